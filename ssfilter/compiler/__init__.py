@@ -1,0 +1,1 @@
+"""From a model to machine code: trace, differentiate, emit SIMD kernels, and cache them."""

@@ -1,0 +1,45 @@
+"""Machine code on disk. An entry is whole or absent, so any number of processes may share the folder."""
+
+import contextlib
+import hashlib
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+
+def folder() -> Path:
+    return Path(os.environ.get("SSFILTER_CACHE_DIR") or platformdirs.user_cache_dir("ssfilter"))
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).hexdigest().encode()
+
+
+def read(key: str) -> tuple[dict[str, Any], bytes] | None:
+    """An entry's description and code, or None if it is absent or damaged."""
+    try:
+        checksum, _, content = (folder() / f"{key}.kernel").read_bytes().partition(b"\n")
+    except OSError:
+        return None
+    if checksum != _checksum(key, content):
+        return None
+    description, _, code = content.partition(b"\n")
+    return json.loads(description), code
+
+
+def write(key: str, description: dict[str, Any], code: bytes) -> None:
+    """Store an entry if the folder allows it. Without a cache, the next process only compiles again."""
+    content = json.dumps(description).encode() + b"\n" + code
+    with contextlib.suppress(OSError):
+        folder().mkdir(parents=True, exist_ok=True)
+        handle, partial = tempfile.mkstemp(dir=folder(), suffix=".partial")
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_checksum(key, content) + b"\n" + content)
+            os.replace(partial, folder() / f"{key}.kernel")
+        finally:
+            Path(partial).unlink(missing_ok=True)

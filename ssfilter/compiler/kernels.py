@@ -1,0 +1,108 @@
+"""Kernels ready to call: from memory, else from the disk cache, else compiled."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+
+from ssfilter import progress
+from ssfilter.compiler import cache
+from ssfilter.compiler.trace import Trace
+
+if TYPE_CHECKING:
+    from ssfilter.compiler.definitions import Definition
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 6)
+_loaded: dict[str, Kernel] = {}
+
+
+def stride_for(lanes: int) -> int:
+    """A row length with room for a last vector and one lane more; odd, so that rows do not share cache sets."""
+    return 8 * ((lanes + 23) // 8 | 1)
+
+
+class Kernel:
+    """Machine code. Numba calls it by its `address`; `emit` describes its arguments."""
+
+    def __init__(self, description: dict[str, Any], code: bytes, target: tuple[str, str]) -> None:
+        self.outputs: int = description["outputs"]
+        self.patterns = {name: np.array(at, dtype=np.int64) for name, at in description["patterns"].items()}
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address("kernel")
+
+    def __call__(self, lanes: int, *inputs: np.ndarray) -> np.ndarray:
+        """Run from Python. A varying input is a matrix with a column for each lane; a uniform one, a vector."""
+        stride = stride_for(lanes)
+        padded = [np.pad(x, [(0, 0), (0, stride - lanes)]) if x.ndim == 2 else x for x in inputs]
+        arrays = [*(np.ascontiguousarray(x, dtype=float) for x in padded), np.empty((self.outputs, stride))]
+        _SIGNATURE(self.address)(lanes, stride, *(array.ctypes.data for array in arrays))
+        has_lanes = any(x.ndim == 2 for x in inputs)
+        return arrays[-1][:, :lanes] if has_lanes else arrays[-1].reshape(-1)[: self.outputs]
+
+
+@functools.cache
+def _target(cpu: str | None) -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return (cpu, "") if cpu else (llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+
+
+def _machine(target: tuple[str, str]) -> Any:
+    cpu, features = target
+    return llvm.Target.from_default_triple().create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+
+@functools.cache
+def _compiler_digest() -> str:
+    """Changes whenever the compiler does, so that an old entry is never mistaken for a current one."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(sources + f"{llvmlite.__version__} {llvm.get_process_triple()}".encode()).hexdigest()
+
+
+def _compile(define: Callable[[ModuleType], Definition], target: tuple[str, str]) -> tuple[dict[str, Any], bytes]:
+    from ssfilter.compiler import definitions, emit  # CasADi loads only when something must be compiled
+
+    definition = define(definitions)
+    module = llvm.parse_assembly(emit.emit(definition))
+    module.triple = llvm.get_process_triple()
+    module.verify()
+    description = {"outputs": definition.output.numel(), "patterns": definition.patterns}
+    return description, _machine(target).emit_object(module)
+
+
+def load(identity: str, define: Callable[[ModuleType], Definition]) -> Kernel:
+    """The kernel with this identity. If it is new, `define` builds it from the module of definitions."""
+    target = _target(os.environ.get("SSFILTER_CPU"))
+    key = hashlib.sha256(repr((identity, target, _compiler_digest())).encode()).hexdigest()
+    with global_compiler_lock:  # LLVM is Numba's too, and time under its lock is reported as compiling
+        if key not in _loaded:
+            entry = cache.read(key)
+            if entry is None:
+                with progress.task("Compiling the model (kept for next time)"):
+                    entry = _compile(define, target)
+                cache.write(key, *entry)
+            _loaded[key] = Kernel(*entry, target)
+        return _loaded[key]
+
+
+def model_kernel(trace: Trace, name: str) -> Kernel:
+    """One of the kernels that `definitions.ModelKernels` lists."""
+    return load(f"{name} {trace.digest}", lambda module: getattr(module.ModelKernels(trace), name)())
+
+
+def common_kernel(name: str) -> Kernel:
+    """A kernel that is the same for every model."""
+    return load(name, lambda module: getattr(module, name)())

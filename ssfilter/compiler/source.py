@@ -1,0 +1,48 @@
+"""Running a user's method, and pointing at the line of it that went wrong."""
+
+import linecache
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ssfilter.errors import InputError
+
+_HINTS = {
+    "loop of ufunc": "build vectors of states with np.hstack([...]), not np.array([...])",
+    "'Traced' object": "this is a single number, not a vector",
+}
+
+
+def place(file: str, line: int) -> str:
+    text = linecache.getline(file, line).strip()
+    return f"{file}, line {line}" + (f" (`{text}`)" if text else "")
+
+
+def place_of(method: Callable[..., Any]) -> str:
+    code = getattr(method, "__code__", None)
+    return f"{code.co_filename}, line {code.co_firstlineno} ({code.co_name})" if code else repr(method)
+
+
+def explain(error: Exception, file: str | None, otherwise: str) -> InputError:
+    """An input error that names the last line of `file` that ran before `error`."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+    where = place(frames[-1].filename, frames[-1].lineno or 0) if frames else otherwise
+    # NumPy replaces errors that arise while it fills an array with one of its own.
+    cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+    text = str(cause) if isinstance(cause, InputError) else f"{type(cause).__name__}: {cause}"
+    hints = [hint for sign, hint in _HINTS.items() if sign in text]
+    return InputError(f"{where}: {'; '.join([text.strip().rstrip('.'), *hints])}.")
+
+
+def call(method: Callable[..., Any], *args: Any) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return method(*args)
+    except Exception as error:
+        file = getattr(getattr(method, "__code__", None), "co_filename", None)
+        if file and Path(file).parts[-3:] == ("ssfilter", "model", "base.py"):
+            raise InputError(f"{type(method.__self__).__name__}: {error}.") from None  # type: ignore[attr-defined]
+        raise explain(error, file, place_of(method)) from error

@@ -1,0 +1,95 @@
+"""Taped expressions as CasADi expressions, whose derivatives ignore the branches not taken."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ssfilter.compiler.needs import ALWAYS, Need, either, find_needs, operand_needs
+from ssfilter.compiler.tape import Instruction, Tape, operands
+from ssfilter.model.traced import STEPPED
+
+_DIFFERENTIABLE = frozenset(["parameter", "previous", "state"])
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv},
+    **{"negative": operator.neg, "absolute": ca.fabs, "less": ca.lt, "less_equal": ca.le},
+    **{"equal": ca.eq, "not_equal": ca.ne, "where": ca.if_else, "arctan2": ca.atan2},
+    **{"logical_and": ca.logic_and, "logical_or": ca.logic_or, "logical_not": ca.logic_not},
+    **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    # CasADi would simplify x != x to false.
+    "isnan": lambda x: ca.logic_not(ca.le(x, math.inf)),
+}
+
+
+def _operate(op: str, args: list[Any]) -> Any:
+    return (_FUNCTIONS.get(op) or getattr(ca, op))(*args)
+
+
+def _carries_derivative(instruction: Instruction, operand_number: int) -> bool:
+    return instruction[0] not in STEPPED and (instruction[0], operand_number) != ("where", 0)
+
+
+def to_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any], guard: bool = True) -> Any:
+    """The roots as one column, with each kind of input replaced by the vector that `given` holds for it.
+
+    Reverse-mode differentiation multiplies a zero by the partial derivatives of a branch not taken, and
+    they may be NaN. With `guard`, each way out of such a branch passes through a selection on the
+    branch's own condition, which stops the NaN in derivatives of any order.
+    """
+    order = tape.reachable(roots.flat)
+    values: dict[int, Any] = {}
+    for position in order:
+        op, *args = tape.instructions[position]
+        if op == "input":
+            values[position] = given[args[0]][args[1]]
+        elif op == "constant":
+            values[position] = ca.SX(float(args[0]))
+        else:
+            values[position] = _operate(op, [values[arg] for arg in args])
+    if guard:
+        values = _guarded(tape, roots, order, values)
+    return ca.vertcat(ca.SX(0, 1), *(values[root] for root in roots.flat))
+
+
+def _guarded(tape: Tape, roots: np.ndarray, order: list[int], plain: dict[int, Any]) -> dict[int, Any]:
+    kinds = tape.input_kinds(order)
+
+    def relax(position: int, need: Need) -> Need:
+        if not operands(tape.instructions[position]):
+            return ALWAYS
+        if kinds[position] != {"parameter"}:
+            return need
+        # What depends on parameters alone is computed once for all lanes, so only they may switch it off.
+        terms = (frozenset(part for part in term if kinds[part[0]] == {"parameter"}) for term in need)
+        return reduce(either, (frozenset([term]) for term in terms))
+
+    conditions: dict[Need, Any] = {}
+
+    def condition(need: Need) -> Any:
+        if need not in conditions:
+            terms = sorted(sorted(term) for term in need)
+            tests = ([plain[at] if truth else ca.logic_not(plain[at]) for at, truth in t] for t in terms)
+            conditions[need] = reduce(ca.logic_or, (reduce(ca.logic_and, test) for test in tests))
+        return conditions[need]
+
+    needs = find_needs(tape, roots.flat, _carries_derivative, relax)
+    values = dict(plain)
+    for position in order:
+        instruction = tape.instructions[position]
+        if position not in needs or not operands(instruction) or instruction[0] in STEPPED:
+            continue
+        args = []
+        for number, (operand, need) in enumerate(operand_needs(instruction, needs[position])):
+            if not _carries_derivative(instruction, number):
+                args.append(plain[operand])
+            elif needs[position] != ALWAYS and need != needs[operand] and kinds[operand] & _DIFFERENTIABLE:
+                args.append(ca.if_else(condition(need), values[operand], 0))
+            else:
+                args.append(values[operand])
+        values[position] = _operate(instruction[0], args)
+    return values

@@ -1,0 +1,97 @@
+"""An expression graph as a list of instructions, in which equal expressions appear once."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ssfilter.model.traced import Traced, as_array, numpy_function
+
+#: ("input", kind, position), ("constant", text), or an operation and the positions of its operands.
+Instruction = tuple[Any, ...]
+
+
+def inputs(kind: str, size: int) -> Any:
+    return as_array([Traced("input", (kind, position)) for position in range(size)])
+
+
+def operands(instruction: Instruction) -> tuple[int, ...]:
+    return () if instruction[0] in ("input", "constant") else instruction[1:]
+
+
+class Tape:
+    def __init__(self) -> None:
+        self.instructions: list[Instruction] = []
+        self._positions: dict[Instruction, int] = {}
+        # Holding each node keeps its id from being reused.
+        self._recorded: dict[int, tuple[int, Traced]] = {}
+
+    def record(self, values: Any) -> np.ndarray:
+        """Add expressions. The result has their shape, and holds their positions."""
+        array = as_array(values)
+        return np.array([self._record(item) for item in array.flat], dtype=np.int64).reshape(array.shape)
+
+    def _intern(self, instruction: Instruction) -> int:
+        position = self._positions.setdefault(instruction, len(self.instructions))
+        if position == len(self.instructions):
+            self.instructions.append(instruction)
+        return position
+
+    def _record(self, root: Any) -> int:
+        if type(root) is not Traced:
+            return self._intern(("constant", repr(root)))
+        recorded, stack = self._recorded, [root]
+        while stack:  # a loop, because a long sum is deeper than Python's stack
+            node = stack[-1]
+            waiting = [arg for arg in node.args if type(arg) is Traced and id(arg) not in recorded]
+            if waiting:
+                stack += waiting
+                continue
+            stack.pop()
+            if node.op == "input":
+                args = list(node.args)
+            else:
+                args = [recorded[id(a)][0] if type(a) is Traced else self._record(a) for a in node.args]
+            recorded[id(node)] = self._intern((node.op, *args)), node
+        return recorded[id(root)][0]
+
+    def digest(self, *extras: object) -> str:
+        return hashlib.sha256(repr((self.instructions, extras)).encode()).hexdigest()
+
+    def reachable(self, roots: Iterable[int]) -> list[int]:
+        """The instructions that the roots need, in order."""
+        found = {int(root) for root in roots}
+        stack = list(found)
+        while stack:
+            for operand in operands(self.instructions[stack.pop()]):
+                if operand not in found:
+                    found.add(operand)
+                    stack.append(operand)
+        return sorted(found)
+
+    def input_kinds(self, order: list[int]) -> dict[int, frozenset[str]]:
+        """For each instruction in `order`, the kinds of input that it depends on."""
+        kinds: dict[int, frozenset[str]] = {}
+        for position in order:
+            instruction = self.instructions[position]
+            own = frozenset(instruction[1:2] if instruction[0] == "input" else ())
+            kinds[position] = own.union(*(kinds[operand] for operand in operands(instruction)))
+        return kinds
+
+    def evaluate(self, roots: np.ndarray, given: Mapping[str, np.ndarray], lanes: int) -> np.ndarray:
+        """Values by NumPy, for work done once. Each input is a number or a vector of `lanes` numbers."""
+        values: dict[int, Any] = {}
+        with np.errstate(all="ignore"):
+            for position in self.reachable(roots.flat):
+                op, *args = self.instructions[position]
+                if op == "input":
+                    values[position] = given[args[0]][args[1]]
+                elif op == "constant":
+                    values[position] = float(args[0])
+                else:
+                    values[position] = numpy_function(op)(*(values[arg] for arg in args)) * 1.0
+        result = np.empty((roots.size, lanes))
+        for row, root in zip(result, roots.flat, strict=True):
+            row[:] = values[root]
+        return result.reshape(*roots.shape, lanes)

@@ -1,0 +1,84 @@
+"""Elementary functions in vector instructions, without branches or tables.
+
+They treat zeros, negatives, subnormals, infinities and NaN as the C library does. All are within a few
+units in the last place, except `power`, whose relative error is about |y log x| of them.
+"""
+
+import math
+import sys
+
+from ssfilter.compiler.code import Code
+
+# log 2, split so that a whole multiple of the first part is exact.
+_LOG_2_HIGH = float.fromhex("0x1.62e42feep-1")
+_LOG_2_LOW = 1.9082149292705877e-10
+_ONE_BITS, _ROOT_HALF_BITS, _TWO_52_BITS = 0x3FF0 << 48, 0x3FE6A09E667F3BCD, 0x4330 << 48
+
+
+def _exp_minus_one(code: Code, x: str, degree: int) -> str:
+    tail = code.polynomial(x, [1 / math.factorial(i) for i in range(2, degree + 1)])
+    return code.add(code.mul(code.mul(x, x), tail), x)
+
+
+def exp(code: Code, x: str) -> str:
+    """2^k e^r, with |r| at most log(2) / 2. Two factors make up 2^k, so results overflow and underflow."""
+    x = code.select(code.test("olt", x, -746.0), -746.0, x)
+    x = code.select(code.test("ogt", x, 710.0), 710.0, x)
+    rounder = 1.5 * 2.0**52 + 2 * 1023  # adding it leaves k plus two exponent biases in the low bits
+    rounded = code.add(code.mul(x, 1 / math.log(2)), rounder)
+    k = code.sub(rounded, rounder)
+    r = code.sub(code.sub(x, code.mul(k, _LOG_2_HIGH)), code.mul(k, _LOG_2_LOW))
+    result = code.add(_exp_minus_one(code, r, 13), 1.0)
+    half = code.bitwise("lshr", code.bits(rounded), 1)
+    for exponent in (half, code.bitwise("sub", code.bits(rounded), half)):
+        result = code.mul(result, code.from_bits(code.bitwise("shl", exponent, 52)))
+    return result
+
+
+def log(code: Code, x: str) -> str:
+    """k log 2 + log(1 + f), with 1 + f between √½ and √2, by the series of 2 atanh(f / (2 + f))."""
+    subnormal = code.test("olt", x, sys.float_info.min)
+    bits = code.bits(code.mul(x, code.select(subnormal, 2.0**54, 1.0)))
+    shifted = code.bitwise("add", bits, _ONE_BITS - _ROOT_HALF_BITS)
+    exponent = code.from_bits(code.bitwise("or", code.bitwise("lshr", shifted, 52), _TWO_52_BITS))
+    k = code.sub(exponent, code.select(subnormal, 2.0**52 + 1023 + 54, 2.0**52 + 1023))
+    f = code.sub(code.from_bits(code.bitwise("add", code.bitwise("and", shifted, 2**52 - 1), _ROOT_HALF_BITS)), 1.0)
+    s = code.div(f, code.add(f, 2.0))
+    square = code.mul(s, s)
+    tail = code.mul(square, code.polynomial(square, [2 / (2 * i + 1) for i in range(1, 11)]))
+    # 2s = f - s f, which keeps the leading term exact.
+    small = code.add(code.mul(s, code.sub(tail, f)), code.mul(k, _LOG_2_LOW))
+    result = code.add(code.mul(k, _LOG_2_HIGH), code.add(f, small))
+    result = code.select(code.test("olt", x, math.inf), result, x)
+    return code.select(code.test("ogt", x, 0.0), result, code.select(code.test("oeq", x, 0.0), -math.inf, math.nan))
+
+
+def expm1(code: Code, x: str) -> str:
+    near_zero = code.test("olt", code.call("fabs", x), 0.7)
+    return code.select(near_zero, _exp_minus_one(code, x, 17), code.sub(exp(code, x), 1.0))
+
+
+def log1p(code: Code, x: str) -> str:
+    rounded = code.add(x, 1.0)
+    lost = code.div(code.sub(x, code.sub(rounded, 1.0)), rounded)
+    return code.add(log(code, rounded), code.select(code.test("ord", lost, 0.0), lost, 0.0))
+
+
+def tanh(code: Code, x: str) -> str:
+    below = expm1(code, code.mul(code.call("fabs", x), -2.0))
+    return code.call("copysign", code.div(below, code.add(below, 2.0)), x)
+
+
+def power(code: Code, x: str, y: str) -> str:
+    size = code.call("fabs", x)
+    is_one = code.logic("or", code.test("oeq", y, 0.0), code.test("oeq", size, 1.0))
+    result = code.select(is_one, 1.0, exp(code, code.mul(y, log(code, size))))
+    half = code.mul(y, 0.5)
+    whole = code.test("oeq", code.call("floor", y), y)
+    odd = code.logic("and", whole, code.test("one", code.call("floor", half), half))
+    result = code.select(odd, code.call("copysign", result, x), result)
+    negative = code.logic("and", code.test("olt", x, 0.0), code.test("ogt", x, -math.inf))
+    return code.select(code.logic("and", negative, code.negate(whole)), math.nan, result)
+
+
+FUNCTIONS = {"exp": exp, "log": log, "expm1": expm1, "log1p": log1p, "tanh": tanh, "pow": power}

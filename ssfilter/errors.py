@@ -1,0 +1,22 @@
+"""The errors that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A model, a file, a data value or an option is wrong. The message names the place and the cause."""
+
+
+class EngineError(InputError):
+    """One engine cannot work with this model at these parameters; another engine may."""
+
+
+def choices(wrong: str, known: Iterable[object]) -> str:
+    """The end of a message about an unknown name: the nearest known name, and some of the others."""
+    names = [str(name) for name in known]
+    listed = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    by_lower_case = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
+    suggestion = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
+    return f"{suggestion}Available: {listed or 'none'}."

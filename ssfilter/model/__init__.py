@@ -1,0 +1,1 @@
+"""What a user writes: a model, its parameters and its distributions."""
