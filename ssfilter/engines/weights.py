@@ -1,0 +1,120 @@
+"""Particle weights: normalising them, resampling by them, and judging their tail."""
+
+import math
+
+import numpy as np
+
+from ssfilter.engines.native import call_kernel, jit
+
+
+@jit
+def _largest(x: np.ndarray) -> float:
+    """Ignoring NaN. Four running maxima do not wait for one another."""
+    a = b = c = d = -math.inf
+    for i in range(x.size // 4):
+        a = x[4 * i] if x[4 * i] > a else a
+        b = x[4 * i + 1] if x[4 * i + 1] > b else b
+        c = x[4 * i + 2] if x[4 * i + 2] > c else c
+        d = x[4 * i + 3] if x[4 * i + 3] > d else d
+    for i in range(x.size - x.size % 4, x.size):
+        a = x[i] if x[i] > a else a
+    return max(max(a, b), max(c, d))
+
+
+@jit
+def exponentiate(kernel: int, log_weights: np.ndarray, weights: np.ndarray, count: int) -> tuple[float, float, float, int]:
+    """Fill `weights`, scaled so that the largest is 1. A NaN counts as zero.
+
+    Returns the log of the mean unscaled weight, the sum, the effective sample size, and the number of NaNs.
+    """
+    top = _largest(log_weights[:count])
+    if not math.isfinite(top):
+        return math.nan, 0.0, 0.0, 0
+    weights[-1] = top  # the padding after the last vector is free to carry it
+    call_kernel(kernel, count, weights.size, weights[-1:], weights, weights, log_weights, weights, weights)
+    undefined = 0
+    while True:
+        total = squares = 0.0
+        for i in range(count):
+            total += weights[i]
+            squares += weights[i] * weights[i]
+        if not math.isnan(total):
+            return top + math.log(total / count), total, total * total / squares, undefined
+        for i in range(count):
+            if math.isnan(weights[i]):
+                weights[i], log_weights[i] = 0.0, -math.inf
+                undefined += 1
+
+
+@jit
+def systematic(weights: np.ndarray, total: float, offset: float, ancestors: np.ndarray, count: int) -> None:
+    """Systematic resampling without a branch to mispredict: mark where each run of copies starts.
+
+    `ancestors` needs room for `count` + 1 entries, and `offset` is uniform between 0 and 1.
+    """
+    for i in range(count):
+        ancestors[i] = 0
+    last = count - 1
+    while weights[last] == 0:  # so that rounding never copies a dead particle at the end
+        last -= 1
+    position, scale = offset, count / total
+    for i in range(last):
+        position += weights[i] * scale
+        ancestors[min(np.uint32(position), np.uint32(count))] = i + 1
+    parent = np.uint32(0)
+    for i in range(count):
+        parent = max(parent, ancestors[i])
+        ancestors[i] = parent
+
+
+@jit
+def copy_ancestors(source: np.ndarray, target: np.ndarray, ancestors: np.ndarray, count: int) -> None:
+    for i in range(count):
+        target[i] = source[ancestors[i]]
+
+
+@jit
+def keep_largest(weights: np.ndarray, heap: np.ndarray) -> None:
+    """Fill `heap` with the largest weights, in no useful order."""
+    for i in range(heap.size):
+        heap[i] = 0.0
+    for weight in weights:
+        if weight > heap[0]:
+            at = 0
+            while (child := 2 * at + 1) < heap.size:
+                if child + 1 < heap.size and heap[child + 1] < heap[child]:
+                    child += 1
+                if heap[child] >= weight:
+                    break
+                heap[at] = heap[child]
+                at = child
+            heap[at] = weight
+
+
+def tail_length(particles: int) -> int:
+    """How many of the largest weights make the tail, with the threshold (Vehtari and others 2024)."""
+    return 1 + int(min(particles / 5, 3 * math.sqrt(particles)))
+
+
+def pareto_shape(largest: np.ndarray) -> np.ndarray:
+    """Zhang and Stephens's (2009) estimate of a generalised Pareto shape, for each row of weights.
+
+    Above 0.5 the weights have no variance, and above 0.7 no practical sample gives their mean.
+    """
+    ordered = np.sort(largest, axis=1)
+    excess = ordered[:, 1:] - ordered[:, :1]
+    count = excess.shape[1]
+    if count < 5:
+        return np.full(len(largest), math.inf)
+    # A tail in which the weights hardly differ is harmless, whatever its shape.
+    shapes = np.where(ordered[:, -1] < 2 * ordered[:, 0], 0.0, math.inf)
+    quartile = excess[:, int(count / 4 + 0.5) - 1]
+    points = 20 + int(math.sqrt(count))
+    grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+    for row in np.flatnonzero((shapes > 0) & (quartile > 1e-100 * excess[:, -1])):
+        rates = 1 / excess[row, -1] + grid / (3 * quartile[row])
+        candidates = np.log1p(-np.outer(rates, excess[row])).mean(axis=1)
+        profile = count * (np.log(-rates / candidates) - candidates - 1)
+        posterior = np.exp(profile - profile.max())
+        shapes[row] = np.log1p(-(rates @ posterior / posterior.sum()) * excess[row]).mean()
+    return shapes
