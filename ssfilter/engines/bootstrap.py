@@ -62,6 +62,7 @@ def _filter(
 
 class BootstrapFilter:
     samples: ClassVar[bool] = True
+    has_gradient: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, sampling: Sampling) -> None:
         self.problem = problem
@@ -89,11 +90,6 @@ class BootstrapFilter:
     def evaluate(
         self, values: np.ndarray, *, gradient: bool = False, states: bool = False, near: Evaluation | None = None
     ) -> Evaluation:
-        if gradient or states:
-            raise EngineError(
-                "The bootstrap filter evaluates a likelihood, and does not maximise one. "
-                "For a fit by particles, use the engine guided."
-            )
         problem, count = self.problem, self.particles
         proposal = self._proposal(values, near) if self.diffuse.size else None
 

@@ -21,8 +21,6 @@ from ssfilter.engines.replicates import DONE, STOP, Replicator, Run, check_memor
 from ssfilter.engines.weights import copy_ancestors, exponentiate, keep_largest, pareto_shape, systematic, tail_length
 
 DEFAULT_PARTICLES = 5000
-# Scores need whole paths in memory, and many evaluations, so by default they use fewer particles.
-_SCORE_PARTICLES, _SCORE_NUMBERS = 2000, 2**25
 _TITLE = "The guided filter"
 
 
@@ -146,6 +144,7 @@ def _average_paths(
 
 class GuidedFilter:
     samples: ClassVar[bool] = True
+    has_gradient: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, sampling: Sampling) -> None:
         self.problem, self.requested = problem, sampling.particles
@@ -157,7 +156,9 @@ class GuidedFilter:
     def _particles(self, paths: bool) -> int:
         problem = self.problem
         stored = problem.steps * (problem.size + 1) + len(problem.trace.parameters.names) if paths else 0
-        default = max(200, min(_SCORE_PARTICLES, _SCORE_NUMBERS // stored)) if paths else DEFAULT_PARTICLES
+        default = DEFAULT_PARTICLES
+        if paths:  # scores are noisier, but need whole paths in memory and many evaluations
+            default = max(200, min(max(2**21 // stored, 2000), 10_000, 2**25 // stored))
         check_memory(self.requested or default, stored + 4 * problem.size + 5)
         return self.requested or default
 

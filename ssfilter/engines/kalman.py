@@ -17,6 +17,7 @@ from ssfilter.errors import EngineError
 
 class ExtendedKalmanFilter:
     samples: ClassVar[bool] = False
+    has_gradient: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, sampling: Sampling) -> None:
         self.problem = problem

@@ -85,6 +85,7 @@ def _gradient(
 
 class Laplace:
     samples: ClassVar[bool] = False
+    has_gradient: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, sampling: Sampling) -> None:
         self.problem = problem

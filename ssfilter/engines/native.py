@@ -1,11 +1,15 @@
-"""The two things that Numba code needs beyond Numba: calling a kernel, and an explicit vector loop."""
+"""How we use Numba: its options and cache, calling a kernel, and an explicit vector loop."""
 
+import contextlib
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 #: Rows given to `subtract_rows` have a length that is a multiple of this.
@@ -14,10 +18,35 @@ VECTOR = 4
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()
+
+
+class _Cache(FunctionCache):
+    """Numba's disk cache, which by itself fails on a damaged file and misses changes to a callee's module."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return super()._index_key(signature, codegen), _SOURCES
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged pickle can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
 def jit(function: Function) -> Function:
     """Sums may be reordered and fused; NaN and infinity keep their meaning."""
     options = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return numba.njit(cache=True, nogil=True, **options)(function)
+    compiled = numba.njit(nogil=True, **options)(function)
+    with contextlib.suppress(RuntimeError):  # no folder can be written, so each process compiles
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def _arrays(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:

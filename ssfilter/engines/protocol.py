@@ -79,6 +79,8 @@ class SamplingError:
     sd: float | None
     #: Reasons to distrust the estimate and its standard error. With none, it may referee.
     doubts: tuple[str, ...]
+    #: Whether the doubts are so grave that the estimate says nothing.
+    collapsed: bool
     #: Each replicate's contribution to the gradient's error; the error is their sum.
     gradient_errors: np.ndarray | None = None
 
@@ -106,6 +108,8 @@ class Evaluation:
 class Engine(Protocol):
     #: Whether evaluations are random, and come with a `SamplingError`.
     samples: ClassVar[bool]
+    #: Whether it gives gradients and states, as a fit needs.
+    has_gradient: ClassVar[bool]
 
     def __init__(self, problem: Problem, sampling: Sampling) -> None: ...
 

@@ -70,21 +70,24 @@ class Replicator:
             return [future.result() for future in futures]
 
 
-def _doubts(problem: Problem, runs: list[Run], particles: int, se: float | None, sd: float | None) -> list[str]:
+def _judge(problem: Problem, runs: list[Run], particles: int, se: float | None, sd: float | None) -> SamplingError:
+    alive = [run for run in runs if math.isfinite(run.loglik)]
     doubts = []
+    if len(alive) < len(runs):
+        doubts.append(f"{len(runs) - len(alive)} of its {len(runs)} replicates lost every particle")
     if sd is None or se is None:
         doubts.append("one replicate cannot measure its own error")
     elif sd >= LARGEST_SD:
         doubts.append(f"its replicates' log-likelihoods have a standard deviation of {sd:.3g}")
     elif se >= LARGEST_SE:
         doubts.append(f"its standard error is {se:.2f}")
-    sizes = np.median([run.sizes for run in runs], axis=0)
-    if sizes.min() < min(10, particles / 2):
+    sizes = np.median([run.sizes for run in alive], axis=0)
+    if few := bool(sizes.min() < min(10, particles / 2)):
         step = int(sizes.argmin())
         doubts.append(
             f"its particles collapsed at {problem.place(step)}, to {sizes[step]:.1f} effective of {particles:,}"
         )
-    elif tails := [run.shapes for run in runs if run.shapes is not None]:
+    elif tails := [run.shapes for run in alive if run.shapes is not None]:
         shapes = np.mean(tails, axis=0)
         step = int(shapes.argmax())
         if math.isinf(shapes[step]):
@@ -93,7 +96,8 @@ def _doubts(problem: Problem, runs: list[Run], particles: int, se: float | None,
             doubts.append(
                 f"its weights are heavy-tailed near {problem.place(step)} (Pareto shape {shapes[step]:.2f})"
             )
-    return doubts
+    collapsed = few or len(alive) < len(runs) or (sd or 0.0) > 2 * LARGEST_SD
+    return SamplingError(particles, len(runs), se, sd, tuple(doubts), collapsed)
 
 
 def combine(title: str, problem: Problem, runs: list[Run], particles: int) -> Evaluation:
@@ -109,13 +113,10 @@ def combine(title: str, problem: Problem, runs: list[Run], particles: int) -> Ev
     if len(runs) > 1:
         se = float(np.append(shares, np.zeros(len(runs) - len(alive))).std(ddof=1) * math.sqrt(len(runs)))
         sd = float(logliks.std(ddof=1)) if len(alive) > 1 else 0.0
-    doubts = _doubts(problem, alive, particles, se, sd)
-    if len(alive) < len(runs):
-        doubts.insert(0, f"{len(runs) - len(alive)} of its {len(runs)} replicates lost every particle")
-    warnings = []
-    if doubts:
+    error, warnings = _judge(problem, runs, particles, se, sd), []
+    if error.doubts:
         warnings.append(
-            f"{title} cannot be trusted here: {'; '.join(doubts)}. "
+            f"{title} cannot be trusted here: {'; '.join(error.doubts)}. "
             "Its value is likely to be too low, by more than its standard error says."
         )
     if undefined := max(run.undefined for run in alive):
@@ -123,7 +124,6 @@ def combine(title: str, problem: Problem, runs: list[Run], particles: int) -> Ev
             f"The model's density was undefined (NaN) for up to {100 * undefined:.2g}% of the particles "
             "at a step. They were given no weight."
         )
-    error = SamplingError(particles, len(runs), se, sd, tuple(doubts))
     loglik = float(logliks.max() + math.log(ratios.sum() / len(runs)))
     gradient = states = None
     if scores := [run.score for run in alive if run.score is not None]:

@@ -81,7 +81,8 @@ def keep_largest(weights: np.ndarray, heap: np.ndarray) -> None:
     for weight in weights:
         if weight > heap[0]:
             at = 0
-            while (child := 2 * at + 1) < heap.size:
+            while 2 * at + 1 < heap.size:
+                child = 2 * at + 1
                 if child + 1 < heap.size and heap[child + 1] < heap[child]:
                     child += 1
                 if heap[child] >= weight:

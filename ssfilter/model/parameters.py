@@ -6,12 +6,18 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ssfilter.errors import InputError, choices
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: Values by the name of a whole parameter, or of one element.
+Values: TypeAlias = "Mapping[str, Any] | pd.Series | None"
 
 
 class Parameter:
@@ -107,10 +113,11 @@ class ParameterSet:
             raise InputError(f"The model has no parameter {name!r}. {choices(str(name), self.positions)}")
         return self.positions[name]
 
-    def updated(self, given: Mapping[str, Any] | None, fix: bool = False) -> ParameterSet:
-        """With new values, by the name of a whole parameter or of one element."""
+    def updated(self, given: Values, fix: bool = False) -> ParameterSet:
+        if given is not None and not hasattr(given, "items"):
+            raise InputError(f"Parameter values must be a dict from name to value, and are {given!r}.")
         values, free = self.values.copy(), self.free.copy()
-        items = [] if given is None else list(given.items())
+        items = [] if given is None else [(str(name), value) for name, value in given.items()]
         # Whole vectors first, so that an element's own value wins whatever the order.
         for name, value in sorted(items, key=lambda item: -len(self.locate(item[0]))):
             positions = self.locate(name)

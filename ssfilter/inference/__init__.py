@@ -1,0 +1,1 @@
+"""Fitting, uncertainty and comparison. Nothing here depends on how an engine works."""

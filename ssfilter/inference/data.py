@@ -1,0 +1,182 @@
+"""A user's table, checked against what a model reads and laid out for the engines."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssfilter.compiler import source
+from ssfilter.compiler.needs import find_needs
+from ssfilter.compiler.trace import FIRST_ROW, Trace
+from ssfilter.errors import InputError, choices
+from ssfilter.inference.timeline import Timeline, in_order, plain, with_skipped_steps
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file line of each row. A reader leaves it in the frame's `attrs["origin"]`, for messages."""
+
+    file: str
+    lines: np.ndarray
+
+    def __deepcopy__(self, memo: Any) -> Origin:
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    trace: Trace
+    source: pd.DataFrame
+    timeline: Timeline
+    #: A row for each step, and a column for each of the trace's.
+    rows: np.ndarray
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The columns that the model reads, by the model's names for them."""
+        names = pd.Index(list(self.trace.columns)[1:], tupleize_cols=False)
+        return pd.DataFrame(self.rows[:, 1:], index=self.timeline.time, columns=names, copy=True)
+
+    def place(self, step: int) -> str:
+        time, position = self.timeline.time, int(self.timeline.rows[step])
+        if time.name is None:
+            return _row_place(self.source, position)
+        in_file = position >= 0 and "origin" in self.source.attrs
+        return f"{_row_place(self.source, position)}, " * in_file + f"{time.name} {time[step]}"
+
+    def refuse(self, step: int, column: Hashable, cause: str) -> InputError:
+        return InputError(f"Column {column!r} at {self.place(step)}: {cause}.")
+
+
+def _row_place(frame: pd.DataFrame, position: int) -> str:
+    origin = frame.attrs.get("origin")
+    if isinstance(origin, Origin):
+        return f"{origin.file}, line {origin.lines[position]}"
+    return f"row {frame.index[position]}"
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.Series | Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"The data do not make a table: {error}.") from None
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"The data must be a pandas DataFrame, and are a {type(data).__name__}.")
+    if len(data) == 0:
+        raise InputError("The data have no rows.")
+    if data.columns.has_duplicates:
+        raise InputError(f"The data have two columns named {data.columns[data.columns.duplicated()][0]!r}.")
+    return data
+
+
+def match_column(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
+    """The column of this name, or else the only one that differs from it in letter case and spaces."""
+    if name in frame.columns:
+        return name
+    alike = [column for column in frame.columns if plain(column) == plain(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _numbers(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
+    """`values` has an entry for each step."""
+    if values.dtype.kind in "fiub":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    numbers = pd.to_numeric(values.astype(object), errors="coerce")
+    wrong = (numbers.isna() & values.notna()).to_numpy() | (values.dtype.kind in "Mmc")
+    if wrong.any():
+        step = int(wrong.argmax())
+        raise table.refuse(step, name, f"{values.iloc[step]!r} is not a number")
+    return numbers.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: list[Hashable]) -> Table:
+    table = Table(trace, frame, timeline, np.full((len(timeline.rows), len(trace.columns)), np.nan))
+    table.rows[:, 0] = np.arange(len(timeline.rows)) == 0
+    present, time = timeline.rows >= 0, timeline.time
+    numeric = {name: at for at, (name, kind) in enumerate(frame.dtypes.items()) if kind == np.float64}
+    matrix = frame.iloc[:, list(numeric.values())].to_numpy()
+    in_matrix = {name: at for at, name in enumerate(numeric)}
+    for name, position in trace.columns.items():
+        if name is FIRST_ROW:
+            continue
+        column = match_column(frame, name)
+        is_time = time.name is not None and plain(name) == plain(time.name)
+        if is_time or (column is None and name == "time"):
+            table.rows[:, position] = _numbers(table, name, pd.Series(time))
+        elif column in in_matrix:
+            table.rows[present, position] = matrix[timeline.rows[present], in_matrix[column]]
+        elif column is not None:
+            by_step = frame[column].reset_index(drop=True).reindex(timeline.rows)
+            table.rows[:, position] = _numbers(table, name, by_step)
+        elif name not in optional:
+            raise InputError(
+                f"The data have no column {name!r}, which the model reads at "
+                f"{source.place(*trace.readers[name])}. {choices(str(name), frame.columns)}"
+            )
+    return table
+
+
+def missing_covariate(table: Table, roots: np.ndarray) -> InputError | None:
+    """The error for the first missing or infinite covariate that these expressions really read."""
+    tape, names, steps = table.trace.tape, list(table.trace.columns), len(table.rows)
+    absent = ~np.isfinite(table.rows)
+    order = tape.reachable(roots.flat)
+    read = {at: tape.instructions[at][2] for at in order if tape.instructions[at][:2] == ("input", "column")}
+    suspects = {at: column for at, column in read.items() if absent[:, column].any()}
+    if not suspects:
+        return None
+    needs = find_needs(tape, roots.flat, follows=lambda instruction, number: instruction[0] != "isnan")
+    kinds = tape.input_kinds(order)
+    conditions = {at for suspect in suspects for term in needs.get(suspect, ()) for at, _ in term}
+    known = [at for at in conditions if kinds[at] <= {"column", "observed"}]
+    given = {"column": table.rows.T, "observed": table.rows.T}
+    holds = dict(zip(known, tape.evaluate(np.array(known, dtype=int), given, steps) != 0, strict=True))
+    for suspect, column in suspects.items():
+        for term in needs.get(suspect, ()):
+            tests = [absent[:, column], *(holds[at] == truth for at, truth in term if at in holds)]
+            if (needed := np.all(tests, axis=0)).any():
+                step, name = int(needed.argmax()), names[column]
+                fault = "missing" if np.isnan(table.rows[step, column]) else "infinite"
+                reader = source.place(*table.trace.readers[name])
+                cause = f"the value is {fault}, and the model needs it at {reader}"
+                return table.refuse(step, name, f"{cause}. Only observations may be missing")
+    return None
+
+
+def _check_observations(table: Table) -> None:
+    for part in table.trace.parts:
+        for column in part.columns:
+            values = table.rows[:, table.trace.columns[column]]
+            wrong = ~np.isnan(values) & ~part.family.accepts(values)
+            if wrong.any():
+                step = int(wrong.argmax())
+                cause = f"{values[step]:g} is not {part.family.support}, as {part.family.__name__} needs"
+                raise table.refuse(step, column, cause)
+
+
+def read(trace: Trace, data: Any, observations_optional: bool = False) -> tuple[Table, list[str]]:
+    """The table, and what the user should know about how it was read."""
+    frame, optional = as_frame(data), trace.observed if observations_optional else []
+    timeline = in_order(frame, lambda position: _row_place(frame, position))
+    regular, density = with_skipped_steps(timeline), trace.outputs["step_density"]
+    table = _lay_out(trace, frame, regular or timeline, optional)
+    error = missing_covariate(table, density)
+    if error and regular is not None and regular is not timeline:
+        regular, table = None, _lay_out(trace, frame, timeline, optional)
+        error = missing_covariate(table, density)
+    if error:
+        raise error
+    _check_observations(table)
+    notes = list(table.timeline.notes)
+    if regular is None:
+        notes.append(
+            f"The rows are unevenly spaced in {timeline.time.name}, and each counts as one step. "
+            "Unless the model allows for that, add a row for each skipped step."
+        )
+    return table, notes

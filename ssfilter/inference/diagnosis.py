@@ -1,0 +1,78 @@
+"""Why a model cannot be evaluated at given parameters: which distribution, at which row."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ssfilter.compiler.trace import Part
+from ssfilter.engines.protocol import Problem
+from ssfilter.errors import EngineError, InputError
+
+
+def inputs_along(problem: Problem, values: np.ndarray, path: np.ndarray) -> dict[str, np.ndarray]:
+    """What the tape reads, with a lane for each step."""
+    columns, previous = problem.rows.T, np.roll(path, 1, axis=0).T
+    return {"parameter": values, "column": columns, "observed": columns, "previous": previous, "state": path.T}
+
+
+def _applies(problem: Problem, part: Part) -> np.ndarray:
+    if part.columns:
+        return ~np.isnan(problem.rows[:, [problem.trace.columns[name] for name in part.columns]]).all(axis=1)
+    return (np.arange(problem.steps) == 0) == (part.method == "initial")
+
+
+def describe(problem: Problem, part: Part, step: int, given: dict[str, np.ndarray]) -> str:
+    arguments = []
+    for name, positions in part.arguments.items():
+        if positions.ndim == 1:
+            values = problem.trace.tape.evaluate(positions, given, problem.steps)[:, step]
+            listed = ", ".join(f"{value:.4g}" for value in values[:8]) + ", ..." * (values.size > 8)
+            arguments.append(f"{name} {listed if values.size == 1 else f'({listed})'}")
+    subject = f" for {', '.join(map(repr, part.columns[:3]))}" if part.columns else ""
+    law = f"the {part.family.__name__} that {part.method}() gives{subject}"
+    return f"at {problem.place(step)}, {law} has {' and '.join(arguments)}"
+
+
+def find_fault(problem: Problem, values: np.ndarray, path: np.ndarray | None = None) -> str | None:
+    """The first invalid argument along a path. Without one, only those that no state could mend."""
+    tape = problem.trace.tape
+    faults = [(part, text, at) for part in problem.trace.parts for text, all_at in part.faults.items() for at in set(all_at.flat)]
+    if path is None:
+        kinds = tape.input_kinds(tape.reachable(at for *_, at in faults))
+        faults = [fault for fault in faults if not kinds[fault[2]] & {"previous", "state"}]
+    given = inputs_along(problem, values, problem.guess if path is None else path)
+    holds = tape.evaluate(np.array([at for *_, at in faults], dtype=int), given, problem.steps) != 0
+    for index in np.flatnonzero(holds.any(axis=1)):
+        part, text, _ = faults[index]
+        if (wrong := holds[index] & _applies(problem, part)).any():
+            return f"{describe(problem, part, int(wrong.argmax()), given)}, and {text}"
+    return None
+
+
+def check_arguments(problem: Problem, values: np.ndarray) -> None:
+    if fault := find_fault(problem, values):
+        raise InputError(f"The model is impossible at these parameter values: {fault}.")
+
+
+def _find_impossible(problem: Problem, values: np.ndarray) -> str | None:
+    given = inputs_along(problem, values, problem.guess)
+    for part in problem.trace.parts:
+        density = problem.trace.tape.evaluate(part.log_density, given, problem.steps)
+        if (wrong := ~np.isfinite(density) & _applies(problem, part)).any():
+            step = int(wrong.argmax())
+            return f"{describe(problem, part, step, given)}, and its log density is {density[step]:g}"
+    return None
+
+
+@contextmanager
+def explained(problem: Problem, values: np.ndarray) -> Iterator[None]:
+    """Add the likely cause to an engine's failure at these values."""
+    try:
+        yield
+    except EngineError as error:
+        cause = find_fault(problem, values, problem.guess) or _find_impossible(problem, values)
+        if cause is None:
+            raise
+        advice = "Try other starting values, or another guess of the first state."
+        raise EngineError(f"{error} With the states at their first guess, {cause}. {advice}") from None

@@ -1,0 +1,112 @@
+"""Maximum likelihood with one engine."""
+
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from ssfilter import progress
+from ssfilter.engines import engine_named
+from ssfilter.engines.protocol import Evaluation, Sampling
+from ssfilter.errors import EngineError
+from ssfilter.inference import uncertainty
+from ssfilter.inference.clock import timed
+from ssfilter.inference.diagnosis import explained
+from ssfilter.inference.maximum import Maximum, maximise
+from ssfilter.inference.results import Fit
+from ssfilter.inference.sampled_maximum import maximise_by_score
+from ssfilter.inference.setup import Setup, prepare, unused_settings
+from ssfilter.inference.surface import Surface, Visit
+from ssfilter.model.base import Model
+from ssfilter.model.parameters import Values
+
+
+class Fitter:
+    """Fits one setup with any engines, each at most once."""
+
+    def __init__(self, setup: Setup, sampling: Sampling) -> None:
+        self.setup, self.sampling = setup, sampling
+        self._surfaces: dict[str, Surface] = {}
+        self._maxima: dict[str, Maximum] = {}
+
+    def surface(self, engine: str) -> Surface:
+        if engine not in self._surfaces:
+            made = engine_named(engine)(self.setup.problem, self.sampling)
+            self._surfaces[engine] = Surface(made, self.setup.parameters)
+        return self._surfaces[engine]
+
+    def maximum(self, engine: str) -> Maximum:
+        """Raises `EngineError` if the engine cannot even start."""
+        if engine not in self._maxima:
+            with progress.task(f"Fitting with {engine}"):
+                self._maxima[engine] = self._search(self.surface(engine))
+        return self._maxima[engine]
+
+    def _search(self, surface: Surface) -> Maximum:
+        if not surface.engine.has_gradient:
+            raise EngineError(
+                "This engine evaluates a likelihood, and cannot maximise one. To fit by particles, use guided."
+            )
+        if surface.engine.samples:
+            return maximise_by_score(surface, self.maximum("laplace"))
+        with explained(self.setup.problem, self.setup.parameters.values):
+            start = surface.visit(self.setup.parameters.point())
+        return maximise(surface, start)
+
+    def failure(self, reason: str) -> Maximum:
+        nowhere = np.full(len(self.setup.parameters.free_names), np.nan)
+        return Maximum(Visit(nowhere, Evaluation(math.nan), nowhere), None, (reason,))
+
+    def result(self, engine: str, maximum: Maximum, seconds: dict[str, float]) -> Fit:
+        setup, found = self.setup, maximum.visit.evaluation
+        derived = uncertainty.derived_tables(setup.problem, setup.parameters, maximum)
+        undefined = [
+            f"The derived quantity {name} is undefined at {setup.problem.place(int(gaps.argmax()))}"
+            f" and {gaps.sum() - 1} later row(s)."
+            for name, table in derived.items()
+            if (gaps := np.isnan(table.to_numpy()[:, 0])).any()
+        ]
+        return Fit(
+            model=setup.model,
+            engine=engine,
+            loglik=found.loglik,
+            loglik_se=found.sampling and found.sampling.se,
+            converged=maximum.curvature is not None,
+            max_gradient=float(abs(maximum.visit.gradient).max(initial=0.0)),
+            observations=int(setup.problem.seen.sum()),
+            parameters=uncertainty.parameter_table(setup.parameters, maximum),
+            covariance=uncertainty.covariance_table(setup.parameters, maximum),
+            states=uncertainty.state_tables(setup.problem, maximum),
+            derived=derived,
+            warnings=[*maximum.warnings, *found.warnings, *undefined, *setup.warnings],
+            seconds=seconds,
+        )
+
+
+def fit(
+    model: Model,
+    data: pd.DataFrame,
+    *,
+    engine: str = "laplace",
+    start: Values = None,
+    fix: Values = None,
+    particles: int | None = None,
+    replicates: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Fit:
+    """Maximise the likelihood with `engine`: "laplace", "ekf" or "guided".
+
+    `start` and `fix` map names of parameters, or of single elements such as "sd[catch]", to values.
+    The last four arguments are for the particle engines.
+    """
+    engine_named(engine)
+    sampling = Sampling(particles, replicates, seed, threads)
+    with timed() as seconds:
+        fitter = Fitter(prepare(model, data, start, fix, to_estimate=True), sampling)
+        result = fitter.result(engine, fitter.maximum(engine), seconds)
+    result.warnings.extend(unused_settings([engine], sampling))
+    if not result.converged:
+        warnings.warn(result.warnings[0], stacklevel=2)
+    return result

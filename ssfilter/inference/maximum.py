@@ -1,0 +1,108 @@
+"""The maximum of a likelihood that is computed without noise, and whether it really is one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssfilter.errors import EngineError
+from ssfilter.inference.curvature import Curvature, HigherGround, examine
+from ssfilter.inference.optimiser import climb
+from ssfilter.inference.surface import Surface, Visit
+
+#: The largest gradient of a converged fit, and the largest squared distance to the top in standard errors.
+GRADIENT_TOLERANCE, DISTANCE_TOLERANCE = 1e-3, 1e-5
+_MOST_RESTARTS = 8
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where a search ended. It converged if and only if it has a curvature."""
+
+    visit: Visit
+    curvature: Curvature | None
+    warnings: tuple[str, ...]
+    #: The Monte Carlo error of each coordinate, if the likelihood is random.
+    noise: np.ndarray | None = None
+
+
+def unfinished(visit: Visit, cause: str) -> Maximum:
+    return Maximum(visit, None, (f"The fit did not converge: {cause}.",))
+
+
+def _distance(here: Visit, curvature: Curvature) -> float:
+    return float(((here.gradient @ curvature.root) ** 2).sum())
+
+
+def _polish(surface: Surface, here: Visit, curvature: Curvature) -> Visit:
+    """Newton's steps, which still gain where rounding hides the gain from a line search."""
+    for _ in range(4):
+        if not 1e-16 < _distance(here, curvature) < 1e-3:
+            break
+        step = curvature.root @ (here.gradient @ curvature.root)
+        there = surface.attempt(here.point + step, here, states=True)
+        if not there or _distance(there, curvature) >= _distance(here, curvature):
+            break
+        if there.loglik < here.loglik - 1e-6:
+            break
+        here = there
+    return here
+
+
+def _steepness(surface: Surface, here: Visit, curvature: Curvature) -> np.ndarray:
+    """The gradient, except that an unbounded parameter's is per standard error where that is below 1."""
+    unit = np.where(surface.parameters.bounded, 1.0, 1 / np.sqrt(np.maximum(curvature.diagonal, 1.0)))
+    return abs(here.gradient) * unit
+
+
+def _limit_warnings(surface: Surface, curvature: Curvature) -> list[str]:
+    parameters, warnings = surface.parameters, []
+    low, high = parameters.low[parameters.free], parameters.high[parameters.free]
+    for k in np.flatnonzero(curvature.limits):
+        side, limit = ("lower", low[k]) if curvature.limits[k] < 0 else ("upper", high[k])
+        warnings.append(
+            f"{parameters.free_names[k]} is at its {side} limit ({limit:g}): the likelihood is as high there "
+            "as anywhere. It has no standard error, and the other errors take it as fixed."
+        )
+    unknown = np.isnan(curvature.standard_errors()) & (curvature.limits == 0)
+    if unknown.any():
+        names = ", ".join(parameters.free_names[k] for k in np.flatnonzero(unknown))
+        warnings.append(
+            f"The data do not identify {names}: other values fit as well, so the ones shown are arbitrary "
+            "and have no standard error."
+        )
+    return warnings
+
+
+def maximise(surface: Surface, start: Visit) -> Maximum:
+    here, inverse, cause = start, None, ""
+    for _ in range(_MOST_RESTARTS):
+        before, here = here, climb(surface, here, inverse)
+        try:
+            examined = here = surface.visit(here.point, here, states=True)
+            curvature = examine(surface, here)
+        except HigherGround as higher:
+            here, inverse, cause = higher.visit, None, "the likelihood kept rising"
+            continue
+        except EngineError as error:
+            return unfinished(here, str(error).rstrip("."))
+        here = _polish(surface, here, curvature)
+        steepness = _steepness(surface, here, curvature)
+        if steepness.max(initial=0.0) > GRADIENT_TOLERANCE or _distance(here, curvature) > DISTANCE_TOLERANCE:
+            k = int(steepness.argmax())
+            value = surface.parameters.natural(here.point)[0][surface.parameters.free][k]
+            cause = (
+                f"the gradient is still {abs(here.gradient[k]):.2g} in {surface.parameters.free_names[k]}, "
+                f"which reached {value:.4g}. The likelihood may have no maximum that way, or a kink"
+            )
+        elif curvature.saddle:
+            cause = "it ended at a saddle point"
+        elif (abs(here.point - examined.point) * np.sqrt(abs(curvature.diagonal))).max(initial=0.0) < 0.01:
+            return Maximum(here, curvature, tuple(_limit_warnings(surface, curvature)))
+        else:  # the curvature was measured too far from here
+            inverse, cause = curvature.root @ curvature.root.T, "the estimates kept moving"
+            continue
+        if here.loglik < before.loglik + 1e-9 and inverse is not None:
+            break
+        spare = np.where(np.isnan(curvature.standard_errors()), 1 / np.maximum(abs(curvature.diagonal), 1e-3), 0.0)
+        inverse = curvature.root @ curvature.root.T + np.diag(spare)
+    return unfinished(here, cause)

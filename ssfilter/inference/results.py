@@ -1,0 +1,119 @@
+"""What `fit` and `loglik` return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ssfilter.inference import text
+
+#: The version of the JSON that results are written as.
+FORMAT = 1
+
+
+def _seconds(seconds: dict[str, float]) -> str:
+    return f"{seconds['run']:.2f} s, after {seconds['compile']:.2f} s to compile or load"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Likelihood:
+    """A log-likelihood at given parameter values. `loglik_se` is a sampler's Monte Carlo error."""
+
+    model: str
+    engine: str
+    loglik: float
+    loglik_se: float | None
+    parameters: pd.Series
+    warnings: list[str]
+    seconds: dict[str, float]
+
+    def __float__(self) -> float:
+        return self.loglik
+
+    def summary(self) -> str:
+        value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
+        head = f"{text.printable(self.model)}, by {self.engine}\nLog-likelihood {value}"
+        rows = [("parameter", "value"), *((name, f"{x:.8g}") for name, x in self.parameters.items())]
+        return text.report(head, text.table(rows), text.warning_lines(self.warnings), _seconds(self.seconds))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `ssfilter loglik --json` prints."""
+        return text.strict({"format": FORMAT} | vars(self) | {"parameters": self.parameters.to_dict()})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """A maximum-likelihood fit. One that did not converge has no standard errors or intervals.
+
+    `parameters` has a row for each parameter. `states` and `derived` hold a table for each name, with a
+    row for each step. All have the columns estimate, se, low and high.
+    """
+
+    model: str
+    engine: str
+    loglik: float
+    loglik_se: float | None
+    converged: bool
+    max_gradient: float
+    observations: int
+    parameters: pd.DataFrame
+    covariance: pd.DataFrame
+    states: dict[str, pd.DataFrame]
+    derived: dict[str, pd.DataFrame]
+    warnings: list[str]
+    seconds: dict[str, float]
+
+    @property
+    def estimates(self) -> pd.Series:
+        """The values by name, as `loglik`, `simulate` and `fit(start=...)` take them."""
+        return self.parameters["estimate"]
+
+    def _parameter_rows(self) -> list[list[str]]:
+        columns = ["estimate", "se", "low", "high"] + ["monte_carlo_se"] * ("monte_carlo_se" in self.parameters)
+        if not self.converged:
+            return [["parameter", "last value"], *([str(k), text.number(x, 5)] for k, x in self.estimates.items())]
+        rows = [["parameter", *columns]]
+        for name, row in self.parameters.iterrows():
+            cells = [text.number(row[column], 3 if "se" in column else 5) for column in columns]
+            rows.append([str(name), cells[0], "fixed" if row["fixed"] else cells[1], *cells[2:]])
+        return rows
+
+    def _last_rows(self) -> str:
+        tables = self.derived or self.states
+        if not (tables and self.converged):
+            return ""
+        time = next(iter(tables.values())).index
+        head = [f"{time.name or 'row'} {text.strict(time[-1:])[0]}", "estimate", "se", "low", "high"]
+        return text.table([head, *([name, *map(text.number, t.iloc[-1])] for name, t in tables.items())])
+
+    def summary(self) -> str:
+        value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
+        state = "Converged" if self.converged else "DID NOT CONVERGE: these are not estimates"
+        head = (
+            f"{text.printable(self.model)}, fitted by {self.engine} to {self.observations} observations\n"
+            f"{state} (largest gradient {self.max_gradient:.1e})\nLog-likelihood {value}"
+        )
+        return text.report(
+            head,
+            text.table(self._parameter_rows()),
+            self._last_rows(),
+            text.warning_lines(self.warnings),
+            _seconds(self.seconds),
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `ssfilter fit --json` prints."""
+
+        def series(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+            return {name: {"time": table.index, **dict(table.items())} for name, table in tables.items()}
+
+        fields = {name: value for name, value in vars(self).items() if name != "covariance"}
+        fields |= {"parameters": self.parameters.to_dict("index")}
+        fields |= {"states": series(self.states), "derived": series(self.derived)}
+        return text.strict({"format": FORMAT} | fields)

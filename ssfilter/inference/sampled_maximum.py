@@ -1,0 +1,107 @@
+"""The maximum of a likelihood that is sampled: Newton's steps on its noisy score, and then their average.
+
+The search starts from the Laplace maximum and borrows its curvature. Distances are in standard errors.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ssfilter.errors import EngineError
+from ssfilter.inference.curvature import Curvature
+from ssfilter.inference.maximum import Maximum, unfinished
+from ssfilter.inference.surface import Surface, Visit
+
+_MOST_STEPS, _MOST_AVERAGED = 25, 6
+# The Monte Carlo error of an estimate: the aim, and the most that a converged fit may have.
+_AIM, _LARGEST_NOISE = 0.03, 0.25
+# Measuring the curvature costs two evaluations for each parameter, and its noise grows with their number.
+_MOST_MEASURED = 10
+
+
+def _newton(surface: Surface, here: Visit, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The step to the top, and its Monte Carlo error."""
+    sampling, parameters = here.evaluation.sampling, surface.parameters
+    assert sampling is not None and sampling.gradient_errors is not None
+    errors = sampling.gradient_errors[:, parameters.free] * parameters.natural(here.point)[1]
+    return root @ (here.gradient @ root), np.sqrt(((errors @ root @ root.T) ** 2).sum(axis=0))
+
+
+def _measured(surface: Surface, here: Visit, curvature: Curvature) -> Curvature | None:
+    """The sampled likelihood's own curvature, from scores a little to each side along each axis."""
+    root, rows = curvature.root, []
+    if not 0 < root.shape[1] <= _MOST_MEASURED:
+        return None
+    for axis in root.T:
+        reach = 0.5 / max(1.0, abs(axis / surface.scale(here.point)).max())
+        above, below = (surface.attempt(here.point + sign * reach * axis, here) for sign in (1, -1))
+        if not (above and below):
+            return None
+        rows.append((below.gradient - above.gradient) @ root / (2 * reach))
+    matrix = np.array(rows)
+    sizes, axes = np.linalg.eigh(0.5 * (matrix + matrix.T))
+    # The asymmetry is all noise, and so measures it.
+    if sizes.min() < 2 * abs(matrix - matrix.T).max():
+        return None
+    return replace(curvature, root=root @ axes / np.sqrt(sizes))
+
+
+def _collapse(here: Visit) -> str | None:
+    sampling = here.evaluation.sampling
+    assert sampling is not None
+    if sampling.replicates < 4:
+        return "a fit by particles needs at least 4 replicates to judge its own error"
+    return "; ".join(sampling.doubts) if sampling.collapsed else None
+
+
+def _settle(surface: Surface, here: Visit, root: np.ndarray) -> tuple[Visit, np.ndarray, str | None]:
+    """The last visit, the Monte Carlo error of its point, and the reason if that is no maximum."""
+    errors = np.maximum(np.sqrt((root**2).sum(axis=1)), 1e-300)
+    targets: list[np.ndarray] = []
+    variance, noise = np.zeros(errors.size), np.zeros(errors.size)
+    gain, last = 1.0, np.zeros(errors.size)
+    for _ in range(_MOST_STEPS):
+        if cause := _collapse(here):
+            return here, noise, cause
+        step, step_noise = _newton(surface, here, root)
+        within_noise = (abs(step) <= 0.05 * errors + 3 * np.hypot(step_noise, noise)).all()
+        precise = (noise < _AIM * errors).all() or len(targets) >= _MOST_AVERAGED
+        if targets and within_noise and precise:
+            if (noise < _LARGEST_NOISE * errors).all():
+                return here, noise, None
+            return here, noise, "its score is too noisy to find the maximum. Use more particles"
+        if not within_noise:
+            targets, variance = [], np.zeros(errors.size)
+            gain *= 0.5 if (step / errors) @ (last / errors) < -0.5 * ((last / errors) ** 2).sum() else 1.0
+        last = step
+        longest = max(abs(step / errors).max(initial=0.0), 2 * abs(step / surface.scale(here.point)).max(initial=0.0))
+        targets.append(here.point + gain * step / max(1.0, longest))
+        variance += step_noise**2
+        noise = np.sqrt(variance) / len(targets)
+        try:
+            here = surface.visit(np.mean(targets, axis=0), here, states=True)
+        except EngineError as error:
+            return here, noise, str(error).rstrip(".")
+    return here, noise, f"its score was still beyond its noise after {_MOST_STEPS} steps"
+
+
+def maximise_by_score(surface: Surface, laplace: Maximum) -> Maximum:
+    here, curvature = surface.visit(laplace.visit.point, laplace.visit, states=True), laplace.curvature
+    if curvature is None:
+        return unfinished(here, "it starts from the Laplace fit, which did not converge")
+    warnings = list(laplace.warnings)
+    here, noise, cause = _settle(surface, here, curvature.root)
+    if cause:
+        return unfinished(here, cause)
+    shifts = abs(here.point - laplace.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
+    if np.nan_to_num(shifts).max(initial=0.0) > 0.3 or not math.isclose(here.loglik, laplace.visit.loglik, abs_tol=1):
+        measured = _measured(surface, here, curvature)
+        if measured is None and curvature.root.size:
+            warnings.append(
+                "The standard errors come from the Laplace approximation, although this fit differs from it."
+            )
+        elif measured:
+            curvature = measured
+            here, noise, cause = _settle(surface, here, curvature.root)
+    return unfinished(here, cause) if cause else Maximum(here, curvature, tuple(warnings), noise)
