@@ -83,7 +83,11 @@ class ThetaLogistic(_Population):
 
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
         logs = data[self.column]
-        return {"capacity": np.exp(logs.median()), "process_sd": _step_sd(logs), "observation_sd": _step_sd(logs)}
+        return {
+            "capacity": np.exp(logs.median()),
+            "process_sd": _step_sd(logs),
+            "observation_sd": _step_sd(logs),
+        }
 
     def initial(self, row: Any) -> Any:
         return sf.Diffuse(guess=row[self.column])
@@ -142,5 +146,6 @@ class BimodalGrowth(SeriesModel):
 
 
 MODELS: dict[str, type[SeriesModel]] = {
-    model.name: model for model in (LocalLevel, RickerPoisson, ThetaLogistic, StochasticVolatility, BimodalGrowth)
+    model.name: model
+    for model in (LocalLevel, RickerPoisson, ThetaLogistic, StochasticVolatility, BimodalGrowth)
 }

@@ -78,7 +78,9 @@ class Code:
             return self._call(name, "double", values)
         result = "poison"
         for lane in range(self.lanes):
-            one = self._call(name, "double", [self(f"extractelement {self.real} {x}, i32 {lane}") for x in values])
+            one = self._call(
+                name, "double", [self(f"extractelement {self.real} {x}, i32 {lane}") for x in values]
+            )
             result = self(f"insertelement {self.real} {result}, double {one}, i32 {lane}")
         return result
 

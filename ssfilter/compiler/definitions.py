@@ -51,7 +51,9 @@ class ModelKernels:
 
     def _define(self, layout: str, output: Any, extra: Any = None, **patterns: list[int]) -> Definition:
         extra = ca.SX(0, 1) if extra is None else extra
-        return Definition([self.parameters, self.row, self.previous, self.state, extra], layout, output, patterns)
+        return Definition(
+            [self.parameters, self.row, self.previous, self.state, extra], layout, output, patterns
+        )
 
     def _expansion(self) -> tuple[Any, Any, Any, dict[str, list[int]]]:
         cost = -self._outputs("step_density")[0]
@@ -166,4 +168,6 @@ def exponential() -> Definition:
     """exp(state - parameter), flushed to zero before it becomes a slow subnormal number."""
     top, value, none = ca.SX.sym("top"), ca.SX.sym("value"), ca.SX(0, 1)
     tiny = value - top < -600
-    return Definition([top, none, none, value, none], "uuuvu", ca.if_else(tiny, 0, ca.exp(ca.if_else(tiny, 0, value - top))))
+    return Definition(
+        [top, none, none, value, none], "uuuvu", ca.if_else(tiny, 0, ca.exp(ca.if_else(tiny, 0, value - top)))
+    )

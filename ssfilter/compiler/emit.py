@@ -16,6 +16,7 @@ import casadi as ca
 from ssfilter.compiler import vector_math
 from ssfilter.compiler.code import Code
 from ssfilter.compiler.definitions import Definition
+from ssfilter.compiler.symbolic import UNIT
 
 _ARITHMETIC: dict[int, Callable[..., str]] = {
     ca.OP_ADD: Code.add,
@@ -48,6 +49,11 @@ class _Value:
     name: Any
     code: Code | None = None
     is_flag: bool = False
+    #: A flag that selects what it multiplies; see `symbolic._only_if`.
+    is_mask: bool = False
+
+
+_UNIT = _Value(1.0)
 
 
 class _Emitter:
@@ -77,6 +83,8 @@ class _Emitter:
         return code(f"getelementptr double, ptr {base}, i64 {offset}")
 
     def load(self, slot: int, index: int) -> _Value:
+        if slot == len(self.layout):
+            return _UNIT
         code = self.loop if self.layout[slot] == "v" else self.before
         return _Value(code(f"load {code.real}, ptr {self.address(f'%in{slot}', index, code)}, align 8"), code)
 
@@ -86,7 +94,14 @@ class _Emitter:
 
     def operate(self, op: int, args: list[_Value]) -> _Value:
         code = self.loop if any(arg.code is self.loop for arg in args) else self.before
-        if op == ca.OP_IF_ELSE_ZERO:
+        if op in (ca.OP_MUL, ca.OP_AND, ca.OP_SQ):
+            if args[-1] is _UNIT or (args[0] is not _UNIT and args[-1].is_mask):
+                args = args[::-1]
+            if args[0] is _UNIT and op == ca.OP_AND:
+                return _Value(self.flag(args[1], code), code, is_flag=True, is_mask=True)
+            if args[0] is _UNIT:
+                return args[-1]
+        if op == ca.OP_IF_ELSE_ZERO or (op == ca.OP_MUL and args[0].is_mask):
             return _Value(code.select(self.flag(args[0], code), self.number(args[1], code), 0.0), code)
         if op == ca.OP_NOT:
             return _Value(code.negate(self.flag(args[0], code)), code, is_flag=True)
@@ -115,12 +130,16 @@ class _Emitter:
 
 
 def emit(definition: Definition) -> str:
-    function = ca.Function("kernel", definition.inputs, [ca.densify(ca.cse(definition.output))])
+    function = ca.Function("kernel", [*definition.inputs, UNIT], [ca.densify(ca.cse(definition.output))])
     # A short body is a chain of latencies, so two vectors go through it side by side.
-    emitter = _Emitter(definition.layout, lanes=16 if function.n_instructions() < 150 else 8)
+    emitter = _Emitter(definition.layout, lanes=16 if function.n_instructions() < 200 else 8)
     registers: dict[int, _Value] = {}
     for k in range(function.n_instructions()):
-        op, sources, targets = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
+        op, sources, targets = (
+            function.instruction_id(k),
+            function.instruction_input(k),
+            function.instruction_output(k),
+        )
         if op == ca.OP_OUTPUT:
             emitter.store(targets[1], registers[sources[0]])
         elif op == ca.OP_CONST:

@@ -62,17 +62,23 @@ def _target(cpu: str | None) -> tuple[str, str]:
 
 def _machine(target: tuple[str, str]) -> Any:
     cpu, features = target
-    return llvm.Target.from_default_triple().create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    return llvm.Target.from_default_triple().create_target_machine(
+        cpu=cpu, features=features, opt=2, jit=True
+    )
 
 
 @functools.cache
 def _compiler_digest() -> str:
     """Changes whenever the compiler does, so that an old entry is never mistaken for a current one."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(sources + f"{llvmlite.__version__} {llvm.get_process_triple()}".encode()).hexdigest()
+    return hashlib.sha256(
+        sources + f"{llvmlite.__version__} {llvm.get_process_triple()}".encode()
+    ).hexdigest()
 
 
-def _compile(define: Callable[[ModuleType], Definition], target: tuple[str, str]) -> tuple[dict[str, Any], bytes]:
+def _compile(
+    define: Callable[[ModuleType], Definition], target: tuple[str, str]
+) -> tuple[dict[str, Any], bytes]:
     from ssfilter.compiler import definitions, emit  # CasADi loads only when something must be compiled
 
     definition = define(definitions)

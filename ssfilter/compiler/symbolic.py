@@ -15,12 +15,29 @@ from ssfilter.model.traced import STEPPED
 
 _DIFFERENTIABLE = frozenset(["parameter", "previous", "state"])
 
+#: A 1 that CasADi cannot see through, and that `emit` takes out again.
+UNIT = ca.SX.sym("unit")
+
+
+def _only_if(condition: Any, value: Any) -> Any:
+    """The value, or else 0 even if the value is NaN.
+
+    CasADi moves its own selections through products, which undoes a guard. So this is a product with a
+    mask, which `emit` turns into a selection. Its derivatives have the same form, and the units keep
+    them from being rewritten as quotients.
+    """
+    return UNIT * (ca.logic_and(condition, UNIT) * (UNIT * value))
+
+
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv},
+    **{"add": operator.add, "subtract": operator.sub, "multiply": operator.mul},
     **{"negative": operator.neg, "absolute": ca.fabs, "less": ca.lt, "less_equal": ca.le},
-    **{"equal": ca.eq, "not_equal": ca.ne, "where": ca.if_else, "arctan2": ca.atan2},
+    **{"equal": ca.eq, "not_equal": ca.ne, "arctan2": ca.atan2},
     **{"logical_and": ca.logic_and, "logical_or": ca.logic_or, "logical_not": ca.logic_not},
     **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "where": lambda test, yes, no: _only_if(test, yes) + _only_if(ca.logic_not(test), no),
+    # CasADi would turn a product with a reciprocal, which is computed once, into a division in every lane.
+    "divide": lambda a, b: (UNIT if a.is_one() else a) / b,
     # CasADi would simplify x != x to false.
     "isnan": lambda x: ca.logic_not(ca.le(x, math.inf)),
 }
@@ -88,7 +105,7 @@ def _guarded(tape: Tape, roots: np.ndarray, order: list[int], plain: dict[int, A
             if not _carries_derivative(instruction, number):
                 args.append(plain[operand])
             elif needs[position] != ALWAYS and need != needs[operand] and kinds[operand] & _DIFFERENTIABLE:
-                args.append(ca.if_else(condition(need), values[operand], 0))
+                args.append(_only_if(condition(need), values[operand]))
             else:
                 args.append(values[operand])
         values[position] = _operate(instruction[0], args)

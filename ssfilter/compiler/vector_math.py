@@ -42,7 +42,9 @@ def log(code: Code, x: str) -> str:
     shifted = code.bitwise("add", bits, _ONE_BITS - _ROOT_HALF_BITS)
     exponent = code.from_bits(code.bitwise("or", code.bitwise("lshr", shifted, 52), _TWO_52_BITS))
     k = code.sub(exponent, code.select(subnormal, 2.0**52 + 1023 + 54, 2.0**52 + 1023))
-    f = code.sub(code.from_bits(code.bitwise("add", code.bitwise("and", shifted, 2**52 - 1), _ROOT_HALF_BITS)), 1.0)
+    f = code.sub(
+        code.from_bits(code.bitwise("add", code.bitwise("and", shifted, 2**52 - 1), _ROOT_HALF_BITS)), 1.0
+    )
     s = code.div(f, code.add(f, 2.0))
     square = code.mul(s, s)
     tail = code.mul(square, code.polynomial(square, [2 / (2 * i + 1) for i in range(1, 11)]))
@@ -50,7 +52,9 @@ def log(code: Code, x: str) -> str:
     small = code.add(code.mul(s, code.sub(tail, f)), code.mul(k, _LOG_2_LOW))
     result = code.add(code.mul(k, _LOG_2_HIGH), code.add(f, small))
     result = code.select(code.test("olt", x, math.inf), result, x)
-    return code.select(code.test("ogt", x, 0.0), result, code.select(code.test("oeq", x, 0.0), -math.inf, math.nan))
+    return code.select(
+        code.test("ogt", x, 0.0), result, code.select(code.test("oeq", x, 0.0), -math.inf, math.nan)
+    )
 
 
 def expm1(code: Code, x: str) -> str:

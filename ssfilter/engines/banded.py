@@ -28,7 +28,9 @@ def factor(band: np.ndarray) -> int:
         for i in range(n):
             start, diagonal = i - i % VECTOR, band[t, i, i]
             if t > 0:
-                subtract_rows(band[t, i, start:half], band[t - 1, :, half + i], band[t - 1, :, half + start :])
+                subtract_rows(
+                    band[t, i, start:half], band[t - 1, :, half + i], band[t - 1, :, half + start :]
+                )
             subtract_rows(band[t, i, start:], band[t, :i, i], band[t, :i, start:])
             pivot = band[t, i, i]
             if not (_SMALLEST_PIVOT * abs(diagonal) < pivot < math.inf):

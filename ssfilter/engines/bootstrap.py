@@ -88,7 +88,12 @@ class BootstrapFilter:
         return np.array(centres)[:, self.diffuse, None], np.array(sds)[:, self.diffuse, None]
 
     def evaluate(
-        self, values: np.ndarray, *, gradient: bool = False, states: bool = False, near: Evaluation | None = None
+        self,
+        values: np.ndarray,
+        *,
+        gradient: bool = False,
+        states: bool = False,
+        near: Evaluation | None = None,
     ) -> Evaluation:
         problem, count = self.problem, self.particles
         proposal = self._proposal(values, near) if self.diffuse.size else None
@@ -99,9 +104,21 @@ class BootstrapFilter:
             owed = np.zeros(0)
             if proposal is not None:
                 noise[self.diffuse], owed = _draw_diffuse(rng, noise[self.diffuse], *proposal)
-            counter, sizes = rng.integers(2**64, size=1, dtype=np.uint64), np.full(problem.steps, float(count))
+            counter, sizes = (
+                rng.integers(2**64, size=1, dtype=np.uint64),
+                np.full(problem.steps, float(count)),
+            )
             loglik, undefined = _filter(
-                self.kernels, values, problem.rows, noise, owed, self.settle_at, count, counter, signals, sizes
+                self.kernels,
+                values,
+                problem.rows,
+                noise,
+                owed,
+                self.settle_at,
+                count,
+                counter,
+                signals,
+                sizes,
             )
             return Run(loglik, sizes, undefined / count)
 
@@ -115,4 +132,6 @@ def _draw_diffuse(
     broad = rng.random(noise.shape[1]) < _DEFENSIVE_SHARE
     draws = np.where(broad, centres[1] + sds[1] * noise, centres[0] + sds[0] * noise)
     parts = (-0.5 * ((draws - centres) / sds) ** 2 - np.log(sds * math.sqrt(2 * math.pi))).sum(axis=1)
-    return draws, -np.logaddexp(parts[0] + math.log(1 - _DEFENSIVE_SHARE), parts[1] + math.log(_DEFENSIVE_SHARE))
+    return draws, -np.logaddexp(
+        parts[0] + math.log(1 - _DEFENSIVE_SHARE), parts[1] + math.log(_DEFENSIVE_SHARE)
+    )

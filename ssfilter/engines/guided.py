@@ -18,7 +18,14 @@ from ssfilter.engines.native import call_kernel, jit, subtract_rows
 from ssfilter.engines.noise import fill_normal, fill_uniform, noise_buffer
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
 from ssfilter.engines.replicates import DONE, STOP, Replicator, Run, check_memory, combine
-from ssfilter.engines.weights import copy_ancestors, exponentiate, keep_largest, pareto_shape, systematic, tail_length
+from ssfilter.engines.weights import (
+    copy_ancestors,
+    exponentiate,
+    keep_largest,
+    pareto_shape,
+    systematic,
+    tail_length,
+)
 
 DEFAULT_PARTICLES = 5000
 _TITLE = "The guided filter"
@@ -163,13 +170,20 @@ class GuidedFilter:
         return self.requested or default
 
     def evaluate(
-        self, values: np.ndarray, *, gradient: bool = False, states: bool = False, near: Evaluation | None = None
+        self,
+        values: np.ndarray,
+        *,
+        gradient: bool = False,
+        states: bool = False,
+        near: Evaluation | None = None,
     ) -> Evaluation:
         problem, paths = self.problem, gradient or states
         steps, n, count = problem.steps, problem.size, self._particles(paths)
         guide = self.laplace.approximate(values, near)
         mode = guide.mode
-        known = np.ascontiguousarray(np.hstack([np.roll(mode, 1, axis=0), mode, guide.expansion[:, :steps].T]))
+        known = np.ascontiguousarray(
+            np.hstack([np.roll(mode, 1, axis=0), mode, guide.expansion[:, :steps].T])
+        )
         score_kernel = problem.kernel("score").address if paths else 0
 
         def run(seed: np.random.SeedSequence, signals: np.ndarray) -> Run:
@@ -193,7 +207,11 @@ class GuidedFilter:
             if not paths:
                 return result
             record.weights[:count] /= record.weights[:count].sum()
-            score, mean, squares = np.zeros(values.size), np.zeros((steps * states, n)), np.zeros((steps * states, n, n))
+            score, mean, squares = (
+                np.zeros(values.size),
+                np.zeros((steps * states, n)),
+                np.zeros((steps * states, n, n)),
+            )
             _average_paths(score_kernel, values, problem.rows, mode, record, score, mean, squares)
             found = States(mode + mean, squares - mean[:, :, None] * mean[:, None, :]) if states else None
             return replace(result, score=score, states=found)

@@ -86,7 +86,12 @@ class ExtendedKalmanFilter:
         return States(history.linearisation[:, : self.problem.size] + shift @ mean, cov)
 
     def evaluate(
-        self, values: np.ndarray, *, gradient: bool = False, states: bool = False, near: Evaluation | None = None
+        self,
+        values: np.ndarray,
+        *,
+        gradient: bool = False,
+        states: bool = False,
+        near: Evaluation | None = None,
     ) -> Evaluation:
         problem = self.problem
         history, squares, log_variances = self.filter(values, keep=gradient or states)

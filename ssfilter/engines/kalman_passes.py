@@ -44,7 +44,9 @@ class History(NamedTuple):
 
 
 @jit
-def _transform(source: np.ndarray, target: np.ndarray, entries: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+def _transform(
+    source: np.ndarray, target: np.ndarray, entries: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> None:
     """target = source F', for the sparse F. With rows and columns swapped, target = source F."""
     for c in range(source.shape[0]):
         for i in range(target.shape[1]):
@@ -54,7 +56,9 @@ def _transform(source: np.ndarray, target: np.ndarray, entries: np.ndarray, rows
 
 
 @jit
-def _sandwich(matrix: np.ndarray, work: np.ndarray, entries: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+def _sandwich(
+    matrix: np.ndarray, work: np.ndarray, entries: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> None:
     """matrix = F matrix F', for a symmetric matrix."""
     _transform(matrix, work, entries, rows, columns)
     for i in range(matrix.shape[0]):
@@ -248,7 +252,9 @@ def adjoint(
         for i in range(n):
             state[i] = history.linearisation[t - 1, i] + history.mean[t - 1, 0, i] if t else guess[i]
         if t > 0:
-            _transform(history.cov[t - 1], work, out[at.transition :], at.transition_rows, at.transition_columns)
+            _transform(
+                history.cov[t - 1], work, out[at.transition :], at.transition_rows, at.transition_columns
+            )
             for k in range(at.transition_rows.size):
                 i, j, total = at.transition_rows[k], at.transition_columns[k], 0.0
                 for b in range(n):

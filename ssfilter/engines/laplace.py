@@ -129,7 +129,12 @@ class Laplace:
         raise EngineError(f"The Laplace approximation failed: {reasons[status]}.")
 
     def evaluate(
-        self, values: np.ndarray, *, gradient: bool = False, states: bool = False, near: Evaluation | None = None
+        self,
+        values: np.ndarray,
+        *,
+        gradient: bool = False,
+        states: bool = False,
+        near: Evaluation | None = None,
     ) -> Evaluation:
         found = self.approximate(values, near)
         slope = None

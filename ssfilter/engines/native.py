@@ -18,7 +18,9 @@ VECTOR = 4
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()
+_SOURCES = hashlib.sha256(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))
+).hexdigest()
 
 
 class _Cache(FunctionCache):
@@ -50,7 +52,9 @@ def jit(function: Function) -> Function:
 
 
 def _arrays(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    return [context.make_array(kind)(context, builder, value) for kind, value in zip(kinds, values, strict=True)]
+    return [
+        context.make_array(kind)(context, builder, value) for kind, value in zip(kinds, values, strict=True)
+    ]
 
 
 @intrinsic
@@ -93,7 +97,9 @@ def subtract_rows(typing: Any, target: Any, weights: Any, rows: Any) -> Any:
                 weight = at(weights.data, ir.DoubleType(), builder.extract_value(weights.strides, 0), k.index)
                 spread = builder.insert_element(vector(None), builder.load(weight), ir.IntType(32)(0))
                 spread = builder.shuffle_vector(spread, spread, first_lane)
-                row = builder.load(at(source, vector, builder.extract_value(rows.strides, 0), k.index), align=8)
+                row = builder.load(
+                    at(source, vector, builder.extract_value(rows.strides, 0), k.index), align=8
+                )
                 product = builder.fmul(spread, row, flags=["contract"])
                 builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
             builder.store(builder.load(total), destination, align=8)

@@ -32,7 +32,9 @@ def gather(by_pair: np.ndarray, path: np.ndarray, n: int) -> None:
 
 
 @jit
-def _assemble(entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, band: np.ndarray, damping: float) -> None:
+def _assemble(
+    entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, band: np.ndarray, damping: float
+) -> None:
     steps, n, width = band.shape
     flat = band.reshape(-1)
     for k in range(flat.size):

@@ -8,7 +8,9 @@ from ssfilter.engines.protocol import Problem
 
 
 @jit
-def _run(kernels: tuple[int, int], values: np.ndarray, rows: np.ndarray, path: np.ndarray, stride: int) -> None:
+def _run(
+    kernels: tuple[int, int], values: np.ndarray, rows: np.ndarray, path: np.ndarray, stride: int
+) -> None:
     steps, n = path.shape
     previous, noise, out = np.zeros((n, stride)), np.zeros((n, stride)), np.zeros((n + 1, stride))
     for t in range(steps):

@@ -114,7 +114,12 @@ class Engine(Protocol):
     def __init__(self, problem: Problem, sampling: Sampling) -> None: ...
 
     def evaluate(
-        self, values: np.ndarray, *, gradient: bool = False, states: bool = False, near: Evaluation | None = None
+        self,
+        values: np.ndarray,
+        *,
+        gradient: bool = False,
+        states: bool = False,
+        near: Evaluation | None = None,
     ) -> Evaluation:
         """The finite log-likelihood at these parameter values, or an `EngineError` that says why not.
 

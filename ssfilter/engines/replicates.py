@@ -60,7 +60,9 @@ class Replicator:
             ThreadPoolExecutor(self.threads) as pool,
         ):
             try:
-                futures = [pool.submit(one, *job) for job in zip(self.seeds.spawn(self.count), signals, strict=True)]
+                futures = [
+                    pool.submit(one, *job) for job in zip(self.seeds.spawn(self.count), signals, strict=True)
+                ]
                 while wait(futures, timeout=0.1).not_done:
                     advance(float(signals[:, DONE].sum()))
             except BaseException:
@@ -70,7 +72,9 @@ class Replicator:
             return [future.result() for future in futures]
 
 
-def _judge(problem: Problem, runs: list[Run], particles: int, se: float | None, sd: float | None) -> SamplingError:
+def _judge(
+    problem: Problem, runs: list[Run], particles: int, se: float | None, sd: float | None
+) -> SamplingError:
     alive = [run for run in runs if math.isfinite(run.loglik)]
     doubts = []
     if len(alive) < len(runs):
@@ -105,7 +109,9 @@ def combine(title: str, problem: Problem, runs: list[Run], particles: int) -> Ev
     alive = [run for run in runs if math.isfinite(run.loglik)]
     if not alive:
         step = int(runs[0].sizes.argmin())
-        raise EngineError(f"{title} lost every particle at {problem.place(step)}: none could explain the data.")
+        raise EngineError(
+            f"{title} lost every particle at {problem.place(step)}: none could explain the data."
+        )
     logliks = np.array([run.loglik for run in alive])
     ratios = np.exp(logliks - logliks.max())
     shares = ratios / ratios.sum()

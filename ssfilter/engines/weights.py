@@ -22,7 +22,9 @@ def _largest(x: np.ndarray) -> float:
 
 
 @jit
-def exponentiate(kernel: int, log_weights: np.ndarray, weights: np.ndarray, count: int) -> tuple[float, float, float, int]:
+def exponentiate(
+    kernel: int, log_weights: np.ndarray, weights: np.ndarray, count: int
+) -> tuple[float, float, float, int]:
     """Fill `weights`, scaled so that the largest is 1. A NaN counts as zero.
 
     Returns the log of the mean unscaled weight, the sum, the effective sample size, and the number of NaNs.

@@ -48,7 +48,10 @@ class Comparison:
 
         fits = list(self.fits.values())
         rows = [["Estimates (standard errors)", *self.fits]]
-        rows += [[name, *(cell(fit, fit.parameters.loc[name]) for fit in fits)] for name in fits[0].parameters.index]
+        rows += [
+            [name, *(cell(fit, fit.parameters.loc[name]) for fit in fits)]
+            for name in fits[0].parameters.index
+        ]
         for name, table in next((fit.derived for fit in fits if fit.converged), {}).items():
             cells = (cell(fit, fit.derived[name].iloc[-1]) if fit.converged else "-" for fit in fits)
             rows.append([f"{name}, {table.index.name or 'row'} {text.strict(table.index[-1:])[0]}", *cells])
@@ -69,15 +72,22 @@ class Comparison:
         first = next(iter(self.fits.values()))
         lines = [f"Verdict (referee: {self.referee})" if self.referee else "Verdict (no engine can referee)"]
         width = max(map(len, self.fits))
-        lines += [text.paragraph(v.reason, f"{name:{width}}   {v.grade:8}   ") for name, v in self.verdicts.items()]
+        lines += [
+            text.paragraph(v.reason, f"{name:{width}}   {v.grade:8}   ") for name, v in self.verdicts.items()
+        ]
         said_by: dict[str, list[str]] = {}
         for name, fit in self.fits.items():
             for warning in fit.warnings if fit.converged else ():
                 if warning not in self.warnings:
                     said_by.setdefault(warning, []).append(name)
-        warnings = [*self.warnings, *(f"({', '.join(names)}) {warning}" for warning, names in said_by.items())]
+        warnings = [
+            *self.warnings,
+            *(f"({', '.join(names)}) {warning}" for warning, names in said_by.items()),
+        ]
         head = f"{text.printable(first.model)}, fitted to {first.observations} observations"
-        return text.report(head, self._estimates(), self._likelihoods(), text.warning_lines(warnings), "\n".join(lines))
+        return text.report(
+            head, self._estimates(), self._likelihoods(), text.warning_lines(warnings), "\n".join(lines)
+        )
 
     def __repr__(self) -> str:
         return self.summary()

@@ -173,7 +173,7 @@ def read(trace: Trace, data: Any, observations_optional: bool = False) -> tuple[
     if error:
         raise error
     _check_observations(table)
-    notes = list(table.timeline.notes)
+    notes = [*map(str, frame.attrs.get("warnings", ())), *table.timeline.notes]
     if regular is None:
         notes.append(
             f"The rows are unevenly spaced in {timeline.time.name}, and each counts as one step. "

@@ -13,7 +13,13 @@ from ssfilter.errors import EngineError, InputError
 def inputs_along(problem: Problem, values: np.ndarray, path: np.ndarray) -> dict[str, np.ndarray]:
     """What the tape reads, with a lane for each step."""
     columns, previous = problem.rows.T, np.roll(path, 1, axis=0).T
-    return {"parameter": values, "column": columns, "observed": columns, "previous": previous, "state": path.T}
+    return {
+        "parameter": values,
+        "column": columns,
+        "observed": columns,
+        "previous": previous,
+        "state": path.T,
+    }
 
 
 def _applies(problem: Problem, part: Part) -> np.ndarray:
@@ -37,7 +43,12 @@ def describe(problem: Problem, part: Part, step: int, given: dict[str, np.ndarra
 def find_fault(problem: Problem, values: np.ndarray, path: np.ndarray | None = None) -> str | None:
     """The first invalid argument along a path. Without one, only those that no state could mend."""
     tape = problem.trace.tape
-    faults = [(part, text, at) for part in problem.trace.parts for text, all_at in part.faults.items() for at in set(all_at.flat)]
+    faults = [
+        (part, text, at)
+        for part in problem.trace.parts
+        for text, all_at in part.faults.items()
+        for at in set(all_at.flat)
+    ]
     if path is None:
         kinds = tape.input_kinds(tape.reachable(at for *_, at in faults))
         faults = [fault for fault in faults if not kinds[fault[2]] & {"previous", "state"}]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,23 @@ from ssfilter.inference.setup import Setup, prepare, unused_settings
 from ssfilter.inference.surface import Surface, Visit
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
+
+
+def _other_mode(surface: Surface, maximum: Maximum) -> list[str]:
+    """A search follows one mode of the states. Say so if a fresh start at its end finds another."""
+    visit = maximum.visit
+    if visit.evaluation.mode is None:
+        return []
+    try:
+        fresh = surface.engine.evaluate(surface.parameters.natural(visit.point)[0]).loglik
+    except EngineError:
+        return []
+    if abs(fresh - visit.loglik) < 0.01:
+        return []
+    return [
+        "The states have more than one mode, and this approximation sees only one. From the first guess of "
+        f"the states, the same parameters give a log-likelihood of {fresh:.2f}."
+    ]
 
 
 class Fitter:
@@ -52,7 +70,8 @@ class Fitter:
             return maximise_by_score(surface, self.maximum("laplace"))
         with explained(self.setup.problem, self.setup.parameters.values):
             start = surface.visit(self.setup.parameters.point())
-        return maximise(surface, start)
+        maximum = maximise(surface, start)
+        return replace(maximum, warnings=(*maximum.warnings, *_other_mode(surface, maximum)))
 
     def failure(self, reason: str) -> Maximum:
         nowhere = np.full(len(self.setup.parameters.free_names), np.nan)

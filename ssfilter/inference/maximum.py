@@ -103,6 +103,8 @@ def maximise(surface: Surface, start: Visit) -> Maximum:
             continue
         if here.loglik < before.loglik + 1e-9 and inverse is not None:
             break
-        spare = np.where(np.isnan(curvature.standard_errors()), 1 / np.maximum(abs(curvature.diagonal), 1e-3), 0.0)
+        spare = np.where(
+            np.isnan(curvature.standard_errors()), 1 / np.maximum(abs(curvature.diagonal), 1e-3), 0.0
+        )
         inverse = curvature.root @ curvature.root.T + np.diag(spare)
     return unfinished(here, cause)

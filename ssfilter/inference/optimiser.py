@@ -15,7 +15,9 @@ _FIRST_LIMIT, _LARGEST_LIMIT = 0.5, 2.0
 _MOST_STEPS = 1000
 
 
-def _search(surface: Surface, here: Visit, direction: np.ndarray, longest: float) -> tuple[Visit, float] | None:
+def _search(
+    surface: Surface, here: Visit, direction: np.ndarray, longest: float
+) -> tuple[Visit, float] | None:
     """A point along the direction that meets Wolfe's weak conditions, or failing that Armijo's."""
     slope = float(here.gradient @ direction)
     length, shortest_failed, best = min(1.0, longest), math.inf, None

@@ -72,9 +72,14 @@ class Fit:
         return self.parameters["estimate"]
 
     def _parameter_rows(self) -> list[list[str]]:
-        columns = ["estimate", "se", "low", "high"] + ["monte_carlo_se"] * ("monte_carlo_se" in self.parameters)
+        columns = ["estimate", "se", "low", "high"] + ["monte_carlo_se"] * (
+            "monte_carlo_se" in self.parameters
+        )
         if not self.converged:
-            return [["parameter", "last value"], *([str(k), text.number(x, 5)] for k, x in self.estimates.items())]
+            return [
+                ["parameter", "last value"],
+                *([str(k), text.number(x, 5)] for k, x in self.estimates.items()),
+            ]
         rows = [["parameter", *columns]]
         for name, row in self.parameters.iterrows():
             cells = [text.number(row[column], 3 if "se" in column else 5) for column in columns]

@@ -75,7 +75,9 @@ def _settle(surface: Surface, here: Visit, root: np.ndarray) -> tuple[Visit, np.
             targets, variance = [], np.zeros(errors.size)
             gain *= 0.5 if (step / errors) @ (last / errors) < -0.5 * ((last / errors) ** 2).sum() else 1.0
         last = step
-        longest = max(abs(step / errors).max(initial=0.0), 2 * abs(step / surface.scale(here.point)).max(initial=0.0))
+        longest = max(
+            abs(step / errors).max(initial=0.0), 2 * abs(step / surface.scale(here.point)).max(initial=0.0)
+        )
         targets.append(here.point + gain * step / max(1.0, longest))
         variance += step_noise**2
         noise = np.sqrt(variance) / len(targets)
@@ -95,7 +97,9 @@ def maximise_by_score(surface: Surface, laplace: Maximum) -> Maximum:
     if cause:
         return unfinished(here, cause)
     shifts = abs(here.point - laplace.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
-    if np.nan_to_num(shifts).max(initial=0.0) > 0.3 or not math.isclose(here.loglik, laplace.visit.loglik, abs_tol=1):
+    if np.nan_to_num(shifts).max(initial=0.0) > 0.3 or not math.isclose(
+        here.loglik, laplace.visit.loglik, abs_tol=1
+    ):
         measured = _measured(surface, here, curvature)
         if measured is None and curvature.root.size:
             warnings.append(

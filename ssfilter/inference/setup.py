@@ -45,7 +45,9 @@ def first_moments(table: tables.Table, values: np.ndarray) -> tuple[np.ndarray, 
     """The first state's mean or guess and its variance, as if each row in turn were the first."""
     tape, outputs = table.trace.tape, table.trace.outputs
     given = {"parameter": values, "column": table.rows.T}
-    mean, variance = tape.evaluate(np.array([outputs["guess"], outputs["guess_variance"]]), given, len(table.rows))
+    mean, variance = tape.evaluate(
+        np.array([outputs["guess"], outputs["guess_variance"]]), given, len(table.rows)
+    )
     return mean.T.copy(), variance.T
 
 
@@ -58,9 +60,7 @@ def _problem(table: tables.Table, values: np.ndarray) -> Problem:
     return Problem(table.trace, table.timeline.time, table.rows, guess, np.sqrt(abs(variance[0])))
 
 
-def prepare(
-    model: Model, data: Any, given: Values, fix: Values, to_estimate: bool
-) -> Setup:
+def prepare(model: Model, data: Any, given: Values, fix: Values, to_estimate: bool) -> Setup:
     traced = trace(model)
     table, warnings = tables.read(traced, data)
     defaults = default_parameters(model, table)

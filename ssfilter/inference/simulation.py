@@ -56,9 +56,13 @@ def _check_no_feedback(traced: Trace) -> None:
     for part in traced.parts:
         roots = [at for positions in part.arguments.values() for at in positions.flat]
         read = (traced.tape.instructions[at] for at in traced.tape.reachable(roots))
-        early = [names[step[2]] for step in read if step[:2] == ("input", "column") and names[step[2]] in pending]
+        early = [
+            names[step[2]] for step in read if step[:2] == ("input", "column") and names[step[2]] in pending
+        ]
         if early and part.family is not Diffuse:
-            raise InputError(f"This model cannot be simulated: {part.method}() reads the observation {early[0]!r}.")
+            raise InputError(
+                f"This model cannot be simulated: {part.method}() reads the observation {early[0]!r}."
+            )
         pending -= set(part.columns)
 
 
@@ -80,7 +84,9 @@ def _observe(problem: Problem, values: np.ndarray, path: np.ndarray, rng: np.ran
         except ValueError:
             wrong[np.argmax([abs(x).max() for x in next(iter(usable.values()))])] = True
         if wrong.any():
-            raise InputError(f"The simulation broke down: {describe(problem, part, int(wrong.argmax()), given)}.")
+            raise InputError(
+                f"The simulation broke down: {describe(problem, part, int(wrong.argmax()), given)}."
+            )
         result = np.full(wanted.shape, np.nan)
         result[wanted.any(axis=1)] = drawn
         problem.rows[:, columns] = np.where(wanted, result, np.nan)
@@ -101,7 +107,9 @@ def simulate(
     """
     traced, rng = trace(model), np.random.default_rng(Sampling(seed=seed).seed)
     _check_no_feedback(traced)
-    frame = pd.DataFrame(index=pd.RangeIndex(max(int(data), 0))) if isinstance(data, numbers.Integral) else data
+    frame = (
+        pd.DataFrame(index=pd.RangeIndex(max(int(data), 0))) if isinstance(data, numbers.Integral) else data
+    )
     table, notes = tables.read(traced, frame, observations_optional=True)
     observed = [traced.columns[name] for name in traced.observed]
     has_values = not np.isnan(table.rows[:, observed]).all()
@@ -121,7 +129,9 @@ def simulate(
     if fault := find_fault(problem, values, path):
         raise InputError(f"The simulation broke down: {fault}.")
     if not (finite := np.isfinite(path).all(axis=1)).all():
-        raise InputError(f"The simulation broke down at {problem.place(int(finite.argmin()))}: a state is not finite.")
+        raise InputError(
+            f"The simulation broke down at {problem.place(int(finite.argmin()))}: a state is not finite."
+        )
     _observe(problem, values, path, rng)
     derived = traced.tape.evaluate(traced.outputs["derived"], inputs_along(problem, values, path), steps)
     logged = np.array(list(traced.derived.values()), dtype=bool)

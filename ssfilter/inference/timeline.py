@@ -38,7 +38,9 @@ def _parsed(times: pd.Index, place: Callable[[int], str]) -> pd.Index:
     if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         return times
     values = pd.Series(times, dtype=object if times.dtype.kind not in "iuf" else None)
-    numbers = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float) if times.dtype.kind != "m" else None
+    numbers = (
+        pd.to_numeric(values, errors="coerce").to_numpy(dtype=float) if times.dtype.kind != "m" else None
+    )
     if numbers is not None and np.isfinite(numbers).all():
         whole = (numbers == numbers.round()).all() and abs(numbers).max() < 2**53
         return pd.Index(numbers.astype(np.int64) if whole else numbers, name=times.name)
@@ -70,7 +72,9 @@ def _find_times(frame: pd.DataFrame, place: Callable[[int], str]) -> pd.Index | 
     ordered = [times for times in distinct if _has_order(times)]
     if any((times.argsort() != ordered[0].argsort()).any() for times in ordered[1:]):
         names = " and ".join(repr(times.name) for times in ordered)
-        raise InputError(f"Columns {names} put the rows in different orders. Rename the one that is not time.")
+        raise InputError(
+            f"Columns {names} put the rows in different orders. Rename the one that is not time."
+        )
     if distinct or not found:
         return next(iter(ordered or distinct), None)
     if any(plain(column) in _FINER_NAMES and column != found[0].name for column in frame.columns):

@@ -76,6 +76,8 @@ def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum)
             if curvature:
                 slopes = np.einsum("ti,tik->tk", by_state, curvature.path_slopes)
                 slopes += jacobian[:, n:][:, parameters.free] * slope
-                variance = curvature.variance(slopes, np.einsum("ti,tij,tj->t", by_state, states.cov, by_state))
+                variance = curvature.variance(
+                    slopes, np.einsum("ti,tij,tj->t", by_state, states.cov, by_state)
+                )
             tables[name] = _series(problem, output[k], variance, logged)
     return tables

@@ -53,7 +53,9 @@ def _shifts(fit: Fit, referee: Fit, on_log_scale: Mapping[str, bool]) -> Iterato
     """Each shift, its Monte Carlo error, and what shifted."""
     reference = referee.parameters
     errors = reference["se"].fillna(fit.parameters["se"])
-    noise = (reference["monte_carlo_se"] / errors).fillna(0.0) if "monte_carlo_se" in reference else errors * 0
+    noise = (
+        (reference["monte_carlo_se"] / errors).fillna(0.0) if "monte_carlo_se" in reference else errors * 0
+    )
     for name, shift in (abs(fit.estimates - referee.estimates) / errors).dropna().items():
         yield shift, noise[name], str(name)
     for name, table in referee.derived.items():

@@ -1,0 +1,3 @@
+from ssfilter.cli.main import main
+
+main()

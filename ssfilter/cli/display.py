@@ -1,0 +1,62 @@
+"""Progress on standard error: bars on a terminal, and a line for each long piece of work elsewhere."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from numba.core import event
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from ssfilter import progress
+
+_FIRST_RUN = "Compiling the engines. This happens once after installing, and takes about half a minute."
+_SECONDS_BEFORE_LINE = 2.0
+
+
+class _Display(event.Listener):
+    def __init__(self) -> None:
+        self.console = Console(stderr=True, markup=False, highlight=False)
+        columns = (
+            SpinnerColumn(),
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TimeElapsedColumn(),
+        )
+        self.bars = Progress(*columns, console=self.console, transient=True, redirect_stdout=False)
+        self.said: set[str] = set()
+
+    def say_once(self, line: str) -> None:
+        if line not in self.said:
+            self.said.add(line)
+            self.console.print(line, soft_wrap=True)
+
+    def on_start(self, _: Any) -> None:
+        self.say_once(_FIRST_RUN)
+
+    def on_end(self, _: Any) -> None:
+        """Numba requires this of a listener."""
+
+    @contextmanager
+    def task(self, description: str, total: float | None) -> Iterator[progress.Advance]:
+        bar = self.bars.add_task(description, total=total)
+        timer = threading.Timer(_SECONDS_BEFORE_LINE, self.say_once, [f"{description} ..."])
+        if not self.console.is_terminal:
+            timer.start()
+        try:
+            yield lambda done: self.bars.update(bar, completed=done)
+        finally:
+            timer.cancel()
+            self.bars.remove_task(bar)
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    display = _Display()
+    with ExitStack() as stack:
+        if display.console.is_terminal:
+            stack.enter_context(display.bars)
+        stack.enter_context(event.install_listener("numba:compile", display))
+        stack.enter_context(progress.shown_on(display.task))
+        yield

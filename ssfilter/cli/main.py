@@ -1,0 +1,199 @@
+"""The commands compare, fit and loglik."""
+
+import contextlib
+import io
+import json
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import ssfilter as sf
+
+app = typer.Typer(
+    help="Fit a state-space model with several engines, and learn which answers to trust.\n\n"
+    "Try: ssfilter compare demo-stock",
+    epilog="Exit status: 0 done, 1 the fit asked for did not converge, 2 bad input.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _option(name: str, metavar: str, help: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=help, show_default=False)
+
+
+Data = Annotated[
+    str,
+    typer.Argument(metavar="DATA", help="A table (CSV or similar), a stock folder, or nile or demo-stock."),
+]
+ModelName = Annotated[
+    str | None,
+    _option(
+        "--model",
+        "M",
+        "For a table: local-level, ricker-poisson, theta-logistic, stochastic-volatility, bimodal-growth, "
+        "or your own as file.py:Class.",
+    ),
+]
+Column = Annotated[str | None, _option("--column", "NAME", "The observed column, if the table has several.")]
+Config = Annotated[
+    str | None,
+    _option(
+        "--config", "FILE", "For a stock: a SAM configuration, or none. Default: the folder's model.cfg."
+    ),
+]
+Start = Annotated[
+    list[str] | None,
+    _option("--set", "NAME=VALUE", "Start a parameter, or one element such as sd[catch], here. Repeatable."),
+]
+Fix = Annotated[
+    list[str] | None, _option("--fix", "NAME=VALUE", "Hold a parameter at this value. Repeatable.")
+]
+Particles = Annotated[int | None, _option("--particles", "N", "Particles in each run of a particle filter.")]
+Replicates = Annotated[int | None, _option("--replicates", "R", "Independent runs of it. Default: 20.")]
+Seed = Annotated[int, _option("--seed", "S", "The seed of the particle filters. Default: 0.")]
+Threads = Annotated[
+    int | None, _option("--threads", "N", "Threads for replicates. Default: the cores, up to 8.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the report.")]
+
+
+def _run(
+    function: Callable[..., Any],
+    source: tuple[str, str | None, str | None, str | None],
+    as_json: bool,
+    values: dict[str, tuple[str, list[str] | None]],
+    **options: Any,
+) -> Any:
+    from ssfilter.cli import display, inputs
+    from ssfilter.inference.text import printable
+
+    try:
+        # Results carry their own warnings, and what a user's model prints must not spoil the JSON.
+        with display.showing_progress(), warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+            warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
+            options |= {argument: inputs.assignments(*given) for argument, given in values.items()}
+            result = function(*inputs.model_and_data(*source), **options)
+    except sf.InputError as error:
+        print(f"Error: {printable(error)}", file=sys.stderr)
+        raise typer.Exit(2) from None
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
+    return result
+
+
+@app.command()
+def compare(
+    data: Data,
+    model: ModelName = None,
+    column: Column = None,
+    config: Config = None,
+    engines: Annotated[
+        str | None,
+        _option("--engines", "A,B", "From ekf, laplace, guided and particle. Default: the first three."),
+    ] = None,
+    start: Start = None,
+    fix: Fix = None,
+    particles: Particles = None,
+    replicates: Replicates = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    as_json: Json = False,
+) -> None:
+    """Fit with several engines, and grade each against a referee.
+
+    Example: ssfilter compare counts.csv --model ricker-poisson
+    """
+    names = None if engines is None else [name.strip() for name in engines.split(",") if name.strip()]
+    result = _run(
+        sf.compare, (data, model, config, column), as_json, {"start": ("--set", start), "fix": ("--fix", fix)},
+        engines=names, particles=particles, replicates=replicates, seed=seed, threads=threads,
+    )  # fmt: skip
+    if not any(fit.converged for fit in result.fits.values()):
+        print("No engine converged.", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+@app.command()
+def fit(
+    data: Data,
+    model: ModelName = None,
+    column: Column = None,
+    config: Config = None,
+    engine: Annotated[str, _option("--engine", "E", "laplace (the default), ekf or guided.")] = "laplace",
+    start: Start = None,
+    fix: Fix = None,
+    particles: Particles = None,
+    replicates: Replicates = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    as_json: Json = False,
+) -> None:
+    """Maximise the likelihood with one engine.
+
+    Example: ssfilter fit nile --engine ekf --fix level_sd=40
+    """
+    result = _run(
+        sf.fit, (data, model, config, column), as_json, {"start": ("--set", start), "fix": ("--fix", fix)},
+        engine=engine, particles=particles, replicates=replicates, seed=seed, threads=threads,
+    )  # fmt: skip
+    if not result.converged:
+        print("The fit did not converge.", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+@app.command()
+def loglik(
+    data: Data,
+    model: ModelName = None,
+    column: Column = None,
+    config: Config = None,
+    engine: Annotated[
+        str, _option("--engine", "E", "laplace (the default), ekf, guided or particle.")
+    ] = "laplace",
+    values: Annotated[
+        list[str] | None,
+        _option(
+            "--set", "NAME=VALUE", "A parameter's value. Repeatable. The others take their starting values."
+        ),
+    ] = None,
+    particles: Particles = None,
+    replicates: Replicates = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    as_json: Json = False,
+) -> None:
+    """Compute the log-likelihood at given parameter values.
+
+    Example: ssfilter loglik nile --engine particle --set level_sd=38 --set observation_sd=123
+    """
+    _run(
+        sf.loglik, (data, model, config, column), as_json, {"parameters": ("--set", values)},
+        engine=engine, particles=particles, replicates=replicates, seed=seed, threads=threads,
+    )  # fmt: skip
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ssfilter {sf.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Options that come before a command."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app(prog_name="ssfilter")

@@ -1,0 +1,138 @@
+"""The Lowestoft file format: tables by year and age, and the survey file."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ssfilter.errors import InputError
+from ssfilter.io.numbers import Notation, is_number
+from ssfilter.io.text import Line, read_lines
+
+#: The age of an index of biomass.
+BIOMASS = -1
+_MOST_YEARS, _OLDEST_AGE = 2000, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    name: str
+    #: Catch over effort, by year and age.
+    index: pd.DataFrame
+    #: When it starts and ends, as fractions of the year.
+    period: tuple[float, float]
+
+
+class _Reader:
+    """A file's lines after its title, without comments and blank lines."""
+
+    def __init__(self, file: Path) -> None:
+        lines = read_lines(file)
+        self.last, self.position = lines[-1], 0
+        self.lines = [line for line in lines if line.text.partition("#")[0].strip(' \t,;"')]
+        self.separators = r"[\s;,]+"
+        while self.lines and self._is_title(self.lines[0]):
+            del self.lines[0]
+        # A comma between two years is a separator. Otherwise one between digits is a decimal mark.
+        if not any(re.match(r'\W*\d{4}"?,"?\d{4}\b', line.text) for line in self.lines[:4]):
+            self.separators = r"(?:[\s;]|,(?!\d)|(?<=\"),)+"
+        self.notation = Notation(word for line in self.lines for word in self.words(line))
+
+    def _is_title(self, line: Line) -> bool:
+        words = self.words(line)
+        return not all(map(is_number, words if line.number == 1 else words[:1]))
+
+    def words(self, line: Line) -> list[str]:
+        return [word.strip('"') for word in re.split(self.separators, line.text.partition("#")[0]) if word]
+
+    def more(self) -> bool:
+        return self.position < len(self.lines)
+
+    def line(self, expected: str) -> Line:
+        if not self.more():
+            raise self.last.refuse(f"the file ends before {expected}")
+        self.position += 1
+        return self.lines[self.position - 1]
+
+    def numbers(self, count: int, expected: str) -> tuple[Line, list[float]]:
+        """The first `count` numbers of the next line. Whatever follows them is ignored."""
+        line, values = self.line(expected), []
+        for word in self.words(line)[:count]:
+            try:
+                value = self.notation.read(word)
+            except InputError as error:
+                raise line.refuse(str(error)) from None
+            if value is None or np.isinf(value):
+                raise line.refuse(f"expected {expected}, and {word!r} is not a number")
+            values.append(value)
+        if len(values) < count:
+            raise line.refuse(f"expected {count} numbers ({expected}), and found {len(values)}")
+        return line, values
+
+    def span(self, unit: str, least: int, most: int) -> pd.Index:
+        line, (first, last) = self.numbers(2, f"the first and last {unit}")
+        if not (first.is_integer() and last.is_integer() and least <= first <= last <= first + most):
+            raise line.refuse(f"expected the first and last {unit}, and found {first:g} and {last:g}")
+        return pd.Index(np.arange(int(first), int(last) + 1), name=unit)
+
+    def matrix(self, labels: list[str], count: int) -> np.ndarray:
+        rows = [self.numbers(count, label) for label in labels]
+        widest = max(len(self.words(line)) for line, _ in rows)
+        for line, _ in rows:  # spare columns must not slide into an empty cell
+            if len(self.words(line)) < widest and re.search(r"\d([\t;,])\1+\d", line.text):
+                raise line.refuse("a cell is empty. Write NA for a missing value")
+        return np.array([values for _, values in rows])
+
+
+def read_table(file: Path) -> pd.DataFrame:
+    reader = _Reader(file)
+    reader.line("the line of sex and file type")
+    years, ages = reader.span("year", 0, _MOST_YEARS), reader.span("age", 0, _OLDEST_AGE)
+    line, (layout,) = reader.numbers(1, "the layout code")
+    if layout not in (1, 2, 3, 5):
+        raise line.refuse(f"the layout code must be 1, 2, 3 or 5, and is {layout:g}")
+    labels = (
+        [f"the values for {year}" for year in years] if layout in (1, 5) else ["the values for all years"]
+    )
+    values = reader.matrix(labels, len(ages) if layout in (1, 2) else 1)
+    while reader.more():
+        if is_number(reader.words(line := reader.line(""))[0]):
+            raise line.refuse(f"there are more rows than the header declares, for {years[0]} to {years[-1]}")
+    return pd.DataFrame(np.broadcast_to(values, (len(years), len(ages))).copy(), index=years, columns=ages)
+
+
+def _read_survey(reader: _Reader, taken: list[str]) -> Survey:
+    line = reader.line("a survey's name")
+    if len(words := reader.words(line)) > 1 and all(map(is_number, words)):
+        raise line.refuse("expected a survey's name. Has the one above more rows than its years?")
+    name = stem = " ".join(line.text.strip(' \t,;"').split())
+    while name in taken:
+        name = f"{stem} ({sum(other.startswith(stem) for other in taken) + 1})"
+        stem = name if name in taken else stem
+    years = reader.span("year", 0, _MOST_YEARS)
+    line, (_, _, start, end) = reader.numbers(4, "sex, effort code, and the survey's start and end")
+    if not 0 <= start <= end <= 1:
+        raise line.refuse(
+            f"a survey's start and end are fractions of the year, and are {start:g} and {end:g}"
+        )
+    ages = reader.span("age", BIOMASS, _OLDEST_AGE)
+    ages = ages[:1] if ages[0] == BIOMASS else ages
+    values = reader.matrix([f"effort and catch at age of {name} in {year}" for year in years], 1 + len(ages))
+    effort = values[:, :1]
+    index = np.where(effort <= 0, 0.0, values[:, 1:] / np.where(effort <= 0, 1.0, effort))
+    return Survey(name, pd.DataFrame(index, index=years, columns=ages), (start, end))
+
+
+def read_surveys(file: Path) -> tuple[list[Survey], list[str]]:
+    """The surveys, and any warning."""
+    reader = _Reader(file)
+    _, (declared,) = reader.numbers(1, "100 plus the number of surveys")
+    surveys: list[Survey] = []
+    while reader.more():
+        surveys.append(_read_survey(reader, taken=["catch", *(survey.name for survey in surveys)]))
+    # The count is often nonsense, but a plausible one that is too high may mean a file cut short.
+    if len(surveys) < declared - 100 < 50:
+        return surveys, [f"{file} declares {declared - 100:g} surveys, and holds {len(surveys)}."]
+    return surveys, []

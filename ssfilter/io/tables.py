@@ -1,0 +1,131 @@
+"""Tables of text: CSV and its relatives."""
+
+import csv
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ssfilter.errors import InputError
+from ssfilter.inference.data import Origin
+from ssfilter.inference.timeline import TIME_NAMES, plain
+from ssfilter.io.numbers import Notation, is_missing, is_number
+from ssfilter.io.text import Line, read_lines
+
+Row = tuple[Line, list[str]]
+
+# In this order, since a file with one of the first three may have decimal commas. None is one column.
+_SEPARATORS = ("\t", ";", "|", ",", " ", None)
+
+
+def _split(line: Line, separator: str | None) -> list[str]:
+    text = line.text.strip() if separator == " " else line.text
+    try:
+        cells = next(csv.reader([text], delimiter=separator or "\x1f", skipinitialspace=True), [])
+    except csv.Error as error:
+        raise line.refuse(str(error)) from None
+    return [cell.strip() for cell in cells]
+
+
+def _filled(cells: list[str]) -> int:
+    """How many cells there are, not counting empty ones at the end."""
+    return max((at + 1 for at, cell in enumerate(cells) if cell), default=0)
+
+
+def _holds_data(cells: list[str]) -> bool:
+    return any(
+        is_number(cell) or (cell and is_missing(cell)) or re.match(r"\d+[-/.]\d", cell) for cell in cells
+    )
+
+
+def _find_header(lines: list[Line], separator: str | None) -> int | None:
+    """The position of the first line that is as wide as the table, and has data directly below it."""
+    rows = [(at, cells) for at, line in enumerate(lines[:200]) if _filled(cells := _split(line, separator))]
+    if separator and 2 * sum(len(cells) > 1 for _, cells in rows) <= len(rows):
+        return None
+    width = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
+    for (at, cells), (_, below) in zip(rows, rows[1:], strict=False):
+        if all(is_number(cell) or not cell for cell in cells):
+            return None
+        has_row_names = below[0] == "1" and _filled(cells) == width - 1 and '"1"' in lines[at + 1].text
+        if (_filled(cells) >= width or has_row_names) and _holds_data(below):
+            return at
+    return None
+
+
+def _rows(lines: list[Line]) -> tuple[list[Line], Row, list[Row]]:
+    """The lines above the header, the header, and the rows below it."""
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].text.strip(" "))
+    lines = lines[bool(declared) :]
+    if not lines:
+        raise InputError("The table has no rows.")
+    is_comment = [
+        line.text.lstrip().startswith("#") and not is_missing(line.text.strip()[:4]) for line in lines
+    ]
+    kept = [line for line, comment in zip(lines, is_comment, strict=True) if not comment]
+    # NumPy writes its header as a comment.
+    last_comment = lines[is_comment.index(False) - 1] if kept and is_comment[0] else None
+    attempts = [kept]
+    if last_comment:
+        attempts.append([Line(last_comment.file, last_comment.number, last_comment.text.lstrip("# ")), *kept])
+    for attempt in attempts:
+        for separator in [declared[1]] if declared else _SEPARATORS:
+            if (at := _find_header(attempt, separator)) is not None:
+                header, *body = ((line, _split(line, separator)) for line in attempt[at:])
+                return [line for line in attempt[:at] if _filled(_split(line, separator))], header, body
+    raise lines[0].refuse("expected a header that names each column, with rows of numbers below it")
+
+
+def _names(header: Row, body: list[Row]) -> list[str]:
+    line, names = header[0], header[1][: _filled(header[1])]
+    if all(
+        cells[:1] == [str(k)] and _filled(cells) <= len(names) + 1 for k, (_, cells) in enumerate(body, 1)
+    ):
+        names = [""] * any(_filled(cells) > len(names) for _, cells in body) + names  # R's row names
+    if names[0] in ("", "Unnamed: 0") and not {plain(name) for name in names} & set(TIME_NAMES):
+        names[0] = "time"
+    for at, name in enumerate(names):
+        if name and name in names[:at]:
+            raise line.refuse(f"two columns are named {name!r}")
+        if at and not name and any(cells[at : at + 1] not in ([], [""]) for _, cells in body):
+            raise line.refuse(f"column {at + 1} has values and no name")
+    return ["" if name == "Unnamed: 0" else name for name in names]
+
+
+def read_table(file: Path) -> pd.DataFrame:
+    """Cells that are not numbers stay text, and are refused only if a model reads them."""
+    above, header, rows = _rows(read_lines(file))
+    warnings = [f"{file}: {len(above)} line(s) above the header were taken as a title."] if above else []
+    body = [row for row in rows if _filled(row[1])]
+    names = _names(header, body)
+    if len(names) == 1:  # there, an empty row is the only way to leave a value out
+        body = [row for row in rows if body[0][0].number <= row[0].number <= body[-1][0].number]
+        if blank := [line.number for line, cells in body if not _filled(cells)]:
+            warnings.append(
+                f"{file}: {len(blank)} empty row(s), first at line {blank[0]}, are missing values."
+            )
+    elif short := [line.number for line, cells in body if len(cells) < len(names)]:
+        warnings.append(
+            f"{file}: {len(short)} row(s), first at line {short[0]}, end early. The rest is missing."
+        )
+    notation = Notation(cell for _, cells in body for cell in cells)
+    columns: dict[str, list[float | str]] = {name: [] for name in names if name}
+    for line, cells in body:
+        if _filled(cells) > len(names):
+            raise line.refuse(
+                f"the row has {_filled(cells)} values, and the header names {len(names)} columns"
+            )
+        for name, cell in zip(names, cells + [""] * len(names), strict=False):
+            try:
+                if name:
+                    columns[name].append(cell if (value := notation.read(cell)) is None else value)
+            except InputError as error:
+                raise line.refuse(f"in column {name!r}, {error}") from None
+    frame = pd.DataFrame(columns)
+    frame.attrs = {
+        "origin": Origin(str(file), np.array([line.number for line, _ in body])),
+        "warnings": warnings,
+    }
+    return frame

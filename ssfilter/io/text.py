@@ -1,0 +1,57 @@
+"""From bytes to numbered lines: the one place that decodes a file."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ssfilter.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f")) | dict.fromkeys(
+    map(ord, "\xa0\u202f\u2009"), " "
+)
+
+
+@dataclass(frozen=True)
+class Line:
+    file: Path
+    number: int
+    text: str
+
+    def refuse(self, cause: str) -> InputError:
+        return InputError(f"{self.file}, line {self.number}: {cause}.")
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding, errors="replace")
+    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
+    if max(even, odd) > len(content[:400]) / 4:
+        return content.decode("utf-16-be" if even > odd else "utf-16-le", errors="replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:  # a code page changes the spelling of names at most, never a number
+        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+def read_lines(file: Path) -> list[Line]:
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    if content.startswith(_SPREADSHEETS):
+        raise InputError(f"{file} is a workbook or an archive. Save it as text, such as CSV.")
+    text = _decode(content).translate(_INVISIBLE).rstrip("\x00\x1a\r\n")
+    if "\x00" in text:
+        raise InputError(f"{file} is not a text file.")
+    if not text.strip():
+        raise InputError(f"{file} is empty.")
+    return [Line(file, number, line) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)]
