@@ -54,8 +54,8 @@ class RickerPoisson(_Population):
     """Counts of a population: x' ~ N(x + growth (1 - e^x / capacity), process_sd) and y ~ Poisson(e^x)."""
 
     name = "ricker-poisson"
-    growth: Any = sf.Positive(0.5)
-    capacity: Any = sf.Positive(100.0)
+    growth = sf.Positive(0.5)
+    capacity = sf.Positive(100.0)
     process_sd = sf.Positive(0.3)
 
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
@@ -72,12 +72,12 @@ class RickerPoisson(_Population):
 
 
 class ThetaLogistic(_Population):
-    """Log abundance: x' ~ N(x + growth (1 - (e^x / capacity)^theta), process_sd), y ~ N(x, observation_sd)."""
+    """Logs: x' ~ N(x + growth (1 - (e^x / capacity)^theta), process_sd), y ~ N(x, observation_sd)."""
 
     name = "theta-logistic"
-    growth: Any = sf.Positive(0.1)
-    theta: Any = sf.Positive(1.0)
-    capacity: Any = sf.Positive(100.0)
+    growth = sf.Positive(0.1)
+    theta = sf.Positive(1.0)
+    capacity = sf.Positive(100.0)
     process_sd = sf.Positive(0.1)
     observation_sd = sf.Positive(0.1)
 
@@ -105,9 +105,9 @@ class StochasticVolatility(SeriesModel):
 
     name = "stochastic-volatility"
     state_names = ("log_variance",)
-    mean: Any = sf.Real(0.0)
-    persistence: Any = sf.Between(-1.0, 1.0, 0.5)
-    volatility_sd: Any = sf.Positive(0.5)
+    mean = sf.Real(0.0)
+    persistence = sf.Between(-1.0, 1.0, 0.5)
+    volatility_sd = sf.Positive(0.5)
 
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
         return {"mean": np.log((data[self.column] ** 2).mean())}

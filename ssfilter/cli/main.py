@@ -110,8 +110,9 @@ def compare(
     Example: ssfilter compare counts.csv --model ricker-poisson
     """
     names = None if engines is None else [name.strip() for name in engines.split(",") if name.strip()]
+    values = {"start": ("--set", start), "fix": ("--fix", fix)}
     result = _run(
-        sf.compare, (data, model, config, column), as_json, {"start": ("--set", start), "fix": ("--fix", fix)},
+        sf.compare, (data, model, config, column), as_json, values,
         engines=names, particles=particles, replicates=replicates, seed=seed, threads=threads,
     )  # fmt: skip
     if not any(fit.converged for fit in result.fits.values()):

@@ -44,7 +44,7 @@ _CALLS = {ca.OP_CONSTPOW: "pow"} | {
 
 @dataclass(frozen=True)
 class _Value:
-    """A constant, or a name in the code that computed it: of a number, or of a flag that stands for 0 or 1."""
+    """A constant, or a name in the code that computed it: of a number, or of a flag that means 0 or 1."""
 
     name: Any
     code: Code | None = None

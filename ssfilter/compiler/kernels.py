@@ -28,7 +28,7 @@ _loaded: dict[str, Kernel] = {}
 
 
 def stride_for(lanes: int) -> int:
-    """A row length with room for a last vector and one lane more; odd, so that rows do not share cache sets."""
+    """Room for a last vector and a lane more, in an odd number of cache lines so that rows do not collide."""
     return 8 * ((lanes + 23) // 8 | 1)
 
 
@@ -44,7 +44,7 @@ class Kernel:
         self.address: int = self._engine.get_function_address("kernel")
 
     def __call__(self, lanes: int, *inputs: np.ndarray) -> np.ndarray:
-        """Run from Python. A varying input is a matrix with a column for each lane; a uniform one, a vector."""
+        """From Python: a varying input is a matrix with a column for each lane; a uniform one, a vector."""
         stride = stride_for(lanes)
         padded = [np.pad(x, [(0, 0), (0, stride - lanes)]) if x.ndim == 2 else x for x in inputs]
         arrays = [*(np.ascontiguousarray(x, dtype=float) for x in padded), np.empty((self.outputs, stride))]

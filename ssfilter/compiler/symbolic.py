@@ -30,10 +30,19 @@ def _only_if(condition: Any, value: Any) -> Any:
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{"add": operator.add, "subtract": operator.sub, "multiply": operator.mul},
-    **{"negative": operator.neg, "absolute": ca.fabs, "less": ca.lt, "less_equal": ca.le},
-    **{"equal": ca.eq, "not_equal": ca.ne, "arctan2": ca.atan2},
-    **{"logical_and": ca.logic_and, "logical_or": ca.logic_or, "logical_not": ca.logic_not},
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "negative": operator.neg,
+    "absolute": ca.fabs,
+    "less": ca.lt,
+    "less_equal": ca.le,
+    "equal": ca.eq,
+    "not_equal": ca.ne,
+    "arctan2": ca.atan2,
+    "logical_and": ca.logic_and,
+    "logical_or": ca.logic_or,
+    "logical_not": ca.logic_not,
     **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "where": lambda test, yes, no: _only_if(test, yes) + _only_if(ca.logic_not(test), no),
     # CasADi would turn a product with a reciprocal, which is computed once, into a division in every lane.

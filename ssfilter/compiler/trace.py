@@ -191,7 +191,7 @@ class _Tracer:
         density, residuals, lowers, variances = 0.0, [], [], []
         for columns, law in self._observation_laws():
             value = as_array([self._column("observed", column, reader) for column in columns])
-            seen = ~np.isnan(value)
+            seen = as_array(~np.isnan(value))
             density += self._keep("observation", law, law.observed_log_density(value, seen), columns)
             mean, cov = law.moments()
             lower, variance = decompose(without_missing(cov, seen))

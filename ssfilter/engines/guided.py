@@ -32,7 +32,7 @@ _TITLE = "The guided filter"
 
 
 class _Record(NamedTuple):
-    """What a run leaves. `draws` and `ancestors` have a row for each step, or none if paths are not wanted."""
+    """What a run leaves. `draws` and `ancestors` have a row for each step if paths are wanted."""
 
     sizes: np.ndarray
     #: Which steps ended a stretch of weighting, and the largest weights at each.
@@ -202,7 +202,7 @@ class GuidedFilter:
             result = Run(guide.loglik + correction, record.sizes, undefined / count)
             if math.isnan(correction):
                 return result
-            shapes = pareto_shape(record.tails[: record.ends.sum()])[::-1]
+            shapes = np.array([pareto_shape(tail) for tail in record.tails[: record.ends.sum()]])[::-1]
             result = replace(result, shapes=shapes[np.cumsum(record.ends) - 1])
             if not paths:
                 return result

@@ -64,7 +64,7 @@ class Sampling:
     def __post_init__(self) -> None:
         for name, least in (("particles", 2), ("replicates", 1), ("seed", 0), ("threads", 1)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+            if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= least):
                 raise InputError(f"{name} must be a whole number, at least {least}, and is {value!r}.")
 
 
@@ -103,6 +103,10 @@ class Evaluation:
     states: States | None = None
     sampling: SamplingError | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def se(self) -> float | None:
+        return self.sampling.se if self.sampling else None
 
 
 class Engine(Protocol):

@@ -88,11 +88,10 @@ def _judge(
     sizes = np.median([run.sizes for run in alive], axis=0)
     if few := bool(sizes.min() < min(10, particles / 2)):
         step = int(sizes.argmin())
-        doubts.append(
-            f"its particles collapsed at {problem.place(step)}, to {sizes[step]:.1f} effective of {particles:,}"
-        )
+        doubts.append(f"its {particles:,} particles collapsed to {sizes[step]:.1f} at {problem.place(step)}")
     elif tails := [run.shapes for run in alive if run.shapes is not None]:
-        shapes = np.mean(tails, axis=0)
+        quarter = len(tails) // 4  # one run's estimate can be wild, so the middle half are averaged
+        shapes = np.sort(tails, axis=0)[quarter : len(tails) - quarter].mean(axis=0)
         step = int(shapes.argmax())
         if math.isinf(shapes[step]):
             doubts.append("too few of its particles carry weight to check their tail")

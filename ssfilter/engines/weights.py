@@ -99,25 +99,21 @@ def tail_length(particles: int) -> int:
     return 1 + int(min(particles / 5, 3 * math.sqrt(particles)))
 
 
-def pareto_shape(largest: np.ndarray) -> np.ndarray:
-    """Zhang and Stephens's (2009) estimate of a generalised Pareto shape, for each row of weights.
+def pareto_shape(largest: np.ndarray) -> float:
+    """Zhang and Stephens's (2009) estimate of the generalised Pareto shape of these weights' tail.
 
     Above 0.5 the weights have no variance, and above 0.7 no practical sample gives their mean.
     """
-    ordered = np.sort(largest, axis=1)
-    excess = ordered[:, 1:] - ordered[:, :1]
-    count = excess.shape[1]
-    if count < 5:
-        return np.full(len(largest), math.inf)
-    # A tail in which the weights hardly differ is harmless, whatever its shape.
-    shapes = np.where(ordered[:, -1] < 2 * ordered[:, 0], 0.0, math.inf)
-    quartile = excess[:, int(count / 4 + 0.5) - 1]
+    if largest.size > 5 and largest.max() < 2 * largest.min():
+        return 0.0  # a tail in which the weights hardly differ is harmless, whatever its shape
+    distinct = np.unique(largest)  # copies of a particle say nothing new
+    excess = distinct[1:] - distinct[0]
+    count = excess.size
+    if count < 5 or (quartile := excess[int(count / 4 + 0.5) - 1]) < 1e-100 * excess[-1]:
+        return math.inf
     points = 20 + int(math.sqrt(count))
-    grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-    for row in np.flatnonzero((shapes > 0) & (quartile > 1e-100 * excess[:, -1])):
-        rates = 1 / excess[row, -1] + grid / (3 * quartile[row])
-        candidates = np.log1p(-np.outer(rates, excess[row])).mean(axis=1)
-        profile = count * (np.log(-rates / candidates) - candidates - 1)
-        posterior = np.exp(profile - profile.max())
-        shapes[row] = np.log1p(-(rates @ posterior / posterior.sum()) * excess[row]).mean()
-    return shapes
+    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    candidates = np.log1p(-np.outer(rates, excess)).mean(axis=1)
+    profile = count * (np.log(-rates / candidates) - candidates - 1)
+    posterior = np.exp(profile - profile.max())
+    return float(np.log1p(-(rates @ posterior / posterior.sum()) * excess).mean())

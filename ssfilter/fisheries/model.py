@@ -145,7 +145,7 @@ class StockModel(sf.Model):
         settings = self._settings
         log_n, f = self._numbers_and_f(x)
         z = f + self._at_age(row, "natural_mortality")
-        caught = self._with_plus_group(log_n + np.log(f) + np.log(-np.expm1(-z) / z), 0)
+        caught = self._with_plus_group(log_n + np.log(f) + np.log((1 - np.exp(-z)) / z), 0)
         if settings.scaled_years.size:
             scales = _by_key(np.log(self.catch_scale), settings.catch_scales, 0.0)
             caught = caught - row[columns("scaled", settings.scaled_years)] @ scales

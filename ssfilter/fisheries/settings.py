@@ -68,8 +68,8 @@ def _ages(stock: Stock, file: SamFile) -> np.ndarray:
                 f"Survey {survey.name!r} is an index of biomass (age -1), which is not supported."
             )
     youngest = min(table.columns[0] for table in fleet_tables(stock).values())
-    first = file.integers("minAge", max(youngest, stock.natural_mortality.columns[0]), "an age")
-    last = file.integers("maxAge", stock.catch.columns[-1], "an age")
+    first = int(file.integers("minAge", int(max(youngest, stock.natural_mortality.columns[0])), "an age"))
+    last = int(file.integers("maxAge", int(stock.catch.columns[-1]), "an age"))
     if not 0 <= first < last < 200:
         raise file.refuse("maxAge", f"must be above minAge, and they are {last} and {first}")
     return np.arange(first, last + 1)

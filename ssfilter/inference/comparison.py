@@ -22,7 +22,7 @@ from ssfilter.inference.verdicts import Verdict
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
 
-# The bootstrap filter looks everywhere, and so can see modes that a guided one misses; but only in few dimensions.
+# In few dimensions the bootstrap filter looks everywhere, and so sees modes that a guided one misses.
 _WITNESS, _MOST_WITNESSED_STATES = "particle", 3
 
 
@@ -156,8 +156,8 @@ class _Contest:
         ranked = []
         for name in self.samplers:
             found = self._home(name).get(name)
-            if found and found.sampling and verdicts.is_trusted(found) and not self._refutation(name):
-                ranked.append((not self.fits[name].converged, found.sampling.se, name))
+            if found and verdicts.is_trusted(found) and not self._refutation(name):
+                ranked.append((not self.fits[name].converged, found.se, name))
         return min(ranked)[2] if ranked else None
 
     def _why_no_referee(self) -> str:
@@ -165,8 +165,8 @@ class _Contest:
         for name in self.samplers:
             found = self._home(name).get(name)
             doubts = "; ".join(found.sampling.doubts) if found and found.sampling else "it could not run"
-            reasons.append(f"{name}: {self._refutation(name) or doubts}")
-        return f"There is no referee ({'; '.join(reasons) or 'no particle engine was run'})."
+            reasons.append(f"For {name}, {self._refutation(name) or doubts}.")
+        return f"There is no referee. {' '.join(reasons) or 'No particle engine was run.'}"
 
     def verdict(self, name: str, referee: str | None) -> Verdict:
         fit = self.fits[name]
@@ -177,7 +177,7 @@ class _Contest:
         if referee is None:
             return Verdict(grade="ungraded", reason=self._why_no_referee())
         if name == referee:
-            reason = f"It is the referee: unbiased, with a Monte Carlo error of {fit.loglik_se:.3f} and sound weights."
+            reason = f"It is the referee: unbiased, with a Monte Carlo error of {fit.loglik_se:.3f}."
             return Verdict(grade="agrees", loglik_error=0.0, largest_shift=0.0, reason=reason)
         on_log_scale = self.fitter.setup.problem.trace.derived
         return verdicts.grade(fit, self.cross[name].get(referee), self.fits[referee], on_log_scale)
@@ -187,9 +187,8 @@ class _Contest:
         values, errors = (pd.DataFrame(math.nan, index=at_names, columns=by_names) for _ in range(2))
         for at, row in self.cross.items():
             for by in row.keys() & self.engines:
-                sampling = row[by].sampling
                 values.loc[at, by] = row[by].loglik
-                errors.loc[at, by] = math.nan if sampling is None or sampling.se is None else sampling.se
+                errors.loc[at, by] = math.nan if (se := row[by].se) is None else se
         return values, errors
 
     def doubtful_cells(self) -> list[str]:

@@ -64,7 +64,7 @@ class Fitter:
     def _search(self, surface: Surface) -> Maximum:
         if not surface.engine.has_gradient:
             raise EngineError(
-                "This engine evaluates a likelihood, and cannot maximise one. To fit by particles, use guided."
+                "This engine evaluates a likelihood but cannot maximise it. To fit by particles, use guided."
             )
         if surface.engine.samples:
             return maximise_by_score(surface, self.maximum("laplace"))
@@ -90,7 +90,7 @@ class Fitter:
             model=setup.model,
             engine=engine,
             loglik=found.loglik,
-            loglik_se=found.sampling and found.sampling.se,
+            loglik_se=found.se,
             converged=maximum.curvature is not None,
             max_gradient=float(abs(maximum.visit.gradient).max(initial=0.0)),
             observations=int(setup.problem.seen.sum()),

@@ -41,7 +41,7 @@ def loglik(
         model=setup.model,
         engine=engine,
         loglik=found.loglik,
-        loglik_se=found.sampling and found.sampling.se,
+        loglik_se=found.se,
         parameters=pd.Series(values, index=setup.parameters.names, dtype=float),
         warnings=[*setup.warnings, *unused_settings([engine], sampling), *found.warnings],
         seconds=seconds,

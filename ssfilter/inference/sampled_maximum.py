@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssfilter.engines.protocol import States
 from ssfilter.errors import EngineError
 from ssfilter.inference.curvature import Curvature
 from ssfilter.inference.maximum import Maximum, unfinished
@@ -15,7 +16,7 @@ from ssfilter.inference.surface import Surface, Visit
 
 _MOST_STEPS, _MOST_AVERAGED = 25, 6
 # The Monte Carlo error of an estimate: the aim, and the most that a converged fit may have.
-_AIM, _LARGEST_NOISE = 0.03, 0.25
+_AIM, _LARGEST_NOISE = 0.04, 0.25
 # Measuring the curvature costs two evaluations for each parameter, and its noise grows with their number.
 _MOST_MEASURED = 10
 
@@ -55,8 +56,17 @@ def _collapse(here: Visit) -> str | None:
     return "; ".join(sampling.doubts) if sampling.collapsed else None
 
 
-def _settle(surface: Surface, here: Visit, root: np.ndarray) -> tuple[Visit, np.ndarray, str | None]:
+def _pooled(visits: list[Visit], curvature: Curvature) -> Visit:
+    """The last visit, with states that are the average of all, each moved to its point."""
+    last = visits[-1]
+    mean = np.mean([one.path + curvature.path_slopes @ (last.point - one.point) for one in visits], axis=0)
+    cov = np.mean([one.evaluation.states.cov for one in visits if one.evaluation.states], axis=0)
+    return replace(last, evaluation=replace(last.evaluation, states=States(mean, cov)))
+
+
+def _settle(surface: Surface, here: Visit, curvature: Curvature) -> tuple[Visit, np.ndarray, str | None]:
     """The last visit, the Monte Carlo error of its point, and the reason if that is no maximum."""
+    root, settled = curvature.root, []
     errors = np.maximum(np.sqrt((root**2).sum(axis=1)), 1e-300)
     targets: list[np.ndarray] = []
     variance, noise = np.zeros(errors.size), np.zeros(errors.size)
@@ -67,12 +77,13 @@ def _settle(surface: Surface, here: Visit, root: np.ndarray) -> tuple[Visit, np.
         step, step_noise = _newton(surface, here, root)
         within_noise = (abs(step) <= 0.05 * errors + 3 * np.hypot(step_noise, noise)).all()
         precise = (noise < _AIM * errors).all() or len(targets) >= _MOST_AVERAGED
+        settled.append(here)
         if targets and within_noise and precise:
             if (noise < _LARGEST_NOISE * errors).all():
-                return here, noise, None
+                return _pooled(settled, curvature), noise, None
             return here, noise, "its score is too noisy to find the maximum. Use more particles"
         if not within_noise:
-            targets, variance = [], np.zeros(errors.size)
+            targets, settled, variance = [], [], np.zeros(errors.size)
             gain *= 0.5 if (step / errors) @ (last / errors) < -0.5 * ((last / errors) ** 2).sum() else 1.0
         last = step
         longest = max(
@@ -93,7 +104,7 @@ def maximise_by_score(surface: Surface, laplace: Maximum) -> Maximum:
     if curvature is None:
         return unfinished(here, "it starts from the Laplace fit, which did not converge")
     warnings = list(laplace.warnings)
-    here, noise, cause = _settle(surface, here, curvature.root)
+    here, noise, cause = _settle(surface, here, curvature)
     if cause:
         return unfinished(here, cause)
     shifts = abs(here.point - laplace.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
@@ -107,5 +118,5 @@ def maximise_by_score(surface: Surface, laplace: Maximum) -> Maximum:
             )
         elif measured:
             curvature = measured
-            here, noise, cause = _settle(surface, here, curvature.root)
+            here, noise, cause = _settle(surface, here, curvature)
     return unfinished(here, cause) if cause else Maximum(here, curvature, tuple(warnings), noise)

@@ -43,7 +43,7 @@ def _first_state(traced: Trace, guess: np.ndarray, given: ArrayLike | None) -> n
             first = np.broadcast_to(np.array(given, dtype=float), first.shape if first.size else -1)
         except (TypeError, ValueError):
             raise InputError(
-                f"first_state needs a number for each of the {first.size} diffuse element(s), and is {given!r}."
+                f"first_state needs {first.size} number(s), one for each diffuse element, not {given!r}."
             ) from None
     if not np.isfinite(first).all():
         raise InputError("A diffuse first state cannot be drawn, and it has no guess here. Give first_state.")

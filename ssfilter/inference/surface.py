@@ -36,7 +36,9 @@ class Surface:
 
     def visit(self, point: np.ndarray, near: Visit | None = None, states: bool = False) -> Visit:
         values, slope = self.parameters.natural(point)
-        found = self.engine.evaluate(values, gradient=True, states=states, near=near and near.evaluation)
+        found = self.engine.evaluate(
+            values, gradient=True, states=states, near=near.evaluation if near else None
+        )
         assert found.gradient is not None
         with np.errstate(all="ignore"):
             gradient = found.gradient[self.parameters.free] * slope

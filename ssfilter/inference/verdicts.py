@@ -33,18 +33,18 @@ def is_trusted(found: Evaluation | None) -> bool:
     return found is not None and found.sampling is not None and not found.sampling.doubts
 
 
-def _se(found: Evaluation) -> float:
-    return (found.sampling and found.sampling.se) or 0.0
+def _noise(*errors: float | None) -> float:
+    return math.hypot(*(error or 0.0 for error in errors))
 
 
 def refutation(found: Evaluation, others: Mapping[str, Evaluation]) -> str | None:
     """Why a sampler is wrong, if another finds more likelihood at the same values than chance allows."""
     for name, other in others.items():
-        allowed = 0.3 + 4 * math.hypot(_se(found), _se(other)) if is_trusted(other) else _IMPOSSIBLE_EXCESS
+        allowed = 0.3 + 4 * _noise(found.se, other.se) if is_trusted(other) else _IMPOSSIBLE_EXCESS
         if other.sampling and other.loglik - found.loglik > allowed:
             return (
-                f"the {name} filter finds a log-likelihood {other.loglik - found.loglik:.1f} higher at the same "
-                "values, so it misses likely states (they may have several modes)"
+                f"the {name} filter finds a log-likelihood {other.loglik - found.loglik:.1f} higher "
+                "at the same values, so it misses likely states; they may have several modes"
             )
     return None
 
@@ -57,7 +57,7 @@ def _shifts(fit: Fit, referee: Fit, on_log_scale: Mapping[str, bool]) -> Iterato
         (reference["monte_carlo_se"] / errors).fillna(0.0) if "monte_carlo_se" in reference else errors * 0
     )
     for name, shift in (abs(fit.estimates - referee.estimates) / errors).dropna().items():
-        yield shift, noise[name], str(name)
+        yield shift, noise[str(name)], str(name)
     for name, table in referee.derived.items():
         ours, theirs, se = (x.to_numpy() for x in (fit.derived[name].estimate, table.estimate, table.se))
         with np.errstate(all="ignore"):
@@ -74,7 +74,7 @@ def grade(fit: Fit, check: Evaluation | None, referee: Fit, on_log_scale: Mappin
     findings, differs = [], False
     if check is not None and is_trusted(check):
         error = fit.loglik - check.loglik
-        differs = abs(error) > LARGEST_ERROR + 2 * math.hypot(_se(check), fit.loglik_se or 0.0)
+        differs = abs(error) > LARGEST_ERROR + 2 * _noise(check.se, fit.loglik_se)
         gap = f"is {abs(error):.2f} {'above' if error > 0 else 'below'}" if abs(error) > 0.005 else "equals"
         findings.append(f"Its log-likelihood {gap} the referee's at the same values.")
     else:
@@ -84,7 +84,7 @@ def grade(fit: Fit, check: Evaluation | None, referee: Fit, on_log_scale: Mappin
         shift, _, what = max(shifts, default=(0.0, 0.0, ""))
         beyond = len([size for size, noise, _ in shifts if size > LARGEST_SHIFT + 2 * noise])
         if beyond:
-            others = f", and {beyond - 1} other quantities by more than {LARGEST_SHIFT}" * (beyond > 1)
+            others = f", and {beyond - 1} more by over {LARGEST_SHIFT}" * (beyond > 1)
             findings.append(f"It moves {what} by {shift:.2f} standard errors{others}.")
         elif what:
             findings.append(f"No estimate moves by more than {shift:.2f} standard errors ({what}).")

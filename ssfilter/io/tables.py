@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +47,7 @@ def _find_header(lines: list[Line], separator: str | None) -> int | None:
     if separator and 2 * sum(len(cells) > 1 for _, cells in rows) <= len(rows):
         return None
     width = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
-    for (at, cells), (_, below) in zip(rows, rows[1:], strict=False):
+    for (at, cells), (_, below) in pairwise(rows):
         if all(is_number(cell) or not cell for cell in cells):
             return None
         has_row_names = below[0] == "1" and _filled(cells) == width - 1 and '"1"' in lines[at + 1].text

@@ -39,6 +39,10 @@ class Parameter:
             raise InputError(f"{self.start.size} starting values need as many distinct labels, not {labels}")
         self.low, self.high, self.fixed = low, high, fixed
 
+    if TYPE_CHECKING:  # inside a model's methods it is a traced number or vector
+
+        def __get__(self, model: object, owner: object) -> Any: ...
+
 
 class Real(Parameter):
     """An unconstrained parameter. A sequence of starts, or `labels`, makes it a vector."""

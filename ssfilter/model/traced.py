@@ -137,7 +137,7 @@ def _power(base: Any, exponent: Any) -> Any:
     if type(base) is Traced and base.op == "exp":
         return apply("exp", base.args[0] * exponent)
     if type(exponent) is Traced:  # the derivative by the exponent has a log(0) where the base is zero
-        return apply("where", (exponent > 0) & (base == 0), 0.0, apply("power", base, exponent))
+        return apply("where", apply("less", 0.0, exponent) & (base == 0), 0.0, apply("power", base, exponent))
     return apply("power", base, exponent)
 
 
@@ -207,14 +207,25 @@ def _operator(name: str, reflected: bool = False) -> Callable[[Traced, Any], Any
 
 
 for _method, _name in {
-    **{"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"},
-    **{"mod": "remainder", "floordiv": "floor_divide", "and": "logical_and", "or": "logical_or"},
+    "add": "add",
+    "sub": "subtract",
+    "mul": "multiply",
+    "truediv": "divide",
+    "pow": "power",
+    "mod": "remainder",
+    "floordiv": "floor_divide",
+    "and": "logical_and",
+    "or": "logical_or",
 }.items():
     setattr(Traced, f"__{_method}__", _operator(_name))
     setattr(Traced, f"__r{_method}__", _operator(_name, reflected=True))
 for _method, _name in {
-    **{"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"},
-    **{"eq": "equal", "ne": "not_equal"},
+    "lt": "less",
+    "le": "less_equal",
+    "gt": "greater",
+    "ge": "greater_equal",
+    "eq": "equal",
+    "ne": "not_equal",
 }.items():
     setattr(Traced, f"__{_method}__", _operator(_name))
 
