@@ -37,7 +37,9 @@ def report(title: str, pairs: list[tuple[float, float]]) -> None:
     """Each pair is our time and the peer's, one straight after the other."""
     ratios = sorted(theirs / ours for ours, theirs in pairs)
     ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-    print(f"{title}: {ours:.3f} s against {theirs:.3f} s; {statistics.median(ratios):.1f} times as fast", end="")
+    print(
+        f"{title}: {ours:.3f} s against {theirs:.3f} s; {statistics.median(ratios):.1f} times as fast", end=""
+    )
     print(f" (range {ratios[0]:.1f} to {ratios[-1]:.1f})")
 
 
@@ -133,14 +135,22 @@ def whole_commands(shared: Path) -> None:
     """The cod comparison as a process: with nothing compiled, with a new model, and with everything compiled."""
     command = [sys.executable, "-m", "ssfilter", "compare", str(shared / "stocks/north-sea-cod"), "--json"]
     with tempfile.TemporaryDirectory() as folder:
-        for title, kernels in (("first ever", "first"), ("a new model", "second"), ("all compiled", "second")):
+        for title, kernels in (
+            ("first ever", "first"),
+            ("a new model", "second"),
+            ("all compiled", "second"),
+        ):
             caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "SSFILTER_CACHE_DIR": f"{folder}/{kernels}"}
             start = time.perf_counter()
-            with subprocess.Popen(command, env=os.environ | caches, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+            with subprocess.Popen(
+                command, env=os.environ | caches, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            ) as run:
                 fits = json.load(run.stdout)["fits"].values()
                 megabytes = os.wait4(run.pid, 0)[2].ru_maxrss / 1024
             total, compiling = time.perf_counter() - start, sum(fit["seconds"]["compile"] for fit in fits)
-            print(f"Cod comparison, {title}: {total:.1f} s, {compiling:.1f} s of it compiling; {megabytes:.0f} MB")
+            print(
+                f"Cod comparison, {title}: {total:.1f} s, {compiling:.1f} s of it compiling; {megabytes:.0f} MB"
+            )
 
 
 def main() -> None:

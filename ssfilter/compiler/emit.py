@@ -129,10 +129,11 @@ class _Emitter:
         return "\n".join([*declarations, head, "entry:", *lines, "ret void", "}"])
 
 
-def emit(definition: Definition) -> str:
+def emit(definition: Definition, width: int) -> str:
+    """`width` is how many numbers one of the processor's vectors holds."""
     function = ca.Function("kernel", [*definition.inputs, UNIT], [ca.densify(ca.cse(definition.output))])
-    # A short body is a chain of latencies, so two vectors go through it side by side.
-    emitter = _Emitter(definition.layout, lanes=16 if function.n_instructions() < 200 else 8)
+    # A short body is a chain of latencies, so several vectors go through it side by side.
+    emitter = _Emitter(definition.layout, lanes=16 if function.n_instructions() < 200 else width)
     registers: dict[int, _Value] = {}
     for k in range(function.n_instructions()):
         op, sources, targets = (

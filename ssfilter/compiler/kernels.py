@@ -82,7 +82,7 @@ def _compile(
     from ssfilter.compiler import definitions, emit  # CasADi loads only when something must be compiled
 
     definition = define(definitions)
-    module = llvm.parse_assembly(emit.emit(definition))
+    module = llvm.parse_assembly(emit.emit(definition, width=8 if "+avx512f" in target[1] else 4))
     module.triple = llvm.get_process_triple()
     module.verify()
     description = {"outputs": definition.output.numel(), "patterns": definition.patterns}

@@ -32,8 +32,6 @@ class Curvature:
     path_slopes: np.ndarray
     #: The negative Hessian's diagonal.
     diagonal: np.ndarray
-    #: Whether the surface rises in some direction, although no higher point was found along it.
-    saddle: bool = False
 
     def variance(self, slopes: np.ndarray, own: np.ndarray | float = 0.0) -> np.ndarray:
         """Of quantities with these derivatives, on the last axis. NaN if a flat direction moves them."""
@@ -57,7 +55,7 @@ class _Differences:
     def __init__(self, surface: Surface, here: Visit) -> None:
         self.surface, self.here = surface, here
         count = here.point.size
-        self.steps = 1e-5 * surface.scale(here.point)
+        self.steps = np.where(surface.parameters.bounded, 1e-4, 1e-5) * surface.scale(here.point)
         self.matrix, self.path_slopes = np.zeros((count, count)), np.zeros((*here.path.shape, count))
         for k in range(count):
             self._measure(k, central=False)
@@ -84,7 +82,7 @@ class _Differences:
 
     def refine(self, coordinates: np.ndarray) -> None:
         for k in coordinates:
-            self.steps[k] = min(1e-3 / math.sqrt(abs(self.matrix[k, k])), 1e2 * self.steps[k])
+            self.steps[k] = min(1e-3 / math.sqrt(abs(self.matrix[k, k])), 10 * self.steps[k])
             self._measure(k, central=True)
 
     def axes(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,14 +128,12 @@ def examine(surface: Surface, here: Visit) -> Curvature:
     if sizes.min(initial=1.0) < _ILL_CONDITIONED:
         differences.refine(inside)
         sizes, directions = differences.axes(inside)
-    saddle = False
-    for direction in directions.T[sizes < -_FLAT]:
+    for direction in directions.T[sizes < -_FLAT]:  # a saddle; if it leads no higher, it counts as flat
         step = 0.02 * direction / max(abs(direction / scale).max(), 0.1)
-        saddle |= bool(direction @ differences.matrix @ direction < -1e-3)
         for sign in (-1, 1):
             _stays_level(surface, here, sign * step, 2.0, 8)
     errors = directions / np.sqrt(np.maximum(abs(sizes), _FLAT))
     flat = (sizes < _FLAT) | (abs(errors[bounded]).max(axis=0, initial=0.0) > _HOPELESS)
     unknown = np.hstack([errors[:, flat], np.diag(1e3 * scale)[:, idle]])
     diagonal = differences.matrix.diagonal().copy()
-    return Curvature(errors[:, ~flat], unknown, limits, differences.path_slopes, diagonal, saddle)
+    return Curvature(errors[:, ~flat], unknown, limits, differences.path_slopes, diagonal)

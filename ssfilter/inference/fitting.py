@@ -1,5 +1,6 @@
 """Maximum likelihood with one engine."""
 
+import contextlib
 import math
 import warnings
 from dataclasses import replace
@@ -67,11 +68,18 @@ class Fitter:
                 "This engine evaluates a likelihood but cannot maximise it. To fit by particles, use guided."
             )
         if surface.engine.samples:
-            return maximise_by_score(surface, self.maximum("laplace"))
+            return maximise_by_score(surface, self._pilot())
         with explained(self.setup.problem, self.setup.parameters.values):
             start = surface.visit(self.setup.parameters.point())
         maximum = maximise(surface, start)
         return replace(maximum, warnings=(*maximum.warnings, *_other_mode(surface, maximum)))
+
+    def _pilot(self) -> Maximum:
+        laplace = self.maximum("laplace")
+        with contextlib.suppress(EngineError):
+            if laplace.curvature is None and self.maximum("ekf").curvature:
+                return self.maximum("ekf")
+        return laplace
 
     def failure(self, reason: str) -> Maximum:
         nowhere = np.full(len(self.setup.parameters.free_names), np.nan)

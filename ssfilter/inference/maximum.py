@@ -92,10 +92,8 @@ def maximise(surface: Surface, start: Visit) -> Maximum:
             value = surface.parameters.natural(here.point)[0][surface.parameters.free][k]
             cause = (
                 f"the gradient is still {abs(here.gradient[k]):.2g} in {surface.parameters.free_names[k]}, "
-                f"which reached {value:.4g}. The likelihood may have no maximum that way, or a kink"
+                f"which reached {value:.4g}. The likelihood may rise without bound, or have a kink"
             )
-        elif curvature.saddle:
-            cause = "it ended at a saddle point"
         elif (abs(here.point - examined.point) * np.sqrt(abs(curvature.diagonal))).max(initial=0.0) < 0.01:
             return Maximum(here, curvature, tuple(_limit_warnings(surface, curvature)))
         else:  # the curvature was measured too far from here
@@ -107,4 +105,4 @@ def maximise(surface: Surface, start: Visit) -> Maximum:
             np.isnan(curvature.standard_errors()), 1 / np.maximum(abs(curvature.diagonal), 1e-3), 0.0
         )
         inverse = curvature.root @ curvature.root.T + np.diag(spare)
-    return unfinished(here, cause)
+    return unfinished(here, f"{cause}. Try other starts, fixing a parameter, or another engine")

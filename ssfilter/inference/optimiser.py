@@ -6,6 +6,7 @@ only shortens the step, and the caller decides whether the end is a maximum.
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ssfilter.inference.surface import Surface, Visit
 
 _FIRST_LIMIT, _LARGEST_LIMIT = 0.5, 2.0
 _MOST_STEPS = 1000
+_SPENT_GRADIENT = 1e-4
 
 
 def _search(
@@ -40,12 +42,20 @@ def _search(
 def climb(surface: Surface, here: Visit, inverse: np.ndarray | None = None) -> Visit:
     """Go uphill until little more is promised. `inverse` estimates the negative Hessian's inverse."""
     limit, fresh = _FIRST_LIMIT, inverse is None
+    recent: deque[float] = deque(maxlen=10)
     for _ in range(_MOST_STEPS):
+        recent.append(here.loglik)
+        if len(recent) == recent.maxlen and recent[-1] - recent[0] < 1e-5:
+            break
         scale, gradient = surface.scale(here.point), here.gradient
         steepest = abs(gradient * scale).max(initial=0.0)
         if inverse is None:
             inverse = np.diag(scale**2 / max(1.0, steepest))
         direction = inverse @ gradient
+        # A parameter that heads for its limit rests once it gains nothing: further on, rounding takes over.
+        resting = surface.parameters.bounded & (abs(gradient) < _SPENT_GRADIENT) & (abs(direction) > 0.02)
+        if resting.any():
+            direction = ~resting * (inverse @ (~resting * gradient))
         if steepest < 1e-7 or (steepest < 1e-3 and gradient @ direction < 1e-8):
             break
         longest = limit / abs(direction / scale).max()

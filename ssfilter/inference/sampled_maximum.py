@@ -1,6 +1,6 @@
 """The maximum of a likelihood that is sampled: Newton's steps on its noisy score, and then their average.
 
-The search starts from the Laplace maximum and borrows its curvature. Distances are in standard errors.
+The search starts from a pilot, an approximation's maximum, and borrows its curvature.
 """
 
 import math
@@ -99,23 +99,21 @@ def _settle(surface: Surface, here: Visit, curvature: Curvature) -> tuple[Visit,
     return here, noise, f"its score was still beyond its noise after {_MOST_STEPS} steps"
 
 
-def maximise_by_score(surface: Surface, laplace: Maximum) -> Maximum:
-    here, curvature = surface.visit(laplace.visit.point, laplace.visit, states=True), laplace.curvature
+def maximise_by_score(surface: Surface, pilot: Maximum) -> Maximum:
+    here, curvature = surface.visit(pilot.visit.point, pilot.visit, states=True), pilot.curvature
     if curvature is None:
-        return unfinished(here, "it starts from the Laplace fit, which did not converge")
-    warnings = list(laplace.warnings)
+        return unfinished(here, "it starts from the laplace or the ekf fit, and neither converged")
+    warnings = list(pilot.warnings)
     here, noise, cause = _settle(surface, here, curvature)
     if cause:
         return unfinished(here, cause)
-    shifts = abs(here.point - laplace.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
+    shifts = abs(here.point - pilot.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
     if np.nan_to_num(shifts).max(initial=0.0) > 0.3 or not math.isclose(
-        here.loglik, laplace.visit.loglik, abs_tol=1
+        here.loglik, pilot.visit.loglik, abs_tol=1
     ):
         measured = _measured(surface, here, curvature)
         if measured is None and curvature.root.size:
-            warnings.append(
-                "The standard errors come from the Laplace approximation, although this fit differs from it."
-            )
+            warnings.append("The standard errors are those of the approximation that this fit began from.")
         elif measured:
             curvature = measured
             here, noise, cause = _settle(surface, here, curvature)
