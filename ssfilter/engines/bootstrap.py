@@ -131,7 +131,8 @@ def _draw_diffuse(
     """Draws from q, and -log q at each."""
     broad = rng.random(noise.shape[1]) < _DEFENSIVE_SHARE
     draws = np.where(broad, centres[1] + sds[1] * noise, centres[0] + sds[0] * noise)
-    parts = (-0.5 * ((draws - centres) / sds) ** 2 - np.log(sds * math.sqrt(2 * math.pi))).sum(axis=1)
+    with np.errstate(over="ignore"):  # far outside the narrow part, its density is zero
+        parts = (-0.5 * ((draws - centres) / sds) ** 2 - np.log(sds * math.sqrt(2 * math.pi))).sum(axis=1)
     return draws, -np.logaddexp(
         parts[0] + math.log(1 - _DEFENSIVE_SHARE), parts[1] + math.log(_DEFENSIVE_SHARE)
     )

@@ -27,7 +27,7 @@ from ssfilter.engines.weights import (
     tail_length,
 )
 
-DEFAULT_PARTICLES = 5000
+DEFAULT_PARTICLES = 10_000
 _TITLE = "The guided filter"
 
 
@@ -165,7 +165,7 @@ class GuidedFilter:
         stored = problem.steps * (problem.size + 1) + len(problem.trace.parameters.names) if paths else 0
         default = DEFAULT_PARTICLES
         if paths:  # scores are noisier, but need whole paths in memory and many evaluations
-            default = max(200, min(max(2**21 // stored, 2000), 10_000, 2**25 // stored))
+            default = max(200, min(max(2**21 // stored, 2000), default, 2**25 // stored))
         check_memory(self.requested or default, stored + 4 * problem.size + 5)
         return self.requested or default
 

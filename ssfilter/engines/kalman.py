@@ -14,6 +14,9 @@ from ssfilter.engines import kalman_passes as passes
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
 from ssfilter.errors import EngineError
 
+# With the guess this many squared standard errors off, taking its misfit out would lose digits. It is moved.
+_FAR_GUESS = 1e6
+
 
 class ExtendedKalmanFilter:
     samples: ClassVar[bool] = False
@@ -44,7 +47,9 @@ class ExtendedKalmanFilter:
     def _adjoint_kernel(self) -> int:
         return self.problem.kernel("linearisation_adjoint").address
 
-    def filter(self, values: np.ndarray, keep: bool) -> tuple[passes.History, np.ndarray, float]:
+    def filter(
+        self, values: np.ndarray, guess: np.ndarray, keep: bool
+    ) -> tuple[passes.History, np.ndarray, float]:
         """The forward pass's history (of every step, with `keep`), Σ e e'/s and Σ log(2π s)."""
         problem = self.problem
         n, observed, terms = problem.size, problem.seen.shape[1], 1 + self.diffuse.size
@@ -53,7 +58,7 @@ class ExtendedKalmanFilter:
         squares = np.zeros((terms, terms))
         failed_at, log_variances = passes.forward(
             self.kernel.address, values, problem.rows, problem.seen, self.layout,
-            problem.guess[0], self.diffuse, history, squares,
+            guess, self.diffuse, history, squares,
         )  # fmt: skip
         if failed_at >= 0:
             raise EngineError(
@@ -94,9 +99,16 @@ class ExtendedKalmanFilter:
         near: Evaluation | None = None,
     ) -> Evaluation:
         problem = self.problem
-        history, squares, log_variances = self.filter(values, keep=gradient or states)
-        shift_cov, log_determinant = self._shift_cov(squares[1:, 1:])
-        shift = np.append(1.0, -shift_cov @ squares[1:, 0])
+        guess = problem.guess[0].copy()
+        for _ in range(3):
+            history, squares, log_variances = self.filter(values, guess, keep=gradient or states)
+            shift_cov, log_determinant = self._shift_cov(squares[1:, 1:])
+            shift = np.append(1.0, -shift_cov @ squares[1:, 0])
+            if -squares[0, 1:] @ shift[1:] < _FAR_GUESS:
+                break
+            guess[self.diffuse] += shift[1:]
+        else:
+            raise EngineError("The Kalman filter cannot find the diffuse first state from its guess.")
         flat_prior = log_determinant + self.diffuse.size * math.log(2 * math.pi)
         loglik = 0.5 * float(flat_prior - log_variances - squares[0] @ shift)
         if not math.isfinite(loglik):
@@ -107,6 +119,6 @@ class ExtendedKalmanFilter:
             moments[1:, 1:] += shift_cov
             slope = passes.adjoint(
                 self._adjoint_kernel, values, problem.rows, problem.seen, self.layout,
-                problem.guess[0], history, moments,
+                guess, history, moments,
             )  # fmt: skip
         return Evaluation(loglik, slope, states=self._states(history, shift, shift_cov) if states else None)

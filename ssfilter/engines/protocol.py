@@ -15,6 +15,11 @@ from ssfilter.compiler.trace import Trace
 from ssfilter.errors import InputError
 
 
+def place_in(time: pd.Index, step: int) -> str:
+    """What messages call a step, such as "year 1984"."""
+    return f"{time.name or 'row'} {time[step]}".removesuffix(" 00:00:00")
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A traced model with its data. Arrays have a row for each step."""
@@ -49,7 +54,7 @@ class Problem:
         return model_kernel(self.trace, name)
 
     def place(self, step: int) -> str:
-        return f"{self.time.name or 'row'} {self.time[step]}"
+        return place_in(self.time, step)
 
 
 @dataclass(frozen=True)

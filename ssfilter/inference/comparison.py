@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssfilter import progress
 from ssfilter.engines import engine_named
-from ssfilter.engines.protocol import Evaluation, Sampling
+from ssfilter.engines.protocol import Evaluation, Sampling, place_in
 from ssfilter.errors import EngineError, InputError
 from ssfilter.inference import text, verdicts
 from ssfilter.inference.clock import timed
@@ -54,7 +54,7 @@ class Comparison:
         ]
         for name, table in next((fit.derived for fit in fits if fit.converged), {}).items():
             cells = (cell(fit, fit.derived[name].iloc[-1]) if fit.converged else "-" for fit in fits)
-            rows.append([f"{name}, {table.index.name or 'row'} {text.strict(table.index[-1:])[0]}", *cells])
+            rows.append([f"{name}, {place_in(table.index, -1)}", *cells])
         return text.table(rows)
 
     def _cross(self) -> dict[str, dict[str, tuple[float, float | None]]]:

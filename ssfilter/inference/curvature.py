@@ -106,6 +106,8 @@ def _stays_level(surface: Surface, here: Visit, step: np.ndarray, growth: float,
             raise HigherGround(there)
         if there.loglik < here.loglik - 5 * NEGLIGIBLE:
             return False
+        if growth**turn > 1000 and abs(there.loglik - here.loglik) < 1e-7:
+            break  # further out, only rounding would change it
         change = abs(there.loglik - near.loglik)
         if last_change > 1e-9 and change < 0.5 * last_change and there.loglik >= near.loglik - 1e-9:
             break
@@ -113,10 +115,20 @@ def _stays_level(surface: Surface, here: Visit, step: np.ndarray, growth: float,
     return True
 
 
+def _leave_saddle(surface: Surface, here: Visit, matrix: np.ndarray, scale: np.ndarray) -> None:
+    """Walk along the direction that bends upward most, if any. One that leads no higher counts as flat."""
+    unit = 1 / np.sqrt(np.maximum(abs(matrix.diagonal()), _SUSPICIOUS / scale**2))
+    sizes, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T) * np.outer(unit, unit))
+    if sizes.min(initial=0.0) < -1e-4:
+        for sign in (-1, 1):
+            _stays_level(surface, here, sign * 0.02 * unit * vectors[:, 0], 2.0, 9)
+
+
 def examine(surface: Surface, here: Visit) -> Curvature:
     """The curvature at a visit that has states. Raises `HigherGround` if it finds any."""
     differences, count = _Differences(surface, here), here.point.size
     scale, bounded = surface.scale(here.point), surface.parameters.bounded
+    _leave_saddle(surface, here, differences.matrix, scale)
     limits, idle = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
     for k in np.flatnonzero(differences.matrix.diagonal() * scale**2 < _SUSPICIOUS):
         step, reach = np.eye(count)[k] * scale[k], (2.0, 6) if bounded[k] else (4.0, 14)
@@ -128,10 +140,6 @@ def examine(surface: Surface, here: Visit) -> Curvature:
     if sizes.min(initial=1.0) < _ILL_CONDITIONED:
         differences.refine(inside)
         sizes, directions = differences.axes(inside)
-    for direction in directions.T[sizes < -_FLAT]:  # a saddle; if it leads no higher, it counts as flat
-        step = 0.02 * direction / max(abs(direction / scale).max(), 0.1)
-        for sign in (-1, 1):
-            _stays_level(surface, here, sign * step, 2.0, 8)
     errors = directions / np.sqrt(np.maximum(abs(sizes), _FLAT))
     flat = (sizes < _FLAT) | (abs(errors[bounded]).max(axis=0, initial=0.0) > _HOPELESS)
     unknown = np.hstack([errors[:, flat], np.diag(1e3 * scale)[:, idle]])

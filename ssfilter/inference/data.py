@@ -13,6 +13,7 @@ import pandas as pd
 from ssfilter.compiler import source
 from ssfilter.compiler.needs import find_needs
 from ssfilter.compiler.trace import FIRST_ROW, Trace
+from ssfilter.engines.protocol import place_in
 from ssfilter.errors import InputError, choices
 from ssfilter.inference.timeline import Timeline, in_order, plain, with_skipped_steps
 
@@ -47,7 +48,7 @@ class Table:
         if time.name is None:
             return _row_place(self.source, position)
         in_file = position >= 0 and "origin" in self.source.attrs
-        return f"{_row_place(self.source, position)}, " * in_file + f"{time.name} {time[step]}"
+        return f"{_row_place(self.source, position)}, " * in_file + place_in(time, step)
 
     def refuse(self, step: int, column: Hashable, cause: str) -> InputError:
         return InputError(f"Column {column!r} at {self.place(step)}: {cause}.")

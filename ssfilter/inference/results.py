@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssfilter.engines.protocol import place_in
 from ssfilter.inference import text
 
 #: The version of the JSON that results are written as.
@@ -91,7 +92,7 @@ class Fit:
         if not (tables and self.converged):
             return ""
         time = next(iter(tables.values())).index
-        head = [f"{time.name or 'row'} {text.strict(time[-1:])[0]}", "estimate", "se", "low", "high"]
+        head = [place_in(time, -1), "estimate", "se", "low", "high"]
         return text.table([head, *([name, *map(text.number, t.iloc[-1])] for name, t in tables.items())])
 
     def summary(self) -> str:

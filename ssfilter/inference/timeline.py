@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ssfilter.engines.protocol import place_in
 from ssfilter.errors import InputError
 
 TIME_NAMES = ("year", "date", "time", "day")
 # With one of these beside it, a year that repeats is no mistake.
 _FINER_NAMES = ("season", "quarter", "month", "week", "day", "hour")
+_DATE_FORMATS = ("%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%b %Y", "%B %Y")
+_ZONE = r":\d\d(?:Z|[-+]\d\d:?\d\d)$"
 # Times that would need more empty rows than this for each real one are irregular, not regular with gaps.
 _MOST_EMPTY_ROWS = 10
 
@@ -31,6 +34,17 @@ def time_columns(frame: pd.DataFrame) -> list[Hashable]:
     return [column for name in TIME_NAMES for column in frame.columns if plain(column) == name]
 
 
+def _dates(text: pd.Series) -> pd.Series:
+    """By the one format that reads most of them. Where day and month could be swapped, none is read."""
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=text.str.contains(_ZONE).any())
+    if dates.notna().mean() > 0.5:
+        return dates
+    spaced = text.str.replace(r"[-/.,\s]+", " ", regex=True)
+    readings = [pd.to_datetime(spaced, format=form, errors="coerce") for form in _DATE_FORMATS]
+    best, second, *_ = sorted(readings, key=lambda reading: -reading.count())
+    return dates if best.count() == second.count() and not best.equals(second) else best
+
+
 def _parsed(times: pd.Index, place: Callable[[int], str]) -> pd.Index:
     """Numbers or dates where the text is that, and else the labels as they are."""
     if times.hasnans:
@@ -47,7 +61,7 @@ def _parsed(times: pd.Index, place: Callable[[int], str]) -> pd.Index:
     if numbers is not None and np.isfinite(numbers).mean() > 0.5:
         wrong, kind = int(np.isfinite(numbers).argmin()), "a number"
     else:
-        dates = pd.to_datetime(values.astype(str), format="ISO8601", errors="coerce")
+        dates = _dates(values.astype(str))
         if dates.notna().all():
             return pd.DatetimeIndex(dates, name=times.name)
         if dates.notna().mean() <= 0.5:
@@ -81,7 +95,7 @@ def _find_times(frame: pd.DataFrame, place: Callable[[int], str]) -> pd.Index | 
         return None
     repeat = int(found[0].duplicated().argmax())
     raise InputError(
-        f"{place(repeat)}: {found[0].name} {found[0][repeat]} appears twice. Each step needs exactly one row."
+        f"{place(repeat)}: {place_in(found[0], repeat)} appears twice. Each step needs exactly one row."
     )
 
 
@@ -91,7 +105,9 @@ def in_order(frame: pd.DataFrame, place: Callable[[int], str]) -> Timeline:
     if times is None:
         return Timeline(pd.RangeIndex(len(frame)), rows)
     if not _has_order(times):
-        note = f"Column {times.name!r} holds neither numbers nor ISO dates, so each row in turn is one step."
+        note = (
+            f"Column {times.name!r} holds neither numbers nor clear dates, so each row in turn is one step."
+        )
         return Timeline(times, rows, (note,))
     if times.is_monotonic_increasing:
         return Timeline(times, rows)
@@ -110,7 +126,7 @@ def _ticks(times: pd.Index) -> tuple[np.ndarray, Callable[[np.ndarray], pd.Index
             month = pd.offsets.MonthEnd if ends else lambda k: pd.DateOffset(months=k)
             if np.diff(months).all():
                 return months, lambda at: pd.Index([first + month(int(k)) for k in at])
-        if (times.dayofweek < 5).all() and (times == times.normalize()).all() and len(times) > 10:
+        if (times.day_of_week < 5).all() and (times == times.normalize()).all() and len(times) > 10:
             days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
             return np.busday_count(days[0], days), lambda at: pd.bdate_range(first, times[-1])[at]
     elapsed = (times - first).to_numpy()
@@ -140,5 +156,5 @@ def with_skipped_steps(timeline: Timeline) -> Timeline | None:
     rows = np.full(steps[-1] + 1, -1)
     rows[steps] = timeline.rows
     empty = to_time(spacing * np.flatnonzero(rows < 0))
-    note = f"The data skip {skipped} step(s), first at {times.name} {empty[0]}. They count as missing values."
+    note = f"The data skip {skipped} step(s), first at {place_in(empty.rename(times.name), 0)}. They count as missing values."
     return Timeline(times.append(empty).sort_values().rename(times.name), rows, (*timeline.notes, note))

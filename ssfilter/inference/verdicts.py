@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssfilter.engines.protocol import Evaluation
+from ssfilter.engines.protocol import Evaluation, place_in
 from ssfilter.inference.results import Fit
 
 LARGEST_ERROR, LARGEST_SHIFT = 1.0, 0.5
@@ -64,7 +64,7 @@ def _shifts(fit: Fit, referee: Fit, on_log_scale: Mapping[str, bool]) -> Iterato
             shifts = abs(theirs * np.log(ours / theirs) if on_log_scale[name] else ours - theirs) / se
         step = int(np.where(np.isfinite(shifts), shifts, -1).argmax())
         if np.isfinite(shifts[step]):
-            place = f"{name} at {table.index.name or 'row'} {table.index[step]}"
+            place = f"{name} at {place_in(table.index, step)}"
             yield shifts[step], np.nan_to_num(noise.max()), place
 
 

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -19,6 +20,7 @@ Row = tuple[Line, list[str]]
 
 # In this order, since a file with one of the first three may have decimal commas. None is one column.
 _SEPARATORS = ("\t", ";", "|", ",", " ", None)
+_OPEN_QUOTE = re.compile(r'(?:^|[\t;|,]) *"(?:[^"]|"")*$')
 
 
 def _split(line: Line, separator: str | None) -> list[str]:
@@ -28,6 +30,19 @@ def _split(line: Line, separator: str | None) -> list[str]:
     except csv.Error as error:
         raise line.refuse(str(error)) from None
     return [cell.strip() for cell in cells]
+
+
+def _joined(lines: list[Line]) -> list[Line]:
+    """With each quoted cell that runs over several lines put back on one."""
+    joined: list[Line] = []
+    for line in lines:
+        if joined and joined[-1].text.count('"') % 2 and _OPEN_QUOTE.search(joined[-1].text):
+            joined[-1] = replace(joined[-1], text=f"{joined[-1].text} {line.text}")
+        else:
+            joined.append(line)
+    if joined[-1].number != lines[-1].number and joined[-1].text.count('"') % 2:
+        raise joined[-1].refuse("a quotation mark is never closed")
+    return joined
 
 
 def _filled(cells: list[str]) -> int:
@@ -48,8 +63,11 @@ def _find_header(lines: list[Line], separator: str | None) -> int | None:
         return None
     width = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
     for (at, cells), (_, below) in pairwise(rows):
-        if all(is_number(cell) or not cell for cell in cells):
-            return None
+        is_named = any(not is_missing(cell) and not re.match(r"[-+.]?\d", cell) for cell in cells)
+        if not is_named or any(is_number(cell) and not cell.isdigit() for cell in cells):
+            if _holds_data(cells):
+                return None
+            continue
         has_row_names = below[0] == "1" and _filled(cells) == width - 1 and '"1"' in lines[at + 1].text
         if (_filled(cells) >= width or has_row_names) and _holds_data(below):
             return at
@@ -70,7 +88,7 @@ def _rows(lines: list[Line]) -> tuple[list[Line], Row, list[Row]]:
     last_comment = lines[is_comment.index(False) - 1] if kept and is_comment[0] else None
     attempts = [kept]
     if last_comment:
-        attempts.append([Line(last_comment.file, last_comment.number, last_comment.text.lstrip("# ")), *kept])
+        attempts.append([replace(last_comment, text=last_comment.text.lstrip("# ")), *kept])
     for attempt in attempts:
         for separator in [declared[1]] if declared else _SEPARATORS:
             if (at := _find_header(attempt, separator)) is not None:
@@ -97,7 +115,7 @@ def _names(header: Row, body: list[Row]) -> list[str]:
 
 def read_table(file: Path) -> pd.DataFrame:
     """Cells that are not numbers stay text, and are refused only if a model reads them."""
-    above, header, rows = _rows(read_lines(file))
+    above, header, rows = _rows(_joined(read_lines(file)))
     warnings = [f"{file}: {len(above)} line(s) above the header were taken as a title."] if above else []
     body = [row for row in rows if _filled(row[1])]
     names = _names(header, body)

@@ -281,7 +281,8 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: d
     else:
         function = np.frompyfunc(RULES[name], ufunc.nin, 1, identity=ufunc.identity)
         options.pop("dtype", None)
-        result = getattr(function, method)(*_plain(inputs), **options)
+        with np.errstate(all="ignore"):
+            result = getattr(function, method)(*_plain(inputs), **options)
     if target is None:
         return _wrapped(result)
     if target.dtype != object:

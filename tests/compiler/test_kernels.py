@@ -1,0 +1,175 @@
+"""Compiled arithmetic against NumPy, SciPy and finite differences, on the host and on a generic processor."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import differences
+
+import ssfilter as sf
+from ssfilter.compiler.kernels import common_kernel, model_kernel
+from ssfilter.compiler.trace import trace
+
+pytestmark = pytest.mark.usefixtures("cpu")
+
+NONE = np.zeros(0)
+TINY, HUGE = np.finfo(float).tiny, np.finfo(float).max
+EDGES = np.array(
+    [0, 5e-324, 1e-310, TINY, 1e-17, 0.5, 1, 2, 3, 709.7, 709.8, 745.1, 746, 1e300, HUGE, np.inf]
+)
+SPECIAL = np.concatenate([EDGES, -EDGES, [np.nan]])
+UNARY = [np.exp, np.log, np.expm1, np.log1p, np.tanh, np.sqrt, np.sin, np.cos, np.arctan, np.sinh, np.abs]
+UNARY += [np.floor, np.ceil, np.sign, special.erf]
+
+
+class Formulas(sf.Model):
+    def __init__(self, formulas, size):
+        self.formulas, self.size = formulas, size
+
+    def initial(self, row):
+        return sf.Diffuse(np.zeros(self.size))
+
+    def transition(self, x, row):
+        return sf.Normal(x, 1.0)
+
+    def observation(self, x, row):
+        return {"y": sf.Normal(x[0], 1.0)}
+
+    def derived(self, x, row):
+        return {str(k): formula(*x) for k, formula in enumerate(self.formulas)}
+
+
+def compiled(formulas, *inputs):
+    """Each formula's values, and its derivatives by each input."""
+    kernel, states = model_kernel(trace(Formulas(formulas, len(inputs))), "derived"), np.array(inputs)
+    lanes, count = states.shape[1], len(formulas)
+    output = kernel(lanes, NONE, np.zeros((2, lanes)), states, states, NONE)
+    slopes = np.zeros((count, len(inputs), lanes))
+    slopes[kernel.patterns["jacobian_rows"], kernel.patterns["jacobian_columns"]] = output[count:]
+    return output[:count], slopes
+
+
+def assert_within_ulps(ours, theirs, ulps):
+    finite = np.isfinite(theirs)
+    np.testing.assert_array_equal(ours[~finite], theirs[~finite])
+    with np.errstate(over="ignore"):
+        assert (abs(ours[finite] - theirs[finite]) <= ulps * np.spacing(abs(theirs[finite]))).all()
+
+
+@pytest.mark.parametrize("function", UNARY, ids=lambda function: function.__name__)
+def test_elementary_functions_are_right_to_four_ulps(function):
+    rng = np.random.default_rng(0)
+    wide = rng.choice([-1, 1], 3000) * 10 ** rng.uniform(-320, 308, 3000)
+    near = [rng.uniform(-750, 750, 3000), rng.normal(0, 1, 3000), rng.normal(1, 1e-3, 1000)]
+    x = np.concatenate([SPECIAL, wide, *near])
+    with np.errstate(all="ignore"):
+        assert_within_ulps(compiled([function], x)[0][0], function(x), 4)
+
+
+@pytest.mark.parametrize("function", [np.power, np.maximum, np.minimum, np.divide, np.less, np.not_equal])
+def test_special_values_of_two_arguments(function):
+    a, b = (grid.ravel() for grid in np.meshgrid(SPECIAL, SPECIAL))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(
+            compiled([function], a, b)[0][0], function(a, b) * 1.0, rtol=1e-12, atol=1e-320
+        )
+
+
+def test_log_gamma_and_its_derivative():
+    x = np.concatenate([10 ** np.linspace(-8, 8, 400), np.arange(1.0, 30)])
+    values, slopes = compiled([special.gammaln], x)
+    np.testing.assert_allclose(values[0], special.gammaln(x), rtol=1e-14, atol=3e-14)
+    np.testing.assert_allclose(slopes[0, 0], special.digamma(x), rtol=1e-13, atol=1e-13)
+
+
+def random_formula(rng, depth):
+    """A function of three numbers that is smooth where it is chosen, and often NaN where it is not."""
+    if depth == 0:
+        position, factor = rng.integers(3), rng.uniform(0.5, 1.5)
+        return lambda *x: factor * x[position]
+    first, second = random_formula(rng, depth - 1), random_formula(rng, depth - 1)
+    rules = [
+        lambda a, b: a * np.tanh(b),
+        lambda a, b: a / (1 + b**2),
+        lambda a, b: np.logaddexp(a, b),
+        lambda a, b: np.log1p(np.exp(-a * a)) - np.cos(b),
+        lambda a, b: (1.5 + np.sin(a)) ** special.expit(b),
+        lambda a, b: np.where(a > 0.1, np.sqrt(a) * b, np.log(1.2 - a)),
+        lambda a, b: np.log(np.where(b > 0.2, np.log(1 + b) / np.sqrt(b), 1 + a * a)),
+        lambda a, b: 1 / np.where(a < b - 0.1, np.sqrt(b - a), 2.0),
+    ]
+    rule = rules[rng.integers(len(rules))]
+    return lambda *x: rule(first(*x), second(*x))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_formulas_and_their_derivatives(seed):
+    rng = np.random.default_rng(seed)
+    formulas, x = [random_formula(rng, 3) for _ in range(5)], rng.normal(size=(3, 37))
+    values, slopes = compiled(formulas, *x)
+    with np.errstate(all="ignore"):
+        for k, formula in enumerate(formulas):
+            np.testing.assert_allclose(values[k], formula(*x), rtol=1e-11, atol=1e-13)
+            moved = differences(lambda d, formula=formula: formula(*(x + d[:, None])), np.zeros(3), 1e-6)
+            np.testing.assert_allclose(slopes[k], moved.T, rtol=1e-5, atol=1e-7)
+
+
+class Tangled(sf.Model):
+    weights = sf.Real([0.7, -0.4])
+    sd = sf.Positive([0.8, 1.1, 0.6])
+
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        self.formulas = [random_formula(rng, 2) for _ in range(4)]
+
+    def initial(self, row):
+        return sf.Normal([0.0, 0.0], self.sd[0])
+
+    def transition(self, x, row):
+        return sf.Normal(
+            np.hstack([formula(*x, self.weights[0]) for formula in self.formulas[:2]]), self.sd[0]
+        )
+
+    def observation(self, x, row):
+        means = [formula(*x, self.weights[1] * row.effort) for formula in self.formulas[2:]]
+        return {"a": sf.Normal(means[0], self.sd[1]), "b": sf.Normal(means[1], self.sd[2])}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_derivatives_to_third_order_ignore_missing_values_and_branches_not_taken(seed):
+    traced, rng, lanes = trace(Tangled(seed)), np.random.default_rng(seed), 24
+    rows = np.vstack([np.arange(lanes) == 0, rng.normal(size=(3, lanes))])
+    for column, gaps in {"a": slice(0, 8), "b": slice(4, 12), "effort": slice(4, 8)}.items():
+        rows[traced.columns[column], gaps] = np.nan
+    pair, values = rng.normal(size=(4, lanes)), traced.parameters.values
+    expansion = model_kernel(traced, "expansion")
+    i, j = expansion.patterns["hessian_rows"], expansion.patterns["hessian_columns"]
+    inverse, direction = rng.normal(size=(i.size, lanes)), rng.normal(size=(4, lanes))
+
+    def run(kernel, move, extra):
+        moved = pair + move[:4, None]
+        return kernel(lanes, values + move[4:], rows, moved[:2], moved[2:], extra)
+
+    origin = np.zeros(9)
+    output, slopes = (
+        run(expansion, origin, NONE),
+        differences(lambda d: run(expansion, d, NONE), origin, 1e-6),
+    )
+    traces = np.einsum("k,kl,kld->dl", np.where(i == j, 0.5, 1.0), inverse, slopes[5:])
+    mixed = np.einsum("kl,kld->dl", direction, slopes[1:5, :, 4:])
+    for ours, theirs in [
+        (output[1:5], slopes[0, :, :4].T),
+        (output[5:], slopes[1 + i, :, j]),
+        (run(model_kernel(traced, "adjoint"), origin, inverse), slopes[0].T + traces),
+        (run(model_kernel(traced, "mixed"), origin, direction), mixed),
+    ]:
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5, equal_nan=False)
+
+
+def test_normal_pairs_are_box_and_mullers():
+    first, second = np.random.default_rng(0).random((2, 1, 5000))
+    pair = common_kernel("normal_pairs")(5000, NONE, NONE, first, second, NONE)
+    angle = 2 * np.pi * (second - 0.5)
+    np.testing.assert_allclose(
+        pair, np.sqrt(-2 * np.log(first)) * np.vstack([np.sin(angle), np.cos(angle)]), atol=1e-14
+    )
+    assert stats.kstest(pair.ravel(), "norm").pvalue > 0.01

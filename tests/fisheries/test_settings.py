@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+import ssfilter as sf
+from ssfilter.fisheries import StockModel, demo_stock
+
+
+@pytest.fixture
+def configured(tmp_path):
+    def make(text):
+        (tmp_path / "model.cfg").write_text(text)
+        return StockModel(demo_stock(), tmp_path / "model.cfg")
+
+    return make
+
+
+def test_neutral_settings_change_nothing(configured):
+    text = """# written by hand
+    $fracMixN
+    0 0 0 0 0 0   # none
+    $keyXtraSd
+    $keyVarLogP
+    NA -1
+    $obsLikelihoodFlag
+    "LN" "LN" "LN"
+    $hockeyStickCurve
+    20
+    $mortalityModel 0
+    """
+    model, plain = configured(text), StockModel(demo_stock())
+    assert sf.loglik(model, model.data).loglik == sf.loglik(plain, plain.data).loglik
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("$stockRecruitmentModelCode\n2", "line 2: the setting stockRecruitmentModelCode is not supported"),
+        ("$fracMixObs\n0 0.1 0", "fracMixObs is not supported unless it is 0, and is 0.1"),
+        ("$keyXtraSd\n1 1990 2 0", "keyXtraSd is not supported"),
+        ("$somethingNew\n0", "somethingNew is not supported unless it is empty"),
+        ('$obsLikelihoodFlag\n"LN" "ALN" "LN"', "obsLikelihoodFlag is not supported"),
+        ('$obsCorStruct\n"ID" "US" "ID"', "obsCorStruct is not supported"),
+        ('$obsCorStruct\n"ID" "AR" "ID"', "keyCorObs needs a key for each pair"),
+        ("$corFlag\n3", "corFlag is not supported"),
+        ("$keyVarObs\n0 0 0 0 0 0", "keyVarObs needs 3 by 6 value"),
+        ("$keyVarObs\n" + "0 " * 7 + "-1 " * 11, "keyVarObs needs a key for spring at age 2"),
+        ("$keyLogFpar\n" + "0 " * 18, "keyLogFpar cannot have a key for catch at age 1"),
+        ("$keyVarLogN\n0 1 1 one 1 1", "line 2: keyVarLogN takes whole numbers"),
+        ("$fbarRange\n4 9", "fbarRange must span fished ages within 1-6"),
+        ("$minAge\n1\n$minAge\n2", "line 3: minAge is already set at line 1"),
+        ("$maxAge\n8", "has no values for age 7"),
+        ("minAge = 1", "line 1: expected a setting"),
+    ],
+)
+def test_what_is_wrong_or_unsupported_is_refused_by_name(configured, text, message):
+    with pytest.raises(sf.InputError, match=message):
+        configured(text)
+
+
+def test_fewer_ages_fold_the_oldest_into_the_plus_group(configured):
+    model = configured("$minAge\n2\n$maxAge\n5")
+    np.testing.assert_allclose(
+        np.exp(model.data["log_observed[catch,5]"]), demo_stock().catch[[5, 6]].sum(axis=1)
+    )
+    warnings = " ".join(sf.loglik(model, model.data).warnings)
+    assert "In catch, age(s) 6 were added to the plus group" in warnings
+    assert "In spring, age(s) 1 were left out" in warnings
+
+
+def test_an_age_without_fishing_has_no_f_state_and_no_catch(configured):
+    model = configured("$keyLogFsta\n-1 0 1 2 2 2\n" + "-1 " * 12 + "\n$corFlag\n0")
+    fit = sf.fit(model, model.data)
+    assert fit.converged
+    assert [name for name in fit.states if name.startswith("log_f")] == ["log_f[2]", "log_f[3]", "log_f[4]"]
+    assert fit.observations == 523 - 40
+    assert "f_correlation" not in fit.estimates

@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import Walk, walk_data
+
+import ssfilter as sf
+
+
+def grades(comparison):
+    return {name: verdict.grade for name, verdict in comparison.verdicts.items()}
+
+
+def test_exact_engines_agree():
+    comparison = sf.compare(Walk(), walk_data())
+    assert comparison.referee == "guided"
+    assert grades(comparison) == dict.fromkeys(["ekf", "laplace", "guided"], "agrees")
+    np.testing.assert_allclose(comparison.cross, np.tile(comparison.cross[["ekf"]], 3), atol=1e-7)
+    assert comparison.cross_se.notna().all().tolist() == [False, False, True]
+
+
+def test_an_engine_that_is_wrong_differs_and_the_reason_says_where():
+    model = sf.catalog.StochasticVolatility()
+    frame = sf.simulate(model, 200, parameters={"persistence": 0.9, "volatility_sd": 0.5}, seed=0).data
+    comparison = sf.compare(model, frame, particles=1000)
+    verdict, at_its_optimum = comparison.verdicts["ekf"], comparison.cross.loc["ekf"]
+    assert verdict.grade == "differs"
+    assert verdict.loglik_error == at_its_optimum["ekf"] - at_its_optimum["guided"] < -5
+    assert f"{-verdict.loglik_error:.2f} below" in verdict.reason
+    assert f"by {verdict.largest_shift:.2f} standard errors" in verdict.reason
+
+
+def test_without_a_sampler_nothing_is_graded():
+    comparison = sf.compare(Walk(), walk_data(), engines=["laplace", "ekf"])
+    assert comparison.referee is None
+    assert grades(comparison) == {"laplace": "ungraded", "ekf": "ungraded"}
+
+
+def test_one_engines_failure_does_not_stop_the_others():
+    class Blind(Walk):
+        def initial(self, row):
+            return sf.Diffuse(0.0)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(0.0, np.exp(x))}
+
+    frame = sf.simulate(Blind(), 60, parameters={"level_sd": 0.2}, seed=1).data
+    comparison = sf.compare(Blind(), frame, fix={"error_sd": 1})
+    assert grades(comparison) == {"ekf": "fails", "laplace": "agrees", "guided": "agrees"}
+    assert "cannot determine the diffuse first state" in comparison.verdicts["ekf"].reason
+    assert comparison.to_dict()["cross"]["laplace"]["ekf"] == {"loglik": None, "loglik_se": None}
+
+
+def test_a_precise_sampler_that_misses_a_mode_does_not_referee():
+    """The sign of the state is unknown, so the guided filter finds half of the likelihood, precisely."""
+
+    class Mirrored(Walk):
+        def initial(self, row):
+            return sf.Normal(0.01, 5.0)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x**2, self.error_sd)}
+
+    frame = pd.DataFrame({"y": 25 + walk_data(steps=15).y})
+    comparison = sf.compare(Mirrored(), frame, fix={"error_sd": 2.0, "level_sd": 0.1})
+    assert comparison.fits["guided"].loglik_se < 0.01
+    assert comparison.referee is None
+    assert grades(comparison) == {"ekf": "ungraded", "laplace": "ungraded", "guided": "fails"}
+    assert "0.7 higher" in comparison.verdicts["guided"].reason
+
+
+def test_heavy_tailed_weights_do_not_referee_however_small_the_standard_error():
+    class Shouldered(sf.Model):
+        """Four states, each with a sharp peak on broad shoulders that the Laplace Gaussian barely visits."""
+
+        def initial(self, row):
+            return sf.Normal(np.zeros(4), 30.0)
+
+        def transition(self, x, row):
+            return self.initial(row)
+
+        def observation(self, x, row):
+            return {tuple("abcd"): sf.Normal(np.arcsinh(x), 1.0)}
+
+    comparison = sf.compare(Shouldered(), pd.DataFrame(0.0, range(1), list("abcd")), replicates=200)
+    assert comparison.referee is None
+    assert "heavy-tailed" in comparison.verdicts["laplace"].reason
+
+
+def test_the_bootstrap_filter_can_judge_likelihoods_but_not_estimates():
+    comparison = sf.compare(Walk(), walk_data(), engines=["laplace", "particle"])
+    verdict = comparison.verdicts["laplace"]
+    assert (comparison.referee, verdict.grade, verdict.largest_shift) == ("particle", "ungraded", None)
+    assert abs(verdict.loglik_error) < 3 * comparison.cross_se.loc["laplace", "particle"]
+
+
+@pytest.mark.parametrize(
+    ("engines", "message"), [(["laplas"], "Did you mean 'laplace'"), ([], "at least one")]
+)
+def test_bad_engines(engines, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.compare(Walk(), walk_data(), engines=engines)

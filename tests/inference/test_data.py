@@ -1,0 +1,122 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import Walk, walk_data
+
+import ssfilter as sf
+
+CLEAN = walk_data(steps=14)
+GAPS = CLEAN.assign(y=CLEAN.y.mask(CLEAN.year.isin([1983, 1987, 1988])))
+
+
+def loglik(frame, model=None):
+    return sf.loglik(model or Walk(), frame).loglik
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda frame: frame[::-1],
+        lambda frame: frame.sample(frac=1, random_state=0).set_index("year"),
+        lambda frame: frame.set_index("year").y,
+        lambda frame: frame.rename(columns={"y": " Y", "year": "YEAR"}),
+        lambda frame: frame.convert_dtypes(),
+        lambda frame: frame.astype(object).where(frame.notna(), None).assign(note="text"),
+        lambda frame: frame.to_dict("list"),
+    ],
+)
+def test_the_form_of_a_frame_does_not_matter(form):
+    assert loglik(form(GAPS)) == loglik(GAPS)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.arange(14) + 1980,
+        np.arange(14) * 5,
+        (2000 + np.arange(14) / 12).round(3),
+        pd.date_range("2020-01-30", periods=14),
+        pd.date_range("2020-01-31", periods=14, freq="ME"),
+        pd.date_range("1990-07-01", periods=14, freq="12MS"),
+        pd.date_range("2020-01-01", periods=14, freq="6h"),
+        pd.date_range("2020-03-22", periods=14, tz="Europe/Oslo"),
+        pd.bdate_range("2020-01-01", periods=14),
+        pd.period_range("2020Q1", periods=14, freq="Q"),
+        pd.date_range("2020-01-25", periods=14).strftime("%d/%m/%Y"),
+    ],
+    ids=lambda times: str(times[1]),
+)
+def test_a_skipped_time_is_a_missing_value(times):
+    result = sf.loglik(Walk(), pd.DataFrame({"time": times, "y": GAPS.y}).dropna())
+    assert result.loglik == loglik(GAPS)
+    assert ["skip 3 step(s)" in warning for warning in result.warnings] == [True]
+
+
+def test_irregular_times_are_said():
+    frame = CLEAN.assign(year=np.sqrt(np.arange(14)))
+    assert "unevenly spaced in year" in sf.loglik(Walk(), frame).warnings[0]
+
+
+def test_a_repeated_year_is_allowed_beside_a_month():
+    assert loglik(CLEAN.assign(year=1980 + np.arange(14) // 12, month=np.arange(14) % 12)) == loglik(CLEAN)
+
+
+class Forced(Walk):
+    def transition(self, x, row):
+        return sf.Normal(x + row.push, self.level_sd)
+
+    def observation(self, x, row):
+        return {"y": sf.Normal(x + row.effort, self.error_sd)}
+
+
+def test_a_covariate_may_be_missing_where_it_is_not_read():
+    full = GAPS.assign(push=0.1, effort=0.2)
+    sparse = full.assign(push=full.push.mask(full.year == 1980), effort=full.effort.where(full.y.notna()))
+    for engine in ("ekf", "laplace", "guided"):
+        ours, theirs = (sf.fit(Forced(), frame, engine=engine) for frame in (sparse, full))
+        assert ours.loglik == theirs.loglik
+    assert (
+        sf.loglik(Forced(), sparse, engine="particle").loglik
+        == sf.loglik(Forced(), full, engine="particle").loglik
+    )
+
+
+def changed(column, row, value):
+    frame = CLEAN.assign(push=0.1, effort=0.2).astype({column: object})
+    frame.loc[row, column] = value
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (changed("push", 3, np.nan), r"'push' at year 1983: the value is missing.*row\.push"),
+        (changed("effort", 2, np.inf), "'effort' at year 1982: the value is infinite"),
+        (changed("y", 5, "1.2x"), "'y' at year 1985: '1.2x' is not a number"),
+        (changed("y", 5, -np.inf), "'y' at year 1985: -inf is not a finite number"),
+        (changed("year", 5, 1984), "row 5: year 1984 appears twice"),
+        (changed("year", 5, "198S"), "row 5: year is '198S', which is not a number"),
+        (changed("year", 5, None), "row 5: year is missing"),
+        (changed("y", slice(None), np.nan), "no observations"),
+        (changed("y", 0, 0).assign(time=-CLEAN.year), "'year' and 'time' put the rows in different orders"),
+        (changed("y", 0, 0).rename(columns={"effort": "efort"}), "no column 'effort'.*Did you mean 'efort'"),
+        (CLEAN[:0], "no rows"),
+        (CLEAN.to_numpy(), "must be a pandas DataFrame"),
+    ],
+)
+def test_bad_data_are_refused_at_their_place(frame, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.fit(Forced(), frame)
+
+
+@pytest.mark.parametrize("count", [-3, 2.5])
+def test_a_count_must_be_one(count):
+    with pytest.raises(sf.InputError, match=f"'y' at row 1: {count} is not a count"):
+        sf.fit(sf.catalog.RickerPoisson(), pd.DataFrame({"y": [4, count, 5]}))
+
+
+def test_the_users_frame_is_left_alone():
+    frame = GAPS[::-1].copy()
+    sf.fit(Walk(), frame)
+    sf.simulate(Walk(), frame)
+    pd.testing.assert_frame_equal(frame, GAPS[::-1])

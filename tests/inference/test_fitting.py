@@ -1,0 +1,184 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+from support import Walk, differences, walk_data
+
+import ssfilter as sf
+
+DETERMINISTIC = pytest.mark.parametrize("engine", ["ekf", "laplace"])
+
+
+class Regression(sf.Model):
+    """The state plays no part, so least squares gives the answer."""
+
+    intercept = sf.Real(0.0)
+    slope = sf.Real(0.0)
+    sd = sf.Positive(1.0)
+
+    def initial(self, row):
+        return sf.Normal(0.0, 1.0)
+
+    def transition(self, x, row):
+        return sf.Normal(0.0, 1.0)
+
+    def observation(self, x, row):
+        return {"y": sf.Normal(self.intercept + self.slope * row.size, self.sd)}
+
+    def derived(self, x, row):
+        return {"line": self.intercept + self.slope * row.size}
+
+
+@DETERMINISTIC
+@pytest.mark.parametrize(
+    ("centre", "unit", "level"), [(0, 1, 1), (2000, 10, 1), (0, 1e6, 1), (0, 1e-5, 1), (0, 1, 1e5)]
+)
+def test_estimates_and_errors_do_not_depend_on_units(engine, centre, unit, level):
+    rng = np.random.default_rng(0)
+    size = rng.normal(size=50)
+    frame = pd.DataFrame({"size": centre + unit * size, "y": level * (3 + 2 * size + rng.normal(size=50))})
+    fit, peer = (
+        sf.fit(Regression(), frame, engine=engine),
+        sm.OLS(frame.y, sm.add_constant(frame["size"])).fit(),
+    )
+    assert fit.converged and not fit.warnings
+    assert fit.loglik == pytest.approx(peer.llf, abs=1e-7)
+    shrink = np.sqrt(48 / 50)
+    np.testing.assert_allclose(fit.estimates[:2], peer.params, rtol=1e-4)
+    np.testing.assert_allclose(fit.parameters.se[:2], shrink * peer.bse, rtol=2e-3)
+    np.testing.assert_allclose(fit.derived["line"].se, shrink * peer.get_prediction().se_mean, rtol=2e-3)
+
+
+@DETERMINISTIC
+def test_state_errors_include_the_parameters_uncertainty(engine):
+    frame = walk_data()
+    fit, peer = (
+        sf.fit(Walk(), frame, engine=engine),
+        sm.tsa.UnobservedComponents(frame.y, "llevel", use_exact_diffuse=True),
+    )
+
+    def smooth(sds):
+        return peer.smooth(sds[::-1] ** 2)
+
+    best = fit.estimates.to_numpy()
+    cov = np.linalg.inv(-differences(lambda a: differences(lambda b: smooth(b).llf, a, 1e-4), best, 1e-4))
+    slopes = differences(lambda sds: smooth(sds).smoothed_state[0], best)
+    variance = smooth(best).smoothed_state_cov[0, 0] + np.einsum("ti,ij,tj->t", slopes, cov, slopes)
+    np.testing.assert_allclose(fit.covariance, cov, rtol=2e-3)
+    np.testing.assert_allclose(fit.states["x"].se, np.sqrt(variance), rtol=1e-3)
+    assert fit.states["x"].index.tolist() == frame.year.tolist()
+
+
+@DETERMINISTIC
+@pytest.mark.parametrize("start", [(1e-5, 1.0), (1.0, 1e-5), (1e3, 1e3), (1e-3, 1e-3)])
+def test_poor_starts_reach_the_same_maximum(engine, start):
+    fit = sf.fit(
+        Walk(), walk_data(), engine=engine, start=dict(zip(("level_sd", "error_sd"), start, strict=True))
+    )
+    assert fit.converged and not fit.warnings
+    assert fit.loglik == pytest.approx(sf.fit(Walk(), walk_data()).loglik, abs=1e-7)
+
+
+def test_a_start_on_a_saddle_is_left():
+    class Squared(Regression):
+        def observation(self, x, row):
+            return {"y": sf.Normal(self.intercept * self.slope, self.sd)}
+
+    frame = pd.DataFrame({"size": 0.0, "y": [4.0, 5.0, 7.0, 3.0]})
+    fit = sf.fit(Squared(), frame)
+    assert fit.loglik == pytest.approx(stats.norm.logpdf(frame.y, frame.y.mean(), frame.y.std(ddof=0)).sum())
+
+
+@DETERMINISTIC
+def test_a_parameter_at_its_limit_is_named_and_the_other_keeps_its_error(engine):
+    frame = pd.DataFrame({"y": np.tile([1.0, -1.0], 20)})
+    fit, sd = sf.fit(Walk(), frame, engine=engine), frame.y.std()
+    assert fit.converged
+    assert ["level_sd is at its lower limit (0)" in warning for warning in fit.warnings] == [True]
+    assert np.isnan(fit.parameters.se["level_sd"])
+    assert fit.parameters.loc["error_sd", ["estimate", "se"]].tolist() == pytest.approx(
+        [sd, sd / 78**0.5], rel=1e-3
+    )
+
+
+@DETERMINISTIC
+def test_parameters_that_the_data_cannot_tell_apart_are_named(engine):
+    class Confounded(Walk):
+        offset = sf.Real(1.0)
+        unused = sf.Positive(1.0)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x + self.offset, self.error_sd * self.factor)}
+
+        def derived(self, x, row):
+            return {"seen": x + self.offset}
+
+    Confounded.factor = sf.Positive(1.3)
+    fit, plain = sf.fit(Confounded(), walk_data(), engine=engine), sf.fit(Walk(), walk_data())
+    assert fit.converged
+    assert "do not identify error_sd, offset, unused, factor" in fit.warnings[0]
+    assert fit.parameters.se.dropna().to_dict() == pytest.approx(
+        {"level_sd": plain.parameters.se.iloc[0]}, rel=1e-3
+    )
+    assert fit.states["x"].se.isna().all()
+    np.testing.assert_allclose(fit.derived["seen"].se, plain.states["x"].se, rtol=1e-3)
+
+
+@pytest.mark.parametrize("engine", ["ekf", "laplace", "guided"])
+def test_a_likelihood_without_a_maximum_never_looks_converged(engine):
+    with pytest.warns(UserWarning, match="did not converge"):
+        fit = sf.fit(Walk(), pd.DataFrame({"y": [2.0] * 10}), engine=engine)
+    assert not fit.converged
+    assert "DID NOT CONVERGE" in fit.summary()
+    assert fit.parameters.se.isna().all()
+    assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["converged"] is False
+
+
+@pytest.mark.parametrize("engine", ["ekf", "laplace", "guided"])
+@pytest.mark.parametrize("fix", [{"error_sd": 0.3}, {"error_sd": 0.3, "level_sd": 1.0}])
+def test_fixed_parameters_stay_and_have_no_error(engine, fix):
+    fit = sf.fit(Walk(), walk_data(), engine=engine, fix=fix)
+    assert fit.converged
+    assert fit.estimates[fit.parameters.fixed].to_dict() == fix
+    assert fit.parameters.se.isna().tolist() == fit.parameters.fixed.tolist()
+    assert fit.loglik == pytest.approx(sf.loglik(Walk(), walk_data(), parameters=fit.estimates).loglik)
+
+
+def test_the_guided_fit_is_within_its_monte_carlo_error_of_the_exact_one():
+    exact = sf.fit(Walk(), walk_data()).estimates
+    fits = [sf.fit(Walk(), walk_data(), engine="guided", particles=500, seed=seed) for seed in range(25)]
+    scores = np.array([(fit.estimates - exact) / fit.parameters.monte_carlo_se for fit in fits])
+    assert all(fit.converged for fit in fits)
+    assert 0.6 < np.sqrt((scores**2).mean()) < 1.5
+
+
+def test_an_impossible_start_names_the_distribution_and_the_row():
+    class Logged(Walk):
+        shift = sf.Real(-1.0)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x + np.log(self.shift), self.error_sd)}
+
+    for engine in ("ekf", "laplace", "guided"):
+        with pytest.raises(
+            sf.InputError, match=r"year 1980, the Normal that observation\(\) gives for 'y' has mean nan"
+        ):
+            sf.fit(Logged(), walk_data(), engine=engine)
+
+
+@pytest.mark.parametrize("engine", ["ekf", "laplace", "guided", "particle"])
+def test_a_negative_sd_is_refused_by_every_engine(engine):
+    class Signed(Walk):
+        level_sd = sf.Real(-0.5)
+
+    with pytest.raises(sf.InputError, match=r"transition\(\) gives has .* sd -0.5, and its sd is negative"):
+        sf.loglik(Signed(), walk_data(), engine=engine)
+
+
+def test_settings_without_effect_are_said():
+    assert sf.fit(Walk(), walk_data(), particles=100).warnings == [
+        "The number of particles has no effect on laplace."
+    ]
