@@ -132,7 +132,7 @@ def against_tmb(shared: Path, framework: str) -> None:
 
 
 def whole_commands(shared: Path) -> None:
-    """The cod comparison as a process: with nothing compiled, with a new model, and with everything compiled."""
+    """The cod comparison as a process: with nothing compiled, with a new model, and with all compiled."""
     command = [sys.executable, "-m", "ssfilter", "compare", str(shared / "stocks/north-sea-cod"), "--json"]
     with tempfile.TemporaryDirectory() as folder:
         for title, kernels in (
@@ -148,9 +148,7 @@ def whole_commands(shared: Path) -> None:
                 fits = json.load(run.stdout)["fits"].values()
                 megabytes = os.wait4(run.pid, 0)[2].ru_maxrss / 1024
             total, compiling = time.perf_counter() - start, sum(fit["seconds"]["compile"] for fit in fits)
-            print(
-                f"Cod comparison, {title}: {total:.1f} s, {compiling:.1f} s of it compiling; {megabytes:.0f} MB"
-            )
+            print(f"Cod comparison, {title}: {total:.1f} s, {compiling:.1f} s compiling; {megabytes:.0f} MB")
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from ssfilter.catalog.series import MODELS
 from ssfilter.compiler import source
 from ssfilter.errors import InputError, choices
 from ssfilter.inference.data import match_column
-from ssfilter.inference.timeline import time_columns
+from ssfilter.inference.times import PART_NAMES, TIME_NAMES, plain, time_columns
 from ssfilter.io.tables import read_table
 from ssfilter.model.base import Model
 
@@ -46,7 +46,7 @@ def _run_file(file: Path) -> ModuleType:
         raise InputError(
             f"{source.place(error.filename or str(file), error.lineno or 0)}: {error.msg}."
         ) from None
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise source.explain(error, str(file.resolve()), str(file)) from None
     return module
 
@@ -78,7 +78,7 @@ def _value_column(frame: pd.DataFrame, column: str | None, data: str) -> Hashabl
         if (found := match_column(frame, column)) is None:
             raise InputError(f"--column: {data} has no column {column!r}. {choices(column, frame.columns)}")
         return found
-    others = [name for name in frame.columns if name not in time_columns(frame)]
+    others = [name for name in frame.columns if plain(name) not in (*TIME_NAMES, *PART_NAMES)]
     with_numbers = [name for name in others if pd.to_numeric(frame[name], errors="coerce").notna().any()]
     if len(candidates := with_numbers or others) != 1:
         raise InputError(
@@ -113,7 +113,13 @@ def model_and_data(
         stock_model = fisheries.StockModel(stock, config)
         return stock_model, stock_model.data
     _refuse_unused("--config", config, "a stock")
+    if model is None and path.suffix.lower() == ".dat":
+        raise InputError(f"For a stock, give the folder that holds {data}. For a table, give --model.")
     frame = read_table(path) if path.exists() else catalog.nile()
+    if not time_columns(frame):
+        frame.attrs["warnings"].append(
+            f"No column is named {', '.join(TIME_NAMES)}, so each row in turn is one step."
+        )
     model = model or (None if path.exists() else "local-level")
     if model is None or model == "stock":
         raise InputError(f"A table needs --model: one of {', '.join(MODELS)}, or file.py:Class.")

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -50,7 +51,7 @@ Config = Annotated[
 ]
 Start = Annotated[
     list[str] | None,
-    _option("--set", "NAME=VALUE", "Start a parameter, or one element such as sd[catch], here. Repeatable."),
+    _option("--set", "NAME=VALUE", "Start a parameter, or one element such as f_sd[1], here. Repeatable."),
 ]
 Fix = Annotated[
     list[str] | None, _option("--fix", "NAME=VALUE", "Hold a parameter at this value. Repeatable.")
@@ -62,6 +63,16 @@ Threads = Annotated[
     int | None, _option("--threads", "N", "Threads for replicates. Default: the cores, up to 8.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the report.")]
+
+
+def _write(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python fails again as it exits
+        if not isinstance(error, BrokenPipeError):  # a reader that has seen enough is no fault
+            print(f"Error: The result cannot be written: {error.strerror}.", file=sys.stderr)
+            raise typer.Exit(2) from None
 
 
 def _run(
@@ -83,7 +94,7 @@ def _run(
     except sf.InputError as error:
         print(f"Error: {printable(error)}", file=sys.stderr)
         raise typer.Exit(2) from None
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
+    _write(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
     return result
 
 

@@ -7,6 +7,7 @@ cut off so that a NaN in a branch not taken cannot leak into it.
 from collections.abc import Callable, Iterable, Iterator
 
 from ssfilter.compiler.tape import Instruction, Tape, operands
+from ssfilter.model.traced import STEPPED
 
 #: A condition's position on the tape, and the truth value required of it.
 Literal = tuple[int, bool]
@@ -15,6 +16,10 @@ Need = frozenset[frozenset[Literal]]
 
 ALWAYS: Need = frozenset([frozenset()])
 _MOST_ALTERNATIVES = 256
+
+
+def carries_derivative(instruction: Instruction, operand_number: int) -> bool:
+    return instruction[0] not in STEPPED and (instruction[0], operand_number) != ("where", 0)
 
 
 def either(first: Need, second: Need) -> Need:

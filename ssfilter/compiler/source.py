@@ -11,7 +11,15 @@ import numpy as np
 from ssfilter.errors import InputError
 
 _HINTS = {
-    "loop of ufunc": "build vectors of states with np.hstack([...]), not np.array([...])",
+    **dict.fromkeys(
+        ("loop of ufunc", "not supported for the input types"),
+        "build vectors with np.hstack([a, b]), not with np.array or inner lists",
+    ),
+    **dict.fromkeys(
+        ("valid indices", "used as indices"),
+        "to choose by a column or a condition, use sf.where, or (row.group == np.arange(n)) @ values",
+    ),
+    "ssfilter.model.parameters.": "each parameter must be an attribute of its own, though it may be a vector",
     "'Traced' object": "this is a single number, not a vector",
 }
 
@@ -26,7 +34,7 @@ def place_of(method: Callable[..., Any]) -> str:
     return f"{code.co_filename}, line {code.co_firstlineno} ({code.co_name})" if code else repr(method)
 
 
-def explain(error: Exception, file: str | None, otherwise: str) -> InputError:
+def explain(error: BaseException, file: str | None, otherwise: str) -> InputError:
     """An input error that names the last line of `file` that ran before `error`."""
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     where = place(frames[-1].filename, frames[-1].lineno or 0) if frames else otherwise

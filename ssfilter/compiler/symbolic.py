@@ -9,8 +9,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ssfilter.compiler.needs import ALWAYS, Need, either, find_needs, operand_needs
-from ssfilter.compiler.tape import Instruction, Tape, operands
+from ssfilter.compiler.needs import ALWAYS, Need, carries_derivative, either, find_needs, operand_needs
+from ssfilter.compiler.tape import Tape, operands
 from ssfilter.model.traced import STEPPED
 
 _DIFFERENTIABLE = frozenset(["parameter", "previous", "state"])
@@ -56,10 +56,6 @@ def _operate(op: str, args: list[Any]) -> Any:
     return (_FUNCTIONS.get(op) or getattr(ca, op))(*args)
 
 
-def _carries_derivative(instruction: Instruction, operand_number: int) -> bool:
-    return instruction[0] not in STEPPED and (instruction[0], operand_number) != ("where", 0)
-
-
 def to_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any], guard: bool = True) -> Any:
     """The roots as one column, with each kind of input replaced by the vector that `given` holds for it.
 
@@ -103,7 +99,7 @@ def _guarded(tape: Tape, roots: np.ndarray, order: list[int], plain: dict[int, A
             conditions[need] = reduce(ca.logic_or, (reduce(ca.logic_and, test) for test in tests))
         return conditions[need]
 
-    needs = find_needs(tape, roots.flat, _carries_derivative, relax)
+    needs = find_needs(tape, roots.flat, carries_derivative, relax)
     values = dict(plain)
     for position in order:
         instruction = tape.instructions[position]
@@ -111,7 +107,7 @@ def _guarded(tape: Tape, roots: np.ndarray, order: list[int], plain: dict[int, A
             continue
         args = []
         for number, (operand, need) in enumerate(operand_needs(instruction, needs[position])):
-            if not _carries_derivative(instruction, number):
+            if not carries_derivative(instruction, number):
                 args.append(plain[operand])
             elif needs[position] != ALWAYS and need != needs[operand] and kinds[operand] & _DIFFERENTIABLE:
                 args.append(_only_if(condition(need), values[operand]))

@@ -90,6 +90,7 @@ class ExtendedKalmanFilter:
         cov += by_shift.transpose(0, 2, 1) @ shift_cov @ by_shift
         return States(history.linearisation[:, : self.problem.size] + shift @ mean, cov)
 
+    @np.errstate(all="ignore")  # what overflows is refused below
     def evaluate(
         self,
         values: np.ndarray,

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssfilter import progress
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling, SamplingError, States
-from ssfilter.errors import EngineError
+from ssfilter.errors import EngineError, InputError
 
 DEFAULT_REPLICATES = 20
 LARGEST_SE, LARGEST_SD, LARGEST_SHAPE = 0.25, 1.0, 0.7
@@ -37,7 +37,7 @@ class Run:
 
 def check_memory(particles: int, numbers_each: int) -> None:
     if 8 * particles * numbers_each > MEMORY_LIMIT:
-        raise EngineError(
+        raise InputError(
             f"{particles:,} particles need more than {MEMORY_LIMIT / 2**30:g} GB here. "
             f"Use at most {MEMORY_LIMIT // (8 * numbers_each):,}, and more replicates."
         )

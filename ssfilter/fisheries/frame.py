@@ -26,7 +26,7 @@ def columns(kind: str, labels: np.ndarray, fleet: str | None = None) -> list[str
 def _listed(values: pd.Index) -> str:
     if len(values) > 2 and values[-1] - values[0] == len(values) - 1:
         return f"{values[0]}-{values[-1]}"
-    return ", ".join(map(str, values))
+    return ", ".join(map(str, values[:10])) + f" and {len(values) - 10} more" * (len(values) > 10)
 
 
 def _log_observations(
@@ -34,9 +34,13 @@ def _log_observations(
 ) -> pd.DataFrame:
     ages, values = settings.ages[settings.covered[fleet]], table.where(table > 0)
     left_out = table.columns.difference(pd.Index(ages))
-    if settings.plus_groups[fleet] and ages.size and (older := left_out[left_out > ages[-1]]).size:
-        values[ages[-1]] = values.loc[:, ages[-1] :].sum(axis=1, min_count=1)
-        warnings.append(f"In {name}, age(s) {_listed(older)} were added to the plus group at age {ages[-1]}.")
+    oldest = settings.ages[-1]
+    if settings.plus_groups[fleet] and oldest in ages and (older := left_out[left_out > oldest]).size:
+        total = table.loc[:, oldest:].where(table >= 0).sum(axis=1, skipna=False)
+        values[oldest] = total.where(total > 0)
+        warnings.append(
+            f"In {name}, age(s) {_listed(older)} were added to the plus group, with age {oldest}'s biology."
+        )
         left_out = left_out.difference(older)
     if left_out.size:
         warnings.append(
@@ -93,6 +97,8 @@ def stock_frame(stock: Stock, settings: Settings) -> pd.DataFrame:
         raise InputError(f"{source_of(stock.catch, 'catch')} has no positive catch at the ages of the model.")
     observed = [year for table in logs.values() for year in table.dropna(how="all").index]
     years = pd.Index(np.arange(min(observed), max(observed) + 1), name="year")
+    if (empty := years.difference(pd.Index(observed))).size:
+        warnings.append(f"No fleet has observations in {_listed(empty)}.")
     blocks: dict[str, np.ndarray | float] = {}
 
     def add(names: list[str], matrix: np.ndarray) -> None:

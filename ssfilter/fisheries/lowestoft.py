@@ -31,6 +31,7 @@ class _Reader:
     def __init__(self, file: Path) -> None:
         lines = read_lines(file)
         self.last, self.position = lines[-1], 0
+        self.warnings: list[str] = []
         self.lines = [line for line in lines if line.text.partition("#")[0].strip(' \t,;"')]
         self.separators = r"[\s;,]+"
         while self.lines and self._is_title(self.lines[0]):
@@ -77,13 +78,21 @@ class _Reader:
             raise line.refuse(f"expected the first and last {unit}, and found {first:g} and {last:g}")
         return pd.Index(np.arange(int(first), int(last) + 1), name=unit)
 
-    def matrix(self, labels: list[str], count: int) -> np.ndarray:
+    def matrix(self, labels: list[str], count: int, years: pd.Index) -> np.ndarray:
         rows = [self.numbers(count, label) for label in labels]
-        widest = max(len(self.words(line)) for line, _ in rows)
-        for line, _ in rows:  # spare columns must not slide into an empty cell
+        values, lines = np.array([numbers for _, numbers in rows]), [line for line, _ in rows]
+        if len(years) > 1 and np.array_equal(values[:, 0], years) and years[0] > 1000:
+            raise lines[0].refuse("the rows begin with their years, which this format does not have")
+        widest = max(len(self.words(line)) for line in lines)
+        for line in lines:  # spare columns must not slide into an empty cell
             if len(self.words(line)) < widest and re.search(r"\d([\t;,])\1+\d", line.text):
                 raise line.refuse("a cell is empty. Write NA for a missing value")
-        return np.array([values for _, values in rows])
+        if wide := [line for line in lines if any(map(is_number, self.words(line)[count : count + 1]))]:
+            self.warnings.append(
+                f"{wide[0].file}: {len(wide)} row(s), first at line {wide[0].number}, have more numbers than "
+                "the header declares. The extra ones were ignored."
+            )
+        return values
 
 
 def read_table(file: Path) -> pd.DataFrame:
@@ -96,11 +105,13 @@ def read_table(file: Path) -> pd.DataFrame:
     labels = (
         [f"the values for {year}" for year in years] if layout in (1, 5) else ["the values for all years"]
     )
-    values = reader.matrix(labels, len(ages) if layout in (1, 2) else 1)
+    values = reader.matrix(labels, len(ages) if layout in (1, 2) else 1, years)
     while reader.more():
         if is_number(reader.words(line := reader.line(""))[0]):
             raise line.refuse(f"there are more rows than the header declares, for {years[0]} to {years[-1]}")
-    return pd.DataFrame(np.broadcast_to(values, (len(years), len(ages))).copy(), index=years, columns=ages)
+    table = pd.DataFrame(np.broadcast_to(values, (len(years), len(ages))).copy(), index=years, columns=ages)
+    table.attrs = {"file": str(file), "warnings": reader.warnings}
+    return table
 
 
 def _read_survey(reader: _Reader, taken: list[str]) -> Survey:
@@ -119,7 +130,9 @@ def _read_survey(reader: _Reader, taken: list[str]) -> Survey:
         )
     ages = reader.span("age", BIOMASS, _OLDEST_AGE)
     ages = ages[:1] if ages[0] == BIOMASS else ages
-    values = reader.matrix([f"effort and catch at age of {name} in {year}" for year in years], 1 + len(ages))
+    values = reader.matrix(
+        [f"effort and catch at age of {name} in {year}" for year in years], 1 + len(ages), years
+    )
     effort = values[:, :1]
     index = np.where(effort <= 0, 0.0, values[:, 1:] / np.where(effort <= 0, 1.0, effort))
     return Survey(name, pd.DataFrame(index, index=years, columns=ages), (start, end))
@@ -134,5 +147,5 @@ def read_surveys(file: Path) -> tuple[list[Survey], list[str]]:
         surveys.append(_read_survey(reader, taken=["catch", *(survey.name for survey in surveys)]))
     # The count is often nonsense, but a plausible one that is too high may mean a file cut short.
     if len(surveys) < declared - 100 < 50:
-        return surveys, [f"{file} declares {declared - 100:g} surveys, and holds {len(surveys)}."]
-    return surveys, []
+        reader.warnings.append(f"{file} declares {declared - 100:g} surveys, and holds {len(surveys)}.")
+    return surveys, reader.warnings

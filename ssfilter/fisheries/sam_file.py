@@ -1,6 +1,7 @@
 """SAM's configuration file: `$name` lines, each followed by its values, with `#` comments."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -50,6 +51,8 @@ class SamFile:
     def __init__(self, file: Path | None) -> None:
         self.heads: dict[str, Line] = {}
         self.values: dict[str, list[tuple[Line, str]]] = {}
+        #: The settings that were asked for, and whether the file had each.
+        self.asked: dict[str, bool] = {}
         name = None
         for line in read_lines(file) if file else []:
             words = [word.strip("\"'") for word in line.text.partition("#")[0].split()]
@@ -73,6 +76,7 @@ class SamFile:
         )
 
     def has(self, name: str) -> bool:
+        self.asked.setdefault(name, bool(self.values.get(name)))
         return bool(self.values.get(name))
 
     def discard(self, *names: str) -> None:
@@ -84,6 +88,10 @@ class SamFile:
         if len(values) != math.prod(shape):
             wanted = " by ".join(map(str, shape or (1,)))
             raise self.refuse(name, f"needs {wanted} value(s) ({meaning}), and has {len(values)}")
+        lines = Counter(line for line, _ in values)
+        for line, width in lines.items() if len(shape) == 2 and len(lines) == shape[0] else ():
+            if width != shape[1]:
+                raise line.refuse(f"each row of {name} needs {shape[1]} values, and this has {width}")
         return values
 
     def integers(self, name: str, default: np.ndarray | Sequence[int] | int, meaning: str) -> np.ndarray:
@@ -106,6 +114,9 @@ class SamFile:
         self.discard(*_NEVER_READ)
         for name, values in self.values.items():
             neutral, written = _neutral(name)
+            meant = [known for known in self.asked if known.lower() == name.lower() and known != name]
+            if meant:
+                raise self.refuse(name, f"is not a setting, though {meant[0]} is")
             for line, word in values:
                 if neutral not in (word, _as_number(word)):
                     raise line.refuse(

@@ -1,5 +1,6 @@
 """The structure of a stock model: which ages, states and parameters it has."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,9 +10,10 @@ import pandas as pd
 from ssfilter.errors import InputError
 from ssfilter.fisheries.lowestoft import BIOMASS
 from ssfilter.fisheries.sam_file import SamFile
-from ssfilter.fisheries.stock import Stock
+from ssfilter.fisheries.stock import Stock, source_of
 
 INDEPENDENT, EQUAL, DECAYING = range(3)
+_STRUCTURE = ("keyLogFsta", "corFlag", "keyLogFpar", "keyVarF", "keyVarLogN", "keyVarObs", "noScaledYears")
 _BY_FLEET_AND_AGE = "a row for the catch and for each survey, and a column for each age"
 
 
@@ -50,6 +52,8 @@ def central_ages(catch: pd.DataFrame, weight: pd.DataFrame) -> tuple[int, int]:
     """The ages that hold the middle half of the catch in weight."""
     yields = catch.clip(lower=0).sum() * weight.where(weight > 0).mean().reindex(catch.columns).fillna(0)
     share = yields.cumsum().to_numpy()
+    if not share[-1] > 0:
+        raise InputError(f"{source_of(weight, 'catch_weight')} gives the catch no weight. Set fbarRange.")
     first, last = catch.columns[np.searchsorted(share, np.array([0.25, 0.75]) * share[-1])]
     return first, last
 
@@ -71,7 +75,10 @@ def _ages(stock: Stock, file: SamFile) -> np.ndarray:
     first = int(file.integers("minAge", int(max(youngest, stock.natural_mortality.columns[0])), "an age"))
     last = int(file.integers("maxAge", int(stock.catch.columns[-1]), "an age"))
     if not 0 <= first < last < 200:
-        raise file.refuse("maxAge", f"must be above minAge, and they are {last} and {first}")
+        name = "maxAge" if "maxAge" in file.heads else "minAge"
+        raise file.refuse(name, f"must leave at least two ages, and they run from {first} to {last}")
+    if not stock.catch.columns.isin(range(first, last + 1)).any():
+        raise file.refuse("minAge", f"and maxAge leave no age with catches: they are {first} and {last}")
     return np.arange(first, last + 1)
 
 
@@ -120,6 +127,24 @@ def _catch_scales(file: SamFile, ages: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if len(set(years)) < count:
         raise file.refuse("keyScaledYears", "has a year twice")
     return years, file.integers("keyParScaledYA", np.zeros((count, ages.size)), "scaled years by ages")
+
+
+def _surprises(stock: Stock, settings: Settings, file: SamFile) -> Iterator[str]:
+    """What is allowed, and yet may not be meant."""
+    if not file.heads and stock.truth is None:
+        yield "No configuration file was used, so the model has the default structure."
+    elif absent := [name for name in _STRUCTURE if file.heads and not file.asked[name]]:
+        yield f"The configuration does not set {', '.join(absent)}. Defaults are used."
+    names, ages = list(fleet_tables(stock)), settings.ages
+    for fleet, age in np.argwhere(settings.covered & (settings.catchabilities < 0)):
+        if fleet > 0:
+            yield f"keyLogFpar has no key for {names[fleet]} at age {ages[age]}, so its catchability is 1."
+    for state in np.unique(settings.f_states[settings.f_states >= 0]):
+        shared = settings.f_states == state
+        if len(set(settings.f_sds[shared])) > 1:
+            yield f"keyVarF differs between ages with one F state. That of age {ages[shared][0]} is used."
+        if not (stock.catch.reindex(columns=ages[shared]) > 0).any(axis=None):
+            yield f"Age {ages[shared][0]} has an F state, and no catches to estimate it. See keyLogFsta."
 
 
 def settings_for(stock: Stock, config: Path | None) -> Settings:
@@ -185,4 +210,5 @@ def settings_for(stock: Stock, config: Path | None) -> Settings:
         warnings=warnings,
     )
     file.finish()
+    warnings += _surprises(stock, settings, file)
     return settings

@@ -82,7 +82,9 @@ def read_stock(folder: str | os.PathLike[str]) -> Stock:
     for kind, code in _TABLES.items():
         if file := _find(folder, f"{code}.dat") if code in _OPTIONAL else _require(folder, code, kind):
             tables[kind] = lowestoft.read_table(file)
-            tables[kind].attrs["file"] = str(file)
     surveys, warnings = lowestoft.read_surveys(_require(folder, "survey", "surveys"))
+    warnings += [warning for table in tables.values() for warning in table.attrs["warnings"]]
+    if absent := [f"{code}.dat" for kind, code in _TABLES.items() if kind not in tables]:
+        warnings.append(f"There is no {' or '.join(absent)}, so that mortality comes wholly after spawning.")
     config = _find(folder, "model.cfg")
     return Stock(name=folder.resolve().name, surveys=surveys, config=config, warnings=warnings, **tables)

@@ -1,6 +1,7 @@
 """Fit with several engines, evaluate each at every optimum, and say which answers can be trusted."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -15,7 +16,7 @@ from ssfilter.errors import EngineError, InputError
 from ssfilter.inference import text, verdicts
 from ssfilter.inference.clock import timed
 from ssfilter.inference.fitting import Fitter
-from ssfilter.inference.maximum import Maximum
+from ssfilter.inference.maximum import Maximum, unfinished
 from ssfilter.inference.results import FORMAT, Fit
 from ssfilter.inference.setup import prepare, unused_settings
 from ssfilter.inference.verdicts import Verdict
@@ -114,13 +115,30 @@ class _Contest:
         self.samplers = [name for name in engines if engine_named(name).samples]
         self.maxima: dict[str, Maximum] = {}
         self.fits: dict[str, Fit] = {}
-        for name in sorted(engines, key=lambda name: name in self.samplers):
+        approximations = [name for name in engines if name not in self.samplers]
+        for name in approximations:
+            self._fit(name)
+        for name, other in itertools.permutations(approximations, 2):
+            if self.fits[name].converged and fitter.improve(name, other):
+                self._fit(name)
+        for name in self.samplers:
             self._fit(name)
         self.reached = [name for name in engines if math.isfinite(self.fits[name].loglik)]
         if not self.reached:
             raise EngineError(self.fits[engines[0]].warnings[0])
         with progress.task("Evaluating each engine at each optimum"):
             self.cross = {at: self._evaluate(at) for at in self.reached}
+        for name in self.samplers:
+            self._demote_if_beaten(name)
+
+    def _demote_if_beaten(self, sampler: str) -> None:
+        """A sampler's estimates are no reference if it finds more likelihood at another engine's."""
+        fit = self.fits[sampler]
+        for at, row in self.cross.items() if fit.converged else ():
+            if sampler in row and verdicts.exceeds(row[sampler], self.maxima[sampler].visit.evaluation):
+                cause = f"its own likelihood is higher at the {at} estimates"
+                self.maxima[sampler] = unfinished(self.maxima[sampler].visit, cause)
+                self.fits[sampler] = self.fitter.result(sampler, self.maxima[sampler], fit.seconds)
 
     def _fit(self, name: str) -> None:
         with timed() as seconds:

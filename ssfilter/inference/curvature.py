@@ -1,4 +1,8 @@
-"""The shape of the log-likelihood around a point: its Hessian, and the directions in which it is flat."""
+"""The shape of the log-likelihood around a point: its Hessian, and the directions in which it is flat.
+
+Hessians here are negative ones, from differences of the exact gradient. An *axis* is a direction whose
+length is about one standard error.
+"""
 
 from __future__ import annotations
 
@@ -8,29 +12,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssfilter.errors import EngineError
+from ssfilter.inference.probes import level_sides, look_along
 from ssfilter.inference.surface import Surface, Visit
 
-# A coordinate with less curvature than this, on its own scale, is examined by walking along it.
-_SUSPICIOUS = 0.05
-# A change in the log-likelihood that is too small to matter.
-NEGLIGIBLE = 1e-3
-# Eigenvalues of the Hessian, scaled to a unit diagonal: where differences must be central, and what is zero.
-_ILL_CONDITIONED, _FLAT = 3e-3, 1e-7
+# A coordinate with less curvature than this, on its own scale, is checked by walking along it.
+_SUSPICIOUS = 25.0
+# An eigenvalue this small, in a Hessian with a unit diagonal, is beyond one-sided differences.
+_ILL_CONDITIONED = 3e-3
 # A standard error this large, on a log or logit scale, says that the data know nothing.
 _HOPELESS = 30.0
+# The length given to a flat direction, in units of the errors that its coordinates have one at a time.
+_FLAT_LENGTH = 3e3
 
 
 @dataclass(frozen=True)
 class Curvature:
     #: The estimates' covariance is root @ root.T, leaving out flat directions and coordinates at a limit.
     root: np.ndarray
-    #: A column for each flat direction, as long as the least that its standard error could be.
+    #: A long column for each flat direction.
     flat: np.ndarray
     #: For each coordinate, -1 or 1 if it has run to its lower or upper limit, and else 0.
     limits: np.ndarray
     #: The derivative of each step's state by each coordinate.
     path_slopes: np.ndarray
-    #: The negative Hessian's diagonal.
     diagonal: np.ndarray
 
     def variance(self, slopes: np.ndarray, own: np.ndarray | float = 0.0) -> np.ndarray:
@@ -42,106 +46,115 @@ class Curvature:
         return np.where(self.limits, np.nan, np.sqrt(self.variance(np.eye(len(self.root)))))
 
 
-class HigherGround(Exception):
-    """Looking around found a higher point, so this one is no maximum."""
-
-    def __init__(self, visit: Visit) -> None:
-        self.visit = visit
-
-
-class _Differences:
-    """The negative Hessian and the path's derivatives, from differences of the exact gradient."""
-
-    def __init__(self, surface: Surface, here: Visit) -> None:
-        self.surface, self.here = surface, here
-        count = here.point.size
-        self.steps = np.where(surface.parameters.bounded, 1e-4, 1e-5) * surface.scale(here.point)
-        self.matrix, self.path_slopes = np.zeros((count, count)), np.zeros((*here.path.shape, count))
-        for k in range(count):
-            self._measure(k, central=False)
-            # An unbounded coordinate has no natural scale, so its step follows its standard error.
-            for _ in range(0 if surface.parameters.bounded[k] else 3):
-                in_errors = self.steps[k] * math.sqrt(abs(self.matrix[k, k]))
-                if in_errors < 1e-3:
-                    break
-                self.steps[k] *= 1e-4 / in_errors
-                self._measure(k, central=False)
-
-    def _measure(self, k: int, central: bool) -> None:
-        here, step = self.here, np.zeros(self.here.point.size)
-        step[k] = self.steps[k]
-        above = self.surface.attempt(here.point + step, here, states=True)
-        below = self.surface.attempt(here.point - step, here, states=True) if central or not above else None
-        if not (above or below):
-            name = self.surface.parameters.free_names[k]
-            raise EngineError(f"the likelihood cannot be computed on either side of the last value of {name}")
-        above, below = above or here, below or here
-        width = above.point[k] - below.point[k]
-        self.matrix[k] = (below.gradient - above.gradient) / width
-        self.path_slopes[..., k] = (above.path - below.path) / width
-
-    def refine(self, coordinates: np.ndarray) -> None:
-        for k in coordinates:
-            self.steps[k] = min(1e-3 / math.sqrt(abs(self.matrix[k, k])), 10 * self.steps[k])
-            self._measure(k, central=True)
-
-    def axes(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Eigenvalues of the scaled Hessian, and for each a direction with that curvature."""
-        block = self.matrix[np.ix_(coordinates, coordinates)]
-        unit = 1 / np.sqrt(abs(block.diagonal()))
-        sizes, vectors = np.linalg.eigh(0.5 * (block + block.T) * np.outer(unit, unit))
-        directions = np.zeros((len(self.matrix), len(coordinates)))
-        directions[coordinates] = vectors * unit[:, None]
-        return sizes, directions
+def _difference(
+    surface: Surface, here: Visit, direction: np.ndarray, step: float, central: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Hessian times a direction, and the path's derivative along it."""
+    for _ in range(4):
+        above = surface.attempt(here.point + step * direction, here, states=True)
+        below = None if above and not central else surface.attempt(here.point - step * direction, here, True)
+        if above or below:
+            width = step * (bool(above) + bool(below))
+            above, below = above or here, below or here
+            return (below.gradient - above.gradient) / width, (above.path - below.path) / width
+        step /= 10
+    name = surface.parameters.free_names[int(abs(direction / surface.scale(here.point)).argmax())]
+    raise EngineError(f"the likelihood cannot be computed on either side of the last value of {name}")
 
 
-def _stays_level(surface: Surface, here: Visit, step: np.ndarray, growth: float, turns: int) -> bool:
-    """Walk away in growing steps until the log-likelihood falls, or settles where it is."""
-    near, last_change = here, 0.0
-    for turn in range(turns):
-        there = surface.attempt(here.point + step * growth**turn, near)
-        if there is None:
-            return turn > 0 or bool(here.gradient @ step > 0)
-        if there.loglik > here.loglik + NEGLIGIBLE:
-            raise HigherGround(there)
-        if there.loglik < here.loglik - 5 * NEGLIGIBLE:
-            return False
-        if growth**turn > 1000 and abs(there.loglik - here.loglik) < 1e-7:
-            break  # further out, only rounding would change it
-        change = abs(there.loglik - near.loglik)
-        if last_change > 1e-9 and change < 0.5 * last_change and there.loglik >= near.loglik - 1e-9:
+def _by_coordinate(surface: Surface, here: Visit) -> tuple[np.ndarray, np.ndarray]:
+    count = here.point.size
+    matrix, path_slopes = np.zeros((count, count)), np.zeros((*here.path.shape, count))
+    steps = np.where(surface.parameters.bounded, 1e-4, 1e-5) * surface.scale(here.point)
+    for k, (direction, step) in enumerate(zip(np.eye(count), steps, strict=True)):
+        for _ in range(4):
+            matrix[k], path_slopes[..., k] = _difference(surface, here, direction, step, central=False)
+            if (in_errors := step * math.sqrt(abs(matrix[k, k]))) < 3e-3:
+                break
+            step *= 3e-4 / in_errors
+    return 0.5 * (matrix + matrix.T), path_slopes
+
+
+def _by_axis(
+    surface: Surface, here: Visit, axes: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same in the basis of these axes, by central differences."""
+    steps = steps / abs(axes[surface.parameters.bounded]).max(axis=0, initial=1.0)
+    pairs = (_difference(surface, here, axis, step, True) for axis, step in zip(axes.T, steps, strict=True))
+    products, slopes = zip(*pairs, strict=True)
+    matrix = np.array(products) @ axes
+    return 0.5 * (matrix + matrix.T), np.stack(slopes, axis=-1)
+
+
+def _onto_ridge(surface: Surface, here: Visit, firm: np.ndarray) -> Visit:
+    """Newton's steps along the firm axes, since a curved ridge is flat only on its crest."""
+    for _ in range(3):
+        there = surface.attempt(here.point + firm @ (here.gradient @ firm), here, states=True)
+        if there and ((there.gradient @ firm) ** 2).sum() < ((here.gradient @ firm) ** 2).sum() < 1e-3:
+            here = there
+    return here
+
+
+def _resolve(
+    surface: Surface, here: Visit, sizes: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Measure again along the eigenvectors, lengthening the weak ones until each has curvature 1, if it can.
+
+    A step that leaves a curved ridge shows false curvature. So the last steps are ten times shorter.
+    """
+    for _ in range(3):
+        axes = axes / np.sqrt(np.maximum(abs(sizes), 1e-4))
+        sizes, vectors = np.linalg.eigh(_by_axis(surface, here, axes, np.full(sizes.size, 1e-2))[0])
+        axes = axes @ vectors
+        if sizes.min() > 0.1:
             break
-        near, last_change = there, change
-    return True
+    roots = np.sqrt(np.maximum(abs(sizes), 1.0))
+    matrix, slopes = _by_axis(surface, here, axes / roots, 1e-3 * roots)
+    sizes, vectors = np.linalg.eigh(matrix)
+    return sizes, axes / roots @ vectors, slopes @ vectors
 
 
-def _leave_saddle(surface: Surface, here: Visit, matrix: np.ndarray, scale: np.ndarray) -> None:
-    """Walk along the direction that bends upward most, if any. One that leads no higher counts as flat."""
-    unit = 1 / np.sqrt(np.maximum(abs(matrix.diagonal()), _SUSPICIOUS / scale**2))
-    sizes, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T) * np.outer(unit, unit))
-    if sizes.min(initial=0.0) < -1e-4:
-        for sign in (-1, 1):
-            _stays_level(surface, here, sign * 0.02 * unit * vectors[:, 0], 2.0, 9)
+def _eigenaxes(matrix: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of the Hessian, scaled to a unit diagonal where it has one; and their directions."""
+    unit = 1 / np.sqrt(np.maximum(abs(matrix.diagonal()), 0.05 / scale**2))
+    sizes, vectors = np.linalg.eigh(matrix * np.outer(unit, unit))
+    return sizes, unit[:, None] * vectors
 
 
-def examine(surface: Surface, here: Visit) -> Curvature:
-    """The curvature at a visit that has states. Raises `HigherGround` if it finds any."""
-    differences, count = _Differences(surface, here), here.point.size
-    scale, bounded = surface.scale(here.point), surface.parameters.bounded
-    _leave_saddle(surface, here, differences.matrix, scale)
+def rough_inverse(surface: Surface, here: Visit) -> np.ndarray:
+    """A positive definite stand-in for the Hessian's inverse, to steer a search from anywhere."""
+    here = surface.visit(here.point, here, states=True)
+    sizes, axes = _eigenaxes(_by_coordinate(surface, here)[0], surface.scale(here.point))
+    sizes, axes, _ = _resolve(surface, here, sizes, axes)
+    real = abs(sizes) > 0.05
+    axes = np.where(real, axes / np.sqrt(np.maximum(abs(sizes), 0.05)), 1e-3 * axes)
+    return axes @ axes.T
+
+
+def examine(surface: Surface, here: Visit) -> tuple[Visit, Curvature]:
+    """The curvature at or very near a visit that has states. Raises `HigherGround` if it finds any."""
+    (matrix, path_slopes), count = _by_coordinate(surface, here), here.point.size
+    scale, diagonal = surface.scale(here.point), matrix.diagonal()
+    sizes, axes = _eigenaxes(matrix, scale)
+    if sizes.min(initial=0.0) < -1e-4:  # a saddle; if it leads no higher, it will count as flat
+        look_along(surface, here, axes[:, 0])
     limits, idle = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
-    for k in np.flatnonzero(differences.matrix.diagonal() * scale**2 < _SUSPICIOUS):
-        step, reach = np.eye(count)[k] * scale[k], (2.0, 6) if bounded[k] else (4.0, 14)
-        down, up = (_stays_level(surface, here, sign * step, *reach) for sign in (-1, 1))
-        idle[k] = (down and up) or (down == up and differences.matrix[k, k] == 0)
-        limits[k] = int(up) - int(down)
+    for k in np.flatnonzero(diagonal * scale**2 < _SUSPICIOUS):
+        down, up = level_sides(surface, here, int(k))
+        limits[k], idle[k] = int(up) - int(down), (down and up) or (down == up and diagonal[k] == 0)
     inside = np.flatnonzero((limits == 0) & ~idle)
-    sizes, directions = differences.axes(inside)
-    if sizes.min(initial=1.0) < _ILL_CONDITIONED:
-        differences.refine(inside)
-        sizes, directions = differences.axes(inside)
-    errors = directions / np.sqrt(np.maximum(abs(sizes), _FLAT))
-    flat = (sizes < _FLAT) | (abs(errors[bounded]).max(axis=0, initial=0.0) > _HOPELESS)
-    unknown = np.hstack([errors[:, flat], np.diag(1e3 * scale)[:, idle]])
-    diagonal = differences.matrix.diagonal().copy()
-    return Curvature(errors[:, ~flat], unknown, limits, differences.path_slopes, diagonal)
+    unit = 1 / np.sqrt(abs(diagonal[inside]))
+    sizes, vectors = np.linalg.eigh(matrix[np.ix_(inside, inside)] * np.outer(unit, unit))
+    axes, flat = np.eye(count)[:, inside] @ (unit[:, None] * vectors), sizes < _ILL_CONDITIONED
+    if flat.any():
+        here = _onto_ridge(surface, here, axes[:, ~flat] / np.sqrt(sizes[~flat]))
+        sizes, axes, slopes = _resolve(surface, here, sizes, axes)
+        path_slopes[..., inside] = slopes @ np.linalg.inv(axes[inside] / unit[:, None]) / unit
+        flat = sizes < 0.05
+    axes /= np.sqrt(np.where(flat, 1.0, sizes))
+    flat |= abs(axes[surface.parameters.bounded]).max(axis=0, initial=0.0) > _HOPELESS
+    ridges = axes[:, flat] * _FLAT_LENGTH / np.linalg.norm(axes[inside][:, flat] / unit[:, None], axis=0)
+    for ridge in ridges.T:
+        look_along(surface, here, ridge)
+    unknown = np.hstack([ridges, np.diag(_FLAT_LENGTH * scale)[:, idle]])
+    return here, Curvature(axes[:, ~flat], unknown, limits, path_slopes, diagonal)

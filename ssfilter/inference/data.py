@@ -15,7 +15,8 @@ from ssfilter.compiler.needs import find_needs
 from ssfilter.compiler.trace import FIRST_ROW, Trace
 from ssfilter.engines.protocol import place_in
 from ssfilter.errors import InputError, choices
-from ssfilter.inference.timeline import Timeline, in_order, plain, with_skipped_steps
+from ssfilter.inference.timeline import Timeline, in_order, with_skipped_steps
+from ssfilter.inference.times import plain
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Origin:
 
     file: str
     lines: np.ndarray
+    #: The error for each column that cannot be read, to be raised if a model needs it.
+    faults: dict[Hashable, InputError]
 
     def __deepcopy__(self, memo: Any) -> Origin:
         return self
@@ -103,10 +106,13 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
     numeric = {name: at for at, (name, kind) in enumerate(frame.dtypes.items()) if kind == np.float64}
     matrix = frame.iloc[:, list(numeric.values())].to_numpy()
     in_matrix = {name: at for at, name in enumerate(numeric)}
+    faults = getattr(frame.attrs.get("origin"), "faults", {})
     for name, position in trace.columns.items():
         if name is FIRST_ROW:
             continue
         column = match_column(frame, name)
+        if column in faults:
+            raise faults[column]
         is_time = time.name is not None and plain(name) == plain(time.name)
         if is_time or (column is None and name == "time"):
             table.rows[:, position] = _numbers(table, name, pd.Series(time))

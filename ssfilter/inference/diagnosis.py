@@ -1,6 +1,6 @@
 """Why a model cannot be evaluated at given parameters: which distribution, at which row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -8,6 +8,9 @@ import numpy as np
 from ssfilter.compiler.trace import Part
 from ssfilter.engines.protocol import Problem
 from ssfilter.errors import EngineError, InputError
+
+_ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
+_NO_NOISE = "If a variance is zero by design, use the engine ekf, which allows that."
 
 
 def inputs_along(problem: Problem, values: np.ndarray, path: np.ndarray) -> dict[str, np.ndarray]:
@@ -67,23 +70,29 @@ def check_arguments(problem: Problem, values: np.ndarray) -> None:
 
 
 def _find_impossible(problem: Problem, values: np.ndarray) -> str | None:
-    given = inputs_along(problem, values, problem.guess)
+    tape, given = problem.trace.tape, inputs_along(problem, values, problem.guess)
     for part in problem.trace.parts:
-        density = problem.trace.tape.evaluate(part.log_density, given, problem.steps)
+        density = tape.evaluate(part.log_density, given, problem.steps)
         if (wrong := ~np.isfinite(density) & _applies(problem, part)).any():
             step = int(wrong.argmax())
-            return f"{describe(problem, part, step, given)}, and its log density is {density[step]:g}"
+            arguments = (tape.evaluate(at, given, problem.steps)[..., step] for at in part.arguments.values())
+            degenerate = np.isnan(density[step]) and all(np.isfinite(x).all() for x in arguments)
+            law = describe(problem, part, step, given)
+            return (
+                f"{law}, and has no density. {_NO_NOISE}"
+                if degenerate
+                else f"{law}, and its log density is {density[step]:g}. {_ADVICE}"
+            )
     return None
 
 
 @contextmanager
-def explained(problem: Problem, values: np.ndarray) -> Iterator[None]:
-    """Add the likely cause to an engine's failure at these values."""
+def explained(problem: Problem, values: np.ndarray, warnings: Sequence[str]) -> Iterator[None]:
+    """Add the likely cause, and what is odd in the data, to an engine's failure at these values."""
     try:
         yield
     except EngineError as error:
-        cause = find_fault(problem, values, problem.guess) or _find_impossible(problem, values)
-        if cause is None:
-            raise
-        advice = "Try other starting values, or another guess of the first state."
-        raise EngineError(f"{error} With the states at their first guess, {cause}. {advice}") from None
+        fault = find_fault(problem, values, problem.guess)
+        cause = f"{fault}. {_ADVICE}" if fault else _find_impossible(problem, values)
+        detail = f"With the states at their first guess, {cause}" if cause else _ADVICE
+        raise EngineError(" ".join([str(error), detail, *(f"Note: {text}" for text in warnings)])) from None

@@ -68,11 +68,30 @@ class Fitter:
                 "This engine evaluates a likelihood but cannot maximise it. To fit by particles, use guided."
             )
         if surface.engine.samples:
-            return maximise_by_score(surface, self._pilot())
-        with explained(self.setup.problem, self.setup.parameters.values):
+            return maximise_by_score(surface, self.surface("laplace"), self._pilot())
+        with explained(self.setup.problem, self.setup.parameters.values, self.setup.warnings):
             start = surface.visit(self.setup.parameters.point())
         maximum = maximise(surface, start)
         return replace(maximum, warnings=(*maximum.warnings, *_other_mode(surface, maximum)))
+
+    def improve(self, engine: str, other: str) -> bool:
+        """Search again from another engine's estimates if they are higher here, and say whether they were."""
+        surface, own, theirs = self.surface(engine), self._maxima.get(engine), self._maxima.get(other)
+        if not (own and theirs and own.curvature and theirs.curvature):
+            return False
+        start = surface.attempt(theirs.visit.point, theirs.visit)
+        if start is None or start.loglik < own.visit.loglik + 0.01:
+            return False
+        if (found := maximise(surface, start)).curvature is None:
+            note = f"This is a local maximum: the likelihood is higher at the {other} estimates."
+            self._maxima[engine] = replace(own, warnings=(note, *own.warnings))
+        else:
+            note = (
+                f"The given start led to a lower maximum ({own.visit.loglik:.2f}). "
+                f"This one was found from the {other} estimates."
+            )
+            self._maxima[engine] = replace(found, warnings=(note, *found.warnings))
+        return True
 
     def _pilot(self) -> Maximum:
         laplace = self.maximum("laplace")
@@ -89,10 +108,10 @@ class Fitter:
         setup, found = self.setup, maximum.visit.evaluation
         derived = uncertainty.derived_tables(setup.problem, setup.parameters, maximum)
         undefined = [
-            f"The derived quantity {name} is undefined at {setup.problem.place(int(gaps.argmax()))}"
-            f" and {gaps.sum() - 1} later row(s)."
+            f"The derived quantity {name} is undefined or has no log in {gaps.sum()} row(s), "
+            f"first at {setup.problem.place(int(gaps.argmax()))}."
             for name, table in derived.items()
-            if (gaps := np.isnan(table.to_numpy()[:, 0])).any()
+            if (gaps := uncertainty.undefined(table, setup.problem.trace.derived[name])).any()
         ]
         return Fit(
             model=setup.model,

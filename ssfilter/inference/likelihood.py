@@ -33,7 +33,7 @@ def loglik(
     with timed() as seconds:
         setup = prepare(model, data, parameters, None, to_estimate=False)
         values = setup.parameters.values
-        with explained(setup.problem, values):
+        with explained(setup.problem, values, setup.warnings):
             found = kind(setup.problem, sampling).evaluate(values)
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=2)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssfilter.errors import EngineError
-from ssfilter.inference.curvature import Curvature, HigherGround, examine
+from ssfilter.inference.curvature import Curvature, examine, rough_inverse
 from ssfilter.inference.optimiser import climb
+from ssfilter.inference.probes import HigherGround
 from ssfilter.inference.surface import Surface, Visit
 
 #: The largest gradient of a converged fit, and the largest squared distance to the top in standard errors.
@@ -48,12 +49,6 @@ def _polish(surface: Surface, here: Visit, curvature: Curvature) -> Visit:
     return here
 
 
-def _steepness(surface: Surface, here: Visit, curvature: Curvature) -> np.ndarray:
-    """The gradient, except that an unbounded parameter's is per standard error where that is below 1."""
-    unit = np.where(surface.parameters.bounded, 1.0, 1 / np.sqrt(np.maximum(curvature.diagonal, 1.0)))
-    return abs(here.gradient) * unit
-
-
 def _limit_warnings(surface: Surface, curvature: Curvature) -> list[str]:
     parameters, warnings = surface.parameters, []
     low, high = parameters.low[parameters.free], parameters.high[parameters.free]
@@ -75,18 +70,20 @@ def _limit_warnings(surface: Surface, curvature: Curvature) -> list[str]:
 
 def maximise(surface: Surface, start: Visit) -> Maximum:
     here, inverse, cause = start, None, ""
-    for _ in range(_MOST_RESTARTS):
-        before, here = here, climb(surface, here, inverse)
+    for restart in range(_MOST_RESTARTS):
         try:
-            examined = here = surface.visit(here.point, here, states=True)
-            curvature = examine(surface, here)
+            if inverse is None and restart > 1:  # BFGS alone can crawl along a narrow ridge
+                inverse = rough_inverse(surface, here)
+            before, here = here, climb(surface, here, inverse)
+            examined, curvature = examine(surface, surface.visit(here.point, here, states=True))
         except HigherGround as higher:
             here, inverse, cause = higher.visit, None, "the likelihood kept rising"
             continue
         except EngineError as error:
             return unfinished(here, str(error).rstrip("."))
-        here = _polish(surface, here, curvature)
-        steepness = _steepness(surface, here, curvature)
+        here = _polish(surface, examined, curvature)
+        # Per standard error where that is under 1, so that the test does not depend on units.
+        steepness = abs(here.gradient) / np.sqrt(np.maximum(curvature.diagonal, 1.0))
         if steepness.max(initial=0.0) > GRADIENT_TOLERANCE or _distance(here, curvature) > DISTANCE_TOLERANCE:
             k = int(steepness.argmax())
             value = surface.parameters.natural(here.point)[0][surface.parameters.free][k]
@@ -94,7 +91,7 @@ def maximise(surface: Surface, start: Visit) -> Maximum:
                 f"the gradient is still {abs(here.gradient[k]):.2g} in {surface.parameters.free_names[k]}, "
                 f"which reached {value:.4g}. The likelihood may rise without bound, or have a kink"
             )
-        elif (abs(here.point - examined.point) * np.sqrt(abs(curvature.diagonal))).max(initial=0.0) < 0.01:
+        elif _distance(examined, curvature) < 1e-4:
             return Maximum(here, curvature, tuple(_limit_warnings(surface, curvature)))
         else:  # the curvature was measured too far from here
             inverse, cause = curvature.root @ curvature.root.T, "the estimates kept moving"

@@ -3,6 +3,7 @@
 The search starts from a pilot, an approximation's maximum, and borrows its curvature.
 """
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -21,12 +22,42 @@ _AIM, _LARGEST_NOISE = 0.04, 0.25
 _MOST_MEASURED = 10
 
 
-def _newton(surface: Surface, here: Visit, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The step to the top, and its Monte Carlo error."""
+def _reach(surface: Surface, here: Visit, axis: np.ndarray) -> float:
+    """Half a standard error, or less if that is far on the working scale."""
+    return 0.5 / max(1.0, abs(axis / surface.scale(here.point)).max())
+
+
+def _slopes_by_difference(
+    surface: Surface, guide: Surface, here: Visit, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Along each axis: the guide's exact slope plus that of the sampler's correction; and its error."""
+    slopes, errors = guide.visit(here.point, here).gradient @ root, np.zeros(root.shape[1])
+    for k, axis in enumerate(root.T):
+        reach = _reach(surface, here, axis) / 2
+        for sign in (1, -1):
+            values = surface.parameters.natural(here.point + sign * reach * axis)[0]
+            sampled, guided = (one.engine.evaluate(values, near=here.evaluation) for one in (surface, guide))
+            slopes[k] += sign * (sampled.loglik - guided.loglik) / (2 * reach)
+            errors[k] = math.hypot(errors[k], (sampled.se or 0.0) / (2 * reach))
+    return slopes, errors
+
+
+def _with_best_gradient(
+    surface: Surface, guide: Surface, here: Visit, root: np.ndarray
+) -> tuple[Visit, np.ndarray]:
+    """The visit, and the Monte Carlo error of Newton's step from it.
+
+    Near a process sd of zero the score is all noise while the likelihood is precise, so differences serve.
+    """
     sampling, parameters = here.evaluation.sampling, surface.parameters
     assert sampling is not None and sampling.gradient_errors is not None
-    errors = sampling.gradient_errors[:, parameters.free] * parameters.natural(here.point)[1]
-    return root @ (here.gradient @ root), np.sqrt(((errors @ root @ root.T) ** 2).sum(axis=0))
+    errors = sampling.gradient_errors[:, parameters.free] * parameters.natural(here.point)[1] @ root
+    noisiest = np.linalg.norm(errors, axis=0).max(initial=0.0)
+    if noisiest > max(0.15, 8 * (sampling.se or 0.0)) and root.shape[1] <= _MOST_MEASURED:
+        with contextlib.suppress(EngineError):
+            slopes, noise = _slopes_by_difference(surface, guide, here, root)
+            here, errors = replace(here, gradient=slopes @ np.linalg.pinv(root)), np.diag(noise)
+    return here, np.linalg.norm(errors @ root.T, axis=0)
 
 
 def _measured(surface: Surface, here: Visit, curvature: Curvature) -> Curvature | None:
@@ -35,7 +66,7 @@ def _measured(surface: Surface, here: Visit, curvature: Curvature) -> Curvature 
     if not 0 < root.shape[1] <= _MOST_MEASURED:
         return None
     for axis in root.T:
-        reach = 0.5 / max(1.0, abs(axis / surface.scale(here.point)).max())
+        reach = _reach(surface, here, axis)
         above, below = (surface.attempt(here.point + sign * reach * axis, here) for sign in (1, -1))
         if not (above and below):
             return None
@@ -64,7 +95,9 @@ def _pooled(visits: list[Visit], curvature: Curvature) -> Visit:
     return replace(last, evaluation=replace(last.evaluation, states=States(mean, cov)))
 
 
-def _settle(surface: Surface, here: Visit, curvature: Curvature) -> tuple[Visit, np.ndarray, str | None]:
+def _settle(
+    surface: Surface, guide: Surface, here: Visit, curvature: Curvature
+) -> tuple[Visit, np.ndarray, str | None]:
     """The last visit, the Monte Carlo error of its point, and the reason if that is no maximum."""
     root, settled = curvature.root, []
     errors = np.maximum(np.sqrt((root**2).sum(axis=1)), 1e-300)
@@ -74,14 +107,19 @@ def _settle(surface: Surface, here: Visit, curvature: Curvature) -> tuple[Visit,
     for _ in range(_MOST_STEPS):
         if cause := _collapse(here):
             return here, noise, cause
-        step, step_noise = _newton(surface, here, root)
+        here, step_noise = _with_best_gradient(surface, guide, here, root)
+        step = root @ (here.gradient @ root)
         within_noise = (abs(step) <= 0.05 * errors + 3 * np.hypot(step_noise, noise)).all()
         precise = (noise < _AIM * errors).all() or len(targets) >= _MOST_AVERAGED
         settled.append(here)
         if targets and within_noise and precise:
             if (noise < _LARGEST_NOISE * errors).all():
                 return _pooled(settled, curvature), noise, None
-            return here, noise, "its score is too noisy to find the maximum. Use more particles"
+            return (
+                here,
+                noise,
+                "its gradient is too noisy. More particles may help, unless a process sd is near 0",
+            )
         if not within_noise:
             targets, settled, variance = [], [], np.zeros(errors.size)
             gain *= 0.5 if (step / errors) @ (last / errors) < -0.5 * ((last / errors) ** 2).sum() else 1.0
@@ -99,12 +137,13 @@ def _settle(surface: Surface, here: Visit, curvature: Curvature) -> tuple[Visit,
     return here, noise, f"its score was still beyond its noise after {_MOST_STEPS} steps"
 
 
-def maximise_by_score(surface: Surface, pilot: Maximum) -> Maximum:
+def maximise_by_score(surface: Surface, guide: Surface, pilot: Maximum) -> Maximum:
+    """`guide` is the surface of the approximation that the sampler corrects."""
     here, curvature = surface.visit(pilot.visit.point, pilot.visit, states=True), pilot.curvature
     if curvature is None:
         return unfinished(here, "it starts from the laplace or the ekf fit, and neither converged")
     warnings = list(pilot.warnings)
-    here, noise, cause = _settle(surface, here, curvature)
+    here, noise, cause = _settle(surface, guide, here, curvature)
     if cause:
         return unfinished(here, cause)
     shifts = abs(here.point - pilot.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
@@ -116,5 +155,5 @@ def maximise_by_score(surface: Surface, pilot: Maximum) -> Maximum:
             warnings.append("The standard errors are those of the approximation that this fit began from.")
         elif measured:
             curvature = measured
-            here, noise, cause = _settle(surface, here, curvature)
+            here, noise, cause = _settle(surface, guide, here, curvature)
     return unfinished(here, cause) if cause else Maximum(here, curvature, tuple(warnings), noise)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ssfilter.compiler import source
-from ssfilter.compiler.trace import trace
+from ssfilter.compiler.needs import carries_derivative, find_needs
+from ssfilter.compiler.trace import Trace, trace
 from ssfilter.engines import engine_named
 from ssfilter.engines.protocol import Problem, Sampling
 from ssfilter.errors import InputError
@@ -60,6 +61,21 @@ def _problem(table: tables.Table, values: np.ndarray) -> Problem:
     return Problem(table.trace, table.timeline.time, table.rows, guess, np.sqrt(abs(variance[0])))
 
 
+def _check_smooth(traced: Trace, parameters: ParameterSet) -> None:
+    tape, root = traced.tape, [int(traced.outputs["step_density"])]
+    reached = tape.reachable(root)
+    if not any(tape.instructions[at][0] in ("less", "less_equal", "floor", "ceil", "sign") for at in reached):
+        return
+    smooth = find_needs(tape, root, carries_derivative)
+    for at in reached:
+        instruction = tape.instructions[at]
+        if instruction[:2] == ("input", "parameter") and at not in smooth and parameters.free[instruction[2]]:
+            raise InputError(
+                f"Parameter {parameters.names[instruction[2]]} enters only through comparisons or rounding, "
+                "so no gradient leads to its best value. Fix it, and compare the fits at several values."
+            )
+
+
 def prepare(model: Model, data: Any, given: Values, fix: Values, to_estimate: bool) -> Setup:
     traced = trace(model)
     table, warnings = tables.read(traced, data)
@@ -71,6 +87,13 @@ def prepare(model: Model, data: Any, given: Values, fix: Values, to_estimate: bo
     parameters = defaults.updated(given).updated(fix, fix=True)
     parameters.check(to_estimate)
     check_arguments(problem, parameters.values)
+    if to_estimate:
+        _check_smooth(traced, parameters)
+    if traced.diffuse.any() and (empty := int(problem.seen.any(axis=1).argmax())):
+        warnings.append(
+            f"The first {empty} row(s) have no observations. The first state is diffuse there, so unless it "
+            "is a random walk they change the estimates. Drop them, if they are only padding."
+        )
     return Setup(model_name(model), problem, parameters, tuple(warnings))
 
 

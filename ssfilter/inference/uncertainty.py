@@ -81,3 +81,8 @@ def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum)
                 )
             tables[name] = _series(problem, output[k], variance, logged)
     return tables
+
+
+def undefined(table: pd.DataFrame, logged: bool) -> np.ndarray:
+    estimate = table.to_numpy()[:, 0]
+    return ~np.isfinite(estimate) | (logged & (estimate == 0))

@@ -37,11 +37,16 @@ def _noise(*errors: float | None) -> float:
     return math.hypot(*(error or 0.0 for error in errors))
 
 
+def exceeds(sampled: Evaluation, other: Evaluation) -> bool:
+    """Whether a sampler's value is above the other by more than chance allows."""
+    allowed = 0.3 + 4 * _noise(sampled.se, other.se) if is_trusted(sampled) else _IMPOSSIBLE_EXCESS
+    return sampled.loglik - other.loglik > allowed
+
+
 def refutation(found: Evaluation, others: Mapping[str, Evaluation]) -> str | None:
     """Why a sampler is wrong, if another finds more likelihood at the same values than chance allows."""
     for name, other in others.items():
-        allowed = 0.3 + 4 * _noise(found.se, other.se) if is_trusted(other) else _IMPOSSIBLE_EXCESS
-        if other.sampling and other.loglik - found.loglik > allowed:
+        if other.sampling and exceeds(other, found):
             return (
                 f"the {name} filter finds a log-likelihood {other.loglik - found.loglik:.1f} higher "
                 "at the same values, so it misses likely states; they may have several modes"

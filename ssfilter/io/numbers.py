@@ -50,14 +50,18 @@ class Notation:
     """How one file writes its numbers."""
 
     def __init__(self, cells: Iterable[str]) -> None:
-        votes = {".": 0, ",": 0}
+        votes, either = {".": 0, ",": 0}, None
         for cell in cells:
             if "," in cell or "." in cell:
                 readings = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
                 if len(readings) == 1:
                     votes[readings[0]] += 1
+                elif readings and "." in cell:
+                    either = either or cell
         self.mark = "," if votes[","] > votes["."] else "."
         self.certain = votes[","] != votes["."] and min(votes.values()) == 0
+        #: A number such as 1.234, if nothing shows that its point is a decimal mark.
+        self.doubtful = None if any(votes.values()) else either
 
     def read(self, cell: str) -> float | None:
         """NaN if the cell is missing, and None if it is text. Raises if it could be either of two numbers."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ssfilter.errors import InputError
 from ssfilter.inference.data import Origin
-from ssfilter.inference.timeline import TIME_NAMES, plain
+from ssfilter.inference.times import TIME_NAMES, plain
 from ssfilter.io.numbers import Notation, is_missing, is_number
 from ssfilter.io.text import Line, read_lines
 
@@ -20,6 +20,8 @@ Row = tuple[Line, list[str]]
 
 # In this order, since a file with one of the first three may have decimal commas. None is one column.
 _SEPARATORS = ("\t", ";", "|", ",", " ", None)
+# A spreadsheet's errors, such as #N/A, #DIV/0! and ###, are values.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;|]|$))")
 _OPEN_QUOTE = re.compile(r'(?:^|[\t;|,]) *"(?:[^"]|"")*$')
 
 
@@ -69,7 +71,8 @@ def _find_header(lines: list[Line], separator: str | None) -> int | None:
                 return None
             continue
         has_row_names = below[0] == "1" and _filled(cells) == width - 1 and '"1"' in lines[at + 1].text
-        if (_filled(cells) >= width or has_row_names) and _holds_data(below):
+        names_time = width > 1 and any(plain(cell) in TIME_NAMES for cell in cells)
+        if (_filled(cells) >= width or has_row_names) and (_holds_data(below) or names_time):
             return at
     return None
 
@@ -80,9 +83,7 @@ def _rows(lines: list[Line]) -> tuple[list[Line], Row, list[Row]]:
     lines = lines[bool(declared) :]
     if not lines:
         raise InputError("The table has no rows.")
-    is_comment = [
-        line.text.lstrip().startswith("#") and not is_missing(line.text.strip()[:4]) for line in lines
-    ]
+    is_comment = [bool(_COMMENT.match(line.text)) for line in lines]
     kept = [line for line, comment in zip(lines, is_comment, strict=True) if not comment]
     # NumPy writes its header as a comment.
     last_comment = lines[is_comment.index(False) - 1] if kept and is_comment[0] else None
@@ -130,7 +131,12 @@ def read_table(file: Path) -> pd.DataFrame:
             f"{file}: {len(short)} row(s), first at line {short[0]}, end early. The rest is missing."
         )
     notation = Notation(cell for _, cells in body for cell in cells)
+    if ";" in header[0].text and notation.doubtful:  # semicolons usually go with decimal commas
+        warnings.append(
+            f"{file}: in numbers such as {notation.doubtful}, the point was read as a decimal mark."
+        )
     columns: dict[str, list[float | str]] = {name: [] for name in names if name}
+    origin = Origin(str(file), np.array([line.number for line, _ in body]), faults={})
     for line, cells in body:
         if _filled(cells) > len(names):
             raise line.refuse(
@@ -138,13 +144,12 @@ def read_table(file: Path) -> pd.DataFrame:
             )
         for name, cell in zip(names, cells + [""] * len(names), strict=False):
             try:
-                if name:
-                    columns[name].append(cell if (value := notation.read(cell)) is None else value)
+                value = notation.read(cell)
             except InputError as error:
-                raise line.refuse(f"in column {name!r}, {error}") from None
+                value = None
+                origin.faults.setdefault(name, line.refuse(f"in column {name!r}, {error}"))
+            if name:
+                columns[name].append(cell if value is None else value)
     frame = pd.DataFrame(columns)
-    frame.attrs = {
-        "origin": Origin(str(file), np.array([line.number for line, _ in body])),
-        "warnings": warnings,
-    }
+    frame.attrs = {"origin": origin, "warnings": warnings}
     return frame

@@ -113,8 +113,9 @@ class ParameterSet:
         )
 
     def locate(self, name: str) -> list[int]:
-        if name not in self.positions:
-            raise InputError(f"The model has no parameter {name!r}. {choices(str(name), self.positions)}")
+        if not self.positions.get(name):
+            known = (name for name, positions in self.positions.items() if positions)
+            raise InputError(f"The model has no parameter {name!r}. {choices(str(name), known)}")
         return self.positions[name]
 
     def updated(self, given: Values, fix: bool = False) -> ParameterSet:

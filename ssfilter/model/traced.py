@@ -45,7 +45,8 @@ class Traced:
     def __bool__(self) -> NoReturn:
         raise InputError(
             "a state, parameter or column has no single value here, so Python's if, and, or, min and max "
-            "cannot test it. Use sf.where(condition, a, b), with & and | to combine conditions"
+            "cannot test it. Use sf.where(condition, a, b), with & and | to combine conditions. If you used "
+            "none of these, build your vector with np.hstack([a, b]) in place of a list or np.array"
         )
 
     def __float__(self) -> NoReturn:
@@ -191,6 +192,12 @@ RULES |= {
     "expit": lambda x: apply("exp", -_log_add_exp(0.0, -x)),
     "logit": lambda p: apply("log", p) - apply("log1p", -p),
     "gammaln": _log_gamma,
+    "ndtr": lambda x: 0.5 + 0.5 * apply("erf", x / math.sqrt(2)),
+    "clip": lambda x, low, high: RULES["minimum"](RULES["maximum"](x, low), high),
+    "isfinite": lambda x: apply("less", abs(x), math.inf),
+    "isinf": lambda x: apply("equal", abs(x), math.inf),
+    **dict.fromkeys(("radians", "deg2rad"), lambda x: x * (math.pi / 180)),
+    **dict.fromkeys(("degrees", "rad2deg"), lambda x: x * (180 / math.pi)),
 }
 
 
@@ -291,9 +298,21 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: d
     return target
 
 
+_SUMMARIES = (np.mean, np.std, np.var, np.median, np.average, np.nanmean, np.nanstd, np.nanmedian)
+
+
 def _run_function(function: Any, args: Any, options: Any) -> Any:
     if function is np.where:
         return where(*args)
+    if function in _SUMMARIES and type(args[0]) is Traced:
+        raise InputError(
+            f"np.{function.__name__} got a single number: a method sees one row at a time. "
+            "To centre or scale a covariate, do so in the data"
+        )
+    if function is np.isin:
+        return np.logical_or.reduce(np.equal.outer(as_array(args[0]), as_array(args[1]).ravel()), axis=-1)
+    if function is np.nan_to_num:
+        return where(elementwise("isnan", args[0]), options.get("nan", 0.0), args[0])
     if function is np.clip:
         names = ("a", "a_min", "a_max")
         given = dict(zip(names, args, strict=False)) | options
@@ -303,8 +322,10 @@ def _run_function(function: Any, args: Any, options: Any) -> Any:
     if function in (np.max, np.min, np.amax, np.amin):
         extreme = np.maximum if function in (np.max, np.amax) else np.minimum
         return extreme.reduce(as_array(args[0]), args[1] if args[1:] else options.get("axis"))
-    if function.__module__ == "numpy.linalg":
-        raise InputError(f"np.linalg.{function.__name__} is not one of the functions that a model can use")
+    if function.__module__ == "numpy.linalg" or function in (np.round, np.around):
+        raise InputError(
+            f"{function.__module__}.{function.__name__} is not one of the functions that a model can use"
+        )
     return _wrapped(function(*_plain(args), **{key: _plain(value) for key, value in options.items()}))
 
 

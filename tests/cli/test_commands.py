@@ -138,6 +138,7 @@ def test_no_convergence_is_status_1(run, command):
         ("fit nile --engine particle", "cannot maximise"),
         ("fit nile --config model.cfg", "--config applies only to a stock"),
         ("fit demo-stock --config absent.cfg", "absent.cfg cannot be read"),
+        ("fit demo-stock --fix catchability_power=0.5", "no parameter 'catchability_power'"),
         ("fit .", "has no cn.dat"),
         ("loglik nile --engine kalman", "no engine 'kalman'"),
         ("loglik nile --engine guided --particles 0", "particles must be a whole number"),

@@ -74,6 +74,15 @@ def test_special_values_of_two_arguments(function):
         )
 
 
+def test_conveniences_equal_numpys():
+    formulas = [np.isfinite, np.isinf, np.radians, special.ndtr]
+    formulas += [lambda x: np.isin(x, [1, 3]), lambda x: np.hstack([x, x]).clip(0, 2)[0]]
+    x = np.array([-2.5, 0, 1, 3, np.inf, np.nan])
+    expected = [*(formula(x) for formula in formulas[:-1]), x.clip(0, 2)]
+    np.testing.assert_allclose(compiled(formulas, x)[0], np.array(expected, dtype=float), rtol=1e-12)
+    assert compiled([np.nan_to_num], x[[0, -1]])[0].tolist() == [[-2.5, 0]]
+
+
 def test_log_gamma_and_its_derivative():
     x = np.concatenate([10 ** np.linspace(-8, 8, 400), np.arange(1.0, 30)])
     values, slopes = compiled([special.gammaln], x)

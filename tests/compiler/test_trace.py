@@ -22,6 +22,7 @@ def walk_with(**methods):
         ({"transition": lambda self, x, row: sf.Normal(x[0], 1)}, "a single number, not a vector"),
         ({"transition": lambda self, x, row: sf.Normal([x, x], 1)}, "gives 2 state element.*initial gives 1"),
         ({"transition": lambda self, x, row: sf.Normal(x, self.levl_sd)}, "no attribute 'levl_sd'"),
+        ({"transition": lambda self, x, row: sf.Normal(x - np.mean(row.year), 1)}, "one row at a time"),
         ({"transition": lambda self, x, row: x}, "must return a distribution"),
         ({"transition": lambda self, x, row: sf.Poisson(x)}, "for observations only"),
         ({"transition": lambda self, x, row: sf.Diffuse()}, "only the first state"),

@@ -7,7 +7,8 @@ from ssfilter.fisheries.lowestoft import read_surveys, read_table
 
 TABLE = "Catch in numbers\n1 2\n2001 2003\n1 2\n1\n10.5 20\n11.25 NA\n12 1500\n"
 VALUES = [[10.5, 20], [11.25, np.nan], [12, 1500]]
-SURVEYS = "Surveys\n102\n1st quarter\n2001 2002\n1 1 0 0.25\n1 2\n2 10 20\n4 10 -1\nAutumn\n2003 2003\n1 1 0.5 1\n2 2\n1 7\n"
+SURVEYS = "Surveys\n102\n1st quarter\n2001 2002\n1 1 0 0.25\n1 2\n2 10 20\n4 10 -1\n"
+SURVEYS += "Autumn\n2003 2003\n1 1 0.5 1\n2 2\n1 7\n"
 
 
 def written(tmp_path, content, name="cn.dat"):
@@ -102,3 +103,10 @@ def test_a_folder_may_use_prefixes_and_capitals_and_a_missing_file_is_named(tmp_
     stock = read_stock(tmp_path)
     np.testing.assert_array_equal(stock.natural_mortality, VALUES)
     assert [survey.name for survey in stock.surveys] == ["1st quarter", "Autumn"]
+
+
+def test_numbers_past_the_last_age_are_said_and_a_column_of_years_is_refused(tmp_path):
+    table = read_table(written(tmp_path, TABLE.replace("1500", "1 500")))
+    assert "1 row(s), first at line 8, have more numbers" in table.attrs["warnings"][0]
+    with pytest.raises(sf.InputError, match="line 6: the rows begin with their years"):
+        read_table(written(tmp_path, "T\n1 2\n2001 2002\n1 2\n1\n2001 5 6\n2002 7 8\n"))

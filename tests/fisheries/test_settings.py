@@ -49,6 +49,8 @@ def test_neutral_settings_change_nothing(configured):
         ("$fbarRange\n4 9", "fbarRange must span fished ages within 1-6"),
         ("$minAge\n1\n$minAge\n2", "line 3: minAge is already set at line 1"),
         ("$maxAge\n8", "has no values for age 7"),
+        ("$keyQpow\n" + "\n".join("-1 " * n for n in (6, 5, 7)), "line 3: each row of keyQpow needs 6"),
+        ("$fbarrange\n2 4", "fbarrange is not a setting, though fbarRange is"),
         ("minAge = 1", "line 1: expected a setting"),
     ],
 )
@@ -74,3 +76,17 @@ def test_an_age_without_fishing_has_no_f_state_and_no_catch(configured):
     assert [name for name in fit.states if name.startswith("log_f")] == ["log_f[2]", "log_f[3]", "log_f[4]"]
     assert fit.observations == 523 - 40
     assert "f_correlation" not in fit.estimates
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("$keyVarObs\n$corFlag\n2", "does not set keyLogFsta, keyLogFpar, keyVarF, keyVarLogN, keyVarObs"),
+        ("$keyLogFpar\n" + "-1 " * 7 + "0 " * 11, "no key for spring at age 1, so its catchability is 1"),
+        ("$keyVarF\n0 0 0 0 0 1 " + "-1 " * 12, "keyVarF differs between ages with one F state"),
+        ("$keyLogFsta\n0 1 2 3 4 " + "-1 " * 13, "In catch, age(s) 6 were left out"),
+    ],
+)
+def test_what_may_not_be_meant_is_said(configured, text, message):
+    model = configured(text)
+    assert message in " ".join(sf.loglik(model, model.data).warnings)

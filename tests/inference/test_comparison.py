@@ -1,9 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from support import Walk, walk_data
 
 import ssfilter as sf
+from ssfilter.engines.protocol import Sampling
+from ssfilter.inference.comparison import _Contest
+from ssfilter.inference.fitting import Fitter
+from ssfilter.inference.setup import prepare
 
 
 def grades(comparison):
@@ -99,3 +105,35 @@ def test_the_bootstrap_filter_can_judge_likelihoods_but_not_estimates():
 def test_bad_engines(engines, message):
     with pytest.raises(sf.InputError, match=message):
         sf.compare(Walk(), walk_data(), engines=engines)
+
+
+def test_a_process_sd_at_zero_does_not_stop_the_grading():
+    frame = pd.DataFrame({"y": [7, 12, 17, 28, 39, 55, 66, 81, 86, 95, 94, 101, 98, 102, 99]})
+    comparison = sf.compare(sf.catalog.RickerPoisson(), frame, engines=["laplace", "guided"])
+    assert "process_sd is at its lower limit" in comparison.fits["guided"].warnings[0]
+    assert grades(comparison) == {"laplace": "agrees", "guided": "agrees"}
+
+
+def test_a_lower_maximum_is_left_for_another_engines_or_else_is_no_reference():
+    class Wavy(Walk):
+        phase = sf.Real(0.0)
+
+        def observation(self, x, row):
+            return {
+                "y": sf.Normal(x, self.error_sd),
+                "z": sf.Normal(np.sin(self.phase) + self.phase / 10, 1.0),
+            }
+
+    setup = prepare(Wavy(), walk_data().assign(z=1.5), None, None, to_estimate=True)
+    fitter, elsewhere = (
+        Fitter(setup, Sampling()),
+        replace(setup, parameters=setup.parameters.updated({"phase": 7})),
+    )
+    fitter._maxima["ekf"] = better = Fitter(elsewhere, Sampling()).maximum("ekf")
+    assert fitter.maximum("laplace").visit.loglik < better.visit.loglik - 1
+    contest = _Contest(fitter, ["ekf", "guided"])
+    assert "higher at the ekf estimates" in contest.verdict("guided", contest.referee()).reason
+    assert contest.verdict("ekf", contest.referee()).grade == "ungraded"
+    assert fitter.improve("laplace", "ekf") and not fitter.improve("ekf", "laplace")
+    assert fitter.maximum("laplace").visit.loglik == pytest.approx(better.visit.loglik)
+    assert "found from the ekf estimates" in fitter.maximum("laplace").warnings[0]

@@ -41,6 +41,8 @@ def test_the_form_of_a_frame_does_not_matter(form):
         pd.date_range("2020-01-01", periods=14, freq="6h"),
         pd.date_range("2020-03-22", periods=14, tz="Europe/Oslo"),
         pd.bdate_range("2020-01-01", periods=14),
+        pd.date_range("2020-01-25", periods=14).strftime("%Y%m%d").astype(int),
+        [f"{year}-{(year + 1) % 100:02}" for year in range(2003, 2017)],
         pd.period_range("2020Q1", periods=14, freq="Q"),
         pd.date_range("2020-01-25", periods=14).strftime("%d/%m/%Y"),
     ],
@@ -57,8 +59,30 @@ def test_irregular_times_are_said():
     assert "unevenly spaced in year" in sf.loglik(Walk(), frame).warnings[0]
 
 
-def test_a_repeated_year_is_allowed_beside_a_month():
-    assert loglik(CLEAN.assign(year=1980 + np.arange(14) // 12, month=np.arange(14) % 12)) == loglik(CLEAN)
+@pytest.mark.parametrize(
+    ("step", "parts"),
+    [
+        ("MS", {"month": "month"}),
+        ("QS", {"quarter": "quarter"}),
+        ("D", {"month": "month", "day": "day"}),
+        ("D", {"day": "day_of_year"}),
+    ],
+)
+def test_a_year_and_its_parts_make_a_date(step, parts):
+    dates = pd.date_range("2019-12-25", periods=14, freq=step)
+    frame = GAPS.assign(year=dates.year, **{name: getattr(dates, part) for name, part in parts.items()})
+    assert loglik(frame.dropna()[::-1]) == loglik(GAPS)
+
+
+def test_seasons_keep_their_order_and_must_not_go_back():
+    frame = CLEAN.assign(year=1980 + np.arange(14) // 2, season=["wet", "dry"] * 7)
+    assert loglik(frame) == loglik(CLEAN)
+    with pytest.raises(sf.InputError, match="year goes back to 1985"):
+        loglik(frame[::-1])
+
+
+def test_empty_rows_before_a_diffuse_start_are_said():
+    assert "first 2 row(s) have no observations" in sf.loglik(Walk(), GAPS[7:]).warnings[0]
 
 
 class Forced(Walk):

@@ -182,3 +182,67 @@ def test_settings_without_effect_are_said():
     assert sf.fit(Walk(), walk_data(), particles=100).warnings == [
         "The number of particles has no effect on laplace."
     ]
+
+
+@DETERMINISTIC
+def test_a_quadratic_in_uncentred_years_is_identified(engine):
+    class Curved(Regression):
+        bend = sf.Real(0.0)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(self.intercept + self.slope * row.size + self.bend * row.size**2, self.sd)}
+
+    years = np.arange(1960.0, 2020)
+    frame = pd.DataFrame({"size": years, "y": 0.01 * (years - 1990) ** 2 + walk_data(60).y})
+    fit, peer = sf.fit(Curved(), frame, engine=engine), sm.OLS(frame.y, np.vander(years - 1990, 3)).fit()
+    assert fit.converged and not fit.warnings
+    assert fit.loglik == pytest.approx(peer.llf, abs=1e-5)
+    assert fit.parameters.se["bend"] == pytest.approx(peer.bse.iloc[0] * np.sqrt(57 / 60), rel=0.01)
+
+
+def test_a_precise_positive_parameter_has_the_right_error():
+    class Raised(Regression):
+        intercept = sf.Positive(15_000.0)
+
+    frame = pd.DataFrame({"size": 0.0, "y": 15_000 + walk_data().y})
+    fit = sf.fit(Raised(), frame, fix={"slope": 0})
+    assert fit.parameters.se["intercept"] == pytest.approx(frame.y.std(ddof=0) / np.sqrt(40), rel=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_product_does_not_identify_its_factors(seed):
+    class Drifting(Walk):
+        factors = sf.Real([0.2, 0.5])
+
+        def transition(self, x, row):
+            return sf.Normal(x + self.factors.prod(), self.level_sd)
+
+    fit = sf.fit(Drifting(), walk_data(seed=seed))
+    assert "do not identify factors[0], factors[1]:" in fit.warnings[-1]
+
+
+@DETERMINISTIC
+@pytest.mark.parametrize("unit", [1e-4, 1e3, 1e5])
+def test_starts_on_the_wrong_scale_give_no_false_limit(engine, unit):
+    frame = walk_data(100)
+    fit = sf.fit(Walk(), frame.assign(y=frame.y * unit), engine=engine)
+    np.testing.assert_allclose(fit.estimates / unit, sf.fit(Walk(), frame).estimates, rtol=1e-3)
+
+
+def test_a_threshold_must_be_fixed():
+    class Broken(Walk):
+        moment = sf.Real(1990.5)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x + (row.year > self.moment), self.error_sd)}
+
+    with pytest.raises(sf.InputError, match="moment enters only through comparisons"):
+        sf.fit(Broken(), walk_data())
+    assert sf.fit(Broken(), walk_data(), fix={"moment": 1990.5}).converged
+
+
+def test_a_state_without_noise_is_sent_to_the_ekf():
+    with pytest.raises(sf.InputError, match="use the engine ekf"):
+        sf.fit(Walk(), walk_data(), fix={"level_sd": 0})
+    fit = sf.fit(Walk(), walk_data(), fix={"level_sd": 0}, engine="ekf")
+    assert fit.estimates["error_sd"] == pytest.approx(walk_data().y.std())

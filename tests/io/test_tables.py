@@ -55,7 +55,6 @@ def test_a_last_column_that_is_mostly_empty_is_kept(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('year,flow\n2001,"1,234"\n2002,987\n', "line 2: in column 'flow', '1,234' may have a decimal mark"),
         ("year,flow\n2001,1\n2002,2,5\n2003,3\n", "line 3: the row has 3 values"),
         ("year,flow\n2001,1,5\n2002,2,5\n2003,3,5\n", "line [12]"),
         ("year,flow,flow\n2001,1,2\n", "line 1: two columns are named 'flow'"),
@@ -71,3 +70,19 @@ def test_a_last_column_that_is_mostly_empty_is_kept(tmp_path):
 def test_what_is_ambiguous_or_broken_is_refused(tmp_path, content, message):
     with pytest.raises(sf.InputError, match=f"data.csv.*{message}"):
         read(tmp_path, content)
+
+
+def test_a_number_with_two_readings_is_refused_only_if_it_is_needed(tmp_path):
+    frame = read(tmp_path, 'year,a,b\n2001,"1,234",1\n2002,987,3\n')
+    assert sf.loglik(sf.catalog.LocalLevel("b"), frame).loglik < 0
+    with pytest.raises(sf.InputError, match="line 2: in column 'a', '1,234' may have a decimal mark"):
+        sf.loglik(sf.catalog.LocalLevel("a"), frame)
+
+
+def test_a_point_among_semicolons_is_queried_unless_another_number_settles_it(tmp_path):
+    assert "such as 1.290" in read(tmp_path, "year;n\n1960;740\n1961;1.290\n").attrs["warnings"][0]
+    assert read(tmp_path, "year;n\n1960;740,5\n1961;1.290\n").n.tolist() == [740.5, 1290]
+
+
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    assert read(tmp_path, "n\n1\n#DIV/0!\n# checked\n3\n").n.tolist() == [1, "#DIV/0!", 3]

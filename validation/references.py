@@ -1,0 +1,63 @@
+"""How far our answers lie from the reference values. Takes the folder of reference data, or ../shared."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import ssfilter as sf
+from ssfilter.catalog.series import MODELS
+
+
+def stocks(shared: Path) -> None:
+    for file in sorted(shared.glob("stocks/*/expected/*.json")):
+        folder, expected = file.parents[1], json.loads(file.read_text())
+        if "ssb" not in expected:
+            continue
+        config = {"model": None, "default": "none"}.get(file.stem, file.with_suffix(".cfg"))
+        try:
+            model = sf.fisheries.StockModel(sf.fisheries.read_stock(folder), config)
+        except sf.InputError as refusal:
+            print(f"{folder.name}, {file.stem}: refused ({str(refusal).partition(': ')[2]})")
+            continue
+        fit = sf.fit(model, model.data)
+        theirs = pd.DataFrame(expected["ssb"], index=expected["years"], dtype=float)
+        worst = np.nanmax(abs(fit.derived["ssb"][theirs.columns] / theirs - 1))
+        error = abs(fit.loglik - expected["loglik"])
+        print(
+            f"{folder.name}, {file.stem}: {fit.loglik:.6f}, off by {error:.0e}; "
+            f"SSB and its interval off by {worst:.0e}"
+        )
+
+
+def series(shared: Path) -> None:
+    for name, expected in json.loads((shared / "series/expected.json").read_text()).items():
+        if expected["model"] not in MODELS or "laplace_maximum" not in expected:
+            continue
+        frame, point = pd.read_csv(shared / "series" / name), expected["laplace_maximum"]
+        model = MODELS[expected["model"]](frame.columns[-1])
+        fit = sf.fit(model, frame)
+        guided = sf.loglik(model, frame, engine="guided", parameters=point["parameters"])
+        print(
+            f"{name}: laplace {fit.loglik:.6f} against {point['loglik']}; "
+            f"guided {guided.loglik:.4f} +/- {guided.loglik_se:.4f} against {point['exact_loglik_here']}"
+        )
+
+
+def cod_over_seeds(shared: Path, seeds: int = 20) -> None:
+    model = sf.fisheries.StockModel(sf.fisheries.read_stock(shared / "stocks/north-sea-cod"))
+    rows = []
+    for seed in range(seeds):
+        comparison = sf.compare(model, model.data, seed=seed)
+        verdict = comparison.verdicts["laplace"]
+        cells = (table.loc["laplace", "guided"] for table in (comparison.cross, comparison.cross_se))
+        rows.append((*cells, verdict.largest_shift, verdict.grade == "agrees"))
+    table = pd.DataFrame(rows, columns=["guided", "se", "largest_shift", "agrees"], dtype=float)
+    print(f"Cod at the Laplace optimum, {seeds} seeds:\n{table.agg(['min', 'median', 'max']).round(3)}")
+
+
+if __name__ == "__main__":
+    for check in (stocks, series, cod_over_seeds):
+        check(Path(sys.argv[1] if sys.argv[1:] else "../shared"))
