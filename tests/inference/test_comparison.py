@@ -108,8 +108,14 @@ def test_bad_engines(engines, message):
 
 
 def test_a_process_sd_at_zero_does_not_stop_the_grading():
-    frame = pd.DataFrame({"y": [7, 12, 17, 28, 39, 55, 66, 81, 86, 95, 94, 101, 98, 102, 99]})
-    comparison = sf.compare(sf.catalog.RickerPoisson(), frame, engines=["laplace", "guided"])
+    """The score of `growth` is then all noise, so the guided fit must find its gradient another way."""
+
+    class Growing(sf.catalog.RickerPoisson):
+        def transition(self, x, row):
+            return sf.Normal(x + self.growth, self.process_sd)
+
+    frame = pd.DataFrame({"y": [5, 7, 8, 10, 13, 15, 19, 24, 28, 36, 43, 54]})
+    comparison = sf.compare(Growing(), frame, engines=["laplace", "guided"], fix={"capacity": 1})
     assert "process_sd is at its lower limit" in comparison.fits["guided"].warnings[0]
     assert grades(comparison) == {"laplace": "agrees", "guided": "agrees"}
 
