@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +39,7 @@ class Table:
     #: A row for each step, and a column for each of the trace's.
     rows: np.ndarray
 
-    @cached_property
+    @property
     def frame(self) -> pd.DataFrame:
         """The columns that the model reads, by the model's names for them."""
         names = pd.Index(list(self.trace.columns)[1:], tupleize_cols=False)

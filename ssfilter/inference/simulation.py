@@ -1,7 +1,7 @@
 """New data from a model, with the true states beside them."""
 
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -137,7 +137,7 @@ def simulate(
     logged = np.array(list(traced.derived.values()), dtype=bool)
     derived[logged] = np.exp(derived[logged])
     return Simulation(
-        data=replace(table).frame,
+        data=table.frame,
         states=pd.DataFrame(path, index=problem.time, columns=traced.state_names),
         derived=pd.DataFrame(derived.T, index=problem.time, columns=list(traced.derived)),
         parameters=pd.Series(values, index=chosen.names, dtype=float),
