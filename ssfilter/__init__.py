@@ -7,6 +7,12 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from ssfilter import catalog, fisheries
+    from ssfilter.diagnostics.filtering import Filtered, filtered
+    from ssfilter.diagnostics.forecasts import Forecast, forecast
+    from ssfilter.diagnostics.held_out import CrossValidation, cross_validate
+    from ssfilter.diagnostics.profiles import Profile, profile
+    from ssfilter.diagnostics.residuals import Residuals, residuals
+    from ssfilter.diagnostics.selection import RatioTest, aic_table, likelihood_ratio
     from ssfilter.errors import EngineError, InputError
     from ssfilter.inference.comparison import Comparison, compare
     from ssfilter.inference.fitting import fit
@@ -15,38 +21,68 @@ if TYPE_CHECKING:
     from ssfilter.inference.simulation import Simulation, simulate
     from ssfilter.inference.verdicts import Verdict
     from ssfilter.model.base import Model, OnLogScale
-    from ssfilter.model.distributions import Diffuse, MultivariateNormal, Normal, Poisson
-    from ssfilter.model.parameters import Between, Positive, Real
+    from ssfilter.model.distributions import Binomial, Diffuse, Distribution, Exact, Gamma, LogNormal, Mixture, MultivariateNormal, NegativeBinomial, Normal, Poisson, Scaled, StudentT, Transformed
+    from ssfilter.model.parameters import Between, Positive, Real, Varying
     from ssfilter.model.traced import where
 
 __all__ = [
     "Between",
+    "Binomial",
     "Comparison",
+    "CrossValidation",
     "Diffuse",
+    "Distribution",
     "EngineError",
+    "Exact",
+    "Filtered",
     "Fit",
+    "Forecast",
+    "Gamma",
     "InputError",
     "Likelihood",
+    "LogNormal",
+    "Mixture",
     "Model",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "OnLogScale",
     "Poisson",
     "Positive",
+    "Profile",
+    "RatioTest",
     "Real",
+    "Residuals",
+    "Scaled",
     "Simulation",
+    "StudentT",
+    "Transformed",
+    "Varying",
     "Verdict",
+    "aic_table",
     "catalog",
     "compare",
+    "cross_validate",
+    "filtered",
     "fisheries",
     "fit",
+    "forecast",
+    "likelihood_ratio",
     "loglik",
+    "profile",
+    "residuals",
     "simulate",
     "where",
 ]
 
 # Names load on first use, so that `ssfilter --help` does not wait for pandas and Numba.
 _HOMES = {
+    "diagnostics.filtering": "Filtered filtered",
+    "diagnostics.forecasts": "Forecast forecast",
+    "diagnostics.held_out": "CrossValidation cross_validate",
+    "diagnostics.profiles": "Profile profile",
+    "diagnostics.residuals": "Residuals residuals",
+    "diagnostics.selection": "RatioTest aic_table likelihood_ratio",
     "errors": "EngineError InputError",
     "inference.comparison": "Comparison compare",
     "inference.fitting": "fit",
@@ -55,8 +91,9 @@ _HOMES = {
     "inference.simulation": "Simulation simulate",
     "inference.verdicts": "Verdict",
     "model.base": "Model OnLogScale",
-    "model.distributions": "Diffuse MultivariateNormal Normal Poisson",
-    "model.parameters": "Between Positive Real",
+    "model.distributions": "Binomial Diffuse Distribution Exact Gamma LogNormal Mixture "
+    "MultivariateNormal NegativeBinomial Normal Poisson Scaled StudentT Transformed",
+    "model.parameters": "Between Positive Real Varying",
     "model.traced": "where",
 }
 

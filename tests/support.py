@@ -6,7 +6,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import ssfilter as sf
-from ssfilter.engines import ENGINES
+from ssfilter.engines import make_engine
 from ssfilter.engines.protocol import Sampling
 from ssfilter.inference.setup import prepare
 
@@ -14,7 +14,7 @@ from ssfilter.inference.setup import prepare
 def engine_for(name, model, data, parameters=None, **sampling):
     """An engine, and the parameter values to give it."""
     setup = prepare(model, data, parameters, None, to_estimate=False)
-    return ENGINES[name](setup.problem, Sampling(**sampling)), setup.parameters.values
+    return make_engine(name, setup.problem, Sampling(**sampling)), setup.parameters.values
 
 
 def differences(function, point, step=1e-5):

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -19,12 +20,25 @@ from numba.core.compiler_lock import global_compiler_lock
 from ssfilter import progress
 from ssfilter.compiler import cache
 from ssfilter.compiler.trace import Trace
+from ssfilter.compiler.views import view
 
 if TYPE_CHECKING:
     from ssfilter.compiler.definitions import Definition
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 6)
-_loaded: dict[str, Kernel] = {}
+_loaded: dict[tuple[str, tuple[str, str]], Kernel] = {}
+_by_trace: WeakKeyDictionary[Trace, dict[str, Kernel]] = WeakKeyDictionary()
+#: By the class that defines them and the view that they read.
+_KERNELS = {
+    ("PathKernels", "base"): "expansion adjoint mixed mapped mapped_lanes guided_weight path_gradient score",
+    ("GaussNewtonKernels", "gaussian"): "gauss_newton gauss_newton_adjoint gauss_newton_mixed",
+    ("StepKernels", "base"): "derived",
+    ("StepKernels", "draws"): "first_draw next_draw perturbed_first_draw perturbed_next_draw",
+    ("StepKernels", "densities"): "grid_density grid_score",
+    ("StepKernels", "moves"): "move_density",
+    ("StepKernels", "moments"): "linearisation linearisation_adjoint",
+    ("StepKernels", "unscented"): "sigma_states sigma_observations",
+}
 
 
 def stride_for(lanes: int) -> int:
@@ -70,7 +84,7 @@ def _machine(target: tuple[str, str]) -> Any:
 @functools.cache
 def _compiler_digest() -> str:
     """Changes whenever the compiler does, so that an old entry is never mistaken for a current one."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return hashlib.sha256(
         sources + f"{llvmlite.__version__} {llvm.get_process_triple()}".encode()
     ).hexdigest()
@@ -92,21 +106,37 @@ def _compile(
 def load(identity: str, define: Callable[[ModuleType], Definition]) -> Kernel:
     """The kernel with this identity. If it is new, `define` builds it from the module of definitions."""
     target = _target(os.environ.get("SSFILTER_CPU"))
+    if known := _loaded.get((identity, target)):
+        return known
     key = hashlib.sha256(repr((identity, target, _compiler_digest())).encode()).hexdigest()
     with global_compiler_lock:  # LLVM is Numba's too, and time under its lock is reported as compiling
-        if key not in _loaded:
+        if (identity, target) not in _loaded:
             entry = cache.read(key)
             if entry is None:
                 with progress.task("Compiling the model (kept for next time)"):
                     entry = _compile(define, target)
                 cache.write(key, *entry)
-            _loaded[key] = Kernel(*entry, target)
-        return _loaded[key]
+            _loaded[identity, target] = Kernel(*entry, target)
+        return _loaded[identity, target]
 
 
 def model_kernel(trace: Trace, name: str) -> Kernel:
-    """One of the kernels that `definitions.ModelKernels` lists."""
-    return load(f"{name} {trace.digest}", lambda module: getattr(module.ModelKernels(trace), name)())
+    """One of the kernels that `definitions` describes."""
+    own = _by_trace.setdefault(trace, {})  # a panel asks once for each group
+    if name not in own:
+        own[name] = _model_kernel(trace, name)
+    return own[name]
+
+
+def _model_kernel(trace: Trace, name: str) -> Kernel:
+    kind, source = next((kind, source) for (kind, source), names in _KERNELS.items() if name in names.split())
+    expressions, layout = view(trace, source), trace.layout
+    shape = len(trace.parameters.names), len(trace.columns), layout.order.tolist(), layout.mapped
+    facts = shape, layout.latents, trace.noises, trace.across is None
+    return load(
+        f"{name} {facts} {expressions.digest}",
+        lambda module: getattr(getattr(module, kind)(trace, expressions), name)(),
+    )
 
 
 def common_kernel(name: str) -> Kernel:

@@ -2,7 +2,8 @@
 
 import linecache
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -45,12 +46,19 @@ def explain(error: BaseException, file: str | None, otherwise: str) -> InputErro
     return InputError(f"{where}: {'; '.join([text.strip().rstrip('.'), *hints])}.")
 
 
-def call(method: Callable[..., Any], *args: Any) -> Any:
+@contextmanager
+def explained(method: Callable[..., Any]) -> Iterator[None]:
+    """Blame whatever goes wrong on this method, or on the last line of its file that ran."""
     try:
         with np.errstate(all="ignore"):
-            return method(*args)
+            yield
     except Exception as error:
         file = getattr(getattr(method, "__code__", None), "co_filename", None)
         if file and Path(file).parts[-3:] == ("ssfilter", "model", "base.py"):
             raise InputError(f"{type(method.__self__).__name__}: {error}.") from None  # type: ignore[attr-defined]
         raise explain(error, file, place_of(method)) from error
+
+
+def call(method: Callable[..., Any], *args: Any) -> Any:
+    with explained(method):
+        return method(*args)

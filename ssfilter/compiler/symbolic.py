@@ -13,7 +13,7 @@ from ssfilter.compiler.needs import ALWAYS, Need, carries_derivative, either, fi
 from ssfilter.compiler.tape import Tape, operands
 from ssfilter.model.traced import STEPPED
 
-_DIFFERENTIABLE = frozenset(["parameter", "previous", "state"])
+_DIFFERENTIABLE = frozenset(["parameter", "previous", "state", "latent"])
 
 #: A 1 that CasADi cannot see through, and that `emit` takes out again.
 UNIT = ca.SX.sym("unit")
@@ -36,6 +36,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "negative": operator.neg,
     "absolute": ca.fabs,
     "less": ca.lt,
+    "seam": ca.lt,
     "less_equal": ca.le,
     "equal": ca.eq,
     "not_equal": ca.ne,

@@ -2,6 +2,8 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,9 +58,6 @@ class Tape:
             recorded[id(node)] = self._intern((node.op, *args)), node
         return recorded[id(root)][0]
 
-    def digest(self, *extras: object) -> str:
-        return hashlib.sha256(repr((self.instructions, extras)).encode()).hexdigest()
-
     def reachable(self, roots: Iterable[int]) -> list[int]:
         """The instructions that the roots need, in order."""
         found = {int(root) for root in roots}
@@ -79,7 +78,7 @@ class Tape:
             kinds[position] = own.union(*(kinds[operand] for operand in operands(instruction)))
         return kinds
 
-    def evaluate(self, roots: np.ndarray, given: Mapping[str, np.ndarray], lanes: int) -> np.ndarray:
+    def evaluate(self, roots: np.ndarray, given: Mapping[str, Any], lanes: int) -> np.ndarray:
         """Values by NumPy, for work done once. Each input is a number or a vector of `lanes` numbers."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
@@ -95,3 +94,24 @@ class Tape:
         for row, root in zip(result, roots.flat, strict=True):
             row[:] = values[root]
         return result.reshape(*roots.shape, lanes)
+
+
+@dataclass(frozen=True)
+class View:
+    """Named expressions, as positions on a tape."""
+
+    tape: Tape
+    outputs: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, expressions: Mapping[str, Any], tape: Tape | None = None) -> "View":
+        tape = tape or Tape()
+        return cls(tape, {name: tape.record(value) for name, value in expressions.items()})
+
+    @cached_property
+    def digest(self) -> str:
+        outputs = {name: positions.tolist() for name, positions in self.outputs.items()}
+        return hashlib.sha256(repr((self.tape.instructions, outputs)).encode()).hexdigest()
+
+    def evaluate(self, name: str, given: Mapping[str, Any], lanes: int) -> np.ndarray:
+        return self.tape.evaluate(self.outputs[name], given, lanes)

@@ -8,17 +8,20 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ssfilter.compiler.source import call, place_of
-from ssfilter.compiler.tape import Tape, inputs
+from ssfilter.compiler.latent import Layout, Stage, lay_out
+from ssfilter.compiler.source import call, explained, place_of
+from ssfilter.compiler.tape import Tape, View, inputs
 from ssfilter.errors import InputError
 from ssfilter.model.base import Model, OnLogScale, declared_parameters
-from ssfilter.model.distributions import Diffuse, Distribution
-from ssfilter.model.matrix import decompose, without_missing
-from ssfilter.model.parameters import ParameterSet
-from ssfilter.model.traced import Traced, as_array, where
+from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Transformed
+from ssfilter.model.distributions.base import centre
+from ssfilter.model.parameters import ParameterSet, Varying
+from ssfilter.model.traced import JUMPS, Traced, as_array, where
 
-#: The data's column 0 is ours: 1 at the first row, 0 after it.
-FIRST_ROW = object()
+#: The data's first columns are ours. Column 0 is 1 at the first row of a series, and 0 after it.
+FIRST_ROW, FIRST = object(), Traced("input", ("column", 0))
+#: If a parameter varies between populations, column 1 holds the population's standard normal effect.
+EFFECT, EFFECT_COLUMN = object(), 1
 
 
 class Row:
@@ -43,40 +46,108 @@ class Row:
 
 @dataclass(frozen=True)
 class Part:
-    """One distribution that a method returned, as positions on the tape."""
+    """One distribution that a method returned, and positions on the tape by which to diagnose it."""
 
     method: str
-    family: type[Distribution]
+    law: Distribution
     columns: tuple[Hashable, ...]
     arguments: dict[str, np.ndarray]
     faults: dict[str, np.ndarray]
+    wrong_inverse: np.ndarray
     log_density: np.ndarray
 
 
 @dataclass(frozen=True)
+class Observation:
+    columns: tuple[Hashable, ...]
+    law: Distribution
+    value: Any
+    seen: Any
+
+    def log_densities(self) -> Any:
+        return as_array(self.law.observed_log_density(self.value, self.seen)).reshape(len(self.columns))
+
+
+@dataclass(frozen=True, eq=False)
 class Trace:
     """All that is known of a model without data or parameter values.
 
     Its expressions read these kinds of input: `parameter`; `column` and `observed`, which both index the
-    data; `previous` and `state`; and `noise`.
+    data; `previous` and `state`; `latent`; and `noise`.
     """
 
-    tape: Tape
-    outputs: dict[str, np.ndarray]
+    #: The view "base" has what every engine needs, and `views.view` adds the others.
+    views: dict[str, View]
+    initial: list[Distribution]
+    transition: list[Distribution]
+    observations: list[Observation]
+    layout: Layout
+    stages: tuple[Stage, Stage]
+    #: The values of the state's mapped elements.
+    mapped: Any
     parts: list[Part]
     parameters: ParameterSet
     #: Each column's position in the data, and the line of the model that first reads it.
     columns: dict[Hashable, int]
     readers: dict[Hashable, tuple[str, int]]
     state_names: list[str]
-    diffuse: np.ndarray
     #: Each derived quantity's name, and whether it is recorded as its logarithm.
     derived: dict[str, bool]
-    digest: str
+    #: What tells populations apart, and the derived quantities that are their own parameter values.
+    across: str | None
+    varying: list[str]
+
+    @property
+    def base(self) -> View:
+        return self.views["base"]
+
+    @property
+    def size(self) -> int:
+        return len(self.state_names)
 
     @property
     def observed(self) -> list[Hashable]:
-        return [column for part in self.parts for column in part.columns]
+        return [column for part in self.observations for column in part.columns]
+
+    @property
+    def step(self) -> np.ndarray:
+        """The positions of everything that the likelihood reads."""
+        return np.append(self.base.outputs["density"], self.base.outputs["mapped"])
+
+    @property
+    def diffuse(self) -> np.ndarray:
+        return np.array([isinstance(law, Diffuse) for law in self.initial for _ in range(law.size)])
+
+    @property
+    def first_is_random(self) -> bool:
+        return any(law.noise_count for law in self.initial)
+
+    @property
+    def first_reads_parameters(self) -> bool:
+        tape = self.base.tape
+        return any(tape.instructions[at][:2] == ("input", "parameter") for at in tape.reachable(self.base.outputs["guess"]))
+
+    @property
+    def noises(self) -> int:
+        """How many standard normal numbers a step draws its state with."""
+        return max(sum(law.noise_count for law in laws) for laws in (self.initial, self.transition))
+
+    @property
+    def diffuse_noises(self) -> np.ndarray:
+        """Which of those numbers, at the first row, are instead the values of diffuse elements."""
+        return np.flatnonzero([isinstance(law, Diffuse) for law in self.initial for _ in range(law.noise_count)])
+
+    def positive(self, first: bool) -> np.ndarray:
+        """Which elements can only be positive, at the first row or after it."""
+        laws = self.initial if first else self.transition
+        return np.array([law.support == "positive" for law in laws for _ in range(law.size)])
+
+    def jumps_with(self, kind: str) -> bool:
+        """Whether a mapped element reads a comparison or a rounding of this kind of input."""
+        tape = self.base.tape
+        order = tape.reachable(self.base.outputs["mapped"])
+        kinds = tape.input_kinds(order)
+        return any(tape.instructions[at][0] in JUMPS and kind in kinds[at] for at in order)
 
 
 def trace(model: Model) -> Trace:
@@ -91,35 +162,44 @@ def _refuse(method: Callable[..., Any], cause: str) -> NoReturn:
     raise InputError(f"{place_of(method)}: {cause}.")
 
 
-def _pieces(laws: list[Distribution], vector: Any) -> Iterator[tuple[Distribution, Any]]:
-    ends = np.cumsum([law.size for law in laws])
-    return ((law, vector[end - law.size : end]) for law, end in zip(laws, ends, strict=True))
-
-
-def _block_diagonal(blocks: list[Any]) -> Any:
-    size = sum(len(block) for block in blocks)
-    matrix, start = as_array(np.zeros((size, size))), 0
-    for block in blocks:
-        matrix[start : start + len(block), start : start + len(block)] = block
-        start += len(block)
-    return matrix
+def _apart_from_noiseless(law: Distribution) -> list[Distribution]:
+    """A normal element whose sd is the constant 0 is known exactly."""
+    if type(law) is not Normal or not any(type(sd) is float and sd == 0 for sd in law.sd):
+        return [law]
+    pairs = zip(law.mean, law.sd, strict=True)
+    return [Exact(mean) if type(sd) is float and sd == 0 else Normal(mean, sd) for mean, sd in pairs]
 
 
 class _Tracer:
     def __init__(self, model: Model) -> None:
-        declared = declared_parameters(model)
-        self.parameters = ParameterSet.of(declared)
+        self.declared = declared_parameters(model)
+        self.parameters = ParameterSet.of(self.declared)
         self.model = copy.copy(model)
         values = inputs("parameter", len(self.parameters.names))
-        for name, parameter in declared.items():
+        for name, parameter in self.declared.items():
             elements = values[self.parameters.positions[name]]
             vars(self.model)[name] = elements if parameter.start.ndim else elements[0]
         self.tape = Tape()
         self.columns: dict[Hashable, int] = {FIRST_ROW: 0}
         self.readers: dict[Hashable, tuple[str, int]] = {}
         self.parts: list[Part] = []
-        self.outputs: dict[str, Any] = {}
         self.row = Row(self._read)
+
+    def _vary(self) -> tuple[str | None, dict[str, Any]]:
+        """Give a varying parameter its population's value."""
+        varying = {name: one for name, one in self.declared.items() if isinstance(one, Varying)}
+        if not varying:
+            return None, {}
+        if len(varying) > 1:
+            raise InputError(f"Only one parameter can vary between populations, and {' and '.join(varying)} do.")
+        (name, parameter), attributes = varying.popitem(), vars(self.model)
+        self.columns[EFFECT] = EFFECT_COLUMN
+        shift = attributes[f"{name}_{parameter.across}_sd"] * Traced("input", ("column", EFFECT_COLUMN))
+        attributes[name] = parameter.shifted(attributes[name], shift)
+        names = [self.parameters.names[position] for position in self.parameters.positions[name]]
+        logged = (parameter.low, parameter.high) == (0, np.inf)
+        values = (OnLogScale(x) if logged else x for x in as_array(attributes[name]).ravel())
+        return parameter.across, dict(zip(names, values, strict=True))
 
     def _column(self, kind: str, name: Hashable, reader: tuple[str, int]) -> Traced:
         self.readers.setdefault(name, reader)
@@ -138,40 +218,50 @@ class _Tracer:
         state = inputs(kind, self.size)
         return state[0] if self.scalar else state
 
-    def _state_laws(self, method: Callable[..., Any], *args: Any) -> list[Distribution]:
+    def _state_laws(self, method: Callable[..., Any], *args: Any) -> tuple[list[Distribution], bool]:
+        """The distributions, and whether they are one of a single number."""
         returned = call(method, *args)
         laws = list(returned) if isinstance(returned, list | tuple) else [returned]
         if not laws or not all(isinstance(law, Distribution) and law.size for law in laws):
             _refuse(method, f"it must return a distribution or a list of them, and returned {returned!r}")
         for law in laws:
-            if type(law).from_noise is Distribution.from_noise:
+            if law.support == "count":
                 _refuse(method, f"{type(law).__name__} is for observations only: a state is continuous")
-        return laws
+        return [part for law in laws for part in _apart_from_noiseless(law)], len(laws) == 1 and laws[0].scalar
 
-    def _keep(self, method: str, law: Distribution, terms: Any, columns: tuple[Hashable, ...] = ()) -> Any:
-        record, total = self.tape.record, sum(terms.tolist())
-        arguments = {name: record(value) for name, value in law.arguments.items()}
-        faults = {text: record(condition) for text, condition in law.faults().items()}
-        self.parts.append(Part(method, type(law), columns, arguments, faults, record(total)))
+    def _keep(self, method: str, law: Distribution, total: Any, observed: Observation | None = None) -> Any:
+        record = self.tape.record
+        faults = law.observed_faults(observed.value) if observed else law.faults()
+        part = Part(
+            method,
+            law,
+            columns=observed.columns if observed else (),
+            arguments={name: record(value) for name, value in law.arguments.items()},
+            faults={text: record(condition) for text, condition in faults.items()},
+            wrong_inverse=record(law.wrong_inverse() if isinstance(law, Transformed) else []),
+            log_density=record(total),
+        )
+        self.parts.append(part)
         return total
 
-    def _trace_state(self, method: str, laws: list[Distribution]) -> tuple[Any, Any, Any]:
-        """The log density, the mean and the covariance; the map from noise is kept as an output."""
-        state, noise = inputs("state", self.size), inputs("noise", self.size)
-        density = sum(self._keep(method, law, law.log_density(x)) for law, x in _pieces(laws, state))
-        self.outputs[f"{method}_draw"] = np.hstack([law.from_noise(z) for law, z in _pieces(laws, noise)])
-        means, covariances = zip(*(law.moments() for law in laws), strict=True)
-        return density, np.hstack(means), _block_diagonal(list(covariances))
+    def _state_density(self, method: str, laws: list[Distribution], stage: Stage) -> Any:
+        with explained(getattr(self.model, method)):
+            totals = [sum(source.log_density() for source in sources) for sources in stage.sources]
+            for law, total in zip(laws, totals, strict=False):
+                self._keep(method, law, total)
+        return sum(totals)
 
-    def _observation_laws(self) -> Iterator[tuple[tuple[Hashable, ...], Distribution]]:
+    def _observations(self) -> Iterator[Observation]:
         method = self.model.observation
+        code = getattr(method, "__code__", None)
+        reader = (code.co_filename, code.co_firstlineno) if code else ("", 0)
         laws = call(method, self._given("state"), self.row)
         if not isinstance(laws, Mapping) or not laws:
             _refuse(method, 'it must return a dict from column to distribution, such as {"count": ...}')
         claimed: set[Hashable] = set()
         for key, law in laws.items():
             columns = key if isinstance(key, tuple) else (key,)
-            if not isinstance(law, Distribution) or isinstance(law, Diffuse):
+            if not isinstance(law, Distribution) or isinstance(law, Diffuse | Exact):
                 _refuse(method, f"{key!r} needs a proper distribution, and got {type(law).__name__}")
             if law.size != len(columns):
                 _refuse(
@@ -183,37 +273,17 @@ class _Tracer:
                 if column in claimed:
                     _refuse(method, f"column {column!r} is given two distributions")
                 claimed.add(column)
-            yield columns, law
-
-    def _trace_observations(self) -> Any:
-        code = getattr(self.model.observation, "__code__", None)
-        reader = (code.co_filename, code.co_firstlineno) if code else ("", 0)
-        density, residuals, lowers, variances = 0.0, [], [], []
-        for columns, law in self._observation_laws():
             value = as_array([self._column("observed", column, reader) for column in columns])
-            seen = as_array(~np.isnan(value))
-            density += self._keep("observation", law, law.observed_log_density(value, seen), columns)
-            mean, cov = law.moments()
-            lower, variance = decompose(without_missing(cov, seen))
-            residuals.append(where(seen, value - mean, 0.0))
-            lowers.append(lower)
-            variances.append(variance)
-        self.outputs |= {
-            "observation_density": density,
-            "residual": np.hstack(residuals),
-            "residual_lower": _block_diagonal(lowers),
-            "residual_variance": np.hstack(variances),
-        }
-        return density
+            yield Observation(columns, law, value, as_array(~np.isnan(value)))
 
-    def _trace_derived(self) -> dict[str, bool]:
+    def _derived(self, varying: Mapping[str, Any]) -> tuple[dict[str, bool], list[Any]]:
         method = self.model.derived
         quantities = call(method, self._given("state"), self.row)
         if not isinstance(quantities, Mapping):
             _refuse(method, "it must return a dict from name to quantity")
         on_log_scale: dict[str, bool] = {}
         values: list[Any] = []
-        for name, quantity in quantities.items():
+        for name, quantity in (dict(quantities) | dict(varying)).items():
             logged = isinstance(quantity, OnLogScale)
             try:
                 array = as_array(quantity.value if logged else quantity)
@@ -222,8 +292,7 @@ class _Tracer:
             for index in np.ndindex(array.shape):
                 on_log_scale[f"{name}[{','.join(map(str, index))}]" if index else str(name)] = logged
             values += (np.log(array.reshape(-1)) if logged else array.reshape(-1)).tolist()
-        self.outputs["derived"] = values
-        return on_log_scale
+        return on_log_scale, values
 
     def _state_names(self) -> list[str]:
         if self.model.state_names is None:
@@ -233,45 +302,59 @@ class _Tracer:
             _refuse(self.model.initial, f"the state has {self.size} element(s), and state_names is {names}")
         return names
 
-    def run(self) -> Trace:
-        initial = self._state_laws(self.model.initial, self.row)
-        self.size = sum(law.size for law in initial)
-        self.scalar = len(initial) == 1 and initial[0].scalar
-        transition = self._state_laws(self.model.transition, self._given("previous"), self.row)
-        if (moved := sum(law.size for law in transition)) != self.size:
+    def _transition(self) -> list[Distribution]:
+        laws, _ = self._state_laws(self.model.transition, self._given("previous"), self.row)
+        if (moved := sum(law.size for law in laws)) != self.size:
             _refuse(
                 self.model.transition,
                 f"the shapes do not match: it gives {moved} state element(s), and initial gives {self.size}",
             )
-        if any(isinstance(law, Diffuse) for law in transition):
+        if any(isinstance(law, Diffuse) for law in laws):
             _refuse(self.model.transition, "only the first state can be diffuse")
-        diffuse = np.array([isinstance(law, Diffuse) for law in initial for _ in range(law.size)])
-        first = Traced("input", ("column", 0))
-        first_density, first_mean, first_cov = self._trace_state("initial", initial)
-        later_density, later_mean, later_cov = self._trace_state("transition", transition)
-        # A guess may be missing in the first row, so engines pass a filled one as the previous state.
-        known_mean = where(diffuse, inputs("previous", self.size), first_mean)
-        step_density = where(first, first_density, later_density) + self._trace_observations()
-        self.outputs |= {
-            "step_density": step_density,
-            "guess": first_mean,
-            "guess_variance": np.diag(first_cov),
-            "predicted_mean": where(first, known_mean, later_mean),
-            "predicted_cov": where(first, first_cov, later_cov),
+        return laws
+
+    def run(self) -> Trace:
+        across, varying = self._vary()
+        initial, self.scalar = self._state_laws(self.model.initial, self.row)
+        self.size = sum(law.size for law in initial)
+        transition = self._transition()
+        with explained(self.model.transition):
+            layout, first, later = lay_out(initial, transition)
+        density = where(
+            FIRST,
+            self._state_density("initial", initial, first),
+            self._state_density("transition", transition, later),
+        )
+        observations = list(self._observations())
+        with explained(self.model.observation):
+            for one in observations:
+                density += self._keep("observation", one.law, sum(one.log_densities().tolist()), one)
+        derived, derived_values = self._derived(varying)
+        mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
+        with explained(self.model.initial):
+            guess = np.hstack([centre(law) for law in initial])
+        outputs = {
+            "density": density,
+            "mapped": mapped,
+            "guess": guess,
+            "spread": np.hstack([x.spread if isinstance(x, Diffuse) else np.zeros(x.size) for x in initial]),
+            "latent_guess": where(FIRST, first.guess, later.guess),
+            "derived": derived_values,
         }
-        derived = self._trace_derived()
-        outputs = {name: self.tape.record(value) for name, value in self.outputs.items()}
-        shape = (len(self.parameters.names), len(self.columns), self.size)
-        digest = self.tape.digest(shape, {name: value.tolist() for name, value in outputs.items()})
         return Trace(
-            tape=self.tape,
-            outputs=outputs,
+            views={"base": View.of(outputs, self.tape)},
+            initial=initial,
+            transition=transition,
+            observations=observations,
+            layout=layout,
+            stages=(first, later),
+            mapped=mapped,
             parts=self.parts,
             parameters=self.parameters,
             columns=self.columns,
             readers=self.readers,
             state_names=self._state_names(),
-            diffuse=diffuse,
             derived=derived,
-            digest=digest,
+            across=across,
+            varying=list(varying),
         )

@@ -9,14 +9,15 @@ from ssfilter.engines.protocol import Problem
 
 @jit
 def _run(
-    kernels: tuple[int, int], values: np.ndarray, rows: np.ndarray, path: np.ndarray, stride: int
-) -> None:
+    kernels: tuple[int, int], values: np.ndarray, rows: np.ndarray, noises: np.ndarray, path: np.ndarray,
+    stride: int,
+) -> None:  # fmt: skip
     steps, n = path.shape
-    previous, noise, out = np.zeros((n, stride)), np.zeros((n, stride)), np.zeros((n + 1, stride))
+    previous, noise, out = np.zeros((n, stride)), np.zeros((noises.shape[1], stride)), np.zeros((n + 1, stride))
     for t in range(steps):
-        for i in range(n):
-            noise[i, 0] = path[t, i]
-        call_kernel(kernels[min(t, 1)], 1, stride, values, rows[t], previous, noise, values, out)
+        for i in range(noises.shape[1]):
+            noise[i, 0] = noises[t, i]
+        call_kernel(kernels[0 if rows[t, 0] else 1], 1, stride, values, rows[t], previous, noise, values, out)
         for i in range(n):
             path[t, i] = previous[i, 0] = out[i, 0]
 
@@ -26,7 +27,7 @@ def draw_kernels(problem: Problem) -> tuple[int, int]:
 
 
 def run_forward(problem: Problem, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """`noise` is standard normal, except that a diffuse element's first entry is its value."""
-    path = np.array(noise, dtype=float, order="C")
-    _run(draw_kernels(problem), values, problem.rows, path, stride_for(1))
+    """`noise` is standard normal, except that at a first row a diffuse element's entry is its value."""
+    path = np.empty((problem.steps, problem.size))
+    _run(draw_kernels(problem), values, problem.rows, np.ascontiguousarray(noise), path, stride_for(1))
     return path

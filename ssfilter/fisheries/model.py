@@ -29,6 +29,15 @@ def _by_key(values: Any, keys: np.ndarray, absent: float) -> Any:
     return np.hstack([values, absent])[_renumbered(keys)]
 
 
+def _noise(mean: Any, sd: Any, tails: Any, correlation: Any = None) -> Any:
+    """Normal noise, or after whitening a mixture with this share of Student's t on 3 degrees of freedom."""
+    if not np.any(tails):
+        return sf.Normal(mean, sd) if correlation is None else sf.MultivariateNormal(mean, sd=sd, correlation=correlation)
+    centre, scale = (mean, sd) if correlation is None else (0.0, 1.0)
+    mixture = sf.Mixture([sf.Normal(centre, scale), sf.StudentT(centre, scale, 3.0)], [1 - tails, tails])
+    return mixture if correlation is None else sf.Scaled(mixture, mean, sd=sd, correlation=correlation)
+
+
 class StockModel(sf.Model):
     """Log numbers N at age and log fishing mortalities F, seen through catches and surveys. Z = M + F.
 
@@ -118,8 +127,8 @@ class StockModel(sf.Model):
         correlation = self.f_correlation ** (np.sign(apart) if settings.f_correlation == EQUAL else apart)
         f_sd = _by_key(self.f_sd, self._f_keys, np.nan)
         return [
-            sf.Normal(np.hstack([log_n[0], left[:-2], oldest]), sd),
-            sf.MultivariateNormal(x[log_n.size :], sd=f_sd, correlation=correlation),
+            _noise(np.hstack([log_n[0], left[:-2], oldest]), sd, settings.number_tails),
+            _noise(x[log_n.size :], f_sd, settings.f_tails, correlation),
         ]
 
     def _with_plus_group(self, logs: Any, fleet: int) -> Any:
@@ -133,13 +142,13 @@ class StockModel(sf.Model):
         settings, has = self._settings, self._settings.covered[fleet]
         sd = _by_key(self.observation_sd, settings.observation_sds, np.nan)[fleet, has]
         if (settings.error_correlations[fleet] < 0).all():
-            return sf.Normal(mean[has], sd)
+            return _noise(mean[has], sd, settings.error_tails[fleet])
         links, at = (
             _by_key(self.error_correlation, settings.error_correlations, 0.0)[fleet],
             np.flatnonzero(has),
         )
         correlation = [[np.prod(links[min(i, j) : max(i, j)]) for j in at] for i in at]
-        return sf.MultivariateNormal(mean[has], sd=sd, correlation=correlation)
+        return _noise(mean[has], sd, settings.error_tails[fleet], correlation)
 
     def observation(self, x: Any, row: Any) -> Mapping[Any, Any]:
         settings = self._settings

@@ -11,10 +11,7 @@ from ssfilter.errors import InputError
 from ssfilter.io.numbers import is_number
 from ssfilter.io.text import Line, read_lines
 
-_NEUTRAL_AT_ZERO = (
-    *("stockRecruitmentModelCode", "fracMixF", "fracMixN", "fracMixObs"),
-    *("fixVarToWeight", "logNMeanAssumption", "initState"),
-)
+_NEUTRAL_AT_ZERO = ("stockRecruitmentModelCode", "fixVarToWeight", "logNMeanAssumption", "initState")
 # Only options that are themselves refused would read these.
 _NEVER_READ = (
     *("hockeyStickCurve", "constRecBreaks", "keyBiomassTreat", "keyMatureMean"),
@@ -106,6 +103,19 @@ class SamFile:
                 raise line.refuse(f"{name} takes whole numbers from -1 up, and has {word!r}")
             numbers.append(int(number))
         return np.array(numbers).reshape(default.shape)
+
+    def shares(self, name: str, count: int, meaning: str) -> np.ndarray:
+        """Numbers from 0 to 1, and 0 if the file has none. Older files give one for all."""
+        given = self.values[name] if self.has(name) else []
+        numbers = [_as_number(word) for _, word in given]
+        for (line, word), number in zip(given, numbers, strict=True):
+            if number is None or not 0 <= number <= 1:
+                raise line.refuse(f"{name} takes numbers from 0 to 1, and has {word!r}")
+        if not any(numbers):
+            self.discard(name)
+            return np.zeros(count)
+        self._take(name, () if len(given) == 1 else (count,), meaning)
+        return np.zeros(count) + np.array(numbers)
 
     def words(self, name: str, default: list[str], meaning: str) -> list[str]:
         return [word for _, word in self._take(name, (len(default),), meaning)] if self.has(name) else default

@@ -41,6 +41,10 @@ class Settings:
     #: A row for each scaled year.
     catch_scales: np.ndarray
     fbar_ages: np.ndarray
+    #: The share of Student's t in the steps of F, the noise of each age's numbers, and each fleet's errors.
+    f_tails: float
+    number_tails: np.ndarray
+    error_tails: np.ndarray
     warnings: list[str]
 
 
@@ -207,6 +211,9 @@ def settings_for(stock: Stock, config: Path | None) -> Settings:
         scaled_years=scaled_years,
         catch_scales=np.where(covered[0], catch_scales, -1),
         fbar_ages=(ages >= low) & (ages <= high),
+        f_tails=float(file.shares("fracMixF", 1, "a share")[0]),
+        number_tails=file.shares("fracMixN", ages.size, "one for each age"),
+        error_tails=file.shares("fracMixObs", len(covered), "one for the catch and for each survey"),
         warnings=warnings,
     )
     file.finish()

@@ -1,30 +1,22 @@
 """Fit with several engines, evaluate each at every optimum, and say which answers can be trusted."""
 
-import contextlib
-import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
-from ssfilter import progress
 from ssfilter.engines import engine_named
-from ssfilter.engines.protocol import Evaluation, Sampling, place_in
+from ssfilter.engines.protocol import Sampling, Settings, place_in
 from ssfilter.errors import EngineError, InputError
-from ssfilter.inference import text, verdicts
-from ssfilter.inference.clock import timed
-from ssfilter.inference.fitting import Fitter
-from ssfilter.inference.maximum import Maximum, unfinished
+from ssfilter.inference import text
+from ssfilter.inference.contest import Contest
 from ssfilter.inference.results import FORMAT, Fit
+from ssfilter.inference.search import Searcher
 from ssfilter.inference.setup import prepare, unused_settings
 from ssfilter.inference.verdicts import Verdict
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
-
-# In few dimensions the bootstrap filter looks everywhere, and so sees modes that a guided one misses.
-_WITNESS, _MOST_WITNESSED_STATES = "particle", 3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -109,115 +101,6 @@ class Comparison:
         }
 
 
-class _Contest:
-    def __init__(self, fitter: Fitter, engines: list[str]) -> None:
-        self.fitter, self.engines = fitter, engines
-        self.samplers = [name for name in engines if engine_named(name).samples]
-        self.maxima: dict[str, Maximum] = {}
-        self.fits: dict[str, Fit] = {}
-        approximations = [name for name in engines if name not in self.samplers]
-        for name in approximations:
-            self._fit(name)
-        for name, other in itertools.permutations(approximations, 2):
-            if self.fits[name].converged and fitter.improve(name, other):
-                self._fit(name)
-        for name in self.samplers:
-            self._fit(name)
-        self.reached = [name for name in engines if math.isfinite(self.fits[name].loglik)]
-        if not self.reached:
-            raise EngineError(self.fits[engines[0]].warnings[0])
-        with progress.task("Evaluating each engine at each optimum"):
-            self.cross = {at: self._evaluate(at) for at in self.reached}
-        for name in self.samplers:
-            self._demote_if_beaten(name)
-
-    def _demote_if_beaten(self, sampler: str) -> None:
-        """A sampler's estimates are no reference if it finds more likelihood at another engine's."""
-        fit = self.fits[sampler]
-        for at, row in self.cross.items() if fit.converged else ():
-            if sampler in row and verdicts.exceeds(row[sampler], self.maxima[sampler].visit.evaluation):
-                cause = f"its own likelihood is higher at the {at} estimates"
-                self.maxima[sampler] = unfinished(self.maxima[sampler].visit, cause)
-                self.fits[sampler] = self.fitter.result(sampler, self.maxima[sampler], fit.seconds)
-
-    def _fit(self, name: str) -> None:
-        with timed() as seconds:
-            try:
-                self.maxima[name] = self.fitter.maximum(name)
-            except EngineError as error:
-                self.maxima[name] = self.fitter.failure(str(error))
-            self.fits[name] = self.fitter.result(name, self.maxima[name], seconds)
-
-    def _evaluate(self, at: str) -> dict[str, Evaluation]:
-        own, values = self.maxima[at].visit.evaluation, self.fits[at].estimates.to_numpy(copy=True)
-        witnessed = at in self.samplers and self.fitter.setup.problem.size <= _MOST_WITNESSED_STATES
-        found = {at: own}
-        for by in [*self.engines, *[_WITNESS] * witnessed]:
-            if by not in found:
-                with contextlib.suppress(EngineError):
-                    found[by] = self.fitter.surface(by).engine.evaluate(values, near=own)
-        return found
-
-    def _home(self, sampler: str) -> dict[str, Evaluation]:
-        """The evaluations by which a sampler is judged: at its own optimum, or else at the best for it."""
-        if sampler in self.cross:
-            return self.cross[sampler]
-        rows = [row for row in self.cross.values() if sampler in row]
-        return max(rows, key=lambda row: row[sampler].loglik, default={})
-
-    def _refutation(self, sampler: str) -> str | None:
-        row = self._home(sampler)
-        return verdicts.refutation(row[sampler], row) if sampler in row else None
-
-    def referee(self) -> str | None:
-        """The most precise sampler that passes its checks. One with estimates of its own comes first."""
-        ranked = []
-        for name in self.samplers:
-            found = self._home(name).get(name)
-            if found and verdicts.is_trusted(found) and not self._refutation(name):
-                ranked.append((not self.fits[name].converged, found.se, name))
-        return min(ranked)[2] if ranked else None
-
-    def _why_no_referee(self) -> str:
-        reasons = []
-        for name in self.samplers:
-            found = self._home(name).get(name)
-            doubts = "; ".join(found.sampling.doubts) if found and found.sampling else "it could not run"
-            reasons.append(f"For {name}, {self._refutation(name) or doubts}.")
-        return f"There is no referee. {' '.join(reasons) or 'No particle engine was run.'}"
-
-    def verdict(self, name: str, referee: str | None) -> Verdict:
-        fit = self.fits[name]
-        if name in self.samplers and (refutation := self._refutation(name)):
-            return Verdict(grade="fails", reason=f"It is wrong here: {refutation}.")
-        if not fit.converged:
-            return Verdict(grade="fails", reason=fit.warnings[0])
-        if referee is None:
-            return Verdict(grade="ungraded", reason=self._why_no_referee())
-        if name == referee:
-            reason = f"It is the referee: unbiased, with a Monte Carlo error of {fit.loglik_se:.3f}."
-            return Verdict(grade="agrees", loglik_error=0.0, largest_shift=0.0, reason=reason)
-        on_log_scale = self.fitter.setup.problem.trace.derived
-        return verdicts.grade(fit, self.cross[name].get(referee), self.fits[referee], on_log_scale)
-
-    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        at_names, by_names = pd.Index(self.engines, name="at"), pd.Index(self.engines, name="by")
-        values, errors = (pd.DataFrame(math.nan, index=at_names, columns=by_names) for _ in range(2))
-        for at, row in self.cross.items():
-            for by in row.keys() & self.engines:
-                values.loc[at, by] = row[by].loglik
-                errors.loc[at, by] = math.nan if (se := row[by].se) is None else se
-        return values, errors
-
-    def doubtful_cells(self) -> list[str]:
-        return [
-            f"The value by {by} at the {at} estimates is unreliable: {'; '.join(found.sampling.doubts)}."
-            for at, row in self.cross.items()
-            for by, found in row.items()
-            if by != at and by in self.engines and found.sampling and found.sampling.doubts
-        ]
-
-
 def compare(
     model: Model,
     data: pd.DataFrame,
@@ -225,23 +108,25 @@ def compare(
     engines: Sequence[str] | None = None,
     start: Values = None,
     fix: Values = None,
-    particles: int | None = None,
-    replicates: int | None = None,
-    seed: int = 0,
-    threads: int | None = None,
+    **settings: Unpack[Settings],
 ) -> Comparison:
-    """Fit with each engine (by default ekf, laplace and guided), and grade each against a referee.
+    """Fit with each engine, and grade each against a referee. The other arguments are those of `fit`.
 
-    One engine's failure does not stop the others. The other arguments are those of `fit`.
+    By default the engines are ekf, laplace, guided and, for one state, grid; and then annealed and particle
+    if none of those can referee. One engine's failure does not stop the others.
     """
-    given = [engines] if isinstance(engines, str) else engines
-    names = list(dict.fromkeys(("ekf", "laplace", "guided") if given is None else given))
-    if not [engine_named(name) for name in names]:
+    names = list(dict.fromkeys([engines] if isinstance(engines, str) else () if engines is None else engines))
+    if engines is not None and not [engine_named(name) for name in names]:
         raise InputError("Name at least one engine to compare.")
-    sampling = Sampling(particles, replicates, seed, threads)
+    sampling = Sampling.of(settings)
     setup = prepare(model, data, start, fix, to_estimate=True)
-    contest = _Contest(Fitter(setup, sampling), names)
-    referee, (cross, cross_se) = contest.referee(), contest.tables()
+    usual = ["ekf", "laplace", "guided"] + ["grid"] * (setup.problem.size == 1)
+    contest = Contest(Searcher(setup, sampling), names or usual)
+    if engines is None:
+        contest.call_reserves()
+    if not contest.cross:
+        raise EngineError(contest.fits[contest.engines[0]].warnings[0])
+    names, referee, (cross, cross_se) = contest.engines, contest.referee(), contest.tables()
     return Comparison(
         fits={name: contest.fits[name] for name in names},
         referee=referee,

@@ -21,8 +21,8 @@ _SUSPICIOUS = 25.0
 _ILL_CONDITIONED = 3e-3
 # A standard error this large, on a log or logit scale, says that the data know nothing.
 _HOPELESS = 30.0
-# The length given to a flat direction, in units of the errors that its coordinates have one at a time.
-_FLAT_LENGTH = 3e3
+#: The length given to a flat direction, in units of the errors that its coordinates have one at a time.
+FLAT_LENGTH = 3e3
 
 
 @dataclass(frozen=True)
@@ -153,8 +153,8 @@ def examine(surface: Surface, here: Visit) -> tuple[Visit, Curvature]:
         flat = sizes < 0.05
     axes /= np.sqrt(np.where(flat, 1.0, sizes))
     flat |= abs(axes[surface.parameters.bounded]).max(axis=0, initial=0.0) > _HOPELESS
-    ridges = axes[:, flat] * _FLAT_LENGTH / np.linalg.norm(axes[inside][:, flat] / unit[:, None], axis=0)
+    ridges = axes[:, flat] * FLAT_LENGTH / np.linalg.norm(axes[inside][:, flat] / unit[:, None], axis=0)
     for ridge in ridges.T:
         look_along(surface, here, ridge)
-    unknown = np.hstack([ridges, np.diag(_FLAT_LENGTH * scale)[:, idle]])
+    unknown = np.hstack([ridges, np.diag(FLAT_LENGTH * scale)[:, idle]])
     return here, Curvature(axes[:, ~flat], unknown, limits, path_slopes, diagonal)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ import pandas as pd
 
 from ssfilter.compiler import source
 from ssfilter.compiler.needs import find_needs
-from ssfilter.compiler.trace import FIRST_ROW, Trace
+from ssfilter.compiler.trace import EFFECT, FIRST_ROW, Trace
 from ssfilter.engines.protocol import place_in
 from ssfilter.errors import InputError, choices
+from ssfilter.inference.grouping import panel_timelines
 from ssfilter.inference.timeline import Timeline, in_order, with_skipped_steps
 from ssfilter.inference.times import plain
+from ssfilter.model.distributions.base import SUPPORTS
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,13 @@ class Table:
     @property
     def frame(self) -> pd.DataFrame:
         """The columns that the model reads, by the model's names for them."""
-        names = pd.Index(list(self.trace.columns)[1:], tupleize_cols=False)
-        return pd.DataFrame(self.rows[:, 1:], index=self.timeline.time, columns=names, copy=True)
+        ours = 1 + (EFFECT in self.trace.columns)
+        names = pd.Index(list(self.trace.columns)[ours:], tupleize_cols=False)
+        return pd.DataFrame(self.rows[:, ours:], index=self.timeline.time, columns=names, copy=True)
 
     def place(self, step: int) -> str:
         time, position = self.timeline.time, int(self.timeline.rows[step])
-        if time.name is None:
+        if time.names[0] is None:
             return _row_place(self.source, position)
         in_file = position >= 0 and "origin" in self.source.attrs
         return f"{_row_place(self.source, position)}, " * in_file + place_in(time, step)
@@ -60,7 +64,7 @@ def _row_place(frame: pd.DataFrame, position: int) -> str:
     origin = frame.attrs.get("origin")
     if isinstance(origin, Origin):
         return f"{origin.file}, line {origin.lines[position]}"
-    return f"row {frame.index[position]}"
+    return f"row {position if isinstance(frame.index, pd.MultiIndex) else frame.index[position]}"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -100,21 +104,24 @@ def _numbers(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
 
 def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: list[Hashable]) -> Table:
     table = Table(trace, frame, timeline, np.full((len(timeline.rows), len(trace.columns)), np.nan))
-    table.rows[:, 0] = np.arange(len(timeline.rows)) == 0
+    table.rows[:, 0] = np.arange(len(timeline.rows)) == 0 if timeline.first is None else timeline.first
     present, time = timeline.rows >= 0, timeline.time
+    levels = {plain(name): level for level, name in enumerate(time.names) if name is not None}
     numeric = {name: at for at, (name, kind) in enumerate(frame.dtypes.items()) if kind == np.float64}
     matrix = frame.iloc[:, list(numeric.values())].to_numpy()
     in_matrix = {name: at for at, name in enumerate(numeric)}
     faults = getattr(frame.attrs.get("origin"), "faults", {})
     for name, position in trace.columns.items():
-        if name is FIRST_ROW:
+        if name is EFFECT:
+            table.rows[:, position] = 0.0
+        if name is FIRST_ROW or name is EFFECT:
             continue
         column = match_column(frame, name)
         if column in faults:
             raise faults[column]
-        is_time = time.name is not None and plain(name) == plain(time.name)
-        if is_time or (column is None and name == "time"):
-            table.rows[:, position] = _numbers(table, name, pd.Series(time))
+        if plain(name) in levels or (column is None and name == "time"):
+            labels = time.get_level_values(levels.get(plain(name), time.nlevels - 1))
+            table.rows[:, position] = _numbers(table, name, pd.Series(labels))
         elif column in in_matrix:
             table.rows[present, position] = matrix[timeline.rows[present], in_matrix[column]]
         elif column is not None:
@@ -130,7 +137,7 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
 
 def missing_covariate(table: Table, roots: np.ndarray) -> InputError | None:
     """The error for the first missing or infinite covariate that these expressions really read."""
-    tape, names, steps = table.trace.tape, list(table.trace.columns), len(table.rows)
+    tape, names, steps = table.trace.base.tape, list(table.trace.columns), len(table.rows)
     absent = ~np.isfinite(table.rows)
     order = tape.reachable(roots.flat)
     read = {at: tape.instructions[at][2] for at in order if tape.instructions[at][:2] == ("input", "column")}
@@ -156,21 +163,34 @@ def missing_covariate(table: Table, roots: np.ndarray) -> InputError | None:
 
 
 def _check_observations(table: Table) -> None:
-    for part in table.trace.parts:
+    for part in table.trace.observations:
+        words, accepts = SUPPORTS[part.law.support]
         for column in part.columns:
             values = table.rows[:, table.trace.columns[column]]
-            wrong = ~np.isnan(values) & ~part.family.accepts(values)
+            wrong = ~np.isnan(values) & ~(np.isfinite(values) & accepts(values))
             if wrong.any():
                 step = int(wrong.argmax())
-                cause = f"{values[step]:g} is not {part.family.support}, as {part.family.__name__} needs"
+                cause = f"{values[step]:g} is not {words}, as {type(part.law).__name__} needs"
                 raise table.refuse(step, column, cause)
+
+
+def _timelines(trace: Trace, frame: pd.DataFrame) -> tuple[Timeline, Timeline | None]:
+    index, place = frame.index, partial(_row_place, frame)
+    if trace.across and not (index.nlevels > 1 and plain(index.names[0]) == plain(trace.across)):
+        raise InputError(
+            f"{trace.varying[0]} varies across {trace.across!r}, so the data must be a panel with that as the "
+            f'first level of its index, as in frame.set_index(["{trace.across}", "year"]).'
+        )
+    if isinstance(index, pd.MultiIndex):
+        return panel_timelines(index, place)
+    timeline = in_order(frame, place)
+    return timeline, with_skipped_steps(timeline)
 
 
 def read(trace: Trace, data: Any, observations_optional: bool = False) -> tuple[Table, list[str]]:
     """The table, and what the user should know about how it was read."""
     frame, optional = as_frame(data), trace.observed if observations_optional else []
-    timeline = in_order(frame, lambda position: _row_place(frame, position))
-    regular, density = with_skipped_steps(timeline), trace.outputs["step_density"]
+    (timeline, regular), density = _timelines(trace, frame), trace.step
     table = _lay_out(trace, frame, regular or timeline, optional)
     error = missing_covariate(table, density)
     if error and regular is not None and regular is not timeline:
@@ -182,7 +202,7 @@ def read(trace: Trace, data: Any, observations_optional: bool = False) -> tuple[
     notes = [*map(str, frame.attrs.get("warnings", ())), *table.timeline.notes]
     if regular is None:
         notes.append(
-            f"The rows are unevenly spaced in {timeline.time.name}, and each counts as one step. "
+            f"The rows are unevenly spaced in {timeline.time.names[-1]}, and each counts as one step. "
             "Unless the model allows for that, add a row for each skipped step."
         )
     return table, notes

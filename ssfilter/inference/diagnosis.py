@@ -10,42 +10,30 @@ from ssfilter.engines.protocol import Problem
 from ssfilter.errors import EngineError, InputError
 
 _ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
-_NO_NOISE = "If a variance is zero by design, use the engine ekf, which allows that."
-
-
-def inputs_along(problem: Problem, values: np.ndarray, path: np.ndarray) -> dict[str, np.ndarray]:
-    """What the tape reads, with a lane for each step."""
-    columns, previous = problem.rows.T, np.roll(path, 1, axis=0).T
-    return {
-        "parameter": values,
-        "column": columns,
-        "observed": columns,
-        "previous": previous,
-        "state": path.T,
-    }
+_NO_NOISE = "If a state has no noise by design, write it as sf.Exact(value). The engine ekf allows any zero variance."
 
 
 def _applies(problem: Problem, part: Part) -> np.ndarray:
     if part.columns:
         return ~np.isnan(problem.rows[:, [problem.trace.columns[name] for name in part.columns]]).all(axis=1)
-    return (np.arange(problem.steps) == 0) == (part.method == "initial")
+    return (problem.rows[:, 0] != 0) == (part.method == "initial")
 
 
 def describe(problem: Problem, part: Part, step: int, given: dict[str, np.ndarray]) -> str:
     arguments = []
     for name, positions in part.arguments.items():
         if positions.ndim == 1:
-            values = problem.trace.tape.evaluate(positions, given, problem.steps)[:, step]
+            values = problem.trace.base.tape.evaluate(positions, given, problem.steps)[:, step]
             listed = ", ".join(f"{value:.4g}" for value in values[:8]) + ", ..." * (values.size > 8)
             arguments.append(f"{name} {listed if values.size == 1 else f'({listed})'}")
     subject = f" for {', '.join(map(repr, part.columns[:3]))}" if part.columns else ""
-    law = f"the {part.family.__name__} that {part.method}() gives{subject}"
-    return f"at {problem.place(step)}, {law} has {' and '.join(arguments)}"
+    law = f"the {type(part.law).__name__} that {part.method}() gives{subject}"
+    return f"at {problem.place(step)}, {law} has {' and '.join(arguments) or 'no arguments'}"
 
 
 def find_fault(problem: Problem, values: np.ndarray, path: np.ndarray | None = None) -> str | None:
     """The first invalid argument along a path. Without one, only those that no state could mend."""
-    tape = problem.trace.tape
+    tape = problem.trace.base.tape
     faults = [
         (part, text, at)
         for part in problem.trace.parts
@@ -55,7 +43,7 @@ def find_fault(problem: Problem, values: np.ndarray, path: np.ndarray | None = N
     if path is None:
         kinds = tape.input_kinds(tape.reachable(at for *_, at in faults))
         faults = [fault for fault in faults if not kinds[fault[2]] & {"previous", "state"}]
-    given = inputs_along(problem, values, problem.guess if path is None else path)
+    given = problem.inputs(values, problem.guess if path is None else path)
     holds = tape.evaluate(np.array([at for *_, at in faults], dtype=int), given, problem.steps) != 0
     for index in np.flatnonzero(holds.any(axis=1)):
         part, text, _ = faults[index]
@@ -67,10 +55,17 @@ def find_fault(problem: Problem, values: np.ndarray, path: np.ndarray | None = N
 def check_arguments(problem: Problem, values: np.ndarray) -> None:
     if fault := find_fault(problem, values):
         raise InputError(f"The model is impossible at these parameter values: {fault}.")
+    for part in (part for part in problem.trace.parts if part.wrong_inverse.size):
+        wrong = problem.trace.base.tape.evaluate(part.wrong_inverse, problem.inputs(values, problem.guess), problem.steps)
+        if (steps := wrong.any(axis=0) & _applies(problem, part)).any():
+            raise InputError(
+                f"In the Transformed that {part.method}() gives, inverse does not undo the function at "
+                f"{problem.place(int(steps.argmax()))}. Each value must come from just one noise."
+            )
 
 
 def _find_impossible(problem: Problem, values: np.ndarray) -> str | None:
-    tape, given = problem.trace.tape, inputs_along(problem, values, problem.guess)
+    tape, given = problem.trace.base.tape, problem.inputs(values, problem.guess)
     for part in problem.trace.parts:
         density = tape.evaluate(part.log_density, given, problem.steps)
         if (wrong := ~np.isfinite(density) & _applies(problem, part)).any():

@@ -1,11 +1,13 @@
 """The log-likelihood at given parameter values."""
 
 import warnings
+from typing import Unpack
 
 import pandas as pd
 
-from ssfilter.engines import engine_named
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines import engine_named, make_engine
+from ssfilter.engines.protocol import Sampling, Settings
+from ssfilter.inference.cautions import cautions
 from ssfilter.inference.clock import timed
 from ssfilter.inference.diagnosis import explained
 from ssfilter.inference.results import Likelihood
@@ -20,22 +22,21 @@ def loglik(
     *,
     engine: str = "laplace",
     parameters: Values = None,
-    particles: int | None = None,
-    replicates: int | None = None,
-    seed: int = 0,
-    threads: int | None = None,
+    **settings: Unpack[Settings],
 ) -> Likelihood:
     """The log-likelihood at `parameters`. Any that are not given take the values that a fit starts from.
 
     A particle engine returns the log of the mean likelihood over its replicates, with its standard error.
+    The `settings` are those of `fit`.
     """
-    kind, sampling = engine_named(engine), Sampling(particles, replicates, seed, threads)
+    engine_named(engine)
+    sampling = Sampling.of(settings)
     with timed() as seconds:
         setup = prepare(model, data, parameters, None, to_estimate=False)
-        values = setup.parameters.values
+        values, made = setup.parameters.values, make_engine(engine, setup.problem, sampling)
         with explained(setup.problem, values, setup.warnings):
-            found = kind(setup.problem, sampling).evaluate(values)
-    for warning in found.warnings:
+            found = made.evaluate(values)
+    for warning in (said := cautions(engine, found, sampling)):
         warnings.warn(warning, stacklevel=2)
     return Likelihood(
         model=setup.model,
@@ -43,6 +44,6 @@ def loglik(
         loglik=found.loglik,
         loglik_se=found.se,
         parameters=pd.Series(values, index=setup.parameters.names, dtype=float),
-        warnings=[*setup.warnings, *unused_settings([engine], sampling), *found.warnings],
+        warnings=[*setup.warnings, *unused_settings([engine], sampling), *said],
         seconds=seconds,
     )

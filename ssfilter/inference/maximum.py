@@ -49,7 +49,7 @@ def _polish(surface: Surface, here: Visit, curvature: Curvature) -> Visit:
     return here
 
 
-def _limit_warnings(surface: Surface, curvature: Curvature) -> list[str]:
+def limit_warnings(surface: Surface, curvature: Curvature) -> list[str]:
     parameters, warnings = surface.parameters, []
     low, high = parameters.low[parameters.free], parameters.high[parameters.free]
     for k in np.flatnonzero(curvature.limits):
@@ -68,8 +68,9 @@ def _limit_warnings(surface: Surface, curvature: Curvature) -> list[str]:
     return warnings
 
 
-def maximise(surface: Surface, start: Visit) -> Maximum:
-    here, inverse, cause = start, None, ""
+def maximise(surface: Surface, start: Visit, inverse: np.ndarray | None = None) -> Maximum:
+    """`inverse` is a guess at the estimates' covariance."""
+    here, cause = start, ""
     for restart in range(_MOST_RESTARTS):
         try:
             if inverse is None and restart > 1:  # BFGS alone can crawl along a narrow ridge
@@ -92,7 +93,7 @@ def maximise(surface: Surface, start: Visit) -> Maximum:
                 f"which reached {value:.4g}. The likelihood may rise without bound, or have a kink"
             )
         elif _distance(examined, curvature) < 1e-4:
-            return Maximum(here, curvature, tuple(_limit_warnings(surface, curvature)))
+            return Maximum(here, curvature, tuple(limit_warnings(surface, curvature)))
         else:  # the curvature was measured too far from here
             inverse, cause = curvature.root @ curvature.root.T, "the estimates kept moving"
             continue

@@ -1,12 +1,17 @@
 """What `fit` and `loglik` return."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from ssfilter.engines.protocol import place_in
 from ssfilter.inference import text
+
+if TYPE_CHECKING:
+    from ssfilter.inference.fitting import Fitted
 
 #: The version of the JSON that results are written as.
 FORMAT = 1
@@ -64,8 +69,14 @@ class Fit:
     covariance: pd.DataFrame
     states: dict[str, pd.DataFrame]
     derived: dict[str, pd.DataFrame]
+    #: For a parameter that varies between populations, a table of each one's own, shrunken, value.
+    populations: dict[str, pd.DataFrame]
     warnings: list[str]
     seconds: dict[str, float]
+    _fitted: Fitted | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fitted": None}  # it holds machine code
 
     @property
     def estimates(self) -> pd.Series:
@@ -95,6 +106,13 @@ class Fit:
         head = [place_in(time, -1), "estimate", "se", "low", "high"]
         return text.table([head, *([name, *map(text.number, t.iloc[-1])] for name, t in tables.items())])
 
+    def _population_tables(self) -> list[str]:
+        return [
+            text.table([[f"{name}, by {t.index.name}", *t], *([k, *map(text.number, row)] for k, row in t.iterrows())])
+            for name, t in self.populations.items()
+            if self.converged
+        ]
+
     def summary(self) -> str:
         value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
         state = "Converged" if self.converged else "DID NOT CONVERGE: these are not estimates"
@@ -105,6 +123,7 @@ class Fit:
         return text.report(
             head,
             text.table(self._parameter_rows()),
+            *self._population_tables(),
             self._last_rows(),
             text.warning_lines(self.warnings),
             _seconds(self.seconds),
@@ -116,10 +135,10 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """What `ssfilter fit --json` prints."""
 
-        def series(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
-            return {name: {"time": table.index, **dict(table.items())} for name, table in tables.items()}
+        def series(tables: dict[str, pd.DataFrame], key: str = "time") -> dict[str, Any]:
+            return {name: {**text.labels(table.index, key), **dict(table.items())} for name, table in tables.items()}
 
-        fields = {name: value for name, value in vars(self).items() if name != "covariance"}
-        fields |= {"parameters": self.parameters.to_dict("index")}
+        fields = {name: value for name, value in vars(self).items() if name not in ("covariance", "_fitted")}
+        fields |= {"parameters": self.parameters.to_dict("index"), "populations": series(self.populations, "population")}
         fields |= {"states": series(self.states), "derived": series(self.derived)}
         return text.strict({"format": FORMAT} | fields)

@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssfilter.engines.protocol import States
+from ssfilter.engines.protocol import DEFAULT_PRECISION, Evaluation, States
 from ssfilter.errors import EngineError
 from ssfilter.inference.curvature import Curvature
 from ssfilter.inference.maximum import Maximum, unfinished
 from ssfilter.inference.surface import Surface, Visit
 
-_MOST_STEPS, _MOST_AVERAGED = 25, 6
-# The Monte Carlo error of an estimate: the aim, and the most that a converged fit may have.
-_AIM, _LARGEST_NOISE = 0.04, 0.25
+_MOST_STEPS, _MOST_AVERAGED = 20, 6
+#: The most Monte Carlo error that an estimate of a converged fit may have, in standard errors.
+LARGEST_NOISE = 0.25
 # Measuring the curvature costs two evaluations for each parameter, and its noise grows with their number.
 _MOST_MEASURED = 10
 
@@ -79,8 +79,8 @@ def _measured(surface: Surface, here: Visit, curvature: Curvature) -> Curvature 
     return replace(curvature, root=root @ axes / np.sqrt(sizes))
 
 
-def _collapse(here: Visit) -> str | None:
-    sampling = here.evaluation.sampling
+def collapse(found: Evaluation) -> str | None:
+    sampling = found.sampling
     assert sampling is not None
     if sampling.replicates < 4:
         return "a fit by particles needs at least 4 replicates to judge its own error"
@@ -92,11 +92,11 @@ def _pooled(visits: list[Visit], curvature: Curvature) -> Visit:
     last = visits[-1]
     mean = np.mean([one.path + curvature.path_slopes @ (last.point - one.point) for one in visits], axis=0)
     cov = np.mean([one.evaluation.states.cov for one in visits if one.evaluation.states], axis=0)
-    return replace(last, evaluation=replace(last.evaluation, states=States(mean, cov)))
+    return replace(last, evaluation=replace(last.evaluation, states=States(mean, cov, last.evaluation.states and last.evaluation.states.last)))
 
 
 def _settle(
-    surface: Surface, guide: Surface, here: Visit, curvature: Curvature
+    surface: Surface, guide: Surface, here: Visit, curvature: Curvature, aim: float
 ) -> tuple[Visit, np.ndarray, str | None]:
     """The last visit, the Monte Carlo error of its point, and the reason if that is no maximum."""
     root, settled = curvature.root, []
@@ -104,16 +104,17 @@ def _settle(
     targets: list[np.ndarray] = []
     variance, noise = np.zeros(errors.size), np.zeros(errors.size)
     gain, last = 1.0, np.zeros(errors.size)
-    for _ in range(_MOST_STEPS):
-        if cause := _collapse(here):
+    most_averaged = round(_MOST_AVERAGED * min(max(DEFAULT_PRECISION / aim, 1) ** 2, 30))
+    for _ in range(_MOST_STEPS + most_averaged):
+        if cause := collapse(here.evaluation):
             return here, noise, cause
         here, step_noise = _with_best_gradient(surface, guide, here, root)
         step = root @ (here.gradient @ root)
         within_noise = (abs(step) <= 0.05 * errors + 3 * np.hypot(step_noise, noise)).all()
-        precise = (noise < _AIM * errors).all() or len(targets) >= _MOST_AVERAGED
+        precise = (noise < aim * errors).all() or len(targets) >= most_averaged
         settled.append(here)
         if targets and within_noise and precise:
-            if (noise < _LARGEST_NOISE * errors).all():
+            if (noise < LARGEST_NOISE * errors).all():
                 return _pooled(settled, curvature), noise, None
             return (
                 here,
@@ -134,16 +135,19 @@ def _settle(
             here = surface.visit(np.mean(targets, axis=0), here, states=True)
         except EngineError as error:
             return here, noise, str(error).rstrip(".")
-    return here, noise, f"its score was still beyond its noise after {_MOST_STEPS} steps"
+    return here, noise, f"its score was still beyond its noise after {_MOST_STEPS + most_averaged} steps"
 
 
-def maximise_by_score(surface: Surface, guide: Surface, pilot: Maximum) -> Maximum:
-    """`guide` is the surface of the approximation that the sampler corrects."""
+def maximise_by_score(surface: Surface, guide: Surface, pilot: Maximum, aim: float) -> Maximum:
+    """`guide` is the surface of the approximation that the sampler corrects.
+
+    `aim` is the Monte Carlo error that each estimate should have, in standard errors.
+    """
     here, curvature = surface.visit(pilot.visit.point, pilot.visit, states=True), pilot.curvature
     if curvature is None:
         return unfinished(here, "it starts from the laplace or the ekf fit, and neither converged")
     warnings = list(pilot.warnings)
-    here, noise, cause = _settle(surface, guide, here, curvature)
+    here, noise, cause = _settle(surface, guide, here, curvature, aim)
     if cause:
         return unfinished(here, cause)
     shifts = abs(here.point - pilot.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
@@ -155,5 +159,5 @@ def maximise_by_score(surface: Surface, guide: Surface, pilot: Maximum) -> Maxim
             warnings.append("The standard errors are those of the approximation that this fit began from.")
         elif measured:
             curvature = measured
-            here, noise, cause = _settle(surface, guide, here, curvature)
+            here, noise, cause = _settle(surface, guide, here, curvature, aim)
     return unfinished(here, cause) if cause else Maximum(here, curvature, tuple(warnings), noise)

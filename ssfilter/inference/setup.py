@@ -10,12 +10,14 @@ from ssfilter.compiler import source
 from ssfilter.compiler.needs import carries_derivative, find_needs
 from ssfilter.compiler.trace import Trace, trace
 from ssfilter.engines import engine_named
+from ssfilter.engines.panels import group_name
 from ssfilter.engines.protocol import Problem, Sampling
 from ssfilter.errors import InputError
 from ssfilter.inference import data as tables
 from ssfilter.inference.diagnosis import check_arguments
 from ssfilter.model.base import Model, model_name
 from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.model.traced import JUMPS
 
 
 @dataclass(frozen=True)
@@ -42,31 +44,36 @@ def default_parameters(model: Model, table: tables.Table) -> ParameterSet:
     return replace(declared, values=np.where(usable, values, declared.values))
 
 
-def first_moments(table: tables.Table, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first state's mean or guess and its variance, as if each row in turn were the first."""
-    tape, outputs = table.trace.tape, table.trace.outputs
+def first_guess(table: tables.Table, values: np.ndarray, name: str = "guess") -> np.ndarray:
+    """The first state's centre, or a diffuse one's spread, as if each row in turn were the first."""
     given = {"parameter": values, "column": table.rows.T}
-    mean, variance = tape.evaluate(
-        np.array([outputs["guess"], outputs["guess_variance"]]), given, len(table.rows)
-    )
-    return mean.T.copy(), variance.T
+    return table.trace.base.evaluate(name, given, len(table.rows)).T.copy()
 
 
-def _problem(table: tables.Table, values: np.ndarray) -> Problem:
-    guess, variance = first_moments(table, values)
-    steps = np.arange(len(guess))
-    for path in guess.T:
-        known = np.isfinite(path)
-        path[:] = np.interp(steps, steps[known], path[known]) if known.any() else 0.0
-    return Problem(table.trace, table.timeline.time, table.rows, guess, np.sqrt(abs(variance[0])))
+def _fill(path: np.ndarray, otherwise: float | None) -> None:
+    if (known := np.isfinite(path)).any():
+        path[:] = np.interp(np.arange(path.size), np.flatnonzero(known), path[known])
+    elif otherwise is not None:
+        path[:] = otherwise
+
+
+def problem_for(table: tables.Table, values: np.ndarray) -> Problem:
+    guess, spread = first_guess(table, values), abs(first_guess(table, values, "spread"))
+    problem = Problem(table.trace, table.timeline.time, table.rows, guess, spread)
+    for paths, otherwise in ((guess, 0.0), (spread, 3.0)):
+        for path in (path for path in paths.T if not np.isfinite(path).all()):
+            for group in problem.groups:
+                _fill(path[group], None)
+            _fill(path, otherwise)
+    return problem
 
 
 def _check_smooth(traced: Trace, parameters: ParameterSet) -> None:
-    tape, root = traced.tape, [int(traced.outputs["step_density"])]
-    reached = tape.reachable(root)
-    if not any(tape.instructions[at][0] in ("less", "less_equal", "floor", "ceil", "sign") for at in reached):
+    tape, roots = traced.base.tape, traced.step.tolist()
+    reached = tape.reachable(roots)
+    if not any(tape.instructions[at][0] in JUMPS for at in reached):
         return
-    smooth = find_needs(tape, root, carries_derivative)
+    smooth = find_needs(tape, roots, carries_derivative)
     for at in reached:
         instruction = tape.instructions[at]
         if instruction[:2] == ("input", "parameter") and at not in smooth and parameters.free[instruction[2]]:
@@ -76,29 +83,44 @@ def _check_smooth(traced: Trace, parameters: ParameterSet) -> None:
             )
 
 
+def _check_diffuse(problem: Problem) -> list[str]:
+    if not problem.trace.diffuse.any():
+        return []
+    observed, starts = problem.seen.any(axis=1), [group.start for group in problem.groups]
+    if not (counts := np.add.reduceat(observed, starts, dtype=int)).all():
+        name = group_name(problem, starts[int(counts.argmin())])
+        raise InputError(f"There are no observations in {name}, so its diffuse first state has no likelihood. Drop it.")
+    if not (late := [start for start in starts if not observed[start]]):
+        return []
+    subject = f"The first {int(observed.argmax())} row(s) have no observations"
+    if len(starts) > 1:
+        subject = f"{len(late)} group(s), first {group_name(problem, late[0])}, begin without observations"
+    return [
+        f"{subject}. The first state is diffuse there, so unless it is a random walk the empty rows change the "
+        "estimates. Drop them, if they are only padding."
+    ]
+
+
 def prepare(model: Model, data: Any, given: Values, fix: Values, to_estimate: bool) -> Setup:
     traced = trace(model)
     table, warnings = tables.read(traced, data)
     defaults = default_parameters(model, table)
     # The guess ignores the caller's values, so that one model and table have one likelihood surface.
-    problem = _problem(table, defaults.values)
+    problem = problem_for(table, defaults.values)
     if not problem.seen.any():
         raise InputError(f"The data have no observations: every value of {traced.observed[0]!r} is missing.")
     parameters = defaults.updated(given).updated(fix, fix=True)
     parameters.check(to_estimate)
     check_arguments(problem, parameters.values)
-    if to_estimate:
+    if to_estimate and not traced.jumps_with("latent"):  # noise smooths a jump, and particles can see that
         _check_smooth(traced, parameters)
-    if traced.diffuse.any() and (empty := int(problem.seen.any(axis=1).argmax())):
-        warnings.append(
-            f"The first {empty} row(s) have no observations. The first state is diffuse there, so unless it "
-            "is a random walk they change the estimates. Drop them, if they are only padding."
-        )
-    return Setup(model_name(model), problem, parameters, tuple(warnings))
+    return Setup(model_name(model), problem, parameters, (*warnings, *_check_diffuse(problem)))
 
 
 def unused_settings(engines: list[str], sampling: Sampling) -> list[str]:
-    given = [name for name in ("particles", "replicates") if getattr(sampling, name) is not None]
-    if not given or any(engine_named(name).samples for name in engines):
-        return []
-    return [f"The number of {' and of '.join(given)} has no effect on {' or '.join(engines)}."]
+    """Those that were given, and that none of these engines reads."""
+    unused = [] if "particle" in engines else ["resampling", "resample_below", "redraw"]
+    if not any(engine_named(name).samples for name in engines):
+        unused = ["particles", "replicates", "precision", *unused]
+    given = [name for name in unused if getattr(sampling, name) is not None]
+    return [f"The setting of {' and of '.join(given)} has no effect on {' or '.join(engines)}."] if given else []

@@ -7,17 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ssfilter.compiler.trace import Trace, trace
+from ssfilter.compiler.tape import Tape, View, inputs
+from ssfilter.compiler.trace import EFFECT_COLUMN, Observation, Trace, trace
 from ssfilter.engines.paths import run_forward
 from ssfilter.engines.protocol import Problem, Sampling
 from ssfilter.errors import InputError
 from ssfilter.inference import data as tables
 from ssfilter.inference import text
-from ssfilter.inference.diagnosis import check_arguments, describe, find_fault, inputs_along
-from ssfilter.inference.setup import default_parameters, first_moments
+from ssfilter.inference.diagnosis import check_arguments, describe, find_fault
+from ssfilter.inference.setup import default_parameters, first_guess, problem_for
 from ssfilter.model.base import Model
-from ssfilter.model.distributions import Diffuse
+from ssfilter.model.distributions import Diffuse, Transformed
+from ssfilter.model.distributions.base import draw
 from ssfilter.model.parameters import Values
+from ssfilter.model.traced import uncompiled
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,46 +53,44 @@ def _first_state(traced: Trace, guess: np.ndarray, given: ArrayLike | None) -> n
     return first
 
 
-def _check_no_feedback(traced: Trace) -> None:
+def check_no_feedback(traced: Trace, verb: str) -> None:
     """Observations are drawn after the states, and in order, so each law may read only earlier ones."""
     names, pending = list(traced.columns), set(traced.observed)
     for part in traced.parts:
-        roots = [at for positions in part.arguments.values() for at in positions.flat]
-        read = (traced.tape.instructions[at] for at in traced.tape.reachable(roots))
-        early = [
-            names[step[2]] for step in read if step[:2] == ("input", "column") and names[step[2]] in pending
-        ]
-        if early and part.family is not Diffuse:
-            raise InputError(
-                f"This model cannot be simulated: {part.method}() reads the observation {early[0]!r}."
-            )
+        tape = Tape()
+        roots = [*part.law.arguments.values(), part.law.result if isinstance(part.law, Transformed) else []]
+        read = (tape.instructions[at] for at in tape.reachable(at for root in roots for at in tape.record(root).flat))
+        early = [names[step[2]] for step in read if step[:2] == ("input", "column") and names[step[2]] in pending]
+        if early and not isinstance(part.law, Diffuse):
+            raise InputError(f"This model cannot be {verb}: {part.method}() reads the observation {early[0]!r}.")
         pending -= set(part.columns)
+
+
+def observation_sampler(observed: Observation) -> View:
+    law = observed.law
+    try:
+        with uncompiled(), np.errstate(all="ignore"):
+            return View.of({"value": draw(law, inputs("noise", law.noise_count))})
+    except InputError as error:
+        raise InputError(f"Column {observed.columns[0]!r} cannot be drawn: {error}.") from None
 
 
 def _observe(problem: Problem, values: np.ndarray, path: np.ndarray, rng: np.random.Generator) -> None:
     """Overwrite the observations in the problem's rows, keeping their gaps if they have any values."""
-    traced, given = problem.trace, inputs_along(problem, values, path)
-    for part in (part for part in traced.parts if part.columns):
+    traced, given = problem.trace, problem.inputs(values, path)
+    for observed, part in zip(traced.observations, (part for part in traced.parts if part.columns), strict=True):
         columns = [traced.columns[name] for name in part.columns]
         wanted = ~np.isnan(problem.rows[:, columns])
-        arguments = {
-            name: np.moveaxis(traced.tape.evaluate(positions, given, problem.steps), -1, 0)
-            for name, positions in part.arguments.items()
-        }
-        usable = {name: np.where(np.isfinite(x), x, 0.0) for name, x in arguments.items()}
-        finite = np.all([np.isfinite(x) for x in arguments.values() if x.ndim == 2], axis=0)
-        wrong = (wanted & ~finite).any(axis=1)
-        try:
-            drawn = part.family.draw(rng, {name: x[wanted.any(axis=1)] for name, x in usable.items()})
-        except ValueError:
-            wrong[np.argmax([abs(x).max() for x in next(iter(usable.values()))])] = True
-        if wrong.any():
-            raise InputError(
-                f"The simulation broke down: {describe(problem, part, int(wrong.argmax()), given)}."
-            )
-        result = np.full(wanted.shape, np.nan)
-        result[wanted.any(axis=1)] = drawn
-        problem.rows[:, columns] = np.where(wanted, result, np.nan)
+        given["noise"] = rng.standard_normal((observed.law.noise_count, problem.steps))
+        drawn = observation_sampler(observed).evaluate("value", given, problem.steps).T
+        if (wrong := (wanted & ~np.isfinite(drawn)).any(axis=1)).any():
+            raise InputError(f"The simulation broke down: {describe(problem, part, int(wrong.argmax()), given)}.")
+        problem.rows[:, columns] = np.where(wanted, drawn, np.nan)
+
+
+def _draw_effects(problem: Problem, rng: np.random.Generator) -> None:
+    for rows in problem.populations if problem.trace.across else ():
+        problem.rows[rows, EFFECT_COLUMN] = rng.standard_normal()
 
 
 def simulate(
@@ -106,7 +107,7 @@ def simulate(
     first state is `first_state`, or else the model's guess. Without a `seed`, each call differs.
     """
     traced, rng = trace(model), np.random.default_rng(Sampling(seed=seed).seed)
-    _check_no_feedback(traced)
+    check_no_feedback(traced, "simulated")
     frame = (
         pd.DataFrame(index=pd.RangeIndex(max(int(data), 0))) if isinstance(data, numbers.Integral) else data
     )
@@ -116,14 +117,16 @@ def simulate(
     chosen = (default_parameters(model, table) if has_values else traced.parameters).updated(parameters)
     chosen.check(to_estimate=False)
     values, steps = chosen.values, len(table.rows)
-    noise = rng.standard_normal((steps, len(traced.state_names)))
-    noise[0, traced.diffuse] = _first_state(traced, first_moments(table, values)[0][0], first_state)
+    noise, guess = rng.standard_normal((steps, traced.noises)), first_guess(table, values)
+    for start in np.flatnonzero(table.rows[:, 0]):
+        noise[start, traced.diffuse_noises] = _first_state(traced, guess[start], first_state)
     for name, position in zip(traced.observed, observed, strict=True):
         if not has_values or tables.match_column(table.source, name) is None:
             table.rows[:, position] = 0.0  # a value to overwrite, which marks the entry as wanted
-    if error := tables.missing_covariate(table, traced.outputs["step_density"]):
+    if error := tables.missing_covariate(table, traced.step):
         raise error
-    problem = Problem(traced, table.timeline.time, table.rows, noise, noise[0])
+    problem = problem_for(table, values)
+    _draw_effects(problem, rng)
     check_arguments(problem, values)
     path = run_forward(problem, values, noise)
     if fault := find_fault(problem, values, path):
@@ -133,7 +136,7 @@ def simulate(
             f"The simulation broke down at {problem.place(int(finite.argmin()))}: a state is not finite."
         )
     _observe(problem, values, path, rng)
-    derived = traced.tape.evaluate(traced.outputs["derived"], inputs_along(problem, values, path), steps)
+    derived = traced.base.evaluate("derived", problem.inputs(values, path), steps)
     logged = np.array(list(traced.derived.values()), dtype=bool)
     derived[logged] = np.exp(derived[logged])
     return Simulation(

@@ -8,6 +8,9 @@ from ssfilter.engines.protocol import Engine, Evaluation
 from ssfilter.errors import EngineError
 from ssfilter.model.parameters import ParameterSet
 
+# For an engine without a gradient: a step that balances rounding against curvature.
+_STEP = 1e-5
+
 
 @dataclass(frozen=True)
 class Visit:
@@ -34,20 +37,30 @@ class Surface:
         """A large change in each coordinate, before anything is known of the surface."""
         return np.where(self.parameters.bounded, 1.0, np.maximum(1.0, abs(point)))
 
+    def value(self, point: np.ndarray, near: Evaluation | None = None, states: bool = False) -> Evaluation:
+        return self.engine.evaluate(self.parameters.natural(point)[0], states=states, near=near)
+
+    def _differences(self, point: np.ndarray, here: Evaluation) -> np.ndarray:
+        sizes = _STEP * self.scale(point)
+        rises = [self.value(point + step, here).loglik - self.value(point - step, here).loglik for step in np.diag(sizes)]
+        return np.array(rises) / (2 * sizes)
+
     def visit(self, point: np.ndarray, near: Visit | None = None, states: bool = False) -> Visit:
         values, slope = self.parameters.natural(point)
         found = self.engine.evaluate(
-            values, gradient=True, states=states, near=near.evaluation if near else None
+            values, gradient=self.engine.has_gradient, states=states, near=near.evaluation if near else None
         )
-        assert found.gradient is not None
         with np.errstate(all="ignore"):
-            gradient = found.gradient[self.parameters.free] * slope
+            if found.gradient is None:
+                gradient = self._differences(point, found)
+            else:
+                gradient = found.gradient[self.parameters.free] * slope
         if not np.isfinite(gradient).all():
             name = self.parameters.free_names[int(np.isfinite(gradient).argmin())]
             raise EngineError(f"The log-likelihood has no finite derivative by {name} at these values.")
         return Visit(point, found, gradient)
 
-    def attempt(self, point: np.ndarray, near: Visit, states: bool = False) -> Visit | None:
+    def attempt(self, point: np.ndarray, near: Visit | None, states: bool = False) -> Visit | None:
         try:
             return self.visit(point, near, states)
         except EngineError:

@@ -63,6 +63,12 @@ def report(*blocks: str) -> Text:
     return Text("\n\n".join(block for block in blocks if block))
 
 
+def labels(index: pd.Index, key: str) -> dict[str, Any]:
+    """An index for JSON. A panel's has its groups apart from its times."""
+    groups = {"group": index.droplevel(-1)} if index.nlevels > 1 else {}
+    return groups | {key: index.get_level_values(-1)}
+
+
 def strict(value: Any) -> Any:
     """The same in JSON's own types, with None for what is not finite."""
     if isinstance(value, dict):

@@ -19,6 +19,8 @@ class Timeline:
     #: For each step, the position of its row in the table, or -1 if it has none.
     rows: np.ndarray
     notes: tuple[str, ...] = ()
+    #: In a panel, whether each step is the first of its group.
+    first: np.ndarray | None = None
 
 
 def in_order(frame: pd.DataFrame, place: Place) -> Timeline:

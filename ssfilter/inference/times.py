@@ -53,7 +53,7 @@ def _without_second_year(text: pd.Series) -> pd.Series:
     return years[0] if ((years[0] + 1) % 100 == years[1]).all() else text
 
 
-def _parsed(times: pd.Index, place: Place) -> pd.Index:
+def parsed(times: pd.Index, place: Place) -> pd.Index:
     """Numbers or dates where the text is that, and else the labels as they are."""
     if times.hasnans:
         raise InputError(f"{place(int(times.isna().argmax()))}: {times.name} is missing.")
@@ -106,15 +106,13 @@ def _within_years(frame: pd.DataFrame, years: pd.Index, place: Place) -> pd.Inde
 def _candidates(frame: pd.DataFrame, place: Place) -> list[pd.Index]:
     """The first must be sound. A later one that is not, such as a clock time with blanks, is no time."""
     index = frame.index
-    if isinstance(index, pd.MultiIndex):
-        raise InputError("The data's index has several levels. Give one series, with one row for each step.")
     if index.name is not None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return [_parsed(index.rename("date" if index.name is None else index.name), place)]
+        return [parsed(index.rename("date" if index.name is None else index.name), place)]
     columns = [pd.Index(frame[name], name=name) for name in time_columns(frame)]
-    found = [_parsed(column, place) for column in columns[:1]]
+    found = [parsed(column, place) for column in columns[:1]]
     for column in columns[1:]:
         with contextlib.suppress(InputError):
-            found.append(_parsed(column, place))
+            found.append(parsed(column, place))
     return found
 
 

@@ -6,6 +6,7 @@ Intervals reach two standard errors to each side, as SAM's do, on the scale on w
 import numpy as np
 import pandas as pd
 
+from ssfilter.compiler.trace import EFFECT_COLUMN
 from ssfilter.engines.protocol import Problem
 from ssfilter.inference.maximum import Maximum
 from ssfilter.model.parameters import ParameterSet
@@ -60,12 +61,15 @@ def state_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataFrame]:
 
 def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum) -> dict[str, pd.DataFrame]:
     """By the delta method, at the estimated states."""
-    states, curvature, n = maximum.visit.evaluation.states, maximum.curvature, problem.size
+    states, curvature = maximum.visit.evaluation.states, maximum.curvature
     if states is None or not problem.trace.derived:
         return {}
+    data, n = problem.rows.T.copy(), states.mean.shape[1]
+    if problem.trace.across:
+        data[EFFECT_COLUMN] = states.mean[:, -1]
     values, slope = parameters.natural(maximum.visit.point)
     kernel, path, count = problem.kernel("derived"), states.mean.T, len(problem.trace.derived)
-    output = kernel(problem.steps, values, problem.rows.T, path, path, np.zeros(0))
+    output = kernel(problem.steps, values, data, path, path, np.zeros(0))
     rows, columns = kernel.patterns["jacobian_rows"], kernel.patterns["jacobian_columns"]
     tables = {}
     for k, (name, logged) in enumerate(problem.trace.derived.items()):

@@ -12,6 +12,7 @@ from ssfilter.inference.results import Fit
 LARGEST_ERROR, LARGEST_SHIFT = 1.0, 0.5
 # An unbiased estimate exceeds the truth by this much with a probability under e^-5 (Markov's inequality).
 _IMPOSSIBLE_EXCESS = 5.0
+_LARGEST_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,9 @@ class Verdict:
 
 
 def is_trusted(found: Evaluation | None) -> bool:
+    """Whether an evaluation is exact, up to a small error that it has measured."""
+    if found is not None and found.tolerance is not None:
+        return found.tolerance < _LARGEST_TOLERANCE
     return found is not None and found.sampling is not None and not found.sampling.doubts
 
 
@@ -44,11 +48,11 @@ def exceeds(sampled: Evaluation, other: Evaluation) -> bool:
 
 
 def refutation(found: Evaluation, others: Mapping[str, Evaluation]) -> str | None:
-    """Why a sampler is wrong, if another finds more likelihood at the same values than chance allows."""
+    """Why an engine that should be exact is wrong, if another finds more likelihood at the same values than chance allows."""
     for name, other in others.items():
-        if other.sampling and exceeds(other, found):
+        if (other.sampling or is_trusted(other)) and exceeds(other, found):
             return (
-                f"the {name} filter finds a log-likelihood {other.loglik - found.loglik:.1f} higher "
+                f"the engine {name} finds a log-likelihood {other.loglik - found.loglik:.1f} higher "
                 "at the same values, so it misses likely states; they may have several modes"
             )
     return None
@@ -58,15 +62,14 @@ def _shifts(fit: Fit, referee: Fit, on_log_scale: Mapping[str, bool]) -> Iterato
     """Each shift, its Monte Carlo error, and what shifted."""
     reference = referee.parameters
     errors = reference["se"].fillna(fit.parameters["se"])
-    noise = (
-        (reference["monte_carlo_se"] / errors).fillna(0.0) if "monte_carlo_se" in reference else errors * 0
-    )
+    own, theirs = (table.get("monte_carlo_se", errors * 0).fillna(0.0) for table in (fit.parameters, reference))
+    noise = ((own**2 + theirs**2) ** 0.5 / errors).fillna(0.0)
     for name, shift in (abs(fit.estimates - referee.estimates) / errors).dropna().items():
         yield shift, noise[str(name)], str(name)
     for name, table in referee.derived.items():
-        ours, theirs, se = (x.to_numpy() for x in (fit.derived[name].estimate, table.estimate, table.se))
+        ours, exact, se = (x.to_numpy() for x in (fit.derived[name].estimate, table.estimate, table.se))
         with np.errstate(all="ignore"):
-            shifts = abs(theirs * np.log(ours / theirs) if on_log_scale[name] else ours - theirs) / se
+            shifts = abs(exact * np.log(ours / exact) if on_log_scale[name] else ours - exact) / se
         step = int(np.where(np.isfinite(shifts), shifts, -1).argmax())
         if np.isfinite(shifts[step]):
             place = f"{name} at {place_in(table.index, step)}"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ssfilter.errors import InputError
-from ssfilter.model.parameters import Parameter
+from ssfilter.model.parameters import Parameter, Varying
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +55,13 @@ def declared_parameters(model: Model) -> dict[str, Parameter]:
     attributes: dict[str, Any] = {}
     for owner in (*reversed(type(model).__mro__), model):
         attributes |= vars(owner)
-    return {name: value for name, value in attributes.items() if isinstance(value, Parameter)}
+    declared: dict[str, Parameter] = {}
+    for name, value in attributes.items():
+        if isinstance(value, Parameter):
+            declared[name] = value
+        if isinstance(value, Varying):
+            declared[f"{name}_{value.across}_sd"] = value.sd
+    return declared
 
 
 def model_name(model: Model) -> str:

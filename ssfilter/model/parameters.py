@@ -79,6 +79,29 @@ class Between(Parameter):
         super().__init__(float(low), float(high), start, labels, fixed)
 
 
+class Varying(Parameter):
+    """A parameter that differs between populations, and is normal across them on its working scale.
+
+    `across` names the first level of the panel's index. The parameter itself becomes the median, and
+    NAME_ACROSS_sd, which starts at `sd`, is estimated beside it. A vector's elements move together.
+    """
+
+    def __init__(self, parameter: Parameter, across: str = "population", sd: float = 0.5) -> None:
+        if not isinstance(parameter, Parameter) or isinstance(parameter, Varying):
+            raise InputError(f"sf.Varying takes a parameter, such as sf.Positive(0.5), and got {parameter!r}")
+        vars(self).update(vars(parameter))
+        self.across, self.sd = across, Positive(sd)
+
+    def shifted(self, median: Any, shift: Any) -> Any:
+        """The value that lies `shift` from the median on the working scale."""
+        if math.isfinite(self.low) and math.isfinite(self.high):
+            above = (median - self.low) * np.exp(shift)
+            return self.low + (self.high - self.low) * above / (above + self.high - median)
+        if math.isfinite(self.low):
+            return self.low + (median - self.low) * np.exp(shift)
+        return self.high - (self.high - median) * np.exp(-shift) if math.isfinite(self.high) else median + shift
+
+
 @dataclass(frozen=True, eq=False)
 class ParameterSet:
     """Every element of every parameter, in one order, with current values on the natural scale.

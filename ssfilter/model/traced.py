@@ -7,8 +7,11 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
+from operator import attrgetter
 from typing import Any, NoReturn
 
 import numpy as np
@@ -20,14 +23,30 @@ SMOOTH = (
     *("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "erf", "absolute", "power"),
     *("add", "subtract", "multiply", "divide", "negative"),
 )
-STEPPED = (
-    *("floor", "ceil", "sign", "less", "less_equal", "equal", "not_equal", "isnan"),
-    *("logical_and", "logical_or", "logical_not"),
-)
+#: Where one of these changes, whatever reads it may jump.
+JUMPS = ("floor", "ceil", "sign", "less", "less_equal")
+# A seam is `less` between two branches that meet, as those of a maximum do.
+STEPPED = (*JUMPS, "seam", "equal", "not_equal", "isnan", "logical_and", "logical_or", "logical_not")
+
+_uncompiled = ContextVar("uncompiled", default=False)
+
+
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """For expressions that NumPy will evaluate, and that may therefore use all of `scipy.special`."""
+    token = _uncompiled.set(True)
+    try:
+        yield
+    finally:
+        _uncompiled.reset(token)
 
 
 def numpy_function(op: str) -> Callable[..., Any]:
-    return np.vectorize(math.erf, otypes=[float]) if op == "erf" else getattr(np, op)
+    if op == "erf" or "." in op:
+        import scipy
+
+        return attrgetter(op if "." in op else "special.erf")(scipy)
+    return np.less if op == "seam" else getattr(np, op)
 
 
 class Traced:
@@ -104,7 +123,7 @@ def apply(op: str, *args: Any) -> Any:
         if type(first) is float or (type(args[1]) is float and type(last) is float and args[1] == last):
             return args[1] if type(first) is float and first else last
         return Traced(op, args)
-    if type(first) is float and type(last) is float:
+    if type(first) is float and type(last) is float and all(type(arg) is float for arg in args[1:-1]):
         with np.errstate(all="ignore"):
             return float(numpy_function(op)(*args))
     if type(last) is float and last == _NEUTRAL.get(op):
@@ -138,7 +157,7 @@ def _power(base: Any, exponent: Any) -> Any:
     if type(base) is Traced and base.op == "exp":
         return apply("exp", base.args[0] * exponent)
     if type(exponent) is Traced:  # the derivative by the exponent has a log(0) where the base is zero
-        return apply("where", apply("less", 0.0, exponent) & (base == 0), 0.0, apply("power", base, exponent))
+        return apply("where", apply("seam", 0.0, exponent) & (base == 0), 0.0, apply("power", base, exponent))
     return apply("power", base, exponent)
 
 
@@ -147,23 +166,29 @@ def _choose(first: Any, second: Any, second_wins: Any) -> Any:
     return apply("where", apply("logical_or", second_wins, apply("isnan", second)), second, first)
 
 
-def _log_gamma(x: Any) -> Any:
-    """Stirling's series, for x > 0. Below 10 it uses Γ(x) = Γ(x + 10) / (x (x + 1) ... (x + 9))."""
-    small = apply("less", x, 10.0)
-    z = x + 10.0 * small
-    inverse = apply("divide", 1.0, z)
+def stirling_error(x: Any) -> Any:
+    """log Γ(x) less Stirling's approximation, for x of 10 or more."""
+    inverse = np.reciprocal(x)
     series: Any = 0.0
     for coefficient in (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
         series = series * (inverse * inverse) + coefficient
+    return series * inverse
+
+
+def _log_gamma(x: Any) -> Any:
+    """For x > 0. Below 10 it uses Γ(x) = Γ(x + 10) / (x (x + 1) ... (x + 9))."""
+    small = apply("seam", x, 10.0)
+    z = x + 10.0 * small
     rising = apply("log", x) + apply("log", math.prod(x + k for k in range(1, 10)))
-    stirling = (z - 0.5) * apply("log", z) - z + 0.5 * math.log(2 * math.pi) + series * inverse
+    stirling = (z - 0.5) * apply("log", z) - z + 0.5 * math.log(2 * math.pi) + stirling_error(z)
     return stirling - apply("where", small, rising, 0.0)
 
 
 def _log_add_exp(a: Any, b: Any) -> Any:
-    # Two smooth branches, rather than an absolute value, keep the derivatives right where a = b.
-    branches = (high + apply("log1p", apply("exp", low - high)) for high, low in ((b, a), (a, b)))
-    return apply("where", apply("less", a, b), *branches)
+    # Selections, rather than an absolute value, keep the derivatives right where a = b.
+    ordered = apply("seam", a, b)
+    high, low = apply("where", ordered, b, a), apply("where", ordered, a, b)
+    return high + apply("where", apply("equal", low, -math.inf), 0.0, apply("log1p", apply("exp", low - high)))
 
 
 RULES: dict[str, Callable[..., Any]] = {op: partial(apply, op) for op in (*SMOOTH, *STEPPED, "where")}
@@ -186,15 +211,15 @@ RULES |= {
     "bitwise_and": RULES["logical_and"],
     "bitwise_or": RULES["logical_or"],
     "invert": RULES["logical_not"],
-    "maximum": lambda a, b: _choose(a, b, apply("less", a, b)),
-    "minimum": lambda a, b: _choose(a, b, apply("less", b, a)),
+    "maximum": lambda a, b: _choose(a, b, apply("seam", a, b)),
+    "minimum": lambda a, b: _choose(a, b, apply("seam", b, a)),
     "logaddexp": _log_add_exp,
     "expit": lambda x: apply("exp", -_log_add_exp(0.0, -x)),
     "logit": lambda p: apply("log", p) - apply("log1p", -p),
     "gammaln": _log_gamma,
     "ndtr": lambda x: 0.5 + 0.5 * apply("erf", x / math.sqrt(2)),
     "clip": lambda x, low, high: RULES["minimum"](RULES["maximum"](x, low), high),
-    "isfinite": lambda x: apply("less", abs(x), math.inf),
+    "isfinite": lambda x: apply("seam", abs(x), math.inf),
     "isinf": lambda x: apply("equal", abs(x), math.inf),
     **dict.fromkeys(("radians", "deg2rad"), lambda x: x * (math.pi / 180)),
     **dict.fromkeys(("degrees", "rad2deg"), lambda x: x * (180 / math.pi)),
@@ -271,9 +296,13 @@ def as_array(values: Any) -> TracedArray:
 
 
 def elementwise(name: str, *operands: Any) -> Any:
+    """`name` is one of the rules, or a function's place in SciPy, such as "special.gammainc"."""
     arrays = (as_array(operand).view(np.ndarray) for operand in operands)
+    if "." in name and not _uncompiled.get():
+        raise InputError(f"the function {name.rpartition('.')[2]} is not one that a model can use")
+    rule = partial(apply, name) if "." in name else RULES[name]
     with np.errstate(all="ignore"):  # a constant NaN raises the processor's flag when Python compares it
-        return _wrapped(np.frompyfunc(RULES[name], len(operands), 1)(*arrays))
+        return _wrapped(np.frompyfunc(rule, len(operands), 1)(*arrays))
 
 
 def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -281,6 +310,8 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: d
     target = options.pop("out", (None,))[0]
     if name == "matmul":
         result = np.matmul(*_plain(inputs))
+    elif _uncompiled.get() and (name == "ndtr" or name not in RULES) and not hasattr(np, name):
+        result = elementwise(f"special.{name}", *inputs)
     elif name not in RULES:
         raise InputError(f"the function {name} is not one that a model can use")
     elif method == "__call__" and all(type(operand) in (Traced, float) for operand in inputs):
@@ -339,3 +370,7 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 def log_gamma(x: Any) -> Any:
     return elementwise("gammaln", x)
+
+
+def normal_cdf(x: Any) -> Any:
+    return elementwise("special.ndtr" if _uncompiled.get() else "ndtr", x)

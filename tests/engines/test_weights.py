@@ -3,8 +3,9 @@ import pytest
 from scipy import stats
 
 from ssfilter.compiler.kernels import common_kernel
-from ssfilter.engines.noise import BATCH, fill_normal, noise_buffer
-from ssfilter.engines.weights import keep_largest, pareto_shape, systematic
+from ssfilter.engines.sampling.noise import BATCH, fill_normal, noise_buffer
+from ssfilter.engines.sampling.resampling import systematic
+from ssfilter.engines.sampling.weights import keep_largest, pareto_shape
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -34,3 +34,7 @@ def fill_normal(kernel: int, buffer: np.ndarray, counter: np.ndarray) -> None:
     for start in range(0, buffer.size - BATCH, BATCH):
         fill_uniform(scratch, counter)
         call_kernel(kernel, half, half, scratch, scratch, scratch, scratch[half:], scratch, buffer[start:])
+
+
+def new_counter(rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(2**64, size=1, dtype=np.uint64)

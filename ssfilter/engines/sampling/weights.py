@@ -1,4 +1,4 @@
-"""Particle weights: normalising them, resampling by them, and judging their tail."""
+"""Particle weights: normalising them, and judging their tail."""
 
 import math
 
@@ -46,33 +46,6 @@ def exponentiate(
             if math.isnan(weights[i]):
                 weights[i], log_weights[i] = 0.0, -math.inf
                 undefined += 1
-
-
-@jit
-def systematic(weights: np.ndarray, total: float, offset: float, ancestors: np.ndarray, count: int) -> None:
-    """Systematic resampling without a branch to mispredict: mark where each run of copies starts.
-
-    `ancestors` needs room for `count` + 1 entries, and `offset` is uniform between 0 and 1.
-    """
-    for i in range(count):
-        ancestors[i] = 0
-    last = count - 1
-    while weights[last] == 0:  # so that rounding never copies a dead particle at the end
-        last -= 1
-    position, scale = offset, count / total
-    for i in range(last):
-        position += weights[i] * scale
-        ancestors[min(np.uint32(position), np.uint32(count))] = i + 1
-    parent = np.uint32(0)
-    for i in range(count):
-        parent = max(parent, ancestors[i])
-        ancestors[i] = parent
-
-
-@jit
-def copy_ancestors(source: np.ndarray, target: np.ndarray, ancestors: np.ndarray, count: int) -> None:
-    for i in range(count):
-        target[i] = source[ancestors[i]]
 
 
 @jit

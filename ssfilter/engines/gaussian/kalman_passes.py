@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.engines.gaussian.unscented import Sigma, linearise
 from ssfilter.engines.native import call_kernel, jit
 
 
@@ -79,10 +80,13 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @jit
 def forward(
-    kernel: int, values: np.ndarray, rows: np.ndarray, seen: np.ndarray, at: Layout,
+    kernel: int, sigma: Sigma | None, values: np.ndarray, rows: np.ndarray, seen: np.ndarray, at: Layout,
     guess: np.ndarray, diffuse: np.ndarray, history: History, squares: np.ndarray,
 ) -> tuple[int, float]:  # fmt: skip
-    """Adds Σ e e'/s to `squares`. Returns -1, or the step that failed; and Σ log(2π s)."""
+    """Adds Σ e e'/s to `squares`. Returns -1, or the step that failed; and Σ log(2π s).
+
+    Each step is made linear by the kernel's derivatives, or if `sigma` is given by sigma points.
+    """
     n, terms = guess.size, 1 + diffuse.size
     state, spare = guess.copy(), np.zeros(n)
     mean, moved, cov, work = np.zeros((terms, n)), np.zeros((terms, n)), np.zeros((n, n)), np.zeros((n, n))
@@ -90,7 +94,10 @@ def forward(
     for t in range(rows.shape[0]):
         slot = min(t, history.cov.shape[0] - 1)
         out = history.linearisation[slot]
-        call_kernel(kernel, 1, 1, values, rows[t], state, state, values, out)
+        if sigma is None:
+            call_kernel(kernel, 1, 1, values, rows[t], state, state, values, out)
+        else:
+            linearise(sigma, values, rows[t], state, cov, out)
         _transform(mean, moved, out[at.transition :], at.transition_rows, at.transition_columns)
         for c in range(terms):
             for i in range(n):  # the first state is forgotten geometrically; stop short of slow subnormals

@@ -1,0 +1,1 @@
+"""Engines that take the states to be normal: the Kalman filters and the Laplace approximation."""

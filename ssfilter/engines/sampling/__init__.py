@@ -1,0 +1,1 @@
+"""Engines that sample the states, and measure their own error."""

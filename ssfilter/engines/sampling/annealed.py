@@ -1,0 +1,164 @@
+"""Annealed importance sampling (Neal 2001), from the Laplace Gaussian to the true distribution of the path.
+
+Chains pass through a rising series of temperatures, with a Hamiltonian move at each, and gain weight on
+the way. The mean weight estimates the true likelihood over Laplace's, without bias. A pilot run, which is
+then discarded, chooses the temperatures and the size of the moves.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssfilter.compiler.kernels import common_kernel
+from ssfilter.engines.gaussian.laplace import Gaussian, Laplace
+from ssfilter.engines.protocol import Evaluation, Problem, Sampling
+from ssfilter.engines.sampling import hamiltonian
+from ssfilter.engines.sampling.guided import states_around
+from ssfilter.engines.sampling.hamiltonian import Target, new_chains
+from ssfilter.engines.sampling.noise import new_counter
+from ssfilter.engines.sampling.replicates import (
+    DONE,
+    LARGEST_SHAPE,
+    STOP,
+    Replicator,
+    Run,
+    check_memory,
+    combine,
+    evenly_spaced,
+)
+from ssfilter.engines.sampling.weights import pareto_shape, tail_length
+
+_TITLE = "Annealed sampling"
+# Chains come in whole vectors of a kernel's lanes.
+_CHAINS = 32
+_PILOT = np.linspace(0, 1, 41)
+_FEWEST_TEMPERATURES, _AIMED_ACCEPTANCE = 20, 0.75
+# Moves at the last temperature, over which the score and the states are averaged.
+_FINAL_MOVES = 24
+# The variance of the log weights to aim for, whatever the precision: beyond it their mean is unreliable.
+_LARGEST_VARIANCE = 0.3
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """At each of the pilot's temperatures: the angle of a leap, and the distance from the start.
+
+    Distance is the integral of the excess's standard deviation. Equal distances add equal variance.
+    """
+
+    angles: np.ndarray
+    distances: np.ndarray
+
+    def schedule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        heats = np.interp(np.linspace(0, self.distances[-1], count + 1), self.distances, _PILOT)
+        return heats, np.interp(heats, _PILOT, self.angles)
+
+
+class AnnealedSampler:
+    samples = True
+
+    def __init__(self, problem: Problem, sampling: Sampling) -> None:
+        self.problem, self.sampling, layout = problem, sampling, problem.trace.layout
+        self.laplace = Laplace(problem, sampling)
+        self.has_gradient = not (layout.mapped and problem.trace.jumps_with("previous"))
+        self.replicator = Replicator(sampling, stream=3)
+        # More particles mean more runs, since a small run stays in the processor's cache.
+        self.replicator.count *= -(-(sampling.particles or _CHAINS) // _CHAINS)
+        check_memory(sampling.particles or 1, 200)
+        check_memory(_CHAINS, 8 * problem.steps * layout.variables)
+        self.kernels = (
+            problem.kernel("mapped_lanes").address if layout.mapped else 0,
+            problem.kernel("path_gradient").address,
+            common_kernel("normal_pairs").address,
+        )
+        self._plan: _Plan | None = None
+        self._temperatures = 0
+
+    def _pilot(self, target: Target) -> _Plan:
+        def run(rng: np.random.Generator, signals: np.ndarray) -> np.ndarray:
+            chains, trial, counter = new_chains(target, _CHAINS), new_chains(target, _CHAINS), new_counter(rng)
+            hamiltonian.start(target, chains, counter)
+            angle, found = 0.8, np.zeros((2, _PILOT.size))
+            for k, heat in enumerate(np.maximum(_PILOT, 0.2 * _PILOT[1])):
+                for _ in range(0 if signals[STOP] else 2):
+                    accepted = hamiltonian.move(target, chains, trial, heat, angle, counter)
+                    angle = min(max(angle * math.exp(accepted - _AIMED_ACCEPTANCE), 1e-3), 0.5 * math.pi)
+                excess = chains.excess[np.isfinite(chains.excess)]
+                found[:, k], signals[DONE] = (angle, excess.std() if excess.size else 0.0), k
+            return found
+
+        angles, spreads = np.mean(self.replicator.run("Tuning the annealing", _PILOT.size, run, count=2), axis=0)
+        spreads = np.convolve(np.pad(spreads, 1, mode="edge"), [0.25, 0.5, 0.25], "valid") + 1e-3
+        return _Plan(angles, np.append(0, np.cumsum(0.5 * (spreads[1:] + spreads[:-1]) * np.diff(_PILOT))))
+
+    def _attempt(self, target: Target, guide: Gaussian, plan: _Plan, count: int, paths: bool) -> Evaluation:
+        problem, (heats, angles), pooled = self.problem, plan.schedule(count), []
+        kernel, n = problem.kernel("score").address if paths else 0, problem.size
+
+        def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
+            chains, trial = new_chains(target, _CHAINS), new_chains(target, _CHAINS)
+            counter, log_weights = new_counter(rng), np.zeros(_CHAINS)
+            hamiltonian.start(target, chains, counter)
+            undefined = float(np.isinf(chains.excess).mean())
+            for k in range(1, count + 1):
+                log_weights += (heats[k] - heats[k - 1]) * chains.excess
+                if signals[STOP] or np.isinf(top := log_weights.max()):
+                    return Run(math.nan, 0.0, -1, undefined)
+                hamiltonian.move(target, chains, trial, heats[k], angles[k], counter)
+                signals[DONE] = k
+            pooled.append(log_weights)
+            weights = np.exp(log_weights - top)
+            loglik, shares = guide.loglik + top + math.log(weights.mean()), weights / weights.sum()
+            result = Run(loglik, _CHAINS, -1, undefined)
+            if not paths:
+                return result
+            score, mean, squares = np.zeros(target.values.size), np.zeros((problem.steps, n)), np.zeros((problem.steps, n, n))
+            last = []
+            for _ in range(_FINAL_MOVES):
+                hamiltonian.move(target, chains, trial, 1.0, angles[-1], counter)
+                hamiltonian.accumulate(target, chains, kernel, shares / _FINAL_MOVES, score, mean, squares)
+                last.append(chains.deviations[-1].T[evenly_spaced(shares, _CHAINS)])
+            return replace(result, score=score, states=states_around(guide, mean, squares, np.vstack(last)))
+
+        found = combine(_TITLE, problem, self.replicator.run("Annealing", count, run), _CHAINS)
+        return _with_tail_check(found, np.sort(np.concatenate(pooled)))
+
+    def evaluate(
+        self,
+        values: np.ndarray,
+        *,
+        gradient: bool = False,
+        states: bool = False,
+        near: Evaluation | None = None,
+    ) -> Evaluation:
+        problem, guide = self.problem, self.laplace.approximate(values, near)
+        n, paths = guide.layout.variables, gradient or states
+        target = Target(self.kernels, values, problem.rows, guide.mode, guide.band, guide.layout.mapped, -guide.cost)
+        if self._plan is None or not (near and (paths or self.sampling.common)):
+            self._plan, self._temperatures = self._pilot(target), 0
+        plan = self._plan
+        leaps = float(np.ceil(0.5 * math.pi / plan.angles).clip(max=10).mean())
+        work = _CHAINS * problem.steps * leaps * (1 + n * (1 + n / 20) + problem.seen.shape[1] / 4) / 2
+        batches = -(-(self.sampling.particles or _CHAINS) // _CHAINS)
+        most = max(self.replicator.affordable(work / batches), 2 * _FEWEST_TEMPERATURES)
+        variance = min(self.replicator.target**2 * _CHAINS * self.replicator.count, _LARGEST_VARIANCE)
+        first = min(max(int(2 * plan.distances[-1] ** 2 / variance), _FEWEST_TEMPERATURES, self._temperatures), most)
+        found, self._temperatures = self.replicator.refine(
+            lambda count: self._attempt(target, guide, plan, count, paths), first, most
+        )
+        return replace(found, mode=guide.mode)
+
+
+def _with_tail_check(found: Evaluation, log_weights: np.ndarray) -> Evaluation:
+    """A run has too few chains to judge, so all are judged together. They come sorted."""
+    error, weights = found.sampling, np.exp(log_weights - log_weights[-1])
+    assert error is not None
+    size, shape = weights.sum() ** 2 / (weights @ weights), pareto_shape(weights[-tail_length(weights.size) :])
+    if size < 0.1 * weights.size:
+        doubt = f"its {weights.size:,} chains collapsed to {size:.1f}"
+    elif shape >= LARGEST_SHAPE and size < 0.8 * weights.size:
+        doubt = f"its weights are heavy-tailed (Pareto shape {shape:.2f})"
+    else:
+        return found
+    return replace(found, sampling=replace(error, doubts=(*error.doubts, doubt), collapsed=error.collapsed or size < 10))

@@ -1,0 +1,227 @@
+"""The guided particle filter: an unbiased correction to the Laplace approximation.
+
+Particles are drawn from the Laplace Gaussian, one step after another. Each step weights them by its true
+density over its quadratic expansion, and they are resampled when the effective sample size halves. The
+mean weight estimates the true likelihood over Laplace's. The weighted paths give the states, and by
+Fisher's identity the score: the mean gradient of the joint log density.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ssfilter.compiler.kernels import common_kernel, stride_for
+from ssfilter.engines.gaussian.laplace import Gaussian, Laplace
+from ssfilter.engines.native import call_kernel, jit
+from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
+from ssfilter.engines.sampling.noise import BATCH, fill_normal, fill_uniform, new_counter, noise_buffer
+from ssfilter.engines.sampling.replicates import (
+    DONE,
+    LAST_DRAWS,
+    STOP,
+    Replicator,
+    Run,
+    check_memory,
+    combine,
+    evenly_spaced,
+    most_particles,
+)
+from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
+from ssfilter.engines.sampling.weights import exponentiate, keep_largest, pareto_shape, tail_length
+from ssfilter.engines.sampling.whitened import add_moments, add_weighted, colour, pull_back, shift
+
+_TITLE = "The guided filter"
+# With fewer particles than the first of these, a heavy tail is easily missed.
+_FIRST_PARTICLES, _FEWEST_PARTICLES = 2000, 200
+
+
+class _Record(NamedTuple):
+    """What a run leaves. `draws` and `ancestors` have a row for each step if paths are wanted."""
+
+    #: Which steps ended a stretch of weighting, and the largest weights at each.
+    ends: np.ndarray
+    tails: np.ndarray
+    #: Deviations from the mode as drawn, which of them survived resampling, and the last weights.
+    draws: np.ndarray
+    ancestors: np.ndarray
+    weights: np.ndarray
+
+
+@jit
+def _filter(
+    kernels: tuple[int, int, int], values: np.ndarray, rows: np.ndarray, band: np.ndarray, k: int,
+    known: np.ndarray, count: int, counter: np.ndarray, signals: np.ndarray, record: _Record,
+) -> tuple[float, float, int, int]:  # fmt: skip
+    weigh, normals, exponential = kernels
+    steps, n = band.shape[0], band.shape[1] - k
+    weights, stride, keep = record.weights, record.weights.size, record.draws.shape[0] > 0
+    noise, before, out = noise_buffer(n * stride), np.zeros((n, stride)), np.zeros((1 + k, stride))
+    here = noise[: n * stride].reshape((n, stride))
+    log_weights, offset, ancestors = np.zeros(stride), np.zeros(1), np.zeros(stride, np.uint32)
+    correction, fewest, fewest_at, most_undefined, stretches = 0.0, math.inf, 0, 0, 0
+    for t in range(steps):
+        fill_normal(normals, noise[k * stride - k * stride % BATCH :], counter)
+        colour(band[steps - 1 - t], k, here, before, 0)
+        call_kernel(weigh, count, stride, values, rows[t], before, here, known[t], out)
+        for j in range(count):
+            log_weights[j] += out[0, j]
+        for i in range(k):
+            for j in range(count):
+                here[i, j] = out[1 + i, j]
+        log_mean, total, size, undefined = exponentiate(exponential, log_weights, weights, count)
+        most_undefined = max(most_undefined, undefined)
+        if size < fewest:
+            fewest, fewest_at = size, t
+        if total == 0 or signals[STOP]:
+            return math.nan, fewest, fewest_at, most_undefined
+        if size < 0.5 * count or t == steps - 1:
+            correction += log_mean
+            keep_largest(weights[:count], record.tails[stretches])
+            record.ends[t], stretches = True, stretches + 1
+            fill_uniform(offset, counter)
+            systematic(weights, total, offset[0], ancestors, count)
+            for j in range(count):
+                log_weights[j] = 0.0
+        else:
+            for j in range(count):
+                ancestors[j] = j
+        for i in range(n):
+            copy_ancestors(here[i], before[i], ancestors, count)
+        if keep:
+            for j in range(count):
+                record.ancestors[t, j] = ancestors[j]
+            for i in range(n):
+                for j in range(count):
+                    record.draws[t, i, j] = here[i, j]
+        signals[DONE] = t + 1
+    return correction, fewest, fewest_at, most_undefined
+
+
+@jit
+def _average_paths(
+    kernel: int, values: np.ndarray, rows: np.ndarray, mode: np.ndarray, band: np.ndarray, k: int,
+    record: _Record, score: np.ndarray, mean: np.ndarray, squares: np.ndarray,
+) -> None:  # fmt: skip
+    """Follow the surviving paths back in time; copies of a particle merge, and add their weights.
+
+    `mean` and `squares` get the first two moments of the deviations from the mode. Mapped elements move
+    with the parameters, so then each path also carries its adjoint, and copies average theirs.
+    """
+    steps, n, count = record.draws.shape
+    stride, carried = record.weights.size, n if k else 0
+    previous, state = np.zeros((n, stride)), np.zeros((n, stride))
+    out, adjoint = np.zeros((score.size + (2 * n - k if k else 0), stride)), np.zeros((carried, stride))
+    mass, merged, share = record.weights.copy(), np.zeros((carried, count)), np.zeros(count)
+    survivors, parents = np.zeros(count, np.uint32), np.zeros(count, np.uint32)
+    for t in range(steps - 1, -1, -1):
+        alive, earlier = 0, max(t - 1, 0)
+        for j in range(count):
+            if mass[j] > 0:
+                survivors[alive], parents[alive], share[alive] = j, record.ancestors[earlier, j], mass[j]
+                alive, mass[j] = alive + 1, 0.0
+        for j in range(alive):
+            mass[parents[j]] += share[j]
+        for i in range(n):
+            copy_ancestors(record.draws[earlier, i], previous[i], parents, alive)
+            copy_ancestors(record.draws[t, i], state[i], survivors, alive)
+        add_moments(state, share[:alive], mean[t], squares[t])
+        shift(previous, mode[earlier], previous, 0)
+        shift(state, mode[t], state, 0)
+        for i in range(carried):
+            for j in range(alive):
+                adjoint[i, j], merged[i, survivors[j]] = merged[i, survivors[j]] / share[j], 0.0
+                state[i, j] = adjoint[i, j] if i < k else state[i, j]
+        call_kernel(kernel, alive, stride, values, rows[t], previous, state, values, out)
+        add_weighted(out, share[:alive], score)
+        if k:
+            by_previous = out[score.size : score.size + n]
+            for i in range(k, n):
+                for j in range(alive):
+                    adjoint[i, j] += out[score.size + n + i - k, j]
+            pull_back(band[steps - 1 - t], k, adjoint, by_previous)
+            for i in range(n):
+                for j in range(alive):
+                    merged[i, parents[j]] += share[j] * by_previous[i, j]
+
+
+def states_around(guide: Gaussian, mean: np.ndarray, squares: np.ndarray, last: np.ndarray) -> States:
+    """From the moments of deviations from the mode, and some of the last step's with a row for each."""
+    places, cov = guide.layout.places, squares - mean[:, :, None] * mean[:, None, :]
+    mode = guide.mode[:, places]
+    return States(mode + mean[:, places], cov[:, places[:, None], places], [mode[-1] + last[:, places]])
+
+
+class GuidedFilter:
+    samples = True
+
+    def __init__(self, problem: Problem, sampling: Sampling) -> None:
+        self.problem, self.sampling = problem, sampling
+        self.laplace = Laplace(problem, sampling)
+        # Across a jump in a map, a path's own gradient says nothing of the likelihood's.
+        self.has_gradient = not (problem.trace.layout.mapped and problem.trace.jumps_with("previous"))
+        self.replicator = Replicator(sampling, stream=2)
+        shared = common_kernel("normal_pairs").address, common_kernel("exponential").address
+        self.kernels = (problem.kernel("guided_weight").address, *shared)
+        self._size = 0
+
+    def _attempt(self, values: np.ndarray, guide: Gaussian, count: int, paths: bool, states: bool) -> Evaluation:
+        problem, mode, layout = self.problem, guide.mode, guide.layout
+        steps, n, k = problem.steps, layout.variables, layout.mapped
+        held = guide.band[::-1, n:, :n].reshape(steps, k * n)
+        known = np.ascontiguousarray(np.hstack([np.roll(mode, 1, axis=0), mode, guide.expansion[:, :steps].T, held]))
+        score_kernel, kept = problem.kernel("score").address if paths else 0, problem.size * states
+
+        def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
+            record = _Record(
+                ends=np.zeros(steps, dtype=bool),
+                tails=np.empty((steps, tail_length(count))),
+                draws=np.empty((steps * paths, n, count)),
+                ancestors=np.empty((steps * paths, count), dtype=np.uint32),
+                weights=np.zeros(stride_for(count)),
+            )
+            correction, fewest, at, undefined = _filter(
+                self.kernels, values, problem.rows, guide.band, k, known, count, new_counter(rng), signals, record
+            )
+            result = Run(guide.loglik + correction, fewest, at, undefined / count)
+            if math.isnan(correction):
+                return result
+            shapes = np.array([pareto_shape(tail) for tail in record.tails[: record.ends.sum()]])
+            result = replace(result, shapes=shapes[np.cumsum(record.ends) - record.ends])
+            if not paths:
+                return result
+            weights = record.weights[:count]
+            weights /= weights.sum()
+            score, mean, squares = np.zeros(values.size), np.zeros((steps, kept)), np.zeros((steps, kept, kept))
+            _average_paths(score_kernel, values, problem.rows, mode, guide.band, k, record, score, mean, squares)
+            if not states:
+                return replace(result, score=score)
+            last = record.draws[-1].T[evenly_spaced(weights, min(count, LAST_DRAWS // 4))]
+            return replace(result, score=score, states=states_around(guide, mean, squares, last))
+
+        return combine(_TITLE, problem, self.replicator.run("Guided filter", steps, run), count)
+
+    def evaluate(
+        self,
+        values: np.ndarray,
+        *,
+        gradient: bool = False,
+        states: bool = False,
+        near: Evaluation | None = None,
+    ) -> Evaluation:
+        problem, paths, guide = self.problem, gradient or states, self.laplace.approximate(values, near)
+        n = guide.layout.variables
+        memory = 4 * n + 5 + paths * (problem.steps * (n + 1) + values.size + 4 * n)
+        if count := self.sampling.particles or (self.sampling.common and self._size):
+            check_memory(count, memory)
+            return replace(self._attempt(values, guide, count, paths, states), mode=guide.mode)
+        work = problem.steps * (1 + 1.5 * paths) * (1 + n * (1 + n / 20) + problem.seen.shape[1] / 4)
+        room = most_particles(memory) // 8
+        first = max(min(_FIRST_PARTICLES, room, 8 * self.replicator.affordable(work)), _FEWEST_PARTICLES)
+        most = max(min(self.replicator.affordable(work), room), first)
+        check_memory(most, memory)
+        found, self._size = self.replicator.refine(
+            lambda count: self._attempt(values, guide, count, paths, states), min(max(self._size, first), most), most
+        )
+        return replace(found, mode=guide.mode)

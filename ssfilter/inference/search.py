@@ -1,0 +1,157 @@
+"""How each kind of engine's maximum is looked for, and from where."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ssfilter import progress
+from ssfilter.engines import engine_named, make_engine
+from ssfilter.engines.protocol import DEFAULT_PRECISION, Evaluation, Sampling
+from ssfilter.engines.sampling.perturbed import iterate_filter
+from ssfilter.errors import EngineError
+from ssfilter.inference.diagnosis import explained
+from ssfilter.inference.differenced_maximum import maximise_by_differences
+from ssfilter.inference.maximum import Maximum, maximise
+from ssfilter.inference.sampled_maximum import maximise_by_score
+from ssfilter.inference.setup import Setup
+from ssfilter.inference.surface import Surface, Visit
+
+# A search makes many evaluations, so each gets this share of the usual effort.
+_EFFORT = 0.125
+# For a search by differences: its replicates, and its moves of a particle for each step of the search.
+_REPLICATES, _MOVES_PER_STEP = 10, 6e8
+
+
+def _fresh_look(surface: Surface, maximum: Maximum) -> Maximum:
+    """A search follows one mode of the states, and skips an engine's own checks. Make them at its end."""
+    visit = maximum.visit
+    try:
+        fresh = surface.value(visit.point)
+    except EngineError:
+        return maximum
+    checked = replace(visit.evaluation, tolerance=fresh.tolerance, warnings=fresh.warnings)
+    if abs(fresh.loglik - visit.loglik) < 0.01:
+        return replace(maximum, visit=replace(visit, evaluation=checked))
+    note = (
+        "The states have more than one mode, and this fit sees only one. From the first guess of "
+        f"the states, the same parameters give a log-likelihood of {fresh.loglik:.2f}."
+    )
+    return replace(maximum, warnings=(*maximum.warnings, note))
+
+
+class Searcher:
+    """Finds the maxima of one setup with any engines, each at most once."""
+
+    def __init__(self, setup: Setup, sampling: Sampling) -> None:
+        self.setup, self.sampling = setup, replace(sampling, effort=_EFFORT)
+        self._surfaces: dict[str, Surface] = {}
+        self._maxima: dict[str, Maximum] = {}
+
+    def _surface(self, engine: str, sampling: Sampling) -> Surface:
+        return Surface(make_engine(engine, self.setup.problem, sampling), self.setup.parameters)
+
+    def surface(self, engine: str, sampling: Sampling | None = None) -> Surface:
+        """`sampling` counts only the first time."""
+        if engine not in self._surfaces:
+            self._surfaces[engine] = self._surface(engine, sampling or self.sampling)
+        return self._surfaces[engine]
+
+    def maximum(self, engine: str) -> Maximum:
+        """Raises `EngineError` if the engine cannot even start."""
+        if engine not in self._maxima:
+            with progress.task(f"Fitting with {engine}"):
+                self._maxima[engine] = self._search(engine, self.surface(engine))
+        return self._maxima[engine]
+
+    def _converged(self, engine: str) -> Maximum | None:
+        with contextlib.suppress(EngineError):
+            return found if (found := self.maximum(engine)).curvature else None
+        return None
+
+    def _search(self, engine: str, surface: Surface) -> Maximum:
+        aim = self.sampling.precision or DEFAULT_PRECISION
+        if surface.engine.samples and surface.engine.has_gradient:
+            pilot = self._converged("laplace") or self._converged("ekf") or self.maximum("laplace")
+            return maximise_by_score(surface, self.surface("laplace"), pilot, aim)
+        if surface.engine.samples:
+            with explained(self.setup.problem, self.setup.parameters.values, self.setup.warnings):
+                return self._by_differences(engine, surface, aim)
+        if engine_named(engine).integrates:
+            return self._by_integration(surface)
+        return _fresh_look(surface, maximise(surface, self._start(surface)))
+
+    def _start(self, surface: Surface) -> Visit:
+        with explained(self.setup.problem, self.setup.parameters.values, self.setup.warnings):
+            return surface.visit(self.setup.parameters.point())
+
+    def _by_integration(self, surface: Surface) -> Maximum:
+        """From Laplace's estimates, where the exact likelihood shows them to be near the mark."""
+        pilot, start, inverse = self._converged("laplace"), None, None
+        if pilot and pilot.curvature:
+            try:
+                start = surface.visit(pilot.visit.point)
+            except EngineError as error:
+                if pilot.curvature.limits.any():
+                    raise EngineError(f"At the Laplace estimates, where a parameter is at its limit: {error}") from None
+            if start and abs(start.loglik - pilot.visit.loglik) > 10:
+                given = surface.attempt(self.setup.parameters.point(), None)
+                start = given if given and given.loglik > start.loglik else start
+            elif start and pilot.curvature.root.shape[1] == start.point.size:
+                inverse = pilot.curvature.root @ pilot.curvature.root.T
+        found = maximise(surface, start or self._start(surface), inverse)
+        again = surface.attempt(found.visit.point, None)
+        if again and again.loglik > found.visit.loglik + 0.01:  # its points had lost sight of some states
+            found = maximise(surface, again)
+        return _fresh_look(surface, found)
+
+    def _by_differences(self, engine: str, final: Surface, aim: float) -> Maximum:
+        problem, parameters, sampling = self.setup.problem, self.setup.parameters, self.sampling
+        replicates, point = sampling.replicates or _REPLICATES, parameters.point()
+
+        def common(particles: int) -> Surface:
+            return self._surface(engine, replace(sampling, particles=particles, replicates=replicates, common=True))
+
+        evaluations = (1 + point.size + point.size**2) * (7 if problem.trace.across else 1)
+        moves = _MOVES_PER_STEP * (50 if sampling.precision else 1) / (evaluations * replicates * problem.rows.shape[0] * problem.size)
+        least = engine_named(engine).few_particles
+        sizes = (sampling.particles or least, sampling.particles or max(least, int(min(moves / 1000, 1000) * least)))
+        axes, pilot = np.diag(0.1 * final.scale(point)), self._converged("laplace")
+        root = pilot.curvature.root if pilot and pilot.curvature else np.zeros((0, 0))
+        if pilot and root.shape[1] == point.size and self._confirms(common(sizes[0]), pilot):
+            point, axes = pilot.visit.point, root / np.maximum(1, abs(root / final.scale(point)[:, None]).max(axis=0, initial=0))
+        elif point.size:
+            point = iterate_filter(problem, parameters, point, final.scale(point), sampling.seed or 0)
+        smooth = problem.size == 1 and engine == "particle"
+        return maximise_by_differences(common, final, sizes, smooth, point, axes, aim)
+
+    @staticmethod
+    def _confirms(surface: Surface, pilot: Maximum) -> bool:
+        try:
+            return abs(surface.value(pilot.visit.point).loglik - pilot.visit.loglik) < 10
+        except EngineError:
+            return False
+
+    def improve(self, engine: str, other: str) -> bool:
+        """Search again from another engine's estimates if they are higher here, and say whether they were."""
+        surface, own, theirs = self.surface(engine), self._maxima.get(engine), self._maxima.get(other)
+        if not (own and theirs and own.curvature and theirs.curvature):
+            return False
+        start = surface.attempt(theirs.visit.point, None if engine_named(engine).integrates else theirs.visit)
+        if start is None or start.loglik < own.visit.loglik + 0.01:
+            return False
+        if (found := _fresh_look(surface, maximise(surface, start))).curvature is None:
+            note = f"This is a local maximum: the likelihood is higher at the {other} estimates."
+            self._maxima[engine] = replace(own, warnings=(note, *own.warnings))
+        else:
+            note = (
+                f"The given start led to a lower maximum ({own.visit.loglik:.2f}). "
+                f"This one was found from the {other} estimates."
+            )
+            self._maxima[engine] = replace(found, warnings=(note, *found.warnings))
+        return True
+
+    def failure(self, reason: str) -> Maximum:
+        nowhere = np.full(len(self.setup.parameters.free_names), np.nan)
+        return Maximum(Visit(nowhere, Evaluation(math.nan), nowhere), None, (reason,))

@@ -1,0 +1,25 @@
+"""Distributions for states and observations. Their arguments broadcast as NumPy's do."""
+
+from ssfilter.model.distributions.base import Distribution
+from ssfilter.model.distributions.continuous import Diffuse, Gamma, LogNormal, Normal, StudentT
+from ssfilter.model.distributions.correlated import MultivariateNormal, Scaled
+from ssfilter.model.distributions.counts import Binomial, NegativeBinomial, Poisson
+from ssfilter.model.distributions.mixture import Mixture
+from ssfilter.model.distributions.transformed import Exact, Transformed
+
+__all__ = [
+    "Binomial",
+    "Diffuse",
+    "Distribution",
+    "Exact",
+    "Gamma",
+    "LogNormal",
+    "Mixture",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "Scaled",
+    "StudentT",
+    "Transformed",
+]
