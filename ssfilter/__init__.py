@@ -21,7 +21,22 @@ if TYPE_CHECKING:
     from ssfilter.inference.simulation import Simulation, simulate
     from ssfilter.inference.verdicts import Verdict
     from ssfilter.model.base import Model, OnLogScale
-    from ssfilter.model.distributions import Binomial, Diffuse, Distribution, Exact, Gamma, LogNormal, Mixture, MultivariateNormal, NegativeBinomial, Normal, Poisson, Scaled, StudentT, Transformed
+    from ssfilter.model.distributions import (
+        Binomial,
+        Diffuse,
+        Distribution,
+        Exact,
+        Gamma,
+        LogNormal,
+        Mixture,
+        MultivariateNormal,
+        NegativeBinomial,
+        Normal,
+        Poisson,
+        Scaled,
+        StudentT,
+        Transformed,
+    )
     from ssfilter.model.parameters import Between, Positive, Real, Varying
     from ssfilter.model.traced import where
 

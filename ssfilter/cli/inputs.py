@@ -2,10 +2,13 @@
 
 import importlib.util
 import inspect
+import re
 import sys
 from collections.abc import Hashable
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import pandas as pd
 
@@ -18,7 +21,8 @@ from ssfilter.inference.times import PART_NAMES, TIME_NAMES, plain, time_columns
 from ssfilter.io.tables import read_table
 from ssfilter.model.base import Model
 
-_NAMES = [*MODELS, "stock"]
+_JUVENILES = fisheries.JuvenileMortality.name
+_NAMES = [*MODELS, "stock", _JUVENILES]
 
 
 def assignments(flag: str, words: list[str] | None) -> dict[str, float]:
@@ -73,11 +77,15 @@ def _users_model(reference: str) -> Model:
         raise source.explain(error, str(Path(file).resolve()), f"{file}, calling {name}()") from None
 
 
+def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hashable:
+    if (found := match_column(frame, name)) is None:
+        raise InputError(f"{flag}: {data} has no column {name!r}. {choices(name, frame.columns)}")
+    return found
+
+
 def _value_column(frame: pd.DataFrame, column: str | None, data: str) -> Hashable:
     if column is not None:
-        if (found := match_column(frame, column)) is None:
-            raise InputError(f"--column: {data} has no column {column!r}. {choices(column, frame.columns)}")
-        return found
+        return _named_column(frame, "--column", column, data)
     others = [name for name in frame.columns if plain(name) not in (*TIME_NAMES, *PART_NAMES)]
     with_numbers = [name for name in others if pd.to_numeric(frame[name], errors="coerce").notna().any()]
     if len(candidates := with_numbers or others) != 1:
@@ -87,40 +95,108 @@ def _value_column(frame: pd.DataFrame, column: str | None, data: str) -> Hashabl
     return candidates[0]
 
 
-def _refuse_unused(flag: str, value: object, subject: str) -> None:
-    if value is not None:
-        raise InputError(f"{flag} applies only to {subject}.")
+def _option_value(name: str, word: str) -> object:
+    if name == "ages" and (span := re.fullmatch(r"(\d+) *[-:,] *(\d+)", word)):
+        return int(span[1]), int(span[2])
+    if name in ("covariates", "by_age"):
+        return [part.strip() for part in word.split(",") if part.strip()]
+    if name == "correlated":
+        if word.lower() not in ("true", "yes", "1", "false", "no", "0"):
+            raise InputError(f"--option correlated takes true or false, and got {word!r}.")
+        return word.lower() in ("true", "yes", "1")
+    return int(word) if name == "delay" and word.isdecimal() else word
 
 
-def model_and_data(
-    data: str, model: str | None, config: str | None, column: str | None
-) -> tuple[Model, pd.DataFrame]:
-    path, from_file = Path(data), model is not None and (model.endswith(".py") or ".py:" in model)
-    if model is not None and not from_file and model not in _NAMES:
-        raise InputError(
-            f"--model: there is no model {model!r}. {choices(model, [*_NAMES, 'file.py:Class'])}"
-        )
-    if not path.exists() and data not in ("nile", "demo-stock"):
-        raise InputError(f"There is no file or folder {data!r}. The built-in data are nile and demo-stock.")
-    if from_file or path.is_dir() or data == "demo-stock":
-        _refuse_unused("--column", column, "the ready-made models of one series")
-    if path.is_dir() or (data == "demo-stock" and not path.exists()):
-        if model not in (None, "stock"):
+def _juveniles(data: pd.DataFrame | fisheries.Stock, words: list[str] | None) -> tuple[Model, pd.DataFrame]:
+    known, options = list(inspect.signature(fisheries.JuvenileMortality).parameters)[1:], dict[str, Any]()
+    for word in words or []:
+        name, equals, value = (part.strip() for part in word.partition("="))
+        name = name.replace("-", "_")
+        if not equals or name not in known:
+            raise InputError(f"--option takes NAME=VALUE, and got {word!r}. {choices(name, known)}")
+        options[name] = _option_value(name, value)
+    model = fisheries.JuvenileMortality(data, **options)
+    return model, model.data
+
+
+def _as_panel(frame: pd.DataFrame, groups: list[str], data: str) -> pd.DataFrame:
+    keys = [_named_column(frame, "--group", name, data) for name in groups]
+    ages = [name for name in frame.columns if plain(name) == "age"]
+    if times := [name for name in (*time_columns(frame), *ages) if name not in keys]:
+        return frame.set_index([*keys, times[0]])
+    frame.attrs["warnings"].append("No column is time, so each row of a group in turn is one step.")
+    return frame.set_index([*keys, frame.groupby(keys, dropna=False).cumcount().rename("step")])  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Source:
+    """The words of a command that name its model and data."""
+
+    data: str
+    model: str | None
+    config: str | None
+    column: str | None
+    groups: list[str] | None
+    options: list[str] | None
+
+    @property
+    def _is_from_file(self) -> bool:
+        return self.model is not None and (self.model.endswith(".py") or ".py:" in self.model)
+
+    def _check(self, is_stock: bool) -> None:
+        model, is_juveniles = self.model, self.model == _JUVENILES
+        if model is not None and not self._is_from_file and model not in _NAMES:
             raise InputError(
-                f"--model: {data} is a stock, and its model is stock. For {model}, give a table."
+                f"--model: there is no model {model!r}. {choices(model, [*_NAMES, 'file.py:Class'])}"
             )
-        stock = fisheries.read_stock(path) if path.is_dir() else fisheries.demo_stock()
-        stock_model = fisheries.StockModel(stock, config)
-        return stock_model, stock_model.data
-    _refuse_unused("--config", config, "a stock")
-    if model is None and path.suffix.lower() == ".dat":
-        raise InputError(f"For a stock, give the folder that holds {data}. For a table, give --model.")
-    frame = read_table(path) if path.exists() else catalog.nile()
-    if not time_columns(frame):
-        frame.attrs["warnings"].append(
-            f"No column is named {', '.join(TIME_NAMES)}, so each row in turn is one step."
-        )
-    model = model or (None if path.exists() else "local-level")
-    if model is None or model == "stock":
-        raise InputError(f"A table needs --model: one of {', '.join(MODELS)}, or file.py:Class.")
-    return _users_model(model) if from_file else MODELS[model](_value_column(frame, column, data)), frame
+        if not Path(self.data).exists() and self.data not in ("nile", "demo-stock"):
+            raise InputError(
+                f"There is no file or folder {self.data!r}. The built-in data are nile and demo-stock."
+            )
+        if is_stock and model not in (None, "stock", _JUVENILES):
+            raise InputError(
+                f"--model: {self.data} is a stock, and its model is stock. For {model}, give a table."
+            )
+        for flag, value, applies, subject in (
+            (
+                "--column",
+                self.column,
+                not (self._is_from_file or is_stock or is_juveniles),
+                "the ready-made models of one series",
+            ),
+            ("--group", self.groups, not (is_stock or is_juveniles), "a table of series"),
+            ("--config", self.config, is_stock and not is_juveniles, "a stock, with the model stock"),
+            ("--option", self.options, is_juveniles, _JUVENILES),
+        ):
+            if value and not applies:
+                raise InputError(f"{flag} applies only to {subject}.")
+
+    def load(self) -> tuple[Model, pd.DataFrame]:
+        data, model, path = self.data, self.model, Path(self.data)
+        self._check(is_stock := path.is_dir() or (data == "demo-stock" and not path.exists()))
+        if is_stock:
+            stock = fisheries.read_stock(path) if path.is_dir() else fisheries.demo_stock()
+            if model == _JUVENILES:
+                return _juveniles(stock, self.options)
+            stock_model = fisheries.StockModel(stock, self.config)
+            return stock_model, stock_model.data
+        if model is None and path.suffix.lower() == ".dat":
+            raise InputError(f"For a stock, give the folder that holds {data}. For a table, give --model.")
+        frame = read_table(path) if path.exists() else catalog.nile()
+        frame.attrs.setdefault("warnings", [])
+        model = model or (None if path.exists() else "local-level")
+        if model is None or model == "stock":
+            raise InputError(
+                f"A table needs --model: one of {', '.join([*MODELS, _JUVENILES])}, or file.py:Class."
+            )
+        if model == _JUVENILES:
+            return _juveniles(frame, self.options)
+        if self.groups:
+            frame = _as_panel(frame, self.groups, data)
+        elif not time_columns(frame):
+            frame.attrs["warnings"].append(
+                f"No column is named {', '.join(TIME_NAMES)}, so each row in turn is one step."
+            )
+        return _users_model(model) if self._is_from_file else MODELS[model](
+            _value_column(frame, self.column, data)
+        ), frame

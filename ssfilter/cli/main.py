@@ -39,7 +39,7 @@ ModelName = Annotated[
         "--model",
         "M",
         "For a table: local-level, ricker-poisson, theta-logistic, stochastic-volatility, bimodal-growth, "
-        "or your own as file.py:Class.",
+        "juvenile-mortality, or your own as file.py:Class.",
     ),
 ]
 Column = Annotated[str | None, _option("--column", "NAME", "The observed column, if the table has several.")]
@@ -49,6 +49,18 @@ Config = Annotated[
         "--config", "FILE", "For a stock: a SAM configuration, or none. Default: the folder's model.cfg."
     ),
 ]
+Group = Annotated[
+    list[str] | None,
+    _option("--group", "COLUMN", "Fit a panel, with a series for each value here. Repeatable."),
+]
+Options = Annotated[
+    list[str] | None,
+    _option("--option", "NAME=VALUE", "For juvenile-mortality, such as form=ricker or ages=1-3. Repeatable."),
+]
+EngineName = Annotated[
+    str,
+    _option("--engine", "E", "laplace (the default), ekf, iekf, ukf, grid, particle, guided or annealed."),
+]
 Start = Annotated[
     list[str] | None,
     _option("--set", "NAME=VALUE", "Start a parameter, or one element such as f_sd[1], here. Repeatable."),
@@ -56,7 +68,24 @@ Start = Annotated[
 Fix = Annotated[
     list[str] | None, _option("--fix", "NAME=VALUE", "Hold a parameter at this value. Repeatable.")
 ]
-Particles = Annotated[int | None, _option("--particles", "N", "Particles in each run of a particle filter.")]
+Particles = Annotated[
+    int | None, _option("--particles", "N", "Particles in each run. Default: as --precision needs.")
+]
+Precision = Annotated[
+    float | None,
+    _option("--precision", "SE", "The Monte Carlo error to aim for. Default: 0.05, within an effort limit."),
+]
+Resampling = Annotated[
+    str | None,
+    _option("--resampling", "SCHEME", "systematic (the default), stratified, residual or multinomial."),
+]
+ResampleBelow = Annotated[
+    float | None,
+    _option("--resample-below", "SHARE", "Resample only when at most this share of particles is effective."),
+]
+Redraw = Annotated[
+    bool, typer.Option("--redraw", help="Redraw each ancestor with probability 1/N, as Tanizaki does.")
+]
 Replicates = Annotated[int | None, _option("--replicates", "R", "Independent runs of it. Default: 20.")]
 Seed = Annotated[int, _option("--seed", "S", "The seed of the particle filters. Default: 0.")]
 Threads = Annotated[
@@ -75,26 +104,26 @@ def _write(text: str) -> None:
             raise typer.Exit(2) from None
 
 
-def _run(
-    function: Callable[..., Any],
-    source: tuple[str, str | None, str | None, str | None],
-    as_json: bool,
-    values: dict[str, tuple[str, list[str] | None]],
-    **options: Any,
-) -> Any:
+def _run(function: Callable[..., Any], given: dict[str, Any], flags: dict[str, str], **options: Any) -> Any:
+    """`given` holds a command's arguments, and `flags` names those that are lists of NAME=VALUE."""
     from ssfilter.cli import display, inputs
+    from ssfilter.engines.protocol import Settings
     from ssfilter.inference.text import printable
 
+    source = inputs.Source(
+        *(given[name] for name in ("data", "model", "config", "column", "group", "option"))
+    )
+    options |= {name: given[name] for name in Settings.__annotations__ if given[name] is not False}
     try:
         # Results carry their own warnings, and what a user's model prints must not spoil the JSON.
         with display.showing_progress(), warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
             warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
-            options |= {argument: inputs.assignments(*given) for argument, given in values.items()}
-            result = function(*inputs.model_and_data(*source), **options)
+            options |= {name: inputs.assignments(flag, given[name]) for name, flag in flags.items()}
+            result = function(*source.load(), **options)
     except sf.InputError as error:
         print(f"Error: {printable(error)}", file=sys.stderr)
         raise typer.Exit(2) from None
-    _write(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
+    _write(json.dumps(result.to_dict(), allow_nan=False) if given["as_json"] else result.summary())
     return result
 
 
@@ -104,14 +133,24 @@ def compare(
     model: ModelName = None,
     column: Column = None,
     config: Config = None,
+    group: Group = None,
+    option: Options = None,
     engines: Annotated[
         str | None,
-        _option("--engines", "A,B", "From ekf, laplace, guided and particle. Default: the first three."),
+        _option(
+            "--engines",
+            "A,B",
+            "Default: ekf, laplace, guided and, for one state, grid; and more if none can referee.",
+        ),
     ] = None,
     start: Start = None,
     fix: Fix = None,
     particles: Particles = None,
     replicates: Replicates = None,
+    precision: Precision = None,
+    resampling: Resampling = None,
+    resample_below: ResampleBelow = None,
+    redraw: Redraw = False,
     seed: Seed = 0,
     threads: Threads = None,
     as_json: Json = False,
@@ -121,11 +160,7 @@ def compare(
     Example: ssfilter compare counts.csv --model ricker-poisson
     """
     names = None if engines is None else [name.strip() for name in engines.split(",") if name.strip()]
-    values = {"start": ("--set", start), "fix": ("--fix", fix)}
-    result = _run(
-        sf.compare, (data, model, config, column), as_json, values,
-        engines=names, particles=particles, replicates=replicates, seed=seed, threads=threads,
-    )  # fmt: skip
+    result = _run(sf.compare, locals(), {"start": "--set", "fix": "--fix"}, engines=names)
     if not any(fit.converged for fit in result.fits.values()):
         print("No engine converged.", file=sys.stderr)
         raise typer.Exit(1)
@@ -137,11 +172,17 @@ def fit(
     model: ModelName = None,
     column: Column = None,
     config: Config = None,
-    engine: Annotated[str, _option("--engine", "E", "laplace (the default), ekf or guided.")] = "laplace",
+    group: Group = None,
+    option: Options = None,
+    engine: EngineName = "laplace",
     start: Start = None,
     fix: Fix = None,
     particles: Particles = None,
     replicates: Replicates = None,
+    precision: Precision = None,
+    resampling: Resampling = None,
+    resample_below: ResampleBelow = None,
+    redraw: Redraw = False,
     seed: Seed = 0,
     threads: Threads = None,
     as_json: Json = False,
@@ -150,10 +191,7 @@ def fit(
 
     Example: ssfilter fit nile --engine ekf --fix level_sd=40
     """
-    result = _run(
-        sf.fit, (data, model, config, column), as_json, {"start": ("--set", start), "fix": ("--fix", fix)},
-        engine=engine, particles=particles, replicates=replicates, seed=seed, threads=threads,
-    )  # fmt: skip
+    result = _run(sf.fit, locals(), {"start": "--set", "fix": "--fix"}, engine=engine)
     if not result.converged:
         print("The fit did not converge.", file=sys.stderr)
         raise typer.Exit(1)
@@ -165,10 +203,10 @@ def loglik(
     model: ModelName = None,
     column: Column = None,
     config: Config = None,
-    engine: Annotated[
-        str, _option("--engine", "E", "laplace (the default), ekf, guided or particle.")
-    ] = "laplace",
-    values: Annotated[
+    group: Group = None,
+    option: Options = None,
+    engine: EngineName = "laplace",
+    parameters: Annotated[
         list[str] | None,
         _option(
             "--set", "NAME=VALUE", "A parameter's value. Repeatable. The others take their starting values."
@@ -176,6 +214,10 @@ def loglik(
     ] = None,
     particles: Particles = None,
     replicates: Replicates = None,
+    precision: Precision = None,
+    resampling: Resampling = None,
+    resample_below: ResampleBelow = None,
+    redraw: Redraw = False,
     seed: Seed = 0,
     threads: Threads = None,
     as_json: Json = False,
@@ -184,10 +226,7 @@ def loglik(
 
     Example: ssfilter loglik nile --engine particle --set level_sd=38 --set observation_sd=123
     """
-    _run(
-        sf.loglik, (data, model, config, column), as_json, {"parameters": ("--set", values)},
-        engine=engine, particles=particles, replicates=replicates, seed=seed, threads=threads,
-    )  # fmt: skip
+    _run(sf.loglik, locals(), {"parameters": "--set"}, engine=engine)
 
 
 def _show_version(wanted: bool) -> None:

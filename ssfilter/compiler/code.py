@@ -2,7 +2,7 @@
 
 import struct
 
-_INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "copysign")
+INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "copysign")
 
 
 class Code:
@@ -72,7 +72,7 @@ class Code:
     def call(self, name: str, *args: str | float) -> str:
         """A machine instruction where there is one, or else the C library's function on each lane."""
         values = [self.value(arg) for arg in args]
-        if name in _INTRINSICS:
+        if name in INTRINSICS:
             return self._call(f"llvm.{name}.{f'v{self.lanes}' * (self.lanes > 1)}f64", self.real, values)
         if self.lanes == 1:
             return self._call(name, "double", values)

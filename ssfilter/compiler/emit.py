@@ -14,7 +14,7 @@ from typing import Any
 import casadi as ca
 
 from ssfilter.compiler import vector_math
-from ssfilter.compiler.code import Code
+from ssfilter.compiler.code import INTRINSICS, Code
 from ssfilter.compiler.definitions import Definition
 from ssfilter.compiler.symbolic import UNIT
 
@@ -40,6 +40,9 @@ _CALLS = {ca.OP_CONSTPOW: "pow"} | {
         *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     )
 }
+# In nanoseconds for a lane: simple arithmetic, a call to the C library, and the functions that are neither.
+_STEP_COST, _LIBRARY_COST = 0.12, 15.0
+_CALL_COSTS = dict.fromkeys(vector_math.FUNCTIONS, 2.5) | dict.fromkeys(INTRINSICS, 0.3)
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ _UNIT = _Value(1.0)
 class _Emitter:
     def __init__(self, layout: str, lanes: int) -> None:
         self.layout = layout
-        self.before = Code(1)
+        self.before, self.cost = Code(1), 0.0
         self.loop = Code(lanes) if "v" in layout else self.before
 
     def number(self, value: _Value, code: Code) -> str:
@@ -94,6 +97,8 @@ class _Emitter:
 
     def operate(self, op: int, args: list[_Value]) -> _Value:
         code = self.loop if any(arg.code is self.loop for arg in args) else self.before
+        if code is self.loop:
+            self.cost += _CALL_COSTS.get(_CALLS[op], _LIBRARY_COST) if op in _CALLS else _STEP_COST
         if op in (ca.OP_MUL, ca.OP_AND, ca.OP_SQ):
             if args[-1] is _UNIT or (args[0] is not _UNIT and args[-1].is_mask):
                 args = args[::-1]
@@ -129,8 +134,8 @@ class _Emitter:
         return "\n".join([*declarations, head, "entry:", *lines, "ret void", "}"])
 
 
-def emit(definition: Definition, width: int) -> str:
-    """`width` is how many numbers one of the processor's vectors holds."""
+def emit(definition: Definition, width: int) -> tuple[str, float]:
+    """The code, and a lane's cost. `width` is how many numbers one of the processor's vectors holds."""
     function = ca.Function("kernel", [*definition.inputs, UNIT], [ca.densify(ca.cse(definition.output))])
     # A short body is a chain of latencies, so several vectors go through it side by side.
     emitter = _Emitter(definition.layout, lanes=16 if function.n_instructions() < 200 else width)
@@ -149,4 +154,4 @@ def emit(definition: Definition, width: int) -> str:
             registers[targets[0]] = emitter.load(*sources)
         else:
             registers[targets[0]] = emitter.operate(op, [registers[source] for source in sources])
-    return emitter.module()
+    return emitter.module(), emitter.cost

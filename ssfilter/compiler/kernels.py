@@ -51,6 +51,8 @@ class Kernel:
 
     def __init__(self, description: dict[str, Any], code: bytes, target: tuple[str, str]) -> None:
         self.outputs: int = description["outputs"]
+        #: Roughly the nanoseconds that a lane takes. It is counted, not timed, so choices made by it repeat.
+        self.cost: float = description["cost"]
         self.patterns = {name: np.array(at, dtype=np.int64) for name, at in description["patterns"].items()}
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -96,10 +98,11 @@ def _compile(
     from ssfilter.compiler import definitions, emit  # CasADi loads only when something must be compiled
 
     definition = define(definitions)
-    module = llvm.parse_assembly(emit.emit(definition, width=8 if "+avx512f" in target[1] else 4))
+    code, cost = emit.emit(definition, width=8 if "+avx512f" in target[1] else 4)
+    module = llvm.parse_assembly(code)
     module.triple = llvm.get_process_triple()
     module.verify()
-    description = {"outputs": definition.output.numel(), "patterns": definition.patterns}
+    description = {"outputs": definition.output.numel(), "patterns": definition.patterns, "cost": cost}
     return description, _machine(target).emit_object(module)
 
 

@@ -77,7 +77,9 @@ class Layout:
 def _guesses(law: Distribution, state: Any) -> Iterator[Any]:
     sources = law.sources if isinstance(law, Transformed) else [law]
     typical = np.hstack([[], *map(centre, sources)])
-    wanted = state if not isinstance(law, Transformed) else law.noise_for(state)[0] if law.invertible else typical
+    wanted = (
+        state if not isinstance(law, Transformed) else law.noise_for(state)[0] if law.invertible else typical
+    )
     logged = [source.support == "positive" for source in sources for _ in range(source.size)]
     for near, otherwise, is_logged in zip(wanted, typical, logged, strict=True):
         near, otherwise = (np.log(x) if is_logged else x for x in as_array([near, otherwise]))
@@ -95,7 +97,11 @@ def _stage(laws: list[Distribution], mapped: np.ndarray) -> Stage:
             values.append(law.at(np.hstack([[], *(source.value for source in own)])))
             guess += _guesses(law, state)
         else:
-            own = [Source(law, as_array([next(slots) if m else x for x, m in zip(state, is_mapped, strict=True)]))]
+            own = [
+                Source(
+                    law, as_array([next(slots) if m else x for x, m in zip(state, is_mapped, strict=True)])
+                )
+            ]
             values.append(own[0].value)
             if is_mapped.any():
                 guess += [x for x, m in zip(_guesses(law, state), is_mapped, strict=True) if m]

@@ -78,8 +78,8 @@ class Tape:
             kinds[position] = own.union(*(kinds[operand] for operand in operands(instruction)))
         return kinds
 
-    def evaluate(self, roots: np.ndarray, given: Mapping[str, Any], lanes: int) -> np.ndarray:
-        """Values by NumPy, for work done once. Each input is a number or a vector of `lanes` numbers."""
+    def evaluate(self, roots: np.ndarray, given: Mapping[str, Any], *lanes: int) -> np.ndarray:
+        """Values by NumPy, for work done once. Each input broadcasts to the shape `lanes`."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
             for position in self.reachable(roots.flat):
@@ -90,10 +90,10 @@ class Tape:
                     values[position] = float(args[0])
                 else:
                     values[position] = numpy_function(op)(*(values[arg] for arg in args)) * 1.0
-        result = np.empty((roots.size, lanes))
+        result = np.empty((roots.size, *lanes))
         for row, root in zip(result, roots.flat, strict=True):
             row[:] = values[root]
-        return result.reshape(*roots.shape, lanes)
+        return result.reshape(*roots.shape, *lanes)
 
 
 @dataclass(frozen=True)
@@ -113,5 +113,5 @@ class View:
         outputs = {name: positions.tolist() for name, positions in self.outputs.items()}
         return hashlib.sha256(repr((self.tape.instructions, outputs)).encode()).hexdigest()
 
-    def evaluate(self, name: str, given: Mapping[str, Any], lanes: int) -> np.ndarray:
-        return self.tape.evaluate(self.outputs[name], given, lanes)
+    def evaluate(self, name: str, given: Mapping[str, Any], *lanes: int) -> np.ndarray:
+        return self.tape.evaluate(self.outputs[name], given, *lanes)

@@ -125,7 +125,10 @@ class Trace:
     @property
     def first_reads_parameters(self) -> bool:
         tape = self.base.tape
-        return any(tape.instructions[at][:2] == ("input", "parameter") for at in tape.reachable(self.base.outputs["guess"]))
+        return any(
+            tape.instructions[at][:2] == ("input", "parameter")
+            for at in tape.reachable(self.base.outputs["guess"])
+        )
 
     @property
     def noises(self) -> int:
@@ -135,7 +138,9 @@ class Trace:
     @property
     def diffuse_noises(self) -> np.ndarray:
         """Which of those numbers, at the first row, are instead the values of diffuse elements."""
-        return np.flatnonzero([isinstance(law, Diffuse) for law in self.initial for _ in range(law.noise_count)])
+        return np.flatnonzero(
+            [isinstance(law, Diffuse) for law in self.initial for _ in range(law.noise_count)]
+        )
 
     def positive(self, first: bool) -> np.ndarray:
         """Which elements can only be positive, at the first row or after it."""
@@ -191,7 +196,9 @@ class _Tracer:
         if not varying:
             return None, {}
         if len(varying) > 1:
-            raise InputError(f"Only one parameter can vary between populations, and {' and '.join(varying)} do.")
+            raise InputError(
+                f"Only one parameter can vary between populations, and {' and '.join(varying)} do."
+            )
         (name, parameter), attributes = varying.popitem(), vars(self.model)
         self.columns[EFFECT] = EFFECT_COLUMN
         shift = attributes[f"{name}_{parameter.across}_sd"] * Traced("input", ("column", EFFECT_COLUMN))
@@ -227,7 +234,9 @@ class _Tracer:
         for law in laws:
             if law.support == "count":
                 _refuse(method, f"{type(law).__name__} is for observations only: a state is continuous")
-        return [part for law in laws for part in _apart_from_noiseless(law)], len(laws) == 1 and laws[0].scalar
+        return [part for law in laws for part in _apart_from_noiseless(law)], len(laws) == 1 and laws[
+            0
+        ].scalar
 
     def _keep(self, method: str, law: Distribution, total: Any, observed: Observation | None = None) -> Any:
         record = self.tape.record

@@ -27,7 +27,11 @@ def _draws(trace: Trace) -> dict[str, Any]:
         noise = split(inputs("noise", trace.noises), [law.noise_count for law in laws])
         return np.hstack([draw(law, own) for law, own in zip(laws, noise, strict=True)])
 
-    return {"first": drawn(trace.initial), "next": drawn(trace.transition), "fit": _observation_density(trace)}
+    return {
+        "first": drawn(trace.initial),
+        "next": drawn(trace.transition),
+        "fit": _observation_density(trace),
+    }
 
 
 def _densities(trace: Trace) -> dict[str, Any]:

@@ -55,4 +55,8 @@ def make_engine(name: str, problem: Problem, sampling: Sampling) -> Engine:
     def over_groups(part: Problem, own: Sampling) -> Engine:
         return kind.make(part, own) if len(part.groups) == 1 else Panel(kind.make, stacks, part, own)
 
-    return Populations(over_groups, problem, sampling) if problem.trace.across else over_groups(problem, sampling)
+    return (
+        Populations(over_groups, problem, sampling)
+        if problem.trace.across
+        else over_groups(problem, sampling)
+    )

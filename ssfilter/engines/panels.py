@@ -45,18 +45,26 @@ def first_few(texts: Sequence[str]) -> tuple[str, ...]:
     return (*distinct[:2], *[f"and likewise {len(distinct) - 2} more time(s)"] * (len(distinct) > 2))
 
 
-def add_errors(each: Sequence[SamplingError], shares: Sequence[float], places: Sequence[str]) -> SamplingError:
+def add_errors(
+    each: Sequence[SamplingError], shares: Sequence[float], places: Sequence[str]
+) -> SamplingError:
     """Of a weighted sum of independent estimates."""
     errors = np.concatenate([share * one.errors for one, share in zip(each, shares, strict=True)])
-    slopes = [share * x for one, share in zip(each, shares, strict=True) if (x := one.gradient_errors) is not None]
+    slopes = [
+        share * x for one, share in zip(each, shares, strict=True) if (x := one.gradient_errors) is not None
+    ]
     se = None if each[0].se is None else float(np.linalg.norm(errors))
-    doubts = first_few([f"{place}{doubt}" for one, place in zip(each, places, strict=True) for doubt in one.doubts])
+    doubts = first_few(
+        [f"{place}{doubt}" for one, place in zip(each, places, strict=True) for doubt in one.doubts]
+    )
     return SamplingError(
         particles=max(one.particles for one in each),
         replicates=each[0].replicates,
         se=se,
         sd=None if se is None else max(one.sd or 0.0 for one in each),
-        doubts=doubts or (f"its standard error is {se:.2f}",) * ((se or 0.0) >= LARGEST_SE) if se else doubts[:1],
+        doubts=doubts or (f"its standard error is {se:.2f}",) * ((se or 0.0) >= LARGEST_SE)
+        if se
+        else doubts[:1],
         collapsed=any(one.collapsed for one in each),
         errors=errors,
         gradient_errors=np.vstack(slopes) if slopes else None,
@@ -123,14 +131,21 @@ class Panel:
         def one(k: int) -> Evaluation:
             rows = self.parts[k]
             try:
-                return self.engines[k].evaluate(values, gradient=gradient, states=states, near=near_part(near, rows))
+                return self.engines[k].evaluate(
+                    values, gradient=gradient, states=states, near=near_part(near, rows)
+                )
             except EngineError as error:
                 name = group_name(self.problem, rows.start)
-                is_placed = f"{self.problem.time.names[0]} " in str(error) or len(self.parts) < len(self.problem.groups)
+                is_placed = f"{self.problem.time.names[0]} " in str(error) or len(self.parts) < len(
+                    self.problem.groups
+                )
                 raise EngineError(str(error) if is_placed else f"In {name}: {error}") from None
 
         # The first part goes alone, so that whatever must be compiled is compiled once, on this thread.
-        found = [one(0), *in_parallel(one, range(1, len(self.parts)), self.workers if len(self.parts) > 2 else 1)]
+        found = [
+            one(0),
+            *in_parallel(one, range(1, len(self.parts)), self.workers if len(self.parts) > 2 else 1),
+        ]
         places = [
             f"in {group_name(self.problem, rows.start)}, " if part.sampling and part.sampling.doubts else ""
             for rows, part in zip(self.parts, found, strict=True)

@@ -13,7 +13,11 @@ def _run(
     stride: int,
 ) -> None:  # fmt: skip
     steps, n = path.shape
-    previous, noise, out = np.zeros((n, stride)), np.zeros((noises.shape[1], stride)), np.zeros((n + 1, stride))
+    previous, noise, out = (
+        np.zeros((n, stride)),
+        np.zeros((noises.shape[1], stride)),
+        np.zeros((n + 1, stride)),
+    )
     for t in range(steps):
         for i in range(noises.shape[1]):
             noise[i, 0] = noises[t, i]

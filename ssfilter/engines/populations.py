@@ -36,7 +36,13 @@ class _Population:
         return self._engines[effect]
 
     def integrate(
-        self, values: np.ndarray, nodes: np.ndarray, count: int, gradient: bool, states: bool, near: Evaluation | None
+        self,
+        values: np.ndarray,
+        nodes: np.ndarray,
+        count: int,
+        gradient: bool,
+        states: bool,
+        near: Evaluation | None,
     ) -> tuple[Evaluation, np.ndarray]:
         """By nodes with this centre and scale. Also the effect's mean and standard deviation."""
         standard, weights = np.polynomial.hermite_e.hermegauss(count)
@@ -47,7 +53,9 @@ class _Population:
         for k in np.argsort(abs(standard)).tolist():  # outwards, each from its inner neighbour's mode
             start = found.get(k + (1 if standard[k] < -1e-9 else -1), near)
             try:
-                found[k] = self.engine(effects[k], k).evaluate(values, gradient=gradient, states=states, near=start)
+                found[k] = self.engine(effects[k], k).evaluate(
+                    values, gradient=gradient, states=states, near=start
+                )
             except EngineError as error:
                 failures[k] = error
         if not found:
@@ -58,13 +66,24 @@ class _Population:
         loglik, shares = float(logs.max() + math.log(shares.sum())), shares / shares.sum()
         mean = shares @ effects[kept]
         moments = np.array([mean, math.sqrt(shares @ (effects[kept] - mean) ** 2)])
-        for k, error in failures.items():  # a node may fail only where its neighbours show that it is negligible
-            if _fits(nodes, moments) and any(abs(j - k) == 1 and share > 1e-4 for j, share in zip(kept, shares, strict=True)):
+        for (
+            k,
+            error,
+        ) in failures.items():  # a node may fail only where its neighbours show that it is negligible
+            if _fits(nodes, moments) and any(
+                abs(j - k) == 1 and share > 1e-4 for j, share in zip(kept, shares, strict=True)
+            ):
                 raise error
         return _mixed(loglik, parts, shares, effects[kept], nodes), moments
 
     def evaluate(
-        self, values: np.ndarray, nodes: np.ndarray, count: int, gradient: bool, states: bool, near: Evaluation | None
+        self,
+        values: np.ndarray,
+        nodes: np.ndarray,
+        count: int,
+        gradient: bool,
+        states: bool,
+        near: Evaluation | None,
     ) -> Evaluation:
         for _ in range(_MOST_MOVES):
             found, moments = self.integrate(values, nodes, count, gradient, states, near)
@@ -97,7 +116,10 @@ def _mixed(
     if each := [_with_effect(x.states, effect) for x, effect in zip(parts, effects, strict=True) if x.states]:
         found = replace(found, states=mix_states(each, shares))
     if errors := [part.sampling for part in parts if part.sampling]:
-        errors = [x if share > 0.01 else replace(x, doubts=(), collapsed=False) for x, share in zip(errors, shares, strict=True)]
+        errors = [
+            x if share > 0.01 else replace(x, doubts=(), collapsed=False)
+            for x, share in zip(errors, shares, strict=True)
+        ]
         found = replace(found, sampling=add_errors(errors, shares.tolist(), [""] * len(errors)))
     if len(tolerances := [part.tolerance for part in parts if part.tolerance is not None]) == len(parts):
         found = replace(found, tolerance=float(shares @ tolerances))
@@ -107,9 +129,12 @@ def _mixed(
 class Populations:
     def __init__(self, make: Factory, problem: Problem, sampling: Sampling) -> None:
         self.parts = problem.populations
-        own = replace(sampling, parts=sampling.parts * len(self.parts), effort=sampling.effort / _SAMPLED_NODES)
+        own = replace(
+            sampling, parts=sampling.parts * len(self.parts), effort=sampling.effort / _SAMPLED_NODES
+        )
         self.populations = [
-            _Population(make, problem.part(rows), replace(own, key=(*own.key, k))) for k, rows in enumerate(self.parts)
+            _Population(make, problem.part(rows), replace(own, key=(*own.key, k)))
+            for k, rows in enumerate(self.parts)
         ]
         example = self.populations[0].engine(0.0, 0)
         self.samples, self.has_gradient = example.samples, example.has_gradient

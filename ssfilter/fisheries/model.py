@@ -32,7 +32,11 @@ def _by_key(values: Any, keys: np.ndarray, absent: float) -> Any:
 def _noise(mean: Any, sd: Any, tails: Any, correlation: Any = None) -> Any:
     """Normal noise, or after whitening a mixture with this share of Student's t on 3 degrees of freedom."""
     if not np.any(tails):
-        return sf.Normal(mean, sd) if correlation is None else sf.MultivariateNormal(mean, sd=sd, correlation=correlation)
+        return (
+            sf.Normal(mean, sd)
+            if correlation is None
+            else sf.MultivariateNormal(mean, sd=sd, correlation=correlation)
+        )
     centre, scale = (mean, sd) if correlation is None else (0.0, 1.0)
     mixture = sf.Mixture([sf.Normal(centre, scale), sf.StudentT(centre, scale, 3.0)], [1 - tails, tails])
     return mixture if correlation is None else sf.Scaled(mixture, mean, sd=sd, correlation=correlation)

@@ -18,7 +18,11 @@ def cautions(engine: str, found: Evaluation, sampling: Sampling) -> list[str]:
             "Its value is likely to be too low, by more than its standard error says."
         )
     elif error and error.se and error.se > 1.5 * target and (sampling.precision or not sampling.particles):
-        advice = "Give more particles or replicates" if sampling.precision else "Give precision, and it will work longer"
+        advice = (
+            "Give more particles or replicates"
+            if sampling.precision
+            else "Give precision, and it will work longer"
+        )
         said.append(f"{title} stopped at a standard error of {error.se:.2g}, short of {target:g}. {advice}.")
     if error and error.undefined:
         said.append(

@@ -118,9 +118,15 @@ class Contest:
         for name in filter(_is_exact, self.engines):
             found, doubts = self._home(name).get(name), "it could not run"
             if found:
-                doubts = "; ".join(found.sampling.doubts) if found.sampling else "its error is too large or unknown"
+                doubts = (
+                    "; ".join(found.sampling.doubts)
+                    if found.sampling
+                    else "its error is too large or unknown"
+                )
             reasons.append(f"For {name}, {self._refutation(name) or doubts}.")
-        return f"There is no referee. {' '.join(reasons) or 'Neither the grid nor a particle engine was run.'}"
+        return (
+            f"There is no referee. {' '.join(reasons) or 'Neither the grid nor a particle engine was run.'}"
+        )
 
     def verdict(self, name: str, referee: str | None) -> Verdict:
         fit, found = self.fits[name], self.maxima[name].visit.evaluation
@@ -133,7 +139,9 @@ class Contest:
         if name == referee:
             exact = f"exact to within {found.tolerance or 0:.0e}"
             how = exact if found.se is None else f"unbiased, with a Monte Carlo error of {found.se:.3f}"
-            return Verdict(grade="agrees", loglik_error=0.0, largest_shift=0.0, reason=f"It is the referee: {how}.")
+            return Verdict(
+                grade="agrees", loglik_error=0.0, largest_shift=0.0, reason=f"It is the referee: {how}."
+            )
         on_log_scale = self.searcher.setup.problem.trace.derived
         return verdicts.grade(fit, self.cross[name].get(referee), self.fits[referee], on_log_scale)
 

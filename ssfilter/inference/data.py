@@ -45,22 +45,27 @@ class Table:
     @property
     def frame(self) -> pd.DataFrame:
         """The columns that the model reads, by the model's names for them."""
-        ours = 1 + (EFFECT in self.trace.columns)
-        names = pd.Index(list(self.trace.columns)[ours:], tupleize_cols=False)
-        return pd.DataFrame(self.rows[:, ours:], index=self.timeline.time, columns=names, copy=True)
+        return frame_of(self.trace, self.timeline.time, self.rows)
 
     def place(self, step: int) -> str:
         time, position = self.timeline.time, int(self.timeline.rows[step])
         if time.names[0] is None:
-            return _row_place(self.source, position)
+            return row_place(self.source, position)
         in_file = position >= 0 and "origin" in self.source.attrs
-        return f"{_row_place(self.source, position)}, " * in_file + place_in(time, step)
+        return f"{row_place(self.source, position)}, " * in_file + place_in(time, step)
 
     def refuse(self, step: int, column: Hashable, cause: str) -> InputError:
         return InputError(f"Column {column!r} at {self.place(step)}: {cause}.")
 
 
-def _row_place(frame: pd.DataFrame, position: int) -> str:
+def frame_of(trace: Trace, time: pd.Index, rows: np.ndarray) -> pd.DataFrame:
+    ours = 1 + (EFFECT in trace.columns)
+    names = pd.Index(list(trace.columns)[ours:], tupleize_cols=False)
+    frame = pd.DataFrame(rows[:, ours:], index=time, columns=names, copy=True)
+    return frame.drop(columns=[name for name in time.names if name in names]) if time.nlevels > 1 else frame
+
+
+def row_place(frame: pd.DataFrame, position: int) -> str:
     origin = frame.attrs.get("origin")
     if isinstance(origin, Origin):
         return f"{origin.file}, line {origin.lines[position]}"
@@ -175,7 +180,7 @@ def _check_observations(table: Table) -> None:
 
 
 def _timelines(trace: Trace, frame: pd.DataFrame) -> tuple[Timeline, Timeline | None]:
-    index, place = frame.index, partial(_row_place, frame)
+    index, place = frame.index, partial(row_place, frame)
     if trace.across and not (index.nlevels > 1 and plain(index.names[0]) == plain(trace.across)):
         raise InputError(
             f"{trace.varying[0]} varies across {trace.across!r}, so the data must be a panel with that as the "

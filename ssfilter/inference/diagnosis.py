@@ -10,7 +10,9 @@ from ssfilter.engines.protocol import Problem
 from ssfilter.errors import EngineError, InputError
 
 _ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
-_NO_NOISE = "If a state has no noise by design, write it as sf.Exact(value). The engine ekf allows any zero variance."
+_NO_NOISE = (
+    "If a state has no noise by design, write it as sf.Exact(value). The engine ekf allows any zero variance."
+)
 
 
 def _applies(problem: Problem, part: Part) -> np.ndarray:
@@ -56,7 +58,9 @@ def check_arguments(problem: Problem, values: np.ndarray) -> None:
     if fault := find_fault(problem, values):
         raise InputError(f"The model is impossible at these parameter values: {fault}.")
     for part in (part for part in problem.trace.parts if part.wrong_inverse.size):
-        wrong = problem.trace.base.tape.evaluate(part.wrong_inverse, problem.inputs(values, problem.guess), problem.steps)
+        wrong = problem.trace.base.tape.evaluate(
+            part.wrong_inverse, problem.inputs(values, problem.guess), problem.steps
+        )
         if (steps := wrong.any(axis=0) & _applies(problem, part)).any():
             raise InputError(
                 f"In the Transformed that {part.method}() gives, inverse does not undo the function at "

@@ -81,13 +81,23 @@ def _measure(surface: Surface, point: np.ndarray, here: Evaluation, axes: np.nda
     for k in range(count):
         slopes[k], matrix[k, k], errors[:, k] = both_sides(axes[:, k])
     for i, j in itertools.combinations(range(count), 2):
-        matrix[i, j] = matrix[j, i] = 0.5 * (both_sides(axes[:, i] + axes[:, j])[1] - matrix[i, i] - matrix[j, j])
+        matrix[i, j] = matrix[j, i] = 0.5 * (
+            both_sides(axes[:, i] + axes[:, j])[1] - matrix[i, i] - matrix[j, j]
+        )
     bends, turn = np.linalg.eigh(matrix)
     axes = axes @ turn
     most = _LONGEST / abs(axes / surface.scale(point)[:, None]).max(axis=0, initial=0.0)
     stretch = np.minimum(1 / np.sqrt(np.maximum(abs(bends), 1 / 9)), most)
     is_scaled = bool(((0.55 < stretch) & (stretch < 1.8) & (bends > -_WEAK)).all())
-    return _Local(point, here, axes * stretch, slopes @ turn * stretch, bends * stretch**2, errors @ turn * stretch, is_scaled)
+    return _Local(
+        point,
+        here,
+        axes * stretch,
+        slopes @ turn * stretch,
+        bends * stretch**2,
+        errors @ turn * stretch,
+        is_scaled,
+    )
 
 
 def _climb(surface: Surface, point: np.ndarray, axes: np.ndarray, reach: float) -> tuple[_Local, bool]:
@@ -127,8 +137,12 @@ def _limits(surface: Surface, local: _Local) -> tuple[np.ndarray, np.ndarray]:
         k, level = int(abs(axis / surface.scale(local.point)).argmax()), []
         for sign in (-1, 1):
             try:
-                there = surface.value(local.point + sign * 6 * np.eye(limits.size)[k] * surface.scale(local.point))
-                level.append(there.loglik > local.here.loglik - 0.2 - 3 * (there.se or 0.0) * (not collapse(there)))
+                there = surface.value(
+                    local.point + sign * 6 * np.eye(limits.size)[k] * surface.scale(local.point)
+                )
+                level.append(
+                    there.loglik > local.here.loglik - 0.2 - 3 * (there.se or 0.0) * (not collapse(there))
+                )
             except EngineError:
                 level.append(False)
         limits[k] = int(level[1]) - int(level[0])

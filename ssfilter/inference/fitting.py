@@ -65,7 +65,12 @@ def result(searcher: Searcher, engine: str, maximum: Maximum, seconds: dict[str,
         states=uncertainty.state_tables(problem, maximum),
         derived=derived,
         populations=populations,
-        warnings=[*maximum.warnings, *cautions(engine, found, searcher.sampling), *undefined, *setup.warnings],
+        warnings=[
+            *maximum.warnings,
+            *cautions(engine, found, searcher.sampling),
+            *undefined,
+            *setup.warnings,
+        ],
         seconds=seconds,
         _fitted=Fitted(setup, searcher.sampling, maximum),
     )

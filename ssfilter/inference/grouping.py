@@ -11,9 +11,15 @@ from ssfilter.inference.times import PART_NAMES, TIME_NAMES, Place, has_order, p
 
 def _check_levels(index: pd.MultiIndex, place: Place) -> None:
     if None in index.names or len(set(index.names)) < index.nlevels:
-        raise InputError('A panel needs a name for each level of its index: frame.set_index(["site", "year"]).')
-    if plain(index.names[-2]) in TIME_NAMES and plain(index.names[-1]) not in TIME_NAMES + PART_NAMES + ("age",):
-        raise InputError(f"A panel's time is the last level of its index, and that is {index.names[-1]!r}. Swap them.")
+        raise InputError(
+            'A panel needs a name for each level of its index: frame.set_index(["site", "year"]).'
+        )
+    if plain(index.names[-2]) in TIME_NAMES and plain(index.names[-1]) not in TIME_NAMES + PART_NAMES + (
+        "age",
+    ):
+        raise InputError(
+            f"A panel's time is the last level of its index, and that is {index.names[-1]!r}. Swap them."
+        )
     if plain(index.names[-2]) in ("year", "yr") and plain(index.names[-1]) in PART_NAMES:
         raise InputError(
             f"An index of {index.names[-2]} and {index.names[-1]} would make each year a series of its own. "
@@ -43,7 +49,9 @@ def panel_timelines(index: pd.MultiIndex, place: Place) -> tuple[Timeline, Timel
     labels = _labels(index, rows, times[rows])
     if labels.has_duplicates:
         step = int(labels.duplicated().argmax())
-        raise InputError(f"{place(rows[step])}: {place_in(labels, step)} appears twice. Each step needs one row.")
+        raise InputError(
+            f"{place(rows[step])}: {place_in(labels, step)} appears twice. Each step needs one row."
+        )
     if not has_order(times):
         note = f"The times, such as {times[0]!r}, are not clear dates, so each row in turn is one step."
         return (timeline := Timeline(labels, rows, (note,), first)), timeline

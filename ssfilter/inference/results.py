@@ -108,7 +108,12 @@ class Fit:
 
     def _population_tables(self) -> list[str]:
         return [
-            text.table([[f"{name}, by {t.index.name}", *t], *([k, *map(text.number, row)] for k, row in t.iterrows())])
+            text.table(
+                [
+                    [f"{name}, by {t.index.name}", *t],
+                    *([k, *map(text.number, row)] for k, row in t.iterrows()),
+                ]
+            )
             for name, t in self.populations.items()
             if self.converged
         ]
@@ -136,9 +141,15 @@ class Fit:
         """What `ssfilter fit --json` prints."""
 
         def series(tables: dict[str, pd.DataFrame], key: str = "time") -> dict[str, Any]:
-            return {name: {**text.labels(table.index, key), **dict(table.items())} for name, table in tables.items()}
+            return {
+                name: {**text.labels(table.index, key), **dict(table.items())}
+                for name, table in tables.items()
+            }
 
         fields = {name: value for name, value in vars(self).items() if name not in ("covariance", "_fitted")}
-        fields |= {"parameters": self.parameters.to_dict("index"), "populations": series(self.populations, "population")}
+        fields |= {
+            "parameters": self.parameters.to_dict("index"),
+            "populations": series(self.populations, "population"),
+        }
         fields |= {"states": series(self.states), "derived": series(self.derived)}
         return text.strict({"format": FORMAT} | fields)

@@ -92,7 +92,12 @@ def _pooled(visits: list[Visit], curvature: Curvature) -> Visit:
     last = visits[-1]
     mean = np.mean([one.path + curvature.path_slopes @ (last.point - one.point) for one in visits], axis=0)
     cov = np.mean([one.evaluation.states.cov for one in visits if one.evaluation.states], axis=0)
-    return replace(last, evaluation=replace(last.evaluation, states=States(mean, cov, last.evaluation.states and last.evaluation.states.last)))
+    return replace(
+        last,
+        evaluation=replace(
+            last.evaluation, states=States(mean, cov, last.evaluation.states and last.evaluation.states.last)
+        ),
+    )
 
 
 def _settle(
@@ -160,4 +165,7 @@ def maximise_by_score(surface: Surface, guide: Surface, pilot: Maximum, aim: flo
         elif measured:
             curvature = measured
             here, noise, cause = _settle(surface, guide, here, curvature, aim)
+    if not cause:  # the evaluations so far were sized for their scores
+        final = surface.value(here.point, here.evaluation)
+        here = replace(here, evaluation=replace(final, states=here.evaluation.states))
     return unfinished(here, cause) if cause else Maximum(here, curvature, tuple(warnings), noise)

@@ -19,7 +19,7 @@ from ssfilter.inference.setup import Setup
 from ssfilter.inference.surface import Surface, Visit
 
 # A search makes many evaluations, so each gets this share of the usual effort.
-_EFFORT = 0.125
+_EFFORT = 0.25
 # For a search by differences: its replicates, and its moves of a particle for each step of the search.
 _REPLICATES, _MOVES_PER_STEP = 10, 6e8
 
@@ -94,7 +94,9 @@ class Searcher:
                 start = surface.visit(pilot.visit.point)
             except EngineError as error:
                 if pilot.curvature.limits.any():
-                    raise EngineError(f"At the Laplace estimates, where a parameter is at its limit: {error}") from None
+                    raise EngineError(
+                        f"At the Laplace estimates, where a parameter is at its limit: {error}"
+                    ) from None
             if start and abs(start.loglik - pilot.visit.loglik) > 10:
                 given = surface.attempt(self.setup.parameters.point(), None)
                 start = given if given and given.loglik > start.loglik else start
@@ -111,16 +113,28 @@ class Searcher:
         replicates, point = sampling.replicates or _REPLICATES, parameters.point()
 
         def common(particles: int) -> Surface:
-            return self._surface(engine, replace(sampling, particles=particles, replicates=replicates, common=True))
+            return self._surface(
+                engine, replace(sampling, particles=particles, replicates=replicates, common=True)
+            )
 
         evaluations = (1 + point.size + point.size**2) * (7 if problem.trace.across else 1)
-        moves = _MOVES_PER_STEP * (50 if sampling.precision else 1) / (evaluations * replicates * problem.rows.shape[0] * problem.size)
+        moves = (
+            _MOVES_PER_STEP
+            * (50 if sampling.precision else 1)
+            / (evaluations * replicates * problem.rows.shape[0] * problem.size)
+        )
         least = engine_named(engine).few_particles
-        sizes = (sampling.particles or least, sampling.particles or max(least, int(min(moves / 1000, 1000) * least)))
+        sizes = (
+            sampling.particles or least,
+            sampling.particles or max(least, int(min(moves / 1000, 1000) * least)),
+        )
         axes, pilot = np.diag(0.1 * final.scale(point)), self._converged("laplace")
         root = pilot.curvature.root if pilot and pilot.curvature else np.zeros((0, 0))
         if pilot and root.shape[1] == point.size and self._confirms(common(sizes[0]), pilot):
-            point, axes = pilot.visit.point, root / np.maximum(1, abs(root / final.scale(point)[:, None]).max(axis=0, initial=0))
+            point, axes = (
+                pilot.visit.point,
+                root / np.maximum(1, abs(root / final.scale(point)[:, None]).max(axis=0, initial=0)),
+            )
         elif point.size:
             point = iterate_filter(problem, parameters, point, final.scale(point), sampling.seed or 0)
         smooth = problem.size == 1 and engine == "particle"

@@ -89,7 +89,9 @@ def _check_diffuse(problem: Problem) -> list[str]:
     observed, starts = problem.seen.any(axis=1), [group.start for group in problem.groups]
     if not (counts := np.add.reduceat(observed, starts, dtype=int)).all():
         name = group_name(problem, starts[int(counts.argmin())])
-        raise InputError(f"There are no observations in {name}, so its diffuse first state has no likelihood. Drop it.")
+        raise InputError(
+            f"There are no observations in {name}, so its diffuse first state has no likelihood. Drop it."
+        )
     if not (late := [start for start in starts if not observed[start]]):
         return []
     subject = f"The first {int(observed.argmax())} row(s) have no observations"
@@ -123,4 +125,6 @@ def unused_settings(engines: list[str], sampling: Sampling) -> list[str]:
     if not any(engine_named(name).samples for name in engines):
         unused = ["particles", "replicates", "precision", *unused]
     given = [name for name in unused if getattr(sampling, name) is not None]
-    return [f"The setting of {' and of '.join(given)} has no effect on {' or '.join(engines)}."] if given else []
+    return (
+        [f"The setting of {' and of '.join(given)} has no effect on {' or '.join(engines)}."] if given else []
+    )

@@ -59,10 +59,17 @@ def check_no_feedback(traced: Trace, verb: str) -> None:
     for part in traced.parts:
         tape = Tape()
         roots = [*part.law.arguments.values(), part.law.result if isinstance(part.law, Transformed) else []]
-        read = (tape.instructions[at] for at in tape.reachable(at for root in roots for at in tape.record(root).flat))
-        early = [names[step[2]] for step in read if step[:2] == ("input", "column") and names[step[2]] in pending]
+        read = (
+            tape.instructions[at]
+            for at in tape.reachable(at for root in roots for at in tape.record(root).flat)
+        )
+        early = [
+            names[step[2]] for step in read if step[:2] == ("input", "column") and names[step[2]] in pending
+        ]
         if early and not isinstance(part.law, Diffuse):
-            raise InputError(f"This model cannot be {verb}: {part.method}() reads the observation {early[0]!r}.")
+            raise InputError(
+                f"This model cannot be {verb}: {part.method}() reads the observation {early[0]!r}."
+            )
         pending -= set(part.columns)
 
 
@@ -78,13 +85,17 @@ def observation_sampler(observed: Observation) -> View:
 def _observe(problem: Problem, values: np.ndarray, path: np.ndarray, rng: np.random.Generator) -> None:
     """Overwrite the observations in the problem's rows, keeping their gaps if they have any values."""
     traced, given = problem.trace, problem.inputs(values, path)
-    for observed, part in zip(traced.observations, (part for part in traced.parts if part.columns), strict=True):
+    for observed, part in zip(
+        traced.observations, (part for part in traced.parts if part.columns), strict=True
+    ):
         columns = [traced.columns[name] for name in part.columns]
         wanted = ~np.isnan(problem.rows[:, columns])
         given["noise"] = rng.standard_normal((observed.law.noise_count, problem.steps))
         drawn = observation_sampler(observed).evaluate("value", given, problem.steps).T
         if (wrong := (wanted & ~np.isfinite(drawn)).any(axis=1)).any():
-            raise InputError(f"The simulation broke down: {describe(problem, part, int(wrong.argmax()), given)}.")
+            raise InputError(
+                f"The simulation broke down: {describe(problem, part, int(wrong.argmax()), given)}."
+            )
         problem.rows[:, columns] = np.where(wanted, drawn, np.nan)
 
 

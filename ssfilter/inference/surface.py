@@ -42,7 +42,10 @@ class Surface:
 
     def _differences(self, point: np.ndarray, here: Evaluation) -> np.ndarray:
         sizes = _STEP * self.scale(point)
-        rises = [self.value(point + step, here).loglik - self.value(point - step, here).loglik for step in np.diag(sizes)]
+        rises = [
+            self.value(point + step, here).loglik - self.value(point - step, here).loglik
+            for step in np.diag(sizes)
+        ]
         return np.array(rises) / (2 * sizes)
 
     def visit(self, point: np.ndarray, near: Visit | None = None, states: bool = False) -> Visit:

@@ -62,7 +62,9 @@ def _shifts(fit: Fit, referee: Fit, on_log_scale: Mapping[str, bool]) -> Iterato
     """Each shift, its Monte Carlo error, and what shifted."""
     reference = referee.parameters
     errors = reference["se"].fillna(fit.parameters["se"])
-    own, theirs = (table.get("monte_carlo_se", errors * 0).fillna(0.0) for table in (fit.parameters, reference))
+    own, theirs = (
+        table.get("monte_carlo_se", errors * 0).fillna(0.0) for table in (fit.parameters, reference)
+    )
     noise = ((own**2 + theirs**2) ** 0.5 / errors).fillna(0.0)
     for name, shift in (abs(fit.estimates - referee.estimates) / errors).dropna().items():
         yield shift, noise[str(name)], str(name)

@@ -99,7 +99,9 @@ class Varying(Parameter):
             return self.low + (self.high - self.low) * above / (above + self.high - median)
         if math.isfinite(self.low):
             return self.low + (median - self.low) * np.exp(shift)
-        return self.high - (self.high - median) * np.exp(-shift) if math.isfinite(self.high) else median + shift
+        return (
+            self.high - (self.high - median) * np.exp(-shift) if math.isfinite(self.high) else median + shift
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,6 +194,12 @@ class ParameterSet:
         point[below] = -np.log(under[below])
         point[between] = np.log(over[between] / under[between])
         return point[self.free]
+
+    def many_natural(self, points: np.ndarray) -> np.ndarray:
+        """All values, with a column for each row of points."""
+        count = len(points)
+        arrays = {name: np.tile(getattr(self, name), count) for name in ("values", "low", "high", "free")}
+        return replace(self, **arrays).natural(points.ravel())[0].reshape(count, -1).T  # type: ignore[arg-type]
 
     def natural(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All values at a point, and the derivative of each free value by its coordinate."""

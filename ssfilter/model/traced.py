@@ -188,7 +188,9 @@ def _log_add_exp(a: Any, b: Any) -> Any:
     # Selections, rather than an absolute value, keep the derivatives right where a = b.
     ordered = apply("seam", a, b)
     high, low = apply("where", ordered, b, a), apply("where", ordered, a, b)
-    return high + apply("where", apply("equal", low, -math.inf), 0.0, apply("log1p", apply("exp", low - high)))
+    return high + apply(
+        "where", apply("equal", low, -math.inf), 0.0, apply("log1p", apply("exp", low - high))
+    )
 
 
 RULES: dict[str, Callable[..., Any]] = {op: partial(apply, op) for op in (*SMOOTH, *STEPPED, "where")}

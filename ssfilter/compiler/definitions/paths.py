@@ -119,7 +119,11 @@ class PathKernels(_Paths):
     def _pulled(self) -> tuple[Any, Any, Any]:
         mapped, density = self._completed(self.previous, self.state, guard=True)
         total = density + (ca.dot(pick(self.state, range(self.k)), mapped) if self.k else 0)
-        return density, total, column(pick(self.previous, range(self.n)), pick(self.state, range(self.k, self.n)))
+        return (
+            density,
+            total,
+            column(pick(self.previous, range(self.n)), pick(self.state, range(self.k, self.n))),
+        )
 
     def path_gradient(self) -> Definition:
         """Lanes are particles, and in place of each mapped element `state` holds its adjoint.

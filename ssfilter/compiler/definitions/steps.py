@@ -5,7 +5,14 @@ from typing import Any
 
 import casadi as ca
 
-from ssfilter.compiler.definitions.base import Definition, ModelKernels, Patterns, column, decorrelate, entries
+from ssfilter.compiler.definitions.base import (
+    Definition,
+    ModelKernels,
+    Patterns,
+    column,
+    decorrelate,
+    entries,
+)
 from ssfilter.compiler.tape import View
 from ssfilter.compiler.trace import EFFECT_COLUMN, Trace
 
@@ -18,7 +25,9 @@ class StepKernels(ModelKernels):
         noise = ca.SX.sym("noise", self.trace.noises)
         state = self._outputs(name, guard=False, noise=noise)[0]
         density = self._outputs("fit", guard=False, state=state)[0]
-        return Definition([self.parameters, self.row, self.previous, noise, column()], "uuvvu", column(state, density))
+        return Definition(
+            [self.parameters, self.row, self.previous, noise, column()], "uuvvu", column(state, density)
+        )
 
     def first_draw(self) -> Definition:
         """Lanes are particles, and `state` holds noise. The first state, and its row's log density."""
@@ -94,5 +103,7 @@ class StepKernels(ModelKernels):
         That is in the state, then the population's effect if there is one, then the parameters.
         """
         values, effect = self._outputs("derived")[0], [self.row[EFFECT_COLUMN]] if self.trace.across else []
-        jacobian, pattern = entries("jacobian", ca.jacobian(values, column(self.state, *effect, self.parameters)))
+        jacobian, pattern = entries(
+            "jacobian", ca.jacobian(values, column(self.state, *effect, self.parameters))
+        )
         return self._define("uvvvv", ca.vertcat(values, jacobian), **pattern)

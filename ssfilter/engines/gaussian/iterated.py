@@ -62,7 +62,14 @@ def _fixed_point(one_pass: Pass, point: np.ndarray, tolerance: float) -> np.ndar
         if math.isfinite(next_merit) and (next_merit < merit or next_size < max(size, 1e-2)):
             keep = _MEMORY if next_size < 10 else 0  # far from the end, earlier passes mislead
             moves, changes = [move, *moves][:keep], [next_step - step, *changes][:keep]
-            point, merit, step, weights, length, before = point + move, next_merit, next_step, next_weights, 1.0, size
+            point, merit, step, weights, length, before = (
+                point + move,
+                next_merit,
+                next_step,
+                next_weights,
+                1.0,
+                size,
+            )
         else:
             length, moves, changes, before = length / 2, [], [], math.inf
     return None

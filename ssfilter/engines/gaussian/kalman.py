@@ -96,7 +96,9 @@ class ExtendedKalmanFilter:
         cov += by_shift.transpose(0, 2, 1) @ shift_cov @ by_shift
         return States(history.linearisation[:, : self.problem.size] + shift @ mean, cov)
 
-    def _settled(self, values: np.ndarray, keep: bool) -> tuple[np.ndarray, passes.History, np.ndarray, float]:
+    def _settled(
+        self, values: np.ndarray, keep: bool
+    ) -> tuple[np.ndarray, passes.History, np.ndarray, float]:
         """A guess near enough to the data, and the forward pass from it."""
         guess = self.problem.guess[0].copy()
         for _ in range(3):
@@ -125,14 +127,18 @@ class ExtendedKalmanFilter:
             cov = history.cov[t] + history.cross[t, later].T @ gains
             with contextlib.suppress(EngineError):
                 shift, shift_cov, _ = self._integrated(squares)
-                return Belief(history.linearisation[t, :n] + shift @ mean, cov + mean[1:].T @ shift_cov @ mean[1:])
+                return Belief(
+                    history.linearisation[t, :n] + shift @ mean, cov + mean[1:].T @ shift_cov @ mean[1:]
+                )
             return None
 
         for t, seen in enumerate(map(np.flatnonzero, self.problem.seen)):
             before = []
             for k, m in enumerate(seen):
                 before.append(belief(t, seen[k:]))
-                squares += np.outer(history.innovation[t, m], history.innovation[t, m]) / history.variance[t, m]
+                squares += (
+                    np.outer(history.innovation[t, m], history.innovation[t, m]) / history.variance[t, m]
+                )
                 log_variances += math.log(2 * math.pi * history.variance[t, m])
             filtered = belief(t, seen[:0])
             total = self._integrated(squares)[2] - 0.5 * log_variances if filtered else known

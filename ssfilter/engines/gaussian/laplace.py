@@ -122,7 +122,9 @@ class Laplace(PathSearch):
             problem.kernel("adjoint").address, values, data, self.places, found.mode, found.inverse
         )
         solve(found.band, self.layout.mapped, direction)
-        mixed = newton.along(problem.kernel("mixed").address, values, data, found.mode, direction, values.size)
+        mixed = newton.along(
+            problem.kernel("mixed").address, values, data, found.mode, direction, values.size
+        )
         return newton.sum_steps(mixed, problem.steps) - direct
 
     def evaluate(

@@ -154,7 +154,11 @@ def find_mode(
             for i in range(size - k):
                 decrement += gradient[t, i] * step[t, i]
         # The multipliers, on which the determinant depends, settle one step after the path.
-        if damping == 0 and (decrement < 1e-19 or 0.8 * before < decrement < 1e-10) and (k == 0 or before < 1e-9):
+        if (
+            damping == 0
+            and (decrement < 1e-19 or 0.8 * before < decrement < 1e-10)
+            and (k == 0 or before < 1e-9)
+        ):
             return FOUND, 0, cost
         if damping > 0 and max(before, decrement) < 1e-12:  # a saddle, which a nudge escapes, or a flat ridge
             stalls += 1

@@ -58,7 +58,10 @@ def _regress(kernel: SigmaKernel, values: np.ndarray, row: np.ndarray, centre: n
     for i in range(n):
         s.points[i, 2 * n] = centre[i]
         for j in range(n):
-            s.points[i, j], s.points[i, n + j] = centre[i] + _REACH * root[i, j], centre[i] - _REACH * root[i, j]
+            s.points[i, j], s.points[i, n + j] = (
+                centre[i] + _REACH * root[i, j],
+                centre[i] - _REACH * root[i, j],
+            )
     call_kernel(kernel.address, 2 * n + 1, out.shape[1], values, row, s.points, s.points, values, out)
     for a in range(size):
         s.mean[a] = 0.0

@@ -85,7 +85,9 @@ class GridIntegration:
         return Integrand(self.kernels, values, problem.rows, self.logged, known)
 
     def _nowhere(self, step: int) -> EngineError:
-        return EngineError(f"The grid found no state at {self.problem.place(step)} that can explain the data.")
+        return EngineError(
+            f"The grid found no state at {self.problem.place(step)} that can explain the data."
+        )
 
     def _solve(self, f: Integrand, grid: Grid, aim: _Aim, scored: bool) -> _Solution:
         steps, size, is_known = self.problem.steps, grid.points.size, ~np.isnan(f.known)
@@ -93,7 +95,10 @@ class GridIntegration:
         factors, filtered, mass, overlap = np.empty(steps), np.empty(size), np.zeros(size), np.zeros(steps)
         if (failed_at := passes.forward(f, grid, filtered, factors)) >= 0:
             raise self._nowhere(failed_at)
-        score, kernel = np.zeros(f.values.size * scored), self.problem.kernel("grid_score").address if scored else 0
+        score, kernel = (
+            np.zeros(f.values.size * scored),
+            self.problem.kernel("grid_score").address if scored else 0,
+        )
         passes.backward(f, grid, filtered, kernel, mass, overlap, score)
         return _Solution(grid, aim, factors, filtered, mass, np.where(is_known, aim.overlap, overlap), score)
 
@@ -105,7 +110,9 @@ class GridIntegration:
         change = np.where(found.overlap > 0.7, 0.25, np.minimum(aim.overlap / found.overlap, 2.0))
         spacing = found.grid.spacing * np.where(np.isnan(f.known), change, 1.0)
         least = np.where(is_rough, 1e-30, 1e-3 * aim.edge)
-        grid = placing.replace_points(found.grid, found.needed, spacing, least, aim.edge, f.known, _MOST_POINTS)
+        grid = placing.replace_points(
+            found.grid, found.needed, spacing, least, aim.edge, f.known, _MOST_POINTS
+        )
         counts = np.diff(grid.starts).astype(float)
         if counts.min() == 0 or counts[1:] @ counts[:-1] > _MOST_PAIRS + _PAIRS_PER_STEP * counts.size:
             step = int(counts.argmin() if counts.min() == 0 else counts.argmax())
@@ -192,7 +199,9 @@ class GridIntegration:
             found, error = self._afresh(f, _Aim(), gradient)
         self._last = found
         score = found.score if gradient else None
-        return Evaluation(found.loglik, score, states=self._states(found) if states else None, tolerance=error)
+        return Evaluation(
+            found.loglik, score, states=self._states(found) if states else None, tolerance=error
+        )
 
     def forward(self, values: np.ndarray) -> Iterator[Step]:
         f, problem = self._integrand(values), self.problem
@@ -214,7 +223,9 @@ class GridIntegration:
 
 def _predicted(f: Integrand, t: int, s: passes.Sources, ends: tuple[float, float], fine: np.ndarray) -> Cloud:
     """On points across the whole range, and closer ones where the observations will put the state."""
-    points = np.union1d(np.linspace(*ends, 600), np.interp(np.arange(0, fine.size - 1, 0.1), range(fine.size), fine))
+    points = np.union1d(
+        np.linspace(*ends, 600), np.interp(np.arange(0, fine.size - 1, 0.1), range(fine.size), fine)
+    )
     logs = passes.predictions(f, t, s, points)
     weights = np.exp(logs - logs.max()) * np.gradient(points)
     return Cloud((np.exp(points) if f.logged[t] else points)[None], weights / weights.sum(), cells=True)

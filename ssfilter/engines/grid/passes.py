@@ -55,7 +55,9 @@ def sources_for(f: Integrand, t: int, points: np.ndarray, log_weights: np.ndarra
 def predict(f: Integrand, t: int, s: Sources, point: float) -> tuple[float, float, float]:
     """The log of the predicted density at a point; and the sum and effective number of the sources' weights."""
     s.target[0] = math.exp(point) if f.logged[t] else point
-    call_kernel(f.kernels[0], s.count, s.states.size, f.values, f.rows[t], s.states, s.target, s.log_weights, s.out)
+    call_kernel(
+        f.kernels[0], s.count, s.states.size, f.values, f.rows[t], s.states, s.target, s.log_weights, s.out
+    )
     log_mean, total, size, _ = exponentiate(f.kernels[1], s.out[0], s.weights, s.count)
     if total == 0:
         return -math.inf, total, size
@@ -85,7 +87,9 @@ def forward(f: Integrand, grid: Grid, filtered: np.ndarray, factors: np.ndarray)
     for t in range(factors.size):
         before, here, after = grid.starts[max(t - 1, 0)], grid.starts[t], grid.starts[t + 1]
         s = sources_for(f, t, grid.points[before:here], filtered[before:here])
-        factors[t] = update(f, t, s, grid.points[here:after], filtered[here:after]) + math.log(grid.spacing[t])
+        factors[t] = update(f, t, s, grid.points[here:after], filtered[here:after]) + math.log(
+            grid.spacing[t]
+        )
         if math.isnan(factors[t]):
             return t
     return -1
@@ -118,7 +122,17 @@ def backward(
                 share = s.weights[i] * scale if s.weights[i] > 1e-80 else 0.0
                 s.weights[i], reached[i], squares[i] = share, reached[i] + share, squares[i] + share * share
             if kernel and mass[j] > 1e-16:
-                call_kernel(kernel, s.count, s.states.size, f.values, f.rows[t], s.states, s.target, s.target, by_values)
+                call_kernel(
+                    kernel,
+                    s.count,
+                    s.states.size,
+                    f.values,
+                    f.rows[t],
+                    s.states,
+                    s.target,
+                    s.target,
+                    by_values,
+                )
                 for k in range(score.size):
                     total = 0.0
                     for i in range(s.count):

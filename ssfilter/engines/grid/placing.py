@@ -26,12 +26,24 @@ def _cover(lows: np.ndarray, highs: np.ndarray, spacing: float, most: int) -> np
 
 
 @jit
-def predicted_range(f: Integrand, t: int, s: Sources, draws: tuple[int, int], noises: int, guess: float) -> tuple[float, float]:
+def predicted_range(
+    f: Integrand, t: int, s: Sources, draws: tuple[int, int], noises: int, guess: float
+) -> tuple[float, float]:
     """From the least to the greatest centre of the transition, and on until its density has died away."""
     low, high, heaviest, likeliest = math.inf, -math.inf, -math.inf, guess
     kernel, centres = draws[0 if f.rows[t, 0] else 1], np.full((2, s.states.size), guess)
     if kernel:
-        call_kernel(kernel, s.count, s.states.size, f.values, f.rows[t], s.states, np.zeros(noises * s.states.size), f.values, centres)
+        call_kernel(
+            kernel,
+            s.count,
+            s.states.size,
+            f.values,
+            f.rows[t],
+            s.states,
+            np.zeros(noises * s.states.size),
+            f.values,
+            centres,
+        )
     for i in range(s.count):
         centre = centres[0, i] if kernel or f.rows[t, 0] else s.states[i]
         centre = math.log(centre) if f.logged[t] else centre
@@ -70,7 +82,9 @@ def _matters(log_weights: np.ndarray) -> np.ndarray:
 
 
 @jit
-def look(f: Integrand, t: int, s: Sources, low: float, high: float, flat: bool) -> tuple[np.ndarray, np.ndarray, float]:
+def look(
+    f: Integrand, t: int, s: Sources, low: float, high: float, flat: bool
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The points that hold a step's filtered density, their log weights and their spacing; or no points."""
     points, log_weights, spacing = np.zeros(0), np.zeros(0), 1.0
     for _ in range(60):  # widen, if the observations pull the state out of the range
@@ -141,7 +155,13 @@ def edge_mass(grid: Grid, mass: np.ndarray) -> np.ndarray:
 
 @jit
 def replace_points(
-    grid: Grid, mass: np.ndarray, spacing: np.ndarray, least: np.ndarray, edge: float, known: np.ndarray, most: int
+    grid: Grid,
+    mass: np.ndarray,
+    spacing: np.ndarray,
+    least: np.ndarray,
+    edge: float,
+    known: np.ndarray,
+    most: int,
 ) -> Grid:
     """New points around those with more than the `least` mass, and well beyond an edge with more than `edge`.
 
@@ -160,7 +180,9 @@ def replace_points(
                 count += 1
         for j in range(count - 2, -1, -1):
             lows[j] = min(lows[j], lows[j + 1])
-        pieces.append(_cover(lows[:count], highs[:count], spacing[t], most) if math.isnan(known[t]) else points)
+        pieces.append(
+            _cover(lows[:count], highs[:count], spacing[t], most) if math.isnan(known[t]) else points
+        )
         starts[t + 1] = starts[t] + pieces[t].size
     joined = np.empty(starts[-1])
     for t in range(spacing.size):

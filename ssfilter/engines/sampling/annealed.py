@@ -36,8 +36,9 @@ _PILOT = np.linspace(0, 1, 41)
 _FEWEST_TEMPERATURES, _AIMED_ACCEPTANCE = 20, 0.75
 # Moves at the last temperature, over which the score and the states are averaged.
 _FINAL_MOVES = 24
-# The variance of the log weights to aim for, whatever the precision: beyond it their mean is unreliable.
-_LARGEST_VARIANCE = 0.3
+# The variance of the log weights to aim for, if moves mixed perfectly. It is small whatever the precision,
+# because chains that reach a second mode too rarely leave an error that no standard error shows.
+_LARGEST_VARIANCE = 0.06
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,11 @@ class AnnealedSampler:
 
     def _pilot(self, target: Target) -> _Plan:
         def run(rng: np.random.Generator, signals: np.ndarray) -> np.ndarray:
-            chains, trial, counter = new_chains(target, _CHAINS), new_chains(target, _CHAINS), new_counter(rng)
+            chains, trial, counter = (
+                new_chains(target, _CHAINS),
+                new_chains(target, _CHAINS),
+                new_counter(rng),
+            )
             hamiltonian.start(target, chains, counter)
             angle, found = 0.8, np.zeros((2, _PILOT.size))
             for k, heat in enumerate(np.maximum(_PILOT, 0.2 * _PILOT[1])):
@@ -88,7 +93,9 @@ class AnnealedSampler:
                 found[:, k], signals[DONE] = (angle, excess.std() if excess.size else 0.0), k
             return found
 
-        angles, spreads = np.mean(self.replicator.run("Tuning the annealing", _PILOT.size, run, count=2), axis=0)
+        angles, spreads = np.mean(
+            self.replicator.run("Tuning the annealing", _PILOT.size, run, count=2), axis=0
+        )
         spreads = np.convolve(np.pad(spreads, 1, mode="edge"), [0.25, 0.5, 0.25], "valid") + 1e-3
         return _Plan(angles, np.append(0, np.cumsum(0.5 * (spreads[1:] + spreads[:-1]) * np.diff(_PILOT))))
 
@@ -113,7 +120,11 @@ class AnnealedSampler:
             result = Run(loglik, _CHAINS, -1, undefined)
             if not paths:
                 return result
-            score, mean, squares = np.zeros(target.values.size), np.zeros((problem.steps, n)), np.zeros((problem.steps, n, n))
+            score, mean, squares = (
+                np.zeros(target.values.size),
+                np.zeros((problem.steps, n)),
+                np.zeros((problem.steps, n, n)),
+            )
             last = []
             for _ in range(_FINAL_MOVES):
                 hamiltonian.move(target, chains, trial, 1.0, angles[-1], counter)
@@ -134,16 +145,23 @@ class AnnealedSampler:
     ) -> Evaluation:
         problem, guide = self.problem, self.laplace.approximate(values, near)
         n, paths = guide.layout.variables, gradient or states
-        target = Target(self.kernels, values, problem.rows, guide.mode, guide.band, guide.layout.mapped, -guide.cost)
-        if self._plan is None or not (near and (paths or self.sampling.common)):
+        target = Target(
+            self.kernels, values, problem.rows, guide.mode, guide.band, guide.layout.mapped, -guide.cost
+        )
+        if self._plan is None or not (paths or self.sampling.common):
             self._plan, self._temperatures = self._pilot(target), 0
         plan = self._plan
         leaps = float(np.ceil(0.5 * math.pi / plan.angles).clip(max=10).mean())
-        work = _CHAINS * problem.steps * leaps * (1 + n * (1 + n / 20) + problem.seen.shape[1] / 4) / 2
+        work = _CHAINS * problem.steps * leaps * (8 + n * (5 + n / 2) + problem.kernel("path_gradient").cost)
         batches = -(-(self.sampling.particles or _CHAINS) // _CHAINS)
-        most = max(self.replicator.affordable(work / batches), 2 * _FEWEST_TEMPERATURES)
+        # It is the referee of last resort, so its likelihoods may cost more than other engines' do.
+        most = max(
+            self.replicator.affordable(work / batches * (1.5 if paths else 0.5)), 2 * _FEWEST_TEMPERATURES
+        )
         variance = min(self.replicator.target**2 * _CHAINS * self.replicator.count, _LARGEST_VARIANCE)
-        first = min(max(int(2 * plan.distances[-1] ** 2 / variance), _FEWEST_TEMPERATURES, self._temperatures), most)
+        first = min(
+            max(int(2 * plan.distances[-1] ** 2 / variance), _FEWEST_TEMPERATURES, self._temperatures), most
+        )
         found, self._temperatures = self.replicator.refine(
             lambda count: self._attempt(target, guide, plan, count, paths), first, most
         )
@@ -154,11 +172,16 @@ def _with_tail_check(found: Evaluation, log_weights: np.ndarray) -> Evaluation:
     """A run has too few chains to judge, so all are judged together. They come sorted."""
     error, weights = found.sampling, np.exp(log_weights - log_weights[-1])
     assert error is not None
-    size, shape = weights.sum() ** 2 / (weights @ weights), pareto_shape(weights[-tail_length(weights.size) :])
+    size, shape = (
+        weights.sum() ** 2 / (weights @ weights),
+        pareto_shape(weights[-tail_length(weights.size) :]),
+    )
     if size < 0.1 * weights.size:
         doubt = f"its {weights.size:,} chains collapsed to {size:.1f}"
     elif shape >= LARGEST_SHAPE and size < 0.8 * weights.size:
         doubt = f"its weights are heavy-tailed (Pareto shape {shape:.2f})"
     else:
         return found
-    return replace(found, sampling=replace(error, doubts=(*error.doubts, doubt), collapsed=error.collapsed or size < 10))
+    return replace(
+        found, sampling=replace(error, doubts=(*error.doubts, doubt), collapsed=error.collapsed or size < 10)
+    )

@@ -49,6 +49,11 @@ class Proposal:
         return draws, -np.logaddexp(*(parts + shares))
 
 
+def move_cost(problem: Problem) -> float:
+    """Of one particle at one step, in counted nanoseconds."""
+    return 6 + problem.size + 3 * problem.trace.noises + problem.kernel("next_draw").cost
+
+
 class BootstrapFilter:
     samples = True
     has_gradient = False
@@ -104,7 +109,9 @@ class BootstrapFilter:
 
         def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
             swarm = self._swarm(rng, count, proposal)
-            loglik, fewest, at, undefined = run_filter(rules, swarm, values, rows, signals, self.smoothly or None)
+            loglik, fewest, at, undefined = run_filter(
+                rules, swarm, values, rows, signals, self.smoothly or None
+            )
             return Run(loglik, fewest, at, undefined / count)
 
         return combine(_TITLE, self.problem, self.replicator.run("Bootstrap filter", len(rows), run), count)
@@ -124,7 +131,9 @@ class BootstrapFilter:
             history = smoother.History(
                 np.empty((steps, n, count)), np.empty((steps, count)), np.empty((steps, count), np.uint32)
             )
-            loglik, fewest, at, undefined = smoother.record(rules, swarm, values, problem.rows, signals, history)
+            loglik, fewest, at, undefined = smoother.record(
+                rules, swarm, values, problem.rows, signals, history
+            )
             if math.isnan(loglik):
                 return Run(loglik, fewest, at, undefined / count)
             first = smoother.sample_backwards(kernel, swarm, values, problem.rows, history)
@@ -156,10 +165,12 @@ class BootstrapFilter:
         problem, proposal = self.problem, self._propose(values, near)
         attempt = self._smoothed if states else self._likelihood
         memory = self.memory + states * problem.steps * (problem.size + 2)
-        if count := self.sampling.particles or (self.sampling.common and self._size):
+        if count := self.sampling.particles:
             # A likelihood may have more particles than there is room to smooth.
-            return attempt(values, proposal, min(count, max(most_particles(memory) // 4, 2)) if states else count)
-        work = problem.steps * (1 + 2 * states) * (problem.size + problem.seen.shape[1] + problem.trace.noises) / 3
+            return attempt(
+                values, proposal, min(count, max(most_particles(memory) // 4, 2)) if states else count
+            )
+        work = problem.steps * (1 + 2 * states) * move_cost(problem)
         most = max(min(self.replicator.affordable(work), most_particles(memory) // 4), _FEWEST_PARTICLES)
         check_memory(most, memory)
         found, self._size = self.replicator.refine(

@@ -33,8 +33,8 @@ from ssfilter.engines.sampling.weights import exponentiate, keep_largest, pareto
 from ssfilter.engines.sampling.whitened import add_moments, add_weighted, colour, pull_back, shift
 
 _TITLE = "The guided filter"
-# With fewer particles than the first of these, a heavy tail is easily missed.
-_FIRST_PARTICLES, _FEWEST_PARTICLES = 2000, 200
+# Whatever the precision, the check on the weights' tail needs many particles.
+_AMPLE_PARTICLES, _ENOUGH_PARTICLES, _FEWEST_PARTICLES = 10_000, 2000, 200
 
 
 class _Record(NamedTuple):
@@ -164,13 +164,16 @@ class GuidedFilter:
         self.replicator = Replicator(sampling, stream=2)
         shared = common_kernel("normal_pairs").address, common_kernel("exponential").address
         self.kernels = (problem.kernel("guided_weight").address, *shared)
-        self._size = 0
 
-    def _attempt(self, values: np.ndarray, guide: Gaussian, count: int, paths: bool, states: bool) -> Evaluation:
+    def _attempt(
+        self, values: np.ndarray, guide: Gaussian, count: int, paths: bool, states: bool
+    ) -> Evaluation:
         problem, mode, layout = self.problem, guide.mode, guide.layout
         steps, n, k = problem.steps, layout.variables, layout.mapped
         held = guide.band[::-1, n:, :n].reshape(steps, k * n)
-        known = np.ascontiguousarray(np.hstack([np.roll(mode, 1, axis=0), mode, guide.expansion[:, :steps].T, held]))
+        known = np.ascontiguousarray(
+            np.hstack([np.roll(mode, 1, axis=0), mode, guide.expansion[:, :steps].T, held])
+        )
         score_kernel, kept = problem.kernel("score").address if paths else 0, problem.size * states
 
         def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
@@ -182,7 +185,16 @@ class GuidedFilter:
                 weights=np.zeros(stride_for(count)),
             )
             correction, fewest, at, undefined = _filter(
-                self.kernels, values, problem.rows, guide.band, k, known, count, new_counter(rng), signals, record
+                self.kernels,
+                values,
+                problem.rows,
+                guide.band,
+                k,
+                known,
+                count,
+                new_counter(rng),
+                signals,
+                record,
             )
             result = Run(guide.loglik + correction, fewest, at, undefined / count)
             if math.isnan(correction):
@@ -193,8 +205,14 @@ class GuidedFilter:
                 return result
             weights = record.weights[:count]
             weights /= weights.sum()
-            score, mean, squares = np.zeros(values.size), np.zeros((steps, kept)), np.zeros((steps, kept, kept))
-            _average_paths(score_kernel, values, problem.rows, mode, guide.band, k, record, score, mean, squares)
+            score, mean, squares = (
+                np.zeros(values.size),
+                np.zeros((steps, kept)),
+                np.zeros((steps, kept, kept)),
+            )
+            _average_paths(
+                score_kernel, values, problem.rows, mode, guide.band, k, record, score, mean, squares
+            )
             if not states:
                 return replace(result, score=score)
             last = record.draws[-1].T[evenly_spaced(weights, min(count, LAST_DRAWS // 4))]
@@ -213,15 +231,18 @@ class GuidedFilter:
         problem, paths, guide = self.problem, gradient or states, self.laplace.approximate(values, near)
         n = guide.layout.variables
         memory = 4 * n + 5 + paths * (problem.steps * (n + 1) + values.size + 4 * n)
-        if count := self.sampling.particles or (self.sampling.common and self._size):
+        if count := self.sampling.particles:
             check_memory(count, memory)
             return replace(self._attempt(values, guide, count, paths, states), mode=guide.mode)
-        work = problem.steps * (1 + 1.5 * paths) * (1 + n * (1 + n / 20) + problem.seen.shape[1] / 4)
-        room = most_particles(memory) // 8
-        first = max(min(_FIRST_PARTICLES, room, 8 * self.replicator.affordable(work)), _FEWEST_PARTICLES)
-        most = max(min(self.replicator.affordable(work), room), first)
-        check_memory(most, memory)
-        found, self._size = self.replicator.refine(
-            lambda count: self._attempt(values, guide, count, paths, states), min(max(self._size, first), most), most
+        work = (
+            problem.steps * (1 + 1.5 * paths) * (4 + n * (5 + n / 4) + problem.kernel("guided_weight").cost)
         )
+        affordable, room = self.replicator.affordable(work), most_particles(memory) // 8
+        usual = _ENOUGH_PARTICLES if paths else min(max(affordable // 4, _ENOUGH_PARTICLES), _AMPLE_PARTICLES)
+        first = max(min(usual, room, 8 * affordable), _FEWEST_PARTICLES)
+        most = max(min(affordable // (4 if paths else 1), room), first)
+        check_memory(most, memory)
+        found = self.replicator.refine(
+            lambda count: self._attempt(values, guide, count, paths, states), first, most
+        )[0]
         return replace(found, mode=guide.mode)

@@ -57,7 +57,9 @@ def _colour_path(target: Target, chains: Chains) -> None:
         if k:
             shift(before, target.mode[max(t - 1, 0)], previous, 0)
             shift(here, target.mode[t], state, k)
-            call_kernel(target.kernels[0], count, count, target.values, target.rows[t], previous, state, state, mapped)
+            call_kernel(
+                target.kernels[0], count, count, target.values, target.rows[t], previous, state, state, mapped
+            )
             for i in range(k):
                 for j in range(count):
                     here[i, j] = mapped[i, j] - target.mode[t, i]
@@ -78,9 +80,13 @@ def _pull(target: Target, chains: Chains, kernel: int, shares: np.ndarray, score
         for i in range(k):
             for j in range(count):
                 state[i, j] = adjoint[i, j]
-        call_kernel(target.kernels[1], count, count, target.values, target.rows[t], previous, state, state, out)
+        call_kernel(
+            target.kernels[1], count, count, target.values, target.rows[t], previous, state, state, out
+        )
         if kernel:
-            call_kernel(kernel, count, count, target.values, target.rows[t], previous, state, state, by_values)
+            call_kernel(
+                kernel, count, count, target.values, target.rows[t], previous, state, state, by_values
+            )
             add_weighted(by_values, shares, score)
         for i in range(k, n):
             for j in range(count):
@@ -137,7 +143,9 @@ def _add_energy(chains: Chains, momentum: np.ndarray, heat: float, sign: float, 
 
 
 @jit
-def move(target: Target, chains: Chains, trial: Chains, heat: float, angle: float, counter: np.ndarray) -> float:
+def move(
+    target: Target, chains: Chains, trial: Chains, heat: float, angle: float, counter: np.ndarray
+) -> float:
     """One move of about a quarter turn, in leaps of about this angle. Returns the share accepted."""
     count = chains.excess.size
     momentum, chances, gain = _fresh_noise(target, chains, counter), np.zeros(count + 1), np.zeros(count)

@@ -88,12 +88,19 @@ def select(rules: Rules, swarm: Swarm, t: int, log_mean: float, total: float, si
 def select_smoothly(rules: Rules, swarm: Swarm, total: float) -> None:
     count = rules.count
     fill_uniform(swarm.spare[:1], swarm.counter)
-    resample_continuously(swarm.moved[0, :count], swarm.weights[:count], total, swarm.spare[0], swarm.state[0])
+    resample_continuously(
+        swarm.moved[0, :count], swarm.weights[:count], total, swarm.spare[0], swarm.state[0]
+    )
 
 
 @jit
 def run_filter(
-    rules: Rules, swarm: Swarm, values: np.ndarray, rows: np.ndarray, signals: np.ndarray, smoothly: bool | None
+    rules: Rules,
+    swarm: Swarm,
+    values: np.ndarray,
+    rows: np.ndarray,
+    signals: np.ndarray,
+    smoothly: bool | None,
 ) -> tuple[float, float, int, int]:
     """The log-likelihood, the smallest effective sample size and its step, and the most NaNs at a step."""
     loglik, fewest, fewest_at, most_undefined = 0.0, math.inf, 0, 0

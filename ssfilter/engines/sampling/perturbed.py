@@ -41,7 +41,11 @@ def _pass(
     """`first` has, for each row, the centre and the scale of each noise should a series begin there."""
     stride, n = points.shape[1], first.shape[2]
     state, moved, weights = np.zeros((n, stride)), np.zeros((n + 1, stride)), np.zeros(stride)
-    buffer, offset, ancestors = noise_buffer((noises + free.size) * stride), np.zeros(1), np.zeros(stride, np.uint32)
+    buffer, offset, ancestors = (
+        noise_buffer((noises + free.size) * stride),
+        np.zeros(1),
+        np.zeros(stride, np.uint32),
+    )
     noise = buffer[: (noises + free.size) * stride].reshape((-1, stride))
     for t in range(rows.shape[0]):
         fill_normal(kernels[2], buffer, counter)
@@ -53,7 +57,9 @@ def _pass(
             if (at := int(first[t, 2, i])) >= 0:
                 for j in range(count):
                     noise[at, j] = first[t, 0, i] + first[t, 1, i] * noise[at, j]
-        call_kernel(kernels[0 if rows[t, 0] else 1], count, stride, values, rows[t], state, noise, offset, moved)
+        call_kernel(
+            kernels[0 if rows[t, 0] else 1], count, stride, values, rows[t], state, noise, offset, moved
+        )
         _, total, _, _ = exponentiate(kernels[3], moved[n], weights, count)
         if total == 0:  # an impossible row teaches nothing, and must not end the search
             weights[:], total = 1.0, float(count)
@@ -65,7 +71,9 @@ def _pass(
             copy_ancestors(points[i].copy(), points[i], ancestors, count)
 
 
-def iterate_filter(problem: Problem, parameters: ParameterSet, point: np.ndarray, scale: np.ndarray, seed: int) -> np.ndarray:
+def iterate_filter(
+    problem: Problem, parameters: ParameterSet, point: np.ndarray, scale: np.ndarray, seed: int
+) -> np.ndarray:
     """A point near the maximum. A diffuse state is drawn around its guess, which is near enough for this."""
     trace, stride = problem.trace, stride_for(_PARTICLES)
     draws = (problem.kernel(f"perturbed_{name}_draw").address for name in ("first", "next"))
@@ -79,6 +87,18 @@ def iterate_filter(problem: Problem, parameters: ParameterSet, point: np.ndarray
     with progress.task("Iterated filtering", _PASSES) as advance:
         for done, walk in enumerate(np.geomspace(_FIRST_WALK, _LAST_WALK, _PASSES), 1):
             steps = walk * scale / math.sqrt(problem.steps)
-            _pass(kernels, problem.rows, first, trace.noises, limits, free, steps, points, values, _PARTICLES, counter)
+            _pass(
+                kernels,
+                problem.rows,
+                first,
+                trace.noises,
+                limits,
+                free,
+                steps,
+                points,
+                values,
+                _PARTICLES,
+                counter,
+            )
             advance(done)
     return points[:, :_PARTICLES].mean(axis=1)

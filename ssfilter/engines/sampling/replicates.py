@@ -28,8 +28,8 @@ MEMORY_LIMIT = 2**31
 DONE, STOP = 0, 1
 #: How many values of the last state are kept, for forecasts.
 LAST_DRAWS = 2000
-# The work that an evaluation may choose to do, in moves of a scalar particle; and if a precision is given.
-_BUDGET, _ASKED_BUDGET = 4e9, 1e11
+# The work that an evaluation may choose to do, in counted nanoseconds; and if a precision is given.
+_BUDGET, _ASKED_BUDGET = 5e10, 2e12
 # Collapsed runs that would need this many times the budget are not repeated.
 _HOPELESS = 30
 
@@ -83,7 +83,10 @@ class Replicator:
         if self.sampling.workers == 1 and threading.current_thread() is not threading.main_thread():
             return [one(*job) for job in jobs]
         # Even one thread is a worker, which leaves this one free to see an interrupt.
-        with progress.task(title, count * steps) as advance, ThreadPoolExecutor(self.sampling.workers) as pool:
+        with (
+            progress.task(title, count * steps) as advance,
+            ThreadPoolExecutor(self.sampling.workers) as pool,
+        ):
             try:
                 futures = [pool.submit(one, *job) for job in jobs]
                 while wait(futures, timeout=0.1).not_done:
@@ -113,6 +116,8 @@ class Replicator:
             assert error is not None
             if error.se is None or size >= most or (error.se <= self.target and not error.collapsed):
                 return found, size
+            if any("heavy-tailed near" in doubt for doubt in error.doubts) and not error.collapsed:
+                return found, size  # no number of particles cures that
             # The spread of the logs tells more than the standard error, which cannot be large.
             se = max(error.se, (error.sd or 0.0) / math.sqrt(self.count))
             if error.collapsed and size * (se / self.target) ** 2 > _HOPELESS * most:
@@ -151,7 +156,9 @@ def _weight_doubts(problem: Problem, alive: list[Run], particles: int) -> tuple[
         if math.isinf(shapes[step]):
             return ["too few of its particles carry weight to check their tail"], False
         if shapes[step] >= LARGEST_SHAPE:
-            return [f"its weights are heavy-tailed near {problem.place(step)} (Pareto shape {shapes[step]:.2f})"], False
+            return [
+                f"its weights are heavy-tailed near {problem.place(step)} (Pareto shape {shapes[step]:.2f})"
+            ], False
     return [], False
 
 
@@ -192,7 +199,9 @@ def combine(title: str, problem: Problem, runs: list[Run], particles: int) -> Ev
     errors = (shares - 1 / len(runs)) * unbiased
     if len(runs) > 1:
         se, sd = float(np.linalg.norm(errors)), float(logliks[lives].std(ddof=1)) if len(alive) > 1 else 0.0
-    doubts = [f"{len(runs) - len(alive)} of its {len(runs)} replicates lost every particle"] * (not lives.all())
+    doubts = [f"{len(runs) - len(alive)} of its {len(runs)} replicates lost every particle"] * (
+        not lives.all()
+    )
     by_weights, few = _weight_doubts(problem, alive, particles)
     gradient = gradient_errors = None
     if scores := [run.score for run in alive if run.score is not None]:

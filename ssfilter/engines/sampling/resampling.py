@@ -110,7 +110,11 @@ def _order(x: np.ndarray) -> np.ndarray:
         middle += value / count
     for value in x:
         width += abs(value - middle) / count
-    buckets, starts, order = np.empty(count, np.int64), np.zeros(count + 2, np.int64), np.empty(count, np.int64)
+    buckets, starts, order = (
+        np.empty(count, np.int64),
+        np.zeros(count + 2, np.int64),
+        np.empty(count, np.int64),
+    )
     for i in range(count):
         apart = x[i] - middle
         buckets[i] = min(max(int(0.5 * count * (1 + apart / (width + abs(apart)))), 0), count)
@@ -135,7 +139,9 @@ def _order(x: np.ndarray) -> np.ndarray:
 
 
 @jit
-def resample_continuously(x: np.ndarray, weights: np.ndarray, total: float, offset: float, new: np.ndarray) -> None:
+def resample_continuously(
+    x: np.ndarray, weights: np.ndarray, total: float, offset: float, new: np.ndarray
+) -> None:
     """Malik and Pitt's (2011) way: from the distribution function of the sorted values, made continuous.
 
     A small change in the values or the weights then makes only a small change in the result.

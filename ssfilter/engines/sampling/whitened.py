@@ -38,9 +38,7 @@ def pull_back(block: np.ndarray, k: int, by_here: np.ndarray, by_before: np.ndar
 
 
 @jit
-def add_moments(
-    deviations: np.ndarray, shares: np.ndarray, mean: np.ndarray, squares: np.ndarray
-) -> None:
+def add_moments(deviations: np.ndarray, shares: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> None:
     """Add the weighted first and second moments of the leading rows."""
     for i in range(mean.size):
         for j in range(shares.size):

@@ -43,7 +43,7 @@ class Scaled(Distribution):
             self._faults["its sd is negative"] = self.sd < 0
             self._faults["its correlation matrix needs 1 on the diagonal"] = abs(np.diag(matrix) - 1) > 1e-9
 
-    def _decorrelated(self, value: Any, seen: Any) -> tuple[Any, Any]:
+    def decorrelated(self, value: Any, seen: Any) -> tuple[Any, Any]:
         """Each element's residual given those before it, and the square of its scale."""
         lower, variance = decompose(without_missing(self.cov, seen))
         return forward_solve(lower, where(seen, value - self.mean, 0.0)), variance
@@ -56,12 +56,12 @@ class Scaled(Distribution):
         return self.observed_log_density(value, as_array(np.ones(self.size)))
 
     def observed_log_density(self, value: Any, seen: Any) -> Any:
-        residual, variance = self._decorrelated(value, seen)
+        residual, variance = self.decorrelated(value, seen)
         standard = residual * (1 / np.sqrt(variance))
         return where(seen, self.noise.log_density(standard) - 0.5 * np.log(variance), 0.0)
 
     def observed_cdf(self, value: Any, seen: Any) -> Any:
-        residual, variance = self._decorrelated(value, seen)
+        residual, variance = self.decorrelated(value, seen)
         return self.noise.cdf(residual / np.sqrt(variance))
 
     def moments(self) -> tuple[Any, Any]:
@@ -92,7 +92,7 @@ class MultivariateNormal(Scaled):
         super().__init__(Normal(0.0, 1.0), mean, cov, sd=sd, correlation=correlation)
 
     def observed_log_density(self, value: Any, seen: Any) -> Any:
-        residual, variance = self._decorrelated(value, seen)
+        residual, variance = self.decorrelated(value, seen)
         return -0.5 * (residual * residual * (1 / variance) + np.log(variance)) - LOG_ROOT_TWO_PI * seen
 
     def moments(self) -> tuple[Any, Any]:

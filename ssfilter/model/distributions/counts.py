@@ -59,7 +59,9 @@ class NegativeBinomial(Distribution):
         return elementwise("stats.nbinom.ppf", probability, self.dispersion, self._success)
 
     def cdf(self, value: Any) -> Any:
-        return where(value < 0, 0.0, elementwise("special.betainc", self.dispersion, value + 1, self._success))
+        return where(
+            value < 0, 0.0, elementwise("special.betainc", self.dispersion, value + 1, self._success)
+        )
 
     def faults(self) -> dict[str, Any]:
         return {"its mean is negative": self.mean < 0, "its dispersion is not positive": self.dispersion <= 0}

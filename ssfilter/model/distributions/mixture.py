@@ -40,11 +40,10 @@ class Mixture(Distribution):
         return sum(where(w == 0, 0.0, w * value) for w, value in zip(self.weights, values, strict=True))
 
     def log_density(self, value: Any) -> Any:
-        logs = [law.log_density(value) for law in self.components]
-        used = [where(w == 0, -math.inf, x) for w, x in zip(self.weights, logs, strict=True)]
-        top = reduce(np.maximum, used)
-        total = sum(w * np.exp(x - top) for w, x in zip(self.weights, used, strict=True))
-        return where(top == -math.inf, -math.inf, top + np.log(total))
+        pairs = zip(self.weights, self.components, strict=True)
+        return reduce(
+            np.logaddexp, (where(w == 0, -math.inf, np.log(w) + x.log_density(value)) for w, x in pairs)
+        )
 
     def moments(self) -> tuple[Any, Any]:
         each = [mean_and_cov(law) for law in self.components]
@@ -53,7 +52,9 @@ class Mixture(Distribution):
 
     def from_noise(self, noise: Any) -> Any:
         draws = []
-        for law, own in zip(self.components, split(noise[1:], [c.noises for c in self.components]), strict=True):
+        for law, own in zip(
+            self.components, split(noise[1:], [c.noises for c in self.components]), strict=True
+        ):
             each = [own] if law.size == self.size else own.T
             draws.append(np.hstack([draw(law, part.reshape(-1)) for part in each]))
         chance, chosen, below = normal_cdf(noise[0]), draws[0], as_array(np.zeros(self.size))

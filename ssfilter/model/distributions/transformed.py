@@ -43,7 +43,9 @@ class Transformed(Distribution):
             if law.support == "count":
                 raise InputError(f"Transformed needs a continuous noise, and {type(law).__name__} is not")
         if not callable(function):
-            raise InputError("Transformed takes a noise and a function of it, such as lambda e: x * np.exp(e)")
+            raise InputError(
+                "Transformed takes a noise and a function of it, such as lambda e: x * np.exp(e)"
+            )
         # Both functions run now, while the variables that they read still mean what the caller intends.
         self._sizes = [law.size for law in self.sources]
         self._noise = calculus.unknowns(sum(self._sizes))
@@ -52,7 +54,9 @@ class Transformed(Distribution):
         self.arguments = {name: x for law in self.sources for name, x in law.arguments.items()}
         self._value, self._given_inverse = calculus.unknowns(self.size), None
         if inverse is not None:
-            self._given_inverse = as_array(inverse(self._value[0] if self.scalar else self._value.copy())).ravel()
+            self._given_inverse = as_array(
+                inverse(self._value[0] if self.scalar else self._value.copy())
+            ).ravel()
             if not self._given_inverse.size == self._noise.size == self.size:
                 raise InputError("a function with an inverse needs as many noises as it has elements")
 

@@ -1,0 +1,1 @@
+"""What goes on from a fit, whatever its engine: profiles, tests, residuals, forecasts, cross-validation."""
