@@ -10,7 +10,7 @@ import ssfilter as sf
 SHAPES = [(1, 1, 0), (1, 2, 1), (2, 1, 2), (3, 2, 1), (5, 3, 0)]
 
 
-@pytest.mark.parametrize("name", ["ekf", "laplace"])
+@pytest.mark.parametrize("name", ["ekf", "iekf", "ukf", "laplace"])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("seed", range(5))
 def test_likelihood_and_smoothed_states_are_exact(name, shape, seed):
@@ -22,10 +22,35 @@ def test_likelihood_and_smoothed_states_are_exact(name, shape, seed):
     np.testing.assert_allclose(found.states.cov, cov, rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_the_guided_filter_is_exact_and_its_score_and_states_are_right(shape):
+@pytest.mark.parametrize("shape", SHAPES[:2])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_grid_is_exact_and_so_is_its_gradient(shape, seed):
+    model = LinearGaussian(*shape, seed)
+    engine, values = engine_for("grid", model, model.data)
+    found, (loglik, mean, cov) = engine.evaluate(values, gradient=True, states=True), model.exact()
+    assert abs(found.loglik - loglik) < found.tolerance < 1e-6
+    np.testing.assert_allclose(found.states.mean, mean, atol=1e-7)
+    np.testing.assert_allclose(found.states.cov, cov, atol=1e-7)
+    exact = engine_for("ekf", model, model.data)[0].evaluate(values, gradient=True).gradient
+    np.testing.assert_allclose(found.gradient, exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", SHAPES[:4])
+def test_the_backward_smoother_finds_the_smoothed_states(shape):
     model = LinearGaussian(*shape, seed=0)
-    engine, values = engine_for("guided", model, model.data, particles=2000)
+    engine, values = engine_for("particle", model, model.data, particles=5000, resample_below=0.6)
+    found, (loglik, mean, cov) = engine.evaluate(values, states=True), model.exact()
+    sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
+    assert abs(found.loglik - loglik) < 3.5 * found.se
+    assert abs((found.states.mean - mean) / sd).max() < 0.1
+    assert abs((found.states.cov - cov) / (sd[:, None] * sd[:, :, None])).max() < 0.12
+
+
+@pytest.mark.parametrize("name", ["guided", "annealed"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_samplers_from_the_laplace_gaussian_are_exact_and_their_score_and_states_are_right(name, shape):
+    model = LinearGaussian(*shape, seed=0)
+    engine, values = engine_for(name, model, model.data, particles={"guided": 2000, "annealed": 96}[name])
     found, (loglik, mean, cov) = engine.evaluate(values, gradient=True, states=True), model.exact()
     assert found.loglik == pytest.approx(loglik, abs=1e-8)
     assert not found.sampling.doubts
@@ -61,7 +86,7 @@ def test_the_kalman_filter_survives_errors_a_million_times_smaller_than_the_step
         assert found.loglik == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.parametrize("name", ["ekf", "laplace"])
+@pytest.mark.parametrize("name", ["ekf", "iekf", "ukf", "laplace", "grid"])
 def test_a_guess_that_is_far_off_costs_no_digits(name):
     class Unguessed(Walk):
         def initial(self, row):

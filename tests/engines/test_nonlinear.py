@@ -1,10 +1,13 @@
 """Nonlinear and non-Gaussian models against filterpy, direct integration and dense linear algebra."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
-from filterpy.kalman import ExtendedKalmanFilter
+from filterpy.kalman import ExtendedKalmanFilter, JulierSigmaPoints, UnscentedKalmanFilter
 from scipy import optimize, stats
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from support import differences, engine_for, grid_loglik
 
 import ssfilter as sf
@@ -80,6 +83,45 @@ def test_the_ekf_equals_filterpy_step_by_step():
         np.testing.assert_allclose(ours.states.cov[-1], peer.P, atol=1e-11)
 
 
+def test_the_ukf_equals_filterpy():
+    frame, points = sf.simulate(Pendulum(), 40, seed=1).data, JulierSigmaPoints(2, kappa=1)
+    peer, total = UnscentedKalmanFilter(2, 2, 1, view, lambda x, dt: swing(x, 9.8), points), 0.0
+    peer.x, peer.P, peer.Q = np.array([1.0, 0.0]), 0.09 * np.eye(2), np.diag([0.05, 0.2]) ** 2
+    peer.R = np.array([[0.04, 0.024], [0.024, 0.16]])
+    for step, observed in enumerate(frame.to_numpy()):
+        if step:
+            peer.predict()
+        peer.sigmas_f = points.sigma_points(peer.x, peer.P)  # fresh points, which include the process noise
+        peer.update(observed)
+        total += peer.log_likelihood
+    engine, values = engine_for("ukf", Pendulum(), frame)
+    ours = engine.evaluate(values, states=True)
+    assert ours.loglik == pytest.approx(total, abs=1e-9)
+    np.testing.assert_allclose(ours.states.mean[-1], peer.x, atol=1e-10)
+    np.testing.assert_allclose(ours.states.cov[-1], peer.P, atol=1e-10)
+
+
+def test_the_iekf_is_the_kalman_filter_along_its_own_smoothed_path():
+    frame = sf.simulate(Pendulum(), 40, seed=1).data
+    engine, values = engine_for("iekf", Pendulum(), frame)
+    ours = engine.evaluate(values, states=True)
+    path, peer = ours.states.mean, KalmanSmoother(2, 2, tolerance=0)
+    peer.bind(frame.to_numpy().copy())
+    for matrix, offset, function in (
+        ("transition", "state_intercept", lambda x: swing(x, 9.8)),
+        ("design", "obs_intercept", view),
+    ):
+        slopes = np.array([differences(function, x) for x in path])
+        peer[matrix] = np.moveaxis(slopes, 0, -1).copy()
+        peer[offset] = np.array([function(x) - slope @ x for x, slope in zip(path, slopes, strict=True)]).T
+    peer["selection"], peer["state_cov"] = np.eye(2), np.diag([0.05, 0.2]) ** 2
+    peer["obs_cov"] = np.array([[0.04, 0.024], [0.024, 0.16]])
+    peer.initialize_known(np.array([1.0, 0.0]), 0.09 * np.eye(2))
+    smoothed = peer.smooth()
+    assert ours.loglik == pytest.approx(smoothed.llf_obs.sum(), abs=1e-6)
+    np.testing.assert_allclose(path, smoothed.smoothed_state.T, atol=1e-7)
+
+
 def test_the_ekf_takes_a_count_by_its_mean_and_variance():
     class Known(Counts):
         def initial(self, row):
@@ -89,7 +131,7 @@ def test_the_ekf_takes_a_count_by_its_mean_and_variance():
     assert sf.loglik(Known(), COUNTS[:1], engine="ekf").loglik == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", ["ekf", "laplace"])
+@pytest.mark.parametrize("name", ["ekf", "iekf", "laplace"])
 @pytest.mark.parametrize("case", ["pendulum", "counts", "stock"])
 def test_gradients_are_exact(name, case):
     if case == "stock":
@@ -128,22 +170,68 @@ def test_laplace_equals_the_dense_calculation():
     np.testing.assert_allclose(found.states.cov.ravel(), np.diag(np.linalg.inv(hessian(mode))), rtol=1e-7)
 
 
-@pytest.mark.parametrize(("name", "particles"), [("guided", 4), ("guided", 500), ("particle", 100)])
+@pytest.mark.parametrize(
+    ("name", "particles"), [("guided", 4), ("guided", 500), ("particle", 100), ("annealed", 32)]
+)
 def test_samplers_are_unbiased_where_laplace_is_not(name, particles):
-    engine, values = engine_for(name, Counts(), COUNTS, particles=particles, replicates=3000)
+    engine, values = engine_for(
+        name, Counts(), COUNTS, particles=particles, replicates=300 if name == "annealed" else 3000
+    )
     found, exact = engine.evaluate(values), exact_counts()
     assert abs(found.loglik - exact) < 3 * found.se < abs(sf.loglik(Counts(), COUNTS).loglik - exact)
 
 
-@pytest.mark.parametrize("name", ["guided", "particle"])
-def test_the_standard_error_matches_the_scatter_between_seeds(name):
-    runs = [sf.loglik(Counts(), COUNTS, engine=name, particles=1000, seed=seed) for seed in range(60)]
-    scatter = np.sqrt(np.mean([(run.loglik - exact_counts()) ** 2 for run in runs]))
-    assert 0.75 < scatter / np.sqrt(np.mean([run.loglik_se**2 for run in runs])) < 1.3
+@pytest.mark.parametrize("name", ["guided", "particle", "annealed"])
+def test_standard_errors_cover_the_truth_as_often_as_they_claim(name):
+    """With 20 replicates, two standard errors should cover it 94% of the time."""
+    engine, values = engine_for(name, Counts(), COUNTS, particles=None if name == "annealed" else 1000)
+    runs, exact = [engine.evaluate(values) for _ in range(200)], exact_counts()
+    assert 0.87 < np.mean([abs(run.loglik - exact) < 2 * run.se for run in runs]) < 0.985
 
 
-def test_the_guided_score_is_the_gradient_of_the_true_likelihood():
-    engine, values = engine_for("guided", Counts(), COUNTS, replicates=100)
+@pytest.mark.parametrize("scheme", ["systematic", "stratified", "residual", "multinomial"])
+@pytest.mark.parametrize("options", [{}, {"redraw": True}, {"resample_below": 0.5}])
+def test_every_way_of_resampling_is_unbiased(scheme, options):
+    found = sf.loglik(
+        Counts(), COUNTS, engine="particle", particles=200, replicates=1500, resampling=scheme, **options
+    )
+    assert abs(found.loglik - exact_counts()) < 3.5 * found.loglik_se < 0.06
+
+
+def test_redrawing_the_ancestors_adds_variance():
+    def se(**options):
+        return sf.loglik(
+            Counts(), COUNTS, engine="particle", particles=300, replicates=3000, **options
+        ).loglik_se
+
+    assert se(redraw=True) > 1.03 * se()
+
+
+@pytest.mark.parametrize("name", ["guided", "particle", "annealed"])
+def test_the_effort_follows_the_precision(name):
+    rough = sf.loglik(Counts(), COUNTS, engine=name).loglik_se
+    assert sf.loglik(Counts(), COUNTS, engine=name, precision=rough / 3).loglik_se <= rough / 3
+
+
+def test_the_bootstrap_likelihood_needs_no_more_memory_for_a_longer_series():
+    def peak(steps):
+        engine, values = engine_for(
+            "particle", sf.catalog.StochasticVolatility(), returns[:steps], particles=500, threads=1
+        )
+        engine.evaluate(values)
+        tracemalloc.start()
+        engine.evaluate(values)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    returns = sf.simulate(sf.catalog.StochasticVolatility(), 5000, seed=0).data
+    assert peak(5000) < 1.2 * peak(50)
+
+
+@pytest.mark.parametrize("name", ["guided", "annealed"])
+def test_the_score_is_the_gradient_of_the_true_likelihood(name):
+    engine, values = engine_for(name, Counts(), COUNTS, replicates=100)
     found, laplace = engine.evaluate(values, gradient=True), engine.laplace.evaluate(values, gradient=True)
     exact = differences(lambda at: exact_counts(*at), values)
     allowed = 4 * np.sqrt((found.sampling.gradient_errors**2).sum(axis=0))
@@ -151,10 +239,10 @@ def test_the_guided_score_is_the_gradient_of_the_true_likelihood():
     assert (abs(laplace.gradient - exact) > allowed).any()
 
 
-@pytest.mark.parametrize("name", ["guided", "particle"])
+@pytest.mark.parametrize("name", ["guided", "particle", "annealed"])
 def test_a_seed_gives_one_answer_on_any_number_of_threads(name):
     def run(**options):
-        return sf.loglik(Counts(), COUNTS, engine=name, particles=1000, **options).loglik
+        return sf.loglik(Counts(), COUNTS, engine=name, particles=100, **options).loglik
 
     assert run(seed=3, threads=1) == run(seed=3, threads=4) != run(seed=4, threads=1)
 

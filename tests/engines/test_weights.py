@@ -4,7 +4,7 @@ from scipy import stats
 
 from ssfilter.compiler.kernels import common_kernel
 from ssfilter.engines.sampling.noise import BATCH, fill_normal, noise_buffer
-from ssfilter.engines.sampling.resampling import systematic
+from ssfilter.engines.sampling.resampling import resample, resample_continuously, systematic
 from ssfilter.engines.sampling.weights import keep_largest, pareto_shape
 
 
@@ -18,6 +18,36 @@ def test_systematic_resampling_rounds_each_expected_count(seed):
     systematic(weights, weights.sum(), rng.random(), ancestors, count)
     copies, expected = np.bincount(ancestors[:count], minlength=count), count * weights / weights.sum()
     assert ((np.floor(expected) <= copies) & (copies <= np.ceil(expected))).all()
+
+
+def test_each_scheme_gives_the_expected_copies_and_multinomial_the_most_scatter():
+    weights, counter, variances = np.array([0.05, 0, 0.3, 0.12, 0.43, 0.1, 0]), np.array([7], np.uint64), []
+    for scheme in range(4):
+        copies, ancestors = np.zeros((20_000, 7)), np.zeros(8, np.uint32)
+        for row in copies:
+            resample(scheme, 3 * weights, 3.0, np.zeros(8), counter, ancestors, 7)
+            row[:] = np.bincount(ancestors[:7], minlength=7)
+        assert copies.mean(axis=0) == pytest.approx(7 * weights, abs=0.035)
+        assert not copies[:, weights == 0].any()
+        variances.append(copies.var(axis=0))
+    assert variances[3] == pytest.approx(7 * weights * (1 - weights), rel=0.06)
+    assert variances[0].sum() < variances[1].sum() < variances[3].sum() > variances[2].sum()
+
+
+@pytest.mark.parametrize("spread", [1.0, 1e-9])
+def test_continuous_resampling_inverts_the_interpolated_distribution(spread):
+    """The narrow case puts most values in one bucket of the sort."""
+    rng = np.random.default_rng(0)
+    x, weights, new = (
+        np.append(rng.normal(0, spread, 997), [5, -3, 40]),
+        rng.exponential(size=1000),
+        np.zeros(1000),
+    )
+    order = np.argsort(x)
+    middles = np.cumsum(weights[order]) - weights[order] / 2
+    expected = np.interp((np.arange(1000) + 0.3) / 1000 * weights.sum(), middles, x[order])
+    resample_continuously(x, weights, weights.sum(), 0.3, new)
+    np.testing.assert_allclose(new, expected, rtol=1e-7, atol=1e-9 * spread)
 
 
 @pytest.mark.parametrize("shape", [-0.2, 0.3, 0.7, 1.2])

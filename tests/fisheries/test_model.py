@@ -103,7 +103,7 @@ def test_other_years_timings_and_names_need_no_new_kernel():
     stock = demo_stock()
     surveys = [replace(survey, name=survey.name.upper(), period=(0.4, 0.5)) for survey in stock.surveys]
     other = replace(demo_stock(1), catch=stock.catch.loc[1988:], surveys=surveys)
-    assert trace(StockModel(other)).digest == trace(StockModel(stock)).digest
+    assert trace(StockModel(other)).base.digest == trace(StockModel(stock)).base.digest
 
 
 def test_a_surveys_plus_group_sums_the_older_survivors(tmp_path):

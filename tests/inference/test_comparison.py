@@ -7,8 +7,8 @@ from support import Walk, walk_data
 
 import ssfilter as sf
 from ssfilter.engines.protocol import Sampling
-from ssfilter.inference.comparison import _Contest
-from ssfilter.inference.fitting import Fitter
+from ssfilter.inference.contest import Contest
+from ssfilter.inference.search import Searcher
 from ssfilter.inference.setup import prepare
 
 
@@ -131,15 +131,15 @@ def test_a_lower_maximum_is_left_for_another_engines_or_else_is_no_reference():
             }
 
     setup = prepare(Wavy(), walk_data().assign(z=1.5), None, None, to_estimate=True)
-    fitter, elsewhere = (
-        Fitter(setup, Sampling()),
+    searcher, elsewhere = (
+        Searcher(setup, Sampling()),
         replace(setup, parameters=setup.parameters.updated({"phase": 7})),
     )
-    fitter._maxima["ekf"] = better = Fitter(elsewhere, Sampling()).maximum("ekf")
-    assert fitter.maximum("laplace").visit.loglik < better.visit.loglik - 1
-    contest = _Contest(fitter, ["ekf", "guided"])
+    searcher._maxima["ekf"] = better = Searcher(elsewhere, Sampling()).maximum("ekf")
+    assert searcher.maximum("laplace").visit.loglik < better.visit.loglik - 1
+    contest = Contest(searcher, ["ekf", "guided"])
     assert "higher at the ekf estimates" in contest.verdict("guided", contest.referee()).reason
     assert contest.verdict("ekf", contest.referee()).grade == "ungraded"
-    assert fitter.improve("laplace", "ekf") and not fitter.improve("ekf", "laplace")
-    assert fitter.maximum("laplace").visit.loglik == pytest.approx(better.visit.loglik)
-    assert "found from the ekf estimates" in fitter.maximum("laplace").warnings[0]
+    assert searcher.improve("laplace", "ekf") and not searcher.improve("ekf", "laplace")
+    assert searcher.maximum("laplace").visit.loglik == pytest.approx(better.visit.loglik)
+    assert "found from the ekf estimates" in searcher.maximum("laplace").warnings[0]

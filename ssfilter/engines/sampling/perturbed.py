@@ -38,7 +38,7 @@ def _pass(
     kernels: tuple[int, int, int, int], rows: np.ndarray, first: np.ndarray, noises: int, limits: np.ndarray,
     free: np.ndarray, walk: np.ndarray, points: np.ndarray, values: np.ndarray, count: int, counter: np.ndarray,
 ) -> None:  # fmt: skip
-    """`first` has, for each row, the centre and the scale of each noise should a series begin there."""
+    """`first` has, for each row and diffuse element: its guess, its spread, and which noise stands for it."""
     stride, n = points.shape[1], first.shape[2]
     state, moved, weights = np.zeros((n, stride)), np.zeros((n + 1, stride)), np.zeros(stride)
     buffer, offset, ancestors = (
@@ -54,9 +54,9 @@ def _pass(
                 points[i, j] += walk[i] * noise[noises + i, j]
             _natural(points[i, :count], limits[0, free[i]], limits[1, free[i]], values[free[i]])
         for i in range(n if rows[t, 0] else 0):
-            if (at := int(first[t, 2, i])) >= 0:
-                for j in range(count):
-                    noise[at, j] = first[t, 0, i] + first[t, 1, i] * noise[at, j]
+            at = np.int64(first[t, 2, i])
+            for j in range(count if at >= 0 else 0):
+                noise[at, j] = first[t, 0, i] + first[t, 1, i] * noise[at, j]
         call_kernel(
             kernels[0 if rows[t, 0] else 1], count, stride, values, rows[t], state, noise, offset, moved
         )

@@ -104,6 +104,7 @@ class Replicator:
 
     def refine(self, attempt: Callable[[int], Evaluation], size: int, most: int) -> tuple[Evaluation, int]:
         """Make runs larger until they reach the target. Each attempt is fresh, and only the last counts."""
+        last_sd = math.inf
         while True:
             try:
                 found = attempt(size)
@@ -120,7 +121,8 @@ class Replicator:
                 return found, size  # no number of particles cures that
             # The spread of the logs tells more than the standard error, which cannot be large.
             se = max(error.se, (error.sd or 0.0) / math.sqrt(self.count))
-            if error.collapsed and size * (se / self.target) ** 2 > _HOPELESS * most:
+            is_stuck, last_sd = (error.sd or 0.0) > max(0.6 * last_sd, LARGEST_SD), error.sd or 0.0
+            if error.collapsed and (is_stuck or size * (se / self.target) ** 2 > _HOPELESS * most):
                 return found, size
             growth = min(max(2.0 * (se / self.target) ** 2, 8 if error.collapsed else 2), 30)
             size = most if size * growth > 0.7 * most else int(size * growth)
