@@ -8,28 +8,25 @@ import pandas as pd
 from ssfilter.engines.protocol import Problem
 from ssfilter.errors import InputError
 from ssfilter.inference import data as tables
+from ssfilter.inference.timeline import ticks_of
 from ssfilter.inference.times import has_order, parsed
 
 
-def _later_times(all_times: pd.Index, last: pd.Index, steps: int) -> list[pd.Index]:
-    """For each step ahead, the times that follow these last ones."""
-    times = all_times.unique().sort_values() if has_order(all_times) else all_times[:0]
-    gaps = (times[1:] - times[:-1]).unique() if len(times) > 1 else []
-    if isinstance(times, pd.DatetimeIndex) and len(times) > 2 and (frequency := pd.infer_freq(times)):
-        step = pd.tseries.frequencies.to_offset(frequency)
-    elif len(gaps) == 1 or (len(gaps) and times.dtype.kind == "f" and np.ptp(gaps) < 0.15 * np.min(gaps)):
-        step = gaps[0] if len(gaps) == 1 else (times[-1] - times[0]) / (len(times) - 1)
-    else:
-        raise InputError(
-            f"The times have no regular step, so give the future as a frame with {all_times.name!r} in it."
-        )
-    return [last + step * ahead for ahead in range(1, steps + 1)]
-
-
 def _later_labels(problem: Problem, steps: int) -> pd.Index:
-    last = problem.time[[group.stop - 1 for group in problem.groups]]
-    later = _later_times(problem.time.get_level_values(-1), last.get_level_values(-1), steps)
-    times = later[0].append(later[1:])
+    last, times = (
+        problem.time[[group.stop - 1 for group in problem.groups]],
+        problem.time.get_level_values(-1),
+    )
+    known = times.unique().sort_values() if has_order(times) else times[:0]
+    if (grid := ticks_of(known) if len(known) > 1 else None) is None:
+        raise InputError(
+            f"The times have no regular step, so give the future as a frame with {times.name!r} in it."
+        )
+    ticks, to_time = grid
+    ahead = np.gcd.reduce(np.diff(ticks)) * np.arange(1, steps + 1)
+    times = to_time(np.add.outer(ahead, ticks[known.get_indexer(last.get_level_values(-1))]).ravel()).rename(
+        times.name
+    )
     if last.nlevels == 1:
         return times
     groups = (np.tile(last.get_level_values(level), steps) for level in range(last.nlevels - 1))

@@ -153,7 +153,7 @@ class Populations:
             nodes = np.array([0.0, 1.0]) if near is None or near.nodes is None else near.nodes[k]
             count, start = _SAMPLED_NODES if self.samples else _NODES, near_part(near, rows)
             found = population.evaluate(values, nodes, count, gradient, states, start)
-            if not (self.samples or gradient or (near and not self.has_gradient)):
+            if not (self.samples or gradient):
                 assert found.nodes is not None
                 longer = population.integrate(values, found.nodes[0], _CHECKING_NODES, False, False, found)[0]
                 worst += (error := abs(longer.loglik - found.loglik))

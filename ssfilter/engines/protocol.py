@@ -230,7 +230,8 @@ class Engine(Protocol):
     ) -> Evaluation:
         """The finite log-likelihood at these parameter values, or an `EngineError` that says why not.
 
-        `near` is an earlier evaluation at similar values, from which the engine may start.
+        `near` is an earlier evaluation at similar values, from which the engine may start. A search always
+        asks for the gradient, even of an engine that has none; an engine may then skip its costlier checks.
         """
         ...
 

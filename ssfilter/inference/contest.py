@@ -45,7 +45,9 @@ class Contest:
         self._cross_evaluate()
 
     def call_reserves(self) -> None:
-        """While there is no referee, bring in slower engines that may be one."""
+        """While there is something to grade and no referee, bring in slower engines that may be one."""
+        if not any(fit.converged for fit in self.fits.values()):
+            return
         few_states = self.searcher.setup.problem.size <= _MOST_WITNESSED_STATES
         has_guide = "guided" in self.cross and not self._refutation("guided")
         for name, is_promising in (("annealed", has_guide), ("particle", few_states)):

@@ -10,9 +10,7 @@ from ssfilter.engines.protocol import Problem
 from ssfilter.errors import EngineError, InputError
 
 _ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
-_NO_NOISE = (
-    "If a state has no noise by design, write it as sf.Exact(value). The engine ekf allows any zero variance."
-)
+_NO_NOISE = "If a state has no noise by design, write it as sf.Exact(value), or use the engine ekf."
 
 
 def _applies(problem: Problem, part: Part) -> np.ndarray:

@@ -41,17 +41,16 @@ class Surface:
         return self.engine.evaluate(self.parameters.natural(point)[0], states=states, near=near)
 
     def _differences(self, point: np.ndarray, here: Evaluation) -> np.ndarray:
+        def value(at: np.ndarray) -> float:
+            return self.engine.evaluate(self.parameters.natural(at)[0], gradient=True, near=here).loglik
+
         sizes = _STEP * self.scale(point)
-        rises = [
-            self.value(point + step, here).loglik - self.value(point - step, here).loglik
-            for step in np.diag(sizes)
-        ]
-        return np.array(rises) / (2 * sizes)
+        return np.array([value(point + step) - value(point - step) for step in np.diag(sizes)]) / (2 * sizes)
 
     def visit(self, point: np.ndarray, near: Visit | None = None, states: bool = False) -> Visit:
         values, slope = self.parameters.natural(point)
         found = self.engine.evaluate(
-            values, gradient=self.engine.has_gradient, states=states, near=near.evaluation if near else None
+            values, gradient=True, states=states, near=near.evaluation if near else None
         )
         with np.errstate(all="ignore"):
             if found.gradient is None:

@@ -37,7 +37,7 @@ def in_order(frame: pd.DataFrame, place: Place) -> Timeline:
     return Timeline(times[rows], rows, (f"The rows were put in order of {times.name}.",))
 
 
-def _ticks(times: pd.Index) -> tuple[np.ndarray, Callable[[np.ndarray], pd.Index]] | None:
+def ticks_of(times: pd.Index) -> tuple[np.ndarray, Callable[[np.ndarray], pd.Index]] | None:
     """Times as whole numbers from 0, and the way back; or None if they lie on no grid."""
     first = times[0]
     if isinstance(times, pd.PeriodIndex):
@@ -50,7 +50,7 @@ def _ticks(times: pd.Index) -> tuple[np.ndarray, Callable[[np.ndarray], pd.Index
                 return months, lambda at: pd.Index([first + month(int(k)) for k in at])
         if (times.day_of_week < 5).all() and (times == times.normalize()).all() and len(times) > 10:
             days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
-            return np.busday_count(days[0], days), lambda at: pd.bdate_range(first, times[-1])[at]
+            return np.busday_count(days[0], days), lambda at: pd.bdate_range(first, periods=at.max() + 1)[at]
     elapsed = (times - first).to_numpy()
     unit = 1 if elapsed.dtype.kind == "i" else np.diff(elapsed).min()
     # Printed decimals, such as twelfths of a year, are only near their grid.
@@ -65,7 +65,7 @@ def with_skipped_steps(timeline: Timeline) -> Timeline | None:
     times = timeline.time
     if len(times) < 3 or not has_order(times):
         return timeline
-    if (grid := _ticks(times)) is None:
+    if (grid := ticks_of(times)) is None:
         return None
     ticks, to_time = grid
     spacing = np.gcd.reduce(np.diff(ticks))

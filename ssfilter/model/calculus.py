@@ -116,11 +116,20 @@ def depends(expression: Any, on: Iterable[Traced]) -> bool:
     return any(id(node) in wanted for node in _nodes([expression]))
 
 
+def _is_guarded_power(node: Traced) -> bool:
+    """The tracer wraps a power in a selection, for where its base is zero."""
+    if node.op != "where" or [getattr(arg, "op", arg) for arg in node.args] != ["logical_and", 0.0, "power"]:
+        return False
+    return getattr(node.args[0].args[0], "op", None) == "seam"
+
+
 def solve(expression: Any, unknown: Traced, value: Traced) -> Any:
     """The unknown at which the expression has this value, or None unless each step can be undone."""
     while expression is not unknown:
         if type(expression) is not Traced:
             return None
+        if _is_guarded_power(expression):
+            expression = expression.args[2]
         carriers = [k for k, arg in enumerate(expression.args) if depends(arg, [unknown])]
         if len(carriers) == 1 and expression.op in _INVERSES:
             value = _INVERSES[expression.op](value)

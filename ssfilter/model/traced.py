@@ -156,7 +156,8 @@ def _power(base: Any, exponent: Any) -> Any:
         return apply("sqrt", base)
     if type(base) is Traced and base.op == "exp":
         return apply("exp", base.args[0] * exponent)
-    if type(exponent) is Traced:  # the derivative by the exponent has a log(0) where the base is zero
+    # The derivative by the exponent has a log(0) where the base is zero.
+    if type(exponent) is Traced and (type(base) is Traced or base == 0):
         return apply("where", apply("seam", 0.0, exponent) & (base == 0), 0.0, apply("power", base, exponent))
     return apply("power", base, exponent)
 

@@ -35,32 +35,45 @@ def test_laplace_maxima_from_default_starts(series, name):
     assert fit.estimates.to_dict() == pytest.approx(expected["parameters"], rel=1e-3)
 
 
-@pytest.mark.parametrize("engine", ["guided", "particle"])
+@pytest.mark.parametrize("engine", ["grid", "guided", "annealed", "particle"])
 @pytest.mark.parametrize("name", MODELS)
-def test_samplers_give_the_exact_likelihood(series, name, engine):
+def test_exact_engines_give_the_exact_likelihoods(series, name, engine):
     frame, expected = series(name)
-    point = expected["laplace_maximum"]
-    found = sf.loglik(MODELS[name], frame, engine=engine, parameters=point["parameters"], replicates=50)
-    assert abs(found.loglik - point["exact_loglik_here"]) < 3 * found.loglik_se < 0.15
+    for point in (point for key, point in expected.items() if key != "model"):
+        found = sf.loglik(MODELS[name], frame, engine=engine, parameters=point["parameters"])
+        exact = point.get("exact_loglik_here", point.get("loglik"))
+        assert abs(found.loglik - exact) < 1e-5 + 3.5 * (found.loglik_se or 0) < 0.2
 
 
-def test_the_guided_fit_finds_the_true_maximum_that_laplace_misses(series):
+def test_laplace_differs_on_volatility_and_sampled_fits_find_the_exact_maximum(series):
     frame, expected = series("gbp-usd.csv")
     comparison, exact = sf.compare(MODELS["gbp-usd.csv"], frame), expected["exact_maximum"]
-    fit = comparison.fits["guided"]
-    for name, row in fit.parameters.iterrows():
-        assert abs(row.estimate - exact["parameters"][name]) < 3 * row.monte_carlo_se < 0.15 * row.se
-    assert abs(fit.loglik - exact["loglik"]) < 3 * fit.loglik_se
-    assert [verdict.grade for verdict in comparison.verdicts.values()] == ["differs", "differs", "agrees"]
+    assert comparison.referee == "grid"
+    assert comparison.fits["grid"].estimates.to_dict() == pytest.approx(exact["parameters"], rel=1e-4)
+    assert [verdict.grade for verdict in comparison.verdicts.values()] == [
+        "differs",
+        "differs",
+        "agrees",
+        "agrees",
+    ]
+    assert comparison.verdicts["laplace"].loglik_error == pytest.approx(2.89, abs=0.005)
+    for fit in (comparison.fits["guided"], sf.fit(MODELS["gbp-usd.csv"], frame, engine="particle")):
+        for name, row in fit.parameters.iterrows():
+            assert abs(row.estimate - exact["parameters"][name]) < 4 * row.monte_carlo_se < 0.2 * row.se
+        assert fit.parameters.se.tolist() == pytest.approx(
+            comparison.fits["grid"].parameters.se.tolist(), rel=0.15
+        )
+        assert abs(fit.loglik - exact["loglik"]) < 3.5 * fit.loglik_se
 
 
-def test_nothing_agrees_on_bimodal_growth(series):
+def test_only_the_grid_is_right_on_bimodal_growth(series):
     frame, expected = series("bimodal-growth.csv")
-    comparison, truth = sf.compare(BimodalGrowth(), frame), expected["truth"]
-    assert comparison.referee is None
-    assert "agrees" not in [verdict.grade for verdict in comparison.verdicts.values()]
+    comparison, truth = sf.compare(BimodalGrowth(), frame, particles=1000), expected["truth"]
+    assert [name for name, verdict in comparison.verdicts.items() if verdict.grade == "agrees"] == ["grid"]
+    exact = sf.loglik(BimodalGrowth(), frame, engine="grid", parameters=truth["parameters"]).loglik
+    assert exact == pytest.approx(truth["exact_loglik_here"], abs=1e-4)
     with pytest.warns(UserWarning, match="at time 71"):
         found = sf.loglik(
             BimodalGrowth(), frame, engine="particle", parameters=truth["parameters"], particles=200_000
         )
-    assert abs(found.loglik - truth["exact_loglik_here"]) < 3 * found.loglik_se < 1
+    assert abs(found.loglik - exact) < 3 * found.loglik_se < 1

@@ -29,6 +29,7 @@ FILES = {
     "text.csv": COUNTS.replace(",7", ",seven"),
     "negative.csv": COUNTS.replace(",7", ",-7"),
     "two.csv": "year,a,b\n2001,1,2\n2002,3,5\n2003,2,4\n",
+    "sites.csv": "site,year,n\n" + "".join(f"{site},{row}\n" for site in "ab" for row in COUNTS.split()[1:]),
     "constant.csv": "y\n" + "2\n" * 10,
     "escape.csv": "year,\x1b[31mred\n2001,1\n2002,x\n2003,2\n",
     "mine.py": MODEL,
@@ -107,6 +108,29 @@ def test_a_users_model_may_print_and_have_an_element_fixed(run):
     assert (fit["parameters"]["sd[error]"]["estimate"], fit["parameters"]["sd[error]"]["se"]) == (1.5, None)
 
 
+def test_a_group_column_makes_a_panel(run):
+    one = parsed(run("fit counts.csv --model local-level --fix observation_sd=2 --json"))
+    both = parsed(run("fit sites.csv --model local-level --fix observation_sd=2 --group site --json"))
+    assert both["loglik"] == pytest.approx(2 * one["loglik"])
+    assert (both["states"]["level"]["group"][5:7], both["states"]["level"]["time"][5:7]) == (
+        ["a", "b"],
+        [2006, 2001],
+    )
+
+
+def test_juvenile_options(run):
+    options = "--option form=gompertz --option ages=1-2 --option by-age=mortality --option correlated=yes"
+    found = parsed(run(f"loglik demo-stock --model juvenile-mortality {options} --json"))
+    assert {"mortality[1]", "log_catchability[autumn]", "error_correlation"} <= found["parameters"].keys()
+
+
+def test_the_filters_settings_reach_it(run):
+    flags = ["", "--redraw", "--resampling residual", "--resample-below 0.5"]
+    found = [parsed(run(f"loglik nile --engine particle --particles 500 {flag} --json")) for flag in flags]
+    assert len({one["loglik"] for one in found}) == 4
+    assert parsed(run("loglik nile --engine particle --precision 0.02 --json"))["loglik_se"] <= 0.02
+
+
 @pytest.mark.parametrize("command", ["fit", "compare"])
 def test_no_convergence_is_status_1(run, command):
     result = parsed(run(f"{command} constant.csv --model local-level --json"), status=1)
@@ -135,7 +159,18 @@ def test_no_convergence_is_status_1(run, command):
         ("fit nile --set level_sd", "--set takes NAME=VALUE"),
         ("fit nile --fix level_sd=abc", "--fix takes NAME=VALUE"),
         ("fit nile --set level_sd=-1", "level_sd must be above 0"),
-        ("fit nile --engine particle", "cannot maximise"),
+        ("fit demo-stock --engine grid", "integrates over one state"),
+        ("loglik nile --engine particle --resampling sytematic", "Did you mean 'systematic'"),
+        (
+            "loglik nile --engine particle --resample-below 2",
+            "resample_below must be a number above 0, up to 1",
+        ),
+        ("fit nile --option form=ricker", "--option applies only to juvenile-mortality"),
+        ("fit demo-stock --model juvenile-mortality --option from=ricker", "Did you mean 'form'"),
+        ("fit demo-stock --model juvenile-mortality --option ages=1", "ages takes the first and the last"),
+        ("fit counts.csv --model juvenile-mortality", "no column 'age'"),
+        ("fit sites.csv --model local-level", "year 2001 appears twice"),
+        ("fit sites.csv --model local-level --group stie", "Did you mean 'site'"),
         ("fit nile --config model.cfg", "--config applies only to a stock"),
         ("fit demo-stock --config absent.cfg", "absent.cfg cannot be read"),
         ("fit demo-stock --fix catchability_power=0.5", "no parameter 'catchability_power'"),

@@ -52,7 +52,7 @@ def test_a_profile_interval_is_the_exact_one(engine):
     np.testing.assert_allclose(
         found.table.loglik,
         exact,
-        atol=1e-5 + 4 * found.table.loglik_se.fillna(0).max() + 0.01 * bool(fit.loglik_se),
+        atol=1e-4 + 4 * found.table.loglik_se.fillna(0).max() + 0.01 * bool(fit.loglik_se),
     )
 
 

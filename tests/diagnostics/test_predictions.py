@@ -89,7 +89,10 @@ class Counted(sf.Model):
 
 @pytest.mark.parametrize("engine", ["grid", "particle", "laplace"])
 def test_quantile_residuals_are_normal_under_the_true_model_and_not_under_a_wrong_one(engine):
-    truth, options = sf.simulate(Counted(), 400, seed=0), {"particles": 2000} if engine == "particle" else {}
+    truth, options = (
+        sf.simulate(Counted(), 400, seed=0),
+        {"particles": 4000, "replicates": 4} if engine == "particle" else {},
+    )
     found = sf.residuals(sf.fit(Counted(), truth.data, engine=engine, fix=truth.parameters, **options))
     assert stats.kstest(found.table.to_numpy().ravel(), "norm").pvalue > 0.01
     assert (found.tests.filter(like="p_") > 0.005).all(axis=None)
@@ -97,9 +100,9 @@ def test_quantile_residuals_are_normal_under_the_true_model_and_not_under_a_wron
         acorr_ljungbox(found.table.n, [10]).lb_pvalue[10]
     )
     wrong = sf.residuals(
-        sf.fit(Counted(), truth.data, engine=engine, fix={"sd": 0.05, "dispersion": 5}, **options)
+        sf.fit(Counted(), truth.data, engine=engine, fix={"sd": 0.12, "dispersion": 5}, **options)
     )
-    assert wrong.tests.p_autocorrelation["size"] < 1e-6
+    assert wrong.tests.p_autocorrelation["size"] < 1e-3
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -76,6 +76,8 @@ def test_a_first_state_that_is_a_parameter():
         def initial(self, row):
             return sf.Exact(self.first)
 
-    ours, exact = (sf.fit(Anchored(), walk_data(25), engine=engine) for engine in ("grid", "ekf"))
+    ours, exact = (
+        sf.fit(Anchored(), walk_data(25), fix={"error_sd": 0.5}, engine=engine) for engine in ("grid", "ekf")
+    )
     assert ours.loglik == pytest.approx(exact.loglik, abs=1e-6)
     pd.testing.assert_frame_equal(ours.parameters, exact.parameters, rtol=5e-3, atol=1e-3)

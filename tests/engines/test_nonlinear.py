@@ -193,7 +193,7 @@ def test_standard_errors_cover_the_truth_as_often_as_they_claim(name):
 @pytest.mark.parametrize("options", [{}, {"redraw": True}, {"resample_below": 0.5}])
 def test_every_way_of_resampling_is_unbiased(scheme, options):
     found = sf.loglik(
-        Counts(), COUNTS, engine="particle", particles=200, replicates=1500, resampling=scheme, **options
+        Counts(), COUNTS, engine="particle", particles=400, replicates=800, resampling=scheme, **options
     )
     assert abs(found.loglik - exact_counts()) < 3.5 * found.loglik_se < 0.06
 
@@ -242,7 +242,7 @@ def test_the_score_is_the_gradient_of_the_true_likelihood(name):
 @pytest.mark.parametrize("name", ["guided", "particle", "annealed"])
 def test_a_seed_gives_one_answer_on_any_number_of_threads(name):
     def run(**options):
-        return sf.loglik(Counts(), COUNTS, engine=name, particles=100, **options).loglik
+        return sf.loglik(Counts(), COUNTS, engine=name, particles=500, **options).loglik
 
     assert run(seed=3, threads=1) == run(seed=3, threads=4) != run(seed=4, threads=1)
 

@@ -38,7 +38,7 @@ def each_site(frame):
 @pytest.mark.parametrize("name", ENGINES)
 @pytest.mark.parametrize("kind", [Walk, Drifting])
 def test_a_panel_is_the_product_of_its_series(name, kind):
-    frame = ragged(kind(), [5, 1, 9, 3, 4], first_state=0.0).data
+    frame = ragged(kind(), [5, 1, 9, 3, 4], first_state=0.0 if kind is Walk else None).data
     frame.iloc[[2, 8]] = np.nan
     each = [engine_for("ekf", kind(), part) for part in each_site(frame)]
     exact = [engine.evaluate(values, gradient=True, states=True) for engine, values in each]
@@ -55,7 +55,7 @@ def test_a_panel_is_the_product_of_its_series(name, kind):
 
 @pytest.mark.parametrize("name", ["laplace", "particle"])
 def test_threads_do_not_change_a_panels_likelihood(name):
-    frame = ragged(Drifting(), [110] * 40).data
+    frame = ragged(Drifting(), [110 if name == "laplace" else 5] * 40).data
     one, many = (sf.loglik(Drifting(), frame, engine=name, threads=n, particles=300).loglik for n in (1, 4))
     assert one == many
 

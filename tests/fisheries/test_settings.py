@@ -35,7 +35,8 @@ def test_neutral_settings_change_nothing(configured):
     ("text", "message"),
     [
         ("$stockRecruitmentModelCode\n2", "line 2: the setting stockRecruitmentModelCode is not supported"),
-        ("$fracMixObs\n0 0.1 0", "fracMixObs is not supported unless it is 0, and is 0.1"),
+        ("$fracMixObs\n0 1.1 0", "fracMixObs takes numbers from 0 to 1, and has '1.1'"),
+        ("$fracMixObs\n0 0.1", "fracMixObs needs 3 value"),
         ("$keyXtraSd\n1 1990 2 0", "keyXtraSd is not supported"),
         ("$somethingNew\n0", "somethingNew is not supported unless it is empty"),
         ('$obsLikelihoodFlag\n"LN" "ALN" "LN"', "obsLikelihoodFlag is not supported"),
@@ -89,4 +90,10 @@ def test_an_age_without_fishing_has_no_f_state_and_no_catch(configured):
 )
 def test_what_may_not_be_meant_is_said(configured, text, message):
     model = configured(text)
-    assert message in " ".join(sf.loglik(model, model.data).warnings)
+    assert message in " ".join(model.data.attrs["warnings"])
+
+
+def test_a_plus_group_that_nothing_observes_has_no_likelihood(configured):
+    model = configured("$keyLogFsta\n0 1 2 3 4 " + "-1 " * 13)
+    with pytest.raises(sf.EngineError, match="may not determine a diffuse state.*age\\(s\\) 6 were left out"):
+        sf.loglik(model, model.data)

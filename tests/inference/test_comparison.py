@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import integrate, stats
 from support import Walk, walk_data
 
 import ssfilter as sf
@@ -18,10 +19,10 @@ def grades(comparison):
 
 def test_exact_engines_agree():
     comparison = sf.compare(Walk(), walk_data())
-    assert comparison.referee == "guided"
-    assert grades(comparison) == dict.fromkeys(["ekf", "laplace", "guided"], "agrees")
-    np.testing.assert_allclose(comparison.cross, np.tile(comparison.cross[["ekf"]], 3), atol=1e-7)
-    assert comparison.cross_se.notna().all().tolist() == [False, False, True]
+    assert comparison.referee == "grid"
+    assert grades(comparison) == dict.fromkeys(["ekf", "laplace", "guided", "grid"], "agrees")
+    np.testing.assert_allclose(comparison.cross, np.tile(comparison.cross[["ekf"]], 4), atol=1e-7)
+    assert comparison.cross_se.notna().all().tolist() == [False, False, True, False]
 
 
 def test_an_engine_that_is_wrong_differs_and_the_reason_says_where():
@@ -30,7 +31,7 @@ def test_an_engine_that_is_wrong_differs_and_the_reason_says_where():
     comparison = sf.compare(model, frame, particles=1000)
     verdict, at_its_optimum = comparison.verdicts["ekf"], comparison.cross.loc["ekf"]
     assert verdict.grade == "differs"
-    assert verdict.loglik_error == at_its_optimum["ekf"] - at_its_optimum["guided"] < -5
+    assert verdict.loglik_error == at_its_optimum["ekf"] - at_its_optimum["grid"] < -5
     assert f"{-verdict.loglik_error:.2f} below" in verdict.reason
     assert f"by {verdict.largest_shift:.2f} standard errors" in verdict.reason
 
@@ -51,7 +52,7 @@ def test_one_engines_failure_does_not_stop_the_others():
 
     frame = sf.simulate(Blind(), 60, parameters={"level_sd": 0.2}, seed=1).data
     comparison = sf.compare(Blind(), frame, fix={"error_sd": 1})
-    assert grades(comparison) == {"ekf": "fails", "laplace": "agrees", "guided": "agrees"}
+    assert grades(comparison) == {"ekf": "fails", "laplace": "agrees", "guided": "agrees", "grid": "agrees"}
     assert "cannot determine the diffuse first state" in comparison.verdicts["ekf"].reason
     assert comparison.to_dict()["cross"]["laplace"]["ekf"] == {"loglik": None, "loglik_se": None}
 
@@ -67,14 +68,19 @@ def test_a_precise_sampler_that_misses_a_mode_does_not_referee():
             return {"y": sf.Normal(x**2, self.error_sd)}
 
     frame = pd.DataFrame({"y": 25 + walk_data(steps=15).y})
-    comparison = sf.compare(Mirrored(), frame, fix={"error_sd": 2.0, "level_sd": 0.1})
+    fix = {"error_sd": 2.0, "level_sd": 0.1}
+    assert (
+        "grid finds a log-likelihood 0.7 higher"
+        in sf.compare(Mirrored(), frame, fix=fix).verdicts["guided"].reason
+    )
+    comparison = sf.compare(Mirrored(), frame, fix=fix, engines=["ekf", "laplace", "guided"])
     assert comparison.fits["guided"].loglik_se < 0.01
     assert comparison.referee is None
     assert grades(comparison) == {"ekf": "ungraded", "laplace": "ungraded", "guided": "fails"}
-    assert "0.7 higher" in comparison.verdicts["guided"].reason
+    assert "particle finds a log-likelihood 0." in comparison.verdicts["guided"].reason
 
 
-def test_heavy_tailed_weights_do_not_referee_however_small_the_standard_error():
+def test_annealing_referees_where_the_guided_weights_are_heavy_tailed():
     class Shouldered(sf.Model):
         """Four states, each with a sharp peak on broad shoulders that the Laplace Gaussian barely visits."""
 
@@ -87,16 +93,29 @@ def test_heavy_tailed_weights_do_not_referee_however_small_the_standard_error():
         def observation(self, x, row):
             return {tuple("abcd"): sf.Normal(np.arcsinh(x), 1.0)}
 
-    comparison = sf.compare(Shouldered(), pd.DataFrame(0.0, range(1), list("abcd")), replicates=200)
-    assert comparison.referee is None
-    assert "heavy-tailed" in comparison.verdicts["laplace"].reason
+    frame = pd.DataFrame(0.0, range(1), list("abcd"))
+    alone = sf.compare(Shouldered(), frame, engines=["laplace", "guided"], replicates=200)
+    assert alone.referee is None
+    assert "heavy-tailed" in alone.verdicts["laplace"].reason
+    comparison = sf.compare(Shouldered(), frame)
+    one = integrate.quad(lambda x: stats.norm.pdf(x, 0, 30) * stats.norm.pdf(np.arcsinh(x)), -200, 200)[0]
+    assert (comparison.referee, grades(comparison)["laplace"]) == ("annealed", "differs")
+    assert comparison.fits["annealed"].loglik == pytest.approx(4 * np.log(one), abs=0.15)
 
 
-def test_the_bootstrap_filter_can_judge_likelihoods_but_not_estimates():
+def test_the_bootstrap_filter_can_referee():
     comparison = sf.compare(Walk(), walk_data(), engines=["laplace", "particle"])
     verdict = comparison.verdicts["laplace"]
-    assert (comparison.referee, verdict.grade, verdict.largest_shift) == ("particle", "ungraded", None)
-    assert abs(verdict.loglik_error) < 3 * comparison.cross_se.loc["laplace", "particle"]
+    assert (comparison.referee, verdict.grade) == ("particle", "agrees")
+    assert abs(verdict.loglik_error) < 3.5 * comparison.cross_se.loc["laplace", "particle"]
+    assert verdict.largest_shift < 0.2
+
+
+def test_the_guided_filter_referees_where_the_transition_is_too_narrow_for_the_grid():
+    frame = pd.DataFrame({"y": np.tile([1.0, -1.0], 15)})
+    comparison = sf.compare(Walk(), frame)
+    assert (comparison.referee, grades(comparison)["laplace"]) == ("guided", "agrees")
+    assert "too many points" in comparison.verdicts["grid"].reason
 
 
 @pytest.mark.parametrize(

@@ -180,7 +180,7 @@ def test_a_negative_sd_is_refused_by_every_engine(engine):
 
 def test_settings_without_effect_are_said():
     assert sf.fit(Walk(), walk_data(), particles=100).warnings == [
-        "The number of particles has no effect on laplace."
+        "The setting of particles has no effect on laplace."
     ]
 
 

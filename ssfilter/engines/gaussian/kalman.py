@@ -154,7 +154,7 @@ class ExtendedKalmanFilter:
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        problem = self.problem
+        problem, gradient = self.problem, gradient and self.has_gradient
         guess, history, squares, log_variances = self._settled(values, keep=gradient or states)
         shift, shift_cov, loglik = self._integrated(squares)
         loglik -= 0.5 * log_variances

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssfilter.compiler.kernels import common_kernel
 from ssfilter.engines.forward import Cloud, Step
+from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.grid import passes, placing
 from ssfilter.engines.grid.passes import Grid, Integrand
 from ssfilter.engines.paths import draw_kernels
@@ -20,9 +21,11 @@ from ssfilter.errors import EngineError
 TOLERANCE, NOTABLE_ERROR = 1e-7, 1e-4
 # The overlap to aim for, which makes the spacing 0.7 standard deviations; and how far above it is allowed.
 _OVERLAP, _SLACK = 0.2, 1.27
-_MOST_POINTS, _MOST_ROUNDS, _MOST_REFINEMENTS = 3000, 40, 6
+_MOST_POINTS, _MOST_ROUNDS, _MOST_REFINEMENTS = 3000, 25, 6
 # The most pairs of points in one pass: a number for the whole, and more for each step.
-_MOST_PAIRS, _PAIRS_PER_STEP = 2e8, 2e4
+_MOST_PAIRS, _PAIRS_PER_STEP = 2e8, 2e5
+# A search makes many passes, and so may have only this share of them.
+_SEARCH_EFFORT = 0.3
 
 
 class _TooFine(EngineError):
@@ -36,6 +39,13 @@ class _Aim:
     edge: float = 2e-10
     #: Whether the points must hold the filtered distributions as well as the smoothed ones.
     filtered: bool = False
+    #: The share of the most pairs that a pass may have.
+    effort: float = 1.0
+
+
+def _effort(grid: Grid) -> float:
+    counts = np.diff(grid.starts).astype(float)
+    return float(counts[1:] @ counts[:-1]) / (_MOST_PAIRS + _PAIRS_PER_STEP * counts.size)
 
 
 @dataclass(frozen=True)
@@ -113,42 +123,89 @@ class GridIntegration:
         grid = placing.replace_points(
             found.grid, found.needed, spacing, least, aim.edge, f.known, _MOST_POINTS
         )
-        counts = np.diff(grid.starts).astype(float)
-        if counts.min() == 0 or counts[1:] @ counts[:-1] > _MOST_PAIRS + _PAIRS_PER_STEP * counts.size:
-            step = int(counts.argmin() if counts.min() == 0 else counts.argmax())
-            raise _TooFine(
-                f"The grid would need too many points near {self.problem.place(step)}: the transition is very "
-                "narrow beside the state's uncertainty, or the data do not confine the state."
-            )
+        counts = np.diff(grid.starts)
+        if counts.min() == 0 or _effort(grid) > aim.effort:
+            raise self._too_fine(int(counts.argmin() if counts.min() == 0 else counts.argmax()))
         return grid
+
+    def _too_fine(self, step: int) -> _TooFine:
+        return _TooFine(
+            f"The grid would need too many points near {self.problem.place(step)}: the transition is very "
+            "narrow beside the state's uncertainty, or the data do not confine the state."
+        )
 
     def _adapt(self, f: Integrand, grid: Grid, aim: _Aim, scored: bool, is_new: bool) -> _Solution:
         """Move the points until they resolve each step, and have no probability at their edges."""
+        spent = 0.0
         for _ in range(_MOST_ROUNDS):
             found = self._solve(f, grid, aim, scored and not is_new)
-            edges = self._edges(f, found)
+            edges, spent = self._edges(f, found), spent + _effort(grid)
             if not is_new and found.overlap.max() <= _SLACK * aim.overlap and edges.max() <= aim.edge:
                 return found
+            if spent > 2 * aim.effort:
+                break
             try:
                 grid, is_new = self._moved(f, found, aim), False
             except _TooFine:
                 if aim.edge > 1e-7 or edges.max() <= aim.edge:
                     raise
                 aim = replace(aim, edge=100 * aim.edge)  # heavy tails: what is cut off counts as error
-        raise EngineError("The grid's points did not settle. The data may not confine the state.")
+        raise self._too_fine(int(found.overlap.argmax() if found.overlap.max() > 0.5 else edges.argmax()))
 
-    def _afresh(self, f: Integrand, aim: _Aim, scored: bool) -> tuple[_Solution, float]:
-        """A solution, and its error as a finer one shows it."""
+    def _around_mode(self, f: Integrand, aim: _Aim) -> Grid | None:
+        """Points around the Laplace approximation, if it has one. Raises if it shows that no grid will do."""
+        try:
+            guide = Laplace(self.problem, Sampling()).approximate(f.values)
+        except EngineError:
+            return None
+        states, is_known = guide.states(), ~np.isnan(f.known)
+        centre, sd = states.mean[:, 0], np.sqrt(abs(states.cov[:, 0, 0])) + is_known
+        # A state's sd given the one before is its share of the step's one free variable.
+        free = guide.layout.mapped
+        given = abs(guide.band[::-1, 0, free] if free else 1.0) / guide.band[::-1, free, free]
+        ratio = np.where(is_known, 1.0, np.maximum(sd / np.maximum(given, 1e-300), 1.0))
+        ratio = np.where(
+            is_known, 1.0, np.maximum(ratio, np.where(np.roll(self.first, -1), 1.0, np.roll(ratio, -1)))
+        )
+        centre, sd = (
+            np.log(centre, out=centre.copy(), where=self.logged),
+            sd / np.where(self.logged, centre, 1.0),
+        )
+        sides = np.where(is_known, 0, np.ceil(8 * ratio.clip(max=_MOST_POINTS) / 0.7)).astype(np.int64)
+        starts, spacing = np.append(0, np.cumsum(2 * sides + 1)), np.where(is_known, 1.0, 0.7 * sd / ratio)
+        if sides.max() > _MOST_POINTS / 2 or _effort(Grid(spacing, starts, spacing)) > aim.effort:
+            raise self._too_fine(int(sides.argmax()))
+        owner = np.repeat(np.arange(sides.size), 2 * sides + 1)
+        multiples = np.arange(owner.size) - (starts[:-1] + sides - np.round(centre / spacing))[owner]
+        return Grid(multiples * spacing[owner], starts, spacing)
+
+    def _settled(self, f: Integrand, aim: _Aim, scored: bool) -> _Solution:
+        """From where the filter puts the states. Later data may pull them far from there, and then from the mode."""
         problem = self.problem
         guess, spread = np.ascontiguousarray(problem.guess[:, 0]), np.ascontiguousarray(problem.spread[:, 0])
         grid, failed_at = placing.scout(f, self.draws, problem.trace.noises, guess, spread)
-        if failed_at >= 0:
-            raise self._nowhere(failed_at)
-        found, change = self._adapt(f, grid, aim, scored, is_new=True), math.inf
+        with contextlib.suppress(EngineError):
+            if failed_at < 0:
+                found = self._adapt(f, grid, replace(aim, effort=0.1 * aim.effort), scored, is_new=True)
+                if found.aim.edge == aim.edge:
+                    return replace(found, aim=aim)
+        near_mode = self._around_mode(f, aim)
+        try:
+            if failed_at >= 0:
+                raise self._nowhere(failed_at)
+            return self._adapt(f, grid, aim, scored, is_new=True)
+        except EngineError:
+            if near_mode is None:
+                raise
+        return self._adapt(f, near_mode, aim, scored, is_new=True)
+
+    def _afresh(self, f: Integrand, aim: _Aim, scored: bool) -> tuple[_Solution, float]:
+        """A solution, and its error as a finer one shows it."""
+        found, change = self._settled(f, aim, scored), math.inf
         for _ in range(_MOST_REFINEMENTS):
             try:
-                aim = replace(found.aim, overlap=found.aim.overlap / 1.4)
-                finer = self._adapt(f, self._moved(f, found, aim), aim, scored, is_new=False)
+                closer = replace(found.aim, overlap=found.aim.overlap / 1.4, effort=3 * aim.effort)
+                finer = self._adapt(f, self._moved(f, found, closer), closer, scored, is_new=False)
             except _TooFine:
                 if math.isinf(change):
                     raise
@@ -160,7 +217,7 @@ class GridIntegration:
             if 0.1 * before < change and before < 0.1 * NOTABLE_ERROR:  # a kink, where refining gains little
                 break
         cut_off = self._edges(f, found) @ np.diff(found.grid.starts)
-        return found, float(change + cut_off + 1e-13 * problem.steps)
+        return found, float(change + cut_off + 1e-13 * self.problem.steps)
 
     def _values(self, grid: Grid) -> np.ndarray:
         return np.exp(grid.points, out=grid.points.copy(), where=np.repeat(self.logged, np.diff(grid.starts)))
@@ -185,20 +242,16 @@ class GridIntegration:
         near: Evaluation | None = None,
     ) -> Evaluation:
         """Within a search, which asks for gradients, it begins from its last points and is not checked again."""
-        f, found, error = self._integrand(values), None, None
+        f, found, error, scored = self._integrand(values), None, None, gradient and self.has_gradient
         if near is not None and gradient and (last := self._last):
-            try:
-                found = self._adapt(f, last.grid, last.aim, gradient, is_new=False)
-                if found.overlap.mean() < 0.6 * found.aim.overlap:
-                    found = self._adapt(f, found.grid, found.aim, gradient, is_new=True)
-            except _TooFine:
-                raise
-            except EngineError:
-                found = None
+            with contextlib.suppress(EngineError):
+                aim = replace(last.aim, effort=min(max(0.02, 4 * _effort(last.grid)), 3 * _SEARCH_EFFORT))
+                found = self._adapt(f, last.grid, aim, scored, is_new=False)
+                if found.overlap.mean() < 0.6 * aim.overlap:
+                    found = self._adapt(f, found.grid, aim, scored, is_new=True)
         if found is None:
-            found, error = self._afresh(f, _Aim(), gradient)
-        self._last = found
-        score = found.score if gradient else None
+            found, error = self._afresh(f, _Aim(effort=_SEARCH_EFFORT if gradient else 1.0), scored)
+        self._last, score = found, found.score if scored else None
         return Evaluation(
             found.loglik, score, states=self._states(found) if states else None, tolerance=error
         )

@@ -32,13 +32,16 @@ from ssfilter.engines.sampling.weights import pareto_shape, tail_length
 _TITLE = "Annealed sampling"
 # Chains come in whole vectors of a kernel's lanes.
 _CHAINS = 32
-_PILOT = np.linspace(0, 1, 41)
+# Tails heavier than the Gaussian's open up only in the last moments, so the pilot looks closely there.
+_PILOT = np.concatenate([np.linspace(0, 0.9, 28)[:-1], 1 - np.geomspace(0.1, 1e-4, 22), [1.0]])
 _FEWEST_TEMPERATURES, _AIMED_ACCEPTANCE = 20, 0.75
 # Moves at the last temperature, over which the score and the states are averaged.
 _FINAL_MOVES = 24
 # The variance of the log weights to aim for, if moves mixed perfectly. It is small whatever the precision,
 # because chains that reach a second mode too rarely leave an error that no standard error shows.
 _LARGEST_VARIANCE = 0.06
+# The check by backward chains: when it is needless, its least moves to settle, and what it lets pass.
+_NEGLIGIBLE_DISTANCE, _FEWEST_SETTLING, _MOST_MISSED = 0.2, 200, 0.03
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,34 @@ class AnnealedSampler:
             return replace(result, score=score, states=states_around(guide, mean, squares, np.vstack(last)))
 
         found = combine(_TITLE, problem, self.replicator.run("Annealing", count, run), _CHAINS)
-        return _with_tail_check(found, np.sort(np.concatenate(pooled)))
+        forward = np.sort(np.concatenate(pooled))
+        is_checked = not paths and plan.distances[-1] > _NEGLIGIBLE_DISTANCE
+        return _judged(found, forward, self._backwards(target, heats, angles) if is_checked else np.zeros(0))
+
+    def _backwards(self, target: Target, heats: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        """The log weights of chains that settle in the true distribution, and then pass the other way."""
+        settling = max(heats.size, _FEWEST_SETTLING)
+
+        def run(rng: np.random.Generator, signals: np.ndarray) -> np.ndarray:
+            chains, trial, counter = (
+                new_chains(target, _CHAINS),
+                new_chains(target, _CHAINS),
+                new_counter(rng),
+            )
+            hamiltonian.start(target, chains, counter)
+            log_weights = np.zeros(_CHAINS)
+            for done, k in enumerate(range(heats.size - 1 + settling, 0, -1)):
+                at = min(k, heats.size - 1)
+                if signals[STOP]:
+                    break
+                hamiltonian.move(target, chains, trial, heats[at], angles[at], counter)
+                log_weights += (heats[k] - heats[k - 1]) * chains.excess if k == at else 0.0
+                signals[DONE] = done
+            return log_weights
+
+        return np.concatenate(
+            self.replicator.run("Checking the annealing", heats.size + settling, run, count=4)
+        )
 
     def evaluate(
         self,
@@ -168,20 +198,37 @@ class AnnealedSampler:
         return replace(found, mode=guide.mode)
 
 
-def _with_tail_check(found: Evaluation, log_weights: np.ndarray) -> Evaluation:
-    """A run has too few chains to judge, so all are judged together. They come sorted."""
-    error, weights = found.sampling, np.exp(log_weights - log_weights[-1])
+def _missed(forward: np.ndarray, shares: np.ndarray, backward: np.ndarray) -> float:
+    """The share of the likelihood that lies in weights too large for the forward chains to have drawn.
+
+    Backward chains have the weighted distribution of forward ones (Crooks 2000), and so visit those often.
+    """
+    top = max(forward.size // 100, 1)
+    expected, found = shares[-top:].sum(), (backward >= forward[-top]).mean()
+    return max(float(found - expected - 1.5 * math.sqrt(max(expected, 0.01) / backward.size)), 0.0)
+
+
+def _judged(found: Evaluation, forward: np.ndarray, backward: np.ndarray) -> Evaluation:
+    """A run has too few chains to judge, so all are judged together. Their log weights come sorted."""
+    error, weights = found.sampling, np.exp(forward - forward[-1])
     assert error is not None
     size, shape = (
         weights.sum() ** 2 / (weights @ weights),
         pareto_shape(weights[-tail_length(weights.size) :]),
     )
+    missed, doubts = _missed(forward, weights / weights.sum(), backward) if backward.size else 0.0, []
     if size < 0.1 * weights.size:
-        doubt = f"its {weights.size:,} chains collapsed to {size:.1f}"
+        doubts.append(f"its {weights.size:,} chains collapsed to {size:.1f}")
+    elif missed > _MOST_MISSED:
+        doubts.append(
+            f"chains run backwards show that it misses at least {100 * missed:.0f}% of the likelihood"
+        )
     elif shape >= LARGEST_SHAPE and size < 0.8 * weights.size:
-        doubt = f"its weights are heavy-tailed (Pareto shape {shape:.2f})"
-    else:
-        return found
+        doubts.append(f"its weights are heavy-tailed (Pareto shape {shape:.2f})")
+    se = error.se and math.hypot(error.se, 2 * missed)
     return replace(
-        found, sampling=replace(error, doubts=(*error.doubts, doubt), collapsed=error.collapsed or size < 10)
+        found,
+        sampling=replace(
+            error, se=se, doubts=(*error.doubts, *doubts), collapsed=error.collapsed or size < 10
+        ),
     )

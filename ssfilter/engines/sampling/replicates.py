@@ -115,7 +115,7 @@ class Replicator:
                 continue
             error = found.sampling
             assert error is not None
-            if error.se is None or size >= most or (error.se <= self.target and not error.collapsed):
+            if error.se is None or size >= most or (error.se <= self.target and not error.doubts):
                 return found, size
             if any("heavy-tailed near" in doubt for doubt in error.doubts) and not error.collapsed:
                 return found, size  # no number of particles cures that
