@@ -125,7 +125,7 @@ def _as_panel(frame: pd.DataFrame, groups: list[str], data: str) -> pd.DataFrame
     if times := [name for name in (*time_columns(frame), *ages) if name not in keys]:
         return frame.set_index([*keys, times[0]])
     frame.attrs["warnings"].append("No column is time, so each row of a group in turn is one step.")
-    return frame.set_index([*keys, frame.groupby(keys, dropna=False).cumcount().rename("step")])  # type: ignore[arg-type]
+    return frame.set_index([*keys, frame.groupby(keys, dropna=False).cumcount().rename("step")])
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ def _guesses(law: Distribution, state: Any) -> Iterator[Any]:
 
 def _stage(laws: list[Distribution], mapped: np.ndarray) -> Stage:
     slots = (Traced("input", ("latent", position)) for position in count())
-    sources, values, guess, sizes = [], [], [], [law.size for law in laws]
+    sources, values, guess, sizes = [], [], list[Any](), [law.size for law in laws]
     for law, state, is_mapped in zip(
         laws, split(inputs("state", mapped.size), sizes), split(mapped, sizes), strict=True
     ):

@@ -51,7 +51,8 @@ def collapse_notes(problem: Problem, sizes: np.ndarray) -> list[str]:
         return []
     step = int(np.nanargmin(sizes))
     return [
-        f"The particles collapsed in {few.sum()} row(s), at worst to {sizes[step]:.1f} at {problem.place(step)}. "
+        f"The particles collapsed in {few.sum()} row(s), at worst to {sizes[step]:.1f} at "
+        f"{problem.place(step)}. "
         "What is shown there and soon after is unreliable."
     ]
 

@@ -133,7 +133,8 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
         )
     if (unknown := fit.parameters["se"].isna() & ~fit.parameters["fixed"]).any():
         notes.append(
-            f"The intervals take {', '.join(fit.parameters.index[unknown])} as known, for want of a standard error."
+            f"The intervals take {', '.join(fit.parameters.index[unknown])} as known, for want of a "
+            "standard error."
         )
     tables = iter(pd.DataFrame(table, time, _COLUMNS) for table in np.array(summaries).transpose(1, 0, 2))
     states, derived = ({name: next(tables) for name in names} for names in (trace.state_names, trace.derived))

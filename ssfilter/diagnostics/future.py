@@ -1,6 +1,7 @@
 """The rows that a forecast is for, laid out after those that were fitted."""
 
 import numbers
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def _indexed(problem: Problem, future: pd.DataFrame | int) -> pd.DataFrame:
     times = parsed(
         pd.Index(frame[keys[-1]], name=names[-1]), lambda position: f"Row {position} of the future"
     )
-    labels = [*(frame[key].to_numpy() for key in keys[:-1]), times]
+    labels: list[Any] = [*(frame[key].to_numpy() for key in keys[:-1]), times]
     return frame.set_axis(pd.MultiIndex.from_arrays(labels, names=names) if len(names) > 1 else times)
 
 
@@ -78,11 +79,12 @@ def future_rows(problem: Problem, future: pd.DataFrame | int) -> tuple[pd.Index,
         first = start + group.stop - group.start
         if not is_past[start:first].all():
             raise InputError(
-                f"The future must continue the data in their own steps, after {problem.place(group.stop - 1)}."
+                "The future must continue the data in their own steps, after "
+                f"{problem.place(group.stop - 1)}."
             )
         rows.append(table.rows[first:stop])
     # Observations are drawn in every new row, so their laws need their covariates there.
-    table.rows[np.ix_(~is_past, problem.observed)] = 0.0
+    table.rows[np.ix_(np.flatnonzero(~is_past), problem.observed)] = 0.0
     if error := tables.missing_covariate(table, trace.step):
         raise error
     return time[~is_past], rows, [note for note in notes if "unevenly" in note]

@@ -37,7 +37,10 @@ class CrossValidation:
 
     def __repr__(self) -> str:
         count = self.folds.observations.sum()
-        head = f"Predictive log density {text.loglik_text(self.score, self.score_se)} for {count} held-out observations"
+        head = (
+            f"Predictive log density {text.loglik_text(self.score, self.score_se)} for {count} held-out "
+            "observations"
+        )
         return text.report(head, repr(self.folds), text.warning_lines(self.warnings))
 
 

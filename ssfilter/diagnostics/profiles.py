@@ -37,10 +37,8 @@ class Profile:
     def __repr__(self) -> str:
         estimate, low, high = (text.number(x, 5) for x in (self.estimate, self.low, self.high))
         head = f"{text.printable(self.parameter)} {estimate}, {100 * self.level:g}% interval {low} to {high}"
-        rows = [
-            [text.number(value, 5), text.loglik_text(row.loglik, None)]
-            for value, row in self.table.iterrows()
-        ]  # type: ignore[arg-type]
+        pairs = zip(self.table.index, self.table.loglik, strict=True)
+        rows = [[text.number(value, 5), text.loglik_text(loglik, None)] for value, loglik in pairs]
         return text.report(head, text.table([["value", "loglik"], *rows]), text.warning_lines(self.warnings))
 
 
@@ -134,7 +132,8 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95) -> Profile:
     ).sort_index()
     if (excess := table.loglik.max() - fit.loglik) > 0.01 + 5 * (fit.loglik_se or 0.0):
         profiler.warnings.append(
-            f"The log-likelihood is {excess:.2f} higher at {table.loglik.idxmax():.4g}, so the fit is only a local "
+            f"The log-likelihood is {excess:.2f} higher at {table.loglik.idxmax():.4g}, so the fit is "
+            "only a local "
             "maximum and this interval is too wide. Fit again from there."
         )
     estimate = profiler.value(profiler.centre)

@@ -98,7 +98,7 @@ def _restricted(fit: Fit, fix: Mapping[str, Any], notes: list[str]) -> tuple[Fit
 
 
 def _p_value(statistic: float, df: int, boundary: int) -> float:
-    """On a boundary it is half from df and half from df - 1 (Self and Liang 1987), and with several at most that."""
+    """On a boundary, half from df and half from df - 1 (Self and Liang 1987); with several, at most that."""
     if statistic == 0:
         return 1.0
     tails = [float(special.chdtrc(k, statistic)) if k else 0.0 for k in (df, df - bool(boundary))]
@@ -123,7 +123,8 @@ def likelihood_ratio(fit: Fit, null: Fit | Mapping[str, Any], *, boundary: int |
     notes += _comparability([fit, null])
     if (df := _free(fit) - _free(null)) < 1:
         raise InputError(
-            f"The null must have fewer free parameters than the fit, and has {_free(null)} to its {_free(fit)}."
+            f"The null must have fewer free parameters than the fit, and has {_free(null)} to its "
+            f"{_free(fit)}."
         )
     fixed = held[null.parameters["fixed"]].reindex(parameters.names).to_numpy()
     if boundary is None:

@@ -118,7 +118,7 @@ class Panel:
         self.samples, self.has_gradient = self.engines[0].samples, self.engines[0].has_gradient
         # Threads gain nothing on work that is mostly Python's.
         is_heavy = self.samples or problem.steps * problem.size > 100 * len(self.parts)
-        self.workers = self.workers if is_heavy and own.threads == 1 or stacks else 1
+        self.workers = self.workers if (is_heavy and own.threads == 1) or stacks else 1
 
     def evaluate(
         self,

@@ -73,7 +73,7 @@ class _Population:
             if _fits(nodes, moments) and any(
                 abs(j - k) == 1 and share > 1e-4 for j, share in zip(kept, shares, strict=True)
             ):
-                raise error
+                raise failure
         return _mixed(loglik, parts, shares, effects[kept], nodes), moments
 
     def evaluate(
@@ -162,5 +162,8 @@ class Populations:
         total = product(parts, [""] * len(parts))
         if worst < 0.01:
             return total
-        note = f"The integral over the populations' effects is only good to about {worst:.2g}: they are far from normal."
+        note = (
+            f"The integral over the populations' effects is only good to about {worst:.2g}: they are far "
+            "from normal."
+        )
         return replace(total, warnings=(*total.warnings, note))

@@ -58,7 +58,7 @@ class LongTable:
         self.extras = pd.DataFrame({name: self._numbers(name) for name in extras}, index=self.rows.index)
 
     def _refuse(self, wrong: pd.Series, cause: str) -> InputError:
-        return InputError(f"{row_place(self.source, int(wrong.idxmax()))}: {cause}.")  # type: ignore[arg-type]
+        return InputError(f"{row_place(self.source, wrong.index[wrong][0])}: {cause}.")
 
     def _column(self, name: Hashable) -> pd.Series:
         if (found := match_column(self.frame, name)) is None:
@@ -109,7 +109,7 @@ class LongTable:
         return values.where(values > 0).apply(np.log)
 
     def extra(self, name: Hashable, steps: pd.MultiIndex) -> np.ndarray:
-        """A column at each step. One that never varies within a cohort also fills the ages that have no row."""
+        """A column at each step. One that is constant within each cohort also fills ages without a row."""
         values = self.extras[name][self.rows.index]
         by_step = values.groupby([self.rows[key] for key in steps.names], sort=False)
         if (differs := (values != by_step.transform("first")) & values.notna()).any():
@@ -130,10 +130,10 @@ def cohort_steps(rows: pd.DataFrame, keys: list[str], first_age: int) -> pd.Mult
 
 
 def earlier_index(logs: pd.DataFrame, lag: int) -> np.ndarray:
-    """At each step, how strong the cohort `lag` years earlier was: its mean log index, less each survey's and age's."""
+    """At each step, the mean log index of the cohort `lag` years earlier, less each survey's at that age."""
     within = [name for name in logs.index.names if name != "cohort"]
     strength = (logs - logs.groupby(level=within).transform("mean")).mean(axis=1)
-    labels = logs.index.droplevel("age").to_frame(index=False)
+    labels = logs.index.to_frame(index=False).drop(columns="age")
     if labels.cohort.dtype.kind != "i":
         raise InputError("Delayed density dependence needs cohorts that are years, such as 1984.")
     by_cohort = strength.groupby(level=list(labels.columns)).mean()

@@ -41,7 +41,8 @@ class JuvenileMortality(sf.Model):
         log index    N(x + log_catchability[survey], observation_sd)
 
     By `form`, D is log(1 + density e^x), density e^x, or density x. `data` is a stock, or a long table of
-    cohort, age, survey and index, and perhaps population. Fit it to its own table: `sf.fit(model, model.data)`.
+    cohort, age, survey and index, and perhaps population.
+    Fit it to its own table: `sf.fit(model, model.data)`.
     """
 
     name = "juvenile-mortality"
@@ -110,7 +111,8 @@ class JuvenileMortality(sf.Model):
             raise sf.InputError(f"{self._initial} must be positive, and is not for cohort {wrong.idxmax()}.")
         if "log_catchability" in self._by_age:
             table.warnings.append(
-                f"Catchability by age is confounded with mortality. That of {self._surveys[0]} is taken to be the "
+                f"Catchability by age is confounded with mortality. That of {self._surveys[0]} is taken "
+                "to be the "
                 "same at every age, so mortality includes any real change in it, and may be negative."
             )
         self._ages = np.arange(first, rows.age.max() + 1)

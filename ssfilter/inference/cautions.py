@@ -10,7 +10,8 @@ def cautions(engine: str, found: Evaluation, sampling: Sampling) -> list[str]:
     target = sampling.precision or DEFAULT_PRECISION
     if (found.tolerance or 0.0) > NOTABLE_ERROR:
         said.append(
-            f"{title} is only good to about {found.tolerance:.1g} here. A density may have heavy tails or a kink."
+            f"{title} is only good to about {found.tolerance:.1g} here. A density may have heavy tails "
+            "or a kink."
         )
     if error and error.doubts:
         said.append(
@@ -26,7 +27,8 @@ def cautions(engine: str, found: Evaluation, sampling: Sampling) -> list[str]:
         said.append(f"{title} stopped at a standard error of {error.se:.2g}, short of {target:g}. {advice}.")
     if error and error.undefined:
         said.append(
-            f"The model's density was undefined (NaN) for up to {100 * error.undefined:.2g}% of the particles "
+            f"The model's density was undefined (NaN) for up to {100 * error.undefined:.2g}% of the "
+            "particles "
             "at a step. They were given no weight."
         )
     return said

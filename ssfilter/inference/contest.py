@@ -107,7 +107,7 @@ class Contest:
         return verdicts.refutation(row[name], row) if name in row else None
 
     def referee(self) -> str | None:
-        """The grid, or else the most precise sampler that passes its checks. One with estimates comes first."""
+        """The grid, or else the most precise sampler that passes. One with estimates comes first."""
         ranked = []
         for name in filter(_is_exact, self.engines):
             found = self._home(name).get(name)

@@ -183,7 +183,8 @@ def _timelines(trace: Trace, frame: pd.DataFrame) -> tuple[Timeline, Timeline | 
     index, place = frame.index, partial(row_place, frame)
     if trace.across and not (index.nlevels > 1 and plain(index.names[0]) == plain(trace.across)):
         raise InputError(
-            f"{trace.varying[0]} varies across {trace.across!r}, so the data must be a panel with that as the "
+            f"{trace.varying[0]} varies across {trace.across!r}, so the data must be a panel with that "
+            "as the "
             f'first level of its index, as in frame.set_index(["{trace.across}", "year"]).'
         )
     if isinstance(index, pd.MultiIndex):

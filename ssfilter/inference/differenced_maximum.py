@@ -88,7 +88,7 @@ def _measure(surface: Surface, point: np.ndarray, here: Evaluation, axes: np.nda
     axes = axes @ turn
     most = _LONGEST / abs(axes / surface.scale(point)[:, None]).max(axis=0, initial=0.0)
     stretch = np.minimum(1 / np.sqrt(np.maximum(abs(bends), 1 / 9)), most)
-    is_scaled = bool(((0.55 < stretch) & (stretch < 1.8) & (bends > -_WEAK)).all())
+    is_scaled = bool(((stretch > 0.55) & (stretch < 1.8) & (bends > -_WEAK)).all())
     return _Local(
         point,
         here,

@@ -67,5 +67,8 @@ def panel_timelines(index: pd.MultiIndex, place: Place) -> tuple[Timeline, Timel
     later = np.arange(len(owner)) - np.repeat(spans.cumsum() - spans, spans)
     labels = _labels(index, rows[owner], grid.time[ticks[owner] + later])
     skipped = np.flatnonzero(later)
-    note = f"The data skip {skipped.size} step(s), first at {place_in(labels, skipped[0])}. They count as missing values."
+    note = (
+        f"The data skip {skipped.size} step(s), first at {place_in(labels, skipped[0])}. They count as "
+        "missing values."
+    )
     return timeline, Timeline(labels, np.where(later, -1, rows[owner]), (note,), first[owner] & (later == 0))

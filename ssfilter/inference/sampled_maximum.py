@@ -95,7 +95,7 @@ def _pooled(visits: list[Visit], curvature: Curvature) -> Visit:
     return replace(
         last,
         evaluation=replace(
-            last.evaluation, states=States(mean, cov, last.evaluation.states and last.evaluation.states.last)
+            last.evaluation, states=States(mean, cov, getattr(last.evaluation.states, "last", None))
         ),
     )
 
@@ -143,6 +143,12 @@ def _settle(
     return here, noise, f"its score was still beyond its noise after {_MOST_STEPS + most_averaged} steps"
 
 
+def _revalued(surface: Surface, here: Visit) -> Visit:
+    """With a likelihood of full precision, since the search's own were sized for their scores."""
+    final = surface.value(here.point, here.evaluation)
+    return replace(here, evaluation=replace(final, states=here.evaluation.states))
+
+
 def maximise_by_score(surface: Surface, guide: Surface, pilot: Maximum, aim: float) -> Maximum:
     """`guide` is the surface of the approximation that the sampler corrects.
 
@@ -154,7 +160,7 @@ def maximise_by_score(surface: Surface, guide: Surface, pilot: Maximum, aim: flo
     warnings = list(pilot.warnings)
     here, noise, cause = _settle(surface, guide, here, curvature, aim)
     if cause:
-        return unfinished(here, cause)
+        return unfinished(_revalued(surface, here), cause)
     shifts = abs(here.point - pilot.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
     if np.nan_to_num(shifts).max(initial=0.0) > 0.3 or not math.isclose(
         here.loglik, pilot.visit.loglik, abs_tol=1
@@ -165,7 +171,6 @@ def maximise_by_score(surface: Surface, guide: Surface, pilot: Maximum, aim: flo
         elif measured:
             curvature = measured
             here, noise, cause = _settle(surface, guide, here, curvature, aim)
-    if not cause:  # the evaluations so far were sized for their scores
-        final = surface.value(here.point, here.evaluation)
-        here = replace(here, evaluation=replace(final, states=here.evaluation.states))
+    here = _revalued(surface, here)
+    cause = cause or collapse(here.evaluation)
     return unfinished(here, cause) if cause else Maximum(here, curvature, tuple(warnings), noise)

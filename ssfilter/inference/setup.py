@@ -86,7 +86,7 @@ def _check_smooth(traced: Trace, parameters: ParameterSet) -> None:
 def _check_diffuse(problem: Problem) -> list[str]:
     if not problem.trace.diffuse.any():
         return []
-    observed, starts = problem.seen.any(axis=1), [group.start for group in problem.groups]
+    observed, starts = np.asarray(problem.seen.any(axis=1)), [group.start for group in problem.groups]
     if not (counts := np.add.reduceat(observed, starts, dtype=int)).all():
         name = group_name(problem, starts[int(counts.argmin())])
         raise InputError(
@@ -98,7 +98,8 @@ def _check_diffuse(problem: Problem) -> list[str]:
     if len(starts) > 1:
         subject = f"{len(late)} group(s), first {group_name(problem, late[0])}, begin without observations"
     return [
-        f"{subject}. The first state is diffuse there, so unless it is a random walk the empty rows change the "
+        f"{subject}. The first state is diffuse there, so unless it is a random walk the empty rows "
+        "change the "
         "estimates. Drop them, if they are only padding."
     ]
 

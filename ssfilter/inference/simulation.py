@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,10 @@ def check_no_feedback(traced: Trace, verb: str) -> None:
     names, pending = list(traced.columns), set(traced.observed)
     for part in traced.parts:
         tape = Tape()
-        roots = [*part.law.arguments.values(), part.law.result if isinstance(part.law, Transformed) else []]
+        roots: list[Any] = [
+            *part.law.arguments.values(),
+            part.law.result if isinstance(part.law, Transformed) else [],
+        ]
         read = (
             tape.instructions[at]
             for at in tape.reachable(at for root in roots for at in tape.record(root).flat)

@@ -65,7 +65,7 @@ def report(*blocks: str) -> Text:
 
 def labels(index: pd.Index, key: str) -> dict[str, Any]:
     """An index for JSON. A panel's has its groups apart from its times."""
-    groups = {"group": index.droplevel(-1)} if index.nlevels > 1 else {}
+    groups = {"group": index.droplevel(-1)} if isinstance(index, pd.MultiIndex) else {}
     return groups | {key: index.get_level_values(-1)}
 
 

@@ -48,7 +48,7 @@ def exceeds(sampled: Evaluation, other: Evaluation) -> bool:
 
 
 def refutation(found: Evaluation, others: Mapping[str, Evaluation]) -> str | None:
-    """Why an engine that should be exact is wrong, if another finds more likelihood at the same values than chance allows."""
+    """Why an engine that should be exact is wrong, if another finds more likelihood than chance allows."""
     for name, other in others.items():
         if (other.sampling or is_trusted(other)) and exceeds(other, found):
             return (

@@ -85,7 +85,7 @@ def _nodes(roots: Iterable[Any]) -> Iterator[Traced]:
             yield node
 
 
-def substitute(expressions: TracedArray, old: TracedArray, new: Any) -> TracedArray:
+def substitute(expressions: Any, old: TracedArray, new: Any) -> Any:
     changed = dict(zip(map(id, old.flat), as_array(new).flat, strict=True))
     for node in _nodes(expressions.flat):
         if any(id(arg) in changed for arg in node.args):
@@ -93,7 +93,7 @@ def substitute(expressions: TracedArray, old: TracedArray, new: Any) -> TracedAr
     return as_array([changed.get(id(item), item) for item in expressions.flat]).reshape(expressions.shape)
 
 
-def derivative(expressions: TracedArray, by: Traced) -> TracedArray:
+def derivative(expressions: Any, by: Traced) -> TracedArray:
     """Of each element of a vector. One that does not depend on `by` is the float 0."""
     slopes: dict[int, Any] = {id(by): 1.0}
     for node in _nodes(expressions):

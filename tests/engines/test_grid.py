@@ -65,7 +65,7 @@ def test_heavy_tails_and_gaps_are_within_the_stated_tolerance():
 
 
 def test_a_transition_too_narrow_for_any_grid_is_refused():
-    with pytest.raises(sf.EngineError, match="too many points near year .*transition is very narrow"):
+    with pytest.raises(sf.EngineError, match=r"too many points near year .*transition is very narrow"):
         sf.loglik(Walk(), walk_data(), engine="grid", parameters={"level_sd": 1e-7})
 
 

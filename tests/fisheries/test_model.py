@@ -62,6 +62,7 @@ def test_the_guided_filter_finds_that_laplace_agrees_on_cod(shared):
     ("stock", "name"),
     [
         ("north-sea-cod", "default"),
+        ("north-sea-cod", "heavy-tails"),
         ("north-sea-cod", "power-catchability"),
         ("georges-bank-haddock", "model"),
         ("icelandic-herring", "model"),
@@ -132,3 +133,24 @@ def test_impossible_biology_is_refused_at_its_place():
     stock.maturity.loc[1999, 3] = 50
     with pytest.raises(sf.InputError, match="year 1999, age 3: maturity must be between 0 and 1, and is 50"):
         StockModel(stock)
+
+
+def test_annealing_finds_the_likelihood_that_heavy_tails_hide_from_the_guided_filter(shared):
+    folder = shared / "stocks/north-sea-cod"
+    model = StockModel(sf.fisheries.read_stock(folder), folder / "expected/heavy-tails.cfg")
+    estimates = sf.fit(model, model.data).estimates
+    with pytest.warns(UserWarning, match="heavy-tailed"):
+        sf.loglik(model, model.data, engine="guided", parameters=estimates)
+    found = sf.loglik(model, model.data, engine="annealed", parameters=estimates, precision=0.1)
+    assert found.loglik == pytest.approx(-137.3, abs=0.2)
+    assert not any("trusted" in warning for warning in found.warnings)
+
+
+def test_one_step_residuals_are_sams(shared):
+    folder = shared / "stocks/north-sea-cod"
+    model, expected = (
+        StockModel(sf.fisheries.read_stock(folder)),
+        pd.read_csv(folder / "expected/one-step-residuals.csv"),
+    )
+    ours = sf.residuals(sf.fit(model, model.data)).table.loc[1968:].stack().dropna()
+    assert np.corrcoef(ours, expected.residual[expected.year >= 1968])[0, 1] > 0.998

@@ -168,7 +168,7 @@ def test_a_count_above_its_trials_is_refused_where_it_is():
         def observation(self, x, row):
             return {"y": sf.Binomial(row.n, special.expit(x))}
 
-    with pytest.raises(sf.InputError, match="year 2002.*count exceeds its trials"):
+    with pytest.raises(sf.InputError, match=r"year 2002.*count exceeds its trials"):
         sf.loglik(Sampled(), {"year": [2001, 2002], "y": [1, 7], "n": [5, 5]})
 
 

@@ -49,7 +49,7 @@ class StepKernels(ModelKernels):
         return self._define("uuvvu", self._outputs("move", guard=False)[0])
 
     def grid_density(self) -> Definition:
-        """Lanes are the points before, with log weights. Their terms in one point's prediction; and its fit."""
+        """Lanes are the points before, with log weights. Their terms in one point's prediction; its fit."""
         (move, fit), log_weight = self._outputs("move", "fit", guard=False), ca.SX.sym("log_weight")
         return self._define("uuvuv", column(move + log_weight, fit), log_weight)
 

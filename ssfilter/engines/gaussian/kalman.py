@@ -165,8 +165,8 @@ class ExtendedKalmanFilter:
             moments = np.outer(shift, shift)
             moments[1:, 1:] += shift_cov
             slope = passes.adjoint(
-                problem.kernel("linearisation_adjoint").address, values, problem.rows, problem.seen, self.layout,
-                guess, history, moments,
+                problem.kernel("linearisation_adjoint").address, values, problem.rows, problem.seen,
+                self.layout, guess, history, moments,
             )  # fmt: skip
         return Evaluation(loglik, slope, states=self._states(history, shift, shift_cov) if states else None)
 

@@ -180,7 +180,7 @@ class GridIntegration:
         return Grid(multiples * spacing[owner], starts, spacing)
 
     def _settled(self, f: Integrand, aim: _Aim, scored: bool) -> _Solution:
-        """From where the filter puts the states. Later data may pull them far from there, and then from the mode."""
+        """From where the filter puts the states; or if later data pull them far away, from the mode."""
         problem = self.problem
         guess, spread = np.ascontiguousarray(problem.guess[:, 0]), np.ascontiguousarray(problem.spread[:, 0])
         grid, failed_at = placing.scout(f, self.draws, problem.trace.noises, guess, spread)
@@ -241,7 +241,7 @@ class GridIntegration:
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        """Within a search, which asks for gradients, it begins from its last points and is not checked again."""
+        """Within a search it begins from its last points, and is not checked again."""
         f, found, error, scored = self._integrand(values), None, None, gradient and self.has_gradient
         if near is not None and gradient and (last := self._last):
             with contextlib.suppress(EngineError):

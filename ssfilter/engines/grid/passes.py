@@ -1,6 +1,6 @@
 """The trapezoidal rule over every step's state: forwards for the likelihood, and backwards for the rest.
 
-For smooth densities its error falls like exp(-2π² σ² / h²), where h is the spacing and σ the sd of a state
+For smooth densities its error falls like exp(-2π² s² / h²), where h is the spacing and s the sd of a state
 given its neighbour. Sums are taken on the log scale, so no outlier underflows.
 """
 
@@ -24,7 +24,7 @@ class Integrand(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Step t has the rising points from starts[t] up to starts[t + 1]: multiples of its spacing, with gaps."""
+    """Step t has the rising points from starts[t] to starts[t + 1]: multiples of its spacing, with gaps."""
 
     points: np.ndarray
     starts: np.ndarray
@@ -34,7 +34,7 @@ class Grid(NamedTuple):
 class Sources(NamedTuple):
     """The states at the step before and their log weights, with room for a kernel's output and its exp."""
 
-    count: int
+    size: int
     states: np.ndarray
     log_weights: np.ndarray
     out: np.ndarray
@@ -53,15 +53,15 @@ def sources_for(f: Integrand, t: int, points: np.ndarray, log_weights: np.ndarra
 
 @jit
 def predict(f: Integrand, t: int, s: Sources, point: float) -> tuple[float, float, float]:
-    """The log of the predicted density at a point; and the sum and effective number of the sources' weights."""
+    """The log predicted density at a point; and the sum and the effective number of the sources' weights."""
     s.target[0] = math.exp(point) if f.logged[t] else point
     call_kernel(
-        f.kernels[0], s.count, s.states.size, f.values, f.rows[t], s.states, s.target, s.log_weights, s.out
+        f.kernels[0], s.size, s.states.size, f.values, f.rows[t], s.states, s.target, s.log_weights, s.out
     )
-    log_mean, total, size, _ = exponentiate(f.kernels[1], s.out[0], s.weights, s.count)
+    log_mean, total, size, _ = exponentiate(f.kernels[1], s.out[0], s.weights, s.size)
     if total == 0:
         return -math.inf, total, size
-    return log_mean + math.log(s.count) + (point if f.logged[t] else 0.0), total, size
+    return log_mean + math.log(s.size) + (point if f.logged[t] else 0.0), total, size
 
 
 @jit
@@ -103,7 +103,7 @@ def backward(
     """Fill each point's probability given all the data; and with a `kernel`, add up the score.
 
     A step's `overlap` is the chance that two draws of it, given a neighbour, are the same point. That is
-    h / (2 √π σ), and so measures how well the step is resolved.
+    h / (2 √π s), and so measures how well the step is resolved.
     """
     for t in range(overlap.size - 1, -1, -1):
         before, here, after = grid.starts[max(t - 1, 0)], grid.starts[t], grid.starts[t + 1]
@@ -111,20 +111,20 @@ def backward(
             for j in range(here, after):
                 mass[j] = math.exp(filtered[j])
         s = sources_for(f, t, grid.points[before:here], filtered[before:here])
-        reached, squares = np.zeros(s.count), np.zeros(s.count)
+        reached, squares = np.zeros(s.size), np.zeros(s.size)
         by_values, behind, ahead = np.zeros((score.size, s.states.size)), 0.0, 0.0
         for j in range(here, after):
             if mass[j] < 1e-60:
                 continue
             _, total, size = predict(f, t, s, grid.points[j])
             behind, scale = behind + mass[j] / size, mass[j] / total
-            for i in range(s.count):
+            for i in range(s.size):
                 share = s.weights[i] * scale if s.weights[i] > 1e-80 else 0.0
                 s.weights[i], reached[i], squares[i] = share, reached[i] + share, squares[i] + share * share
             if kernel and mass[j] > 1e-16:
                 call_kernel(
                     kernel,
-                    s.count,
+                    s.size,
                     s.states.size,
                     f.values,
                     f.rows[t],
@@ -135,15 +135,15 @@ def backward(
                 )
                 for k in range(score.size):
                     total = 0.0
-                    for i in range(s.count):
+                    for i in range(s.size):
                         total += s.weights[i] * by_values[k, i] if s.weights[i] > 1e-30 else 0.0
                     score[k] += total
-        for i in range(s.count):
+        for i in range(s.size):
             ahead += squares[i] / reached[i] if reached[i] > 0 else 0.0
         overlap[t] = max(overlap[t], ahead)
         if not f.rows[t, 0]:
             overlap[t - 1] = behind
-            for i in range(s.count):
+            for i in range(s.size):
                 mass[before + i] = reached[i]
 
 

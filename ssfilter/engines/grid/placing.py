@@ -35,7 +35,7 @@ def predicted_range(
     if kernel:
         call_kernel(
             kernel,
-            s.count,
+            s.size,
             s.states.size,
             f.values,
             f.rows[t],
@@ -44,7 +44,7 @@ def predicted_range(
             f.values,
             centres,
         )
-    for i in range(s.count):
+    for i in range(s.size):
         centre = centres[0, i] if kernel or f.rows[t, 0] else s.states[i]
         centre = math.log(centre) if f.logged[t] else centre
         if math.isfinite(centre):

@@ -117,6 +117,9 @@ class AnnealedSampler:
                     return Run(math.nan, 0.0, -1, undefined)
                 hamiltonian.move(target, chains, trial, heats[k], angles[k], counter)
                 signals[DONE] = k
+            if paths:  # the chains settle below, so one lucky weight need not decide the score
+                log_weights = np.minimum(log_weights, np.quantile(log_weights, 0.75, method="higher") + 1.5)
+                top = log_weights.max()
             pooled.append(log_weights)
             weights = np.exp(log_weights - top)
             loglik, shares = guide.loglik + top + math.log(weights.mean()), weights / weights.sum()
@@ -129,6 +132,8 @@ class AnnealedSampler:
                 np.zeros((problem.steps, n, n)),
             )
             last = []
+            for _ in range(max(count // 2, _FINAL_MOVES) if plan.distances[-1] > _NEGLIGIBLE_DISTANCE else 0):
+                hamiltonian.move(target, chains, trial, 1.0, angles[-1], counter)
             for _ in range(_FINAL_MOVES):
                 hamiltonian.move(target, chains, trial, 1.0, angles[-1], counter)
                 hamiltonian.accumulate(target, chains, kernel, shares / _FINAL_MOVES, score, mean, squares)

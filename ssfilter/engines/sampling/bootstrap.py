@@ -151,7 +151,10 @@ class BootstrapFilter:
         if sum(founders) >= 200:
             return found
         cause = "" if kernel else " The transition has no density, so paths cannot change their ancestors."
-        note = f"The smoothed paths descend from only {sum(founders)} first particles, so early states are rough."
+        note = (
+            f"The smoothed paths descend from only {sum(founders)} first particles, so early states are "
+            "rough."
+        )
         return replace(found, warnings=(note + cause,))
 
     def evaluate(

@@ -110,7 +110,7 @@ def _pull(target: Target, chains: Chains, kernel: int, shares: np.ndarray, score
 def _fresh_noise(target: Target, chains: Chains, counter: np.ndarray) -> np.ndarray:
     buffer = noise_buffer(chains.noise.size)
     fill_normal(target.kernels[2], buffer, counter)
-    noise = buffer[: chains.noise.size].reshape(chains.noise.shape)
+    noise: np.ndarray = buffer[: chains.noise.size].reshape(chains.noise.shape)
     for t in range(noise.shape[0]):
         for i in range(target.mapped):
             for j in range(noise.shape[2]):

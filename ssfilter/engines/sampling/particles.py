@@ -20,7 +20,7 @@ from ssfilter.engines.sampling.weights import exponentiate
 class Rules(NamedTuple):
     #: The kernels first_draw, next_draw, normal_pairs and exponential.
     kernels: tuple[int, int, int, int]
-    count: int
+    particles: int
     scheme: int
     #: Resample when the effective sample size is at most this.
     threshold: float
@@ -52,7 +52,7 @@ def move(
 ) -> tuple[float, float, float, int]:
     """Draw step t, and give what `exponentiate` does."""
     first_draw, next_draw, normals, exponential = rules.kernels
-    log_weights, count = swarm.moved[-1], rules.count
+    log_weights, count = swarm.moved[-1], rules.particles
     if t > 0:
         fill_normal(normals, swarm.noise, swarm.counter)
     kernel = next_draw if t else first_draw
@@ -68,7 +68,7 @@ def move(
 
 @jit
 def select(rules: Rules, swarm: Swarm, t: int, log_mean: float, total: float, size: float) -> None:
-    count, ancestors = rules.count, swarm.ancestors
+    count, ancestors = rules.particles, swarm.ancestors
     if rules.threshold < count and size > rules.threshold:
         for i in range(count):
             ancestors[i], swarm.carried[i] = i, swarm.moved[-1, i] - log_mean
@@ -86,7 +86,7 @@ def select(rules: Rules, swarm: Swarm, t: int, log_mean: float, total: float, si
 
 @jit
 def select_smoothly(rules: Rules, swarm: Swarm, total: float) -> None:
-    count = rules.count
+    count = rules.particles
     fill_uniform(swarm.spare[:1], swarm.counter)
     resample_continuously(
         swarm.moved[0, :count], swarm.weights[:count], total, swarm.spare[0], swarm.state[0]

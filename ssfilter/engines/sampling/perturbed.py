@@ -36,7 +36,8 @@ def _natural(points: np.ndarray, low: float, high: float, values: np.ndarray) ->
 @jit
 def _pass(
     kernels: tuple[int, int, int, int], rows: np.ndarray, first: np.ndarray, noises: int, limits: np.ndarray,
-    free: np.ndarray, walk: np.ndarray, points: np.ndarray, values: np.ndarray, count: int, counter: np.ndarray,
+    free: np.ndarray, walk: np.ndarray, points: np.ndarray, values: np.ndarray, count: int,
+    counter: np.ndarray,
 ) -> None:  # fmt: skip
     """`first` has, for each row and diffuse element: its guess, its spread, and which noise stands for it."""
     stride, n = points.shape[1], first.shape[2]
@@ -76,8 +77,13 @@ def iterate_filter(
 ) -> np.ndarray:
     """A point near the maximum. A diffuse state is drawn around its guess, which is near enough for this."""
     trace, stride = problem.trace, stride_for(_PARTICLES)
-    draws = (problem.kernel(f"perturbed_{name}_draw").address for name in ("first", "next"))
-    kernels = (*draws, common_kernel("normal_pairs").address, common_kernel("exponential").address)
+    first_draw, next_draw = (problem.kernel(f"perturbed_{name}_draw").address for name in ("first", "next"))
+    kernels = (
+        first_draw,
+        next_draw,
+        common_kernel("normal_pairs").address,
+        common_kernel("exponential").address,
+    )
     noise_of = np.full(problem.guess.shape, -1.0)
     noise_of[:, trace.diffuse] = trace.diffuse_noises
     first = np.stack([problem.guess, problem.spread, noise_of], axis=1)

@@ -127,7 +127,7 @@ def _order(x: np.ndarray) -> np.ndarray:
     for i in range(count):
         order[starts[buckets[i]]] = i
         starts[buckets[i]] += 1
-    gap = fullest // 3 if fullest > 60 else 1
+    gap = int(fullest) // 3 if fullest > 60 else 1
     while gap:
         for i in range(gap, count):
             moving, at = order[i], i

@@ -39,12 +39,12 @@ def record(
             fewest, fewest_at = size, t
         if total == 0 or signals[STOP]:
             return math.nan, fewest, fewest_at, most_undefined
-        for j in range(rules.count):
+        for j in range(rules.particles):
             history.weights[t, j] = swarm.weights[j] / total
             for i in range(swarm.state.shape[0]):
                 history.states[t, i, j] = swarm.moved[i, j]
         select(rules, swarm, t, log_mean, total, size)
-        for j in range(rules.count):
+        for j in range(rules.particles):
             history.ancestors[t, j] = swarm.ancestors[j]
         signals[DONE] = t + 1
     return loglik, fewest, fewest_at, most_undefined

@@ -12,7 +12,7 @@ from ssfilter.model.traced import as_array, where
 
 
 class Scaled(Distribution):
-    """mean + L e, where each element of e has the law `noise`, and L is the lower Cholesky factor of a matrix.
+    """mean + L e, where each element of e has the law `noise`, and L is a matrix's lower Cholesky factor.
 
     The matrix is `cov`, or comes from `sd` and `correlation`: a matrix, or one number for every pair. An
     observation with missing elements uses the factor of the matrix without them.

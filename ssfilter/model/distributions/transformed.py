@@ -36,7 +36,7 @@ class Transformed(Distribution):
         function: Callable[[Any], Any],
         inverse: Callable[[Any], Any] | None = None,
     ) -> None:
-        self.sources = list(noise) if isinstance(noise, list | tuple) else [noise]
+        self.sources: list[Any] = list(noise) if isinstance(noise, list | tuple) else [noise]
         for law in self.sources:
             if not isinstance(law, Distribution) or isinstance(law, Diffuse | Transformed):
                 raise InputError(f"Transformed needs a proper distribution as its noise, and got {law!r}")
