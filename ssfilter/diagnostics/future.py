@@ -84,7 +84,7 @@ def future_rows(problem: Problem, future: pd.DataFrame | int) -> tuple[pd.Index,
             )
         rows.append(table.rows[first:stop])
     # Observations are drawn in every new row, so their laws need their covariates there.
-    table.rows[np.ix_(np.flatnonzero(~is_past), problem.observed)] = 0.0
+    table.rows[np.ix_(np.flatnonzero(~is_past), np.array(problem.observed))] = 0.0
     if error := tables.missing_covariate(table, trace.step):
         raise error
     return time[~is_past], rows, [note for note in notes if "unevenly" in note]

@@ -66,10 +66,7 @@ class _Population:
         loglik, shares = float(logs.max() + math.log(shares.sum())), shares / shares.sum()
         mean = shares @ effects[kept]
         moments = np.array([mean, math.sqrt(shares @ (effects[kept] - mean) ** 2)])
-        for (
-            k,
-            error,
-        ) in failures.items():  # a node may fail only where its neighbours show that it is negligible
+        for k, failure in failures.items():  # harmless only where its neighbours are negligible
             if _fits(nodes, moments) and any(
                 abs(j - k) == 1 and share > 1e-4 for j, share in zip(kept, shares, strict=True)
             ):

@@ -110,20 +110,17 @@ def _order(x: np.ndarray) -> np.ndarray:
         middle += value / count
     for value in x:
         width += abs(value - middle) / count
-    buckets, starts, order = (
-        np.empty(count, np.int64),
-        np.zeros(count + 2, np.int64),
-        np.empty(count, np.int64),
-    )
+    buckets, order = np.empty(count, np.int64), np.empty(count, np.int64)
+    starts = np.zeros(count + 2, np.int64)
     for i in range(count):
         apart = x[i] - middle
         buckets[i] = min(max(int(0.5 * count * (1 + apart / (width + abs(apart)))), 0), count)
     for bucket in buckets:
         starts[bucket + 1] += 1
     fullest = 0
-    for bucket in range(count + 1):
-        fullest = max(fullest, starts[bucket + 1])
-        starts[bucket + 1] += starts[bucket]
+    for i in range(count + 1):
+        fullest = max(fullest, starts[i + 1])
+        starts[i + 1] += starts[i]
     for i in range(count):
         order[starts[buckets[i]]] = i
         starts[buckets[i]] += 1
