@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,31 @@ def series(shared: Path) -> None:
         )
 
 
+def exact_values(shared: Path) -> None:
+    """Each exact value in the reference file, by the grid and by each sampler."""
+    for name, expected in json.loads((shared / "series/expected.json").read_text()).items():
+        points = {key: x for key, x in expected.items() if isinstance(x, dict) and "parameters" in x}
+        for key, point in points.items() if expected["model"] in MODELS else ():
+            exact = point.get("exact_loglik_here", point.get("loglik"))
+            frame = sf.catalog.nile() if name == "nile" else pd.read_csv(shared / "series" / name)
+            model, cells = MODELS[expected["model"]](frame.columns[-1]), []
+            for engine in ("grid", "particle", "guided", "annealed"):
+                found = sf.loglik(model, frame, engine=engine, parameters=point["parameters"])
+                error = f" +/- {found.loglik_se:.3f}" if found.loglik_se else ""
+                cells.append(
+                    f"{engine} {found.loglik - exact:+.2g}{error}{' (warns)' * bool(found.warnings)}"
+                )
+            print(f"{name}, {key}, less the exact {exact}: {'; '.join(cells)}", flush=True)
+
+
+def panel(shared: Path) -> None:
+    model = sf.fisheries.JuvenileMortality(pd.read_csv(shared / "series/juvenile-panel.csv"))
+    for engine in ("grid", "laplace"):
+        print(
+            f"The juvenile panel's maximum by {engine}: {sf.fit(model, model.data, engine=engine).loglik:.6f}"
+        )
+
+
 def cod_over_seeds(shared: Path, seeds: int = 20) -> None:
     model = sf.fisheries.StockModel(sf.fisheries.read_stock(shared / "stocks/north-sea-cod"))
     rows = []
@@ -59,5 +85,6 @@ def cod_over_seeds(shared: Path, seeds: int = 20) -> None:
 
 
 if __name__ == "__main__":
-    for check in (stocks, series, cod_over_seeds):
+    warnings.simplefilter("ignore", UserWarning)
+    for check in (stocks, series, exact_values, panel, cod_over_seeds):
         check(Path(sys.argv[1] if sys.argv[1:] else "../shared"))

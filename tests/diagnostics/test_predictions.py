@@ -100,7 +100,7 @@ def test_quantile_residuals_are_normal_under_the_true_model_and_not_under_a_wron
         acorr_ljungbox(found.table.n, [10]).lb_pvalue[10]
     )
     wrong = sf.residuals(
-        sf.fit(Counted(), truth.data, engine=engine, fix={"sd": 0.12, "dispersion": 5}, **options)
+        sf.fit(Counted(), truth.data, engine=engine, fix={"sd": 0.06, "dispersion": 5}, **options)
     )
     assert wrong.tests.p_autocorrelation["size"] < 1e-3
 

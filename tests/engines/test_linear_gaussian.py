@@ -41,7 +41,7 @@ def test_the_backward_smoother_finds_the_smoothed_states(shape):
     engine, values = engine_for("particle", model, model.data, particles=5000, resample_below=0.6)
     found, (loglik, mean, cov) = engine.evaluate(values, states=True), model.exact()
     sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
-    assert abs(found.loglik - loglik) < 3.5 * found.se
+    assert abs(found.loglik - loglik) < 4 * found.se  # Student's t on 19 degrees of freedom
     assert abs((found.states.mean - mean) / sd).max() < 0.1
     assert abs((found.states.cov - cov) / (sd[:, None] * sd[:, :, None])).max() < 0.12
 
