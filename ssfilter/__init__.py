@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ssfilter.inference.results import Fit, Likelihood
     from ssfilter.inference.simulation import Simulation, simulate
     from ssfilter.inference.verdicts import Verdict
+    from ssfilter.io.tables import read_table
     from ssfilter.model.base import Model, OnLogScale
     from ssfilter.model.distributions import (
         Binomial,
@@ -85,6 +86,7 @@ __all__ = [
     "likelihood_ratio",
     "loglik",
     "profile",
+    "read_table",
     "residuals",
     "simulate",
     "where",
@@ -105,6 +107,7 @@ _HOMES = {
     "inference.results": "Fit Likelihood",
     "inference.simulation": "Simulation simulate",
     "inference.verdicts": "Verdict",
+    "io.tables": "read_table",
     "model.base": "Model OnLogScale",
     "model.distributions": "Binomial Diffuse Distribution Exact Gamma LogNormal Mixture "
     "MultivariateNormal NegativeBinomial Normal Poisson Scaled StudentT Transformed",

@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tmb import PEERS, fit_with_tmb
 
 import ssfilter as sf
+from ssfilter.fisheries.config.files import settings_for
 from ssfilter.fisheries.frame import columns
-from ssfilter.fisheries.settings import fleet_tables, settings_for
 
-PEERS = Path(__file__).parent / "peers"
 ROUNDS = 7
 
 
@@ -76,7 +76,7 @@ def tmb_input(stock: sf.fisheries.Stock, model: sf.fisheries.StockModel) -> dict
     def logs(*names: str) -> np.ndarray:
         return np.log(start[start.index.str.startswith(names)].to_numpy())
 
-    names = [name for fleet in fleet_tables(stock) for name in columns("log_observed", settings.ages, fleet)]
+    names = [f"log_observed[{fleet},{age}]" for fleet in settings.fleets for age in settings.ages]
     observed = frame.reindex(columns=names).to_numpy().reshape(len(frame), -1, settings.ages.size)
     year, fleet, age = np.nonzero(~np.isnan(observed))
     scales = np.full(observed.shape, -1)
@@ -114,14 +114,9 @@ def against_tmb(shared: Path, framework: str) -> None:
     model = sf.fisheries.StockModel(stock)
     fit, pairs = sf.fit(model, model.data), []
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copy(PEERS / "stock.cpp", folder)
-        job = tmb_input(stock, model) | {"framework": framework}
-        Path(folder, "input.json").write_text(json.dumps(job, default=np.ndarray.tolist))
+        job, ssb = tmb_input(stock, model) | {"framework": framework}, fit.derived["ssb"]
         for turn in range(ROUNDS):
-            run = subprocess.run(["Rscript", PEERS / "stock.R", folder], capture_output=True, text=True)
-            if run.returncode:
-                sys.exit(f"TMB failed:\n{run.stderr}")
-            peer, ssb = json.loads(Path(folder, "output.json").read_text()), fit.derived["ssb"]
+            peer = fit_with_tmb(folder, "stock.cpp", job)
             require_agreement("the log-likelihood", fit.loglik, peer["loglik"], 1e-4)
             require_agreement("the errors of log SSB", ssb["se"] / ssb["estimate"], peer["log_ssb_se"], 1e-4)
             ours = statistics.median(seconds(lambda: sf.fit(model, model.data)) for _ in range(5))

@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import os
 import re
 import sys
 from collections.abc import Hashable
@@ -16,6 +17,7 @@ from ssfilter import catalog, fisheries
 from ssfilter.catalog.series import MODELS
 from ssfilter.compiler import source
 from ssfilter.errors import InputError, choices
+from ssfilter.fisheries.data.folder import is_index
 from ssfilter.inference.data import match_column
 from ssfilter.inference.times import PART_NAMES, TIME_NAMES, plain, time_columns
 from ssfilter.io.tables import read_table
@@ -128,6 +130,20 @@ def _as_panel(frame: pd.DataFrame, groups: list[str], data: str) -> pd.DataFrame
     return frame.set_index([*keys, frame.groupby(keys, dropna=False).cumcount().rename("step")])
 
 
+def _check_exists(data: str) -> None:
+    if not os.path.exists(data) and data not in ("nile", "demo-stock"):
+        raise InputError(f"There is no file or folder {data!r}. The built-in data are nile and demo-stock.")
+
+
+def stock_from(data: str, sheet: str | None = None) -> fisheries.Stock:
+    _check_exists(data)
+    if not (path := Path(data)).exists():
+        if data == "demo-stock":
+            return fisheries.demo_stock()
+        raise InputError(f"{data} is a series. Give a stock's folder, or demo-stock.")
+    return fisheries.read_stock(path if sheet is None else read_table(path, sheet=sheet))
+
+
 @dataclass(frozen=True)
 class Source:
     """The words of a command that name its model and data."""
@@ -136,6 +152,7 @@ class Source:
     model: str | None
     config: str | None
     column: str | None
+    sheet: str | None
     groups: list[str] | None
     options: list[str] | None
 
@@ -149,10 +166,7 @@ class Source:
             raise InputError(
                 f"--model: there is no model {model!r}. {choices(model, [*_NAMES, 'file.py:Class'])}"
             )
-        if not Path(self.data).exists() and self.data not in ("nile", "demo-stock"):
-            raise InputError(
-                f"There is no file or folder {self.data!r}. The built-in data are nile and demo-stock."
-            )
+        _check_exists(self.data)
         if is_stock and model not in (None, "stock", _JUVENILES):
             raise InputError(
                 f"--model: {self.data} is a stock, and its model is stock. For {model}, give a table."
@@ -164,6 +178,7 @@ class Source:
                 not (self._is_from_file or is_stock or is_juveniles),
                 "the ready-made models of one series",
             ),
+            ("--sheet", self.sheet, os.path.isfile(self.data), "an xlsx workbook"),
             ("--group", self.groups, not (is_stock or is_juveniles), "a table of series"),
             ("--config", self.config, is_stock and not is_juveniles, "a stock, with the model stock"),
             ("--option", self.options, is_juveniles, _JUVENILES),
@@ -173,22 +188,21 @@ class Source:
 
     def load(self) -> tuple[Model, pd.DataFrame]:
         data, model, path = self.data, self.model, Path(self.data)
-        self._check(is_stock := path.is_dir() or (data == "demo-stock" and not path.exists()))
+        is_stock = (os.path.isdir(data) or is_index(path)) if os.path.exists(data) else data == "demo-stock"
+        self._check(is_stock := is_stock or model == "stock")
         if is_stock:
-            stock = fisheries.read_stock(path) if path.is_dir() else fisheries.demo_stock()
+            stock = stock_from(data, self.sheet)
             if model == _JUVENILES:
                 return _juveniles(stock, self.options)
             stock_model = fisheries.StockModel(stock, self.config)
             return stock_model, stock_model.data
         if model is None and path.suffix.lower() == ".dat":
             raise InputError(f"For a stock, give the folder that holds {data}. For a table, give --model.")
-        frame = read_table(path) if path.exists() else catalog.nile()
+        frame = read_table(path, sheet=self.sheet) if path.exists() else catalog.nile()
         frame.attrs.setdefault("warnings", [])
         model = model or (None if path.exists() else "local-level")
-        if model is None or model == "stock":
-            raise InputError(
-                f"A table needs --model: one of {', '.join([*MODELS, _JUVENILES])}, or file.py:Class."
-            )
+        if model is None:
+            raise InputError(f"A table needs --model: one of {', '.join(_NAMES)}, or file.py:Class.")
         if model == _JUVENILES:
             return _juveniles(frame, self.options)
         if self.groups:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssfilter.compiler.trace import EFFECT_COLUMN
 from ssfilter.compiler.views import view
+from ssfilter.diagnostics.draws import last_states, parameter_shifts
 from ssfilter.diagnostics.future import future_rows
 from ssfilter.diagnostics.refit import check_level
 from ssfilter.engines.protocol import Sampling
@@ -42,48 +43,15 @@ class Forecast:
         return text.report(head, repr(both), text.warning_lines(self.warnings))
 
 
-def _last_states(origin: Fitted, group: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws at the estimates, with a row for each."""
-    problem, states = origin.setup.problem, origin.maximum.visit.evaluation.states
-    assert states is not None
-    if states.last is not None:
-        return rng.permutation(np.resize(states.last[group], (_DRAWS, problem.size)))
-    last = problem.groups[group].stop - 1
-    sizes, axes = np.linalg.eigh(states.cov[last])
-    return states.mean[last] + rng.standard_normal((_DRAWS, sizes.size)) @ (axes * np.sqrt(sizes.clip(0))).T
-
-
-def _start(origin: Fitted, group: int, shifts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The last state of a group, with a column for each shift of the parameters' point."""
-    problem, curvature = origin.setup.problem, origin.maximum.curvature
-    assert curvature is not None
-    last, drawn = problem.groups[group].stop - 1, _last_states(origin, group, rng)
-    centre, moved = origin.maximum.visit.path[last], shifts @ curvature.path_slopes[last].T
-    state = drawn + moved
-    for i in np.flatnonzero(
-        problem.trace.positive(first=False)
-    ):  # it must stay positive, so errors are relative
-        is_normal = origin.maximum.visit.evaluation.states.last is None  # type: ignore[union-attr]
-        state[:, i] = (
-            centre[i] * np.exp(drawn[:, i] / centre[i] - 1) if is_normal else drawn[:, i]
-        ) * np.exp(moved[:, i] / centre[i])
-    return state.T
-
-
 def _paths(origin: Fitted, rows: list[np.ndarray], rng: np.random.Generator) -> Iterator[np.ndarray]:
     """For each new row, draws of its states, derived quantities and observations."""
-    trace, parameters, curvature = (
-        origin.setup.problem.trace,
-        origin.setup.parameters,
-        origin.maximum.curvature,
-    )
-    assert curvature is not None
-    shifts = rng.standard_normal((_DRAWS, curvature.root.shape[1])) @ curvature.root.T
+    trace, parameters = origin.setup.problem.trace, origin.setup.parameters
+    shifts = parameter_shifts(origin, _DRAWS, rng)
     given: dict[str, Any] = {"parameter": parameters.many_natural(origin.maximum.visit.point + shifts)}
     moves, samplers = view(trace, "draws"), [observation_sampler(observed) for observed in trace.observations]
     logged = np.array(list(trace.derived.values()), dtype=bool)
     for group, own in enumerate(rows):
-        first = _start(origin, group, shifts, rng)
+        first = last_states(origin, group, shifts, rng)
         given["state"] = first[: trace.size]
         for row in own:
             given["column"] = columns = list(row)

@@ -95,6 +95,12 @@ def _compute(
     return table, sizes
 
 
+def residual_tests(table: pd.DataFrame, problem: Problem) -> pd.DataFrame:
+    """A row for each column of residuals."""
+    rows = [_tests(z, problem) for z in table.to_numpy().T]
+    return pd.DataFrame(rows, table.columns, _TESTS).astype({"count": int})
+
+
 def _tests(z: np.ndarray, problem: Problem) -> list[float]:
     from statsmodels.stats.stattools import jarque_bera
     from statsmodels.stats.weightstats import DescrStatsW
@@ -157,11 +163,10 @@ def residuals(fit: Fit, *, seed: int = 0) -> Residuals:
         notes.append(
             f"{lacking.sum()} observation(s), first at {place}, could not be predicted and have no residual."
         )
-    names = pd.Index(problem.trace.observed, tupleize_cols=False)
-    tests = pd.DataFrame([_tests(z, problem) for z in table.T], names, _TESTS).astype({"count": int})
+    frame = pd.DataFrame(table, problem.time, pd.Index(problem.trace.observed, tupleize_cols=False))
     return Residuals(
         engine=engine,
-        table=pd.DataFrame(table, problem.time, names),
-        tests=tests,
+        table=frame,
+        tests=residual_tests(frame, problem),
         warnings=notes + collapse_notes(problem, sizes),
     )

@@ -1,8 +1,43 @@
-"""Fish stocks: their files, the state-space assessment model, and the mortality of juveniles."""
+"""Fish stocks: their files, the state-space assessment, and the mortality of juveniles."""
 
+from ssfilter.fisheries.assessment.forecasts import StockForecast, forecast
+from ssfilter.fisheries.assessment.omissions import LeaveOut, Retrospective, leave_out, retrospective
+from ssfilter.fisheries.assessment.recovery import SelfTest, self_test
+from ssfilter.fisheries.assessment.reference_points import PerRecruit, per_recruit
+from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
+from ssfilter.fisheries.assessment.restarts import Jitter, jitter
+from ssfilter.fisheries.assessment.tables import StockTables, tables
+from ssfilter.fisheries.config.files import write_config
+from ssfilter.fisheries.data.files import read_stock, stock_table, write_stock
+from ssfilter.fisheries.data.stock import Stock, Survey
 from ssfilter.fisheries.demo import demo_stock
 from ssfilter.fisheries.juveniles import JuvenileMortality
 from ssfilter.fisheries.model import StockModel
-from ssfilter.fisheries.stock import Stock, read_stock
 
-__all__ = ["JuvenileMortality", "Stock", "StockModel", "demo_stock", "read_stock"]
+__all__ = [
+    "Jitter",
+    "JuvenileMortality",
+    "LeaveOut",
+    "PerRecruit",
+    "Retrospective",
+    "SelfTest",
+    "Stock",
+    "StockForecast",
+    "StockModel",
+    "StockResiduals",
+    "StockTables",
+    "Survey",
+    "demo_stock",
+    "forecast",
+    "jitter",
+    "leave_out",
+    "per_recruit",
+    "read_stock",
+    "residuals",
+    "retrospective",
+    "self_test",
+    "stock_table",
+    "tables",
+    "write_config",
+    "write_stock",
+]

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries.lowestoft import Survey
-from ssfilter.fisheries.settings import central_ages
-from ssfilter.fisheries.stock import Stock
+from ssfilter.fisheries.config.settings import central_ages
+from ssfilter.fisheries.data.stock import Stock, Survey
 
 #: The true standard deviations and correlation, by the model's names for them.
 TRUE_PARAMETERS = {

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError, choices
-from ssfilter.fisheries.lowestoft import BIOMASS
-from ssfilter.fisheries.stock import Stock
+from ssfilter.fisheries.data.stock import Stock
 from ssfilter.inference.data import as_frame, match_column, row_place
 
 _YOUNG_AGES, _OLDEST_AGE = 3, 200
@@ -20,7 +19,7 @@ def surveyed_juveniles(stock: Stock) -> pd.DataFrame:
         .melt(ignore_index=False, value_name="index")
         .assign(survey=survey.name)
         for survey in stock.surveys
-        if survey.index.columns[0] != BIOMASS
+        if not survey.is_biomass
     ]
     if not tables:
         raise InputError(f"Stock {stock.name!r} has no survey by age.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 import ssfilter as sf
 from ssfilter.errors import choices
+from ssfilter.fisheries.data.stock import Stock
 from ssfilter.fisheries.juvenile_data import (
     LongTable,
     cohort_steps,
@@ -16,7 +17,6 @@ from ssfilter.fisheries.juvenile_data import (
     surveyed_juveniles,
     youngest_ages,
 )
-from ssfilter.fisheries.stock import Stock
 
 _FORMS = ("beverton-holt", "ricker", "gompertz")
 _ERRORS = ("normal", "student-t", "poisson", "negative-binomial")

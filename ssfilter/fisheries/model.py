@@ -1,17 +1,18 @@
 """The state-space assessment model of Nielsen and Berg (2014), known as SAM."""
 
-import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import ssfilter as sf
-from ssfilter.fisheries.frame import columns, stock_frame
-from ssfilter.fisheries.settings import EQUAL, INDEPENDENT, fleet_tables, settings_for
-from ssfilter.fisheries.stock import Stock
+from ssfilter.fisheries import dynamics
+from ssfilter.fisheries.config import settings as options
+from ssfilter.fisheries.config.files import Config, settings_for
+from ssfilter.fisheries.data.stock import Stock, check_stock
+from ssfilter.fisheries.frame import columns, observed_columns, stock_frame
+from ssfilter.fisheries.starts import starting_values
 
 
 def _renumbered(keys: np.ndarray) -> np.ndarray:
@@ -24,7 +25,7 @@ def _labels(keys: np.ndarray, label: Callable[..., object]) -> list[object]:
     return [label(*np.argwhere(keys == key)[0]) for key in np.unique(keys[keys >= 0])]
 
 
-def _by_key(values: Any, keys: np.ndarray, absent: float) -> Any:
+def by_key(values: Any, keys: np.ndarray, absent: float) -> Any:
     """The value for each key. Position -1 picks the stand-in."""
     return np.hstack([values, absent])[_renumbered(keys)]
 
@@ -42,36 +43,55 @@ def _noise(mean: Any, sd: Any, tails: Any, correlation: Any = None) -> Any:
     return mixture if correlation is None else sf.Scaled(mixture, mean, sd=sd, correlation=correlation)
 
 
+class Year(NamedTuple):
+    """The population in one year, by age. `f` is that of all fleets, and `own_f` that of the catch file's."""
+
+    log_n: Any
+    f: Any
+    own_f: Any
+    z: Any
+    spawners: Any
+
+
 class StockModel(sf.Model):
     """Log numbers N at age and log fishing mortalities F, seen through catches and surveys. Z = M + F.
 
-        log N[first age], log F    random walks, with correlated steps in F
+        log N[first age]           a random walk; or from the spawners, by Ricker or by Beverton and Holt
         log N[a + 1] next year     log N[a] - Z[a], with noise; a plus group keeps its own survivors
+        log F                      a random walk with correlated steps; fleets add effort times catchability
         log catch                  log(F / Z (1 - exp(-Z)) N) - log catch_scale, with error
         log index                  log catchability + power (log N - Z timing), with error
 
-    `config` is a SAM configuration file, or "none" for the defaults; otherwise the stock's own is used.
-    Fit it to its own table: `sf.fit(model, model.data)`.
+    `config` is a file, in SAM's form or TOML; a dict like the TOML form; or "none" for the defaults. Without
+    it the stock's own is used. Fit the model to its own table: `sf.fit(model, model.data)`.
     """
 
     name = "stock"
 
-    def __init__(self, stock: Stock, config: str | os.PathLike[str] | None = None) -> None:
-        if not isinstance(stock, Stock):
-            raise sf.InputError(
-                f"StockModel takes a stock, as read_stock(folder) returns, and got {stock!r}."
-            )
-        file = stock.config if config is None else None if config == "none" else Path(config)
-        self._settings = settings = settings_for(stock, file)
-        self.data = stock_frame(stock, settings)
-        self._fleets, ages = list(fleet_tables(stock)), settings.ages
+    def __init__(self, stock: Stock, config: Config = None) -> None:
+        check_stock(stock, "StockModel")
+        self.stock = stock
+        self._settings = settings = settings_for(stock, config)
+        self.data, ages = stock_frame(stock, settings), settings.ages
         self._first_ages = np.array(_labels(settings.f_states, int))
-        self.state_names = columns("log_numbers", ages) + columns("log_f", ages[self._first_ages])
         self._survival_keys = np.where(settings.number_sds == settings.number_sds[0], -1, settings.number_sds)
         self._f_keys = settings.f_sds[self._first_ages]
+        # Recruits at age 0 depend on their own year's spawners, so the state holds only their deviation.
+        # Those from age 2 on depend on years before the last, whose spawners the state carries along.
+        self.state_names = [
+            "recruit_deviation" if settings.lag == 0 else f"log_numbers[{ages[0]}]",
+            *columns("log_numbers", ages[1:]),
+            *columns("log_f", ages[self._first_ages]),
+        ]
+        if settings.lag and settings.lag > 1:
+            self.state_names += [*columns("log_ssb_years_ago", np.arange(1, settings.lag)), "is_first_year"]
+        self._declare_parameters()
+
+    def _declare_parameters(self) -> None:
+        settings, ages = self._settings, self._settings.ages
 
         def by_fleet(start: float, keys: np.ndarray) -> Any:
-            return sf.Positive(start, labels=_labels(keys, lambda f, a: f"{self._fleets[f]},{ages[a]}"))
+            return sf.Positive(start, labels=_labels(keys, settings.label))
 
         def scaled(year: int, age: int) -> str:
             one_for_all_ages = len(set(settings.catch_scales[year]) - {-1}) == 1
@@ -83,102 +103,138 @@ class StockModel(sf.Model):
         self.recruit_sd: Any = sf.Positive(0.7)
         self.survival_sd: Any = sf.Positive(0.3, labels=_labels(self._survival_keys, lambda a: ages[a]))
         self.observation_sd = by_fleet(0.5, settings.observation_sds)
-        pairs = _labels(
-            settings.error_correlations, lambda f, a: f"{self._fleets[f]},{ages[a]}-{ages[a + 1]}"
-        )
+        pairs = _labels(settings.error_correlations, lambda f, a: f"{settings.label(f, a)}-{ages[a + 1]}")
         self.error_correlation: Any = sf.Between(0.0, 1.0, 0.5, labels=pairs)
+        if settings.lag is not None:
+            self.recruits_per_spawner: Any = sf.Positive(1.0)
+            self.density_dependence: Any = sf.Positive(1e-6)
         self.f_correlation: Any = 0.0
-        if settings.f_correlation != INDEPENDENT and (count := self._first_ages.size) > 1:
-            lowest = -1 / (count - 1) if settings.f_correlation == EQUAL else -1.0
+        if settings.f_correlation != options.INDEPENDENT and (count := self._first_ages.size) > 1:
+            lowest = -1 / (count - 1) if settings.f_correlation == options.EQUAL else -1.0
             self.f_correlation = sf.Between(lowest, 1.0, 0.5)
         self.catch_scale: Any = sf.Positive(1.0, labels=_labels(settings.catch_scales, scaled))
 
-    def _observed(self, fleet: int) -> list[str]:
-        return columns(
-            "log_observed", self._settings.ages[self._settings.covered[fleet]], self._fleets[fleet]
-        )
+    def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
+        return starting_values(self._settings, _renumbered(self._settings.catchabilities), data)
 
     def _at_age(self, row: Any, kind: str) -> Any:
         return row[columns(kind, self._settings.ages)]
 
-    def _numbers_and_f(self, x: Any) -> tuple[Any, Any]:
-        """Log N, and F itself, by age."""
-        count = self._settings.ages.size
-        return x[:count], _by_key(np.exp(x[count:]), self._settings.f_states, 0.0)
+    def _log_recruits(self, log_ssb: Any) -> Any:
+        form = self._settings.recruitment
+        return dynamics.log_recruits(form, self.recruits_per_spawner, self.density_dependence, log_ssb)
 
-    def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
-        settings = self._settings
-        numbers = self._at_age(data, "rough_log_numbers").to_numpy()
-        ratios = np.full((len(data), *settings.covered.shape), np.nan)
-        for fleet, has in enumerate(settings.covered):
-            ratios[:, fleet, has] = data[self._observed(fleet)].to_numpy() - numbers[:, has]
-        keys = _renumbered(settings.catchabilities)
-        seen = [ratios[(keys == key) & ~np.isnan(ratios)] for key in range(keys.max() + 1)]
-        return {"catchability": [np.exp(logs.mean()) if logs.size else np.nan for logs in seen]}
+    def _year(self, x: Any, row: Any, when: str = "") -> Year:
+        """`when` is "previous_" if the state is that of the year before the row's."""
+        settings, count = self._settings, self._settings.ages.size
+        log_n, own_f = x[:count], by_key(np.exp(x[count:]), settings.f_states, 0.0)
+        catchability, f = by_key(self.catchability, settings.catchabilities, 0.0), own_f
+        for fleet in settings.fleets_of(options.EFFORT):
+            fished = self._for_older_ages(catchability[fleet], fleet)
+            f = f + row[f"{when}effort[{settings.fleets[fleet]}]"] * fished
+        spawning = [self._at_age(row, when + kind) for kind in ("f_before_spawning", "spawning_weight")]
+        if settings.lag == 0:
+            parents = dynamics.spawners(log_n, f, *spawning)[1:].sum()
+            log_n = np.hstack([self._log_recruits(np.log(parents)) + x[0], log_n[1:]])
+        z = f + self._at_age(row, f"{when}natural_mortality")
+        return Year(log_n, f, own_f, z, dynamics.spawners(log_n, f, *spawning))
 
-    def initial(self, row: Any) -> Any:
-        log_f = self._at_age(row, "rough_log_f")[self._first_ages]
-        return sf.Diffuse(guess=np.hstack([self._at_age(row, "rough_log_numbers"), log_f]))
+    def _last_age(self, fleet: int) -> int:
+        return np.flatnonzero(self._settings.covered[fleet])[-1]
 
-    def transition(self, x: Any, row: Any) -> Any:
-        settings = self._settings
-        log_n, f = self._numbers_and_f(x)
-        left = log_n - f - self._at_age(row, "previous_natural_mortality")
-        oldest = np.logaddexp(left[-2], left[-1]) if settings.plus_groups[0] else left[-2]
-        sd = _by_key(self.survival_sd, self._survival_keys, self.recruit_sd)
-        states = np.arange(self._first_ages.size)
-        apart = abs(states[:, None] - states)
-        correlation = self.f_correlation ** (np.sign(apart) if settings.f_correlation == EQUAL else apart)
-        f_sd = _by_key(self.f_sd, self._f_keys, np.nan)
-        return [
-            _noise(np.hstack([log_n[0], left[:-2], oldest]), sd, settings.number_tails),
-            _noise(x[log_n.size :], f_sd, settings.f_tails, correlation),
-        ]
+    def _for_older_ages(self, values: Any, fleet: int) -> Any:
+        """With the value of a fleet's plus group at every age that it stands for."""
+        ages = np.arange(values.size)
+        return (
+            values[np.minimum(ages, self._last_age(fleet))] if self._settings.plus_groups[fleet] else values
+        )
 
     def _with_plus_group(self, logs: Any, fleet: int) -> Any:
-        has = self._settings.covered[fleet]
-        last = np.flatnonzero(has)[-1]
-        if self._settings.plus_groups[fleet] and last + 1 < has.size:
+        if self._settings.plus_groups[fleet] and (last := self._last_age(fleet)) + 1 < logs.size:
             logs = np.hstack([logs[:last], np.log(np.exp(logs[last:]).sum()), logs[last + 1 :]])
         return logs
 
+    def initial(self, row: Any) -> Any:
+        lag, log_n = self._settings.lag, self._at_age(row, "rough_log_numbers")
+        log_f = self._at_age(row, "rough_log_f")[self._first_ages]
+        if lag == 0:
+            log_n[0] -= self._log_recruits(np.log(np.exp(log_n) @ self._at_age(row, "spawning_weight")))
+        diffuse = sf.Diffuse(guess=np.hstack([log_n, log_f]))
+        return [diffuse, sf.Exact([0.0] * (lag - 1) + [1.0])] if lag and lag > 1 else diffuse
+
+    def transition(self, x: Any, row: Any) -> Any:
+        settings, year = self._settings, self._year(x, row, "previous_")
+        log_f, earlier = np.split(x[settings.ages.size :], [self._first_ages.size])
+        recruits, carried = x[0] if settings.lag is None else 0.0, []
+        if settings.lag:
+            log_ssb = np.log(year.spawners.sum())
+            # The first year's spawners stand in for those before the data, which the state has as 0.
+            *carried, parents = log_ssb, *(older + earlier[-1] * log_ssb for older in earlier[:-1])
+            recruits, carried = self._log_recruits(parents), carried + [0.0] * bool(carried)
+        expected = np.hstack([recruits, dynamics.log_survivors(year.log_n, year.z, settings.plus_groups[0])])
+        states = np.arange(log_f.size)
+        apart = abs(states[:, None] - states)
+        correlation = self.f_correlation ** (
+            np.sign(apart) if settings.f_correlation == options.EQUAL else apart
+        )
+        return [
+            _noise(expected, self._number_sds(), settings.number_tails),
+            _noise(log_f, by_key(self.f_sd, self._f_keys, np.nan), settings.f_tails, correlation),
+            *map(sf.Exact, carried),
+        ]
+
+    def _number_sds(self) -> Any:
+        return by_key(self.survival_sd, self._survival_keys, self.recruit_sd)
+
     def _errors(self, mean: Any, fleet: int) -> Any:
         settings, has = self._settings, self._settings.covered[fleet]
-        sd = _by_key(self.observation_sd, settings.observation_sds, np.nan)[fleet, has]
+        sd = by_key(self.observation_sd, settings.observation_sds, np.nan)[fleet, has]
         if (settings.error_correlations[fleet] < 0).all():
             return _noise(mean[has], sd, settings.error_tails[fleet])
-        links, at = (
-            _by_key(self.error_correlation, settings.error_correlations, 0.0)[fleet],
-            np.flatnonzero(has),
-        )
+        links = by_key(self.error_correlation, settings.error_correlations, 0.0)[fleet]
+        at = np.flatnonzero(has)
         correlation = [[np.prod(links[min(i, j) : max(i, j)]) for j in at] for i in at]
         return _noise(mean[has], sd, settings.error_tails[fleet], correlation)
 
-    def observation(self, x: Any, row: Any) -> Mapping[Any, Any]:
+    def _log_catch(self, year: Year, row: Any) -> Any:
         settings = self._settings
-        log_n, f = self._numbers_and_f(x)
-        z = f + self._at_age(row, "natural_mortality")
-        caught = self._with_plus_group(log_n + np.log(f) + np.log((1 - np.exp(-z)) / z), 0)
+        caught = year.log_n + np.log(year.own_f) + np.log(dynamics.mean_survival(year.z))
+        caught = self._with_plus_group(caught, 0)
         if settings.scaled_years.size:
-            scales = _by_key(np.log(self.catch_scale), settings.catch_scales, 0.0)
+            scales = by_key(np.log(self.catch_scale), settings.catch_scales, 0.0)
             caught = caught - row[columns("scaled", settings.scaled_years)] @ scales
-        laws = {tuple(self._observed(0)): self._errors(caught, 0)}
-        log_catchability = _by_key(np.log(self.catchability), settings.catchabilities, 0.0)
-        power = _by_key(self.catchability_power, settings.powers, 1.0)
-        for fleet, name in enumerate(self._fleets):
-            if fleet > 0 and settings.covered[fleet].any():
-                present = self._with_plus_group(log_n - z * row[f"timing[{name}]"], fleet)
-                index = log_catchability[fleet] + power[fleet] * present
-                laws[tuple(self._observed(fleet))] = self._errors(index, fleet)
-        return laws
+        return caught
+
+    def _yield(self, year: Year, row: Any) -> Any:
+        return (
+            np.exp(year.log_n) * year.f * dynamics.mean_survival(year.z) @ self._at_age(row, "catch_weight")
+        )
+
+    def _log_available(self, year: Year, row: Any, fleet: int) -> Any:
+        """What a fleet's index is proportional to."""
+        kind = self._settings.kinds[fleet]
+        if kind in (options.SSB, options.YIELD):
+            return np.log(year.spawners.sum() if kind == options.SSB else self._yield(year, row))
+        if kind == options.EFFORT:
+            return self._with_plus_group(year.log_n + np.log(dynamics.mean_survival(year.z)), fleet)
+        present = year.log_n - year.z * row[f"timing[{self._settings.fleets[fleet]}]"]
+        if kind == options.TOTAL_BIOMASS:
+            return np.log(np.exp(present) @ self._at_age(row, "stock_weight"))
+        return self._with_plus_group(present, fleet)
+
+    def observation(self, x: Any, row: Any) -> Mapping[Any, Any]:
+        settings, year = self._settings, self._year(x, row)
+        log_catchability = by_key(np.log(self.catchability), settings.catchabilities, 0.0)
+        power = by_key(self.catchability_power, settings.powers, 1.0)
+        means = {0: self._log_catch(year, row)}
+        for fleet in settings.fleets_of(*options.BY_AGE, *options.OF_BIOMASS):
+            means[fleet] = log_catchability[fleet] + power[fleet] * self._log_available(year, row, fleet)
+        return {tuple(observed_columns(settings, k)): self._errors(mean, k) for k, mean in means.items()}
 
     def derived(self, x: Any, row: Any) -> Mapping[str, Any]:
-        log_n, f = self._numbers_and_f(x)
-        lost = f * self._at_age(row, "f_before_spawning")
-        lost += self._at_age(row, "natural_mortality") * self._at_age(row, "m_before_spawning")
-        spawners = np.exp(log_n - lost) * self._at_age(row, "maturity") * self._at_age(row, "stock_weight")
+        year = self._year(x, row)
         return {
-            "ssb": sf.OnLogScale(spawners.sum()),
-            "fbar": sf.OnLogScale(f[self._settings.fbar_ages].mean()),
-            "recruits": sf.OnLogScale(np.exp(log_n[0])),
+            "ssb": sf.OnLogScale(year.spawners.sum()),
+            "fbar": sf.OnLogScale(year.f[self._settings.fbar_ages].mean()),
+            "recruits": sf.OnLogScale(np.exp(year.log_n[0])),
         }

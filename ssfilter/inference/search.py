@@ -80,7 +80,23 @@ class Searcher:
                 return self._by_differences(engine, surface, aim)
         if engine_named(engine).integrates:
             return self._by_integration(surface)
-        return _fresh_look(surface, maximise(surface, self._start(surface)))
+        try:
+            found = _fresh_look(surface, maximise(surface, self._start(surface)))
+        except EngineError:
+            if rescued := self._from_own_start(surface, -math.inf):
+                return rescued
+            raise
+        return found if found.curvature else self._from_own_start(surface, found.visit.loglik) or found
+
+    def _from_own_start(self, surface: Surface, to_beat: float) -> Maximum | None:
+        """For when the caller's start leads nowhere."""
+        if self.setup.own_start is None or not (start := surface.attempt(self.setup.own_start, None)):
+            return None
+        found = _fresh_look(surface, maximise(surface, start))
+        if found.curvature is None or found.visit.loglik < to_beat - 0.01:
+            return None
+        note = "The given start led to no maximum, so the search began again from the model's own."
+        return replace(found, warnings=(*found.warnings, note))
 
     def _start(self, surface: Surface) -> Visit:
         with explained(self.setup.problem, self.setup.parameters.values, self.setup.warnings):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssfilter.compiler import source
 from ssfilter.compiler.needs import carries_derivative, find_needs
@@ -26,6 +27,10 @@ class Setup:
     problem: Problem
     parameters: ParameterSet
     warnings: tuple[str, ...]
+    #: The model and the frame as they were given.
+    given: tuple[Model, pd.DataFrame]
+    #: The model's own starts as a point, if the caller gave others.
+    own_start: np.ndarray | None = None
 
 
 def default_parameters(model: Model, table: tables.Table) -> ParameterSet:
@@ -117,7 +122,13 @@ def prepare(model: Model, data: Any, given: Values, fix: Values, to_estimate: bo
     check_arguments(problem, parameters.values)
     if to_estimate and not traced.jumps_with("latent"):  # noise smooths a jump, and particles can see that
         _check_smooth(traced, parameters)
-    return Setup(model_name(model), problem, parameters, (*warnings, *_check_diffuse(problem)))
+    warnings += _check_diffuse(problem)
+    own_start = None
+    if to_estimate and (defaults.values != parameters.values)[parameters.free].any():
+        with np.errstate(all="ignore"):
+            own_start = replace(parameters, values=defaults.values).point()
+    inputs = model, table.source.copy()
+    return Setup(model_name(model), problem, parameters, tuple(warnings), inputs, own_start)
 
 
 def unused_settings(engines: list[str], sampling: Sampling) -> list[str]:

@@ -86,7 +86,7 @@ def observation_sampler(observed: Observation) -> View:
         raise InputError(f"Column {observed.columns[0]!r} cannot be drawn: {error}.") from None
 
 
-def _observe(problem: Problem, values: np.ndarray, path: np.ndarray, rng: np.random.Generator) -> None:
+def observe(problem: Problem, values: np.ndarray, path: np.ndarray, rng: np.random.Generator) -> None:
     """Overwrite the observations in the problem's rows, keeping their gaps if they have any values."""
     traced, given = problem.trace, problem.inputs(values, path)
     for observed, part in zip(
@@ -150,7 +150,7 @@ def simulate(
         raise InputError(
             f"The simulation broke down at {problem.place(int(finite.argmin()))}: a state is not finite."
         )
-    _observe(problem, values, path, rng)
+    observe(problem, values, path, rng)
     derived = traced.base.evaluate("derived", problem.inputs(values, path), steps)
     logged = np.array(list(traced.derived.values()), dtype=bool)
     derived[logged] = np.exp(derived[logged])

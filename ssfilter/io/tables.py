@@ -1,6 +1,7 @@
-"""Tables of text: CSV and its relatives."""
+"""Tables with a header: CSV and its relatives, and xlsx."""
 
 import csv
+import os
 import re
 from collections import Counter
 from dataclasses import replace
@@ -15,6 +16,7 @@ from ssfilter.inference.data import Origin
 from ssfilter.inference.times import TIME_NAMES, plain
 from ssfilter.io.numbers import Notation, is_missing, is_number
 from ssfilter.io.text import Line, read_lines
+from ssfilter.io.workbooks import is_workbook, read_sheets
 
 Row = tuple[Line, list[str]]
 
@@ -114,9 +116,32 @@ def _names(header: Row, body: list[Row]) -> list[str]:
     return ["" if name == "Unnamed: 0" else name for name in names]
 
 
-def read_table(file: Path) -> pd.DataFrame:
-    """Cells that are not numbers stay text, and are refused only if a model reads them."""
-    above, header, rows = _rows(_joined(read_lines(file)))
+def read_table(file: str | os.PathLike[str], *, sheet: str | None = None) -> pd.DataFrame:
+    """A table of text or an xlsx workbook, however it was saved. Without `sheet`, its first with a table.
+
+    Cells that are not numbers stay text, and are refused only if a model reads them.
+    """
+    if not is_workbook(path := Path(file)):
+        if sheet is not None:
+            raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {sheet!r}.")
+        return _table(_joined(read_lines(path)))
+    faults = []
+    for name, lines, others in read_sheets(path, sheet):
+        try:
+            _rows(lines)
+        except InputError as error:
+            faults.append(error)
+            continue
+        frame = _table(lines)
+        if others:
+            note = f"{path}: sheet {name!r} was read, and not {' or '.join(map(repr, others))}."
+            frame.attrs["warnings"].append(note)
+        return frame
+    raise faults[0]
+
+
+def _table(lines: list[Line]) -> pd.DataFrame:
+    file, (above, header, rows) = lines[0].file, _rows(lines)
     warnings = [f"{file}: {len(above)} line(s) above the header were taken as a title."] if above else []
     body = [row for row in rows if _filled(row[1])]
     names = _names(header, body)

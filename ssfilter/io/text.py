@@ -21,7 +21,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f")) | dict.fromkeys
 
 @dataclass(frozen=True)
 class Line:
-    file: Path
+    file: Path | str
     number: int
     text: str
 
@@ -42,14 +42,18 @@ def _decode(content: bytes) -> str:
         return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
+def visible(text: str) -> str:
+    return text.translate(_INVISIBLE)
+
+
 def read_lines(file: Path) -> list[Line]:
     try:
         content = file.read_bytes()
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
     if content.startswith(_SPREADSHEETS):
-        raise InputError(f"{file} is a workbook or an archive. Save it as text, such as CSV.")
-    text = _decode(content).translate(_INVISIBLE).rstrip("\x00\x1a\r\n")
+        raise InputError(f"{file} is an old workbook or an archive. Save it as text, or a table as xlsx.")
+    text = visible(_decode(content)).rstrip("\x00\x1a\r\n")
     if "\x00" in text:
         raise InputError(f"{file} is not a text file.")
     if not text.strip():

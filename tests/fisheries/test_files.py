@@ -3,12 +3,17 @@ import pytest
 
 import ssfilter as sf
 from ssfilter.fisheries import read_stock
-from ssfilter.fisheries.lowestoft import read_surveys, read_table
+from ssfilter.fisheries.data import lowestoft
+from ssfilter.fisheries.data.lowestoft import read_surveys
 
 TABLE = "Catch in numbers\n1 2\n2001 2003\n1 2\n1\n10.5 20\n11.25 NA\n12 1500\n"
 VALUES = [[10.5, 20], [11.25, np.nan], [12, 1500]]
 SURVEYS = "Surveys\n102\n1st quarter\n2001 2002\n1 1 0 0.25\n1 2\n2 10 20\n4 10 -1\n"
 SURVEYS += "Autumn\n2003 2003\n1 1 0.5 1\n2 2\n1 7\n"
+
+
+def read_table(file):
+    return lowestoft.read_table(file)[0]
 
 
 def written(tmp_path, content, name="cn.dat"):
@@ -57,6 +62,8 @@ def test_short_layouts(tmp_path, body, expected):
         (TABLE.replace("2003", "2004"), "the file ends before the values for 2004"),
         (TABLE.replace("2003", "2002"), "line 8: there are more rows"),
         (TABLE.replace("2001 2003", "2003 2001"), "line 3: expected the first and last year"),
+        (TABLE.replace("2003\n1 2\n1", "90002003\n1 2\n3"), "line 3: expected the first and last year"),
+        (TABLE.replace("2001 2003", "5000001 5000003"), "line 3: expected the first and last year"),
         (TABLE.replace("\n1\n", "\n4\n"), "line 5: the layout code must be"),
         ("T\n1 2\n2001 2002\n1 2\n1\n1\t2\t3\n4\t\t6\n", "line 7: a cell is empty"),
     ],
@@ -106,7 +113,7 @@ def test_a_folder_may_use_prefixes_and_capitals_and_a_missing_file_is_named(tmp_
 
 
 def test_numbers_past_the_last_age_are_said_and_a_column_of_years_is_refused(tmp_path):
-    table = read_table(written(tmp_path, TABLE.replace("1500", "1 500")))
-    assert "1 row(s), first at line 8, have more numbers" in table.attrs["warnings"][0]
+    _, warnings = lowestoft.read_table(written(tmp_path, TABLE.replace("1500", "1 500")))
+    assert "1 row(s), first at line 8, have more numbers" in warnings[0]
     with pytest.raises(sf.InputError, match="line 6: the rows begin with their years"):
         read_table(written(tmp_path, "T\n1 2\n2001 2002\n1 2\n1\n2001 5 6\n2002 7 8\n"))

@@ -87,6 +87,37 @@ def test_an_error_that_runs_to_zero_is_named_and_the_rest_keep_theirs(shared):
     assert fit.parameters.index[fit.parameters.se.isna()].tolist() == ["observation_sd[catch,2]"]
 
 
+@pytest.mark.parametrize("name", ["beverton-holt", "independent-f-ricker"])
+def test_density_dependence_that_runs_to_zero_is_named_and_the_rest_have_sams_errors(shared, name):
+    model, expected = reference(shared, "north-sea-cod", name)
+    fit = sf.fit(model, model.data)
+    assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-3)
+    assert fit.warnings[0].startswith("density_dependence is at its lower limit")
+    assert fit.parameters.index[fit.parameters.se.isna()].tolist() == ["density_dependence"]
+    slope = fit.parameters.loc["recruits_per_spawner"]
+    assert np.log(slope.estimate) == pytest.approx(expected["parameters"]["rec_pars"][0], abs=1e-3)
+    assert slope.se / slope.estimate == pytest.approx(expected["standard_errors"]["rec_pars"][0], rel=5e-3)
+    assert_series_match(fit, expected, ["ssb", "fbar", "recruits"])
+
+
+@pytest.mark.parametrize(
+    ("stock", "name"),
+    [("north-sea-cod", "beverton-holt"), ("norwegian-herring", "default"), ("yellowtail-flounder", "model")],
+)
+def test_starts_that_know_nothing_of_the_data_reach_the_same_maximum(shared, stock, name):
+    model, expected = reference(shared, stock, name)
+    start = {
+        "catchability": 1.0,
+        "observation_sd": 2.0,
+        "f_sd": 0.02,
+        "survival_sd": 1.0,
+        "f_correlation": 0.0,
+    }
+    start |= {"recruits_per_spawner": 2.7, "density_dependence": 2.7} if name == "beverton-holt" else {}
+    fit = sf.fit(model, model.data, start=start)
+    assert fit.converged and fit.loglik == pytest.approx(expected["loglik"], abs=1e-3)
+
+
 def test_intervals_cover_the_truth_of_simulated_stocks():
     scores, covered = [], []
     for seed in range(30):
@@ -124,7 +155,7 @@ def test_dropped_and_borrowed_values_are_said():
     model = StockModel(replace(stock, stock_weight=weights))
     warnings = " ".join(sf.loglik(model, model.data).warnings)
     assert "In catch, 1 value(s) are zero or negative" in warnings
-    assert "stock_weight lacks values for 2023, 2024" in warnings
+    assert "stock_weight lacks values for 2023-2024" in warnings
     assert model.data.loc[2024, "stock_weight[1]"] == weights.loc[2022, 1]
 
 
@@ -152,5 +183,7 @@ def test_one_step_residuals_are_sams(shared):
         StockModel(sf.fisheries.read_stock(folder)),
         pd.read_csv(folder / "expected/one-step-residuals.csv"),
     )
-    ours = sf.residuals(sf.fit(model, model.data)).table.loc[1968:].stack().dropna()
-    assert np.corrcoef(ours, expected.residual[expected.year >= 1968])[0, 1] > 0.998
+    ours = sf.fisheries.residuals(sf.fit(model, model.data)).observations.loc[1968:].reset_index()
+    expected = expected[expected.year >= 1968]
+    assert ours[["year", "age"]].to_numpy().tolist() == expected[["year", "age"]].to_numpy().tolist()
+    assert np.corrcoef(ours.residual, expected.residual)[0, 1] > 0.998

@@ -34,7 +34,7 @@ def test_neutral_settings_change_nothing(configured):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("$stockRecruitmentModelCode\n2", "line 2: the setting stockRecruitmentModelCode is not supported"),
+        ("$stockRecruitmentModelCode\n61", "line 1: stockRecruitmentModelCode is not supported"),
         ("$fracMixObs\n0 1.1 0", "fracMixObs takes numbers from 0 to 1, and has '1.1'"),
         ("$fracMixObs\n0 0.1", "fracMixObs needs 3 value"),
         ("$keyXtraSd\n1 1990 2 0", "keyXtraSd is not supported"),
@@ -83,8 +83,8 @@ def test_an_age_without_fishing_has_no_f_state_and_no_catch(configured):
     ("text", "message"),
     [
         ("$keyVarObs\n$corFlag\n2", "does not set keyLogFsta, keyLogFpar, keyVarF, keyVarLogN, keyVarObs"),
-        ("$keyLogFpar\n" + "-1 " * 7 + "0 " * 11, "no key for spring at age 1, so its catchability is 1"),
-        ("$keyVarF\n0 0 0 0 0 1 " + "-1 " * 12, "keyVarF differs between ages with one F state"),
+        ("$keyLogFpar\n" + "-1 " * 7 + "0 " * 11, "no catchability[spring,1], so that is 1"),
+        ("$keyVarF\n0 0 0 0 0 1 " + "-1 " * 12, "Ages with one F state are given different sds"),
         ("$keyLogFsta\n0 1 2 3 4 " + "-1 " * 13, "In catch, age(s) 6 were left out"),
     ],
 )

@@ -64,7 +64,7 @@ def test_a_last_column_that_is_mostly_empty_is_kept(tmp_path):
         ("2001-01-01,1.5\n2001-01-02,2.5\n", "line 1: expected a header"),
         ('year,flow\n2001,"1\n2002,2\n', "line 2: a quotation mark is never closed"),
         (" \n", "is empty"),
-        (b"PK\x03\x04", "Save it as text"),
+        (b"PK\x03\x04", "Save it as xlsx or as CSV"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_refused(tmp_path, content, message):

@@ -1,4 +1,4 @@
-# Rscript stock.R FOLDER: compiles FOLDER/stock.cpp if need be, and times fits to FOLDER/input.json.
+# Rscript stock.R FOLDER: compiles FOLDER/stock.cpp if need be, and times a fit to FOLDER/input.json.
 suppressMessages(library(TMB))
 setwd(commandArgs(trailingOnly = TRUE)[1])
 input <- jsonlite::fromJSON("input.json")
@@ -9,7 +9,8 @@ fit <- function() {
   model <- MakeADFun(input$data, input$start, random = c("log_n", "log_f"), DLL = "stock", silent = TRUE)
   optimum <- nlminb(model$par, model$fn, model$gr, control = list(iter.max = 1000, eval.max = 2000))
   errors <- sdreport(model, getReportCovariance = FALSE)
-  list(loglik = -optimum$objective, log_ssb_se = errors$sd[names(errors$value) == "log_ssb"])
+  is_ssb <- names(errors$value) == "log_ssb"
+  list(loglik = -optimum$objective, log_ssb = unname(errors$value[is_ssb]), log_ssb_se = errors$sd[is_ssb])
 }
 result <- fit()
 result$seconds <- system.time(fit())[["elapsed"]]

@@ -1,28 +1,16 @@
-"""The Lowestoft file format: tables by year and age, and the survey file."""
+"""Reading Lowestoft files: tables by year and age, and the survey file."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
+from ssfilter.fisheries.data.by_age import BIOMASS, LAST_YEAR, MOST_YEARS, OLDEST_AGE, Source, span
+from ssfilter.fisheries.data.stock import Survey
 from ssfilter.io.numbers import Notation, is_number
 from ssfilter.io.text import Line, read_lines
-
-#: The age of an index of biomass.
-BIOMASS = -1
-_MOST_YEARS, _OLDEST_AGE = 2000, 200
-
-
-@dataclass(frozen=True, eq=False)
-class Survey:
-    name: str
-    #: Catch over effort, by year and age.
-    index: pd.DataFrame
-    #: When it starts and ends, as fractions of the year.
-    period: tuple[float, float]
 
 
 class _Reader:
@@ -74,11 +62,13 @@ class _Reader:
 
     def span(self, unit: str, least: int, most: int) -> pd.Index:
         line, (first, last) = self.numbers(2, f"the first and last {unit}")
-        if not (first.is_integer() and last.is_integer() and least <= first <= last <= first + most):
-            raise line.refuse(f"expected the first and last {unit}, and found {first:g} and {last:g}")
-        return pd.Index(np.arange(int(first), int(last) + 1), name=unit)
+        is_inside = least <= first <= last <= min(most, first + MOST_YEARS)
+        if not (first.is_integer() and last.is_integer() and is_inside):
+            raise line.refuse(f"expected the first and last {unit}, and found {first:.10g} and {last:.10g}")
+        return span(int(first), int(last), unit)
 
-    def matrix(self, labels: list[str], count: int, years: pd.Index) -> np.ndarray:
+    def matrix(self, labels: list[str], count: int, years: pd.Index) -> tuple[np.ndarray, Source]:
+        """A row for each label. One row stands for all the years."""
         rows = [self.numbers(count, label) for label in labels]
         values, lines = np.array([numbers for _, numbers in rows]), [line for line, _ in rows]
         if len(years) > 1 and np.array_equal(values[:, 0], years) and years[0] > 1000:
@@ -92,29 +82,49 @@ class _Reader:
                 f"{wide[0].file}: {len(wide)} row(s), first at line {wide[0].number}, have more numbers than "
                 "the header declares. The extra ones were ignored."
             )
-        return values
+        numbers = np.broadcast_to([line.number for line in lines], len(years)).tolist()
+        return values, Source(str(lines[0].file), dict(zip(years, numbers, strict=True)))
 
 
-def read_table(file: Path) -> pd.DataFrame:
+def is_survey_file(file: Path) -> bool:
+    """Whether it begins as one: a count, a name, two years, and a period."""
+    try:
+        reader = _Reader(file)
+        return len(reader.words(reader.line(""))) == 1 and bool(_read_survey_head(reader, []))
+    except InputError:
+        return False
+
+
+def is_by_year_alone(file: Path) -> bool:
+    """Whether it has a single value for each year, as the total landings do."""
+    try:
+        reader = _Reader(file)
+        return [reader.numbers(1, "")[1] for _ in range(4)][-1] == [5]
+    except InputError:
+        return False
+
+
+def read_table(file: Path) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and any warning."""
     reader = _Reader(file)
     reader.line("the line of sex and file type")
-    years, ages = reader.span("year", 0, _MOST_YEARS), reader.span("age", 0, _OLDEST_AGE)
+    years, ages = reader.span("year", 0, LAST_YEAR), reader.span("age", 0, OLDEST_AGE)
     line, (layout,) = reader.numbers(1, "the layout code")
     if layout not in (1, 2, 3, 5):
         raise line.refuse(f"the layout code must be 1, 2, 3 or 5, and is {layout:g}")
     labels = (
         [f"the values for {year}" for year in years] if layout in (1, 5) else ["the values for all years"]
     )
-    values = reader.matrix(labels, len(ages) if layout in (1, 2) else 1, years)
+    values, source = reader.matrix(labels, len(ages) if layout in (1, 2) else 1, years)
     while reader.more():
         if is_number(reader.words(line := reader.line(""))[0]):
             raise line.refuse(f"there are more rows than the header declares, for {years[0]} to {years[-1]}")
     table = pd.DataFrame(np.broadcast_to(values, (len(years), len(ages))).copy(), index=years, columns=ages)
-    table.attrs = {"file": str(file), "warnings": reader.warnings}
-    return table
+    table.attrs = {"source": source}
+    return table, reader.warnings
 
 
-def _read_survey(reader: _Reader, taken: list[str]) -> Survey:
+def _read_survey_head(reader: _Reader, taken: list[str]) -> tuple[str, pd.Index, tuple[float, float]]:
     line = reader.line("a survey's name")
     if len(words := reader.words(line)) > 1 and all(map(is_number, words)):
         raise line.refuse("expected a survey's name. Has the one above more rows than its years?")
@@ -122,20 +132,27 @@ def _read_survey(reader: _Reader, taken: list[str]) -> Survey:
     while name in taken:
         name = f"{stem} ({sum(other.startswith(stem) for other in taken) + 1})"
         stem = name if name in taken else stem
-    years = reader.span("year", 0, _MOST_YEARS)
+    years = reader.span("year", 0, LAST_YEAR)
     line, (_, _, start, end) = reader.numbers(4, "sex, effort code, and the survey's start and end")
     if not 0 <= start <= end <= 1:
         raise line.refuse(
             f"a survey's start and end are fractions of the year, and are {start:g} and {end:g}"
         )
-    ages = reader.span("age", BIOMASS, _OLDEST_AGE)
+    return name, years, (start, end)
+
+
+def _read_survey(reader: _Reader, taken: list[str]) -> Survey:
+    name, years, period = _read_survey_head(reader, taken)
+    ages = reader.span("age", BIOMASS, OLDEST_AGE)
     ages = ages[:1] if ages[0] == BIOMASS else ages
-    values = reader.matrix(
+    values, source = reader.matrix(
         [f"effort and catch at age of {name} in {year}" for year in years], 1 + len(ages), years
     )
     effort = values[:, :1]
-    index = np.where(effort <= 0, 0.0, values[:, 1:] / np.where(effort <= 0, 1.0, effort))
-    return Survey(name, pd.DataFrame(index, index=years, columns=ages), (start, end))
+    with np.errstate(all="ignore"):
+        index = pd.DataFrame(np.where(effort <= 0, 0.0, values[:, 1:] / effort), years, ages)
+    index.attrs = {"source": source}
+    return Survey(name, index, period, pd.Series(effort[:, 0], years))
 
 
 def read_surveys(file: Path) -> tuple[list[Survey], list[str]]:

@@ -11,10 +11,10 @@ from ssfilter.errors import InputError
 from ssfilter.io.numbers import is_number
 from ssfilter.io.text import Line, read_lines
 
-_NEUTRAL_AT_ZERO = ("stockRecruitmentModelCode", "fixVarToWeight", "logNMeanAssumption", "initState")
+_NEUTRAL_AT_ZERO = ("fixVarToWeight", "logNMeanAssumption", "initState")
 # Only options that are themselves refused would read these.
 _NEVER_READ = (
-    *("hockeyStickCurve", "constRecBreaks", "keyBiomassTreat", "keyMatureMean"),
+    *("hockeyStickCurve", "constRecBreaks", "keyMatureMean"),
     *(
         f"key{kind}{part}"
         for kind in ("StockWeight", "CatchWeight", "Mortality")

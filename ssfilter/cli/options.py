@@ -1,0 +1,75 @@
+"""The arguments and flags that several commands have."""
+
+from typing import Annotated, Any
+
+import typer
+
+
+def option(name: str, metavar: str, help: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=help, show_default=False)
+
+
+Data = Annotated[
+    str,
+    typer.Argument(
+        metavar="DATA", help="A table (CSV, xlsx or similar), a stock folder, or nile or demo-stock."
+    ),
+]
+ModelName = Annotated[
+    str | None,
+    option(
+        "--model",
+        "M",
+        "For a table: local-level, ricker-poisson, theta-logistic, stochastic-volatility, bimodal-growth, "
+        "juvenile-mortality, stock, or your own as file.py:Class.",
+    ),
+]
+Column = Annotated[str | None, option("--column", "NAME", "The observed column, if the table has several.")]
+Sheet = Annotated[str | None, option("--sheet", "NAME", "For xlsx. Default: the first with a table.")]
+Config = Annotated[
+    str | None,
+    option("--config", "FILE", "For a stock: a model.cfg, a TOML file, or none. Default: the folder's own."),
+]
+Group = Annotated[
+    list[str] | None,
+    option("--group", "COLUMN", "Fit a panel, with a series for each value here. Repeatable."),
+]
+Options = Annotated[
+    list[str] | None,
+    option("--option", "NAME=VALUE", "For juvenile-mortality, such as form=ricker or ages=1-3. Repeatable."),
+]
+EngineName = Annotated[
+    str,
+    option("--engine", "E", "laplace (the default), ekf, iekf, ukf, grid, particle, guided or annealed."),
+]
+Start = Annotated[
+    list[str] | None,
+    option("--set", "NAME=VALUE", "Start a parameter, or one element such as f_sd[1], here. Repeatable."),
+]
+Fix = Annotated[
+    list[str] | None, option("--fix", "NAME=VALUE", "Hold a parameter at this value. Repeatable.")
+]
+Particles = Annotated[
+    int | None, option("--particles", "N", "Particles in each run. Default: as --precision needs.")
+]
+Precision = Annotated[
+    float | None,
+    option("--precision", "SE", "The Monte Carlo error to aim for. Default: 0.05, within an effort limit."),
+]
+Resampling = Annotated[
+    str | None,
+    option("--resampling", "SCHEME", "systematic (the default), stratified, residual or multinomial."),
+]
+ResampleBelow = Annotated[
+    float | None,
+    option("--resample-below", "SHARE", "Resample only when at most this share of particles is effective."),
+]
+Redraw = Annotated[
+    bool, typer.Option("--redraw", help="Redraw each ancestor with probability 1/N, as Tanizaki does.")
+]
+Replicates = Annotated[int | None, option("--replicates", "R", "Independent runs of it. Default: 20.")]
+Seed = Annotated[int, option("--seed", "S", "The seed of the random numbers. Default: 0.")]
+Threads = Annotated[
+    int | None, option("--threads", "N", "Threads for replicates. Default: the cores, up to 8.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the report.")]

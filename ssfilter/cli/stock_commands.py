@@ -1,0 +1,271 @@
+"""The commands for a stock: its configuration, its tables, its diagnostics and its forecast."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import ssfilter as sf
+from ssfilter.cli import options
+from ssfilter.cli.options import option
+from ssfilter.cli.running import require, show, working, write
+
+app = typer.Typer()
+
+Folder = Annotated[
+    str,
+    typer.Argument(metavar="FOLDER", help="A stock's folder, its index file, a long table, or demo-stock."),
+]
+
+
+def _after_fit(tool: str, given: dict[str, Any], *names: str, **more: Any) -> None:
+    """Fit the stock, and show what a function of `sf.fisheries` makes of that, with these arguments."""
+    from ssfilter.cli import inputs
+
+    with working():
+        model = sf.fisheries.StockModel(inputs.stock_from(given["folder"]), given["config"])
+        start, fix = inputs.assignments("--set", given["start"]), inputs.assignments("--fix", given["fix"])
+        result = fit = sf.fit(model, model.data, engine=given["engine"], start=start, fix=fix)
+        if fit.converged:
+            more |= {name: given[name] for name in names if given[name] is not None}
+            result = getattr(sf.fisheries, tool)(fit, **more)
+    show(result, given["as_json"])
+    require(fit.converged)
+
+
+@app.command()
+def init(
+    folder: Folder,
+    config: options.Config = None,
+    out: Annotated[
+        str | None,
+        option("--out", "FILE", "Where to write it, or - to print it. Default: FOLDER/model.toml."),
+    ] = None,
+) -> None:
+    """Write a stock's configuration as a TOML file to edit.
+
+    It is that of the folder's model.cfg, of --config, or the defaults.
+
+    Example: ssfilter init cod
+    """
+    from ssfilter.cli import inputs
+    from ssfilter.fisheries.config.files import settings_for
+    from ssfilter.fisheries.config.to_toml import to_toml
+    from ssfilter.fisheries.data.folder import CONFIGURATIONS, is_index
+    from ssfilter.inference.text import printable
+
+    with working():
+        stock, path = inputs.stock_from(folder), Path(folder)
+        home = path if path.is_dir() else path.parent if is_index(path) else None
+        file = Path(out) if out else Path(home or ".", CONFIGURATIONS[0])
+        if out == "-":
+            text = to_toml(settings_for(stock, config)).rstrip()
+        else:
+            sf.fisheries.write_config(stock, file, config)
+            use = "The folder now uses it" if home and not out else "Give it as --config"
+            text = printable(f"Wrote {file}. {use}.")
+    write(text)
+
+
+@app.command()
+def tables(
+    folder: Folder,
+    config: options.Config = None,
+    engine: options.EngineName = "laplace",
+    start: options.Start = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print a stock's N, F, SSB, Fbar, recruits and catch.
+
+    Example: ssfilter tables demo-stock
+    """
+    _after_fit("tables", locals())
+
+
+@app.command()
+def residuals(
+    folder: Folder,
+    seed: options.Seed = 0,
+    config: options.Config = None,
+    engine: options.EngineName = "laplace",
+    start: options.Start = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Test a stock's one-step and process residuals.
+
+    Example: ssfilter residuals demo-stock --json
+    """
+    _after_fit("residuals", locals(), "seed")
+
+
+@app.command()
+def retro(
+    folder: Folder,
+    peels: Annotated[
+        int | None, option("--peels", "N", "How many years to drop at most. Default: 5.")
+    ] = None,
+    config: options.Config = None,
+    engine: options.EngineName = "laplace",
+    start: options.Start = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a stock without its last years, and give Mohn's rho.
+
+    Example: ssfilter retro demo-stock --peels 7
+    """
+    _after_fit("retrospective", locals(), "peels")
+
+
+@app.command()
+def leave_out(
+    folder: Folder,
+    config: options.Config = None,
+    engine: options.EngineName = "laplace",
+    start: options.Start = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a stock without each survey in turn.
+
+    Example: ssfilter leave-out demo-stock
+    """
+    _after_fit("leave_out", locals())
+
+
+@app.command()
+def jitter(
+    folder: Folder,
+    runs: Annotated[int | None, option("--runs", "N", "Default: 20.")] = None,
+    sd: Annotated[
+        float | None, option("--sd", "SD", "Of the noise in the starts, on their log scales. Default: 0.5.")
+    ] = None,
+    seed: options.Seed = 0,
+    config: options.Config = None,
+    engine: options.EngineName = "laplace",
+    start: options.Start = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a stock again from random starts.
+
+    Example: ssfilter jitter demo-stock --runs 50
+    """
+    _after_fit("jitter", locals(), "runs", "sd", "seed")
+
+
+@app.command()
+def self_test(
+    folder: Folder,
+    runs: Annotated[int | None, option("--runs", "N", "Default: 50.")] = None,
+    seed: options.Seed = 0,
+    config: options.Config = None,
+    engine: options.EngineName = "laplace",
+    start: options.Start = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit data simulated from a stock's fit, against their truth.
+
+    Example: ssfilter self-test demo-stock --runs 100
+    """
+    _after_fit("self_test", locals(), "runs", "seed")
+
+
+@app.command()
+def per_recruit(
+    folder: Folder,
+    spr: Annotated[
+        list[float] | None, option("--spr", "SHARE", "Of the unfished spawners. Repeatable. Default: 0.35.")
+    ] = None,
+    average_years: Annotated[
+        int | None, option("--average-years", "N", "For selection and biology. Default: 15.")
+    ] = None,
+    config: options.Config = None,
+    engine: options.EngineName = "laplace",
+    start: options.Start = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Give yield per recruit, with F0.1, Fmax and F%SPR.
+
+    Example: ssfilter per-recruit demo-stock --spr 0.3 --spr 0.4
+    """
+    _after_fit("per_recruit", locals(), "spr", "average_years")
+
+
+def _interim(word: str | None) -> Any:
+    from ssfilter.cli import inputs
+
+    if word is None or word.lower() == "none":
+        return word is None
+    if word.partition("=")[0].strip().lower() not in ("f", "multiple", "catch"):
+        raise sf.InputError(f"--interim takes f=F, multiple=X, catch=WEIGHT or none, and got {word!r}.")
+    return inputs.assignments("--interim", [word.lower()])
+
+
+def _years(word: str | None) -> tuple[int, int] | None:
+    if word and not (found := re.fullmatch(r" *(\d{1,4}) *[-:] *(\d{1,4}) *", word)):
+        raise sf.InputError(f"--recruit-years takes a range such as 2005-2014, and got {word!r}.")
+    return (int(found[1]), int(found[2])) if word and found else None
+
+
+@app.command()
+def forecast(
+    folder: Folder,
+    f: Annotated[
+        list[float] | None, option("--f", "F", "A scenario at this fbar. Repeatable, as the next two are.")
+    ] = None,
+    multiple: Annotated[
+        list[float] | None, option("--multiple", "X", "A scenario at this multiple of the last F.")
+    ] = None,
+    catch: Annotated[list[float] | None, option("--catch", "WEIGHT", "A scenario with this catch.")] = None,
+    interim: Annotated[
+        str | None,
+        option(
+            "--interim",
+            "TARGET",
+            "For the year before them: f=F, multiple=X (by default 1), catch=WEIGHT or none.",
+        ),
+    ] = None,
+    years: Annotated[
+        int | None, option("--years", "N", "How long each scenario is held. Default: 1.")
+    ] = None,
+    limit: Annotated[
+        float | None, option("--limit", "SSB", "For the risk. Default: the lowest estimated SSB.")
+    ] = None,
+    recruit_years: Annotated[
+        str | None,
+        option("--recruit-years", "A-B", "Resample these years' recruits. Default: the model's own."),
+    ] = None,
+    average_years: Annotated[int | None, option("--average-years", "N", "For biology. Default: 5.")] = None,
+    draws: Annotated[int | None, option("--draws", "N", "Default: 10000.")] = None,
+    seed: options.Seed = 0,
+    config: options.Config = None,
+    engine: options.EngineName = "laplace",
+    start: options.Start = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Forecast a stock, and give its catch options.
+
+    Example: ssfilter forecast demo-stock --f 0 --f 0.3 --catch 50000 --limit 100000
+    """
+    with working():
+        parsed = {"interim": _interim(interim), "recruit_years": _years(recruit_years)}
+    _after_fit(
+        "forecast",
+        locals(),
+        "f",
+        "multiple",
+        "catch",
+        "years",
+        "limit",
+        "average_years",
+        "draws",
+        "seed",
+        **parsed,
+    )

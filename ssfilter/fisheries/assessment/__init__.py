@@ -1,0 +1,1 @@
+"""What follows a stock's fit: tables, diagnostics, reference points and forecasts."""

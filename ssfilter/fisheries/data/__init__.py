@@ -1,0 +1,1 @@
+"""A stock's data, and the files that hold them."""

@@ -1,0 +1,81 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from ssfilter.cli.main import app
+from ssfilter.fisheries import demo_stock, stock_table, write_stock
+
+
+def run(*words):
+    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+@pytest.mark.parametrize(
+    ("command", "heading", "key", "length"),
+    [
+        ("tables", "Fishing mortality at age", "numbers", 240),
+        ("residuals", "Process residuals", "process", 39 * 11),
+        ("retro --peels 2", "Mohn's rho", "differences", 2),
+        ("leave-out", "autumn", "differences", 2),
+        ("jitter --runs 3 --sd 0.2", "3 of 3 runs", "runs", 3),
+        ("self-test --runs 2", "2 simulations", "derived", 120),
+        ("per-recruit --spr 0.2 --spr 0.4", "F40%SPR", "points", 4),
+        ("forecast --draws 500", "F x 1.5", "options", 6),
+        (
+            "forecast --f 0 --catch 1e9 --interim none --years 3 --recruit-years 2000-2010",
+            "not feasible",
+            "by_year",
+            8,
+        ),
+    ],
+)
+def test_each_command_prints_a_report_or_strict_json(command, heading, key, length):
+    assert heading in run(*command.split(), "demo-stock").stdout
+    result = run(*command.split(), "demo-stock", "--json")
+    found = json.loads(result.stdout, parse_constant=pytest.fail)
+    assert (result.exit_code, found["format"]) == (0, 1)
+    assert {len(column) for column in found[key].values()} == {length}
+
+
+def test_init_writes_a_file_that_changes_nothing_until_it_is_edited(tmp_path):
+    def loglik():
+        return json.loads(run("loglik", tmp_path, "--json").stdout)["loglik"]
+
+    write_stock(demo_stock(), tmp_path)
+    (tmp_path / "model.cfg").write_text("$corFlag\n1")
+    before, printed, file = loglik(), run("init", tmp_path, "--out", "-").stdout, tmp_path / "model.toml"
+    assert run("init", tmp_path).exit_code == 0
+    assert (file.read_text(), loglik()) == (printed, before)
+    file.write_text(edited := printed.replace('correlation = "equal"', 'correlation = "ar1"'))
+    assert loglik() != before
+    again = run("init", tmp_path)
+    assert (again.exit_code, "exists already" in again.stderr, file.read_text()) == (2, True, edited)
+
+
+def test_a_folder_an_index_and_a_workbook_give_one_likelihood(tmp_path):
+    write_stock(demo_stock(), tmp_path)
+    stock_table(demo_stock()).to_excel(tmp_path / "stock.xlsx", index=False)
+    sources = [
+        ["demo-stock"],
+        [tmp_path],
+        [tmp_path / "index.low"],
+        [tmp_path / "stock.xlsx", "--model", "stock"],
+    ]
+    first, *others = (json.loads(run("loglik", *words, "--json").stdout)["loglik"] for words in sources)
+    assert others == pytest.approx([first] * 3, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("retro nile", "nile is a series"),
+        ("tables nowhere", "no file or folder"),
+        ("forecast demo-stock --interim 5000", "--interim takes"),
+        ("forecast demo-stock --recruit-years recent", "--recruit-years takes"),
+        ("retro demo-stock --peels 0", "peels must be"),
+    ],
+)
+def test_bad_input_has_status_2(words, message):
+    result = run(*words.split())
+    assert (result.exit_code, result.stdout, message in result.stderr) == (2, "", True)
