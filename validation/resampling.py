@@ -38,7 +38,7 @@ if __name__ == "__main__":
     )
     for name, model, key in [
         ("gbp-usd.csv", sf.catalog.StochasticVolatility("return"), "benchmark_point"),
-        ("great-tit.csv", sf.catalog.RickerPoisson("count"), "laplace_maximum"),
+        ("great-tit.csv", sf.catalog.RickerPoisson("pop"), "laplace_maximum"),
     ]:
         point = expected[name][key]
         measure(model, pd.read_csv(folder / name), point["parameters"], point["exact_loglik_here"])

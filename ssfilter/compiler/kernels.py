@@ -135,7 +135,7 @@ def _model_kernel(trace: Trace, name: str) -> Kernel:
     kind, source = next((kind, source) for (kind, source), names in _KERNELS.items() if name in names.split())
     expressions, layout = view(trace, source), trace.layout
     shape = len(trace.parameters.names), len(trace.columns), layout.order.tolist(), layout.mapped
-    facts = shape, layout.latents, trace.noises, trace.across is None
+    facts = shape, layout.latents, layout.logs, trace.noises, trace.across is None
     return load(
         f"{name} {facts} {expressions.digest}",
         lambda module: getattr(getattr(module, kind)(trace, expressions), name)(),

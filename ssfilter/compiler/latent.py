@@ -59,6 +59,8 @@ class Layout:
     order: np.ndarray
     mapped: int
     latents: int
+    #: Each positive element, the latent that is its logarithm, and whether that holds at the first row too.
+    logs: tuple[tuple[int, int, bool], ...]
 
     @property
     def variables(self) -> int:
@@ -109,6 +111,16 @@ def _stage(laws: list[Distribution], mapped: np.ndarray) -> Stage:
     return Stage(sources, np.hstack(values), guess)
 
 
+def _logs(laws: list[Distribution], stage: Stage) -> dict[int, int]:
+    starts = np.cumsum([0, *(law.size for law in laws)]).tolist()
+    return {
+        start + k: latent.args[1]
+        for law, start, sources in zip(laws, starts, stage.sources, strict=False)
+        if not isinstance(law, Transformed) and sources[0].logged
+        for k, latent in enumerate(sources[0].variables)
+    }
+
+
 def lay_out(initial: list[Distribution], transition: list[Distribution]) -> tuple[Layout, Stage, Stage]:
     def indirect(laws: list[Distribution]) -> np.ndarray:
         flags = [isinstance(law, Transformed) or law.support != "real" for law in laws]
@@ -121,4 +133,6 @@ def lay_out(initial: list[Distribution], transition: list[Distribution]) -> tupl
         if spare := latents - len(stage.guess):
             stage.sources.append([Source(Normal(np.zeros(spare), 1.0), inputs("latent", latents)[-spare:])])
             stage.guess.extend([0.0] * spare)
-    return Layout(np.argsort(~mapped, kind="stable"), int(mapped.sum()), latents), stages[0], stages[1]
+    first, later = map(_logs, (initial, transition), stages)
+    logs = tuple((element, latent, first.get(element) == latent) for element, latent in later.items())
+    return Layout(np.argsort(~mapped, kind="stable"), int(mapped.sum()), latents, logs), stages[0], stages[1]

@@ -22,6 +22,9 @@ from ssfilter.model.traced import JUMPS, Traced, as_array, where
 FIRST_ROW, FIRST = object(), Traced("input", ("column", 0))
 #: If a parameter varies between populations, column 1 holds the population's standard normal effect.
 EFFECT, EFFECT_COLUMN = object(), 1
+#: A column that is 1 at the second row, where a state is positive only from there on.
+SECOND_ROW = object()
+OUR_COLUMNS = (FIRST_ROW, SECOND_ROW, EFFECT)
 
 
 class Row:
@@ -234,9 +237,8 @@ class _Tracer:
         for law in laws:
             if law.support == "count":
                 _refuse(method, f"{type(law).__name__} is for observations only: a state is continuous")
-        return [part for law in laws for part in _apart_from_noiseless(law)], len(laws) == 1 and laws[
-            0
-        ].scalar
+        is_scalar = len(laws) == 1 and laws[0].scalar
+        return [part for law in laws for part in _apart_from_noiseless(law)], is_scalar
 
     def _keep(self, method: str, law: Distribution, total: Any, observed: Observation | None = None) -> Any:
         record = self.tape.record
@@ -329,6 +331,8 @@ class _Tracer:
         transition = self._transition()
         with explained(self.model.transition):
             layout, first, later = lay_out(initial, transition)
+        if not all(from_first for *_, from_first in layout.logs):
+            self.columns[SECOND_ROW] = len(self.columns)
         density = where(
             FIRST,
             self._state_density("initial", initial, first),

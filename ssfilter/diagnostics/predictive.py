@@ -7,13 +7,13 @@ from scipy import special
 
 from ssfilter.compiler.tape import View
 from ssfilter.compiler.trace import Observation, Trace
-from ssfilter.engines.forward import Cloud
+from ssfilter.engines.forward import Belief, Cloud
 from ssfilter.errors import InputError
 from ssfilter.model.distributions import MultivariateNormal, Normal
 from ssfilter.model.traced import as_array, uncompiled
 
 _LINE = np.linspace(-8, 8, 1601)
-_BATCH, _NUDGE = 200, 1e-3
+_NUDGE = 1e-3
 
 
 def _expressions(observed: Observation) -> dict[str, Any]:
@@ -80,31 +80,33 @@ class Predictive:
         return "state" not in view.tape.input_kinds(view.tape.reachable([root]))[root]
 
     def of_beliefs(
-        self, column: int, rows: np.ndarray, means: np.ndarray, covs: np.ndarray, chances: np.ndarray
+        self, column: int, rows: np.ndarray, beliefs: list[Belief], chances: np.ndarray
     ) -> np.ndarray:
         """One column's residuals, for several rows at each of which the state is normal.
 
         A normal observation's is its standardised innovation. Any other is integrated along the one
         direction of the state that matters most to it, which is exact if it depends on a single sum.
         """
-        if len(rows) > _BATCH:
-            batches = (np.array_split(x, len(rows) // _BATCH + 1) for x in (rows, means, covs, chances))
-            return np.concatenate([self.of_beliefs(column, *batch) for batch in zip(*batches, strict=True)])
-        sizes, axes = np.linalg.eigh(covs)
-        roots, centres = axes * np.sqrt(sizes.clip(0))[:, None, :], means[:, :, None]
+        sizes, axes = np.linalg.eigh(np.array([belief.cov for belief in beliefs]))
+        roots, centres = (
+            axes * np.sqrt(sizes.clip(0))[:, None, :],
+            np.array([x.mean for x in beliefs])[:, :, None],
+        )
+        logged = np.array([belief.logged for belief in beliefs]).reshape(len(rows), -1, 1)
+
+        def at(shifts: Any, *names: str) -> np.ndarray:
+            points = centres + shifts
+            return self._evaluate(column, list(names), rows, np.where(logged, np.exp(points), points))
 
         def slopes(*names: str) -> np.ndarray:
-            up, down = (
-                self._evaluate(column, list(names), rows, centres + d * roots) for d in (_NUDGE, -_NUDGE)
-            )
-            return (up - down) / (2 * _NUDGE)
+            return (at(_NUDGE * roots, *names) - at(-_NUDGE * roots, *names)) / (2 * _NUDGE)
 
-        if self._has_steady_normal(column):
-            residual, variance = self._evaluate(column, ["residual", "variance"], rows, centres)[:, :, 0]
+        if self._has_steady_normal(column) and not logged.any():
+            residual, variance = at(0.0, "residual", "variance")[:, :, 0]
             return residual / np.sqrt(variance + (slopes("residual")[0] ** 2).sum(axis=1))
         both = np.nan_to_num(slopes("upper", "density"), posinf=0.0, neginf=0.0).transpose(1, 0, 2)
         direction = roots @ np.linalg.svd(both)[2][:, 0, :, None]
-        lower, upper = self._evaluate(column, ["lower", "upper"], rows, centres + direction * _LINE)
+        lower, upper = at(direction * _LINE, "lower", "upper")
         weights = np.exp(-0.5 * _LINE**2) * np.isfinite(upper)
         lower, upper = (np.nansum(x * weights, axis=1) / weights.sum(axis=1) for x in (lower, upper))
         return _score(lower, upper, chances)

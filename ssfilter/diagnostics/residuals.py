@@ -22,7 +22,7 @@ from ssfilter.inference.fitting import Fitted, fitted
 from ssfilter.inference.results import Fit
 
 _TESTS = ["count", "mean", "sd", "p_bias", "p_autocorrelation", "p_normality", "p_heteroskedasticity"]
-_FEWEST_TESTED, _MOST_LAGS = 8, 10
+_FEWEST_TESTED, _MOST_LAGS, _BATCH = 8, 10, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,7 +64,10 @@ def _refitted_steps(
                         values, states=True, near=near
                     )
                     assert near.states is not None
-                    before[-1] = Belief(near.states.mean[-1], near.states.cov[-1])
+                    mean, logged = near.states.mean[-1], problem.trace.positive(t == group.start)
+                    unit = np.where(logged, mean, 1.0)
+                    cov = near.states.cov[-1] / np.outer(unit, unit)
+                    before[-1] = Belief(np.where(logged, np.log(unit), mean), cov, logged)
             yield Step(math.nan, before, None)
 
 
@@ -89,9 +92,9 @@ def _compute(
                     beliefs[column] |= {t: belief} if belief else {}
             advance(t)
         for k, known in ((k, known) for k, known in enumerate(beliefs) if known):
-            at, means = list(known), np.array([belief.mean for belief in known.values()])
-            covs = np.array([belief.cov for belief in known.values()])
-            table[at, k] = predictive.of_beliefs(k, problem.rows[at], means, covs, chances[at, k])
+            for batch in np.array_split(list(known), len(known) // _BATCH + 1):
+                own = [known[t] for t in batch]
+                table[batch, k] = predictive.of_beliefs(k, problem.rows[batch], own, chances[batch, k])
     return table, sizes
 
 

@@ -13,6 +13,8 @@ class Belief:
 
     mean: np.ndarray
     cov: np.ndarray
+    #: Which elements stand there as their logarithms.
+    logged: np.ndarray | bool = False
 
     @property
     def sd(self) -> np.ndarray:

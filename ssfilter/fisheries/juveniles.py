@@ -75,6 +75,8 @@ class JuvenileMortality(sf.Model):
         for name in self._by_age:
             _check("by_age", name, _BY_AGE)
         self._lay_out(LongTable(data, self._covariates + _names(initial and [initial])), ages, delay)
+        if "effect" in self._by_age and not self._covariates:
+            raise sf.InputError("For effect to vary by age, give covariates or a delay.")
         self._declare()
         self._vary(varying)
         self.state_names = [
@@ -84,7 +86,11 @@ class JuvenileMortality(sf.Model):
 
     def _lay_out(self, table: LongTable, ages: tuple[int, int] | None, delay: int | None) -> None:
         if ages is not None:
-            if len(_names(ages)) != 2 or not all(isinstance(age, numbers.Integral) for age in ages):
+            if (
+                len(_names(ages)) != 2
+                or not all(isinstance(age, numbers.Integral) for age in ages)
+                or ages[0] >= ages[1]
+            ):
                 raise sf.InputError(f"ages takes the first and the last, such as (1, 3), and got {ages!r}.")
             table.keep_ages(*ages)
         rows = table.rows.assign(index=table.observations(self._counts)).dropna()
@@ -203,8 +209,11 @@ class JuvenileMortality(sf.Model):
         return density * np.exp(x) if self._form == "ricker" else np.log1p(density * np.exp(x))
 
     def _at(self, name: str, age: Any, ages: Any, values: Any = None) -> Any:
+        """An age that has no value of its own, as in a forecast, takes the last before it."""
         values = getattr(self, name) if values is None else values
-        return (age == np.array(ages)) @ values if name in self._by_age else np.hstack([values])[0]
+        if name not in self._by_age:
+            return np.hstack([values])[0]
+        return ((age >= np.array([-np.inf, *ages[1:]])) & (age < np.array([*ages[1:], np.inf]))) @ values
 
     def _error_shares(self) -> tuple[Any, Any]:
         """Of observation_sd: what a cohort keeps in one survey at every age, and the rest."""

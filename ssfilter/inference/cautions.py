@@ -16,7 +16,7 @@ def cautions(engine: str, found: Evaluation, sampling: Sampling) -> list[str]:
     if error and error.doubts:
         said.append(
             f"{title} cannot be trusted here: {'; '.join(error.doubts)}. "
-            "Its value is likely to be too low, by more than its standard error says."
+            "Its value may be further off than its standard error says, and is usually too low."
         )
     elif error and error.se and error.se > 1.5 * target and (sampling.precision or not sampling.particles):
         advice = (
@@ -28,7 +28,6 @@ def cautions(engine: str, found: Evaluation, sampling: Sampling) -> list[str]:
     if error and error.undefined:
         said.append(
             f"The model's density was undefined (NaN) for up to {100 * error.undefined:.2g}% of the "
-            "particles "
-            "at a step. They were given no weight."
+            "particles at a step. They were given no weight."
         )
     return said

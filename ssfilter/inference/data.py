@@ -12,7 +12,7 @@ import pandas as pd
 
 from ssfilter.compiler import source
 from ssfilter.compiler.needs import find_needs
-from ssfilter.compiler.trace import EFFECT, FIRST_ROW, Trace
+from ssfilter.compiler.trace import EFFECT, OUR_COLUMNS, SECOND_ROW, Trace
 from ssfilter.engines.protocol import place_in
 from ssfilter.errors import InputError, choices
 from ssfilter.inference.grouping import panel_timelines
@@ -59,9 +59,9 @@ class Table:
 
 
 def frame_of(trace: Trace, time: pd.Index, rows: np.ndarray) -> pd.DataFrame:
-    ours = 1 + (EFFECT in trace.columns)
-    names = pd.Index(list(trace.columns)[ours:], tupleize_cols=False)
-    frame = pd.DataFrame(rows[:, ours:], index=time, columns=names, copy=True)
+    theirs = {name: at for name, at in trace.columns.items() if name not in OUR_COLUMNS}
+    names = pd.Index(list(theirs), tupleize_cols=False)
+    frame = pd.DataFrame(rows[:, list(theirs.values())], index=time, columns=names)
     return frame.drop(columns=[name for name in time.names if name in names]) if time.nlevels > 1 else frame
 
 
@@ -119,7 +119,9 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
     for name, position in trace.columns.items():
         if name is EFFECT:
             table.rows[:, position] = 0.0
-        if name is FIRST_ROW or name is EFFECT:
+        if name is SECOND_ROW:
+            table.rows[:, position] = np.append(0.0, table.rows[:-1, 0])
+        if name in OUR_COLUMNS:
             continue
         column = match_column(frame, name)
         if column in faults:

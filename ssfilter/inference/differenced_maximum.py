@@ -151,14 +151,15 @@ def _limits(surface: Surface, local: _Local) -> tuple[np.ndarray, np.ndarray]:
     return limits, np.array(flat).reshape(-1, limits.size).T if flat else np.zeros((limits.size, 0))
 
 
-def _finish(surface: Surface, final: Surface, local: _Local) -> Maximum:
+def _finish(surface: Surface, smaller: Surface, final: Surface, local: _Local) -> Maximum:
+    """Smoothing is dear, so how the states move with the parameters is taken from `smaller` runs."""
     root, (limits, flat) = local.root, _limits(surface, local)
     point = local.point + local.axes[:, ~local.weak] @ local.step[~local.weak]
     smoothed, found = surface.value(point, local.here, states=True), final.value(point, local.here)
     assert smoothed.states is not None
     slopes = np.zeros((*smoothed.states.mean.shape, root.shape[1]))
     for (k, axis), sign in itertools.product(enumerate(root.T), (1, -1)):
-        moved = surface.value(point + sign * 0.8 * axis, local.here, states=True).states
+        moved = smaller.value(point + sign * 0.8 * axis, local.here, states=True).states
         assert moved is not None
         slopes[..., k] += sign * moved.mean / 1.6
     found = replace(found, states=smoothed.states, warnings=(*found.warnings, *smoothed.warnings))
@@ -193,6 +194,6 @@ def maximise_by_differences(
             break
         count = min(int(count * min(max(1.5 * (local.relative_noise / aim) ** 2, 3), 20)), most)
     if at_top:
-        return _finish(surface, final, local)
+        return _finish(surface, common(max(count // 8, sizes[0])), final, local)
     visit = Visit(point, final.value(point), local.slopes @ np.linalg.pinv(axes))
     return unfinished(visit, f"its likelihood was still rising beyond its noise after {_MOST_STEPS} steps")

@@ -3,6 +3,8 @@
 Intervals reach two standard errors to each side, as SAM's do, on the scale on which a quantity is estimated.
 """
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -56,7 +58,14 @@ def state_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataFrame]:
     own = states.cov.diagonal(axis1=1, axis2=2)
     variance = curvature.variance(curvature.path_slopes, own) if curvature else own * np.nan
     names = enumerate(problem.trace.state_names)
-    return {name: _series(problem, states.mean[:, i], variance[:, i], False) for i, name in names}
+    tables = {name: _series(problem, states.mean[:, i], variance[:, i], False) for i, name in names}
+    for table in itertools.compress(tables.values(), problem.trace.positive(first=False)):
+        rows = table["estimate"] > 0
+        centre, sd = table["estimate"][rows], (table["se"] / table["estimate"])[rows]
+        if states.last is not None:  # these are true moments, so the log-normal is made to have them
+            centre, sd = centre / np.sqrt(1 + sd**2), np.sqrt(np.log1p(sd**2))
+        table.loc[rows, "low"], table.loc[rows, "high"] = centre * np.exp(-2 * sd), centre * np.exp(2 * sd)
+    return tables
 
 
 def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum) -> dict[str, pd.DataFrame]:

@@ -181,3 +181,10 @@ def test_a_stocks_young_ages_are_read_by_cohort():
 def test_bad_input(change, options, message):
     with pytest.raises(sf.InputError, match=message):
         JuvenileMortality(change(long_table()), **options)
+
+
+def test_a_forecast_past_the_last_age_keeps_the_last_mortality():
+    model = sf.fisheries.JuvenileMortality(sf.fisheries.demo_stock(), form="gompertz")
+    fit = sf.fit(model, model.data, fix={"density": 0, "process_sd": 0.1})
+    path = sf.forecast(fit, 3).states["log_abundance"]["mean"].loc[2000]
+    assert path.diff().iloc[1:].tolist() == pytest.approx([-fit.estimates["mortality[2]"]] * 2, abs=0.005)

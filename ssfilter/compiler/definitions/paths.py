@@ -20,7 +20,7 @@ from ssfilter.compiler.definitions.base import (
     pick,
 )
 from ssfilter.compiler.tape import View
-from ssfilter.compiler.trace import Trace
+from ssfilter.compiler.trace import SECOND_ROW, Trace
 
 
 def _half_on_diagonal(pattern: Patterns) -> Any:
@@ -33,9 +33,22 @@ class _Paths(ModelKernels):
         self.k, self.n = trace.layout.mapped, trace.layout.variables
         self.pair = ca.vertcat(self.previous, self.state)
 
+    def _earlier_state(self, previous: Any) -> Any:
+        """A positive element is read through its logarithm, so that the Gaussian links the logarithms."""
+        layout = self.trace.layout
+        state = pick(previous, layout.places)
+        for element, latent, from_first in layout.logs:
+            logged = ca.exp(previous[layout.order.size + latent])
+            if not from_first:
+                is_second = self.row[self.trace.columns[SECOND_ROW]]
+                log = ca.if_else(is_second, 0, previous[layout.order.size + latent])
+                logged = ca.if_else(is_second, state[element], ca.exp(log))
+            state[element] = logged
+        return state
+
     def _at(self, previous: Any, state: Any, *names: str, guard: bool = True) -> list[Any]:
         places = self.trace.layout.places
-        given = {"previous": pick(previous, places), "state": pick(state, places)}
+        given = {"previous": self._earlier_state(previous), "state": pick(state, places)}
         return self._outputs(*names, guard=guard, latent=pick(state, range(places.size, self.n)), **given)
 
     def _penalty(self, mapped: Any) -> Any:

@@ -68,6 +68,8 @@ class ExtendedKalmanFilter:
             raise EngineError(
                 f"The Kalman filter broke down at {problem.place(failed_at)}: "
                 "a prediction is not finite, or its variance is not positive and finite."
+                + " A Kalman filter can take a positive state below zero; laplace cannot."
+                * bool(problem.trace.positive(first=False).any())
             )
         return history, squares, log_variances
 

@@ -89,7 +89,8 @@ class Transformed(Distribution):
         if self._inverse is None:
             raise Unavailable(
                 "the function in Transformed cannot be inverted, so the result has no density. Each element "
-                "must depend on one noise of its own; if that enters more than once, give inverse="
+                "must depend on one noise of its own. If that enters more than once, or through a whole "
+                "power or a function such as expit, give inverse="
             )
         noise, slope = (calculus.substitute(x, self._value, value) for x in self._inverse)
         return noise, slope
@@ -145,17 +146,19 @@ class Transformed(Distribution):
         return {f"in its noise, {text}": x for law in self.sources for text, x in law.faults().items()}
 
     def wrong_inverse(self) -> Any:
-        """Conditions that hold where a given inverse fails to undo the function, on either side."""
+        """Conditions that hold where a given inverse fails to undo the function, near or far."""
         if self._given_inverse is None:
             return as_array([])
         wrong = []
-        for z in (-0.7, 0.4):
+        for z, allowed in ((-0.7, 1e-6), (0.4, 1e-6), (-3.0, 1e-2), (3.0, 1e-2)):
             try:
                 noise = np.hstack([draw(s, as_array([z] * s.noise_count)) for s in self.sources])
             except InputError:
                 noise = np.hstack([centre(law) for law in self.sources]) * math.exp(z) + 0.01 * z
             back = calculus.substitute(self._given_inverse, self._value, self.at(noise))
-            wrong.append(abs(back - noise) > 1e-6 * (1 + abs(noise)))
+            wrong.append(
+                (abs(back - noise) > allowed * (1 + abs(noise))) & np.isfinite(back)
+            )  # unless it rounded off
         return np.hstack(wrong)
 
 
