@@ -57,6 +57,8 @@ class Contest:
                     self.searcher.surface(name, replace(self.searcher.sampling, particles=None))
                 self.engines.append(name)
                 self._fit(name)
+                if (error := self.maxima[name].visit.evaluation.sampling) and error.collapsed:
+                    self._tried |= {(at, name) for at in self.engines}  # it would only be slow to fail again
                 self._cross_evaluate()
 
     def _fit(self, name: str) -> None:
