@@ -116,7 +116,7 @@ def against_tmb(shared: Path, framework: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         job, ssb = tmb_input(stock, model) | {"framework": framework}, fit.derived["ssb"]
         for turn in range(ROUNDS):
-            peer = fit_with_tmb(folder, "stock.cpp", job)
+            peer = fit_with_tmb(folder, "stock.cpp", "stock.R", job)
             require_agreement("the log-likelihood", fit.loglik, peer["loglik"], 1e-4)
             require_agreement("the errors of log SSB", ssb["se"] / ssb["estimate"], peer["log_ssb_se"], 1e-4)
             ours = statistics.median(seconds(lambda: sf.fit(model, model.data)) for _ in range(5))

@@ -58,7 +58,7 @@ def tmb() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for lag, recruitment in CASES:
             stock, config = simulated_stock(0, lag, recruitment)
-            peer = fit_with_tmb(folder, "fleets.cpp", tmb_input(stock, lag, recruitment))
+            peer = fit_with_tmb(folder, "fleets.cpp", "stock.R", tmb_input(stock, lag, recruitment))
             model = sf.fisheries.StockModel(stock, config)
             fit = sf.fit(model, model.data)
             ssb = fit.derived["ssb"]

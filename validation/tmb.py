@@ -12,12 +12,12 @@ import numpy as np
 PEERS = Path(__file__).parent / "peers"
 
 
-def fit_with_tmb(folder: str, template: str, job: dict[str, Any]) -> dict[str, Any]:
+def fit_with_tmb(folder: str, template: str, script: str, job: dict[str, Any]) -> dict[str, Any]:
     """The template is compiled in `folder`, the first time."""
-    if not Path(folder, "stock.cpp").exists():
-        shutil.copy(PEERS / template, Path(folder, "stock.cpp"))
+    if not Path(folder, "model.cpp").exists():
+        shutil.copy(PEERS / template, Path(folder, "model.cpp"))
     Path(folder, "input.json").write_text(json.dumps(job, default=np.ndarray.tolist))
-    run = subprocess.run(["Rscript", PEERS / "stock.R", folder], capture_output=True, text=True)
+    run = subprocess.run(["Rscript", PEERS / script, folder], capture_output=True, text=True)
     if run.returncode:
         sys.exit(f"TMB failed:\n{run.stderr}")
     return json.loads(Path(folder, "output.json").read_text())

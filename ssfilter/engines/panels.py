@@ -91,6 +91,7 @@ def product(parts: Sequence[Evaluation], places: Sequence[str]) -> Evaluation:
         sampling=add_errors(errors, [1.0] * len(parts), places) if (errors := every("sampling")) else None,
         tolerance=sum(tolerances) if (tolerances := every("tolerance")) else None,
         nodes=np.vstack(nodes) if (nodes := every("nodes")) else None,
+        iterations=sum(every("iterations")),
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))[:3],
     )
 

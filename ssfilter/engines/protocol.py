@@ -132,6 +132,9 @@ class Sampling:
     effort: float = 1.0
     #: Whether every evaluation has the same random numbers, and is as smooth as it can be made.
     common: bool = False
+    #: For Laplace: the g'H⁻¹g at which its search for the states may stop, and whether to add half of it.
+    roughness: float = 0.0
+    correction: bool = True
 
     def __post_init__(self) -> None:
         for name, least in (("particles", 2), ("replicates", 1), ("seed", 0), ("threads", 1)):
@@ -207,6 +210,8 @@ class Evaluation:
     tolerance: float | None = None
     #: For each population, the centre and the scale of the nodes by which its effect was integrated out.
     nodes: np.ndarray | None = None
+    #: Those of Laplace's search for the states.
+    iterations: int = 0
     warnings: tuple[str, ...] = ()
 
     @property

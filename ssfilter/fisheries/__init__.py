@@ -7,6 +7,7 @@ from ssfilter.fisheries.assessment.reference_points import PerRecruit, per_recru
 from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
 from ssfilter.fisheries.assessment.restarts import Jitter, jitter
 from ssfilter.fisheries.assessment.tables import StockTables, tables
+from ssfilter.fisheries.cohorts import CohortMortality
 from ssfilter.fisheries.config.files import write_config
 from ssfilter.fisheries.data.files import read_stock, stock_table, write_stock
 from ssfilter.fisheries.data.stock import Stock, Survey
@@ -15,6 +16,7 @@ from ssfilter.fisheries.juveniles import JuvenileMortality
 from ssfilter.fisheries.model import StockModel
 
 __all__ = [
+    "CohortMortality",
     "Jitter",
     "JuvenileMortality",
     "LeaveOut",

@@ -14,6 +14,7 @@ from ssfilter.inference.contest import Contest
 from ssfilter.inference.results import FORMAT, Fit
 from ssfilter.inference.search import Searcher
 from ssfilter.inference.setup import prepare, unused_settings
+from ssfilter.inference.strategy import Strategy
 from ssfilter.inference.verdicts import Verdict
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
@@ -108,6 +109,10 @@ def compare(
     engines: Sequence[str] | None = None,
     start: Values = None,
     fix: Values = None,
+    first_phase: Values = None,
+    optimiser: str = "quasi-newton",
+    inexact: bool = True,
+    correction: bool = True,
     **settings: Unpack[Settings],
 ) -> Comparison:
     """Fit with each engine, and grade each against a referee. The other arguments are those of `fit`.
@@ -118,8 +123,8 @@ def compare(
     names = list(dict.fromkeys([engines] if isinstance(engines, str) else () if engines is None else engines))
     if engines is not None and not [engine_named(name) for name in names]:
         raise InputError("Name at least one engine to compare.")
-    sampling = Sampling.of(settings)
-    setup = prepare(model, data, start, fix, to_estimate=True)
+    sampling, strategy = Sampling.of(settings), Strategy(first_phase, optimiser, inexact, correction)
+    setup = prepare(model, data, start, fix, to_estimate=True, strategy=strategy)
     usual = ["ekf", "laplace", "guided"] + ["grid"] * (setup.problem.size == 1)
     contest = Contest(Searcher(setup, sampling), names or usual)
     if engines is None:

@@ -16,6 +16,7 @@ from ssfilter.inference.maximum import Maximum
 from ssfilter.inference.results import Fit
 from ssfilter.inference.search import Searcher
 from ssfilter.inference.setup import Setup, prepare, unused_settings
+from ssfilter.inference.strategy import Strategy
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
 
@@ -83,18 +84,24 @@ def fit(
     engine: str = "laplace",
     start: Values = None,
     fix: Values = None,
+    first_phase: Values = None,
+    optimiser: str = "quasi-newton",
+    inexact: bool = True,
+    correction: bool = True,
     **settings: Unpack[Settings],
 ) -> Fit:
     """Maximise the likelihood with one engine: laplace, ekf, iekf, ukf, grid, particle, guided or annealed.
 
     `start` and `fix` map names of parameters, or of single elements such as "sd[catch]", to values.
+    `first_phase` holds some at given values while the others find their starts. The `optimiser` "pattern"
+    uses no derivatives; it finds Laplace's states roughly at first if `inexact`, with a `correction` for that.
     The `settings` are particles, replicates, precision, seed and threads; and for the engine particle,
     resampling, resample_below and redraw.
     """
     engine_named(engine)
-    sampling = Sampling.of(settings)
+    sampling, strategy = Sampling.of(settings), Strategy(first_phase, optimiser, inexact, correction)
     with timed() as seconds:
-        searcher = Searcher(prepare(model, data, start, fix, to_estimate=True), sampling)
+        searcher = Searcher(prepare(model, data, start, fix, to_estimate=True, strategy=strategy), sampling)
         found = result(searcher, engine, searcher.maximum(engine), seconds)
     found.warnings.extend(unused_settings([engine], sampling))
     if not found.converged:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssfilter.errors import EngineError
 from ssfilter.inference.curvature import Curvature, examine, rough_inverse
-from ssfilter.inference.optimiser import climb
+from ssfilter.inference.optimiser import Climb, climb
 from ssfilter.inference.probes import HigherGround
 from ssfilter.inference.surface import Surface, Visit
 
@@ -68,14 +68,16 @@ def limit_warnings(surface: Surface, curvature: Curvature) -> list[str]:
     return warnings
 
 
-def maximise(surface: Surface, start: Visit, inverse: np.ndarray | None = None) -> Maximum:
+def maximise(
+    surface: Surface, start: Visit, inverse: np.ndarray | None = None, ascend: Climb = climb
+) -> Maximum:
     """`inverse` is a guess at the estimates' covariance."""
     here, cause = start, ""
     for restart in range(_MOST_RESTARTS):
         try:
             if inverse is None and restart > 1:  # BFGS alone can crawl along a narrow ridge
                 inverse = rough_inverse(surface, here)
-            before, here = here, climb(surface, here, inverse)
+            before, here = here, ascend(surface, here, inverse)[0]
             examined, curvature = examine(surface, surface.visit(here.point, here, states=True))
         except HigherGround as higher:
             here, inverse, cause = higher.visit, None, "the likelihood kept rising"

@@ -7,10 +7,14 @@ only shortens the step, and the caller decides whether the end is a maximum.
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
 from ssfilter.inference.surface import Surface, Visit
+
+#: Goes uphill from a visit. It may be given, and it returns, an estimate of the negative Hessian's inverse.
+Climb = Callable[[Surface, Visit, np.ndarray | None], tuple[Visit, np.ndarray | None]]
 
 _FIRST_LIMIT, _LARGEST_LIMIT = 0.5, 2.0
 _MOST_STEPS = 1000
@@ -39,8 +43,8 @@ def _search(
     return best
 
 
-def climb(surface: Surface, here: Visit, inverse: np.ndarray | None = None) -> Visit:
-    """Go uphill until little more is promised. `inverse` estimates the negative Hessian's inverse."""
+def climb(surface: Surface, here: Visit, inverse: np.ndarray | None) -> tuple[Visit, np.ndarray | None]:
+    """Go uphill until little more is promised."""
     limit, fresh = _FIRST_LIMIT, inverse is None
     recent: deque[float] = deque(maxlen=10)
     for _ in range(_MOST_STEPS):
@@ -75,4 +79,4 @@ def climb(surface: Surface, here: Visit, inverse: np.ndarray | None = None) -> V
             half = np.outer(step, (0.5 * (1 + change @ moved / bend) * step - moved) / bend)
             inverse, fresh = inverse + half + half.T, False
         here = there
-    return here
+    return here, inverse

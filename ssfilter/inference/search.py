@@ -8,14 +8,18 @@ import numpy as np
 
 from ssfilter import progress
 from ssfilter.engines import engine_named, make_engine
-from ssfilter.engines.protocol import DEFAULT_PRECISION, Evaluation, Sampling
+from ssfilter.engines.protocol import DEFAULT_PRECISION, Engine, Evaluation, Sampling
 from ssfilter.engines.sampling.perturbed import iterate_filter
 from ssfilter.errors import EngineError
 from ssfilter.inference.diagnosis import explained
 from ssfilter.inference.differenced_maximum import maximise_by_differences
 from ssfilter.inference.maximum import Maximum, maximise
+from ssfilter.inference.optimiser import Climb, climb
+from ssfilter.inference.pattern import PatternSearch
+from ssfilter.inference.phases import maximise_in_phases
 from ssfilter.inference.sampled_maximum import maximise_by_score
 from ssfilter.inference.setup import Setup
+from ssfilter.inference.strategy import PATTERN
 from ssfilter.inference.surface import Surface, Visit
 
 # A search makes many evaluations, so each gets this share of the usual effort.
@@ -79,20 +83,38 @@ class Searcher:
             with explained(self.setup.problem, self.setup.parameters.values, self.setup.warnings):
                 return self._by_differences(engine, surface, aim)
         if engine_named(engine).integrates:
-            return self._by_integration(surface)
+            return self._by_integration(surface, self._climb(engine))
         try:
-            found = _fresh_look(surface, maximise(surface, self._start(surface)))
+            found = _fresh_look(surface, self._in_phases(engine, surface))
         except EngineError:
-            if rescued := self._from_own_start(surface, -math.inf):
+            if rescued := self._from_own_start(engine, surface, -math.inf):
                 return rescued
             raise
-        return found if found.curvature else self._from_own_start(surface, found.visit.loglik) or found
+        return (
+            found if found.curvature else self._from_own_start(engine, surface, found.visit.loglik) or found
+        )
 
-    def _from_own_start(self, surface: Surface, to_beat: float) -> Maximum | None:
+    def _climb(self, engine: str) -> Climb:
+        strategy = self.setup.strategy
+        if strategy.optimiser != PATTERN:
+            return climb
+
+        def rough(roughness: float) -> Engine:
+            own = replace(self.sampling, roughness=roughness, correction=strategy.correction)
+            return make_engine(engine, self.setup.problem, own)
+
+        return PatternSearch(rough if strategy.inexact and engine == "laplace" else None)
+
+    def _in_phases(self, engine: str, surface: Surface) -> Maximum:
+        ascend, held = self._climb(engine), self.setup.strategy.first_phase
+        found = None if held is None else maximise_in_phases(surface, held, ascend)
+        return found or maximise(surface, self._start(surface), ascend=ascend)
+
+    def _from_own_start(self, engine: str, surface: Surface, to_beat: float) -> Maximum | None:
         """For when the caller's start leads nowhere."""
         if self.setup.own_start is None or not (start := surface.attempt(self.setup.own_start, None)):
             return None
-        found = _fresh_look(surface, maximise(surface, start))
+        found = _fresh_look(surface, maximise(surface, start, ascend=self._climb(engine)))
         if found.curvature is None or found.visit.loglik < to_beat - 0.01:
             return None
         note = "The given start led to no maximum, so the search began again from the model's own."
@@ -102,7 +124,7 @@ class Searcher:
         with explained(self.setup.problem, self.setup.parameters.values, self.setup.warnings):
             return surface.visit(self.setup.parameters.point())
 
-    def _by_integration(self, surface: Surface) -> Maximum:
+    def _by_integration(self, surface: Surface, ascend: Climb) -> Maximum:
         """From Laplace's estimates, where the exact likelihood shows them to be near the mark."""
         pilot, start, inverse = self._converged("laplace"), None, None
         if pilot and pilot.curvature:
@@ -118,10 +140,10 @@ class Searcher:
                 start = given if given and given.loglik > start.loglik else start
             elif start and pilot.curvature.root.shape[1] == start.point.size:
                 inverse = pilot.curvature.root @ pilot.curvature.root.T
-        found = maximise(surface, start or self._start(surface), inverse)
+        found = maximise(surface, start or self._start(surface), inverse, ascend)
         again = surface.attempt(found.visit.point, None)
         if again and again.loglik > found.visit.loglik + 0.01:  # its points had lost sight of some states
-            found = maximise(surface, again)
+            found = maximise(surface, again, ascend=ascend)
         return _fresh_look(surface, found)
 
     def _by_differences(self, engine: str, final: Surface, aim: float) -> Maximum:

@@ -16,6 +16,7 @@ from ssfilter.engines.protocol import Problem, Sampling
 from ssfilter.errors import InputError
 from ssfilter.inference import data as tables
 from ssfilter.inference.diagnosis import check_arguments
+from ssfilter.inference.strategy import USUAL, Strategy
 from ssfilter.model.base import Model, model_name
 from ssfilter.model.parameters import ParameterSet, Values
 from ssfilter.model.traced import JUMPS
@@ -31,6 +32,7 @@ class Setup:
     given: tuple[Model, pd.DataFrame]
     #: The model's own starts as a point, if the caller gave others.
     own_start: np.ndarray | None = None
+    strategy: Strategy = USUAL
 
 
 def default_parameters(model: Model, table: tables.Table) -> ParameterSet:
@@ -109,7 +111,9 @@ def _check_diffuse(problem: Problem) -> list[str]:
     ]
 
 
-def prepare(model: Model, data: Any, given: Values, fix: Values, to_estimate: bool) -> Setup:
+def prepare(
+    model: Model, data: Any, given: Values, fix: Values, to_estimate: bool, strategy: Strategy = USUAL
+) -> Setup:
     traced = trace(model)
     table, warnings = tables.read(traced, data)
     defaults = default_parameters(model, table)
@@ -123,12 +127,15 @@ def prepare(model: Model, data: Any, given: Values, fix: Values, to_estimate: bo
     if to_estimate and not traced.jumps_with("latent"):  # noise smooths a jump, and particles can see that
         _check_smooth(traced, parameters)
     warnings += _check_diffuse(problem)
+    if strategy.first_phase is None:
+        strategy = replace(strategy, first_phase=model.first_phase)
+    parameters.updated(strategy.first_phase, fix=True).check(to_estimate)
     own_start = None
     if to_estimate and (defaults.values != parameters.values)[parameters.free].any():
         with np.errstate(all="ignore"):
             own_start = replace(parameters, values=defaults.values).point()
     inputs = model, table.source.copy()
-    return Setup(model_name(model), problem, parameters, tuple(warnings), inputs, own_start)
+    return Setup(model_name(model), problem, parameters, tuple(warnings), inputs, own_start, strategy)
 
 
 def unused_settings(engines: list[str], sampling: Sampling) -> list[str]:

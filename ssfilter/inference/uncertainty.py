@@ -24,13 +24,15 @@ def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
     table[:, 0], table[free, 1] = values, slope * errors
     for column, sign in ((2, -2), (3, 2)):
         table[free, column] = parameters.natural(point + sign * errors)[0][free]
-    frame = pd.DataFrame(table, index=pd.Index(parameters.names, name="parameter"), columns=_COLUMNS)
+    columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, table.T, strict=True))
     if maximum.noise is not None:
         noise = np.full(values.size, np.nan)
         noise[free] = np.where(np.isnan(errors), np.nan, slope * maximum.noise)
-        frame["monte_carlo_se"] = noise
-    frame["fixed"] = ~free
-    return frame
+        columns["monte_carlo_se"] = noise
+    at_limit = np.zeros(values.size, dtype=bool)
+    at_limit[free] = maximum.curvature.limits if maximum.curvature else False
+    columns |= {"fixed": ~free, "at_limit": at_limit}
+    return pd.DataFrame(columns, pd.Index(parameters.names, name="parameter"))
 
 
 def covariance_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:

@@ -22,6 +22,10 @@ class Model:
 
     #: Labels for the elements of a vector state.
     state_names: Sequence[str] | None = None
+    #: Values at which parameters are held while the others find their starts, as `fit` describes.
+    first_phase: Mapping[str, Any] | None = None
+    #: The observed columns of each survey, for `influence`. By default each column is one.
+    survey_columns: Mapping[str, Sequence[Any]] | None = None
 
     def initial(self, row: Any) -> Any:
         """The law of the state at the first row: a distribution, or a list of independent parts."""

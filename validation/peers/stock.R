@@ -1,12 +1,12 @@
-# Rscript stock.R FOLDER: compiles FOLDER/stock.cpp if need be, and times a fit to FOLDER/input.json.
+# Rscript stock.R FOLDER: compiles FOLDER/model.cpp if need be, and times a fit to FOLDER/input.json.
 suppressMessages(library(TMB))
 setwd(commandArgs(trailingOnly = TRUE)[1])
 input <- jsonlite::fromJSON("input.json")
-compiling <- system.time(compile("stock.cpp", flags = "-O2", framework = input$framework))[["elapsed"]]
-dyn.load(dynlib("stock"))
+compiling <- system.time(compile("model.cpp", flags = "-O2", framework = input$framework))[["elapsed"]]
+dyn.load(dynlib("model"))
 
 fit <- function() {
-  model <- MakeADFun(input$data, input$start, random = c("log_n", "log_f"), DLL = "stock", silent = TRUE)
+  model <- MakeADFun(input$data, input$start, random = c("log_n", "log_f"), DLL = "model", silent = TRUE)
   optimum <- nlminb(model$par, model$fn, model$gr, control = list(iter.max = 1000, eval.max = 2000))
   errors <- sdreport(model, getReportCovariance = FALSE)
   is_ssb <- names(errors$value) == "log_ssb"

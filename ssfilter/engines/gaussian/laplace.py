@@ -32,6 +32,9 @@ class Gaussian:
     band: np.ndarray
     #: Each step's cost, gradient and Hessian entries at the mode, with a lane for each step.
     expansion: np.ndarray
+    iterations: int = 0
+    #: By how much the cost would still fall, if the search for the mode stopped short.
+    shortfall: float = 0.0
 
     @cached_property
     def loglik(self) -> float:
@@ -76,16 +79,21 @@ class PathSearch:
         return path
 
     def starts(self, values: np.ndarray, near: Evaluation | None) -> Iterator[np.ndarray]:
-        """The last mode; or else the guessed path, and then the one that the model takes without noise."""
+        """The last mode; or else the guessed path, and then the one that the model takes without noise.
+
+        Where noises stand in for states, those may be impossible, so steady pushes each way follow.
+        """
         if near is not None and near.mode is not None:
             yield near.mode.copy()
             return
         problem = self.problem
         yield self._with_latents(values, problem.guess)
-        noise = np.zeros((problem.steps, problem.trace.noises))
-        noise[:, problem.trace.diffuse_noises] = problem.guess[:, problem.trace.diffuse] * problem.rows[:, :1]
-        with contextlib.suppress(EngineError):  # a distribution that cannot be drawn from
-            yield self._with_latents(values, run_forward(problem, values, noise))
+        trace, firsts = problem.trace, np.flatnonzero(problem.rows[:, 0])
+        for push in (0.0, -1.0, 1.0, -4.0, 4.0) if self.layout.latents else (0.0,):
+            noise = np.full((problem.steps, trace.noises), push)
+            noise[np.ix_(firsts, trace.diffuse_noises)] = problem.guess[firsts][:, trace.diffuse]
+            with contextlib.suppress(EngineError):  # a distribution that cannot be drawn from
+                yield self._with_latents(values, run_forward(problem, values, noise))
 
     def room(self) -> tuple[np.ndarray, np.ndarray]:
         """For the band and the expansion."""
@@ -95,16 +103,18 @@ class PathSearch:
 class Laplace(PathSearch):
     def __init__(self, problem: Problem, sampling: Sampling) -> None:
         super().__init__(problem, "expansion")
+        self.sampling = sampling
         self.kernels = self.expansion.address, problem.kernel("mapped").address if self.layout.mapped else 0
 
     def approximate(self, values: np.ndarray, near: Evaluation | None = None) -> Gaussian:
         problem, (band, expansion), failures = self.problem, self.room(), []
         for mode in self.starts(values, near):
-            status, step, cost = newton.find_mode(
-                self.kernels, values, problem.rows, problem.columns, self.places, mode, band, expansion
-            )
+            status, step, cost, decrement = newton.find_mode(
+                self.kernels, values, problem.rows, problem.columns, self.places, mode, band, expansion,
+                self.sampling.roughness,
+            )  # fmt: skip
             if status == newton.FOUND:
-                return Gaussian(self.layout, cost, mode, band, expansion)
+                return Gaussian(self.layout, cost, mode, band, expansion, step, 0.5 * decrement)
             failures.append((status, step))
         status, step = max(failures)
         reasons = {
@@ -137,4 +147,6 @@ class Laplace(PathSearch):
     ) -> Evaluation:
         found = self.approximate(values, near)
         slope = self._gradient(values, found) if gradient else None
-        return Evaluation(found.loglik, slope, found.mode, found.states() if states else None)
+        loglik = found.loglik + found.shortfall * self.sampling.correction
+        kept = found.states() if states else None
+        return Evaluation(loglik, slope, found.mode, kept, iterations=found.iterations)

@@ -103,10 +103,11 @@ def _roll_out(
 @jit
 def find_mode(
     kernels: tuple[int, int], values: np.ndarray, rows: np.ndarray, data: np.ndarray, at: Places,
-    mode: np.ndarray, band: np.ndarray, expansion: np.ndarray,
-) -> tuple[int, int, float]:  # fmt: skip
-    """Move `mode` to the minimum of the cost. Returns a status, the step that it concerns, and the cost.
+    mode: np.ndarray, band: np.ndarray, expansion: np.ndarray, enough: float,
+) -> tuple[int, int, float, float]:  # fmt: skip
+    """Move `mode` to the minimum of the cost, or until Newton's decrement g'H⁻¹g is below `enough`.
 
+    Returns a status; the iterations made, or on failure the step concerned; the cost; and the decrement.
     On success `band` is the Hessian's factor there, and `expansion` is the kernel's output there. The
     start need not obey the maps: the first step is taken from it as it is, and all later paths do.
     """
@@ -132,7 +133,7 @@ def find_mode(
                 break
             length *= 0.5
         else:
-            return (UNFINISHED if math.isfinite(cost) else IMPOSSIBLE), 0, cost
+            return (UNFINISHED if math.isfinite(cost) else IMPOSSIBLE), 0, cost, decrement
         obeys_maps = iteration > 0 or k == 0
         cost = trial_cost if obeys_maps else math.inf
         gather(expansion[1:], gradient)
@@ -147,27 +148,24 @@ def find_mode(
                 break
             failed_at, damping = steps - 1 - outcome, max(10 * damping, 1e-4)
             if damping > 1e12:
-                return SINGULAR, failed_at, cost
+                return SINGULAR, failed_at, cost, decrement
         solve(band, k, step)
         before, decrement, length = decrement, 0.0 if obeys_maps else math.inf, 1.0
         for t in range(steps):
             for i in range(size - k):
                 decrement += gradient[t, i] * step[t, i]
         # The multipliers, on which the determinant depends, settle one step after the path.
-        if (
-            damping == 0
-            and (decrement < 1e-19 or 0.8 * before < decrement < 1e-10)
-            and (k == 0 or before < 1e-9)
-        ):
-            return FOUND, 0, cost
+        is_exact = (decrement < 1e-19 or 0.8 * before < decrement < 1e-10) and (k == 0 or before < 1e-9)
+        if damping == 0 and (is_exact or abs(decrement) < enough):
+            return FOUND, iteration + 1, cost, decrement
         if damping > 0 and max(before, decrement) < 1e-12:  # a saddle, which a nudge escapes, or a flat ridge
             stalls += 1
             if stalls > 3:
-                return SINGULAR, failed_at, cost
+                return SINGULAR, failed_at, cost, decrement
             for t in range(steps):
                 for i in range(k, size - k):
                     step[t, i] = 0.1 * math.sin(1.0 + t * size + i) / band[steps - 1 - t, i, i]
-    return UNFINISHED, 0, cost
+    return UNFINISHED, 0, cost, decrement
 
 
 @jit

@@ -49,7 +49,9 @@ def refit(assessment: Assessment, data: pd.DataFrame) -> Fit:
         original.parameters, values=restart_from(original.parameters, assessment.origin.maximum)
     )
     problem = problem_for(table, parameters.values)
-    setup = Setup(original.model, problem, parameters, (), (assessment.model, data))
+    setup = Setup(
+        original.model, problem, parameters, (), (assessment.model, data), strategy=original.strategy
+    )
     parameters = replace(parameters, free=parameters.free & ~_unread(setup, assessment))
     return fit_setup(assessment, replace(setup, parameters=parameters))
 
