@@ -10,8 +10,22 @@ from ssfilter.fisheries.data.by_age import listed, place_of, source_of
 from ssfilter.fisheries.data.stock import TABLES, Stock
 
 
-def biology(stock: Stock, kind: str, years: pd.Index, ages: np.ndarray, warnings: list[str]) -> np.ndarray:
-    """By year and age. A year that the table lacks takes the nearest, and a table that is absent is 0."""
+def biology(
+    stock: Stock,
+    kind: str,
+    years: pd.Index,
+    ages: np.ndarray,
+    warnings: list[str],
+    needed: np.ndarray | None = None,
+) -> np.ndarray:
+    """By year and age. A year that the table lacks takes the nearest.
+
+    A table that is absent is 0, and so are the ages that are not `needed`.
+    """
+    if needed is not None:
+        matrix = np.zeros((len(years), len(ages)))
+        matrix[:, needed] = biology(stock, kind, years, ages[needed], warnings)
+        return matrix
     table = getattr(stock, kind)
     if table is None:
         return np.zeros((len(years), len(ages)))

@@ -94,8 +94,8 @@ def from_stock(stock: Stock, ages: tuple[int, int] | None) -> Cohorts:
 def _column(frame: pd.DataFrame, name: str) -> Hashable:
     if (found := match_column(frame, name)) is None:
         raise InputError(
-            f"The table needs the columns year, cohort and catch, and one for each survey. It lacks {name!r}. "
-            f"{choices(name, frame.columns)}"
+            f"The table needs the columns year, cohort and catch, and one for each survey. "
+            f"It lacks {name!r}. {choices(name, frame.columns)}"
         )
     return found
 

@@ -6,7 +6,7 @@ import pandas as pd
 from ssfilter.errors import InputError
 from ssfilter.fisheries.biology import biology, spawning_weight
 from ssfilter.fisheries.config.settings import EFFORT, OF_BIOMASS, YIELD, Settings
-from ssfilter.fisheries.data.by_age import listed, source_of, span
+from ssfilter.fisheries.data.by_age import listed, place_of, source_of, span
 from ssfilter.fisheries.data.stock import Stock, fleet_tables
 
 #: The share of a cohort that is taken to be caught in the last year in which it is seen.
@@ -66,6 +66,39 @@ def _rough_states(log_catch: pd.DataFrame, mortality: np.ndarray) -> tuple[np.nd
     return np.log(numbers), np.log(-np.log1p(-np.minimum(caught / numbers, 0.9)))
 
 
+def _determined(
+    years: pd.Index, logs: dict[int, pd.DataFrame], settings: Settings, warnings: list[str]
+) -> pd.Index:
+    """Without any first years whose oldest fish nothing can tell, since the first state is diffuse.
+
+    Those of the last age leave no trace later; or with a plus group, only their sum with the age below.
+    """
+    oldest = settings.ages[-1 - settings.plus_groups[0] :]
+    by_age = (x for k, x in logs.items() if settings.kinds[k] not in OF_BIOMASS)
+    is_seen = np.any([table.reindex(index=years, columns=oldest).notna() for table in by_age], axis=0)
+    if first := int(is_seen.any(axis=1).argmax()):
+        warnings.append(
+            f"The model begins in {years[first]}, when age {' or '.join(map(str, oldest))} is first "
+            "observed. Before that the oldest fish cannot be estimated, and the data are left out."
+        )
+    if not is_seen[first].all() and (full := years[is_seen.all(axis=1)]).size:
+        warnings.append(
+            f"Age {oldest[is_seen[first].argmin()]} is not observed in the first year, {years[first]}. "
+            f'If the fit fails, set years = "{full[0]}-{years[-1]}" in the file that ssfilter init writes.'
+        )
+    return years[first:]
+
+
+def _check_weights(stock: Stock, own: dict[str, np.ndarray], years: pd.Index, ages: np.ndarray) -> list[str]:
+    if not (weightless := (own["stock_weight"] == 0) & (own["maturity"] > 0)).any():
+        return []
+    year, age = np.argwhere(weightless)[0]
+    place = place_of(stock.stock_weight, "stock_weight", years[year], ages[age])
+    return [
+        f"{weightless.sum()} weight(s) of mature fish are zero, and add nothing to SSB. The first: {place}."
+    ]
+
+
 def _check_spawners(stock: Stock, settings: Settings, weight: pd.DataFrame, warnings: list[str]) -> None:
     lag, source = settings.lag or 0, source_of(stock.maturity, "maturity")
     if settings.lag == 0 and weight[0].any():
@@ -91,7 +124,11 @@ def stock_frame(stock: Stock, settings: Settings) -> pd.DataFrame:
         warnings.append(f"The model does not use {' or '.join(unused)}.")
     observed = {k: table.index[table.notna().any(axis=1)] for k, table in logs.items()}
     seen = np.concatenate(list(observed.values()))
-    years = span(seen.min(), seen.max(), "year")
+    first, last = settings.years or (seen.min(), seen.max())
+    if not ((observed[0] >= first) & (observed[0] <= last)).any():
+        raise InputError(f"The configuration's years, {first}-{last}, have no catch.")
+    inside = seen[(seen >= first) & (seen <= last)]
+    years = _determined(span(inside.min(), inside.max(), "year"), logs, settings, warnings)
     if (empty := years.difference(pd.Index(seen))).size:
         warnings.append(f"No fleet has observations in {listed(empty)}.")
     blocks: dict[str, np.ndarray | float] = {}
@@ -104,8 +141,10 @@ def stock_frame(stock: Stock, settings: Settings) -> pd.DataFrame:
     for fleet, table in logs.items():
         add(observed_columns(settings, fleet), table.reindex(years).to_numpy())
     kinds = ["natural_mortality", "maturity", "stock_weight", "f_before_spawning", "m_before_spawning"]
-    kinds += ["catch_weight"] * bool(settings.fleets_of(YIELD))
     own = {kind: biology(stock, kind, years, ages, warnings) for kind in kinds}
+    if settings.fleets_of(YIELD):
+        own["catch_weight"] = biology(stock, "catch_weight", years, ages, warnings, settings.fished)
+    warnings += _check_weights(stock, own, years, ages)
     own["spawning_weight"] = spawning_weight(own)
     if settings.lag is not None:
         _check_spawners(stock, settings, pd.DataFrame(own["spawning_weight"], years, ages), warnings)
@@ -117,7 +156,11 @@ def stock_frame(stock: Stock, settings: Settings) -> pd.DataFrame:
     for fleet in settings.fleets_of(EFFORT):
         name, given = settings.fleets[fleet], stock.surveys[fleet - 1].effort
         assert given is not None
-        add([f"effort[{name}]"], _effort(name, given, years, observed[0][-1], warnings)[:, None], True)
+        add(
+            [f"effort[{name}]"],
+            _effort(name, given, years, min(observed[0][-1], last), warnings)[:, None],
+            True,
+        )
     log_n, log_f = _rough_states(catch, own["natural_mortality"])
     add(columns("rough_log_numbers", ages), log_n)
     add(columns("rough_log_f", ages), log_f)

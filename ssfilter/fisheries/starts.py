@@ -35,5 +35,5 @@ def starting_values(settings: Settings, keys: np.ndarray, data: pd.DataFrame) ->
                 available = np.log((np.exp(log_n) * weight).sum(axis=1, keepdims=True))
             ratios[:, fleet, has] = data[observed_columns(settings, fleet)].to_numpy() - available
         seen = [ratios[(keys == key) & np.isfinite(ratios)] for key in range(keys.max() + 1)]
-        starts = {"catchability": [np.exp(logs.mean()) if logs.size else np.nan for logs in seen]}
+        starts = {"catchability": [np.exp(x.mean()) if x.size else np.nan for x in seen]} if seen else {}
         return starts | ({} if settings.lag is None else _recruitment(settings, log_n, log_ssb))

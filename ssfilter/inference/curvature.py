@@ -6,6 +6,7 @@ length is about one standard error.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -21,6 +22,8 @@ _SUSPICIOUS = 25.0
 _ILL_CONDITIONED = 3e-3
 # A standard error this large, on a log or logit scale, says that the data know nothing.
 _HOPELESS = 30.0
+# This far from its start, on a log or logit scale, a parameter may be all but at its limit.
+_FAR_OUT = 6.0
 #: The length given to a flat direction, in units of the errors that its coordinates have one at a time.
 FLAT_LENGTH = 3e3
 
@@ -129,6 +132,37 @@ def rough_inverse(surface: Surface, here: Visit) -> np.ndarray:
     real = abs(sizes) > 0.05
     axes = np.where(real, axes / np.sqrt(np.maximum(abs(sizes), 0.05)), 1e-3 * axes)
     return axes @ axes.T
+
+
+def without_rounding(surface: Surface, here: Visit, curvature: Curvature) -> Curvature:
+    """Parameters far out towards their limits can drown the others' curvature in rounding error.
+
+    So where some seem unidentified, measure again with those taken back as far as costs nothing.
+    """
+
+    def unknown(found: Curvature) -> int:
+        return int(np.isnan(found.standard_errors()).sum())
+
+    gone, there, limits = here.point - surface.parameters.point(), here, curvature.limits.copy()
+    if unknown(curvature) == np.count_nonzero(limits):
+        return curvature
+    for k in np.flatnonzero(surface.parameters.bounded & (abs(gone) > _FAR_OUT)):
+        for _ in range(int(abs(gone[k]))):
+            back = surface.attempt(there.point - np.sign(gone[k]) * np.eye(gone.size)[k], there, states=True)
+            if not back or back.loglik < here.loglik - 0.01:
+                break
+            there, limits[k] = back, np.sign(gone[k])
+    if there is here:
+        return curvature
+    kept = np.flatnonzero(limits == 0)
+    with contextlib.suppress(EngineError, np.linalg.LinAlgError):
+        matrix, path_slopes = _by_coordinate(surface, there)
+        unit = 1 / np.sqrt(np.maximum(matrix.diagonal()[kept], 1e-300))
+        sizes, vectors = np.linalg.eigh(matrix[np.ix_(kept, kept)] * np.outer(unit, unit))
+        root = np.eye(gone.size)[:, kept] @ (unit[:, None] * vectors) / np.sqrt(sizes.clip(_ILL_CONDITIONED))
+        if sizes.min(initial=1.0) > _ILL_CONDITIONED and abs(root).max(initial=0.0) < _HOPELESS:
+            return Curvature(root, np.zeros((gone.size, 0)), limits, path_slopes, matrix.diagonal())
+    return curvature
 
 
 def examine(surface: Surface, here: Visit) -> tuple[Visit, Curvature]:

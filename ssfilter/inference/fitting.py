@@ -94,7 +94,7 @@ def fit(
 
     `start` and `fix` map names of parameters, or of single elements such as "sd[catch]", to values.
     `first_phase` holds some at given values while the others find their starts. The `optimiser` "pattern"
-    uses no derivatives; it finds Laplace's states roughly at first if `inexact`, with a `correction` for that.
+    uses no derivatives; it finds Laplace's states roughly at first if `inexact`, with a `correction`.
     The `settings` are particles, replicates, precision, seed and threads; and for the engine particle,
     resampling, resample_below and redraw.
     """

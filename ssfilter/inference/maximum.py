@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssfilter.errors import EngineError
-from ssfilter.inference.curvature import Curvature, examine, rough_inverse
+from ssfilter.inference.curvature import Curvature, examine, rough_inverse, without_rounding
 from ssfilter.inference.optimiser import Climb, climb
 from ssfilter.inference.probes import HigherGround
 from ssfilter.inference.surface import Surface, Visit
@@ -95,6 +95,7 @@ def maximise(
                 f"which reached {value:.4g}. The likelihood may rise without bound, or have a kink"
             )
         elif _distance(examined, curvature) < 1e-4:
+            curvature = without_rounding(surface, here, curvature)
             return Maximum(here, curvature, tuple(limit_warnings(surface, curvature)))
         else:  # the curvature was measured too far from here
             inverse, cause = curvature.root @ curvature.root.T, "the estimates kept moving"

@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
@@ -60,6 +61,14 @@ def _holds_data(cells: list[str]) -> bool:
     )
 
 
+def _heads_ages(cells: list[str], below: list[str], line: Line) -> bool:
+    """Whether it numbers the columns of a matrix whose rows have names, as R writes one."""
+    names = [cell.removesuffix("+") for cell in cells[not cells[0] :]]
+    has_corner = not cells[0] or ('"' in line.text and len(below) == len(cells) + 1)
+    is_counting = all(re.fullmatch("[0-9]{1,3}", name) for name in names) and len(names) > 1
+    return has_corner and is_counting and bool((np.diff(list(map(int, names))) == 1).all())
+
+
 def _find_header(lines: list[Line], separator: str | None) -> int | None:
     """The position of the first line that is as wide as the table, and has data directly below it."""
     rows = [(at, cells) for at, line in enumerate(lines[:200]) if _filled(cells := _split(line, separator))]
@@ -68,6 +77,8 @@ def _find_header(lines: list[Line], separator: str | None) -> int | None:
     width = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
     for (at, cells), (_, below) in pairwise(rows):
         is_named = any(not is_missing(cell) and not re.match(r"[-+.]?\d", cell) for cell in cells)
+        if separator and _heads_ages(cells, below, lines[at]):
+            return at
         if not is_named or any(is_number(cell) and not cell.isdigit() for cell in cells):
             if _holds_data(cells):
                 return None
@@ -106,6 +117,8 @@ def _names(header: Row, body: list[Row]) -> list[str]:
         cells[:1] == [str(k)] and _filled(cells) <= len(names) + 1 for k, (_, cells) in enumerate(body, 1)
     ):
         names = [""] * any(_filled(cells) > len(names) for _, cells in body) + names  # R's row names
+    elif body and _heads_ages(names, body[0][1], line) and names[0]:
+        names = ["", *names]
     if names[0] in ("", "Unnamed: 0") and not {plain(name) for name in names} & set(TIME_NAMES):
         names[0] = "time"
     for at, name in enumerate(names):
@@ -138,6 +151,16 @@ def read_table(file: str | os.PathLike[str], *, sheet: str | None = None) -> pd.
             frame.attrs["warnings"].append(note)
         return frame
     raise faults[0]
+
+
+def _spelt_twice(values: list[float | str]) -> tuple[str, str] | None:
+    """Two labels that differ only in letter case or punctuation, and so may be meant as one."""
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(value for value in values if isinstance(value, str)):
+        key = unicodedata.normalize("NFKC", label).casefold().strip(".,;")
+        if spellings.setdefault(key, label) != label:
+            return spellings[key], label
+    return None
 
 
 def _table(lines: list[Line]) -> pd.DataFrame:
@@ -176,5 +199,8 @@ def _table(lines: list[Line]) -> pd.DataFrame:
             if name:
                 columns[name].append(cell if value is None else value)
     frame = pd.DataFrame(columns)
+    for name, values in columns.items():
+        if alike := _spelt_twice(values):
+            warnings.append(f"{file}: column {name!r} has both {alike[0]!r} and {alike[1]!r}.")
     frame.attrs = {"origin": origin, "warnings": warnings}
     return frame

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_THOUSANDS = re.compile(r"[\xa0\u202f\u2009](?<=\d.)(?=\d{3}(?!\d))")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f")) | dict.fromkeys(
     map(ord, "\xa0\u202f\u2009"), " "
 )
@@ -26,7 +28,7 @@ class Line:
     text: str
 
     def refuse(self, cause: str) -> InputError:
-        return InputError(f"{self.file}, line {self.number}: {cause}.")
+        return InputError(f"{self.file}, line {self.number}: {cause}{'.' * (not cause.endswith('?'))}")
 
 
 def _decode(content: bytes) -> str:
@@ -43,7 +45,8 @@ def _decode(content: bytes) -> str:
 
 
 def visible(text: str) -> str:
-    return text.translate(_INVISIBLE)
+    """A no-break space between thousands becomes an apostrophe, so that no reader splits a number there."""
+    return unicodedata.normalize("NFC", _THOUSANDS.sub("'", text).translate(_INVISIBLE))
 
 
 def read_lines(file: Path) -> list[Line]:

@@ -212,3 +212,19 @@ def test_bad_options_are_refused(fit, tool, options, message):
 def test_another_models_fit_is_refused():
     with pytest.raises(sf.InputError, match="fit a StockModel"):
         fisheries.tables(sf.fit(Walk(), walk_data()))
+
+
+def test_weights_of_zero_are_said_and_do_not_shrink_the_advice(fit):
+    stock = demo_stock()
+    stock.catch_weight.loc[2019:, 5:] = stock.stock_weight.loc[1990, 4] = 0.0
+    spoilt = fitted(stock)
+    assert "1 weight(s) of mature fish are zero" in " ".join(spoilt.warnings)
+    assert "12 catch weight(s) are zero" in " ".join(fisheries.tables(spoilt).warnings)
+    ours, clean = (fisheries.forecast(one, f=0.3, draws=500).options.catch.item() for one in (spoilt, fit))
+    assert ours == pytest.approx(clean)
+
+
+def test_an_age_that_is_not_fished_needs_no_catch_weight():
+    stock = demo_stock()
+    fit = fitted(replace(stock, catch=stock.catch.loc[:, 2:], catch_weight=stock.catch_weight.loc[:, 2:]))
+    assert fisheries.per_recruit(fit).inputs.selection[1] == 0 < fisheries.tables(fit).catch.estimate.min()

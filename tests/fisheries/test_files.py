@@ -33,6 +33,11 @@ def written(tmp_path, content, name="cn.dat"):
         TABLE.replace(" ", ";").replace(".", ","),
         TABLE.replace("\n", "   # a comment\n\n"),
         TABLE.replace("Catch in numbers", ""),
+        TABLE.replace("Catch in numbers", "2004"),
+        TABLE.replace("Catch in numbers", "# exported\n2004 assessment"),
+        TABLE.replace("1500", "1\xa0500"),
+        TABLE.replace("12 1500", "12\t1 500"),
+        TABLE.replace("10.5 20", "10.5,20"),
         TABLE.replace("Catch in numbers", "2004 assessment"),
         TABLE.replace("2003\n", "2003  first and last year\n").replace("20\n", "20 99\n"),
     ],
@@ -117,3 +122,21 @@ def test_numbers_past_the_last_age_are_said_and_a_column_of_years_is_refused(tmp
     assert "1 row(s), first at line 8, have more numbers" in warnings[0]
     with pytest.raises(sf.InputError, match="line 6: the rows begin with their years"):
         read_table(written(tmp_path, "T\n1 2\n2001 2002\n1 2\n1\n2001 5 6\n2002 7 8\n"))
+
+
+def test_row_numbers_are_refused(tmp_path):
+    with pytest.raises(sf.InputError, match="line 6: the rows begin with their numbers"):
+        read_table(written(tmp_path, "T\n1 2\n2001 2003\n1 2\n1\n1 5 6\n2 7 8\n3 9 9\n"))
+
+
+def test_a_survey_may_be_named_like_a_comment_and_biomass_needs_one_age_and_no_period(tmp_path):
+    text = (
+        SURVEYS.replace("Autumn", "#2 eggs")
+        .replace("0.5 1\n2 2", "NA NA\n-1")
+        .replace("ter\n", "ter # new\n")
+    )
+    surveys, _ = read_surveys(written(tmp_path, text))
+    assert [(survey.name, survey.is_biomass) for survey in surveys] == [
+        ("1st quarter", False),
+        ("#2 eggs", True),
+    ]

@@ -187,3 +187,28 @@ def test_one_step_residuals_are_sams(shared):
     expected = expected[expected.year >= 1968]
     assert ours[["year", "age"]].to_numpy().tolist() == expected[["year", "age"]].to_numpy().tolist()
     assert np.corrcoef(ours.residual, expected.residual)[0, 1] > 0.998
+
+
+def test_years_before_the_oldest_fish_are_observed_are_left_out():
+    stock = demo_stock()
+    late = replace(stock, catch=stock.catch.loc[2001:], surveys=stock.surveys[1:])
+    model, same = StockModel(late), StockModel(late, {"years": "2001-2024"})
+    fit = sf.fit(model, model.data)
+    assert "The model begins in 2001" in " ".join(fit.warnings)
+    assert fit.converged and fit.loglik == sf.fit(same, same.data).loglik
+
+
+def test_a_stock_may_have_no_survey():
+    model = StockModel(replace(demo_stock(), surveys=[]))
+    assert sf.fit(model, model.data).converged
+
+
+def test_several_parameters_at_their_limits_leave_the_rest_their_errors():
+    stock = demo_stock()
+    index = stock.catch.loc[2000:, 2:5] * 0.002 * np.random.default_rng(0).lognormal(0, 0.2, (25, 4))
+    trawl = sf.fisheries.Survey("trawl", index, (0, 1), pd.Series(100.0, index.index))
+    model = StockModel(replace(stock, surveys=[trawl]), {"surveys": {"trawl": {"kind": "effort"}}})
+    table = sf.fit(model, model.data).parameters
+    assert table.se.isna().equals(table.at_limit) and table.at_limit.sum() > 1
+    relative = table.se / table.estimate
+    assert relative["recruit_sd"] == pytest.approx(1 / np.sqrt(2 * 39), rel=0.05)

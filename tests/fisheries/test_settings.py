@@ -26,6 +26,9 @@ def test_neutral_settings_change_nothing(configured):
     $hockeyStickCurve
     20
     $mortalityModel 0
+    $seasonTimes 0 1
+    $seasonFirstYear -Inf
+    $recruitmentAutocorrelation 0
     """
     model, plain = configured(text), StockModel(demo_stock())
     assert sf.loglik(model, model.data).loglik == sf.loglik(plain, plain.data).loglik
@@ -42,6 +45,7 @@ def test_neutral_settings_change_nothing(configured):
         ('$obsLikelihoodFlag\n"LN" "ALN" "LN"', "obsLikelihoodFlag is not supported"),
         ('$obsCorStruct\n"ID" "US" "ID"', "obsCorStruct is not supported"),
         ('$obsCorStruct\n"ID" "AR" "ID"', "keyCorObs needs a key for each pair"),
+        ("$seasonTimes\n0 0.5 1", "seasonTimes is not supported unless it is 0 1"),
         ("$corFlag\n3", "corFlag is not supported"),
         ("$keyVarObs\n0 0 0 0 0 0", "keyVarObs needs 3 by 6 value"),
         ("$keyVarObs\n" + "0 " * 7 + "-1 " * 11, "keyVarObs needs a key for spring at age 2"),

@@ -251,3 +251,28 @@ def test_a_long_table_may_give_biology_once_and_is_refused_at_its_line(tmp_path)
         file.write_text("\n".join([*rows, row]))
         with pytest.raises(sf.InputError, match=message):
             read_stock(file)
+
+
+def test_an_index_may_list_several_survey_files_and_may_not_swap_the_usual_names(folder):
+    stock, lines = read_stock(folder), (folder / "survey.dat").read_text().splitlines()
+    (folder / "survey.dat").write_text("\n".join(["T", "101", *lines[2 : (at := lines.index("autumn"))]]))
+    (folder / "more.dat").write_text("\n".join(["T", "101", *lines[at:], "Checked in May"]))
+    (folder / "index.low").write_text(index := (folder / "index.low").read_text() + "more.dat")
+    assert_same(stock, read_stock(folder))
+    (folder / "index.low").write_text(index.replace("nm.dat\nmo.dat", "mo.dat\nnm.dat"))
+    with pytest.raises(sf.InputError, match=r"line 6: mo\.dat stands where nm belongs"):
+        read_stock(folder)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","1","2+"\n"2001",5,6\n"2002",7,8',
+        '"1" "2"\n"2001" 5 6\n"2002" 7 8',
+        "Year/Age,X1,X2.\n2001,5,6\n2002,7,8",
+    ],
+)
+def test_a_matrix_as_r_writes_it_is_a_table_by_year_and_age(tmp_path, text):
+    (tmp_path / "cn.csv").write_text(text)
+    catch = replace(demo_stock(), catch=sf.read_table(tmp_path / "cn.csv")).catch
+    assert catch.to_dict("index") == {2001: {1: 5, 2: 6}, 2002: {1: 7, 2: 8}}

@@ -38,7 +38,8 @@ class Assessment:
 
     def biology(self, kind: str, years: pd.Index) -> np.ndarray:
         notes: list[str] = []
-        matrix = biology(self.stock, kind, years, self.settings.ages, notes)
+        needed = self.settings.fished if kind.startswith(("catch", "landed")) else None
+        matrix = biology(self.stock, kind, years, self.settings.ages, notes, needed)
         self.warnings += [note for note in notes if note not in self.warnings]
         return matrix
 
@@ -49,10 +50,12 @@ class Assessment:
         def mean(kind: str) -> np.ndarray:
             table = getattr(self.stock, kind)
             known = self.years if table is None else table.dropna(how="all").index.intersection(self.years)
-            values = self.biology(kind, (known if known.size else self.years)[-count:])
-            # A weight of zero means that no fish was weighed.
-            counts = (values > 0).sum(axis=0) if kind.endswith("weight") else len(values)
-            return values.sum(axis=0) / np.maximum(counts, 1)
+            years = known if known.size else self.years
+            if not kind.endswith("weight"):
+                return self.biology(kind, years[-count:]).mean(axis=0)
+            # A weight of zero means that no fish was weighed, so each age has its own last years.
+            weighed = [column[column > 0][-count:] for column in self.biology(kind, years).T]
+            return np.array([column.mean() if column.size else 0.0 for column in weighed])
 
         kinds = ["natural_mortality", "maturity", "stock_weight", "catch_weight"]
         found = {kind: mean(kind) for kind in (*kinds, "f_before_spawning", "m_before_spawning")}

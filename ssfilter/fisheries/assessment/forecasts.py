@@ -181,6 +181,10 @@ def forecast(
         if recruit_years is None
         else "those of {}-{}".format(*recruit_years)
     )
+    if (uncaught := int(assessment.observed_years(0)[-1]) + 1) < first:
+        said.append(
+            f"From {uncaught} until {first} there are no catch data, and F is the fit's own estimate."
+        )
     said += [f"{first} is fished at {_name(first_target)}."] if first_target else []
     said += [
         f"Selection, and the F that a multiple applies to, are those of {last}.",

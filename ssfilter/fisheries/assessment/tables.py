@@ -79,6 +79,15 @@ def all_tables(assessment: Assessment) -> StockTables:
     origin, years, ages = assessment.origin, assessment.years, assessment.settings.ages
     catch_years = years[years <= assessment.observed_years(0)[-1]]
     weight = assessment.biology("catch_weight", catch_years)
+    caught = (
+        assessment.stock.catch.reindex(index=catch_years, columns=ages).to_numpy()
+        * assessment.settings.fished
+    )
+    if (weightless := (weight == 0) & (caught > 0)).any():
+        assessment.warnings.append(
+            f"{weightless.sum()} catch weight(s) are zero where fish were caught, first in "
+            f"{catch_years[weightless.any(axis=1)][0]}. They add nothing to that year's catch in weight."
+        )
     weight = np.pad(weight, [(0, len(years) - len(weight)), (0, 0)], mode="edge")
     found = uncertainty.derived_tables(detailed(assessment, weight), origin.setup.parameters, origin.maximum)
 

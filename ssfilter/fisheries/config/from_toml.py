@@ -181,6 +181,7 @@ def from_toml(stock: Stock, top: Section) -> Settings:
         number_tails=np.array(numbers.shares("heavy_tails", ages.size)),
         error_tails=np.array([section.shares("heavy_tails", 1)[0] for section in (catch, *surveys)]),
         warnings=warnings,
+        years=_span(top, "years"),
     )
     top.finish()
     return settings

@@ -12,6 +12,9 @@ from ssfilter.io.numbers import is_number
 from ssfilter.io.text import Line, read_lines
 
 _NEUTRAL_AT_ZERO = ("fixVarToWeight", "logNMeanAssumption", "initState")
+_NEUTRAL_AT_ZERO += ("recruitmentAutocorrelation", "seasonFixedEffect")
+# One season, which is the whole year.
+_NEUTRAL_VALUES = {"seasonTimes": ["0", "1"], "isFishingSeason": ["1"], "seasonFirstYear": ["-Inf"]}
 # Only options that are themselves refused would read these.
 _NEVER_READ = (
     *("hockeyStickCurve", "constRecBreaks", "keyMatureMean"),
@@ -123,6 +126,12 @@ class SamFile:
     def finish(self) -> None:
         self.discard(*_NEVER_READ)
         for name, values in self.values.items():
+            if values and name in _NEUTRAL_VALUES:
+                if [word for _, word in values] != _NEUTRAL_VALUES[name]:
+                    raise self.refuse(
+                        name, f"is not supported unless it is {' '.join(_NEUTRAL_VALUES[name])}"
+                    )
+                continue
             neutral, written = _neutral(name)
             meant = [known for known in self.asked if known.lower() == name.lower() and known != name]
             if meant:

@@ -54,6 +54,17 @@ class Settings:
     number_tails: np.ndarray
     error_tails: np.ndarray
     warnings: list[str]
+    #: The first and the last, if the data are not to decide.
+    years: tuple[int, int] | None = None
+
+    @property
+    def fished(self) -> np.ndarray:
+        """Whether any fleet catches each age."""
+        fished = self.f_states >= 0
+        for fleet in self.fleets_of(EFFORT):
+            has = self.covered[fleet]
+            fished = fished | (np.maximum.accumulate(has) if self.plus_groups[fleet] else has)
+        return fished
 
     def fleets_of(self, *kinds: str) -> list[int]:
         return [k for k, kind in enumerate(self.kinds) if kind in kinds and self.covered[k].any()]
@@ -135,6 +146,9 @@ def surprises(stock: Stock, settings: Settings) -> Iterator[str]:
     for fleet, age in np.argwhere(settings.covered & (settings.catchabilities < 0)):
         if fleet > 0:
             yield f"The configuration has no catchability[{settings.label(fleet, age)}], so that is 1."
+    states = settings.f_states[settings.f_states >= 0]
+    if settings.f_correlation == DECAYING and (np.diff(pd.unique(states)) < 0).any():
+        yield "The F states are not in order of age, and their correlation falls with distance in that order."
     for state in np.unique(settings.f_states[settings.f_states >= 0]):
         shared = settings.f_states == state
         if len(set(settings.f_sds[shared])) > 1:

@@ -81,9 +81,12 @@ def to_toml(settings: Settings) -> str:
         for row, year in enumerate(settings.scaled_years)
     )
     surveys = ("\n".join(_survey(settings, fleet)) + "\n" for fleet in range(1, len(settings.fleets)))
+    years = 'years = "{}-{}"'.format(*settings.years) if settings.years else '# years = "1990-2020"'
     text = f"""{_HEAD}
 format = {FORMAT}
 ages = "{listed(ages)}"
+# By default, from the first to the last with any observation.
+{years}
 # fbar is the mean F over these ages.
 fbar_ages = "{listed(ages[settings.fbar_ages])}"
 

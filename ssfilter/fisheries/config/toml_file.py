@@ -92,7 +92,9 @@ class Section:
         """One number for all, or one for each."""
         value = self.take(name, 0.0)
         values = list(value) if isinstance(value, list | tuple) else [value] * count
-        if len(values) != count or not all(isinstance(x, int | float) and 0 <= x <= 1 for x in values):
+        if len(values) != count or not all(
+            isinstance(x, int | float) and x is not True and 0 <= x <= 1 for x in values
+        ):
             either = f", or a list of {count} such" * (count > 1)
             raise self.refuse(name, f"must be a number from 0 to 1{either}, and is {value!r}")
         return [float(x) for x in values]

@@ -48,7 +48,7 @@ def as_year(label: Any) -> int | None:
 
 def as_age(label: Any) -> int | None:
     """From 3, 3.0, "3+" or "age 3"."""
-    found = re.fullmatch(r"(?:[a-z]+[ _.-]?)?(\d{1,3})(?:\.0)? ?\+?|(-1)(?:\.0)?", plain(label))
+    found = re.fullmatch(r"(?:[a-z]+[ _.-]?)?(\d{1,3})(?:\.0)? ?[+.]?|(-1)(?:\.0)?", plain(label))
     return age if found and (age := int(found[1] or found[2])) <= OLDEST_AGE else None
 
 
@@ -67,6 +67,8 @@ def _wide(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     if "age" in map(plain, frame.index.names):
         frame = frame.reset_index() if frame.index.nlevels > 1 else frame.T
     named = {plain(column): column for column in frame.columns}
+    for other in ("time", "yr", "year/age", "year\\age", "years"):
+        named |= {"year": named[other]} if other in named and "year" not in named else {}
     if "year" not in named:
         if isinstance(frame.index, pd.RangeIndex) and frame.index.start == 0 and frame.index.name is None:
             raise InputError(f"{what} has no years. Give them as its index, or as a column named year.")

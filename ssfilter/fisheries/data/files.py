@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -48,7 +49,7 @@ def _spans(table: pd.DataFrame) -> list[str]:
 def _survey_lines(survey: Survey) -> list[str]:
     words = survey.name.replace(",", " ").replace(";", " ").split()
     if (
-        survey.name[0] == "#"
+        re.search(r"^#|\s#\s", survey.name)
         or survey.name != survey.name.strip(',;"')
         or (len(words) > 1 and all(map(is_number, words)))
     ):

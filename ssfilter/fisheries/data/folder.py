@@ -24,7 +24,7 @@ def _one(files: list[Path], folder: Path) -> Path | None:
 
 class _Folder:
     def __init__(self, path: Path) -> None:
-        self.path, self.warnings = path, list[str]()
+        self.path, self.warnings, self.more_surveys = path, list[str](), list[Path]()
         try:
             self.files = sorted(
                 x for x in path.iterdir() if x.is_file() and not x.name.startswith((".", "~"))
@@ -40,7 +40,7 @@ class _Folder:
         for start in (re.escape(prefix), "", ".+[-_. ]", *[".+"] * (kind == "catch")):
             for end in ("dat", "txt"):
                 if file := _one(self.named(rf"{start}{_CODES[kind]}\.{end}"), self.path):
-                    if start.startswith(".") and kind not in ("catch", "surveys"):
+                    if start.startswith(".") and kind != "catch":
                         self.warnings.append(f"{file} is taken as the stock's {kind.replace('_', ' ')}.")
                     return file
         return None
@@ -74,11 +74,22 @@ class _Folder:
         files = [self.listed(line) for line in lines]
         surveys = [file for file in files[len(_NEEDED) :] if file and lowestoft.is_survey_file(file)]
         # A classic index has the total landings before the catch.
-        is_classic = lowestoft.is_by_year_alone(files[0]) if files[0] else len(files) > len(INDEXED)
-        found = {"surveys": surveys[0]} if surveys else {}
+        is_classic = len(files) > len(INDEXED) and not (
+            files[0] and (files[0].stem.lower().endswith("cn") or not lowestoft.is_by_year_alone(files[0]))
+        )
+        found, self.more_surveys = (
+            {"surveys": surveys[0]} if surveys else {},
+            list(dict.fromkeys(surveys))[1:],
+        )
         for kind, line, file in zip(INDEXED, lines[is_classic:], files[is_classic:], strict=False):
             if file and file not in surveys:
-                found[kind] = file
+                code, found[kind] = re.split("[-_. ]", file.stem.lower())[-1], file
+                # One file may well serve for both weights, or for both shares before spawning.
+                if code in map(_CODES.get, INDEXED) and code != _CODES[kind] and files.count(file) == 1:
+                    order = ", ".join(_CODES[other] for other in INDEXED)
+                    raise line.refuse(
+                        f"{file.name} stands where {_CODES[kind]} belongs. The order is {order}"
+                    )
             elif kind in _NEEDED or not (file or _is_unused(line)):
                 name = line.text.strip()
                 raise line.refuse(f"expected the file of {kind.replace('_', ' ')}, and there is no {name!r}")
@@ -154,7 +165,7 @@ def is_index(file: Path) -> bool:
 def read_folder(path: Path, index: Path | None = None) -> Stock:
     folder, tables = _Folder(path), {}
     files = folder.locate(index)
-    surveys, warnings = lowestoft.read_surveys(files.pop("surveys"))
+    surveys, warnings = lowestoft.read_surveys(files.pop("surveys"), *folder.more_surveys)
     for kind, file in files.items():
         try:
             tables[kind], notes = lowestoft.read_table(file)
