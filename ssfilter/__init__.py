@@ -40,10 +40,15 @@ if TYPE_CHECKING:
     )
     from ssfilter.model.parameters import Between, Positive, Real, Varying
     from ssfilter.model.traced import where
+    from ssfilter.studies.influences import Influence, influence
+    from ssfilter.studies.resampled import Bootstrap, bootstrap
+    from ssfilter.studies.simulated import study
+    from ssfilter.studies.summaries import Study
 
 __all__ = [
     "Between",
     "Binomial",
+    "Bootstrap",
     "Comparison",
     "CrossValidation",
     "Diffuse",
@@ -54,6 +59,7 @@ __all__ = [
     "Fit",
     "Forecast",
     "Gamma",
+    "Influence",
     "InputError",
     "Likelihood",
     "LogNormal",
@@ -72,10 +78,12 @@ __all__ = [
     "Scaled",
     "Simulation",
     "StudentT",
+    "Study",
     "Transformed",
     "Varying",
     "Verdict",
     "aic_table",
+    "bootstrap",
     "catalog",
     "compare",
     "cross_validate",
@@ -83,12 +91,14 @@ __all__ = [
     "fisheries",
     "fit",
     "forecast",
+    "influence",
     "likelihood_ratio",
     "loglik",
     "profile",
     "read_table",
     "residuals",
     "simulate",
+    "study",
     "where",
 ]
 
@@ -113,6 +123,10 @@ _HOMES = {
     "MultivariateNormal NegativeBinomial Normal Poisson Scaled StudentT Transformed",
     "model.parameters": "Between Positive Real Varying",
     "model.traced": "where",
+    "studies.influences": "Influence influence",
+    "studies.resampled": "Bootstrap bootstrap",
+    "studies.simulated": "study",
+    "studies.summaries": "Study",
 }
 
 

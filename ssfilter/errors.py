@@ -1,6 +1,7 @@
 """The errors that users see."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 
@@ -20,3 +21,8 @@ def choices(wrong: str, known: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
     suggestion = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
     return f"{suggestion}Available: {listed or 'none'}."
+
+
+def check_count(name: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, and is {value!r}.")

@@ -1,18 +1,26 @@
 """Progress on standard error: bars on a terminal, and a line for each long piece of work elsewhere."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from numba.core import event
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    Progress,
+    SpinnerColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 
 from ssfilter import progress
 
 _FIRST_RUN = "Compiling the engines. This happens once after installing, and takes about half a minute."
-_SECONDS_BEFORE_LINE = 2.0
+_SECONDS_BEFORE_LINE, _SECONDS_BETWEEN_LINES = 2.0, 10.0
 
 
 class _Display(event.Listener):
@@ -23,6 +31,7 @@ class _Display(event.Listener):
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             TimeElapsedColumn(),
+            TimeRemainingColumn(),
         )
         self.bars = Progress(*columns, console=self.console, transient=True, redirect_stdout=False)
         self.said: set[str] = set()
@@ -44,8 +53,20 @@ class _Display(event.Listener):
         timer = threading.Timer(_SECONDS_BEFORE_LINE, self.say_once, [f"{description} ..."])
         if not self.console.is_terminal:
             timer.start()
+        began = said = time.monotonic()
+
+        def advance(done: float) -> None:
+            nonlocal said
+            self.bars.update(bar, completed=done)
+            now = time.monotonic()
+            if total and done and now > said + _SECONDS_BETWEEN_LINES and not self.console.is_terminal:
+                said, left = now, (now - began) * (total - done) / done
+                self.console.print(
+                    f"{description}: {done / total:.0%} done, about {left:.0f} s left", soft_wrap=True
+                )
+
         try:
-            yield lambda done: self.bars.update(bar, completed=done)
+            yield advance
         finally:
             timer.cancel()
             self.bars.remove_task(bar)

@@ -1,21 +1,18 @@
 """From the words of a command to a model, its data and parameter values."""
 
-import importlib.util
 import inspect
 import os
 import re
-import sys
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pandas as pd
 
 from ssfilter import catalog, fisheries
 from ssfilter.catalog.series import MODELS
-from ssfilter.compiler import source
+from ssfilter.cli.user_code import is_reference, users_model
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.folder import is_index
 from ssfilter.inference.data import match_column
@@ -23,8 +20,13 @@ from ssfilter.inference.times import PART_NAMES, TIME_NAMES, plain, time_columns
 from ssfilter.io.tables import read_table
 from ssfilter.model.base import Model
 
-_JUVENILES = fisheries.JuvenileMortality.name
-_NAMES = [*MODELS, "stock", _JUVENILES]
+# These lay out their own table, from a long one or from a stock.
+_OF_COHORTS: dict[str | None, Any] = {
+    x.name: x for x in (fisheries.JuvenileMortality, fisheries.CohortMortality)
+}
+#: What the commands call the parts of a `Source`.
+SOURCE_ARGUMENTS = ("data", "model", "config", "column", "sheet", "group", "model_options")
+_NAMES = [*MODELS, "stock", *map(str, _OF_COHORTS)]
 
 
 def assignments(flag: str, words: list[str] | None) -> dict[str, float]:
@@ -38,45 +40,6 @@ def assignments(flag: str, words: list[str] | None) -> dict[str, float]:
         if not name:
             raise InputError(f"{flag} takes NAME=VALUE, with a number as the value, and got {word!r}.")
     return values
-
-
-def _run_file(file: Path) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(f"ssfilter_model_{file.stem}", file.resolve())
-    if not file.is_file() or spec is None or spec.loader is None:
-        raise InputError(f"--model: there is no Python file {file}.")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(file.resolve().parent))  # so that it can import its neighbours, as a script can
-    try:
-        spec.loader.exec_module(module)
-    except SyntaxError as error:
-        raise InputError(
-            f"{source.place(error.filename or str(file), error.lineno or 0)}: {error.msg}."
-        ) from None
-    except (Exception, SystemExit) as error:
-        raise source.explain(error, str(file.resolve()), str(file)) from None
-    return module
-
-
-def _users_model(reference: str) -> Model:
-    file, _, name = (reference, "", "") if reference.endswith(".py") else reference.rpartition(":")
-    module = _run_file(Path(file))
-    found = {
-        key: value
-        for key, value in vars(module).items()
-        if isinstance(value, Model)
-        or (inspect.isclass(value) and issubclass(value, Model) and value is not Model)
-    }
-    if not name and len(found) == 1:
-        name = next(iter(found))
-    if name not in found:
-        wanted = f"has no model {name!r}" if name else "needs a class name, as in file.py:Class"
-        raise InputError(f"--model: {file} {wanted}. {choices(name, found)}")
-    if isinstance(model := found[name], Model):
-        return model
-    try:
-        return model()
-    except Exception as error:
-        raise source.explain(error, str(Path(file).resolve()), f"{file}, calling {name}()") from None
 
 
 def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hashable:
@@ -97,28 +60,36 @@ def _value_column(frame: pd.DataFrame, column: str | None, data: str) -> Hashabl
     return candidates[0]
 
 
-def _option_value(name: str, word: str) -> object:
+def _option_value(name: str, word: str, default: Any) -> object:
     if name == "ages" and (span := re.fullmatch(r"(\d+) *[-:,] *(\d+)", word)):
         return int(span[1]), int(span[2])
-    if name in ("covariates", "by_age"):
-        return [part.strip() for part in word.split(",") if part.strip()]
-    if name == "correlated":
-        if word.lower() not in ("true", "yes", "1", "false", "no", "0"):
-            raise InputError(f"--option correlated takes true or false, and got {word!r}.")
+    if name == "initial":
+        return word
+    if word.lower() in ("true", "yes", "false", "no") or (isinstance(default, bool) and word in "01"):
         return word.lower() in ("true", "yes", "1")
-    return int(word) if name == "delay" and word.isdecimal() else word
+    if isinstance(default, bool):
+        raise InputError(f"--option {name} takes true or false, and got {word!r}.")
+    parts = [part.strip() for part in word.split(",") if part.strip()]
+    if name in ("covariates", "by_age"):
+        return parts
+    try:
+        numbers = [int(part) if part.isdecimal() else float(part) for part in parts]
+    except ValueError:
+        return word
+    return numbers[0] if len(numbers) == 1 else numbers
 
 
-def _juveniles(data: pd.DataFrame | fisheries.Stock, words: list[str] | None) -> tuple[Model, pd.DataFrame]:
-    known, options = list(inspect.signature(fisheries.JuvenileMortality).parameters)[1:], dict[str, Any]()
+def keywords(taker: Callable[..., Any], words: list[str] | None) -> dict[str, Any]:
+    """The values of --option, for the keyword arguments of a class."""
+    known = {k: x.default for k, x in inspect.signature(taker).parameters.items() if x.kind is x.KEYWORD_ONLY}
+    options = {}
     for word in words or []:
         name, equals, value = (part.strip() for part in word.partition("="))
         name = name.replace("-", "_")
         if not equals or name not in known:
             raise InputError(f"--option takes NAME=VALUE, and got {word!r}. {choices(name, known)}")
-        options[name] = _option_value(name, value)
-    model = fisheries.JuvenileMortality(data, **options)
-    return model, model.data
+        options[name] = _option_value(name, value, known[name])
+    return options
 
 
 def _as_panel(frame: pd.DataFrame, groups: list[str], data: str) -> pd.DataFrame:
@@ -156,18 +127,18 @@ class Source:
     groups: list[str] | None
     options: list[str] | None
 
-    @property
-    def _is_from_file(self) -> bool:
-        return self.model is not None and (self.model.endswith(".py") or ".py:" in self.model)
+    def _of_cohorts(self, data: pd.DataFrame | fisheries.Stock) -> tuple[Model, pd.DataFrame]:
+        model = _OF_COHORTS[self.model](data, **keywords(_OF_COHORTS[self.model], self.options))
+        return model, model.data
 
     def _check(self, is_stock: bool) -> None:
-        model, is_juveniles = self.model, self.model == _JUVENILES
-        if model is not None and not self._is_from_file and model not in _NAMES:
+        model, is_cohorts = self.model, self.model in _OF_COHORTS
+        if model is not None and not is_reference(model) and model not in _NAMES:
             raise InputError(
                 f"--model: there is no model {model!r}. {choices(model, [*_NAMES, 'file.py:Class'])}"
             )
         _check_exists(self.data)
-        if is_stock and model not in (None, "stock", _JUVENILES):
+        if is_stock and model not in (None, "stock", *_OF_COHORTS):
             raise InputError(
                 f"--model: {self.data} is a stock, and its model is stock. For {model}, give a table."
             )
@@ -175,13 +146,13 @@ class Source:
             (
                 "--column",
                 self.column,
-                not (self._is_from_file or is_stock or is_juveniles),
+                not (is_reference(model) or is_stock or is_cohorts),
                 "the ready-made models of one series",
             ),
             ("--sheet", self.sheet, os.path.isfile(self.data), "an xlsx workbook"),
-            ("--group", self.groups, not (is_stock or is_juveniles), "a table of series"),
-            ("--config", self.config, is_stock and not is_juveniles, "a stock, with the model stock"),
-            ("--option", self.options, is_juveniles, _JUVENILES),
+            ("--group", self.groups, not (is_stock or is_cohorts), "a table of series"),
+            ("--config", self.config, is_stock and not is_cohorts, "a stock, with the model stock"),
+            ("--option", self.options, is_cohorts, " and ".join(map(str, _OF_COHORTS))),
         ):
             if value and not applies:
                 raise InputError(f"{flag} applies only to {subject}.")
@@ -192,8 +163,8 @@ class Source:
         self._check(is_stock := is_stock or model == "stock")
         if is_stock:
             stock = stock_from(data, self.sheet)
-            if model == _JUVENILES:
-                return _juveniles(stock, self.options)
+            if model in _OF_COHORTS:
+                return self._of_cohorts(stock)
             stock_model = fisheries.StockModel(stock, self.config)
             return stock_model, stock_model.data
         if model is None and path.suffix.lower() == ".dat":
@@ -203,14 +174,14 @@ class Source:
         model = model or (None if path.exists() else "local-level")
         if model is None:
             raise InputError(f"A table needs --model: one of {', '.join(_NAMES)}, or file.py:Class.")
-        if model == _JUVENILES:
-            return _juveniles(frame, self.options)
+        if model in _OF_COHORTS:
+            return self._of_cohorts(frame)
         if self.groups:
             frame = _as_panel(frame, self.groups, data)
         elif not time_columns(frame):
             frame.attrs["warnings"].append(
                 f"No column is named {', '.join(TIME_NAMES)}, so each row in turn is one step."
             )
-        return _users_model(model) if self._is_from_file else MODELS[model](
-            _value_column(frame, self.column, data)
-        ), frame
+        if is_reference(model):
+            return users_model(model), frame
+        return MODELS[model](_value_column(frame, self.column, data)), frame

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import ssfilter as sf
-from ssfilter.cli import options, stock_commands
+from ssfilter.cli import options, stock_commands, study_commands
 from ssfilter.cli.options import option
 from ssfilter.cli.running import require, show, working
 
@@ -29,11 +29,13 @@ def _run(function: Callable[..., Any], given: dict[str, Any], flags: dict[str, s
     from ssfilter.cli import inputs
     from ssfilter.engines.protocol import Settings
 
-    names = ("data", "model", "config", "column", "sheet", "group", "model_options")
     more |= {name: given[name] for name in Settings.__annotations__ if given[name] is not False}
+    more |= {name: given[name] for name in ("optimiser", "inexact", "correction") if name in given}
     with working():
+        if held := given.get("first_phase"):
+            more["first_phase"] = {} if held == ["none"] else inputs.assignments("--first-phase", held)
         more |= {name: inputs.assignments(flag, given[name]) for name, flag in flags.items()}
-        result = function(*inputs.Source(*(given[name] for name in names)).load(), **more)
+        result = function(*inputs.Source(*(given[name] for name in inputs.SOURCE_ARGUMENTS)).load(), **more)
     show(result, given["as_json"])
     return result
 
@@ -57,6 +59,10 @@ def compare(
     ] = None,
     start: options.Start = None,
     fix: options.Fix = None,
+    first_phase: options.FirstPhase = None,
+    optimiser: options.Optimiser = "quasi-newton",
+    inexact: options.Inexact = True,
+    correction: options.Correction = True,
     particles: options.Particles = None,
     replicates: options.Replicates = None,
     precision: options.Precision = None,
@@ -88,6 +94,10 @@ def fit(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    first_phase: options.FirstPhase = None,
+    optimiser: options.Optimiser = "quasi-newton",
+    inexact: options.Inexact = True,
+    correction: options.Correction = True,
     particles: options.Particles = None,
     replicates: options.Replicates = None,
     precision: options.Precision = None,
@@ -140,6 +150,7 @@ def loglik(
 
 
 app.add_typer(stock_commands.app)
+app.add_typer(study_commands.app)
 
 
 def _show_version(wanted: bool) -> None:

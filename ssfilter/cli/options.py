@@ -21,7 +21,7 @@ ModelName = Annotated[
         "--model",
         "M",
         "For a table: local-level, ricker-poisson, theta-logistic, stochastic-volatility, bimodal-growth, "
-        "juvenile-mortality, stock, or your own as file.py:Class.",
+        "juvenile-mortality, cohort-mortality, stock, or your own as file.py:Class.",
     ),
 ]
 Column = Annotated[str | None, option("--column", "NAME", "The observed column, if the table has several.")]
@@ -36,7 +36,7 @@ Group = Annotated[
 ]
 Options = Annotated[
     list[str] | None,
-    option("--option", "NAME=VALUE", "For juvenile-mortality, such as form=ricker or ages=1-3. Repeatable."),
+    option("--option", "NAME=VALUE", "For the models of mortality, such as ages=1-3. Repeatable."),
 ]
 EngineName = Annotated[
     str,
@@ -73,3 +73,15 @@ Threads = Annotated[
     int | None, option("--threads", "N", "Threads for replicates. Default: the cores, up to 8.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the report.")]
+FirstPhase = Annotated[
+    list[str] | None,
+    option("--first-phase", "NAME=VALUE", "Hold a parameter here while the others find starts; or none."),
+]
+Optimiser = Annotated[str, option("--optimiser", "O", "quasi-newton (the default), or pattern.")]
+Inexact = Annotated[
+    bool,
+    typer.Option("--inexact/--exact", help="Whether a pattern search finds the states roughly at first."),
+]
+Correction = Annotated[bool, typer.Option(help="Whether it then corrects the log-likelihood.")]
+Jobs = Annotated[int | None, option("--jobs", "N", "Local processes. Default: one for each core.")]
+Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Run on this Dask cluster instead.")]

@@ -33,14 +33,15 @@ def last_states(origin: Fitted, group: int, shifts: np.ndarray, rng: np.random.G
     return state.T
 
 
-def whole_paths(origin: Fitted, count: int, rng: np.random.Generator) -> np.ndarray:
-    """One series' states at the estimates, from the Laplace Gaussian: by draw, row and element."""
+def whole_path(origin: Fitted, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The states at the estimates, from the Laplace Gaussian, with a row for each step; and their latents."""
     problem, visit = origin.setup.problem, origin.maximum.visit
     values = origin.setup.parameters.natural(visit.point)[0]
     gaussian = Laplace(problem, origin.sampling).approximate(values, visit.evaluation)
     layout = gaussian.layout
-    deviations = rng.standard_normal((problem.steps + 1, layout.variables, -(-count // VECTOR) * VECTOR))
+    deviations = rng.standard_normal((problem.steps + 1, layout.variables, VECTOR))
     deviations[0] = 0.0
     for t in range(problem.steps):
         colour(gaussian.band[problem.steps - 1 - t], layout.mapped, deviations[t + 1], deviations[t], 0)
-    return gaussian.mode[:, layout.places] + deviations[1:, layout.places, :count].transpose(2, 0, 1)
+    path = gaussian.mode[:, : layout.variables] + deviations[1:, :, 0]
+    return path[:, layout.places], path[:, problem.size :]

@@ -5,11 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssfilter.engines.protocol import Problem
-from ssfilter.errors import InputError
-from ssfilter.inference.fitting import Fitted
+from ssfilter.engines import make_engine
+from ssfilter.engines.protocol import Problem, Sampling
+from ssfilter.errors import EngineError, InputError
+from ssfilter.inference.clock import timed
+from ssfilter.inference.fitting import Fitted, result
 from ssfilter.inference.maximum import Maximum
+from ssfilter.inference.results import Fit
 from ssfilter.inference.search import Searcher
+from ssfilter.inference.setup import Setup
 from ssfilter.model.parameters import ParameterSet, Values
 
 
@@ -27,8 +31,32 @@ def searcher_near(origin: Fitted, fix: Values = None, problem: Problem | None = 
     parameters = parameters.updated(fix, fix=True)
     parameters.check(to_estimate=True)
     return Searcher(
-        replace(setup, parameters=parameters, problem=problem or setup.problem, warnings=()), origin.sampling
+        replace(setup, parameters=parameters, problem=problem or setup.problem, warnings=(), own_start=None),
+        origin.sampling,
     )
+
+
+def without_lost_parameters(setup: Setup) -> Setup:
+    """With those fixed that the likelihood no longer reads, as it does not those of a survey left out."""
+    try:
+        found = make_engine("laplace", setup.problem, Sampling()).evaluate(
+            setup.parameters.values, gradient=True
+        )
+    except EngineError:
+        return setup
+    parameters = replace(setup.parameters, free=setup.parameters.free & (found.gradient != 0))
+    return replace(setup, parameters=parameters, own_start=None)
+
+
+def try_fit(setup: Setup, engine: str, sampling: Sampling) -> Fit:
+    """A failure is a fit that did not converge."""
+    searcher = Searcher(setup, sampling)
+    with timed() as seconds:
+        try:
+            maximum = searcher.maximum(engine)
+        except EngineError as error:
+            maximum = searcher.failure(str(error))
+        return result(searcher, engine, maximum, seconds)
 
 
 def check_level(level: float) -> None:

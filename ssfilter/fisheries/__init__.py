@@ -9,11 +9,12 @@ from ssfilter.fisheries.assessment.restarts import Jitter, jitter
 from ssfilter.fisheries.assessment.tables import StockTables, tables
 from ssfilter.fisheries.cohorts import CohortMortality
 from ssfilter.fisheries.config.files import write_config
-from ssfilter.fisheries.data.files import read_stock, stock_table, write_stock
 from ssfilter.fisheries.data.stock import Stock, Survey
-from ssfilter.fisheries.demo import demo_stock
+from ssfilter.fisheries.files import read_stock, stock_table, write_stock
 from ssfilter.fisheries.juveniles import JuvenileMortality
 from ssfilter.fisheries.model import StockModel
+from ssfilter.fisheries.simulator import demo_stock, simulate_stock
+from ssfilter.fisheries.studies import mortality_variation, stock_engines, stock_simulator
 
 __all__ = [
     "CohortMortality",
@@ -33,11 +34,15 @@ __all__ = [
     "forecast",
     "jitter",
     "leave_out",
+    "mortality_variation",
     "per_recruit",
     "read_stock",
     "residuals",
     "retrospective",
     "self_test",
+    "simulate_stock",
+    "stock_engines",
+    "stock_simulator",
     "stock_table",
     "tables",
     "write_config",

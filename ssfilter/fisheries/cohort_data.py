@@ -65,7 +65,7 @@ def _finished(cohorts: Cohorts) -> Cohorts:
         last = np.flatnonzero(seen[rows, slots])[-1]
         needed[rows[:last], slots[:last]] = True
     if (gaps := needed & ~(cohorts.catch >= 0)).any():
-        years = listed(cohorts.years[gaps.any(axis=1)])
+        years = listed(cohorts.years.to_numpy()[gaps.any(axis=1)])
         cohorts.warnings.append(f"{gaps.sum()} catch(es) are missing, in {years}, and count as zero.")
     cohorts.catch[~needed | gaps] = 0.0
     return cohorts

@@ -1,7 +1,6 @@
 """Does natural mortality vary from year to year? The model of Frimannslund and Skaug (2006)."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,7 +34,7 @@ class CohortMortality(sf.Model):
         by_age: bool | None = None,
         lowest_sd: float = 0.0,
     ) -> None:
-        if not (isinstance(lowest_sd, numbers.Real) and 0 <= lowest_sd < math.inf):
+        if not (isinstance(lowest_sd, int | float) and 0 <= lowest_sd < math.inf):
             raise sf.InputError(f"lowest_sd must be a number, 0 or more, and is {lowest_sd!r}.")
         if not isinstance(data, Stock) and (ages is not None or by_age):
             raise sf.InputError("ages and by_age apply to a stock, and not to a table of cohorts.")
@@ -74,6 +73,14 @@ class CohortMortality(sf.Model):
         self.data = pd.DataFrame(np.hstack([logs, before]), cohorts.years, self._columns + self._catches)
         self.data.attrs["warnings"] = cohorts.warnings
 
+    def _decline(self, logs: np.ndarray) -> tuple[float, float]:
+        """A cohort's usual fall in log index over a year, and the error that the scatter of those implies."""
+        later = [(survey, slot + self._cohorts.ageing) for survey, slot in self._seen]
+        pairs = [(k, self._seen.index(key)) for k, key in enumerate(later) if key in self._seen]
+        falls = logs[:-1, [k for k, _ in pairs]] - logs[1:, [k for _, k in pairs]]
+        falls = falls[~np.isnan(falls)]
+        return (falls.mean(), falls.std() / math.sqrt(2)) if falls.size > 1 else (math.nan, math.nan)
+
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
         """Each cohort's catches traced back from some survivors, so that its numbers stay above them."""
         cohorts, rows = self._cohorts, self._cohorts.years.get_indexer(data.index)
@@ -81,9 +88,11 @@ class CohortMortality(sf.Model):
         logs[rows[rows >= 0]] = data[self._columns].to_numpy()[rows >= 0]
         slots, traced = [slot for _, slot in self._seen], np.full(cohorts.catch.shape, np.nan)
         has_catches = cohorts.catch.any()
+        mortality, error_sd = self._decline(logs)
+        mortality = _FIRST_MORTALITY if has_catches or math.isnan(mortality) else mortality
         for name in cohorts.entries:
             course = cohorts.course(name)
-            growth = np.exp(_FIRST_MORTALITY * np.arange(course[0].size))
+            growth = np.exp(mortality * np.arange(course[0].size))
             removed = cohorts.catch[course] * growth
             if has_catches:
                 spare = 0.5 * removed.sum() or cohorts.catch[cohorts.catch > 0].mean()
@@ -98,6 +107,8 @@ class CohortMortality(sf.Model):
         keys, known = np.broadcast_to(self._catchability_keys, ratios.shape), ~np.isnan(ratios)
         totals, counts = (np.bincount(keys[known], x, keys.max() + 1) for x in (ratios[known], None))
         return {
+            "mortality": mortality,
+            "observation_sd": error_sd,
             "initial_numbers": [traced[entry] for entry in cohorts.entries.values()],
             "catchability": np.exp(totals / np.maximum(counts, 1)),
         }

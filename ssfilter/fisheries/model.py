@@ -85,6 +85,8 @@ class StockModel(sf.Model):
         ]
         if settings.lag and settings.lag > 1:
             self.state_names += [*columns("log_ssb_years_ago", np.arange(1, settings.lag)), "is_first_year"]
+        used = np.flatnonzero(settings.covered.any(axis=1)).tolist()
+        self.survey_columns = {settings.fleets[k]: observed_columns(settings, k) for k in used}
         self._declare_parameters()
 
     def _declare_parameters(self) -> None:

@@ -124,6 +124,17 @@ def _eigenaxes(matrix: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.nd
     return sizes, unit[:, None] * vectors
 
 
+def first_inverse(surface: Surface, here: Visit) -> np.ndarray | None:
+    """A cheap stand-in for the Hessian's inverse, which saves a search from learning every scale itself."""
+    scale = surface.scale(here.point)
+    beside = [surface.attempt(here.point + step, here) for step in np.diag(1e-4 * scale)]
+    if not beside or None in beside:
+        return None
+    matrix = np.array([here.gradient - there.gradient for there in beside if there]) / (1e-4 * scale[:, None])
+    sizes, axes = _eigenaxes(0.5 * (matrix + matrix.T), scale)
+    return axes / np.maximum(abs(sizes), 1e-3) @ axes.T
+
+
 def rough_inverse(surface: Surface, here: Visit) -> np.ndarray:
     """A positive definite stand-in for the Hessian's inverse, to steer a search from anywhere."""
     here = surface.visit(here.point, here, states=True)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ssfilter.inference.maximum import Maximum, maximise
-from ssfilter.inference.optimiser import Climb
+from ssfilter.inference.optimiser import Climb, climb
+from ssfilter.inference.curvature import first_inverse
 from ssfilter.inference.surface import Surface
 from ssfilter.model.parameters import Values
 
@@ -24,7 +25,7 @@ def maximise_in_phases(surface: Surface, held: Values, ascend: Climb) -> Maximum
     is_same = not released.any() and np.array_equal(parameters.values, early.parameters.values)
     if is_same or not (start := early.attempt(early.parameters.point(), None)):
         return None
-    first, early_inverse = ascend(early, start, None)
+    first, early_inverse = ascend(early, start, first_inverse(early, start) if ascend is climb else None)
     reached, inverse = early.parameters.natural(first.point)[0], None
     if early_inverse is not None:
         known = np.flatnonzero(early.parameters.free[parameters.free])
@@ -37,7 +38,7 @@ def maximise_in_phases(surface: Surface, held: Values, ascend: Climb) -> Maximum
             parameters.free, reached + released * share * (parameters.values - reached), parameters.values
         )
         start = surface.attempt(replace(parameters, values=values).point(), None)
-        return start and maximise(surface, start, inverse, ascend)
+        return maximise(surface, start, inverse, ascend) if start else None
 
     found = from_share(1.0)
     is_nested = np.array_equal(reached[~parameters.free], parameters.values[~parameters.free])

@@ -17,6 +17,12 @@ class HigherGround(Exception):
         self.visit = visit
 
 
+def _falls(surface: Surface, here: Visit, step: np.ndarray) -> bool:
+    """Whether the log-likelihood turns down before it ends, somewhere within this step."""
+    nearer = (surface.attempt(here.point + share * step, here) for share in (0.1, 0.01, 0.001))
+    return any(there.gradient @ step < -_NEGLIGIBLE for there in nearer if there)
+
+
 def stays_level(
     surface: Surface, here: Visit, step: np.ndarray, multiples: Iterable[float], may_settle: bool = False
 ) -> bool:
@@ -28,7 +34,9 @@ def stays_level(
     for multiple in multiples:
         there = surface.attempt(here.point + multiple * step, near)
         if there is None:
-            return near is not here or 0 < here.gradient @ step < _NEGLIGIBLE
+            return near is not here or (
+                0 < here.gradient @ step < _NEGLIGIBLE and not _falls(surface, here, step)
+            )
         gain, slope, last_slope = there.loglik - here.loglik, there.gradient @ step, near.gradient @ step
         if gain > _NEGLIGIBLE or (gain > 0.1 * _NEGLIGIBLE and slope > max(0.2 * _NEGLIGIBLE, last_slope)):
             raise HigherGround(there)

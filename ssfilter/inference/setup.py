@@ -112,9 +112,16 @@ def _check_diffuse(problem: Problem) -> list[str]:
 
 
 def prepare(
-    model: Model, data: Any, given: Values, fix: Values, to_estimate: bool, strategy: Strategy = USUAL
+    model: Model,
+    data: Any,
+    given: Values,
+    fix: Values,
+    to_estimate: bool,
+    strategy: Strategy = USUAL,
+    traced: Trace | None = None,
 ) -> Setup:
-    traced = trace(model)
+    """`traced` saves tracing a model again, if it has not changed."""
+    traced = traced or trace(model)
     table, warnings = tables.read(traced, data)
     defaults = default_parameters(model, table)
     # The guess ignores the caller's values, so that one model and table have one likelihood surface.

@@ -86,15 +86,28 @@ def observation_sampler(observed: Observation) -> View:
         raise InputError(f"Column {observed.columns[0]!r} cannot be drawn: {error}.") from None
 
 
-def observe(problem: Problem, values: np.ndarray, path: np.ndarray, rng: np.random.Generator) -> None:
-    """Overwrite the observations in the problem's rows, keeping their gaps if they have any values."""
+def observe(
+    problem: Problem,
+    values: np.ndarray,
+    path: np.ndarray,
+    rng: np.random.Generator,
+    noise: np.ndarray | None = None,
+) -> None:
+    """Overwrite the observations in the problem's rows, keeping their gaps.
+
+    `noise`, with a row for each observed column, takes the place of fresh normal numbers.
+    """
     traced, given = problem.trace, problem.inputs(values, path)
     for observed, part in zip(
         traced.observations, (part for part in traced.parts if part.columns), strict=True
     ):
         columns = [traced.columns[name] for name in part.columns]
         wanted = ~np.isnan(problem.rows[:, columns])
-        given["noise"] = rng.standard_normal((observed.law.noise_count, problem.steps))
+        given["noise"] = (
+            rng.standard_normal((observed.law.noise_count, problem.steps))
+            if noise is None
+            else noise[[problem.observed.index(column) for column in columns]]
+        )
         drawn = observation_sampler(observed).evaluate("value", given, problem.steps).T
         if (wrong := (wanted & ~np.isfinite(drawn)).any(axis=1)).any():
             raise InputError(
@@ -103,7 +116,7 @@ def observe(problem: Problem, values: np.ndarray, path: np.ndarray, rng: np.rand
         problem.rows[:, columns] = np.where(wanted, drawn, np.nan)
 
 
-def _draw_effects(problem: Problem, rng: np.random.Generator) -> None:
+def draw_effects(problem: Problem, rng: np.random.Generator) -> None:
     for rows in problem.populations if problem.trace.across else ():
         problem.rows[rows, EFFECT_COLUMN] = rng.standard_normal()
 
@@ -141,7 +154,7 @@ def simulate(
     if error := tables.missing_covariate(table, traced.step):
         raise error
     problem = problem_for(table, values)
-    _draw_effects(problem, rng)
+    draw_effects(problem, rng)
     check_arguments(problem, values)
     path = run_forward(problem, values, noise)
     if fault := find_fault(problem, values, path):

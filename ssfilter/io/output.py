@@ -1,8 +1,11 @@
 """Writing files so that nothing is lost."""
 
 import contextlib
+import os
 from collections.abc import Mapping
 from pathlib import Path
+
+import pandas as pd
 
 from ssfilter.errors import InputError
 
@@ -26,3 +29,29 @@ def write_new_files(texts: Mapping[Path, str]) -> None:
             with contextlib.suppress(OSError):
                 file.unlink()
         raise
+
+
+def replace_file(file: Path, text: str) -> None:
+    """Whole or not at all: what was there stays until the new text is written."""
+    partial = file.with_name(f".{file.name}.{os.getpid()}.partial")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_text(text, encoding="utf-8", errors="replace", newline="")
+        os.replace(partial, file)
+    except OSError as error:
+        raise InputError(f"{file} cannot be written: {error.strerror}.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """Without its index. Text that a spreadsheet would take for a formula gets an apostrophe first."""
+
+    def inert(cell: object) -> object:
+        return (
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
+        )
+
+    safe = frame.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(inert))
+    return safe.rename(columns=inert).to_csv(index=False, lineterminator="\n")

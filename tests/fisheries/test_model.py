@@ -8,8 +8,11 @@ import pytest
 import ssfilter as sf
 from ssfilter.compiler.trace import trace
 from ssfilter.fisheries import StockModel, demo_stock, read_stock
-from ssfilter.fisheries.demo import TRUE_PARAMETERS
 
+TRUE_PARAMETERS = {"recruit_sd": 0.35, "survival_sd[2]": 0.1, "f_sd[1]": 0.12, "f_correlation": 0.8}
+TRUE_PARAMETERS |= {
+    f"observation_sd[{k},1]": sd for k, sd in (("catch", 0.15), ("spring", 0.25), ("autumn", 0.3))
+}
 SAM_NAMES = {
     "logFpar": ("catchability[",),
     "logSdLogFsta": ("f_sd",),

@@ -11,11 +11,12 @@ import pandas as pd
 
 from ssfilter import progress
 from ssfilter.engines.protocol import Sampling
-from ssfilter.errors import InputError
-from ssfilter.fisheries.assessment.base import Assessment, Result, check_count, table_text
+from ssfilter.errors import InputError, check_count
+from ssfilter.fisheries.assessment.base import Assessment
 from ssfilter.fisheries.assessment.projection import HIGHEST_F, Futures, Projection, Target
 from ssfilter.inference import text
 from ssfilter.inference.results import Fit
+from ssfilter.inference.tabled import Result, table_text
 
 _KINDS = ("f", "multiple", "catch")
 _USUAL_MULTIPLES = (0, 0.5, 0.75, 1, 1.25, 1.5)

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ssfilter import progress
-from ssfilter.errors import InputError
-from ssfilter.fisheries.assessment.base import QUANTITIES, Assessment, Result, check_count, table_text
+from ssfilter.errors import InputError, check_count
+from ssfilter.fisheries.assessment.base import QUANTITIES, Assessment
 from ssfilter.fisheries.assessment.refits import news, refit
 from ssfilter.fisheries.config.settings import EFFORT, OF_BIOMASS, SURVEY
 from ssfilter.fisheries.frame import observed_columns
 from ssfilter.inference import text
 from ssfilter.inference.results import Fit
+from ssfilter.inference.tabled import Result, table_text
 
 _FEWEST_YEARS = 3
 

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ssfilter import progress
-from ssfilter.diagnostics.draws import whole_paths
+from ssfilter.diagnostics.draws import whole_path
 from ssfilter.engines.protocol import Sampling
-from ssfilter.errors import EngineError
-from ssfilter.fisheries.assessment.base import Assessment, Result, check_count, table_text
+from ssfilter.errors import EngineError, check_count
+from ssfilter.fisheries.assessment.base import Assessment
 from ssfilter.fisheries.assessment.refits import refit
 from ssfilter.inference.results import Fit
 from ssfilter.inference.simulation import observe
+from ssfilter.inference.tabled import Result, table_text
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,7 +41,7 @@ class SelfTest(Result):
 def _simulated(assessment: Assessment, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
     """New data with the same gaps, and the logs of the true derived quantities."""
     original, values = assessment.origin.setup.problem, assessment.fit.estimates.to_numpy()
-    problem, path = replace(original, rows=original.rows.copy()), whole_paths(assessment.origin, 1, rng)[0]
+    problem, path = replace(original, rows=original.rows.copy()), whole_path(assessment.origin, rng)[0]
     observe(problem, values, path, rng)
     data = assessment.data.copy()
     data[list(map(str, problem.trace.observed))] = problem.rows[:, problem.observed]

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.assessment.base import Assessment, Result, table_text
+from ssfilter.fisheries.assessment.base import Assessment
 from ssfilter.fisheries.assessment.tables import all_tables
 from ssfilter.fisheries.biology import spawning_weight
 from ssfilter.fisheries.dynamics import mean_survival, spawners
 from ssfilter.inference.results import Fit
+from ssfilter.inference.tabled import Result, table_text
 
 _CURVE, _SEARCH = np.linspace(0, 2, 201), np.append(0, np.geomspace(1e-4, 5, 400))
 _STEP = 1e-6

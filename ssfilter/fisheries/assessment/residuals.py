@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.diagnostics import residuals as one_step
-from ssfilter.diagnostics.process import process_residuals
+from ssfilter.diagnostics.drawn import drawn_residuals
 from ssfilter.engines.protocol import Sampling
-from ssfilter.fisheries.assessment.base import Assessment, Result, table_text
+from ssfilter.fisheries.assessment.base import Assessment
 from ssfilter.fisheries.config.settings import OF_BIOMASS
 from ssfilter.fisheries.data.by_age import BIOMASS
 from ssfilter.inference.results import Fit
+from ssfilter.inference.tabled import Result, table_text
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,7 +52,7 @@ def residuals(fit: Fit, *, seed: int = 0) -> StockResiduals:
     states += [("f", age) for age in settings.ages[assessment.model._first_ages]]
     observations = found.table.set_axis(pd.MultiIndex.from_tuples(fleets, names=["fleet", "age"]), axis=1)
     labels = pd.MultiIndex.from_tuples(states, names=["state", "age"])
-    process = pd.DataFrame(process_residuals(origin, rng), assessment.years, labels)
+    process = pd.DataFrame(drawn_residuals(origin, rng)[0], assessment.years, labels)
     return StockResiduals(
         observations=_long(observations),
         process=_long(process),

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ssfilter import progress
+from ssfilter.diagnostics.refit import try_fit
 from ssfilter.engines.protocol import Sampling
-from ssfilter.errors import InputError
-from ssfilter.fisheries.assessment.base import Assessment, Result, check_count, table_text
-from ssfilter.fisheries.assessment.refits import fit_setup
+from ssfilter.errors import InputError, check_count
+from ssfilter.fisheries.assessment.base import Assessment
 from ssfilter.inference.results import Fit
+from ssfilter.inference.tabled import Result, table_text
 
 _SAME = 0.01
 
@@ -44,10 +45,8 @@ def jitter(fit: Fit, *, runs: int = 20, sd: float = 0.5, seed: int = 0) -> Jitte
     with progress.task("Restarts", runs) as advance:
         for run in range(runs):
             values = setup.parameters.natural(point + sd * rng.standard_normal(point.size))[0]
-            found = fit_setup(
-                assessment,
-                replace(setup, parameters=replace(setup.parameters, values=values), own_start=None),
-            )
+            moved = replace(setup, parameters=replace(setup.parameters, values=values), own_start=None)
+            found = try_fit(moved, fit.engine, assessment.origin.sampling)
             allowed = _SAME + 3 * math.hypot(fit.loglik_se or 0.0, found.loglik_se or 0.0)
             gain = change = math.nan
             if found.converged:

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.engines.protocol import Problem
-from ssfilter.fisheries.assessment.base import Assessment, Result, table_text
+from ssfilter.fisheries.assessment.base import Assessment
 from ssfilter.fisheries.config.settings import EFFORT
 from ssfilter.fisheries.frame import columns, observed_columns
 from ssfilter.fisheries.model import StockModel
 from ssfilter.inference import uncertainty
 from ssfilter.inference.results import Fit
 from ssfilter.inference.setup import prepare
+from ssfilter.inference.tabled import Result, table_text
 from ssfilter.model.base import OnLogScale
 
 

@@ -10,10 +10,10 @@ from ssfilter.fisheries.config.from_sam import from_sam
 from ssfilter.fisheries.config.from_toml import from_toml
 from ssfilter.fisheries.config.settings import Settings, surprises
 from ssfilter.fisheries.config.to_toml import to_toml
-from ssfilter.fisheries.config.toml_file import Section
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.io.output import write_new_files
 from ssfilter.io.text import read_lines
+from ssfilter.io.toml import Section
 
 #: A file; "none" for the defaults; a dict laid out as the TOML form is; or None for the stock's own file.
 Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | None
@@ -26,10 +26,12 @@ def _is_toml(file: Path) -> bool:
 
 
 def settings_for(stock: Stock, config: Config) -> Settings:
-    if isinstance(config, Mapping):
-        settings = from_toml(stock, Section(config, (), {}, "The configuration"))
-    elif config is None or isinstance(config, str | os.PathLike):
-        given = stock.config if config is None else None if config == "none" else config
+    given = (
+        stock.config if config is None else None if isinstance(config, str) and config == "none" else config
+    )
+    if isinstance(given, Mapping):
+        settings = from_toml(stock, Section(given, (), {}, "The configuration"))
+    elif given is None or isinstance(given, str | os.PathLike):
         file = None if given is None else Path(given)
         settings = from_toml(stock, Section.read(file)) if file and _is_toml(file) else from_sam(stock, file)
         if file and config is None and _is_toml(file) and file.with_suffix(".cfg").exists():

@@ -144,7 +144,7 @@ def from_sam(stock: Stock, config: Path | None) -> Settings:
         warnings=warnings,
     )
     file.finish()
-    if not file.heads and stock.truth is None:
+    if not file.heads:
         warnings.append("No configuration file was used, so the model has the default structure.")
     elif absent := [name for name in _STRUCTURE if file.heads and not file.asked[name]]:
         warnings.append(f"The configuration does not set {', '.join(absent)}. Defaults are used.")

@@ -10,11 +10,13 @@ import numpy as np
 from ssfilter.errors import choices
 from ssfilter.fisheries.config import settings as base
 from ssfilter.fisheries.config.settings import Settings
-from ssfilter.fisheries.config.toml_file import FORMAT, Section
 from ssfilter.fisheries.data.by_age import listed
 from ssfilter.fisheries.data.stock import Stock, Survey, fleet_tables
 from ssfilter.inference.times import plain
+from ssfilter.io.toml import Section
 
+#: The version of the TOML form.
+FORMAT = 1
 _RANGE = re.compile(r"(\d{1,4})(?: *[-:\N{EN DASH}] *(\d{1,4})|(\+))?", re.ASCII)
 
 
@@ -132,8 +134,7 @@ def _fleet_keys(sections: list[Section], kinds: list[str], covered: np.ndarray, 
 
 
 def from_toml(stock: Stock, top: Section) -> Settings:
-    if (version := top.take("format", FORMAT)) != FORMAT:
-        raise top.refuse("format", f"is {version!r}, and this version of ssfilter reads format {FORMAT}")
+    top.check_format(FORMAT)
     first, last = _span(top, "ages") or base.default_ages(stock)
     ages = base.checked_ages(stock, first, last, partial(top.refuse, "ages"))
     numbers, fishing, catch = map(top.section, ("numbers", "fishing", "catch"))

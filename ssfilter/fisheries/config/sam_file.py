@@ -11,8 +11,13 @@ from ssfilter.errors import InputError
 from ssfilter.io.numbers import is_number
 from ssfilter.io.text import Line, read_lines
 
-_NEUTRAL_AT_ZERO = ("fixVarToWeight", "logNMeanAssumption", "initState")
-_NEUTRAL_AT_ZERO += ("recruitmentAutocorrelation", "seasonFixedEffect")
+_NEUTRAL_AT_ZERO = (
+    "fixVarToWeight",
+    "logNMeanAssumption",
+    "initState",
+    "recruitmentAutocorrelation",
+    "seasonFixedEffect",
+)
 # One season, which is the whole year.
 _NEUTRAL_VALUES = {"seasonTimes": ["0", "1"], "isFishingSeason": ["1"], "seasonFirstYear": ["-Inf"]}
 # Only options that are themselves refused would read these.

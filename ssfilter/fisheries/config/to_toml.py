@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssfilter.fisheries.config import settings as base
+from ssfilter.fisheries.config.from_toml import FORMAT
 from ssfilter.fisheries.config.settings import Settings
-from ssfilter.fisheries.config.toml_file import FORMAT
 from ssfilter.fisheries.data.by_age import listed
 
 _HEAD = """\

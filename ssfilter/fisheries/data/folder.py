@@ -3,12 +3,16 @@
 import re
 from pathlib import Path
 
+import pandas as pd
+
 from ssfilter.errors import InputError
 from ssfilter.fisheries.data import lowestoft
 from ssfilter.fisheries.data.stock import TABLES, Stock
+from ssfilter.io.tables import read_table
 from ssfilter.io.text import Line, read_lines
 
 CONFIGURATIONS = ("model.toml", "model.cfg")
+TRUTH = "truth.csv"
 #: The tables in the order in which an index lists them.
 INDEXED = list(TABLES)[:7]
 _CODES = {kind: table.code for kind, table in TABLES.items()} | {"surveys": "survey"}
@@ -129,6 +133,15 @@ class _Folder:
             self.warnings.append(f"{self.path} has several index files, so the usual file names were used.")
         return found[0] if len(found) == 1 else None
 
+    def truth(self) -> pd.DataFrame | None:
+        for file in self.named(re.escape(TRUTH)):
+            try:
+                table = read_table(file).rename(columns=str.lower).astype(float)
+                return table.astype({"year": int}).set_index("year")
+            except (ValueError, KeyError):
+                self.warnings.append(f"{file} is not a table of numbers by year, and was left out.")
+        return None
+
     def configuration(self) -> Path | None:
         found = [file for name in CONFIGURATIONS if (file := _one(self.named(re.escape(name)), self.path))]
         return found[0] if found else None
@@ -180,6 +193,7 @@ def read_folder(path: Path, index: Path | None = None) -> Stock:
         name=path.resolve().name,
         surveys=surveys,
         config=folder.configuration(),
+        truth=folder.truth(),
         warnings=folder.warnings + warnings,
         **tables,
     )

@@ -1,6 +1,7 @@
 """One stock's data."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -99,9 +100,9 @@ class Stock:
     landed_share: pd.DataFrame | None = None
     landed_weight: pd.DataFrame | None = None
     discard_weight: pd.DataFrame | None = None
-    #: The folder's configuration file, if it has one.
-    config: Path | None = None
-    #: For a simulated stock, the true ssb, fbar and recruits by year.
+    #: Its own configuration: a file, or a dict laid out as the TOML form is.
+    config: Path | Mapping[str, Any] | None = None
+    #: For a simulated stock, the true ssb, fbar, recruits and catch by year.
     truth: pd.DataFrame | None = None
     warnings: list[str] = field(default_factory=list)
 

@@ -1,4 +1,4 @@
-"""A TOML configuration, whose settings are taken one by one and know their lines."""
+"""A TOML file, whose settings are taken one by one and know their lines."""
 
 from __future__ import annotations
 
@@ -12,8 +12,6 @@ from typing import Any
 from ssfilter.errors import InputError, choices
 from ssfilter.io.text import Line, read_lines
 
-#: The version of the TOML form.
-FORMAT = 1
 Keys = tuple[str, ...]
 
 
@@ -76,6 +74,10 @@ class Section:
             raise self.refuse(name, f"must be a table of settings, and is {values!r}")
         self._sections.append(Section(values, (*self.keys, name), self._lines, self._title))
         return self._sections[-1]
+
+    def check_format(self, known: int) -> None:
+        if (version := self.take("format", known)) != known:
+            raise self.refuse("format", f"is {version!r}, and this version of ssfilter reads format {known}")
 
     def flag(self, name: str, default: bool) -> bool:
         if not isinstance(value := self.take(name, default), bool):

@@ -3,17 +3,19 @@
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.data.folder import INDEXED, is_index, read_folder
+from ssfilter.fisheries.config.files import settings_for
+from ssfilter.fisheries.config.to_toml import to_toml
+from ssfilter.fisheries.data.folder import INDEXED, TRUTH, is_index, read_folder
 from ssfilter.fisheries.data.long_table import from_long, to_long
 from ssfilter.fisheries.data.stock import TABLES, Stock, Survey, check_stock
 from ssfilter.io.numbers import is_number
-from ssfilter.io.output import write_new_files
+from ssfilter.io.output import csv_text, write_new_files
 from ssfilter.io.tables import read_table
 from ssfilter.io.text import read_lines
 
@@ -63,7 +65,7 @@ def _survey_lines(survey: Survey) -> list[str]:
 
 
 def write_stock(stock: Stock, folder: str | os.PathLike[str]) -> None:
-    """As Lowestoft files, with an index and the stock's configuration. No file is ever overwritten."""
+    """As Lowestoft files, with an index, its configuration and any truth. No file is ever overwritten."""
     check_stock(stock, "write_stock")
     title, files = f"Stock {' '.join(str(stock.name).split())}", {}
     for kind, (code, file_type, *_) in TABLES.items():
@@ -74,6 +76,10 @@ def write_stock(stock: Stock, folder: str | os.PathLike[str]) -> None:
     files["survey.dat"] += [line for survey in stock.surveys for line in _survey_lines(survey)]
     names = [name if (name := f"{TABLES[kind].code}.dat") in files else "******" for kind in INDEXED]
     files["index.low"] = [title, "1", *names, "******", "******", "survey.dat"]
-    if stock.config:
+    if isinstance(stock.config, Mapping):
+        files["model.toml"] = to_toml(settings_for(stock, None)).splitlines()
+    elif stock.config:
         files[f"model{Path(stock.config).suffix.lower()}"] = [x.text for x in read_lines(Path(stock.config))]
+    if stock.truth is not None:
+        files[TRUTH] = csv_text(stock.truth.rename_axis("year").reset_index()).splitlines()
     write_new_files({Path(folder, name): "\n".join(lines) + "\n" for name, lines in files.items()})

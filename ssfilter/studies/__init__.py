@@ -1,0 +1,1 @@
+"""Replicated work: simulation studies, the bootstrap and influence, on one runner."""

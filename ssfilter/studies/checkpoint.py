@@ -1,0 +1,76 @@
+"""A study's finished replicates, in a file of JSON lines that is only ever added to.
+
+The first line has the format and the design. Each later one has the number of replicates that a run asked
+for, or one task and its result. A line that a kill cut short is skipped, and its work is done again.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from ssfilter.errors import InputError
+from ssfilter.studies.runner import Batch, Task
+
+FORMAT, NAME = 1, "checkpoint.jsonl"
+
+
+def _entry(line: bytes) -> dict[str, Any]:
+    try:
+        entry = json.loads(line)
+    except ValueError:
+        return {}
+    return entry if isinstance(entry, dict) else {}
+
+
+class Checkpoint:
+    def __init__(self, folder: Path, design: dict[str, Any], replicates: int, extend: bool) -> None:
+        self.file, self.done = folder / NAME, dict[Task, Any]()
+        try:
+            content = self.file.read_bytes() if self.file.exists() else b""
+        except OSError as error:
+            raise InputError(f"{self.file} cannot be read: {error.strerror}.") from None
+        head, *entries = map(_entry, content.splitlines() or [b""])
+        if entries or head:
+            self._check(head, design)
+        asked = [entry["replicates"] for entry in entries if "replicates" in entry]
+        if asked and asked[-1] != replicates and not extend:
+            raise InputError(
+                f"{folder} holds this study with {asked[-1]} replicates, not {replicates}. To change their "
+                "number and keep those that are done, add --extend. Otherwise use another folder."
+            )
+        self.done = {tuple(entry["task"]): entry["result"] for entry in entries if "task" in entry}
+        if not head:
+            self._write([{"format": FORMAT, "design": design}], "w")
+        self._write([{"replicates": replicates}])
+
+    def _check(self, head: dict[str, Any], design: dict[str, Any]) -> None:
+        if not isinstance(head.get("design"), dict):
+            raise InputError(f"{self.file} is not a study's checkpoint. Use another folder.")
+        if head.get("format") != FORMAT:
+            raise InputError(
+                f"{self.file} has format {head.get('format')}, from a later version of ssfilter."
+            )
+        if differing := [key for key in design if head["design"].get(key) != design[key]]:
+            raise InputError(
+                f"{self.file.parent} holds a study that differs in its {' and '.join(differing)}. "
+                "Results are never mixed, so use another folder."
+            )
+
+    def _write(self, entries: list[dict[str, Any]], mode: str = "a") -> None:
+        # A line begins with its break, so that none is ever joined to one that was cut short.
+        text = "".join("\n" * (mode == "a") + json.dumps(entry) for entry in entries)
+        try:
+            self.file.parent.mkdir(parents=True, exist_ok=True)
+            with self.file.open(mode, encoding="ascii") as opened:
+                opened.write(text)
+        except OSError as error:
+            raise InputError(f"{self.file} cannot be written: {error.strerror}.") from None
+
+    def keep(self, batch: Batch) -> None:
+        self._write([{"task": task, "result": result} for task, result in batch])
+
+    def remove(self) -> None:
+        self.file.unlink(missing_ok=True)
+        if not os.listdir(self.file.parent):
+            self.file.parent.rmdir()

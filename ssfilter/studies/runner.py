@@ -1,0 +1,154 @@
+"""Runs one job on many tasks: here, on this machine's cores, or on a Dask cluster."""
+
+import contextlib
+import functools
+import json
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ssfilter import __version__, progress
+from ssfilter.errors import InputError, check_count
+from ssfilter.inference.clock import timed
+from ssfilter.inference.text import strict
+
+Task = tuple[int, ...]
+#: Its result must suit JSON, and depend on the task alone.
+Job = Callable[[Task], Any]
+Batch = list[tuple[Task, Any]]
+
+# Starting workers takes a few seconds, and a batch should outweigh the cost of sending it.
+_SECONDS_TO_START, _SECONDS_OF_BATCH = 4.0, 0.5
+
+
+def _work(job: Job, tasks: Sequence[Task]) -> Batch:
+    """Results pass through JSON, so that a saved one equals a fresh one."""
+    with progress.shown_on(None), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # results say what went wrong
+        return [(task, json.loads(json.dumps(strict(job(task))))) for task in tasks]
+
+
+@functools.cache
+def _follow(parent: int) -> None:
+    """A local worker leaves Ctrl-C to its parent, and ends if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    if os.getppid() == parent and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@functools.lru_cache(maxsize=2)
+def _unpacked(payload: bytes) -> Job:
+    import cloudpickle
+
+    return cloudpickle.loads(payload)
+
+
+def _work_elsewhere(payload: bytes, tasks: Sequence[Task], version: str, parent: int | None) -> Batch:
+    if version != __version__:
+        raise InputError(
+            f"A worker has ssfilter {__version__}, and this is {version}. They must be the same."
+        )
+    if parent:
+        _follow(parent)
+    return _work(_unpacked(payload), tasks)
+
+
+def _on_cores(payload: bytes, batches: list[Sequence[Task]], jobs: int) -> Iterator[Batch]:
+    from concurrent.futures import BrokenExecutor
+
+    import joblib
+
+    calls = (joblib.delayed(_work_elsewhere)(payload, batch, __version__, os.getpid()) for batch in batches)
+    try:
+        yield from joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)(calls)
+    except BrokenExecutor:
+        raise InputError("A worker was killed, perhaps for want of memory. Try fewer jobs.") from None
+
+
+def _on_cluster(payload: bytes, batches: list[Sequence[Task]], address: str) -> Iterator[Batch]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "A scheduler needs Dask: install ssfilter with its extra, as ssfilter[dask]."
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {str(error).rstrip('.')}.") from None
+    with client:
+        work = functools.partial(_work_elsewhere, payload, version=__version__, parent=None)
+        try:
+            for future in distributed.as_completed(
+                client.map(work, batches, key="ssfilter", pure=False), loop=client.loop
+            ):
+                yield future.result()
+        except ImportError as error:
+            raise InputError(f"The cluster's workers lack a module: {error}.") from None
+        except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
+            raise InputError(f"The cluster stopped before the work was done: {error}") from None
+
+
+@dataclass(frozen=True)
+class Runner:
+    """`jobs` is the number of local processes, by default one for each core."""
+
+    jobs: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None:
+            check_count("jobs", self.jobs, 1, 10_000)
+        if self.jobs and self.scheduler:
+            raise InputError("Give jobs or a scheduler, not both: a cluster has its own workers.")
+
+    def _batches(self, job: Job, tasks: Sequence[Task]) -> Generator[Batch, None, None]:
+        import cloudpickle
+        import joblib
+
+        # The first goes alone, so that a model is compiled once and a mistake shows at once.
+        with timed() as seconds:
+            first = _work(job, tasks[:1])
+        yield first
+        rest, each, jobs = tasks[1:], max(seconds["run"], 1e-4), self.jobs or joblib.cpu_count()
+        is_brief = self.jobs is None and each * len(rest) < _SECONDS_TO_START
+        if not rest or (self.scheduler is None and (jobs == 1 or is_brief)):
+            yield from (_work(job, [task]) for task in rest)
+            return
+        try:
+            payload = cloudpickle.dumps(job)
+        except Exception as error:
+            raise InputError(f"The work cannot be sent to other processes ({error}). Give jobs=1.") from None
+        size = max(min(int(_SECONDS_OF_BATCH / each), len(rest) // (8 * jobs)), 1)
+        batches = [rest[start : start + size] for start in range(0, len(rest), size)]
+        if self.scheduler:
+            yield from _on_cluster(payload, batches, self.scheduler)
+        else:
+            yield from _on_cores(payload, batches, min(jobs, max(len(batches), 2)))
+
+    def run(
+        self, title: str, job: Job, tasks: Sequence[Task], keep: Callable[[Batch], None] | None = None
+    ) -> dict[Task, Any]:
+        """In the order of the tasks. `keep` sees each batch of results as it arrives."""
+        found: dict[Task, Any] = {}
+        with (
+            progress.task(title, len(tasks)) as advance,
+            contextlib.closing(self._batches(job, tasks)) as batches,
+        ):
+            for batch in batches:
+                found.update(batch)
+                if keep:
+                    keep(batch)
+                advance(len(found))
+        return {task: found[task] for task in tasks}
