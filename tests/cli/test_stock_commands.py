@@ -43,6 +43,7 @@ def test_init_writes_a_file_that_changes_nothing_until_it_is_edited(tmp_path):
         return json.loads(run("loglik", tmp_path, "--json").stdout)["loglik"]
 
     write_stock(demo_stock(), tmp_path)
+    (tmp_path / "model.toml").unlink()
     (tmp_path / "model.cfg").write_text("$corFlag\n1")
     before, printed, file = loglik(), run("init", tmp_path, "--out", "-").stdout, tmp_path / "model.toml"
     assert run("init", tmp_path).exit_code == 0
@@ -51,6 +52,13 @@ def test_init_writes_a_file_that_changes_nothing_until_it_is_edited(tmp_path):
     assert loglik() != before
     again = run("init", tmp_path)
     assert (again.exit_code, "exists already" in again.stderr, file.read_text()) == (2, True, edited)
+
+
+def test_a_simulated_folder_is_fitted_by_each_model(tmp_path):
+    assert run("simulate", tmp_path, "--option", "years=15", "--option", "f=0.2,0.5").exit_code == 0
+    cohorts = ["--model", "cohort-mortality", "--option", "ages=1-4", "--first-phase", "none"]
+    fits = [json.loads(run("fit", tmp_path, "--json", *words).stdout) for words in ([], cohorts)]
+    assert [(fit["converged"], len(fit["states"])) for fit in fits] == [(True, 11), (True, 5)]
 
 
 def test_a_folder_an_index_and_a_workbook_give_one_likelihood(tmp_path):
