@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 def test_example(script, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
-    assert re.search("Converged|agrees", capsys.readouterr().out)
+    assert re.search("Converged|agrees|sliding, adapt", capsys.readouterr().out)
 
 
 def test_density_dependence_in_a_real_stock(shared, capsys, monkeypatch):

@@ -18,10 +18,10 @@ import ssfilter as sf
 from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.fisheries.studies import cohort_indices, fit_cohort_indices
 
-ROOT = Path(__file__).resolve().parents[1]
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from exact_cohorts import exact_maximum
 
+ROOT = Path(__file__).resolve().parents[1]
 CELLS = [(sd, fraction) for sd in (0.05, 0.1, 0.2) for fraction in (0.5, 0.75, 1.0)]
 
 

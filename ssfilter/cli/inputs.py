@@ -42,6 +42,14 @@ def assignments(flag: str, words: list[str] | None) -> dict[str, float]:
     return values
 
 
+def span(flag: str, word: str | None) -> tuple[int, int] | None:
+    if word is None:
+        return None
+    if not (found := re.fullmatch(r" *([0-9]{1,4}) *(?:[-:,] *([0-9]{1,4}) *)?", word)):
+        raise InputError(f"{flag} takes a first and a last, as in A-B, and got {word!r}.")
+    return int(found[1]), int(found[2] or found[1])
+
+
 def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hashable:
     if (found := match_column(frame, name)) is None:
         raise InputError(f"{flag}: {data} has no column {name!r}. {choices(name, frame.columns)}")
@@ -61,8 +69,8 @@ def _value_column(frame: pd.DataFrame, column: str | None, data: str) -> Hashabl
 
 
 def _option_value(name: str, word: str, default: Any) -> object:
-    if name == "ages" and (span := re.fullmatch(r"(\d+) *[-:,] *(\d+)", word)):
-        return int(span[1]), int(span[2])
+    if name == "ages":
+        return span("--option ages", word)
     if name == "initial":
         return word
     if word.lower() in ("true", "yes", "false", "no") or (isinstance(default, bool) and word in "01"):

@@ -3,12 +3,13 @@
 import io
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 import ssfilter as sf
-from ssfilter.cli import options, stock_commands, study_commands
+from ssfilter.cli import classical_commands, options, stock_commands, study_commands
 from ssfilter.cli.options import option
 from ssfilter.cli.running import require, show, working
 
@@ -40,6 +41,12 @@ def _run(function: Callable[..., Any], given: dict[str, Any], flags: dict[str, s
     return result
 
 
+def _compare_with(methods: list[str], model: Any, data: Any, **more: Any) -> Any:
+    from ssfilter.fisheries.classical.opinions import compare_with
+
+    return compare_with(model, data, [name.strip() for name in methods if name.strip()], **more)
+
+
 @app.command()
 def compare(
     data: options.Data,
@@ -56,6 +63,9 @@ def compare(
             "A,B",
             "Default: ekf, laplace, guided and, for one state, grid; and more if none can referee.",
         ),
+    ] = None,
+    others: Annotated[
+        str | None, option("--with", "A,B", "For a stock: add adapt, xsa, separable or separable-walk.")
     ] = None,
     start: options.Start = None,
     fix: options.Fix = None,
@@ -78,7 +88,8 @@ def compare(
     Example: ssfilter compare counts.csv --model ricker-poisson
     """
     names = None if engines is None else [name.strip() for name in engines.split(",") if name.strip()]
-    result = _run(sf.compare, locals(), {"start": "--set", "fix": "--fix"}, engines=names)
+    function = sf.compare if others is None else partial(_compare_with, others.split(","))
+    result = _run(function, locals(), {"start": "--set", "fix": "--fix"}, engines=names)
     require(any(fit.converged for fit in result.fits.values()), "No engine converged.")
 
 
@@ -150,6 +161,7 @@ def loglik(
 
 
 app.add_typer(stock_commands.app)
+app.add_typer(classical_commands.app)
 app.add_typer(study_commands.app)
 
 

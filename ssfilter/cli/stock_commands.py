@@ -1,6 +1,5 @@
 """The commands for a stock: its configuration, its tables, its diagnostics and its forecast."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -207,12 +206,6 @@ def _interim(word: str | None) -> Any:
     return inputs.assignments("--interim", [word.lower()])
 
 
-def _years(word: str | None) -> tuple[int, int] | None:
-    if word and not (found := re.fullmatch(r" *(\d{1,4}) *[-:] *(\d{1,4}) *", word)):
-        raise sf.InputError(f"--recruit-years takes a range such as 2005-2014, and got {word!r}.")
-    return (int(found[1]), int(found[2])) if word and found else None
-
-
 @app.command()
 def forecast(
     folder: Folder,
@@ -254,8 +247,13 @@ def forecast(
 
     Example: ssfilter forecast demo-stock --f 0 --f 0.3 --catch 50000 --limit 100000
     """
+    from ssfilter.cli import inputs
+
     with working():
-        parsed = {"interim": _interim(interim), "recruit_years": _years(recruit_years)}
+        parsed = {
+            "interim": _interim(interim),
+            "recruit_years": inputs.span("--recruit-years", recruit_years),
+        }
     _after_fit(
         "forecast",
         locals(),

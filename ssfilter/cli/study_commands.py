@@ -18,7 +18,11 @@ app = typer.Typer()
 @app.command()
 def study(
     name: Annotated[
-        str, typer.Argument(metavar="STUDY", help="mortality-variation, stock-engines, or a TOML file.")
+        str,
+        typer.Argument(
+            metavar="STUDY",
+            help="mortality-variation, stock-engines, separable-selection, harvest-rules, or a TOML file.",
+        ),
     ],
     replicates: Annotated[
         int | None, option("--replicates", "R", "In each cell. Default: the study's.")

@@ -18,6 +18,8 @@ FORMAT = 1
 _READY: dict[str, Callable[..., Study]] = {
     "mortality-variation": fisheries.mortality_variation,
     "stock-engines": fisheries.stock_engines,
+    "separable-selection": fisheries.separable_selection,
+    "harvest-rules": fisheries.harvest_study,
 }
 
 
@@ -36,10 +38,26 @@ def _taker(top: Section, folder: Path) -> Callable[..., Study]:
     if is_reference(model) or is_reference(simulator):
         source = users_model(f"{folder}/{model}") if model else users_function(f"{folder}/{simulator}")
     elif model is None:
-        source = {"stock": fisheries.stock_simulator}[top.choice("simulator", ["stock"], "")]
+        return {"stock": fisheries.stock_study}[top.choice("simulator", ["stock"], "")]
     else:
         source = MODELS[top.choice("model", MODELS, "")](_word(top, "column") or "y")
     return functools.partial(study, source)
+
+
+def _harvesting(top: Section, folder: Path) -> dict[str, Any]:
+    given = {
+        name: top.values[name]
+        for name in ("years", "implementation_sd", "limit")
+        if top.take(name) is not None
+    }
+    rules, section = {}, top.section("rules")
+    for name, rule in section.values.items():
+        if isinstance(section.take(name), str):
+            rules[name] = users_function(f"{folder}/{rule}")
+        else:
+            own = section.section(name)
+            rules[name] = fisheries.FRule(own.take("f"), own.take("trigger", 0.0))
+    return given | ({"rules": rules} if rules else {})
 
 
 def _from_file(file: Path) -> Callable[..., Study]:
@@ -60,6 +78,8 @@ def _from_file(file: Path) -> Callable[..., Study]:
         }
     if data := _word(top, "data"):
         given["data"] = read_table(file.parent / data)
+    if taker is fisheries.harvest_study:
+        given |= _harvesting(top, file.parent)
     top.finish()
     return functools.partial(taker, **given)
 

@@ -74,7 +74,7 @@ def to_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any], guard: bo
             values[position] = ca.SX(float(args[0]))
         else:
             values[position] = _operate(op, [values[arg] for arg in args])
-    if guard:
+    if guard and any(tape.instructions[position][0] == "where" for position in order):
         values = _guarded(tape, roots, order, values)
     return ca.vertcat(ca.SX(0, 1), *(values[root] for root in roots.flat))
 

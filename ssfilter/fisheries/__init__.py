@@ -7,17 +7,32 @@ from ssfilter.fisheries.assessment.reference_points import PerRecruit, per_recru
 from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
 from ssfilter.fisheries.assessment.restarts import Jitter, jitter
 from ssfilter.fisheries.assessment.tables import StockTables, tables
+from ssfilter.fisheries.classical.adaptive import adapt
+from ssfilter.fisheries.classical.blocks import CatchBlock, CatchRateBlock, IndexBlock
+from ssfilter.fisheries.classical.cohorts import cohort_analysis
+from ssfilter.fisheries.classical.intervals import bootstrap
+from ssfilter.fisheries.classical.opinions import second_opinions
+from ssfilter.fisheries.classical.results import ClassicalFit
+from ssfilter.fisheries.classical.screening import screen
+from ssfilter.fisheries.classical.separation import separable
+from ssfilter.fisheries.classical.survivors import xsa
 from ssfilter.fisheries.cohorts import CohortMortality
 from ssfilter.fisheries.config.files import write_config
 from ssfilter.fisheries.data.stock import Stock, Survey
 from ssfilter.fisheries.files import read_stock, stock_table, write_stock
+from ssfilter.fisheries.harvesting import FRule, harvest_study
 from ssfilter.fisheries.juveniles import JuvenileMortality
 from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.simulator import demo_stock, simulate_stock
-from ssfilter.fisheries.studies import mortality_variation, stock_engines, stock_simulator
+from ssfilter.fisheries.studies import mortality_variation, separable_selection, stock_engines, stock_study
 
 __all__ = [
+    "CatchBlock",
+    "CatchRateBlock",
+    "ClassicalFit",
     "CohortMortality",
+    "FRule",
+    "IndexBlock",
     "Jitter",
     "JuvenileMortality",
     "LeaveOut",
@@ -30,8 +45,12 @@ __all__ = [
     "StockResiduals",
     "StockTables",
     "Survey",
+    "adapt",
+    "bootstrap",
+    "cohort_analysis",
     "demo_stock",
     "forecast",
+    "harvest_study",
     "jitter",
     "leave_out",
     "mortality_variation",
@@ -39,12 +58,17 @@ __all__ = [
     "read_stock",
     "residuals",
     "retrospective",
+    "screen",
+    "second_opinions",
     "self_test",
+    "separable",
+    "separable_selection",
     "simulate_stock",
     "stock_engines",
-    "stock_simulator",
+    "stock_study",
     "stock_table",
     "tables",
     "write_config",
     "write_stock",
+    "xsa",
 ]

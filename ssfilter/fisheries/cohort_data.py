@@ -14,6 +14,7 @@ from ssfilter.fisheries.data.by_age import MOST_YEARS, as_year, listed, span
 from ssfilter.fisheries.data.stock import Stock
 from ssfilter.inference.data import as_frame, match_column, row_place
 from ssfilter.inference.times import plain
+from ssfilter.io.columns import numbers_in
 
 _MOST_COHORTS = 100
 
@@ -100,18 +101,6 @@ def _column(frame: pd.DataFrame, name: str) -> Hashable:
     return found
 
 
-def _numbers(frame: pd.DataFrame, column: Hashable) -> np.ndarray:
-    if fault := getattr(frame.attrs.get("origin"), "faults", {}).get(column):
-        raise fault
-    values = pd.to_numeric(frame[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    if (wrong := ~np.isfinite(values) & frame[column].notna().to_numpy()).any():
-        row = int(wrong.argmax())
-        raise InputError(
-            f"{row_place(frame, row)}: {column} is {frame[column].iloc[row]!r}, which is not a number."
-        )
-    return values
-
-
 def from_table(data: pd.DataFrame) -> Cohorts:
     frame = as_frame(data)
     frame = frame if frame.index.names == [None] else frame.reset_index()
@@ -132,7 +121,7 @@ def from_table(data: pd.DataFrame) -> Cohorts:
 
     def by_slot(column: Hashable) -> np.ndarray:
         values = np.full((rows.max() + 1, len(slots)), np.nan)
-        values[rows, at] = _numbers(frame, column)
+        values[rows, at] = numbers_in(frame, column)
         return values
 
     surveys = [

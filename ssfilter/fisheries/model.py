@@ -70,8 +70,11 @@ class StockModel(sf.Model):
 
     def __init__(self, stock: Stock, config: Config = None) -> None:
         check_stock(stock, "StockModel")
-        self.stock = stock
-        self._settings = settings = settings_for(stock, config)
+        self._config = config
+        self._set_up(stock, settings_for(stock, config))
+
+    def _set_up(self, stock: Stock, settings: options.Settings) -> None:
+        self.stock, self._settings = stock, settings
         self.data, ages = stock_frame(stock, settings), settings.ages
         self._first_ages = np.array(_labels(settings.f_states, int))
         self._survival_keys = np.where(settings.number_sds == settings.number_sds[0], -1, settings.number_sds)
@@ -240,3 +243,16 @@ class StockModel(sf.Model):
             "fbar": sf.OnLogScale(year.f[self._settings.fbar_ages].mean()),
             "recruits": sf.OnLogScale(np.exp(year.log_n[0])),
         }
+
+
+def at_age(model: StockModel, fit: sf.Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The estimated numbers and F, by year and age, without errors."""
+    settings, states = model._settings, np.column_stack([table["estimate"] for table in fit.states.values()])
+    years, ages = fit.derived["recruits"].index, pd.Index(settings.ages, name="age")
+    numbers = np.column_stack([fit.derived["recruits"]["estimate"], np.exp(states[:, 1 : ages.size])])
+    f = np.where(settings.f_states < 0, 0.0, np.exp(states[:, ages.size + _renumbered(settings.f_states)]))
+    for fleet in settings.fleets_of(options.EFFORT):
+        own = fit.estimates[fit.estimates.index.str.startswith("catchability[")].to_numpy()
+        fished = model._for_older_ages(by_key(own, settings.catchabilities, 0.0)[fleet], fleet)
+        f += np.outer(model.data[f"effort[{settings.fleets[fleet]}]"][years], fished)
+    return pd.DataFrame(numbers, years, ages), pd.DataFrame(f, years, ages)

@@ -116,6 +116,8 @@ class Scenario:
     def by_age(self, name: str) -> np.ndarray:
         return np.zeros(self.ages) + np.array(getattr(self, name))
 
-    def course(self, name: str) -> np.ndarray:
+    def course(self, name: str, more: int) -> np.ndarray:
         points = np.ravel(getattr(self, name))
-        return np.interp(np.linspace(0, 1, self.years), np.linspace(0, 1, points.size), points)
+        return np.interp(
+            np.arange(self.years + more) / (self.years - 1), np.linspace(0, 1, points.size), points
+        )

@@ -31,13 +31,15 @@ _SURVEYS = {
 class Population:
     """One history. Its noise is drawn first, so that it is the same whatever the options and the fishing."""
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
+    def __init__(self, scenario: Scenario, seed: int, more: int = 0) -> None:
+        """There is room for `more` years, in which each course keeps its last value."""
         check_count("seed", seed, 0, 2**63)
         # NumPy never changes this generator's numbers.
         rng = np.random.RandomState(seed if seed < 2**32 else divmod(seed, 2**32))
-        self.scenario, years, ages = scenario, scenario.years, scenario.ages
+        self.scenario, self.more, years, ages = scenario, more, scenario.years + more, scenario.ages
         self.mortality, self.weight = scenario.by_age("natural_mortality"), scenario.by_age("weight")
         self.spawning_weight = self.weight * scenario.by_age("maturity")
+        self.unfished_ssb = scenario.recruits * self._per_recruit(0.0) @ self.spawning_weight
         self.fbar_ages = slice(ages // 3, ages - 1)
         self.f = self._planned_f(rng.standard_normal((years, ages - 1)))
         sds = np.where(np.arange(ages) == 0, scenario.recruit_sd, scenario.survival_sd)
@@ -57,7 +59,8 @@ class Population:
         steps = scenario.f_sd * noise @ root.T
         first = scenario.by_age("selection")
         last = first if scenario.final_selection is None else scenario.by_age("final_selection")
-        planned = scenario.course("f")[:, None] * np.linspace(first, last, scenario.years)
+        self.selection = np.pad(np.linspace(first, last, scenario.years), [(0, self.more), (0, 0)], "edge")
+        planned = scenario.course("f", self.more)[:, None] * self.selection
         return planned * np.exp(steps.cumsum(axis=0) - steps[0])[:, [*states, -1]]
 
     def _correlated(self, own: np.ndarray, common: np.ndarray) -> np.ndarray:
@@ -78,7 +81,7 @@ class Population:
     def _spawned(self, ssb: float) -> float:
         """Median recruits. Steepness is their share of the unfished at a fifth of the unfished SSB."""
         scenario, steepness = self.scenario, self.scenario.steepness
-        depletion = ssb / (scenario.recruits * self._per_recruit(0.0) @ self.spawning_weight)
+        depletion = ssb / self.unfished_ssb
         if scenario.recruitment == "ricker":
             return scenario.recruits * depletion * (5 * steepness) ** (1.25 * (1 - depletion))
         return (
@@ -88,7 +91,7 @@ class Population:
     def _recruits(self, year: int, before: np.ndarray) -> float:
         scenario = self.scenario
         if not isinstance(scenario.recruitment, str):
-            return scenario.recruits * scenario.course("recruitment")[year]
+            return scenario.recruits * scenario.course("recruitment", self.more)[year]
         if scenario.recruitment in ("constant", "random-walk"):
             return scenario.recruits if scenario.recruitment == "constant" else before[0]
         return self._spawned(before @ self.spawning_weight)
@@ -143,7 +146,7 @@ class Population:
         biology |= {"f_before_spawning": 0.0, "m_before_spawning": 0.0}
         return Stock(
             name=name,
-            catch=seen(caught * (1 - scenario.course("unreported")[:count, None]), 0),
+            catch=seen(caught * (1 - scenario.course("unreported", self.more)[:count, None]), 0),
             surveys=surveys,
             config={"fbar_ages": f"{self.fbar_ages.start + 1}-{self.fbar_ages.stop}"},
             truth=pd.DataFrame(truth, years),

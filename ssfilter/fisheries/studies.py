@@ -1,6 +1,7 @@
 """Ready-made simulation studies."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from ssfilter.compiler.trace import Trace, trace
 from ssfilter.diagnostics.refit import try_fit
 from ssfilter.engines.protocol import Sampling
 from ssfilter.errors import InputError
+from ssfilter.fisheries.classical.opinions import METHODS
 from ssfilter.fisheries.cohorts import CohortMortality
 from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.scenario import PRESETS
 from ssfilter.fisheries.simulator import simulate_stock
 from ssfilter.inference.results import Fit
 from ssfilter.inference.setup import prepare
+from ssfilter.studies.estimates import by_name
 from ssfilter.studies.simulated import study
 from ssfilter.studies.summaries import Study
 
@@ -66,11 +69,38 @@ def mortality_variation(**options: Any) -> Study:
     return study(cohort_indices, settings, **usual | options)
 
 
-def stock_simulator(seed: int, **options: Any) -> tuple[StockModel, dict[str, float]]:
-    """For `sf.study`: the model of a stock from `simulate_stock`, and its last year's truth."""
+def _simulated_stock(seed: int, **options: Any) -> tuple[StockModel, dict[str, float]]:
     stock = simulate_stock(seed=seed, **options)
     assert stock.truth is not None
     return StockModel(stock), {name: stock.truth[name].iloc[-1] for name in ("ssb", "fbar", "recruits")}
+
+
+def _of_stock(method: Any, model: StockModel) -> Any:
+    return (METHODS[method] if isinstance(method, str) else method)(model.stock)
+
+
+def stock_study(
+    settings: Mapping[str, Any] | None = None, *, methods: Any = "laplace", **options: Any
+) -> Study:
+    """A study of the last year's ssb, fbar and recruits, whose settings are options of `simulate_stock`.
+
+    A method is an engine, a classical method's name, or a function of the stock. The rest is as for
+    `sf.study`.
+    """
+    named = {
+        name: functools.partial(_of_stock, x) if callable(x) or x in METHODS else x
+        for name, x in by_name(methods).items()
+    }
+    options.setdefault("name", "stock")
+    return study(_simulated_stock, settings, methods=named, **options)
+
+
+def separable_selection(**options: Any) -> Study:
+    """What changing selection does to the separable model, and how much a random walk in it repairs."""
+    settings = {"preset": list(PRESETS)} | options.pop("settings", {})
+    methods = ["separable", "separable-walk", "adapt", "xsa", "laplace"]
+    usual: dict[str, Any] = {"methods": methods, "replicates": 100, "name": "separable-selection"}
+    return stock_study(settings=settings, **usual | options)
 
 
 def stock_engines(**options: Any) -> Study:
@@ -82,4 +112,4 @@ def stock_engines(**options: Any) -> Study:
         "replicates": 100,
         "name": "stock-engines",
     }
-    return study(stock_simulator, settings, **usual | options)
+    return stock_study(settings, **usual | options)

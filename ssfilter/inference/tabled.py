@@ -28,7 +28,7 @@ def _plain(value: Any) -> Any:
         return dict(value.reset_index().items())
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    return value.to_dict() if isinstance(value, pd.Series | Fit) else value
+    return value.to_dict() if isinstance(value, pd.Series | Fit | Result) else value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,5 +46,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints with --json. A table is a list for each of its columns."""
-        own = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+        own = {
+            field.name: _plain(getattr(self, field.name)) for field in fields(self) if field.name[0] != "_"
+        }
         return text.strict({"format": FORMAT} | own)

@@ -31,12 +31,12 @@ def write_new_files(texts: Mapping[Path, str]) -> None:
         raise
 
 
-def replace_file(file: Path, text: str) -> None:
-    """Whole or not at all: what was there stays until the new text is written."""
+def replace_file(file: Path, content: str | bytes) -> None:
+    """Whole or not at all: what was there stays until the new content is written."""
     partial = file.with_name(f".{file.name}.{os.getpid()}.partial")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_text(text, encoding="utf-8", errors="replace", newline="")
+        partial.write_bytes(content if isinstance(content, bytes) else content.encode(errors="replace"))
         os.replace(partial, file)
     except OSError as error:
         raise InputError(f"{file} cannot be written: {error.strerror}.") from None

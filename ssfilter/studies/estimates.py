@@ -43,7 +43,8 @@ class ByEngine:
         return try_fit(setup, self.engine, replace(self.sampling, seed=seed, threads=1))
 
 
-def named_methods(given: Any, model: Model | None, fix: Values, sampling: Sampling) -> dict[str, Any]:
+def by_name(given: Any) -> dict[str, Any]:
+    """From one method, a list of them, or a dict."""
     if not isinstance(given, Mapping):
         listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
         given = {x if isinstance(x, str) else getattr(x, "__name__", type(x).__name__): x for x in listed}
@@ -51,9 +52,16 @@ def named_methods(given: Any, model: Model | None, fix: Values, sampling: Sampli
             raise InputError("Two methods have the same name. Give them as a dict from name to method.")
     if not given:
         raise InputError("A study needs at least one method.")
-    for method in (method for method in given.values() if not callable(method)):
+    for method in (x for x in given.values() if not (callable(x) or isinstance(x, str))):
+        raise InputError(f"A method is a name or a function, and {method!r} is neither.")
+    return {str(name): method for name, method in given.items()}
+
+
+def named_methods(given: Any, model: Model | None, fix: Values, sampling: Sampling) -> dict[str, Any]:
+    methods = by_name(given)
+    for method in (method for method in methods.values() if not callable(method)):
         engine_named(method)
-    return {str(name): x if callable(x) else ByEngine(x, model, fix, sampling) for name, x in given.items()}
+    return {name: x if callable(x) else ByEngine(x, model, fix, sampling) for name, x in methods.items()}
 
 
 def _from_fit(fit: Fit, quantities: Sequence[str]) -> dict[str, list[Any]]:
@@ -92,6 +100,11 @@ def estimates(answer: Any, quantities: Sequence[str]) -> tuple[dict[str, list[An
         limits = tuple(f"{name} is at its" for name in quantities)
         found = _from_fit(answer, quantities)
         message = next((x for x in answer.warnings if not x.startswith(limits)), "")
+    elif hasattr(answer, "derived") and hasattr(answer, "converged"):  # a fit by another method
+        if not answer.converged:
+            raise InputError(answer.warnings[0])
+        found = {x: [*answer.derived[x].to_numpy()[-1], False] for x in quantities if x in answer.derived}
+        message = next(iter(answer.warnings), "")
     elif hasattr(answer, "items"):
         found, message = {str(name): _from_numbers(name, x) for name, x in answer.items()}, ""
     else:

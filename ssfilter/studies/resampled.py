@@ -1,6 +1,6 @@
 """The bootstrap: new data from the fitted model, with fresh noise or with its own residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from ssfilter.inference.results import Fit
 from ssfilter.inference.simulation import check_no_feedback, draw_effects, observe
 from ssfilter.inference.tabled import Result, table_text
 from ssfilter.studies.refitting import Refitter
-from ssfilter.studies.runner import Runner, Task
+from ssfilter.studies.runner import Job, Runner, Task
 
 _KINDS = ("parametric", "residual")
 # The residuals of this many draws of the states make the pools.
@@ -122,6 +122,49 @@ def _derived(table: pd.DataFrame, errors: np.ndarray, logged: bool, ends: list[f
     )
 
 
+def run_bootstrap(
+    runner: Runner,
+    job: Job,
+    replicates: int,
+    level: float,
+    estimates: pd.Series,
+    derived: dict[str, pd.DataFrame],
+    logged: Mapping[str, bool],
+) -> Bootstrap:
+    """A job gives a "message" if it fails; and else its "estimates", "at_limit" and derived "errors"."""
+    check_level(level)
+    check_count("replicates", replicates, 2, 1_000_000)
+    results = list(runner.run("Bootstrap", job, [(k,) for k in range(replicates)]).values())
+    kept, causes = [x for x in results if "estimates" in x], [x["message"] for x in results if "message" in x]
+    if len(kept) < 2:
+        raise EngineError(f"The bootstrap's fits failed. The first says: {causes[0]}")
+    rows, ends = (
+        [x.get("estimates", [None] * len(estimates)) for x in results],
+        [0.5 - level / 2, 0.5 + level / 2],
+    )
+    table = pd.DataFrame(rows, pd.RangeIndex(replicates, name="replicate"), estimates.index, dtype=float)
+    parameters = pd.DataFrame({
+        "estimate": estimates,
+        "bias": table.mean() - estimates,
+        "bias_se": table.sem(),
+        "se": table.std(),
+        "low": table.quantile(ends[0]),
+        "high": table.quantile(ends[1]),
+        "at_limit": np.mean([x["at_limit"] for x in kept], axis=0),
+    })  # fmt: skip
+    errors = {name: np.array([x["errors"][name] for x in kept], dtype=float) for name in derived}
+    said = f"{len(causes)} of {replicates} fits failed, and are left out. The first:"
+    return Bootstrap(
+        kind="residual",
+        level=level,
+        failed=len(causes),
+        parameters=parameters,
+        derived={name: _derived(x, errors[name], logged[name], ends) for name, x in derived.items()},
+        replicates=table,
+        warnings=[f"{said} {cause}" for cause in causes[:1]],
+    )
+
+
 def bootstrap(
     fit: Fit,
     *,
@@ -136,41 +179,11 @@ def bootstrap(
     origin, runner = fitted(fit, "a bootstrap"), Runner(jobs, scheduler)
     if kind not in _KINDS:
         raise InputError(f"There is no bootstrap {kind!r}. {choices(str(kind), _KINDS)}")
-    check_level(level)
-    check_count("replicates", replicates, 2, 1_000_000)
     check_count("seed", seed, 0, 2**63)
     trace, values = origin.setup.problem.trace, fit.estimates.to_numpy(copy=True)
     check_no_feedback(trace, "bootstrapped")
     pools = _pools(origin, np.random.default_rng(seed)) if kind == "residual" else None
     job = _Replicate(Refitter.of(fit, origin), values, origin.maximum.visit.path, pools, seed)
-    results = list(runner.run("Bootstrap", job, [(k,) for k in range(replicates)]).values())
-    kept, causes = [x for x in results if "estimates" in x], [x["message"] for x in results if "message" in x]
-    if len(kept) < 2:
-        raise EngineError(f"The bootstrap's fits failed. The first says: {causes[0]}")
-    rows = [x.get("estimates", values * np.nan) for x in results]
-    table = pd.DataFrame(rows, pd.RangeIndex(replicates, name="replicate"), fit.estimates.index, dtype=float)
-    ends = [0.5 - level / 2, 0.5 + level / 2]
-    parameters = pd.DataFrame({
-        "estimate": fit.estimates,
-        "bias": table.mean() - fit.estimates,
-        "bias_se": table.sem(),
-        "se": table.std(),
-        "low": table.quantile(ends[0]),
-        "high": table.quantile(ends[1]),
-        "at_limit": np.mean([x["at_limit"] for x in kept], axis=0),
-    })  # fmt: skip
-    errors = {name: np.array([x["errors"][name] for x in kept], dtype=float) for name in fit.derived}
-    notes = [
-        f"{len(causes)} of {replicates} fits failed, and are left out. The first: {x}" for x in causes[:1]
-    ]
-    return Bootstrap(
-        kind=kind,
-        level=level,
-        failed=len(causes),
-        parameters=parameters[~fit.parameters["fixed"]],
-        derived={
-            name: _derived(x, errors[name], trace.derived[name], ends) for name, x in fit.derived.items()
-        },
-        replicates=table,
-        warnings=notes + fit.warnings,
-    )
+    found = run_bootstrap(runner, job, replicates, level, fit.estimates, fit.derived, trace.derived)
+    parameters = found.parameters[~fit.parameters["fixed"]]
+    return replace(found, kind=kind, parameters=parameters, warnings=found.warnings + fit.warnings)

@@ -92,7 +92,7 @@ class Study(Result):
         shown = ["relative_bias", "rmse"] if varies else ["mean", "sd", "bias", "rmse"]
         shown += ["coverage"] * bool(cells["intervals"].any()) + ["at_bound"] * bool(cells["at_bound"].any())
         table = cells[labels].astype(str).assign(failed=cells["failed"])
-        for name in shown:
+        for name in (name for name in shown if cells[name].notna().any()):
             pairs = zip(cells[name], cells[f"{name}_se"], strict=True)
             table[name] = [f"{text.number(x, 3)} ({text.number(error, 1)})" for x, error in pairs]
         yield f"{table_text(table.set_index(labels))}\nMonte Carlo errors are in brackets."

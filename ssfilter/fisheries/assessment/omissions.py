@@ -1,7 +1,7 @@
 """How the answer moves when data are left out: the last years, or one survey."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from ssfilter import progress
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.assessment.base import QUANTITIES, Assessment
 from ssfilter.fisheries.assessment.refits import news, refit
+from ssfilter.fisheries.classical.results import ClassicalFit
 from ssfilter.fisheries.config.settings import EFFORT, OF_BIOMASS, SURVEY
 from ssfilter.fisheries.frame import observed_columns
 from ssfilter.inference import text
@@ -27,7 +28,7 @@ class Retrospective(Result):
 
     mohns_rho: pd.Series
     differences: pd.DataFrame
-    fits: dict[int, Fit]
+    fits: dict[int, Fit | ClassicalFit]
 
     def _blocks(self) -> Iterator[str]:
         head = "Relative differences from the full fit, in each peel's last year"
@@ -46,19 +47,17 @@ class LeaveOut(Result):
         yield f"Without each survey, relative to the full fit\n{table_text(self.differences, 3)}"
 
 
-def _differences(full: Fit, fits: Mapping[Any, Fit], label: str) -> pd.DataFrame:
+def _differences(full: Fit | ClassicalFit, fits: Mapping[Any, Any], label: str) -> pd.DataFrame:
     rows = []
     for fit in fits.values():
-        assert fit._fitted is not None
-        year = int(fit._fitted.setup.problem.time[-1])
-        ratios = (
-            fit.derived[name]["estimate"].iloc[-1] / full.derived[name]["estimate"][year]
-            if fit.converged
-            else math.nan
-            for name in QUANTITIES
-        )
-        rows.append([year, *(ratio - 1 for ratio in ratios), fit.converged])
-    return pd.DataFrame(rows, pd.Index(list(fits), name=label), ["year", *QUANTITIES, "converged"])
+        if not fit.converged:
+            rows.append([None, *[math.nan] * len(QUANTITIES), False])
+            continue
+        year = int(fit.derived["ssb"].index[-1])
+        ratios = (fit.derived[x]["estimate"][year] / full.derived[x]["estimate"][year] for x in QUANTITIES)
+        rows.append([year, *(ratio - 1 for ratio in ratios), True])
+    table = pd.DataFrame(rows, pd.Index(list(fits), name=label), ["year", *QUANTITIES, "converged"])
+    return table.assign(year=pd.Series([row[0] for row in rows], table.index, dtype=object))
 
 
 def _peeled(assessment: Assessment, count: int) -> pd.DataFrame:
@@ -73,17 +72,27 @@ def _peeled(assessment: Assessment, count: int) -> pd.DataFrame:
     return data
 
 
-def retrospective(fit: Fit, *, peels: int = 5) -> Retrospective:
-    """Peel k drops each fleet's own last k years. Mohn's rho is the mean of the peels' differences."""
+def _peeler(fit: Fit | ClassicalFit) -> tuple[Callable[[int], Any], int]:
+    """What fits a peel, and how many years have catches."""
+    if isinstance(fit, ClassicalFit):
+        return fit._repeated("a retrospective")[0], len(fit.numbers)
     assessment = Assessment(fit, "a retrospective")
-    check_count("peels", peels, 1, max(len(assessment.observed_years(0)) - _FEWEST_YEARS, 0))
-    fits = {}
+    return lambda count: refit(assessment, _peeled(assessment, count)), len(assessment.observed_years(0))
+
+
+def retrospective(fit: Fit | ClassicalFit, *, peels: int = 5) -> Retrospective:
+    """Peel k drops each fleet's own last k years. Mohn's rho is the mean of the peels' differences."""
+    (peel, years), fits = _peeler(fit), {}
+    check_count("peels", peels, 1, max(years - _FEWEST_YEARS, 0))
     with progress.task("Retrospective peels", peels) as advance:
         for count in range(1, peels + 1):
-            fits[count] = refit(assessment, _peeled(assessment, count))
+            try:
+                fits[count] = peel(count)
+            except InputError as error:
+                raise InputError(f"In peel {count}: {error}") from None
             advance(count)
     differences = _differences(fit, fits, "peel")
-    notes = news(assessment, {f"peel {count}": one for count, one in fits.items()})
+    notes = news(fit, {f"peel {count}": one for count, one in fits.items()})
     if failed := int((~differences["converged"]).sum()):
         notes.insert(
             0, f"{failed} of {peels} peels did not converge. Mohn's rho is the mean over the others."
@@ -92,7 +101,7 @@ def retrospective(fit: Fit, *, peels: int = 5) -> Retrospective:
         mohns_rho=differences[QUANTITIES].mean(),
         differences=differences,
         fits={0: fit} | fits,
-        warnings=notes + assessment.warnings,
+        warnings=notes + fit.warnings,
     )
 
 
@@ -108,7 +117,5 @@ def leave_out(fit: Fit) -> LeaveOut:
             data[observed_columns(settings, fleet)] = np.nan
             fits[settings.fleets[fleet]] = refit(assessment, data)
             advance(len(fits))
-    notes = news(assessment, {f"without {name}": one for name, one in fits.items()})
-    return LeaveOut(
-        differences=_differences(fit, fits, "survey"), fits=fits, warnings=notes + assessment.warnings
-    )
+    notes = news(fit, {f"without {name}": one for name, one in fits.items()})
+    return LeaveOut(differences=_differences(fit, fits, "survey"), fits=fits, warnings=notes + fit.warnings)

@@ -1,0 +1,172 @@
+"""The commands of the classical methods: xsa, adapt, separable and screen."""
+
+import io
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import ssfilter as sf
+from ssfilter.cli import options
+from ssfilter.cli.options import option
+from ssfilter.cli.running import require, show, working, write
+from ssfilter.cli.stock_commands import Folder
+
+app = typer.Typer()
+
+Years = Annotated[str | None, option("--years", "A-B", "Use only these years of catches.")]
+Retro = Annotated[int | None, option("--retro", "N", "Add a retrospective with this many peels.")]
+Bootstrap = Annotated[int | None, option("--bootstrap", "R", "Add intervals from this many replicates.")]
+
+
+def _run(method: Callable[..., Any], given: dict[str, Any], *names: str) -> None:
+    from ssfilter.cli import inputs
+    from ssfilter.inference.text import report
+
+    with working():
+        own = {name: given[name] for name in names if given[name] is not None}
+        stock, years = inputs.stock_from(given["folder"]), inputs.span("--years", given["years"])
+        fit, extras = method(stock, years=years, config=given["config"], **own), dict[str, Any]()
+        if fit.converged and given["retro"] is not None:
+            extras["retrospective"] = sf.fisheries.retrospective(fit, peels=given["retro"])
+        if fit.converged and given["bootstrap"] is not None:
+            how = {name: given[name] for name in ("seed", "jobs")}
+            extras["bootstrap"] = sf.fisheries.bootstrap(fit, replicates=given["bootstrap"], **how)
+    for extra in extras.values():
+        extra.warnings[:] = [warning for warning in extra.warnings if warning not in fit.warnings]
+    if given["as_json"]:
+        write(json.dumps(fit.to_dict() | {name: x.to_dict() for name, x in extras.items()}, allow_nan=False))
+    else:
+        write(report(*(result.summary() for result in (fit, *extras.values()))))
+    require(fit.converged)
+
+
+@app.command()
+def xsa(
+    folder: Folder,
+    taper_years: Annotated[int | None, option("--taper-years", "N", "0 for none. Default: 20.")] = 20,
+    taper_power: Annotated[float | None, option("--taper-power", "P", "Default: 3.")] = None,
+    shrinkage_se: Annotated[float | None, option("--shrinkage-se", "SE", "Default: 0.5.")] = None,
+    shrinkage_years: Annotated[int | None, option("--shrinkage-years", "N", "Default: 5.")] = None,
+    shrinkage_ages: Annotated[int | None, option("--shrinkage-ages", "N", "Default: 5, or fewer.")] = None,
+    constant_from: Annotated[
+        int | None, option("--constant-from", "AGE", "Older ages have its catchability.")
+    ] = None,
+    least_se: Annotated[float | None, option("--least-se", "SE", "Of an index. Default: 0.3.")] = None,
+    years: Years = None,
+    config: options.Config = None,
+    retro: Retro = None,
+    bootstrap: Bootstrap = None,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = None,
+    as_json: options.Json = False,
+) -> None:
+    """Assess a stock by extended survivors analysis.
+
+    Example: ssfilter xsa demo-stock --retro 5
+    """
+    method = partial(sf.fisheries.xsa, taper_years=taper_years or None)
+    _run(
+        method,
+        locals(),
+        "taper_power",
+        "shrinkage_se",
+        "shrinkage_years",
+        "shrinkage_ages",
+        "constant_from",
+        "least_se",
+    )
+
+
+def _adapt(stock: Any, survey: str | None = None, oldest_f_ages: str | None = None, **more: Any) -> Any:
+    from ssfilter.cli import inputs
+    from ssfilter.fisheries.classical.index_table import index_blocks
+
+    blocks = None if survey is None else index_blocks(sf.read_table(survey))
+    return sf.fisheries.adapt(
+        stock, blocks, oldest_f_ages=inputs.span("--oldest-f-ages", oldest_f_ages), **more
+    )
+
+
+@app.command()
+def adapt(
+    folder: Folder,
+    survey: Annotated[
+        str | None,
+        option("--survey", "FILE", "A table of year, age and index, in place of the stock's surveys."),
+    ] = None,
+    oldest_f_ages: Annotated[
+        str | None,
+        option("--oldest-f-ages", "A-B", "Their mean F is the oldest's. Default: up to four below it."),
+    ] = None,
+    years: Years = None,
+    config: options.Config = None,
+    retro: Retro = None,
+    bootstrap: Bootstrap = None,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = None,
+    as_json: options.Json = False,
+) -> None:
+    """Assess a stock by ADAPT, with its catch taken as exact.
+
+    Example: ssfilter adapt demo-stock --oldest-f-ages 3-4 --bootstrap 200
+    """
+    _run(_adapt, locals(), "survey", "oldest_f_ages")
+
+
+@app.command()
+def separable(
+    folder: Folder,
+    random_walk: Annotated[bool, typer.Option("--random-walk", help="Let selection change.")] = False,
+    power: Annotated[
+        list[str] | None, option("--power", "SURVEY", "At its youngest age. Repeatable.")
+    ] = None,
+    drift: Annotated[
+        list[str] | None, option("--drift", "SURVEY", "In its catchability. Repeatable.")
+    ] = None,
+    plus_group: Annotated[
+        bool | None, typer.Option(help="Default: as configured.", show_default=False)
+    ] = None,
+    years: Years = None,
+    config: options.Config = None,
+    retro: Retro = None,
+    bootstrap: Bootstrap = None,
+    seed: options.Seed = 0,
+    jobs: options.Jobs = None,
+    as_json: options.Json = False,
+) -> None:
+    """Assess a stock by separable catch-at-age analysis.
+
+    Example: ssfilter separable demo-stock --random-walk
+    """
+    _run(sf.fisheries.separable, locals(), "random_walk", "power", "drift", "plus_group")
+
+
+@app.command()
+def screen(
+    folder: Folder,
+    ages: Annotated[str | None, option("--ages", "A-B", "For year-class strength. Default: fbar's.")] = None,
+    config: options.Config = None,
+    out: Annotated[str | None, option("--out", "DIR", "Write the whole tables and the figure here.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show what a stock's raw catches and surveys say.
+
+    Example: ssfilter screen demo-stock --out screening
+    """
+    from ssfilter.cli import inputs
+    from ssfilter.io.output import csv_text, replace_file
+
+    with working():
+        result = sf.fisheries.screen(
+            inputs.stock_from(folder), ages=inputs.span("--ages", ages), config=config
+        )
+        if out:
+            result.figure().savefig(picture := io.BytesIO(), format="png", dpi=120)
+            replace_file(Path(out, "screening.png"), picture.getvalue())
+            for name in ("catch_curves", "log_catch_ratios", "year_classes", "survey_consistency"):
+                replace_file(Path(out, f"{name}.csv"), csv_text(getattr(result, name).reset_index()))
+    show(result, as_json)

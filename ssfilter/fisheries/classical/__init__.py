@@ -1,0 +1,1 @@
+"""The classical assessments, as second opinions on the stock model."""
