@@ -195,5 +195,6 @@ def harvest_study(
         for rule_name, rule in rules.items()
         for name, method in methods.items()
     }
-    options = {"name": "harvest-rules", "replicates": 50} | options
+    options.setdefault("name", "harvest-rules")
+    options.setdefault("replicates", 50)
     return study(_history, settings, methods=trials, **options)

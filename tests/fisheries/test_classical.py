@@ -180,7 +180,7 @@ def test_a_peel_is_the_shorter_stock_and_the_bootstrap_has_the_spread_of_new_dat
 @pytest.mark.parametrize("method", [adapt, xsa])
 def test_what_a_cohort_analysis_cannot_take_is_said(method):
     stock = simulate_stock()
-    with pytest.raises(sf.InputError, match="no catch in 1990, .* Give the years 1991-2024"):
+    with pytest.raises(sf.InputError, match=r"no catch in 1990, .* Give the years 1991-2024"):
         method(replace(stock, catch=stock.catch.drop(1990)))
     with pytest.raises(sf.InputError, match=r"needs a survey by age in|0 observations that overlap"):
         method(stock, years=(1985, 1988))

@@ -35,7 +35,9 @@ def oldest_rule(data: CatchData, ages: Span | None) -> np.ndarray:
     if ages is not None:
         chosen = checked_span("oldest_f_ages", ages, data.ages[: data.oldest])
     if (idle := ~data.catch[:, younger[chosen]].any(axis=1)).any():
-        raise InputError(f"The ages that give the oldest its F have no catch in {data.years[idle.argmax()]}.")
+        raise InputError(
+            f"The ages that give the oldest its F have no catch in {data.years[int(idle.argmax())]}."
+        )
     return chosen / chosen.sum()
 
 

@@ -57,7 +57,7 @@ class Objective:
 
     @cached_property
     def residuals(self) -> Differentiated:
-        """The blocks'. With exact catches, a last cohort that no block sees gets one more, which sets its F."""
+        """The blocks'. With exact catches, a last cohort that no block sees gets one that sets its F."""
         data, function = self.data, self._differentiated(self.traced.residuals)
         if isinstance(self.form, FromYearClasses):
             return function
@@ -118,7 +118,7 @@ class Objective:
         if not (finite := np.isfinite(residuals) & np.isfinite(jacobian).all(axis=1))[: len(labels)].all():
             place = ", ".join(f"{key} {x}" for key, x in labels.iloc[int(finite.argmin())].dropna().items())
             raise InputError(f"ADAPT cannot start: a residual is undefined, in {place}.")
-        read = jacobian.any(axis=0)
+        read = np.asarray(jacobian.any(axis=0))
         if len(labels) <= read.sum() or not read.any():
             raise InputError(
                 f"ADAPT has {len(labels)} observations that overlap the catch, too few for its parameters."

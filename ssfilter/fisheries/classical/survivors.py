@@ -19,7 +19,7 @@ from ssfilter.fisheries.data.stock import Stock
 from ssfilter.fisheries.dynamics import mean_survival
 from ssfilter.inference.tabled import table_text
 
-_TOLERANCE, _MOST_ITERATIONS = 1e-9, 3000
+_TOLERANCE, _SLOW, _MOST_ITERATIONS = 1e-9, 700, 3000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -180,6 +180,11 @@ def _solve(data: CatchData, settings: _Settings, logs: np.ndarray) -> Xsa:
         found = tuning.analysis(here)
     if not change <= _TOLERANCE:
         notes.append(f"XSA did not converge: its survivors still moved after {iterations} iterations.")
+    elif iterations > _SLOW:
+        notes.append(
+            f"XSA took {iterations} iterations, so little fixes the size of the stock. Hold catchability "
+            "constant from some age on, or shrink more."
+        )
     if (blind := ~tuning.shares.any(axis=0)).any():
         notes.append(
             f"{blind.sum()} cohort(s) have no index and no last catch, so their numbers are arbitrary."
