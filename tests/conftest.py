@@ -1,5 +1,9 @@
 import json
+import os
 from pathlib import Path
+
+# Before NumPy loads: the test processes already fill the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pandas as pd
 import pytest

@@ -72,9 +72,12 @@ def _from_file(file: Path) -> Callable[..., Study]:
         given |= {name: values} if values else {}
     if (methods := top.take("methods")) is not None:
         words = [str(word) for word in (methods if isinstance(methods, list) else [methods])]
+        short = [word.rpartition(":")[2] for word in words]
         given["methods"] = {
-            word.rpartition(":")[2]: users_function(f"{file.parent}/{word}") if is_reference(word) else word
-            for word in words
+            name if short.count(name) == 1 else word: users_function(f"{file.parent}/{word}")
+            if is_reference(word)
+            else word
+            for name, word in zip(short, words, strict=True)
         }
     if data := _word(top, "data"):
         given["data"] = read_table(file.parent / data)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from ssfilter.diagnostics.refit import try_fit
@@ -17,7 +18,7 @@ from ssfilter.fisheries.model import StockModel, at_age
 from ssfilter.fisheries.scenario import Scenario
 from ssfilter.fisheries.simulator import Population
 from ssfilter.inference.setup import prepare
-from ssfilter.studies.estimates import by_name
+from ssfilter.studies.estimates import Measures, by_name
 from ssfilter.studies.simulated import study
 from ssfilter.studies.summaries import Study
 
@@ -40,6 +41,8 @@ class Status:
     year: int
     ssb: float
     last_catch: float
+    #: The catch that the rule set last year, or at first the last reported one.
+    last_advice: float
     #: The catch in weight that an fbar would take.
     catch_at: Callable[[float], float]
 
@@ -99,13 +102,13 @@ class _Loop:
     def catch_at(self, numbers: np.ndarray, selection: np.ndarray, fbar: float) -> float:
         return float(self.population.caught(numbers, self.f_at(selection, fbar)) @ self.population.weight)
 
-    def status(self, year: int, last_catch: float) -> Status:
+    def status(self, year: int, last_catch: float, last_advice: float) -> Status:
         (numbers, selection), population = self._view(year), self.population
         ssb, catch_at = (
             float(numbers @ population.spawning_weight),
             partial(self.catch_at, numbers, selection),
         )
-        return Status(population.scenario.first_year + year, ssb, last_catch, catch_at)
+        return Status(population.scenario.first_year + year, ssb, last_catch, last_advice, catch_at)
 
     def take(self, year: int, catch: float) -> float:
         """Sets the true F, and returns the catch that the stock could supply."""
@@ -137,26 +140,32 @@ class _Trial:
         catches = [
             population.caught(population.numbers[history - 1], population.f[history - 1]) @ population.weight
         ]
-        advice, failures = catches[0] * reported[history - 1], 0
+        advice, failures = catches[0] * reported[history - 1], list[str]()
+        rule = cloudpickle.loads(cloudpickle.dumps(self.rule))  # what it remembers stays in this trial
         for year, error in enumerate(errors, history):
             population.advance(year)
             try:
-                status = loop.status(year, catches[-1] * reported[year - 1])
-            except InputError:  # the last advice stands
-                failures += 1
+                status = loop.status(year, catches[-1] * reported[year - 1], advice)
+            except InputError as cause:  # the last advice stands
+                failures.append(str(cause))
             else:
-                _check_number("A rule's catch", advice := self.rule(status))
+                _check_number("A rule's catch", advice := rule(status))
             catches.append(loop.take(year, advice * error / reported[year]))
         ssb, taken = population.numbers[history:] @ population.spawning_weight, np.array(catches[1:])
         limit = 0.2 * population.unfished_ssb if self.limit is None else self.limit
-        return {
-            "yield": taken.mean(),
-            "yield_variability": abs(np.diff(taken)).mean() / taken.mean() if taken.any() else 0.0,
-            "last_yield": taken[-1],
-            "last_ssb": ssb[-1],
-            "risk": (ssb < limit).mean(),
-            "failed_assessments": failures / self.years,
-        }
+        found = Measures(
+            {
+                "yield": taken.mean(),
+                "yield_variability": abs(np.diff(taken)).mean() / taken.mean() if taken.any() else 0.0,
+                "last_yield": taken[-1],
+                "last_ssb": ssb[-1],
+                "risk": (ssb < limit).mean(),
+                "failed_assessments": len(failures) / self.years,
+            }
+        )
+        if failures:
+            found.warning = f"{len(failures)} of {self.years} assessments failed. The first: {failures[0]}"
+        return found
 
 
 def _history(seed: int, preset: str = "fixed-selection", **options: Any) -> tuple[Any, dict[str, float]]:

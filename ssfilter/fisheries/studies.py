@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssfilter.compiler.trace import Trace, trace
 from ssfilter.diagnostics.refit import try_fit
+from ssfilter.engines import engine_named
 from ssfilter.engines.protocol import Sampling
 from ssfilter.errors import InputError
 from ssfilter.fisheries.classical.opinions import METHODS
@@ -47,7 +48,7 @@ def cohort_indices(seed: int, mortality_sd: float, fraction: float) -> tuple[np.
     return np.concatenate([np.full((1, *shape[1:]), np.nan), logs]), {"mortality_sd": mortality_sd}
 
 
-def fit_cohort_indices(logs: np.ndarray) -> Fit:
+def fit_cohort_indices(logs: np.ndarray, engine: str = "laplace") -> Fit:
     """Without catches the scale is arbitrary, so one catchability is fixed."""
     model, traced = _cohort_model()
     values = np.hstack([logs.reshape(len(logs), -1), np.zeros((len(logs), _COHORTS))])
@@ -55,17 +56,19 @@ def fit_cohort_indices(logs: np.ndarray) -> Fit:
         pd.DataFrame(values, model.data.index, model.data.columns),
         {"catchability[survey_1]": 1.0},
     )
-    return try_fit(prepare(model, data, None, fix, True, traced=traced), "laplace", Sampling(threads=1))
+    return try_fit(prepare(model, data, None, fix, True, traced=traced), engine, Sampling(threads=1))
 
 
 def mortality_variation(**options: Any) -> Study:
     """How well can yearly variation in mortality be estimated? The options are those of `sf.study`."""
     settings = {"mortality_sd": [0.05, 0.1, 0.2], "fraction": [0.5, 0.75, 1.0]} | options.pop("settings", {})
-    usual: dict[str, Any] = {
-        "methods": {"laplace": fit_cohort_indices},
-        "replicates": 1000,
-        "name": "mortality-variation",
+    for name in settings.keys() - {"mortality_sd", "fraction"}:
+        raise InputError(f"The study has no setting {name!r}. Available: mortality_sd, fraction.")
+    methods = {
+        name: x if callable(x) else engine_named(x) and functools.partial(fit_cohort_indices, engine=x)
+        for name, x in by_name(options.pop("methods", "laplace")).items()
     }
+    usual: dict[str, Any] = {"methods": methods, "replicates": 1000, "name": "mortality-variation"}
     return study(cohort_indices, settings, **usual | options)
 
 

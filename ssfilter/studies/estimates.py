@@ -20,6 +20,12 @@ Method = Callable[[Any], Any]
 _COLUMNS = ["estimate", "se", "low", "high"]
 
 
+class Measures(dict[str, float]):
+    """A method's numbers, with something to say of them."""
+
+    warning = ""
+
+
 @dataclass(frozen=True)
 class ByEngine:
     """`model` is None if each simulation brings its own."""
@@ -106,7 +112,8 @@ def estimates(answer: Any, quantities: Sequence[str]) -> tuple[dict[str, list[An
         found = {x: [*answer.derived[x].to_numpy()[-1], False] for x in quantities if x in answer.derived}
         message = next(iter(answer.warnings), "")
     elif hasattr(answer, "items"):
-        found, message = {str(name): _from_numbers(name, x) for name, x in answer.items()}, ""
+        found = {str(name): _from_numbers(name, x) for name, x in answer.items()}
+        message = answer.warning if isinstance(answer, Measures) else ""
     else:
         raise InputError(f"A method must return a fit, or a dict by quantity, and returned {answer!r}.")
     if not found:

@@ -85,7 +85,12 @@ class _Replicate:
             for (name, logged), truth in zip(trace.derived.items(), truths, strict=True)
             if name in fit.derived
         }
-        return {"estimates": fit.estimates, "at_limit": fit.parameters["at_limit"], "errors": found}
+        table, declared = fit.parameters, self.refitter.setup.parameters
+        is_near_limit = np.minimum(abs(fit.estimates - declared.low), abs(fit.estimates - declared.high)) < 1
+        loose = ~(
+            table["fixed"] | np.isfinite(table["high"] - table["low"]) | (table["at_limit"] & is_near_limit)
+        )
+        return {"estimates": fit.estimates, "at_limit": table["at_limit"], "loose": loose, "errors": found}
 
 
 def _pools(origin: Fitted, rng: np.random.Generator) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -143,11 +148,20 @@ def run_bootstrap(
         [0.5 - level / 2, 0.5 + level / 2],
     )
     table = pd.DataFrame(rows, pd.RangeIndex(replicates, name="replicate"), estimates.index, dtype=float)
+    loose = np.array([x.get("loose", [False] * len(estimates)) for x in results], dtype=bool)
+    firm, notes = table.mask(loose), []
+    if loose.any():
+        notes.append(
+            f"In {loose.any(axis=1).sum()} of {replicates} fits, the data did not determine "
+            f"{', '.join(estimates.index[np.flatnonzero(loose.any(axis=0))[:4]])}. Such values "
+            "count in the intervals, and not "
+            "in the bias or the se."
+        )
     parameters = pd.DataFrame({
         "estimate": estimates,
-        "bias": table.mean() - estimates,
-        "bias_se": table.sem(),
-        "se": table.std(),
+        "bias": firm.mean() - estimates,
+        "bias_se": firm.sem(),
+        "se": firm.std(),
         "low": table.quantile(ends[0]),
         "high": table.quantile(ends[1]),
         "at_limit": np.mean([x["at_limit"] for x in kept], axis=0),
@@ -161,7 +175,7 @@ def run_bootstrap(
         parameters=parameters,
         derived={name: _derived(x, errors[name], logged[name], ends) for name, x in derived.items()},
         replicates=table,
-        warnings=[f"{said} {cause}" for cause in causes[:1]],
+        warnings=[f"{said} {cause}" for cause in causes[:1]] + notes,
     )
 
 

@@ -43,11 +43,17 @@ class _FromModel:
             settings.pop("steps", self.data),
             dict(self.fix if self.fix is not None else {}) | settings,
         )
+        if not isinstance(data, pd.DataFrame):
+            check_count("steps", data, 1, 10**9)
         drawn = simulate(self.model, data, parameters=values, first_state=self.first_state, seed=seed)
         free = ParameterSet.of(declared_parameters(self.model)).updated(self.fix, fix=True).free_names
         return drawn.data, {
             str(k): x for k, x in (*drawn.parameters[free].items(), *drawn.derived.iloc[-1].items())
         }
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 @dataclass(frozen=True)
@@ -67,11 +73,9 @@ class _Replicates:
         ).tolist()
         try:
             drawn = self.simulator(seed, **self.cells[cell])
-        except InputError as error:
-            return {
-                "truth": {},
-                "methods": {name: [{}, f"The simulation failed: {error}"] for name in self.methods},
-            }
+        except Exception as error:
+            failure = dict[str, Any](), f"The simulation failed: {_cause(error)}"
+            return {"truth": {}, "methods": dict.fromkeys(self.methods, failure)}
         if not (isinstance(drawn, tuple) and len(drawn) == 2 and hasattr(drawn[1], "items")):
             raise InputError("A simulator must return its data, and a dict of the true values.")
         truth, found = {str(name): float(value) for name, value in drawn[1].items()}, {}
@@ -82,10 +86,7 @@ class _Replicates:
                     method(data, own_seed) if isinstance(method, ByEngine) else method(data), list(truth)
                 )
             except Exception as error:
-                found[name] = (
-                    {},
-                    str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}",
-                )
+                found[name] = {}, _cause(error)
         return {"truth": truth, "methods": found}
 
 
@@ -163,6 +164,15 @@ def study(
     job = _Replicates(
         simulator, cells, named_methods(methods, model, fix, Sampling.of(engine_settings or {})), seed
     )
+    has_engine = any(isinstance(method, ByEngine) for method in job.methods.values())
+    for option, is_unread, need in (
+        ("fix", fix is not None and not (model or has_engine), "a model, or an engine among its methods"),
+        ("engine_settings", engine_settings and not has_engine, "an engine among its methods"),
+        ("first_state", first_state is not None and not model, "a model"),
+        ("data", isinstance(data, pd.DataFrame) and not model, "a model"),
+    ):
+        if is_unread:
+            raise InputError(f"{option} has no effect on this study: it is for one with {need}.")
     _check(job)
     checkpoint = None
     if out is not False and out is not None:
@@ -194,7 +204,7 @@ def _check(job: _Replicates) -> None:
             try:
                 job.simulator(seed, **settings)
                 break
-            except InputError as error:
-                errors.append(error)
+            except Exception as error:
+                errors.append(_cause(error))
         else:
             raise InputError(f"The study cannot simulate{f' with {settings}' * bool(settings)}: {errors[0]}")

@@ -215,3 +215,28 @@ def test_one_methods_refusal_does_not_stop_the_others(shared):
     found = fisheries.second_opinions(sf.fit(model, model.data))
     assert "no catch in 1978-1979" in found.failures["xsa"]
     assert list(found.table("ssb")) == ["laplace", "separable"]
+
+
+@pytest.mark.parametrize("method", [xsa, adapt, separable])
+def test_peels_shorten_a_configurations_years(method):
+    found = fisheries.retrospective(method(simulate_stock(), config={"years": "1985-2000"}), peels=2)
+    assert found.differences.year.tolist() == [1999, 1998]
+
+
+def test_a_peel_keeps_the_whole_stocks_ages_of_fbar():
+    stock = replace(simulate_stock(), config=None)
+    stock.catch.loc[2024, 6] *= 1000
+    full, peel = (catch_data(stock, None, None, "xsa", count).fbar_ages for count in (0, 1))
+    alone = catch_data(replace(stock, catch=stock.catch[:-1]), None, None, "xsa").fbar_ages
+    assert full.tolist() == peel.tolist() != alone.tolist()
+
+
+def test_what_spoils_a_cohort_analysis_is_said():
+    stock = simulate_stock()
+    early = [replace(x, index=x.index.loc[:2018]) for x in stock.surveys]
+    assert any("surveys end in 2018" in note for note in xsa(replace(stock, surveys=early)).warnings)
+    stock.catch.loc[2001, 6] = 0
+    fit = adapt(stock)
+    assert fit.numbers[6][2001] > 0 and any("zero in 2001" in note for note in fit.warnings)
+    stock.catch[1] = 0
+    assert any("Age 1 has an F state, and no catches" in note for note in separable(stock).warnings)

@@ -51,3 +51,18 @@ def test_a_failed_assessment_keeps_the_last_advice_and_is_counted():
 
     found = means(FRule(0.3), STILL, methods=broken, years=4, implementation_sd=0).iloc[0]
     assert (found.failed_assessments, found.yield_variability) == pytest.approx((1, 0), abs=1e-9)
+
+
+def test_a_rule_with_a_memory_begins_each_trial_afresh_and_failures_give_their_cause():
+    class Rising:
+        catch = 1e4
+
+        def __call__(self, status):
+            assert status.last_advice == self.catch or self.catch == 1e4
+            self.catch += 1e3
+            return self.catch
+
+    found = means(Rising(), STILL, methods="perfect", years=3, implementation_sd=0, replicates=3)
+    assert found["yield"].iloc[0] == pytest.approx(12e3)
+    wrong = {"xsa": lambda stock: sf.fisheries.xsa(stock, taper_years=1)}
+    assert "taper_years must be" in harvest_study(methods=wrong, years=2, replicates=1, jobs=1).warnings[0]

@@ -199,6 +199,8 @@ def test_frames_may_be_wide_long_unsorted_or_one_row_for_all_years():
         maturity=stock.maturity.iloc[0].tolist(),
         stock_weight=stock.stock_weight.T,
         catch_weight=stock.catch_weight.stack(),
+        f_before_spawning=0,
+        m_before_spawning=0,
     )
     assert_same(stock, built)
     assert replace(stock, catch=stock.catch.drop(1999)).catch.loc[1999].isna().all()

@@ -218,3 +218,48 @@ def test_a_mistake_in_a_study_file_has_status_2(study_file, text, message):
     study_file.write_text(text)
     result = invoke(study_file)
     assert (result.exit_code, message in result.stderr) == (2, True)
+
+
+OWN_CODE = """
+import types
+import neighbour_{0} as neighbour
+
+class Config:
+    bias = 0.25
+
+SHIFT, CONFIG, SPACE = 0.5, Config(), types.SimpleNamespace(scale=0.75)
+
+def simulate(seed):
+    return [1.0], {{"mean": 1.0}}
+
+def estimate(x):
+    return {{"mean": sum(v + SHIFT for v in x) + CONFIG.bias * SPACE.scale + neighbour.offset()}}
+"""
+
+
+@pytest.mark.parametrize("number", ["0.25", "0.5", "0.75", "0.125"])
+def test_a_change_to_anything_that_own_code_reads_is_another_study(tmp_path, number):
+    name = number.replace(".", "_")
+    texts = {
+        "own.py": OWN_CODE.format(name),
+        f"neighbour_{name}.py": "SIZE = 0.125\n\ndef offset():\n    return SIZE\n",
+        "own.toml": 'format = 1\nsimulator = "own.py:simulate"\nmethods = ["own.py:estimate"]',
+    }
+    words = ["study", str(tmp_path / "own.toml"), "--out", str(tmp_path / "out"), "--jobs", "1"]
+    for value, status in ((number, 0), (number, 0), ("100", 2)):
+        sys.modules.pop(f"neighbour_{name}", None)
+        for file, text in texts.items():
+            (tmp_path / file).write_text(text.replace(number, value))
+        assert CliRunner().invoke(app, words).exit_code == status
+
+
+def test_a_simulators_own_errors_are_counted_and_unread_options_refused():
+    def rarely_broken(seed):
+        return [1 / (seed % 4)], {"mean": 1.0}
+
+    given = {"methods": {"first": lambda x: {"mean": x[0]}}, "replicates": 30, "jobs": 1}
+    assert "ZeroDivisionError" in sf.study(rarely_broken, **given).warnings[0]
+    with pytest.raises(sf.InputError, match=r"cannot simulate with .* unexpected keyword"):
+        sf.study(rarely_broken, {"size": [3]}, **given)
+    with pytest.raises(sf.InputError, match="fix has no effect"):
+        sf.study(rarely_broken, fix={"mean": 2}, **given)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ssfilter.errors import InputError
 from ssfilter.fisheries.classical.blocks import IndexBlock, Population
-from ssfilter.fisheries.classical.data import Span, catch_data, peeled
+from ssfilter.fisheries.classical.data import Span, catch_data
 from ssfilter.fisheries.classical.least_squares import Sloped, Solution, solve
 from ssfilter.fisheries.classical.objective import Objective
 from ssfilter.fisheries.classical.results import ClassicalFit, resampled, trajectories, with_interval
@@ -19,6 +19,8 @@ from ssfilter.fisheries.config.files import Config
 from ssfilter.fisheries.data.stock import Stock
 from ssfilter.inference import text
 from ssfilter.inference.tabled import table_text
+
+_NEGLIGIBLE_F = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -117,6 +119,10 @@ def _fit(objective: Objective, near: np.ndarray | None = None, changes: Any = 0.
     point[read], own = solution.point, solution.residuals[: len(labels)]
     tables, notes = _parameters(solution, pd.Index(np.array(names)[read], name="parameter"), logged[read])
 
+    tables |= _population(objective, point, read, solution)
+    if has_run_away := bool(np.median(tables["fishing_mortality"].max(axis=1)) < _NEGLIGIBLE_F):
+        notes.insert(0, "ADAPT did not converge: the stock grew until the catch was nothing to it.")
+
     def again(rng: np.random.Generator) -> Adapt:
         codes = pd.factorize(labels["block"])[0]
         by_block = np.where(codes[:, None] == np.arange(codes.max() + 1), own[:, None], np.nan)
@@ -125,12 +131,12 @@ def _fit(objective: Objective, near: np.ndarray | None = None, changes: Any = 0.
 
     return Adapt(
         method="ADAPT",
-        converged=solution.converged,
+        converged=solution.converged and not has_run_away,
         rss=float(solution.residuals @ solution.residuals),
         degrees_of_freedom=solution.degrees_of_freedom,
         mean_square_residual=solution.mean_square,
         relative_offset=solution.relative_offset,
-        **tables | _population(objective, point, read, solution),
+        **tables,
         residuals=labels.assign(residual=own).set_index(["block", "year", "age"]),
         warnings=[*notes, *objective.notes, *objective.data.warnings],
         _resampled=again,
@@ -138,9 +144,7 @@ def _fit(objective: Objective, near: np.ndarray | None = None, changes: Any = 0.
 
 
 def _run(stock: Stock, blocks: Any, options: dict[str, Any], peel: int) -> Adapt:
-    years = options["years"] and (options["years"][0], options["years"][1] - peel)
-    shorter = replace(stock, catch=peeled(stock, peel).catch) if peel else stock
-    data = catch_data(shorter, options["config"], years, "adapt")
+    data = catch_data(stock, options["config"], options["years"], "adapt", peel, cuts_surveys=False)
     if blocks is not None and not any(
         isinstance(x, IndexBlock) and isinstance(x.survey, str) for x in blocks
     ):

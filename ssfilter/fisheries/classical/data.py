@@ -36,6 +36,15 @@ def peeled(stock: Stock, count: int) -> Stock:
     return replace(stock, catch=cut(stock.catch), surveys=surveys)
 
 
+def peel_settings(stock: Stock, config: Config, peel: int) -> Settings:
+    """Those of the whole stock, so that a peel has the same fbar."""
+    settings = settings_for(stock, config)
+    if not (peel and settings.years):
+        return settings
+    first, last = settings.years
+    return replace(settings, years=(first, last - peel))
+
+
 @dataclass(frozen=True)
 class CatchData:
     """Arrays are by year and age."""
@@ -73,9 +82,10 @@ def _catch(stock: Stock, settings: Settings, years: Span | None, warnings: list[
     """With that of the fleets with effort, from the first fished age, and older fish in the plus group."""
     table = stock.catch.where(stock.catch >= 0)
     for survey in (stock.surveys[fleet - 1] for fleet in settings.fleets_of(EFFORT)):
-        table = table + (survey.index * np.array(survey.effort)[:, None]).clip(lower=0).reindex_like(
-            table
-        ).fillna(0.0)
+        own = (survey.index * np.array(survey.effort)[:, None]).clip(lower=0).reindex_like(table)
+        table = table + own.fillna(0.0)
+        if (idle := own.index[own.isna().all(axis=1)]).size:
+            warnings.append(f"{survey.name} has no catch in {listed(idle)}, and is taken not to fish then.")
     ages = settings.ages[np.flatnonzero(settings.fished & np.isin(settings.ages, table.columns))]
     ages, caught = np.arange(ages[0], ages[-1] + 1), table.index[(table > 0).any(axis=1)]
     if settings.plus_groups[0]:
@@ -118,10 +128,25 @@ def _surveys(stock: Stock, settings: Settings, ages: np.ndarray, warnings: list[
     return surveys
 
 
-def catch_data(stock: Stock, config: Config, years: Span | None, taker: str) -> CatchData:
+def _fill_plus_group(catch: np.ndarray, years: pd.Index, warnings: list[str]) -> None:
+    if (empty := catch[:, -1] == 0).any():
+        catch[empty, -1] = catch[:, -2:][catch[:, -2:] > 0].min() / 2
+        warnings.append(
+            "The plus group's numbers follow from its catch, which is zero in "
+            f"{listed(years[empty])}. A small "
+            "catch stands in, so SSB may be too low there."
+        )
+
+
+def catch_data(
+    stock: Stock, config: Config, years: Span | None, taker: str, peel: int = 0, cuts_surveys: bool = True
+) -> CatchData:
     """The configuration gives the ages, the plus groups and fbar."""
     check_stock(stock, taker)
-    settings = settings_for(stock, config)
+    settings = peel_settings(stock, config, peel)
+    if peel:
+        shorter, years = peeled(stock, peel), years and (years[0], years[1] - peel)
+        stock = shorter if cuts_surveys else replace(stock, catch=shorter.catch)
     warnings = [*stock.warnings, *(note for note in settings.warnings if note.startswith("fbar"))]
     table, plus_group = _catch(stock, settings, years, warnings), bool(settings.plus_groups[0])
     ages, catch, oldest = table.columns.to_numpy(), table.to_numpy(copy=True), table.shape[1] - 1 - plus_group
@@ -135,6 +160,8 @@ def catch_data(stock: Stock, config: Config, years: Span | None, taker: str) -> 
             f"Cohorts end at age {ages[oldest]}, whose catch is zero in {listed(table.index[empty])}. Half "
             "of that age's smallest catch stands in."
         )
+    if plus_group:
+        _fill_plus_group(catch, table.index, warnings)
     if settings.scaled_years.size:
         warnings.append("The catch is taken as reported: this method does not scale it.")
     if (ages != settings.ages[: ages.size]).any():

@@ -33,9 +33,11 @@ def index_blocks(frame: pd.DataFrame) -> list[IndexBlock]:
     table["survey"] = "index" if columns["survey"] is None else frame[columns["survey"]].astype(str)
     faults = {
         "expected a year and an age": table[["year", "age"]].isna().any(axis=1),
+        "the survey has no name": table["survey"].isna() | table["survey"].isin(["nan", "None", ""]),
         "this year and age already have a row": table.duplicated(["survey", "year", "age"]),
         "a weight must be 0 or more, and an se above 0": (table["index"] > 0)
         & ~((table["weight"] >= 0) & (table["se"] > 0)),
+        "the timing is missing": table["timing"].isna(),
         "a survey has one timing": table["timing"] != table.groupby("survey")["timing"].transform("first"),
     }
     for cause, rows in faults.items():
@@ -44,7 +46,7 @@ def index_blocks(frame: pd.DataFrame) -> list[IndexBlock]:
     table = table[table["weight"] > 0].assign(se=table["se"] / table["weight"])
     return [
         IndexBlock(
-            Survey(str(name), own[["year", "age", "index"]], own["timing"].iloc[0]),
+            Survey(str(name), own[["year", "age", "index"]], (float(own["timing"].iloc[0]),) * 2),
             own[["year", "age", "se"]],
         )
         for name, own in table.groupby("survey", sort=False)

@@ -18,10 +18,10 @@ from ssfilter.diagnostics.refit import try_fit, without_lost_parameters
 from ssfilter.engines.protocol import Sampling
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries import dynamics
-from ssfilter.fisheries.classical.data import Span, checked_span, peeled
+from ssfilter.fisheries.classical.data import Span, checked_span, peel_settings, peeled
 from ssfilter.fisheries.classical.results import ClassicalFit, resampled
 from ssfilter.fisheries.config import settings as options
-from ssfilter.fisheries.config.files import Config, settings_for
+from ssfilter.fisheries.config.files import Config
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.fisheries.model import StockModel, Year, at_age
 from ssfilter.inference.setup import prepare
@@ -84,8 +84,8 @@ def _chosen(name: str, given: Any, settings: options.Settings, kinds: Sequence[s
     return [fleets[x] for x in names]
 
 
-def _model(stock: Stock, given: dict[str, Any]) -> _Model:
-    settings = settings_for(stock, given["config"])
+def _model(stock: Stock, given: dict[str, Any], peel: int) -> _Model:
+    settings = peel_settings(stock, given["config"], peel)
     powers, plus_groups = settings.powers.copy(), settings.plus_groups.copy()
     for fleet in _chosen("power", given["power"], settings, [options.SURVEY]):
         if powers[fleet, youngest := settings.covered[fleet].argmax()] < 0:
@@ -101,14 +101,15 @@ def _model(stock: Stock, given: dict[str, Any]) -> _Model:
         plus_groups=plus_groups,
         years=given["years"] or settings.years,
     )
-    return _Model(stock, settings, bool(given["random_walk"]), drifting)
+    return _Model(peeled(stock, peel) if peel else stock, settings, bool(given["random_walk"]), drifting)
 
 
 def _fit(model: _Model, data: pd.DataFrame, start: Any = None) -> Separable:
     setup = without_lost_parameters(prepare(model, data, start, None, to_estimate=True))
     fit, problem = try_fit(setup, "laplace", Sampling()), setup.problem
     if not fit.states:
-        raise InputError(f"The separable model cannot be fitted. {fit.warnings[0]}")
+        causes = [note for note in fit.warnings if "and no catches" in note] or fit.warnings
+        raise InputError(f"The separable model cannot be fitted. {causes[0]}")
     numbers, f = at_age(model, fit)
     exact, path = (
         replace(problem, rows=problem.rows.copy()),
@@ -147,7 +148,7 @@ def _fit(model: _Model, data: pd.DataFrame, start: Any = None) -> Separable:
 
 def _run(stock: Stock, given: dict[str, Any], peel: int) -> Separable:
     years = given["years"] and (given["years"][0], given["years"][1] - peel)
-    model = _model(peeled(stock, peel) if peel else stock, given | {"years": years})
+    model = _model(stock, given | {"years": years}, peel)
     return _fit(model, model.data)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.classical.cohorts import Analysis, analyse, survivors_at
-from ssfilter.fisheries.classical.data import CatchData, Span, catch_data, peeled
+from ssfilter.fisheries.classical.data import CatchData, Span, catch_data
 from ssfilter.fisheries.classical.results import ClassicalFit, resampled, trajectories
 from ssfilter.fisheries.config.files import Config
 from ssfilter.fisheries.data.stock import Stock
@@ -36,10 +36,8 @@ class Xsa(ClassicalFit):
     residuals: pd.DataFrame
 
     def _details(self) -> Iterator[str]:
-        yield (
-            "Survivors, and each source's share of their "
-            f"weight\n{table_text(self.survivors.join(self.weights, rsuffix=' '), 3)}"
-        )
+        both = pd.concat([self.survivors, self.weights], axis=1)
+        yield f"Survivors, and each source's share of their weight\n{table_text(both, 3)}"
         yield table_text(self.catchability, 3)
 
 
@@ -146,6 +144,9 @@ def _log_indices(data: CatchData) -> np.ndarray:
         data.warnings.append(
             f"XSA uses no index after the last catch, so {' and '.join(late)} lost the rest."
         )
+    seen = [year for x in data.surveys for year in x.index.dropna(how="all").index]
+    if seen and max(seen) < data.years[-1]:
+        data.warnings.append(f"The surveys end in {max(seen)}, so later years rest mostly on shrinkage.")
     return np.log(
         [x.index.reindex(index=data.years, columns=data.ages[: data.oldest + 1]) for x in data.surveys]
     )
@@ -209,9 +210,7 @@ def _solve(data: CatchData, settings: _Settings, logs: np.ndarray) -> Xsa:
 
 
 def _run(stock: Stock, config: Config, years: Span | None, settings: _Settings, peel: int) -> Xsa:
-    data = catch_data(
-        peeled(stock, peel) if peel else stock, config, years and (years[0], years[1] - peel), "xsa"
-    )
+    data = catch_data(stock, config, years, "xsa", peel)
     return _solve(data, settings, _log_indices(data))
 
 
