@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     )
     from ssfilter.model.parameters import Between, Positive, Real, Varying
     from ssfilter.model.traced import where
+    from ssfilter.report.loading import load
     from ssfilter.studies.influences import Influence, influence
     from ssfilter.studies.resampled import Bootstrap, bootstrap
     from ssfilter.studies.simulated import study
@@ -93,6 +94,7 @@ __all__ = [
     "forecast",
     "influence",
     "likelihood_ratio",
+    "load",
     "loglik",
     "profile",
     "read_table",
@@ -123,6 +125,7 @@ _HOMES = {
     "MultivariateNormal NegativeBinomial Normal Poisson Scaled StudentT Transformed",
     "model.parameters": "Between Positive Real Varying",
     "model.traced": "where",
+    "report.loading": "load",
     "studies.influences": "Influence influence",
     "studies.resampled": "Bootstrap bootstrap",
     "studies.simulated": "study",

@@ -1,10 +1,8 @@
 """The commands of the classical methods: xsa, adapt, separable and screen."""
 
-import io
-import json
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,7 +10,7 @@ import typer
 import ssfilter as sf
 from ssfilter.cli import options
 from ssfilter.cli.options import option
-from ssfilter.cli.running import require, show, working, write
+from ssfilter.cli.running import check_out, require, show, working
 from ssfilter.cli.stock_commands import Folder
 
 app = typer.Typer()
@@ -24,9 +22,9 @@ Bootstrap = Annotated[int | None, option("--bootstrap", "R", "Add intervals from
 
 def _run(method: Callable[..., Any], given: dict[str, Any], *names: str) -> None:
     from ssfilter.cli import inputs
-    from ssfilter.inference.text import report
 
     with working():
+        check_out(given)
         own = {name: given[name] for name in names if given[name] is not None}
         stock, years = inputs.stock_from(given["folder"]), inputs.span("--years", given["years"])
         fit, extras = method(stock, years=years, config=given["config"], **own), dict[str, Any]()
@@ -37,10 +35,7 @@ def _run(method: Callable[..., Any], given: dict[str, Any], *names: str) -> None
             extras["bootstrap"] = sf.fisheries.bootstrap(fit, replicates=given["bootstrap"], **how)
     for extra in extras.values():
         extra.warnings[:] = [warning for warning in extra.warnings if warning not in fit.warnings]
-    if given["as_json"]:
-        write(json.dumps(fit.to_dict() | {name: x.to_dict() for name, x in extras.items()}, allow_nan=False))
-    else:
-        write(report(*(result.summary() for result in (fit, *extras.values()))))
+    show(replace(fit, _evidence=extras), given)
     require(fit.converged)
 
 
@@ -62,6 +57,7 @@ def xsa(
     bootstrap: Bootstrap = None,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Assess a stock by extended survivors analysis.
@@ -108,6 +104,7 @@ def adapt(
     bootstrap: Bootstrap = None,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Assess a stock by ADAPT, with its catch taken as exact.
@@ -136,6 +133,7 @@ def separable(
     bootstrap: Bootstrap = None,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Assess a stock by separable catch-at-age analysis.
@@ -150,7 +148,7 @@ def screen(
     folder: Folder,
     ages: Annotated[str | None, option("--ages", "A-B", "For year-class strength. Default: fbar's.")] = None,
     config: options.Config = None,
-    out: Annotated[str | None, option("--out", "DIR", "Write the whole tables and the figure here.")] = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Show what a stock's raw catches and surveys say.
@@ -158,15 +156,10 @@ def screen(
     Example: ssfilter screen demo-stock --out screening
     """
     from ssfilter.cli import inputs
-    from ssfilter.io.output import csv_text, replace_file
 
     with working():
+        check_out(locals())
         result = sf.fisheries.screen(
             inputs.stock_from(folder), ages=inputs.span("--ages", ages), config=config
         )
-        if out:
-            result.figure().savefig(picture := io.BytesIO(), format="png", dpi=120)
-            replace_file(Path(out, "screening.png"), picture.getvalue())
-            for name in ("catch_curves", "log_catch_ratios", "year_classes", "survey_consistency"):
-                replace_file(Path(out, f"{name}.csv"), csv_text(getattr(result, name).reset_index()))
-    show(result, as_json)
+    show(result, locals())

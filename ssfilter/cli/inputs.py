@@ -16,7 +16,9 @@ from ssfilter.cli.user_code import is_reference, users_model
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.folder import is_index
 from ssfilter.inference.data import match_column
+from ssfilter.inference.starts import Restart
 from ssfilter.inference.times import PART_NAMES, TIME_NAMES, plain, time_columns
+from ssfilter.io.inputs import read_bytes
 from ssfilter.io.tables import read_table
 from ssfilter.model.base import Model
 
@@ -40,6 +42,21 @@ def assignments(flag: str, words: list[str] | None) -> dict[str, float]:
         if not name:
             raise InputError(f"{flag} takes NAME=VALUE, with a number as the value, and got {word!r}.")
     return values
+
+
+def names(word: str) -> list[str]:
+    return [name.strip() for name in word.split(",") if name.strip()]
+
+
+def starts(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments `start` and `fix`, from those of a command."""
+    start: Any = assignments("--set", given["start"])
+    if given.get("start_from") is not None:
+        from ssfilter.report.loading import load, result_file
+
+        read_bytes(file := result_file(Path(given["start_from"])))  # it is an input, with a checksum
+        start = Restart(load(file), start)
+    return {"start": start, "fix": assignments("--fix", given["fix"])}
 
 
 def span(flag: str, word: str | None) -> tuple[int, int] | None:

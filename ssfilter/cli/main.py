@@ -4,6 +4,7 @@ import io
 import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -11,7 +12,8 @@ import typer
 import ssfilter as sf
 from ssfilter.cli import classical_commands, options, stock_commands, study_commands
 from ssfilter.cli.options import option
-from ssfilter.cli.running import require, show, working
+from ssfilter.cli.running import check_out, require, show, tell, working
+from ssfilter.io.inputs import forget
 
 app = typer.Typer(
     help="Fit a state-space model with several engines, and learn which answers to trust.\n\n"
@@ -25,8 +27,8 @@ app = typer.Typer(
 )
 
 
-def _run(function: Callable[..., Any], given: dict[str, Any], flags: dict[str, str], **more: Any) -> Any:
-    """`given` holds a command's arguments, and `flags` names those that are lists of NAME=VALUE."""
+def _run(function: Callable[..., Any], given: dict[str, Any], **more: Any) -> Any:
+    """`given` holds a command's arguments."""
     from ssfilter.cli import inputs
     from ssfilter.engines.protocol import Settings
 
@@ -35,16 +37,23 @@ def _run(function: Callable[..., Any], given: dict[str, Any], flags: dict[str, s
     with working():
         if held := given.get("first_phase"):
             more["first_phase"] = {} if held == ["none"] else inputs.assignments("--first-phase", held)
-        more |= {name: inputs.assignments(flag, given[name]) for name, flag in flags.items()}
+        if "parameters" in given:
+            more["parameters"] = inputs.assignments("--set", given["parameters"])
+        else:
+            more |= inputs.starts(given)
+        if given.get("engines") is not None:
+            more["engines"] = inputs.names(given["engines"])
+        check_out(given)
         result = function(*inputs.Source(*(given[name] for name in inputs.SOURCE_ARGUMENTS)).load(), **more)
-    show(result, given["as_json"])
+    show(result, given)
     return result
 
 
-def _compare_with(methods: list[str], model: Any, data: Any, **more: Any) -> Any:
+def _compare_with(methods: str, model: Any, data: Any, **more: Any) -> Any:
+    from ssfilter.cli import inputs
     from ssfilter.fisheries.classical.opinions import compare_with
 
-    return compare_with(model, data, [name.strip() for name in methods if name.strip()], **more)
+    return compare_with(model, data, inputs.names(methods), **more)
 
 
 @app.command()
@@ -56,18 +65,12 @@ def compare(
     config: options.Config = None,
     group: options.Group = None,
     model_options: options.Options = None,
-    engines: Annotated[
-        str | None,
-        option(
-            "--engines",
-            "A,B",
-            "Default: ekf, laplace, guided and, for one state, grid; and more if none can referee.",
-        ),
-    ] = None,
+    engines: options.Engines = None,
     others: Annotated[
         str | None, option("--with", "A,B", "For a stock: add adapt, xsa, separable or separable-walk.")
     ] = None,
     start: options.Start = None,
+    start_from: options.StartFrom = None,
     fix: options.Fix = None,
     first_phase: options.FirstPhase = None,
     optimiser: options.Optimiser = "quasi-newton",
@@ -81,16 +84,16 @@ def compare(
     redraw: options.Redraw = False,
     seed: options.Seed = 0,
     threads: options.Threads = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit with several engines, and grade each against a referee.
 
     Example: ssfilter compare counts.csv --model ricker-poisson
     """
-    names = None if engines is None else [name.strip() for name in engines.split(",") if name.strip()]
-    function = sf.compare if others is None else partial(_compare_with, others.split(","))
-    result = _run(function, locals(), {"start": "--set", "fix": "--fix"}, engines=names)
-    require(any(fit.converged for fit in result.fits.values()), "No engine converged.")
+    function = sf.compare if others is None else partial(_compare_with, others)
+    result = _run(function, locals())
+    require(not result._failed(), "No engine converged.")
 
 
 @app.command()
@@ -104,6 +107,7 @@ def fit(
     model_options: options.Options = None,
     engine: options.EngineName = "laplace",
     start: options.Start = None,
+    start_from: options.StartFrom = None,
     fix: options.Fix = None,
     first_phase: options.FirstPhase = None,
     optimiser: options.Optimiser = "quasi-newton",
@@ -117,13 +121,14 @@ def fit(
     redraw: options.Redraw = False,
     seed: options.Seed = 0,
     threads: options.Threads = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Maximise the likelihood with one engine.
 
     Example: ssfilter fit nile --engine ekf --fix level_sd=40
     """
-    result = _run(sf.fit, locals(), {"start": "--set", "fix": "--fix"}, engine=engine)
+    result = _run(sf.fit, locals(), engine=engine)
     require(result.converged)
 
 
@@ -157,7 +162,29 @@ def loglik(
 
     Example: ssfilter loglik nile --engine particle --set level_sd=38 --set observation_sd=123
     """
-    _run(sf.loglik, locals(), {"parameters": "--set"}, engine=engine)
+    _run(sf.loglik, locals(), engine=engine)
+
+
+@app.command()
+def report(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="Where --out saved a result.")],
+    out: Annotated[str | None, option("--out", "DIR", "Write a copy here instead.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print a saved result, and write its report and tables again.
+
+    Example: ssfilter report results
+    """
+    from ssfilter.report.loading import result_file
+    from ssfilter.report.saving import REPORT, redraw
+
+    with working():
+        check_out(locals())
+        result = sf.load(file := result_file(Path(folder)))
+    show(result, locals())
+    if out is None:
+        with working():
+            tell(f"Wrote {redraw(result, file) / REPORT}, and the tables beside it.")
 
 
 app.add_typer(stock_commands.app)
@@ -178,6 +205,7 @@ def _before_commands(
     ] = False,
 ) -> None:
     """Options that come before a command."""
+    forget()
 
 
 def main() -> None:

@@ -73,6 +73,18 @@ Threads = Annotated[
     int | None, option("--threads", "N", "Threads for replicates. Default: the cores, up to 8.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the report.")]
+Out = Annotated[str | None, option("--out", "DIR", "Write report.html, result.json and CSV tables here.")]
+StartFrom = Annotated[
+    str | None, option("--start-from", "DIR", "Start from the estimates that --out saved there.")
+]
+Engines = Annotated[
+    str | None,
+    option(
+        "--engines",
+        "A,B",
+        "Default: ekf, laplace, guided and, for one state, grid; and more if none can referee.",
+    ),
+]
 FirstPhase = Annotated[
     list[str] | None,
     option("--first-phase", "NAME=VALUE", "Hold a parameter here while the others find starts; or none."),

@@ -3,9 +3,11 @@
 import contextlib
 import json
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -17,7 +19,6 @@ from ssfilter.errors import InputError
 def working() -> Iterator[None]:
     """Bad input ends the command with status 2."""
     from ssfilter.cli import display
-    from ssfilter.inference.text import printable
 
     try:
         # Results carry their own warnings, and what a user's model prints must not spoil the JSON.
@@ -25,7 +26,7 @@ def working() -> Iterator[None]:
             warnings.filterwarnings("ignore", category=UserWarning, module=r"ssfilter\.cli")
             yield
     except InputError as error:
-        print(f"Error: {printable(error)}", file=sys.stderr)
+        tell(f"Error: {error}")
         raise typer.Exit(2) from None
 
 
@@ -39,8 +40,32 @@ def write(text: str) -> None:
             raise typer.Exit(2) from None
 
 
-def show(result: Any, as_json: bool) -> None:
-    write(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
+def check_out(given: dict[str, Any]) -> None:
+    """Before the work, so that it is not done in vain. `given` holds a command's arguments."""
+    if given.get("out") is not None:
+        from ssfilter.report.saving import check_folder
+
+        if not given["out"]:
+            raise InputError("--out needs the name of a folder.")
+        check_folder(Path(given["out"]))
+
+
+def tell(message: str) -> None:
+    from ssfilter.inference.text import printable
+
+    print(printable(message), file=sys.stderr)
+
+
+def show(result: Any, given: dict[str, Any]) -> None:
+    """Print it first, so that it is not lost if it cannot be saved."""
+    write(json.dumps(result.to_dict(), allow_nan=False) if given["as_json"] else result.summary())
+    if given.get("out"):
+        from ssfilter.report.saving import REPORT, save
+
+        with working():
+            folder = save(result, Path(given["out"]), shlex.join(["ssfilter", *sys.argv[1:]]))
+        kept = f" The earlier results in {given['out']} stay." * (folder != Path(given["out"]))
+        tell(f"Wrote {folder / REPORT}, with result.json and the tables beside it.{kept}")
 
 
 def require(converged: bool, complaint: str = "The fit did not converge.") -> None:

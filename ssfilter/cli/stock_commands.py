@@ -8,7 +8,7 @@ import typer
 import ssfilter as sf
 from ssfilter.cli import options
 from ssfilter.cli.options import option
-from ssfilter.cli.running import require, show, working, write
+from ssfilter.cli.running import check_out, require, show, working, write
 
 app = typer.Typer()
 
@@ -16,6 +16,7 @@ Folder = Annotated[
     str,
     typer.Argument(metavar="FOLDER", help="A stock's folder, its index file, a long table, or demo-stock."),
 ]
+Limit = Annotated[float | None, option("--limit", "SSB", "For the risk. Default: the lowest estimated SSB.")]
 
 
 def _after_fit(tool: str, given: dict[str, Any], *names: str, **more: Any) -> None:
@@ -24,13 +25,49 @@ def _after_fit(tool: str, given: dict[str, Any], *names: str, **more: Any) -> No
 
     with working():
         model = sf.fisheries.StockModel(inputs.stock_from(given["folder"]), given["config"])
-        start, fix = inputs.assignments("--set", given["start"]), inputs.assignments("--fix", given["fix"])
-        result = fit = sf.fit(model, model.data, engine=given["engine"], start=start, fix=fix)
+        check_out(given)
+        result = fit = sf.fit(model, model.data, engine=given["engine"], **inputs.starts(given))
         if fit.converged:
             more |= {name: given[name] for name in names if given[name] is not None}
             result = getattr(sf.fisheries, tool)(fit, **more)
-    show(result, given["as_json"])
+    show(result, given)
     require(fit.converged)
+
+
+@app.command()
+def assess(
+    folder: Folder,
+    config: options.Config = None,
+    engines: options.Engines = None,
+    others: Annotated[
+        str | None, option("--with", "A,B", "Classical methods, or none. Default: adapt, xsa and separable.")
+    ] = None,
+    peels: Annotated[int, option("--peels", "N", "Of the retrospective. Default: 5.")] = 5,
+    limit: Limit = None,
+    start: options.Start = None,
+    start_from: options.StartFrom = None,
+    fix: options.Fix = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run a stock's whole round: engines, checks and forecast.
+
+    Example: ssfilter assess demo-stock --out results
+    """
+    given = dict(locals())
+    from ssfilter.cli import inputs
+
+    with working():
+        stock, more = inputs.stock_from(folder), inputs.starts(given)
+        if engines is not None:
+            more["engines"] = inputs.names(engines)
+        if others is not None:
+            more["methods"] = [] if others == "none" else inputs.names(others)
+        check_out(given)
+        result = sf.fisheries.assess(stock, config=config, peels=peels, limit=limit, seed=seed, **more)
+    show(result, given)
+    require(not result._failed(), "No engine converged.")
 
 
 @app.command()
@@ -74,6 +111,7 @@ def tables(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Print a stock's N, F, SSB, Fbar, recruits and catch.
@@ -91,6 +129,7 @@ def residuals(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Test a stock's one-step and process residuals.
@@ -110,6 +149,7 @@ def retro(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a stock without its last years, and give Mohn's rho.
@@ -126,6 +166,7 @@ def leave_out(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a stock without each survey in turn.
@@ -147,6 +188,7 @@ def jitter(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a stock again from random starts.
@@ -165,6 +207,7 @@ def self_test(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit data simulated from a stock's fit, against their truth.
@@ -187,6 +230,7 @@ def per_recruit(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Give yield per recruit, with F0.1, Fmax and F%SPR.
@@ -227,9 +271,7 @@ def forecast(
     years: Annotated[
         int | None, option("--years", "N", "How long each scenario is held. Default: 1.")
     ] = None,
-    limit: Annotated[
-        float | None, option("--limit", "SSB", "For the risk. Default: the lowest estimated SSB.")
-    ] = None,
+    limit: Limit = None,
     recruit_years: Annotated[
         str | None,
         option("--recruit-years", "A-B", "Resample these years' recruits. Default: the model's own."),
@@ -241,6 +283,7 @@ def forecast(
     engine: options.EngineName = "laplace",
     start: options.Start = None,
     fix: options.Fix = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Forecast a stock, and give its catch options.

@@ -1,8 +1,6 @@
 """The commands that simulate and refit: study, simulate, bootstrap and influence."""
 
-import json
 import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,7 +8,7 @@ import typer
 import ssfilter as sf
 from ssfilter.cli import options
 from ssfilter.cli.options import option
-from ssfilter.cli.running import require, show, working, write
+from ssfilter.cli.running import check_out, require, show, working, write
 
 app = typer.Typer()
 
@@ -30,7 +28,9 @@ def study(
     seed: Annotated[int | None, option("--seed", "S", "Default: the study's, or 0.")] = None,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
-    out: Annotated[str | None, option("--out", "DIR", "Keep the replicates and the results here.")] = None,
+    out: Annotated[
+        str | None, option("--out", "DIR", "Keep the replicates, the report and the tables here.")
+    ] = None,
     extend: Annotated[bool, typer.Option("--extend", help="Let DIR's study change its replicates.")] = False,
     as_json: options.Json = False,
 ) -> None:
@@ -39,23 +39,19 @@ def study(
     Example: ssfilter study mortality-variation --replicates 100
     """
     from ssfilter.cli.study_file import study_named
-    from ssfilter.io.output import csv_text, replace_file
 
     given = {key: x for key, x in (("replicates", replicates), ("seed", seed)) if x is not None}
     try:
         with working():
+            check_out(locals())
             result = study_named(name)(
                 jobs=jobs, scheduler=scheduler, out=out or True, extend=extend, **given
             )
-            if out:
-                replace_file(Path(out, "result.json"), json.dumps(result.to_dict(), allow_nan=False))
-                for table in ("cells", "replicates"):
-                    replace_file(Path(out, f"{table}.csv"), csv_text(getattr(result, table)))
     except KeyboardInterrupt:
         print("Stopped. The finished replicates are saved, and the same command resumes.", file=sys.stderr)
         raise typer.Exit(130) from None
-    show(result, as_json)
-    require(not result.replicates["failed"].all(), "Every fit failed.")
+    show(result, locals())
+    require(not result._failed(), "Every fit failed.")
 
 
 @app.command()
@@ -88,11 +84,11 @@ def _after_fit(tool: Any, given: dict[str, Any], *names: str) -> None:
 
     with working():
         source = inputs.Source(*(given[name] for name in inputs.SOURCE_ARGUMENTS))
-        start, fix = inputs.assignments("--set", given["start"]), inputs.assignments("--fix", given["fix"])
-        result = fit = sf.fit(*source.load(), engine=given["engine"], start=start, fix=fix)
+        check_out(given)
+        result = fit = sf.fit(*source.load(), engine=given["engine"], **inputs.starts(given))
         if fit.converged:
             result = tool(fit, **{name: given[name] for name in (*names, "jobs", "scheduler")})
-    show(result, given["as_json"])
+    show(result, given)
     require(fit.converged)
 
 
@@ -113,6 +109,7 @@ def bootstrap(
     fix: options.Fix = None,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit, and take intervals from fits to data drawn from that.
@@ -137,6 +134,7 @@ def influence(
     fix: options.Fix = None,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit without each year, observation or survey, and see what moves.

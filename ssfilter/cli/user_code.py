@@ -12,6 +12,7 @@ import cloudpickle
 
 from ssfilter.compiler import source
 from ssfilter.errors import InputError, choices
+from ssfilter.io.inputs import read_bytes
 from ssfilter.model.base import Model
 
 
@@ -23,6 +24,7 @@ def _run_file(file: Path) -> ModuleType:
     spec = importlib.util.spec_from_file_location(f"ssfilter_model_{file.stem}", file.resolve())
     if not file.is_file() or spec is None or spec.loader is None:
         raise InputError(f"There is no Python file {file}.")
+    read_bytes(file)  # for its checksum
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.append(str(file.resolve().parent))  # so that it can import its neighbours, as a script can
     try:

@@ -20,13 +20,14 @@ from ssfilter.errors import EngineError
 from ssfilter.inference import text
 from ssfilter.inference.fitting import Fitted, fitted
 from ssfilter.inference.results import Fit
+from ssfilter.inference.tabled import Result
 
 _TESTS = ["count", "mean", "sd", "p_bias", "p_autocorrelation", "p_normality", "p_heteroskedasticity"]
 _FEWEST_TESTED, _MOST_LAGS, _BATCH = 8, 10, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Residuals:
+class Residuals(Result):
     """`table` has a column for each observed one. If the model is right, they are independent N(0, 1).
 
     `tests` has a row for each of those columns. `engine` is the one that made the predictions.
@@ -35,15 +36,14 @@ class Residuals:
     engine: str
     table: pd.DataFrame
     tests: pd.DataFrame
-    warnings: list[str]
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> Iterator[str]:
         rows = [
             [name, f"{row.iloc[0]:.0f}", *(text.number(x, 2) for x in row.iloc[1:])]
             for name, row in self.tests.iterrows()
         ]
-        head = f"One-step residuals, by {self.engine}"
-        return text.report(head, text.table([["column", *_TESTS], *rows]), text.warning_lines(self.warnings))
+        yield f"One-step residuals, by {self.engine}"
+        yield text.table([["column", *_TESTS], *rows])
 
 
 def _refitted_steps(
@@ -172,4 +172,5 @@ def residuals(fit: Fit, *, seed: int = 0) -> Residuals:
         table=frame,
         tests=residual_tests(frame, problem),
         warnings=notes + collapse_notes(problem, sizes),
+        _evidence={"fit": fit, "seed": seed},
     )

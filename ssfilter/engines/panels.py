@@ -83,12 +83,15 @@ def product(parts: Sequence[Evaluation], places: Sequence[str]) -> Evaluation:
     if each := every("states"):
         last = None if any(one.last is None for one in each) else [x for one in each for x in one.last]
         states = States(np.vstack([one.mean for one in each]), np.vstack([one.cov for one in each]), last)
+    sampling = add_errors(errors, [1.0] * len(parts), places) if (errors := every("sampling")) else None
+    if sampling and all(error.effective is not None for error in errors):
+        sampling = replace(sampling, effective=np.concatenate([error.effective for error in errors]))
     return Evaluation(
         loglik=math.fsum(every("loglik")),
         gradient=np.sum(slopes, axis=0) if (slopes := every("gradient")) else None,
         mode=np.vstack(modes) if (modes := every("mode")) else None,
         states=states,
-        sampling=add_errors(errors, [1.0] * len(parts), places) if (errors := every("sampling")) else None,
+        sampling=sampling,
         tolerance=sum(tolerances) if (tolerances := every("tolerance")) else None,
         nodes=np.vstack(nodes) if (nodes := every("nodes")) else None,
         iterations=sum(every("iterations")),

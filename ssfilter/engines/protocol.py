@@ -182,6 +182,8 @@ class SamplingError:
     gradient_errors: np.ndarray | None = None
     #: The largest share of particles for which a step's density was NaN.
     undefined: float = 0.0
+    #: The effective share of the particles at each step, where the sampler keeps it.
+    effective: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

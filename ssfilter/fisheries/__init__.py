@@ -7,6 +7,7 @@ from ssfilter.fisheries.assessment.reference_points import PerRecruit, per_recru
 from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
 from ssfilter.fisheries.assessment.restarts import Jitter, jitter
 from ssfilter.fisheries.assessment.tables import StockTables, tables
+from ssfilter.fisheries.assessment.whole_round import StockAssessment, assess
 from ssfilter.fisheries.classical.adaptive import adapt
 from ssfilter.fisheries.classical.blocks import CatchBlock, CatchRateBlock, IndexBlock
 from ssfilter.fisheries.classical.cohorts import cohort_analysis
@@ -40,12 +41,14 @@ __all__ = [
     "Retrospective",
     "SelfTest",
     "Stock",
+    "StockAssessment",
     "StockForecast",
     "StockModel",
     "StockResiduals",
     "StockTables",
     "Survey",
     "adapt",
+    "assess",
     "bootstrap",
     "cohort_analysis",
     "demo_stock",

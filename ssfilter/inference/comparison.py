@@ -11,9 +11,11 @@ from ssfilter.engines.protocol import Sampling, Settings, place_in
 from ssfilter.errors import EngineError, InputError
 from ssfilter.inference import text
 from ssfilter.inference.contest import Contest
+from ssfilter.inference.reportable import Reportable
 from ssfilter.inference.results import FORMAT, Fit
 from ssfilter.inference.search import Searcher
 from ssfilter.inference.setup import prepare, unused_settings
+from ssfilter.inference.starts import Start
 from ssfilter.inference.strategy import Strategy
 from ssfilter.inference.verdicts import Verdict
 from ssfilter.model.base import Model
@@ -21,7 +23,7 @@ from ssfilter.model.parameters import Values
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison:
+class Comparison(Reportable):
     """Fits and verdicts by engine.
 
     `cross` holds the log-likelihood at each engine's optimum (rows) by each engine (columns), and
@@ -62,29 +64,26 @@ class Comparison:
             rows.append([label, *(text.loglik_text(*cell) for cell in row.values())])
         return text.table(rows)
 
-    def summary(self) -> str:
-        first = next(iter(self.fits.values()))
+    def _failed(self) -> bool:
+        return best_fit(self) is None
+
+    def _starting_fit(self) -> Fit | None:
+        return best_fit(self)
+
+    def _verdict_text(self) -> str:
         lines = [f"Verdict (referee: {self.referee})" if self.referee else "Verdict (no engine can referee)"]
         width = max(map(len, self.fits))
         lines += [
             text.paragraph(v.reason, f"{name:{width}}   {v.grade:8}   ") for name, v in self.verdicts.items()
         ]
-        said_by: dict[str, list[str]] = {}
-        for name, fit in self.fits.items():
-            for warning in fit.warnings if fit.converged else ():
-                if warning not in self.warnings:
-                    said_by.setdefault(warning, []).append(name)
-        warnings = [
-            *self.warnings,
-            *(f"({', '.join(names)}) {warning}" for warning, names in said_by.items()),
-        ]
+        return "\n".join(lines)
+
+    def summary(self) -> str:
+        first, warnings = next(iter(self.fits.values())), all_warnings(self)
         head = f"{text.printable(first.model)}, fitted to {first.observations} observations"
         return text.report(
-            head, self._estimates(), self._likelihoods(), text.warning_lines(warnings), "\n".join(lines)
+            head, self._estimates(), self._likelihoods(), text.warning_lines(warnings), self._verdict_text()
         )
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     def to_dict(self) -> dict[str, Any]:
         """What `ssfilter compare --json` prints."""
@@ -102,12 +101,30 @@ class Comparison:
         }
 
 
+def all_warnings(comparison: Comparison) -> list[str]:
+    """Its own, and those of its converged fits."""
+    fits = {name: fit for name, fit in comparison.fits.items() if fit.converged}
+    return [*comparison.warnings, *text.said_by(fits, comparison.warnings)]
+
+
+def best_fit(comparison: Comparison) -> Fit | None:
+    """The one to go on with: Laplace's if it agrees, else the referee's, else the first that may be right."""
+    grades = {name: verdict.grade for name, verdict in comparison.verdicts.items()}
+
+    def rank(name: str) -> tuple[int, ...]:
+        standing = ("agrees", "ungraded", "differs", "fails").index(grades[name])
+        return standing, name != "laplace", name != comparison.referee
+
+    converged = [name for name, fit in comparison.fits.items() if fit.converged]
+    return comparison.fits[min(converged, key=rank)] if converged else None
+
+
 def compare(
     model: Model,
     data: pd.DataFrame,
     *,
     engines: Sequence[str] | None = None,
-    start: Values = None,
+    start: Start = None,
     fix: Values = None,
     first_phase: Values = None,
     optimiser: str = "quasi-newton",

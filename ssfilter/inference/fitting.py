@@ -16,6 +16,7 @@ from ssfilter.inference.maximum import Maximum
 from ssfilter.inference.results import Fit
 from ssfilter.inference.search import Searcher
 from ssfilter.inference.setup import Setup, prepare, unused_settings
+from ssfilter.inference.starts import Start
 from ssfilter.inference.strategy import Strategy
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
@@ -34,7 +35,9 @@ def fitted(fit: Fit, purpose: str) -> Fitted:
     if not isinstance(fit, Fit):
         raise InputError(f"For {purpose}, give what sf.fit returned, and not a {type(fit).__name__}.")
     if fit._fitted is None:
-        raise InputError(f"For {purpose}, fit again: a copied or unpickled fit keeps only its results.")
+        raise InputError(
+            f"For {purpose}, fit again: a loaded or copied fit keeps only its results. It can be the start."
+        )
     if not fit.converged:
         raise InputError(f"A fit that did not converge cannot give {purpose}.")
     return fit._fitted
@@ -82,7 +85,7 @@ def fit(
     data: pd.DataFrame,
     *,
     engine: str = "laplace",
-    start: Values = None,
+    start: Start = None,
     fix: Values = None,
     first_phase: Values = None,
     optimiser: str = "quasi-newton",
@@ -93,6 +96,7 @@ def fit(
     """Maximise the likelihood with one engine: laplace, ekf, iekf, ukf, grid, particle, guided or annealed.
 
     `start` and `fix` map names of parameters, or of single elements such as "sd[catch]", to values.
+    `start` may also be an earlier result, such as one from `sf.load`.
     `first_phase` holds some at given values while the others find their starts. The `optimiser` "pattern"
     uses no derivatives; it finds Laplace's states roughly at first if `inexact`, with a `correction`.
     The `settings` are particles, replicates, precision, seed and threads; and for the engine particle,

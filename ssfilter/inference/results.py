@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssfilter.engines.protocol import place_in
 from ssfilter.inference import text
+from ssfilter.inference.reportable import Reportable
 
 if TYPE_CHECKING:
     from ssfilter.inference.fitting import Fitted
@@ -51,7 +52,7 @@ class Likelihood:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Reportable):
     """A maximum-likelihood fit. One that did not converge has no standard errors or intervals.
 
     `parameters` has a row for each parameter. `states` and `derived` hold a table for each name, with a
@@ -82,6 +83,12 @@ class Fit:
     def estimates(self) -> pd.Series:
         """The values by name, as `loglik`, `simulate` and `fit(start=...)` take them."""
         return self.parameters["estimate"]
+
+    def _failed(self) -> bool:
+        return not self.converged
+
+    def _starting_fit(self) -> Fit:
+        return self
 
     def _parameter_rows(self) -> list[list[str]]:
         columns = ["estimate", "se", "low", "high"] + ["monte_carlo_se"] * (
@@ -134,9 +141,6 @@ class Fit:
             _seconds(self.seconds),
         )
 
-    def __repr__(self) -> str:
-        return self.summary()
-
     def to_dict(self) -> dict[str, Any]:
         """What `ssfilter fit --json` prints."""
 
@@ -146,7 +150,9 @@ class Fit:
                 for name, table in tables.items()
             }
 
-        fields = {name: value for name, value in vars(self).items() if name not in ("covariance", "_fitted")}
+        fields = {
+            name: value for name, value in vars(self).items() if name != "covariance" and name[0] != "_"
+        }
         fields |= {
             "parameters": self.parameters.to_dict("index"),
             "populations": series(self.populations, "population"),

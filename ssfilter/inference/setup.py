@@ -16,6 +16,7 @@ from ssfilter.engines.protocol import Problem, Sampling
 from ssfilter.errors import InputError
 from ssfilter.inference import data as tables
 from ssfilter.inference.diagnosis import check_arguments
+from ssfilter.inference.starts import Start, started
 from ssfilter.inference.strategy import USUAL, Strategy
 from ssfilter.model.base import Model, model_name
 from ssfilter.model.parameters import ParameterSet, Values
@@ -114,7 +115,7 @@ def _check_diffuse(problem: Problem) -> list[str]:
 def prepare(
     model: Model,
     data: Any,
-    given: Values,
+    given: Start,
     fix: Values,
     to_estimate: bool,
     strategy: Strategy = USUAL,
@@ -128,7 +129,7 @@ def prepare(
     problem = problem_for(table, defaults.values)
     if not problem.seen.any():
         raise InputError(f"The data have no observations: every value of {traced.observed[0]!r} is missing.")
-    parameters = defaults.updated(given).updated(fix, fix=True)
+    parameters = started(defaults, given, warnings).updated(fix, fix=True)
     parameters.check(to_estimate)
     check_arguments(problem, parameters.values)
     if to_estimate and not traced.jumps_with("latent"):  # noise smooths a jump, and particles can see that

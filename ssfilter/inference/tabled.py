@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.inference import text
-from ssfilter.inference.results import FORMAT, Fit
+from ssfilter.inference.reportable import Reportable
+from ssfilter.inference.results import FORMAT
 
 
 def table_text(frame: pd.DataFrame, digits: int = 4) -> str:
@@ -28,11 +29,11 @@ def _plain(value: Any) -> Any:
         return dict(value.reset_index().items())
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    return value.to_dict() if isinstance(value, pd.Series | Fit | Result) else value
+    return value.to_dict() if isinstance(value, pd.Series | Reportable) else value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Reportable):
     warnings: list[str]
 
     def _blocks(self) -> Iterator[str]:
@@ -40,9 +41,6 @@ class Result:
 
     def summary(self) -> str:
         return text.report(*self._blocks(), text.warning_lines(self.warnings))
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints with --json. A table is a list for each of its columns."""

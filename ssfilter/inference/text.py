@@ -3,7 +3,7 @@
 import math
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,15 @@ def paragraph(text: str, lead: str = "") -> str:
 
 def warning_lines(warnings: Iterable[str]) -> str:
     return "\n".join(paragraph(warning, "Warning: ") for warning in warnings)
+
+
+def said_by(results: Mapping[str, Any], known: Sequence[str]) -> list[str]:
+    """The results' warnings that are not yet known, each once and with the names of those that give it."""
+    names: dict[str, list[str]] = {}
+    for name, result in results.items():
+        for warning in (warning for warning in result.warnings if warning not in known):
+            names.setdefault(warning, []).append(name)
+    return [f"({', '.join(own)}) {warning}" for warning, own in names.items()]
 
 
 def report(*blocks: str) -> Text:

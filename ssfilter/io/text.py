@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ssfilter.errors import InputError
+from ssfilter.io.inputs import read_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,7 +32,7 @@ class Line:
         return InputError(f"{self.file}, line {self.number}: {cause}{'.' * (not cause.endswith('?'))}")
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return content.decode(encoding, errors="replace")
@@ -50,13 +51,10 @@ def visible(text: str) -> str:
 
 
 def read_lines(file: Path) -> list[Line]:
-    try:
-        content = file.read_bytes()
-    except OSError as error:
-        raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    content = read_bytes(file)
     if content.startswith(_SPREADSHEETS):
         raise InputError(f"{file} is an old workbook or an archive. Save it as text, or a table as xlsx.")
-    text = visible(_decode(content)).rstrip("\x00\x1a\r\n")
+    text = visible(decode(content)).rstrip("\x00\x1a\r\n")
     if "\x00" in text:
         raise InputError(f"{file} is not a text file.")
     if not text.strip():

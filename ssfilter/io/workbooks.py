@@ -1,12 +1,14 @@
 """The sheets of an xlsx workbook as lines of tab-separated text, so that one reader serves all tables."""
 
 import datetime
+import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ssfilter.errors import InputError, choices
+from ssfilter.io.inputs import read_bytes
 from ssfilter.io.numbers import Notation, is_number
 from ssfilter.io.text import Line, visible
 
@@ -26,7 +28,7 @@ def _cells(file: Path, with_formulas: bool) -> dict[str, list[tuple[Any, ...]]]:
 
     sheets, count = dict[str, list[tuple[Any, ...]]](), 0
     try:
-        with file.open("rb") as opened, warnings.catch_warnings():
+        with io.BytesIO(read_bytes(file)) as opened, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and the like
             book = openpyxl.load_workbook(opened, read_only=True, data_only=not with_formulas)
             for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):

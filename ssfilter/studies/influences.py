@@ -106,5 +106,10 @@ def influence(
         f"{len(failed)} of {len(units)} fits failed. Without {name}: {cause}" for name, cause in failed[:1]
     ]
     return Influence(
-        drop=drop, table=table, shifts=shifts, estimates=estimates, warnings=notes + fit.warnings
+        drop=drop,
+        table=table,
+        shifts=shifts,
+        estimates=estimates,
+        warnings=notes + fit.warnings,
+        _evidence={"fit": fit},
     )

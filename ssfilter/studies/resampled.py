@@ -200,4 +200,10 @@ def bootstrap(
     job = _Replicate(Refitter.of(fit, origin), values, origin.maximum.visit.path, pools, seed)
     found = run_bootstrap(runner, job, replicates, level, fit.estimates, fit.derived, trace.derived)
     parameters = found.parameters[~fit.parameters["fixed"]]
-    return replace(found, kind=kind, parameters=parameters, warnings=found.warnings + fit.warnings)
+    return replace(
+        found,
+        kind=kind,
+        parameters=parameters,
+        warnings=found.warnings + fit.warnings,
+        _evidence={"fit": fit, "seed": seed},
+    )

@@ -191,6 +191,7 @@ def study(
     results = done | runner.run(title, job, tasks, checkpoint.keep if checkpoint else None)
     table = pd.DataFrame(_rows(job, results, replicates), columns=[*cells[0], *COLUMNS])
     found = summarise(name, list(cells[0]), table.astype(dict.fromkeys(COLUMNS[3:8], float)))
+    found._evidence["seed"] = int(seed)
     if checkpoint and out is True:
         checkpoint.remove()
     return found

@@ -75,6 +75,9 @@ class Study(Result):
     replicates: pd.DataFrame
     cells: pd.DataFrame
 
+    def _failed(self) -> bool:
+        return bool(self.replicates["failed"].all())
+
     def _blocks(self) -> Iterator[str]:
         cells = self.cells
         labels = [name for name in (*self.settings, "method", "quantity") if cells[name].nunique() > 1] or [

@@ -202,7 +202,10 @@ def test_the_commands_print_and_write(tmp_path):
         command("xsa", "demo-stock", "--bootstrap", "3", "--retro", "1", "--json")["bootstrap"]["failed"] == 0
     )
     assert "Log catch ratios" in command("screen", "demo-stock", "--out", tmp_path)
-    assert (tmp_path / "screening.png").stat().st_size > 50_000 and len(list(tmp_path.glob("*.csv"))) == 4
+    assert (
+        "Catch curves" in (tmp_path / "report.html").read_text("utf-8")
+        and len(list(tmp_path.glob("*.csv"))) == 4
+    )
     found = command(
         "compare", "demo-stock", "--engines", "laplace", "--with", "adapt,xsa,separable", "--json"
     )

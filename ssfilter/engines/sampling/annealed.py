@@ -143,7 +143,8 @@ class AnnealedSampler:
         found = combine(_TITLE, problem, self.replicator.run("Annealing", count, run), _CHAINS)
         forward = np.sort(np.concatenate(pooled))
         is_checked = not paths and plan.distances[-1] > _NEGLIGIBLE_DISTANCE
-        return _judged(found, forward, self._backwards(target, heats, angles) if is_checked else np.zeros(0))
+        backward = self._backwards(target, heats, angles) if is_checked else np.zeros(0)
+        return _judged(found, forward, backward, problem.steps)
 
     def _backwards(self, target: Target, heats: np.ndarray, angles: np.ndarray) -> np.ndarray:
         """The log weights of chains that settle in the true distribution, and then pass the other way."""
@@ -213,7 +214,7 @@ def _missed(forward: np.ndarray, shares: np.ndarray, backward: np.ndarray) -> fl
     return max(float(found - expected - 1.5 * math.sqrt(max(expected, 0.01) / backward.size)), 0.0)
 
 
-def _judged(found: Evaluation, forward: np.ndarray, backward: np.ndarray) -> Evaluation:
+def _judged(found: Evaluation, forward: np.ndarray, backward: np.ndarray, steps: int) -> Evaluation:
     """A run has too few chains to judge, so all are judged together. Their log weights come sorted."""
     error, weights = found.sampling, np.exp(forward - forward[-1])
     assert error is not None
@@ -234,6 +235,10 @@ def _judged(found: Evaluation, forward: np.ndarray, backward: np.ndarray) -> Eva
     return replace(
         found,
         sampling=replace(
-            error, se=se, doubts=(*error.doubts, *doubts), collapsed=error.collapsed or size < 10
+            error,
+            se=se,
+            doubts=(*error.doubts, *doubts),
+            collapsed=error.collapsed or size < 10,
+            effective=np.full(steps, size / weights.size),
         ),
     )

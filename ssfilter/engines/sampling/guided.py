@@ -43,6 +43,8 @@ class _Record(NamedTuple):
     #: Which steps ended a stretch of weighting, and the largest weights at each.
     ends: np.ndarray
     tails: np.ndarray
+    #: The effective share of the particles at each step.
+    effective: np.ndarray
     #: Deviations from the mode as drawn, which of them survived resampling, and the last weights.
     draws: np.ndarray
     ancestors: np.ndarray
@@ -71,7 +73,7 @@ def _filter(
             for j in range(count):
                 here[i, j] = out[1 + i, j]
         log_mean, total, size, undefined = exponentiate(exponential, log_weights, weights, count)
-        most_undefined = max(most_undefined, undefined)
+        most_undefined, record.effective[t] = max(most_undefined, undefined), size / count
         if size < fewest:
             fewest, fewest_at = size, t
         if total == 0 or signals[STOP]:
@@ -180,6 +182,7 @@ class GuidedFilter:
             record = _Record(
                 ends=np.zeros(steps, dtype=bool),
                 tails=np.empty((steps, tail_length(count))),
+                effective=np.zeros(steps),
                 draws=np.empty((steps * paths, n, count)),
                 ancestors=np.empty((steps * paths, count), dtype=np.uint32),
                 weights=np.zeros(stride_for(count)),
@@ -196,7 +199,7 @@ class GuidedFilter:
                 signals,
                 record,
             )
-            result = Run(guide.loglik + correction, fewest, at, undefined / count)
+            result = Run(guide.loglik + correction, fewest, at, undefined / count, effective=record.effective)
             if math.isnan(correction):
                 return result
             shapes = np.array([pareto_shape(tail) for tail in record.tails[: record.ends.sum()]])

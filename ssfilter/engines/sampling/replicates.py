@@ -48,6 +48,7 @@ class Run:
     undefined: float
     #: For each step, the Pareto shape of the weights that it contributed to.
     shapes: np.ndarray | None = None
+    effective: np.ndarray | None = None
     score: np.ndarray | None = None
     states: States | None = None
 
@@ -209,11 +210,13 @@ def combine(title: str, problem: Problem, runs: list[Run], particles: int) -> Ev
     if scores := [run.score for run in alive if run.score is not None]:
         gradient = shares[lives] @ np.array(scores)
         gradient_errors = unbiased * shares[lives, None] * (np.array(scores) - gradient)
+    kept = [run.effective for run in alive if run.effective is not None]
     error = SamplingError(
         particles, len(runs), se, sd,
         doubts=(*doubts, *precision_doubts(se, sd), *by_weights),
         collapsed=few or not lives.all() or (sd or 0.0) > 2 * LARGEST_SD,
         errors=errors, gradient_errors=gradient_errors, undefined=max(run.undefined for run in alive),
+        effective=np.mean(kept, axis=0) if kept else None,
     )  # fmt: skip
     loglik = float(top + math.log(ratios.mean()))
     return Evaluation(loglik, gradient, states=_states(alive, shares[lives]), sampling=error)

@@ -65,6 +65,11 @@ def _target(kind: str, value: Any) -> Target:
     return Target(kind, float(value))
 
 
+def check_limit(limit: Any) -> None:
+    if limit is not None and not (isinstance(limit, numbers.Real) and 0 <= float(limit) < math.inf):
+        raise InputError(f"limit must be an SSB of 0 or more, and is {limit!r}.")
+
+
 def _name(target: Target) -> str:
     return {"f": "F = {:.10g}", "multiple": "F x {:.10g}", "catch": "catch = {:.10g}"}[target.kind].format(
         target.value
@@ -146,12 +151,11 @@ def forecast(
     first_target, settings, last = _interim(interim), assessment.settings, int(assessment.years[-1])
     check_count("years", years, 1, 100)
     check_count("draws", draws, 100, min(1_000_000, int(_MOST_NUMBERS / (years + 20) / settings.ages.size)))
+    check_limit(limit)
     said = []
     if limit is None:
         limit = fit.derived["ssb"]["estimate"].min()
         said.append("The limit is the lowest estimated SSB.")
-    elif not (isinstance(limit, numbers.Real) and 0 <= limit < math.inf):
-        raise InputError(f"limit must be an SSB of 0 or more, and is {limit!r}.")
     past = None if recruit_years is None else _past_recruits(assessment, recruit_years)
     average, projection = assessment.average_biology(average_years), Projection(assessment, draws, rng)
     first = max(last, int(assessment.observed_years(0)[-1]) + 1)
@@ -202,4 +206,5 @@ def forecast(
         by_year=by_year,
         assumptions=said,
         warnings=notes + assessment.warnings,
+        _evidence={"fit": fit, "seed": seed},
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from ssfilter import progress
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.assessment.base import QUANTITIES, Assessment
-from ssfilter.fisheries.assessment.refits import news, refit
+from ssfilter.fisheries.assessment.refits import refit
 from ssfilter.fisheries.classical.results import ClassicalFit
 from ssfilter.fisheries.config.settings import EFFORT, OF_BIOMASS, SURVEY
 from ssfilter.fisheries.frame import observed_columns
@@ -92,7 +92,7 @@ def retrospective(fit: Fit | ClassicalFit, *, peels: int = 5) -> Retrospective:
                 raise InputError(f"In peel {count}: {error}") from None
             advance(count)
     differences = _differences(fit, fits, "peel")
-    notes = news(fit, {f"peel {count}": one for count, one in fits.items()})
+    notes = text.said_by({f"peel {count}": one for count, one in fits.items()}, fit.warnings)
     if failed := int((~differences["converged"]).sum()):
         notes.insert(
             0, f"{failed} of {peels} peels did not converge. Mohn's rho is the mean over the others."
@@ -102,6 +102,7 @@ def retrospective(fit: Fit | ClassicalFit, *, peels: int = 5) -> Retrospective:
         differences=differences,
         fits={0: fit} | fits,
         warnings=notes + fit.warnings,
+        _evidence={"fit": fit},
     )
 
 
@@ -117,5 +118,10 @@ def leave_out(fit: Fit) -> LeaveOut:
             data[observed_columns(settings, fleet)] = np.nan
             fits[settings.fleets[fleet]] = refit(assessment, data)
             advance(len(fits))
-    notes = news(fit, {f"without {name}": one for name, one in fits.items()})
-    return LeaveOut(differences=_differences(fit, fits, "survey"), fits=fits, warnings=notes + fit.warnings)
+    notes = text.said_by({f"without {name}": one for name, one in fits.items()}, fit.warnings)
+    return LeaveOut(
+        differences=_differences(fit, fits, "survey"),
+        fits=fits,
+        warnings=notes + fit.warnings,
+        _evidence={"fit": fit},
+    )

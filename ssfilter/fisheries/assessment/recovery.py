@@ -100,4 +100,5 @@ def self_test(fit: Fit, *, runs: int = 50, seed: int = 0) -> SelfTest:
         parameters=_parameters(fit, refits),
         derived=derived,
         warnings=notes + assessment.warnings,
+        _evidence={"fit": fit, "seed": seed},
     )

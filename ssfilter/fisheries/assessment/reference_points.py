@@ -99,4 +99,5 @@ def per_recruit(fit: Fit, *, spr: float | Sequence[float] = 0.35, average_years:
         curve=at(_CURVE.round(2)),
         inputs=pd.DataFrame(at_age, pd.Index(settings.ages, name="age")),
         warnings=notes + assessment.warnings,
+        _evidence={"fit": fit},
     )

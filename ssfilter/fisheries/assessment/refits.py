@@ -1,7 +1,6 @@
 """The same model fitted again to other data, from the estimates at hand. It compiles nothing."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -26,12 +25,3 @@ def refit(assessment: Assessment, data: pd.DataFrame) -> Fit:
         original.model, problem, parameters, (), (assessment.model, data), strategy=original.strategy
     )
     return try_fit(without_lost_parameters(setup), assessment.fit.engine, assessment.origin.sampling)
-
-
-def news(first: Any, fits: dict[str, Any]) -> list[str]:
-    """What these fits say that the first did not, by their names."""
-    said_by: dict[str, list[str]] = {}
-    for name, fit in fits.items():
-        for warning in (warning for warning in fit.warnings if warning not in first.warnings):
-            said_by.setdefault(warning, []).append(name)
-    return [f"({', '.join(names)}) {warning}" for warning, names in said_by.items()]

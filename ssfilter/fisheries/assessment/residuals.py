@@ -10,7 +10,7 @@ from ssfilter.diagnostics import residuals as one_step
 from ssfilter.diagnostics.drawn import drawn_residuals
 from ssfilter.engines.protocol import Sampling
 from ssfilter.fisheries.assessment.base import Assessment
-from ssfilter.fisheries.config.settings import OF_BIOMASS
+from ssfilter.fisheries.config.settings import OF_BIOMASS, Settings
 from ssfilter.fisheries.data.by_age import BIOMASS
 from ssfilter.inference.results import Fit
 from ssfilter.inference.tabled import Result, table_text
@@ -40,14 +40,19 @@ def _long(wide: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"residual": wide.to_numpy()[years, series]}, pd.MultiIndex.from_arrays(labels))
 
 
+def series_labels(settings: Settings) -> list[tuple[str, int]]:
+    """The fleet and the age of each observed column."""
+    return [
+        (settings.fleets[fleet], BIOMASS if settings.kinds[fleet] in OF_BIOMASS else int(settings.ages[age]))
+        for fleet, age in np.argwhere(settings.covered)
+    ]
+
+
 def residuals(fit: Fit, *, seed: int = 0) -> StockResiduals:
     """Each observation against its prediction from those before it, and each step of the states."""
     assessment, rng = Assessment(fit, "residuals"), np.random.default_rng(Sampling(seed=seed).seed)
     settings, origin, found = assessment.settings, assessment.origin, one_step.residuals(fit, seed=seed)
-    fleets = [
-        (settings.fleets[fleet], BIOMASS if settings.kinds[fleet] in OF_BIOMASS else settings.ages[age])
-        for fleet, age in np.argwhere(settings.covered)
-    ]
+    fleets = series_labels(settings)
     states = [("numbers", age) for age in settings.ages]
     states += [("f", age) for age in settings.ages[assessment.model._first_ages]]
     observations = found.table.set_axis(pd.MultiIndex.from_tuples(fleets, names=["fleet", "age"]), axis=1)
@@ -59,4 +64,5 @@ def residuals(fit: Fit, *, seed: int = 0) -> StockResiduals:
         observation_tests=found.tests.set_axis(observations.columns),
         process_tests=one_step.residual_tests(process, origin.setup.problem),
         warnings=[*found.warnings, *assessment.warnings],
+        _evidence={"fit": fit, "seed": seed},
     )

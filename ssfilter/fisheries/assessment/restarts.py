@@ -61,4 +61,6 @@ def jitter(fit: Fit, *, runs: int = 20, sd: float = 0.5, seed: int = 0) -> Jitte
         notes.append(f"The fit is a local maximum: a restart reached the log-likelihood {best.loglik:.2f}.")
     if failed := int((~table["converged"]).sum()):
         notes.append(f"{failed} of {runs} runs did not converge.")
-    return Jitter(runs=table, best=best, warnings=notes + assessment.warnings)
+    return Jitter(
+        runs=table, best=best, warnings=notes + assessment.warnings, _evidence={"fit": fit, "seed": seed}
+    )

@@ -107,6 +107,7 @@ def all_tables(assessment: Assessment) -> StockTables:
         numbers=by_age("numbers"),
         fishing_mortality=by_age("fishing_mortality"),
         warnings=assessment.warnings,
+        _evidence={"fit": assessment.fit},
     )
 
 

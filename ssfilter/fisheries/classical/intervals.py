@@ -44,5 +44,8 @@ def bootstrap(
     runner, logged = Runner(jobs, scheduler), dict.fromkeys(derived, True)
     found = run_bootstrap(runner, job, replicates, level, numbers, derived, logged)
     return replace(
-        found, parameters=found.parameters.drop(columns="at_limit"), warnings=found.warnings + fit.warnings
+        found,
+        parameters=found.parameters.drop(columns="at_limit"),
+        warnings=found.warnings + fit.warnings,
+        _evidence={"fit": fit, "seed": seed},
     )

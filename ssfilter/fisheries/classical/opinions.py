@@ -1,7 +1,7 @@
 """The classical methods' trajectories, beside the stock model's and the truth."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,7 @@ METHODS: dict[str, Callable[..., ClassicalFit]] = {
     "separable": separable,
     "separable-walk": partial(separable, random_walk=True),
 }
+USUAL_METHODS = ("adapt", "xsa", "separable")
 _QUANTITIES, _YEARS_SHOWN = ("ssb", "fbar", "recruits"), 6
 
 
@@ -55,7 +56,7 @@ class SecondOpinions(Result):
         return super().to_dict() | text.strict({"trajectories": trajectories})
 
 
-def _check(model: Any, methods: Sequence[str]) -> None:
+def check_methods(model: Any, methods: Sequence[str]) -> None:
     if not isinstance(model, StockModel):
         raise InputError("Second opinions are for a stock, with the model stock.")
     for name in (name for name in methods if name not in METHODS):
@@ -83,22 +84,20 @@ def _opinions(model: StockModel, fits: dict[str, Fit], methods: Sequence[str]) -
     return SecondOpinions(trajectories=trajectories, methods=found, failures=failures, warnings=notes)
 
 
-def second_opinions(
-    result: Fit | Comparison, methods: Sequence[str] = ("adapt", "xsa", "separable")
-) -> SecondOpinions:
+def second_opinions(result: Fit | Comparison, methods: Sequence[str] = USUAL_METHODS) -> SecondOpinions:
     """Run these methods with their defaults, on the stock and the configuration of a fit or a comparison."""
     fits = result.fits if isinstance(result, Comparison) else {getattr(result, "engine", ""): result}
     origin, methods = (
         getattr(next(iter(fits.values())), "_fitted", None),
         [methods] if isinstance(methods, str) else methods,
     )
-    _check(model := origin and origin.setup.given[0], methods)
+    check_methods(model := origin and origin.setup.given[0], methods)
     assert isinstance(model, StockModel)
-    return _opinions(model, fits, methods)
+    return replace(_opinions(model, fits, methods), _evidence={"fit": result})
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _WithOpinions(Comparison):
+class WithOpinions(Comparison):
     opinions: SecondOpinions
 
     def summary(self) -> str:
@@ -110,6 +109,6 @@ class _WithOpinions(Comparison):
 
 
 def compare_with(model: Any, data: pd.DataFrame, methods: Sequence[str], **options: Any) -> Comparison:
-    _check(model, methods)
+    check_methods(model, methods)
     comparison = compare(model, data, **options)
-    return _WithOpinions(**vars(comparison), opinions=_opinions(model, comparison.fits, methods))
+    return WithOpinions(**vars(comparison), opinions=_opinions(model, comparison.fits, methods))

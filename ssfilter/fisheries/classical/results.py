@@ -31,6 +31,18 @@ class ClassicalFit(Result):
     def _details(self) -> Iterator[str]:
         yield from ()
 
+    def _failed(self) -> bool:
+        return not self.converged
+
+    def _extras(self) -> dict[str, Result]:
+        """What a command ran after the fit."""
+        return {
+            name: self._evidence[name] for name in ("retrospective", "bootstrap") if name in self._evidence
+        }
+
+    def summary(self) -> str:
+        return text.report(super().summary(), *(extra.summary() for extra in self._extras().values()))
+
     def _blocks(self) -> Iterator[str]:
         state = "Converged" if self.converged else "DID NOT CONVERGE: these are not estimates"
         years, ages = self.numbers.index, self.numbers.columns
@@ -48,7 +60,8 @@ class ClassicalFit(Result):
             name: {"years": table.index, "ages": table.columns, "values": table.to_numpy()}
             for name, table in (("numbers", self.numbers), ("fishing_mortality", self.fishing_mortality))
         }
-        return super().to_dict() | text.strict(matrices | {"derived": series_json(self.derived)})
+        extras = {name: extra.to_dict() for name, extra in self._extras().items()}
+        return super().to_dict() | extras | text.strict(matrices | {"derived": series_json(self.derived)})
 
     def _repeated(self, purpose: str) -> tuple[Callable[[int], Any], Callable[[np.random.Generator], Any]]:
         if not self.converged:

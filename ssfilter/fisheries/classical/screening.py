@@ -1,11 +1,8 @@
 """What the raw data say, before any model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,9 +11,6 @@ from ssfilter.fisheries.classical.data import Span, checked_span
 from ssfilter.fisheries.config.files import Config, settings_for
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.inference.tabled import Result, table_text
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _FEWEST_PAIRS, _ROWS_SHOWN = 4, 10
 
@@ -46,12 +40,6 @@ class Screening(Result):
         )
         yield f"{head}\n{table_text(self.year_classes.dropna(how='all').tail(_ROWS_SHOWN), 3)}"
         yield f"Each survey against itself, a year and an age later\n{table_text(self.survey_consistency, 2)}"
-
-    def figure(self) -> Figure:
-        """All four tables, drawn."""
-        from ssfilter.fisheries.classical.screening_figure import draw
-
-        return draw(self)
 
 
 def _logs(table: pd.DataFrame) -> pd.DataFrame:
