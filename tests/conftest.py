@@ -4,6 +4,7 @@ from pathlib import Path
 
 # Before NumPy loads: the test processes already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "agg"
 
 import pandas as pd
 import pytest

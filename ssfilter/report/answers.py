@@ -74,7 +74,7 @@ def _advice(comparison: Comparison, main: Fit | None) -> str:
             "annealed or particle with a smaller precision or more particles; a simulation study is "
             "another check."
         )
-    off = [name for name, verdict in comparison.verdicts.items() if verdict.grade == "differs"]
+    off = [name for name, verdict in comparison.verdicts.items() if verdict.grade in ("differs", "fails")]
     return f"Use the estimates of {main.engine}." + (
         f" Do not rely on {_listed(off)} for this model, in estimates, tests or AIC." if off else ""
     )
@@ -188,9 +188,7 @@ def _of_checks(dossier: Dossier) -> Iterator[str]:
     stock, plain = dossier.part(StockResiduals), dossier.part(Residuals)
     tests = stock.observation_tests if stock else plain.tests if plain else None
     if tests is not None and (chances := tests.filter(regex="^p_").stack().dropna()).size:
-        expected = (
-            f"chance alone gives about {0.01 * chances.size:.1f}" if chances.size >= 10 else "none should"
-        )
+        expected = f"chance alone gives {0.01 * chances.size:.2g} on average"
         yield (
             f"{(chances < 0.01).to_numpy().sum()} of {chances.size} tests of the one-step residuals fail at "
             f"the 1% level; {expected}."

@@ -187,8 +187,9 @@ class Times:
                 literal(", ".join(map(str, x)) if isinstance(x, tuple) else x, 16) for x in labels[:5000]
             ]
             apart = self.x.size * (max(map(len, names)) + 4) * LETTER_WIDTH / (canvas.width - 0.8)
-            shown = np.unique(np.floor(at[: len(names)] / apart), return_index=True)[1]
-            shown = shown[np.diff(at[shown], prepend=-np.inf) >= 0.75 * apart]
+            shown = [0]
+            for k in range(len(names)):
+                shown += [k] * bool(at[k] - at[shown[-1]] >= apart)
             axis.set_ticks(at[shown], [names[k] for k in shown])
 
 

@@ -104,7 +104,7 @@ def _of_fits(dossier: Dossier) -> Iterator[tuple[str, Table]]:
             for name, x in zip(fits, verdicts, strict=True)
         ]
         rows["log-likelihood error"] = [
-            ("-" if x.loglik_error is None else f"{x.loglik_error:+.2f}", "") for x in verdicts
+            ("-" if x.loglik_error is None else f"{x.loglik_error:+z.2f}", "") for x in verdicts
         ]
         rows["largest shift"] = [
             ("-" if x.largest_shift is None else f"{x.largest_shift:.2f}", "") for x in verdicts
@@ -207,15 +207,20 @@ def _of_checks(dossier: Dossier) -> Iterator[tuple[str, Table]]:
 
 
 def _of_study(study: Study) -> Table:
-    cells = study.cells.set_index([*study.settings, "method", "quantity"])
-    shown = cells[["replicates", "failed", "truth"]].dropna(axis=1, how="all")
+    keys, cells = [*study.settings, "method", "quantity"], study.cells
+    varied = [name for name in keys if cells[name].astype(str).nunique() > 1] or ["quantity"]
+    same = ", ".join(f"{name} is {cells[name].iloc[0]}" for name in keys if name not in varied)
+    cells = cells.set_index(varied)
+    shown = cells[["failed", "truth"]].dropna(axis=1, how="all")
     for name in ("mean", "bias", "rmse", "coverage", "at_bound"):
         if cells[name].fillna(0).any():
             pairs = zip(cells[name], cells[f"{name}_se"], strict=True)
             shown[name] = [(_number(x), f"± {error:.1g}" * (error > 0)) for x, error in pairs]
-    return _table(
-        "Each setting and method", "After ± stands the Monte Carlo error. Failed fits are left out.", shown
+    caption = (
+        "After ± stands the Monte Carlo error. Failed fits are left out."
+        + f" Throughout, {same}." * bool(same)
     )
+    return _table("Each setting and method", caption, shown)
 
 
 def page_tables(dossier: Dossier) -> list[tuple[str, Table]]:

@@ -8,6 +8,8 @@ import pytest
 FAULTS = """() => {
   const faults = [];
   if (document.documentElement.scrollWidth > innerWidth) faults.push("the page is wider than the screen");
+  for (const table of innerWidth > 1000 ? document.querySelectorAll(".scroll") : [])
+    if (table.scrollWidth > table.clientWidth) faults.push(`${table.ariaLabel} is too wide`);
   for (const svg of document.querySelectorAll(".picture > svg")) {
     const box = svg.getBoundingClientRect(), name = svg.parentNode.ariaLabel;
     if (!box.width) continue;

@@ -1,4 +1,3 @@
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +7,6 @@ from scipy import stats
 import ssfilter as sf
 from ssfilter.report.answers import answer
 from ssfilter.report.dossier import Dossier
-
-matplotlib.use("agg")
 
 
 @pytest.fixture(autouse=True)

@@ -1,12 +1,14 @@
 """Figures of where the engines agree."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.engines.protocol import place_in
+from ssfilter.inference import text
 from ssfilter.report.canvas import Canvas, Chart, Panel, Times
 from ssfilter.report.dossier import Dossier
 from ssfilter.report.figures.marks import rows_height, side_by_side
@@ -107,24 +109,22 @@ def steps(dossier: Dossier) -> Chart | None:
         {name: own["loglik"] - passes[base]["loglik"] for name, own in passes.items() if name != base}
     )
 
-    def one(name: str, canvas: Canvas) -> None:
+    def draw(canvas: Canvas) -> None:
         times = canvas.over_time(gaps.index)
         canvas.level(0, look(base))
-        canvas.line(times.x, times.spread(gaps[name].cumsum(skipna=False)), look(name))
+        for name in gaps.columns:
+            canvas.line(times.x, times.spread(gaps[name].cumsum(skipna=False)), look(name))
 
     sizes = np.nan_to_num(abs(gaps.to_numpy()))
     step, worst = np.unravel_index(sizes.argmax(), sizes.shape)
     caption = (
         f"Each filter's log-likelihood so far, less that of {base}, at the {dossier.reference.engine} "
         "estimates. A jump marks an observation that one filter handles badly; a steady drift, an "
-        f"approximation that is poor throughout. The largest step is {sizes.max():.2g}, for "
+        f"approximation that is poor throughout. The largest step is {text.number(sizes.max(), 2)}, for "
         f"{gaps.columns[worst]} at {place_in(gaps.index, int(step))}."
     )
     caption += " Neither filter is exact here." * (base not in ("grid", "particle"))
-    panels = [
-        Panel(name, Times.name(gaps.index), "log-likelihood difference", partial(one, name))
-        for name in gaps.columns
-    ]
+    panels = [Panel("", Times.name(gaps.index), "log-likelihood difference", draw)]
     return Chart("Where the forward filters part", caption, panels)
 
 
@@ -139,7 +139,7 @@ def effective_sizes(dossier: Dossier) -> Chart | None:
     def draw(canvas: Canvas) -> None:
         for engine, share in shares.items():
             times = canvas.over_time(share.index)
-            canvas.line(times.x, 100 * times.spread(share), look(engine))
+            canvas.line(times.x, 100 * times.spread(share), replace(look(engine), dashes=()), 1.1)
         canvas.axes.set_ylim(0, 104)
 
     caption = (
