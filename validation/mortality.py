@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from benchmark import report, seconds
+from timing import report, seconds
 from tmb import fit_with_tmb
 
 import ssfilter as sf
