@@ -1,7 +1,8 @@
 """Write a state-space model once, fit it with several engines, and learn which answers to trust."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ssfilter import lazy
 
 __version__ = "0.1.0"
 
@@ -104,8 +105,9 @@ __all__ = [
     "where",
 ]
 
-# Names load on first use, so that `ssfilter --help` does not wait for pandas and Numba.
 _HOMES = {
+    "catalog": "",
+    "fisheries": "",
     "diagnostics.filtering": "Filtered filtered",
     "diagnostics.forecasts": "Forecast forecast",
     "diagnostics.held_out": "CrossValidation cross_validate",
@@ -131,15 +133,7 @@ _HOMES = {
     "studies.simulated": "study",
     "studies.summaries": "Study",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("catalog", "fisheries"):
-        return importlib.import_module(f"ssfilter.{name}")
-    for module, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"ssfilter.{module}"), name)
-    raise AttributeError(f"module 'ssfilter' has no attribute {name!r}")
+__getattr__ = lazy.loader(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -16,7 +16,9 @@ class SeriesModel(sf.Model):
 
 def _step_sd(values: pd.Series) -> float:
     """The size of a typical step, shared equally between the process and two observation errors."""
-    return float(values.dropna().diff().std()) / np.sqrt(3)
+    numbers = values.to_numpy()
+    steps = np.diff(numbers[~np.isnan(numbers)])
+    return float(steps.std(ddof=1)) / np.sqrt(3) if steps.size > 1 else np.nan
 
 
 class LocalLevel(SeriesModel):

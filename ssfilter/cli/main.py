@@ -1,5 +1,7 @@
 """The program, and its commands compare, fit and loglik."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Callable
@@ -211,4 +213,7 @@ def _before_commands(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the terminal lacks
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Libraries make many objects as they load, and a short run would spend long searching them for garbage.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="ssfilter")

@@ -62,7 +62,7 @@ class Kernel:
     def __call__(self, lanes: int, *inputs: np.ndarray) -> np.ndarray:
         """From Python: a varying input is a matrix with a column for each lane; a uniform one, a vector."""
         stride = stride_for(lanes)
-        padded = [np.pad(x, [(0, 0), (0, stride - lanes)]) if x.ndim == 2 else x for x in inputs]
+        padded = [np.hstack([x, np.zeros((len(x), stride - lanes))]) if x.ndim == 2 else x for x in inputs]
         arrays = [*(np.ascontiguousarray(x, dtype=float) for x in padded), np.empty((self.outputs, stride))]
         _SIGNATURE(self.address)(lanes, stride, *(array.ctypes.data for array in arrays))
         has_lanes = any(x.ndim == 2 for x in inputs)

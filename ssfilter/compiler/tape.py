@@ -31,8 +31,10 @@ class Tape:
 
     def record(self, values: Any) -> np.ndarray:
         """Add expressions. The result has their shape, and holds their positions."""
+        if type(values) is Traced:
+            return np.array(self._record(values), dtype=np.int64)
         array = as_array(values)
-        return np.array([self._record(item) for item in array.flat], dtype=np.int64).reshape(array.shape)
+        return np.array([*map(self._record, array.ravel().tolist())], dtype=np.int64).reshape(array.shape)
 
     def _intern(self, instruction: Instruction) -> int:
         position = self._positions.setdefault(instruction, len(self.instructions))
@@ -43,7 +45,8 @@ class Tape:
     def _record(self, root: Any) -> int:
         if type(root) is not Traced:
             return self._intern(("constant", repr(root)))
-        recorded, stack = self._recorded, [root]
+        recorded = self._recorded
+        stack = [] if id(root) in recorded else [root]
         while stack:  # a loop, because a long sum is deeper than Python's stack
             node = stack[-1]
             waiting = [arg for arg in node.args if type(arg) is Traced and id(arg) not in recorded]

@@ -12,6 +12,7 @@ from ssfilter.compiler.latent import Layout, Stage, lay_out
 from ssfilter.compiler.source import call, explained, place_of
 from ssfilter.compiler.tape import Tape, View, inputs
 from ssfilter.errors import InputError
+from ssfilter.limits import STATES
 from ssfilter.model.base import Model, OnLogScale, declared_parameters
 from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Transformed
 from ssfilter.model.distributions.base import centre
@@ -328,6 +329,8 @@ class _Tracer:
         across, varying = self._vary()
         initial, self.scalar = self._state_laws(self.model.initial, self.row)
         self.size = sum(law.size for law in initial)
+        if self.size > STATES:
+            _refuse(self.model.initial, f"the state has {self.size:,} elements, and the limit is {STATES}")
         transition = self._transition()
         with explained(self.model.transition):
             layout, first, later = lay_out(initial, transition)

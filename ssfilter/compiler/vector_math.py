@@ -7,6 +7,8 @@ units in the last place, except `power`, whose relative error is about |y log x|
 import math
 import sys
 
+import numpy as np
+
 from ssfilter.compiler.code import Code
 
 # log 2, split so that a whole multiple of the first part is exact.
@@ -15,9 +17,15 @@ _LOG_2_LOW = 1.9082149292705877e-10
 _ONE_BITS, _ROOT_HALF_BITS, _TWO_52_BITS = 0x3FF0 << 48, 0x3FE6A09E667F3BCD, 0x4330 << 48
 
 
-def _exp_minus_one(code: Code, x: str, degree: int) -> str:
-    tail = code.polynomial(x, [1 / math.factorial(i) for i in range(2, degree + 1)])
-    return code.add(code.mul(code.mul(x, x), tail), x)
+def exp_series(degree: int) -> list[float]:
+    """For e^r within log(2) / 2 of 0: Taylor's series, economised to this degree by Chebyshev's."""
+    reach = 0.5 * math.log(2)
+    tail = np.polynomial.Polynomial([1 / math.factorial(i) for i in range(2, 20)])
+    cut = tail.convert(domain=[-reach, reach], kind=np.polynomial.Chebyshev).cutdeg(degree - 2)
+    return [1.0, 1.0, *cut.convert(kind=np.polynomial.Polynomial).coef.tolist()]
+
+
+_EXP = exp_series(11)
 
 
 def exp(code: Code, x: str) -> str:
@@ -28,7 +36,7 @@ def exp(code: Code, x: str) -> str:
     rounded = code.add(code.mul(x, 1 / math.log(2)), rounder)
     k = code.sub(rounded, rounder)
     r = code.sub(code.sub(x, code.mul(k, _LOG_2_HIGH)), code.mul(k, _LOG_2_LOW))
-    result = code.add(_exp_minus_one(code, r, 13), 1.0)
+    result = code.add(code.mul(code.polynomial(r, _EXP[1:]), r), 1.0)
     half = code.bitwise("lshr", code.bits(rounded), 1)
     for exponent in (half, code.bitwise("sub", code.bits(rounded), half)):
         result = code.mul(result, code.from_bits(code.bitwise("shl", exponent, 52)))
@@ -59,7 +67,8 @@ def log(code: Code, x: str) -> str:
 
 def expm1(code: Code, x: str) -> str:
     near_zero = code.test("olt", code.call("fabs", x), 0.7)
-    return code.select(near_zero, _exp_minus_one(code, x, 17), code.sub(exp(code, x), 1.0))
+    tail = code.polynomial(x, [1 / math.factorial(i) for i in range(2, 18)])
+    return code.select(near_zero, code.add(code.mul(code.mul(x, x), tail), x), code.sub(exp(code, x), 1.0))
 
 
 def log1p(code: Code, x: str) -> str:

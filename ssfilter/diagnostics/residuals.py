@@ -154,7 +154,8 @@ def residuals(fit: Fit, *, seed: int = 0) -> Residuals:
         except EngineError:
             engine, (table, sizes) = "laplace", _compute("laplace", origin, problem, values, seed)
             notes.append(
-                f"The engine {fit.engine} makes no predictions, so these are Laplace's, at its estimates."
+                f"The engine {fit.engine} makes no predictions, so the residuals are Laplace's, at its "
+                "estimates."
             )
     else:
         table, sizes = _compute(engine, origin, problem, values, seed)

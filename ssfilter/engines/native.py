@@ -10,6 +10,7 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 #: Rows given to `subtract_rows` have a length that is a multiple of this.
@@ -31,7 +32,9 @@ class _Cache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            # Numba's own way first imports all that it could compile with, which takes half a second.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # a damaged pickle can raise anything
             with contextlib.suppress(OSError):
                 self.flush()
@@ -42,13 +45,18 @@ class _Cache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
-def jit(function: Function) -> Function:
+def jit(function: Function, **more: bool) -> Function:
     """Sums may be reordered and fused; NaN and infinity keep their meaning."""
     options = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled = numba.njit(nogil=True, **options)(function)
+    compiled = numba.njit(nogil=True, **options, **more)(function)
     with contextlib.suppress(RuntimeError):  # no folder can be written, so each process compiles
         compiled._cache = _Cache(function)
     return compiled
+
+
+def jit_without_allocation(function: Function) -> Function:
+    """For inner functions that make no arrays. They count no references, which each cost an atomic step."""
+    return jit(function, _nrt=False)
 
 
 def _arrays(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
@@ -105,3 +113,17 @@ def subtract_rows(typing: Any, target: Any, weights: Any, rows: Any) -> Any:
             builder.store(builder.load(total), destination, align=8)
 
     return types.void(target, weights, rows), generate
+
+
+@intrinsic
+def write_eight(typing: Any, target: Any, start: Any, value: Any) -> Any:
+    """target[start : start + 8] = value, in one instruction, for contiguous 32-bit integers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        (array,), whole = _arrays(context, builder, signature.args[:1], args[:1]), ir.IntType(32)
+        vector = ir.VectorType(whole, 8)
+        spread = builder.insert_element(vector(None), builder.trunc(args[2], whole), whole(0))
+        address = builder.bitcast(builder.gep(array.data, [args[1]]), vector.as_pointer())
+        builder.store(builder.shuffle_vector(spread, spread, vector(None)), address, align=4)
+
+    return types.void(target, types.int64, types.int64), generate

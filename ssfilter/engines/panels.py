@@ -1,33 +1,18 @@
 """Any engine over a panel: the likelihood is the product over its groups."""
 
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
+from ssfilter.engines.interrupts import in_parallel
 from ssfilter.engines.protocol import Engine, Evaluation, Factory, Problem, Sampling, SamplingError, States
 from ssfilter.engines.sampling.replicates import LARGEST_SE
 from ssfilter.errors import EngineError
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
 # How many rows an engine that can take several groups at once is given. It must not depend on the threads.
 _STACKED_ROWS = 1000
-
-
-def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], workers: int) -> list[Result]:
-    if workers == 1 or len(items) == 1:
-        return [work(item) for item in items]
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            return list(pool.map(work, items))
-        except BaseException:
-            pool.shutdown(cancel_futures=True)
-            raise
 
 
 def _stacked(groups: list[slice]) -> list[slice]:

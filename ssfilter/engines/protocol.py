@@ -13,6 +13,7 @@ from typing import Protocol, TypedDict
 import numpy as np
 import pandas as pd
 
+from ssfilter import limits
 from ssfilter.compiler.kernels import Kernel, model_kernel, stride_for
 from ssfilter.compiler.trace import Trace
 from ssfilter.errors import InputError, choices
@@ -141,6 +142,9 @@ class Sampling:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= least):
                 raise InputError(f"{name} must be a whole number, at least {least}, and is {value!r}.")
+        for name, limit in (("replicates", limits.REPLICATES), ("threads", limits.THREADS)):
+            if (value := getattr(self, name) or 0) > limit:
+                raise InputError(f"{name} is {value:,}, and the limit is {limit:,}.")
         for name, rule, most in (("precision", "above 0", 1e300), ("resample_below", "above 0, up to 1", 1)):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) <= most):

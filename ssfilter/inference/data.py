@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssfilter import limits
 from ssfilter.compiler import source
 from ssfilter.compiler.needs import find_needs
 from ssfilter.compiler.trace import EFFECT, OUR_COLUMNS, SECOND_ROW, Trace
@@ -19,6 +20,8 @@ from ssfilter.inference.grouping import panel_timelines
 from ssfilter.inference.timeline import Timeline, in_order, with_skipped_steps
 from ssfilter.inference.times import plain
 from ssfilter.model.distributions.base import SUPPORTS
+
+_FEW_COLUMNS = 8
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Table:
 def frame_of(trace: Trace, time: pd.Index, rows: np.ndarray) -> pd.DataFrame:
     theirs = {name: at for name, at in trace.columns.items() if name not in OUR_COLUMNS}
     names = pd.Index(list(theirs), tupleize_cols=False)
-    frame = pd.DataFrame(rows[:, list(theirs.values())], index=time, columns=names)
+    frame = pd.DataFrame(rows[:, list(theirs.values())], index=time, columns=names, copy=False)
     return frame.drop(columns=[name for name in time.names if name in names]) if time.nlevels > 1 else frame
 
 
@@ -82,6 +85,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError(f"The data must be a pandas DataFrame, and are a {type(data).__name__}.")
     if len(data) == 0:
         raise InputError("The data have no rows.")
+    limits.check_rows(len(data))
     if data.columns.has_duplicates:
         raise InputError(f"The data have two columns named {data.columns[data.columns.duplicated()][0]!r}.")
     return data
@@ -98,7 +102,8 @@ def match_column(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
 def _numbers(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
     """`values` has an entry for each step."""
     if values.dtype.kind in "fiub":
-        return values.to_numpy(dtype=float, na_value=np.nan)
+        is_plain = isinstance(values.dtype, np.dtype)
+        return np.asarray(values, dtype=float) if is_plain else values.to_numpy(dtype=float, na_value=np.nan)
     numbers = pd.to_numeric(values.astype(object), errors="coerce")
     wrong = (numbers.isna() & values.notna()).to_numpy() | (values.dtype.kind in "Mmc")
     if wrong.any():
@@ -107,14 +112,20 @@ def _numbers(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
     return numbers.to_numpy(dtype=float, na_value=np.nan)
 
 
+def _float_columns(frame: pd.DataFrame) -> dict[Hashable, np.ndarray]:
+    """Of many, these are quicker to take together."""
+    floats = frame.iloc[:, [at for at, kind in enumerate(frame.dtypes) if kind == np.float64]]
+    return dict(zip(floats.columns, floats.to_numpy().T, strict=True))
+
+
 def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: list[Hashable]) -> Table:
+    limits.check_numbers(len(timeline.rows), trace.size**2, f"{trace.size} states")
+    limits.check_numbers(len(timeline.rows), len(trace.columns), f"{len(trace.columns) - 1} columns")
     table = Table(trace, frame, timeline, np.full((len(timeline.rows), len(trace.columns)), np.nan))
     table.rows[:, 0] = np.arange(len(timeline.rows)) == 0 if timeline.first is None else timeline.first
     present, time = timeline.rows >= 0, timeline.time
     levels = {plain(name): level for level, name in enumerate(time.names) if name is not None}
-    numeric = {name: at for at, (name, kind) in enumerate(frame.dtypes.items()) if kind == np.float64}
-    matrix = frame.iloc[:, list(numeric.values())].to_numpy()
-    in_matrix = {name: at for at, name in enumerate(numeric)}
+    floats = _float_columns(frame) if len(trace.columns) > _FEW_COLUMNS else {}
     faults = getattr(frame.attrs.get("origin"), "faults", {})
     for name, position in trace.columns.items():
         if name is EFFECT:
@@ -129,8 +140,9 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
         if plain(name) in levels or (column is None and name == "time"):
             labels = time.get_level_values(levels.get(plain(name), time.nlevels - 1))
             table.rows[:, position] = _numbers(table, name, pd.Series(labels))
-        elif column in in_matrix:
-            table.rows[present, position] = matrix[timeline.rows[present], in_matrix[column]]
+        elif column in floats or (column is not None and (values := frame[column]).dtype.kind in "fiub"):
+            numbers = floats[column] if column in floats else _numbers(table, name, values)
+            table.rows[:, position] = np.where(present, numbers[timeline.rows], np.nan)
         elif column is not None:
             by_step = frame[column].reset_index(drop=True).reindex(timeline.rows)
             table.rows[:, position] = _numbers(table, name, by_step)

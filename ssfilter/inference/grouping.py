@@ -7,6 +7,7 @@ from ssfilter.engines.protocol import place_in
 from ssfilter.errors import InputError
 from ssfilter.inference.timeline import Timeline, with_skipped_steps
 from ssfilter.inference.times import PART_NAMES, TIME_NAMES, Place, has_order, parsed, plain
+from ssfilter.limits import check_rows
 
 
 def _check_levels(index: pd.MultiIndex, place: Place) -> None:
@@ -63,6 +64,7 @@ def panel_timelines(index: pd.MultiIndex, place: Place) -> tuple[Timeline, Timel
     spans = np.where(np.roll(first, -1), 1, np.roll(ticks, -1) - ticks)
     if spans.max() == 1:
         return timeline, timeline
+    check_rows(int(spans.sum()), "With the steps that they skip, the data have")
     owner = np.repeat(np.arange(len(rows)), spans)
     later = np.arange(len(owner)) - np.repeat(spans.cumsum() - spans, spans)
     labels = _labels(index, rows[owner], grid.time[ticks[owner] + later])

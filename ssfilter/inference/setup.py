@@ -18,6 +18,7 @@ from ssfilter.inference import data as tables
 from ssfilter.inference.diagnosis import check_arguments
 from ssfilter.inference.starts import Start, started
 from ssfilter.inference.strategy import USUAL, Strategy
+from ssfilter.limits import check_numbers
 from ssfilter.model.base import Model, model_name
 from ssfilter.model.parameters import ParameterSet, Values
 from ssfilter.model.traced import JUMPS
@@ -131,6 +132,8 @@ def prepare(
         raise InputError(f"The data have no observations: every value of {traced.observed[0]!r} is missing.")
     parameters = started(defaults, given, warnings).updated(fix, fix=True)
     parameters.check(to_estimate)
+    free = int(parameters.free.sum()) * to_estimate
+    check_numbers(problem.steps, problem.size * free, f"{problem.size} state(s) and {free} parameters to fit")
     check_arguments(problem, parameters.values)
     if to_estimate and not traced.jumps_with("latent"):  # noise smooths a jump, and particles can see that
         _check_smooth(traced, parameters)

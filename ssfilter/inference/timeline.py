@@ -8,6 +8,7 @@ import pandas as pd
 
 from ssfilter.engines.protocol import place_in
 from ssfilter.inference.times import Place, find_times, has_order
+from ssfilter.limits import check_rows
 
 # Times that would need more empty rows than this for each real one are irregular, not regular with gaps.
 _MOST_EMPTY_ROWS = 10
@@ -63,7 +64,11 @@ def ticks_of(times: pd.Index) -> tuple[np.ndarray, Callable[[np.ndarray], pd.Ind
 def with_skipped_steps(timeline: Timeline) -> Timeline | None:
     """The same with an empty step for each time that is skipped, or None if the times are irregular."""
     times = timeline.time
-    if len(times) < 3 or not has_order(times):
+    if (
+        len(times) < 3
+        or not has_order(times)
+        or (times.dtype.kind == "i" and times[-1] - times[0] < len(times))
+    ):
         return timeline
     if (grid := ticks_of(times)) is None:
         return None
@@ -75,6 +80,7 @@ def with_skipped_steps(timeline: Timeline) -> Timeline | None:
         return timeline
     if skipped > _MOST_EMPTY_ROWS * len(times):
         return None
+    check_rows(len(times) + skipped, "With the steps that they skip, the data have")
     rows = np.full(steps[-1] + 1, -1)
     rows[steps] = timeline.rows
     empty = to_time(spacing * np.flatnonzero(rows < 0))

@@ -59,6 +59,8 @@ def parsed(times: pd.Index, place: Place) -> pd.Index:
         raise InputError(f"{place(int(times.isna().argmax()))}: {times.name} is missing.")
     if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return times
+    if isinstance(times.dtype, np.dtype) and times.dtype.kind == "i":
+        return _whole(times.to_numpy(dtype=np.int64), times.name)
     values = (
         pd.Series(times) if times.dtype.kind in "iuf" else _without_second_year(pd.Series(times.astype(str)))
     )
@@ -108,7 +110,7 @@ def _candidates(frame: pd.DataFrame, place: Place) -> list[pd.Index]:
     index = frame.index
     if index.name is not None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return [parsed(index.rename("date" if index.name is None else index.name), place)]
-    columns = [pd.Index(frame[name], name=name) for name in time_columns(frame)]
+    columns = [pd.Index(frame[name].array, name=name) for name in time_columns(frame)]
     found = [parsed(column, place) for column in columns[:1]]
     for column in columns[1:]:
         with contextlib.suppress(InputError):

@@ -3,6 +3,7 @@
 Intervals reach two standard errors to each side, as SAM's do, on the scale on which a quantity is estimated.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -14,6 +15,12 @@ from ssfilter.inference.maximum import Maximum
 from ssfilter.model.parameters import ParameterSet
 
 _COLUMNS = pd.Index(["estimate", "se", "low", "high"])
+
+
+@functools.lru_cache
+def _labels(*names: str) -> pd.Index:
+    """pandas is slow to make an index of text. An index's name can be changed, so use a view of this."""
+    return pd.Index(list(names))
 
 
 def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
@@ -32,7 +39,7 @@ def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
     at_limit = np.zeros(values.size, dtype=bool)
     at_limit[free] = maximum.curvature.limits if maximum.curvature else False
     columns |= {"fixed": ~free, "at_limit": at_limit}
-    return pd.DataFrame(columns, pd.Index(parameters.names, name="parameter"))
+    return pd.DataFrame(columns, _labels(*parameters.names).rename("parameter"))
 
 
 def covariance_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
@@ -41,7 +48,8 @@ def covariance_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame
     if curvature:
         slope = np.where(np.isnan(curvature.standard_errors()), np.nan, parameters.natural(point)[1])
         matrix = np.outer(slope, slope) * (curvature.root @ curvature.root.T)
-    return pd.DataFrame(matrix, index=parameters.free_names, columns=parameters.free_names)
+    names = _labels(*parameters.free_names)
+    return pd.DataFrame(matrix, names.view(), names.view(), copy=False)
 
 
 def _series(problem: Problem, estimate: np.ndarray, variance: np.ndarray, logged: bool) -> pd.DataFrame:

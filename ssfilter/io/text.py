@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ssfilter.errors import InputError
 from ssfilter.io.inputs import read_bytes
+from ssfilter.limits import check_rows
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,6 +55,7 @@ def read_lines(file: Path) -> list[Line]:
     content = read_bytes(file)
     if content.startswith(_SPREADSHEETS):
         raise InputError(f"{file} is an old workbook or an archive. Save it as text, or a table as xlsx.")
+    check_rows((content.count(b"\n") or content.count(b"\r")) - 1, f"{file} has")
     text = visible(decode(content)).rstrip("\x00\x1a\r\n")
     if "\x00" in text:
         raise InputError(f"{file} is not a text file.")

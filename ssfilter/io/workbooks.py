@@ -11,8 +11,7 @@ from ssfilter.errors import InputError, choices
 from ssfilter.io.inputs import read_bytes
 from ssfilter.io.numbers import Notation, is_number
 from ssfilter.io.text import Line, visible
-
-_MOST_CELLS = 20_000_000
+from ssfilter.limits import WORKBOOK_CELLS
 
 
 def is_workbook(file: Path) -> bool:
@@ -39,8 +38,8 @@ def _cells(file: Path, with_formulas: bool) -> dict[str, list[tuple[Any, ...]]]:
                     rows.append(
                         tuple("" if x.value is None and x.data_type == "str" else x.value for x in row)
                     )
-                    if (count := count + len(row) + 1) > _MOST_CELLS:
-                        raise InputError(f"{file} has more than {_MOST_CELLS:,} cells.")
+                    if (count := count + len(row) + 1) > WORKBOOK_CELLS:
+                        raise InputError(f"{file} has more than {WORKBOOK_CELLS:,} cells.")
     except InputError:
         raise
     except Exception:  # a damaged workbook fails in many ways

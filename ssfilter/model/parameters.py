@@ -204,6 +204,8 @@ class ParameterSet:
     def natural(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All values at a point, and the derivative of each free value by its coordinate."""
         above, below, between = self._kinds
+        if above.size == self.values.size and point.max(initial=0.0) < 700:  # usual, and called very often
+            return self.low + (slope := np.exp(point)), slope
         values, slope = self.values.copy(), np.ones(self.values.size)
         values[self.free] = point
         with np.errstate(over="ignore"):

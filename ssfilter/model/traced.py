@@ -10,13 +10,14 @@ import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import partial, partialmethod
 from operator import attrgetter
 from typing import Any, NoReturn
 
 import numpy as np
 
 from ssfilter.errors import InputError
+from ssfilter.limits import MODEL_ARRAY
 
 SMOOTH = (
     *("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2"),
@@ -80,12 +81,6 @@ class Traced:
             "or put the value that you need in a column"
         )
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        # On an array of objects, np.exp(a) calls each element's method exp.
-        if name in RULES:
-            return partial(RULES[name], self)
-        raise AttributeError(f"a single number has no attribute {name!r}")
-
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return _run_ufunc(ufunc, method, inputs, options)
 
@@ -117,7 +112,7 @@ class TracedArray(np.ndarray):
 
 def apply(op: str, *args: Any) -> Any:
     """Record one operation on scalars, or do it now if its value does not depend on any input."""
-    args = tuple(a if type(a) is Traced else float(a) for a in args)
+    args = tuple([a if type(a) is Traced else float(a) for a in args])
     first, last = args[0], args[-1]
     if op == "where":
         if type(first) is float or (type(args[1]) is float and type(last) is float and args[1] == last):
@@ -265,6 +260,11 @@ for _method, _name in {
     setattr(Traced, f"__{_method}__", _operator(_name))
 
 
+# On an array of objects, np.exp(a) calls each element's method exp.
+for _name, _rule in RULES.items():
+    setattr(Traced, _name, partialmethod(_rule))
+
+
 def _plain(value: Any) -> Any:
     """The same values in types that NumPy does not hand back to us."""
     if type(value) is Traced:
@@ -284,9 +284,13 @@ def _wrapped(value: Any) -> Any:
 
 def as_array(values: Any) -> TracedArray:
     """Numbers, traced or not, as an array; anything else is refused."""
+    if isinstance(values, np.ndarray) and values.size > MODEL_ARRAY:
+        raise InputError(f"an array has {values.size:,} elements, and the limit is {MODEL_ARRAY:,}")
     array = np.array(values, dtype=object)
     flat = array.reshape(-1)
-    for position, item in enumerate(flat):
+    for position, item in enumerate(flat.tolist()):
+        if type(item) is Traced or type(item) is float:
+            continue
         if isinstance(item, np.ndarray) and item.ndim == 0:
             item = flat[position] = item.item()
         if isinstance(item, np.ndarray | list | tuple):
@@ -300,12 +304,22 @@ def as_array(values: Any) -> TracedArray:
 
 def elementwise(name: str, *operands: Any) -> Any:
     """`name` is one of the rules, or a function's place in SciPy, such as "special.gammainc"."""
+    if name in RULES and all(type(operand) in (Traced, float) for operand in operands):
+        return RULES[name](*operands)
     arrays = (as_array(operand).view(np.ndarray) for operand in operands)
     if "." in name and not _uncompiled.get():
         raise InputError(f"the function {name.rpartition('.')[2]} is not one that a model can use")
     rule = partial(apply, name) if "." in name else RULES[name]
     with np.errstate(all="ignore"):  # a constant NaN raises the processor's flag when Python compares it
         return _wrapped(np.frompyfunc(rule, len(operands), 1)(*arrays))
+
+
+def _side_by_side(operands: tuple[Any, ...]) -> list[list[Any]] | None:
+    """Traced vectors of one length, with any scalars repeated. This usual case is quicker without NumPy."""
+    shapes = {x.shape if type(x) is TracedArray else () for x in operands if type(x) not in (Traced, float)}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
+        return None
+    return [x.tolist() if type(x) is TracedArray else [x] * shape[0] for x in operands]
 
 
 def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -319,6 +333,8 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: d
         raise InputError(f"the function {name} is not one that a model can use")
     elif method == "__call__" and all(type(operand) in (Traced, float) for operand in inputs):
         result = RULES[name](*inputs)
+    elif method == "__call__" and not options and (columns := _side_by_side(inputs)):
+        result = np.fromiter(map(RULES[name], *columns), object, len(columns[0]))
     else:
         function = np.frompyfunc(RULES[name], ufunc.nin, 1, identity=ufunc.identity)
         options.pop("dtype", None)

@@ -18,6 +18,7 @@ from ssfilter.engines.protocol import Sampling, Settings
 from ssfilter.errors import InputError, check_count
 from ssfilter.inference.simulation import simulate
 from ssfilter.inference.text import strict
+from ssfilter.limits import ROWS
 from ssfilter.model.base import Model, declared_parameters, model_name
 from ssfilter.model.parameters import ParameterSet, Values
 from ssfilter.studies.checkpoint import Checkpoint
@@ -44,7 +45,7 @@ class _FromModel:
             dict(self.fix if self.fix is not None else {}) | settings,
         )
         if not isinstance(data, pd.DataFrame):
-            check_count("steps", data, 1, 10**9)
+            check_count("steps", data, 1, ROWS)
         drawn = simulate(self.model, data, parameters=values, first_state=self.first_state, seed=seed)
         free = ParameterSet.of(declared_parameters(self.model)).updated(self.fix, fix=True).free_names
         return drawn.data, {

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import special
 from support import differences
 
 import ssfilter as sf
-from ssfilter.compiler.kernels import common_kernel, model_kernel
+from ssfilter.compiler.kernels import model_kernel
 from ssfilter.compiler.trace import trace
 
 pytestmark = pytest.mark.usefixtures("cpu")
@@ -172,13 +172,3 @@ def test_derivatives_to_third_order_ignore_missing_values_and_branches_not_taken
         (run(model_kernel(traced, "mixed"), origin, direction), mixed),
     ]:
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5, equal_nan=False)
-
-
-def test_normal_pairs_are_box_and_mullers():
-    first, second = np.random.default_rng(0).random((2, 1, 5000))
-    pair = common_kernel("normal_pairs")(5000, NONE, NONE, first, second, NONE)
-    angle = 2 * np.pi * (second - 0.5)
-    np.testing.assert_allclose(
-        pair, np.sqrt(-2 * np.log(first)) * np.vstack([np.sin(angle), np.cos(angle)]), atol=1e-14
-    )
-    assert stats.kstest(pair.ravel(), "norm").pvalue > 0.01

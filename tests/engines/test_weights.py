@@ -3,9 +3,8 @@ import pytest
 from scipy import stats
 
 from ssfilter.compiler.kernels import common_kernel
-from ssfilter.engines.sampling.noise import BATCH, fill_normal, noise_buffer
 from ssfilter.engines.sampling.resampling import resample, resample_continuously, systematic
-from ssfilter.engines.sampling.weights import keep_largest, pareto_shape
+from ssfilter.engines.sampling.weights import SUM, TOP, UNDEFINED, keep_largest, pareto_shape, rough_weights
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -14,7 +13,7 @@ def test_systematic_resampling_rounds_each_expected_count(seed):
     count = int(rng.integers(2, 300))
     weights = rng.exponential(size=count) ** 3 * (rng.random(count) < 0.6)
     weights[rng.integers(count)] = 1.0
-    ancestors = np.zeros(count + 1, np.uint32)
+    ancestors = np.zeros(count + 16, np.uint32)
     systematic(weights, weights.sum(), rng.random(), ancestors, count)
     copies, expected = np.bincount(ancestors[:count], minlength=count), count * weights / weights.sum()
     assert ((np.floor(expected) <= copies) & (copies <= np.ceil(expected))).all()
@@ -23,7 +22,7 @@ def test_systematic_resampling_rounds_each_expected_count(seed):
 def test_each_scheme_gives_the_expected_copies_and_multinomial_the_most_scatter():
     weights, counter, variances = np.array([0.05, 0, 0.3, 0.12, 0.43, 0.1, 0]), np.array([7], np.uint64), []
     for scheme in range(4):
-        copies, ancestors = np.zeros((20_000, 7)), np.zeros(8, np.uint32)
+        copies, ancestors = np.zeros((20_000, 7)), np.zeros(23, np.uint32)
         for row in copies:
             resample(scheme, 3 * weights, 3.0, np.zeros(8), counter, ancestors, 7)
             row[:] = np.bincount(ancestors[:7], minlength=7)
@@ -62,11 +61,12 @@ def test_copies_of_a_particle_do_not_make_a_heavy_tail():
     assert pareto_shape(np.append(np.full(60, 1.0), np.linspace(1.1, 3, 60))) < 0.5
 
 
-def test_normal_numbers_are_normal_and_uncorrelated():
-    buffer = noise_buffer(400_000)
-    fill_normal(common_kernel("normal_pairs").address, buffer, np.array([12345], dtype=np.uint64))
-    numbers = buffer[:400_000]
-    assert stats.kstest(numbers, "norm").pvalue > 0.01
-    for lag in (1, 2, BATCH // 2, BATCH):
-        for power in (1, 2):
-            assert abs(np.corrcoef(numbers[lag:] ** power, numbers[:-lag] ** power)[0, 1]) < 0.006
+@pytest.mark.parametrize("first", [0.0, -250.0, -5000.0, -np.inf, np.nan])
+def test_a_blocks_weights_are_right_whatever_its_first_ones_are(first):
+    logs, weights, tally = -abs(np.random.default_rng(0).normal(0, 30, 128)), np.zeros(128), np.zeros(4)
+    logs[:8], logs[50] = first, -np.inf
+    expected = np.nan_to_num(np.exp(logs[:100]))
+    rough_weights(common_kernel("exponential").address, logs[:100], weights, tally)
+    np.testing.assert_allclose(weights[:100] * np.exp(tally[TOP]), expected, rtol=1e-11, atol=1e-200)
+    assert tally[SUM] * np.exp(tally[TOP]) == pytest.approx(expected.sum(), rel=1e-11)
+    assert tally[UNDEFINED] == 8 * np.isnan(first)

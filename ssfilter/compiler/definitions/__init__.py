@@ -4,8 +4,8 @@ Every kernel has five inputs: parameters, row, previous, state, and one more of 
 """
 
 from ssfilter.compiler.definitions.base import Definition
-from ssfilter.compiler.definitions.common import exponential, normal_pairs
+from ssfilter.compiler.definitions.common import exponential
 from ssfilter.compiler.definitions.paths import GaussNewtonKernels, PathKernels
 from ssfilter.compiler.definitions.steps import StepKernels
 
-__all__ = ["Definition", "GaussNewtonKernels", "PathKernels", "StepKernels", "exponential", "normal_pairs"]
+__all__ = ["Definition", "GaussNewtonKernels", "PathKernels", "StepKernels", "exponential"]

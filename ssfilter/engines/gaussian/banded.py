@@ -15,7 +15,8 @@ import math
 
 import numpy as np
 
-from ssfilter.engines.native import VECTOR, jit, subtract_rows
+from ssfilter.engines.interrupts import heed_interrupt
+from ssfilter.engines.native import VECTOR, jit, jit_without_allocation, subtract_rows
 
 # Below this share of its diagonal entry, a pivot is mostly rounding error.
 _SMALLEST_PIVOT = 1e-12
@@ -49,9 +50,15 @@ def _substitute(band: np.ndarray, b: int, k: int, work: np.ndarray) -> None:
 @jit
 def factor(band: np.ndarray, k: int) -> int:
     """Cholesky's factor, in place. Returns -1, or the block at which H stops being positive definite."""
+    return _factor(band, k, np.empty((k, band.shape[2])))
+
+
+@jit_without_allocation
+def _factor(band: np.ndarray, k: int, work: np.ndarray) -> int:
     steps, n, width = band.shape[0], band.shape[1] - k, band.shape[2]
-    half, work = width // 2, np.empty((k, width))
+    half, done = width // 2, 0.0
     for b in range(steps):
+        done = heed_interrupt(done + n * n * n)
         if k:
             _substitute(band, b, k, work)
         for i in range(k, n):
@@ -115,9 +122,10 @@ def invert(band: np.ndarray, k: int, inverse: np.ndarray) -> None:
     The last k rows get the entries that pair a multiplier with a variable.
     """
     steps, n, width = band.shape[0], band.shape[1] - k, band.shape[2]
-    half = width // 2
+    half, done = width // 2, 0.0
     pair = np.zeros((width, width))  # the covariance of a step and the one before, together
     for b in range(steps - 1, -1, -1):
+        done = heed_interrupt(done + n * n * n)
         for i in range(n):
             for j in range(half):
                 pair[half + i, half + j] = pair[i, j]

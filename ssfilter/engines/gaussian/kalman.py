@@ -13,6 +13,7 @@ import numpy as np
 from ssfilter.compiler.kernels import stride_for
 from ssfilter.engines.forward import Belief, Step
 from ssfilter.engines.gaussian import kalman_passes as passes
+from ssfilter.engines.gaussian.kalman_scalar import forward_scalar
 from ssfilter.engines.gaussian.unscented import Sigma, SigmaKernel
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
 from ssfilter.errors import EngineError
@@ -60,10 +61,13 @@ class ExtendedKalmanFilter:
         shapes = [(outputs,), (terms, n), (n, n), (observed, terms), (observed,), (observed, n)]
         history = passes.History(*(np.empty((problem.steps if keep else 1, *shape)) for shape in shapes))
         squares = np.zeros((terms, terms))
-        failed_at, log_variances = passes.forward(
-            self.address, self.sigma, values, problem.rows, problem.seen, self.layout,
-            guess, self.diffuse, history, squares,
-        )  # fmt: skip
+        model = values, problem.rows, problem.seen, self.layout, guess
+        if n == 1 and self.sigma is None:
+            failed_at, log_variances = forward_scalar(self.address, *model, history, squares)
+        else:
+            failed_at, log_variances = passes.forward(
+                self.address, self.sigma, *model, self.diffuse, history, squares
+            )
         if failed_at >= 0:
             raise EngineError(
                 f"The Kalman filter broke down at {problem.place(failed_at)}: "

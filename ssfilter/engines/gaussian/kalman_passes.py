@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.engines.gaussian.unscented import Sigma, linearise
-from ssfilter.engines.native import call_kernel, jit
+from ssfilter.engines.interrupts import heed_interrupt
+from ssfilter.engines.native import call_kernel, jit, jit_without_allocation
 
 
 class Layout(NamedTuple):
@@ -42,6 +43,12 @@ class History(NamedTuple):
     innovation: np.ndarray
     variance: np.ndarray
     cross: np.ndarray
+
+
+@jit_without_allocation
+def _operations(n: int, seen: np.ndarray) -> int:
+    """Of one step, roughly."""
+    return 500 + n * n * (n + seen.shape[1])
 
 
 @jit
@@ -90,8 +97,9 @@ def forward(
     n, terms = guess.size, 1 + diffuse.size
     state, spare = guess.copy(), np.zeros(n)
     mean, moved, cov, work = np.zeros((terms, n)), np.zeros((terms, n)), np.zeros((n, n)), np.zeros((n, n))
-    log_variances = 0.0
+    log_variances = done = 0.0
     for t in range(rows.shape[0]):
+        done = heed_interrupt(done + _operations(n, seen))
         slot = min(t, history.cov.shape[0] - 1)
         out = history.linearisation[slot]
         if sigma is None:
@@ -162,8 +170,9 @@ def smooth(seen: np.ndarray, at: Layout, history: History, pulls: np.ndarray, pr
     """
     terms, n = history.mean.shape[1:]
     pull, precision = np.zeros((terms, n)), np.zeros((n, n))
-    work, product = np.zeros((n, n)), np.zeros(n)
+    work, product, done = np.zeros((n, n)), np.zeros(n), 0.0
     for t in range(seen.shape[0] - 1, -1, -1):
+        done = heed_interrupt(done + _operations(n, seen))
         out = history.linearisation[t]
         _copy(pull, pulls[t])
         _copy(precision, precisions[t])
@@ -208,8 +217,9 @@ def adjoint(
     mean, cov, work = np.zeros((terms, n)), np.zeros((n, n)), np.zeros((n, n))
     d_mean, d_cov, d_u, d_e = np.zeros((terms, n)), np.zeros((n, n)), np.zeros(n), np.zeros(terms)
     d_out, d_inputs = np.zeros(history.linearisation.shape[1]), np.zeros(n + values.size)
-    state, gradient = np.zeros(n), np.zeros(values.size)
+    state, gradient, done = np.zeros(n), np.zeros(values.size), 0.0
     for t in range(rows.shape[0] - 1, -1, -1):
+        done = heed_interrupt(done + _operations(n, seen))
         out = history.linearisation[t]
         _copy(history.mean[t], mean)
         _copy(history.cov[t], cov)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.engines.gaussian.banded import factor, solve
+from ssfilter.engines.interrupts import heed_interrupt
 from ssfilter.engines.native import call_kernel, jit
 
 FOUND, IMPOSSIBLE, SINGULAR, UNFINISHED = range(4)
@@ -116,8 +117,10 @@ def find_mode(
     lanes, trial = np.zeros((size, stride)), np.zeros((steps, size))
     gradient, step = np.zeros((steps, size)), np.zeros((steps, size))
     cost, decrement, damping, length, stalls, failed_at = math.inf, math.inf, 0.0, 0.0, 0, 0
+    done = 0.0
     for iteration in range(_MOST_ITERATIONS):
         for _ in range(60 if iteration else 1):
+            done = heed_interrupt(done + 10 * (expansion.size + band.size))
             for t in range(steps):
                 for i in range(size):
                     trial[t, i] = mode[t, i] - length * step[t, i]

@@ -16,6 +16,7 @@ from ssfilter.engines.paths import draw_kernels
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
 from ssfilter.engines.sampling.replicates import LAST_DRAWS
 from ssfilter.errors import EngineError
+from ssfilter.limits import GRID_ROWS
 
 #: The change on refining that counts as none; and the most that is let pass without a warning.
 TOLERANCE, NOTABLE_ERROR = 1e-7, 1e-4
@@ -75,6 +76,8 @@ class GridIntegration:
         trace, self.problem = problem.trace, problem
         if problem.size != 1:
             raise EngineError(f"The grid integrates over one state, and this model has {problem.size}.")
+        if problem.steps > GRID_ROWS:
+            raise EngineError(f"The grid takes up to {GRID_ROWS:,} rows, and these are {problem.steps:,}.")
         if not trace.transition[0].noise_count:
             raise EngineError("The grid needs noise in the transition, and this one has none.")
         self.kernels = problem.kernel("grid_density").address, common_kernel("exponential").address

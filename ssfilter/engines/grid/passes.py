@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.engines.interrupts import heed_interrupt
 from ssfilter.engines.native import call_kernel, jit
 from ssfilter.engines.sampling.weights import exponentiate
 
@@ -84,8 +85,10 @@ def update(f: Integrand, t: int, s: Sources, points: np.ndarray, log_weights: np
 @jit
 def forward(f: Integrand, grid: Grid, filtered: np.ndarray, factors: np.ndarray) -> int:
     """Fill each step's log weights and log-likelihood factor. Returns -1, or a step with no density."""
+    done = 0.0
     for t in range(factors.size):
         before, here, after = grid.starts[max(t - 1, 0)], grid.starts[t], grid.starts[t + 1]
+        done = heed_interrupt(done + 20 * (after - before) ** 2)
         s = sources_for(f, t, grid.points[before:here], filtered[before:here])
         factors[t] = update(f, t, s, grid.points[here:after], filtered[here:after]) + math.log(
             grid.spacing[t]
@@ -105,8 +108,10 @@ def backward(
     A step's `overlap` is the chance that two draws of it, given a neighbour, are the same point. That is
     h / (2 √π s), and so measures how well the step is resolved.
     """
+    done = 0.0
     for t in range(overlap.size - 1, -1, -1):
         before, here, after = grid.starts[max(t - 1, 0)], grid.starts[t], grid.starts[t + 1]
+        done = heed_interrupt(done + 20 * (after - before) ** 2)
         if t + 1 == f.rows.shape[0] or f.rows[t + 1, 0]:
             for j in range(here, after):
                 mass[j] = math.exp(filtered[j])

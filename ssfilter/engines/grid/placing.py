@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ssfilter.engines.grid.passes import Grid, Integrand, Sources, predict, sources_for, update
+from ssfilter.engines.interrupts import heed_interrupt
 from ssfilter.engines.native import call_kernel, jit
 
 # A first look keeps every state whose filtered density is within this of the highest, on the log scale.
@@ -118,8 +119,9 @@ def scout(
     """A first grid. Also -1, or a step where nothing has density."""
     steps, room = guess.size, np.empty(12 * _ENOUGH_POINTS * guess.size)
     starts, spacing = np.zeros(steps + 1, np.int64), np.ones(steps)
-    points, log_weights = np.zeros(0), np.zeros(0)
+    points, log_weights, done = np.zeros(0), np.zeros(0), 0.0
     for t in range(steps):
+        done = heed_interrupt(done + 20 * _FIRST_POINTS**2)
         s, flat = sources_for(f, t, points, log_weights), f.rows[t, 0] != 0 and spread[t] > 0
         if f.rows[t, 0] and not math.isnan(f.known[t]):
             points, log_weights = f.known[t : t + 1].copy(), np.zeros(1)

@@ -10,17 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssfilter.compiler.kernels import common_kernel
 from ssfilter.engines.gaussian.laplace import Gaussian, Laplace
+from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling
 from ssfilter.engines.sampling import hamiltonian
 from ssfilter.engines.sampling.guided import states_around
 from ssfilter.engines.sampling.hamiltonian import Target, new_chains
 from ssfilter.engines.sampling.noise import new_counter
 from ssfilter.engines.sampling.replicates import (
-    DONE,
     LARGEST_SHAPE,
-    STOP,
     Replicator,
     Run,
     check_memory,
@@ -74,7 +72,6 @@ class AnnealedSampler:
         self.kernels = (
             problem.kernel("mapped_lanes").address if layout.mapped else 0,
             problem.kernel("path_gradient").address,
-            common_kernel("normal_pairs").address,
         )
         self._plan: _Plan | None = None
         self._temperatures = 0

@@ -3,7 +3,9 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +15,8 @@ from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.paths import draw_kernels
 from ssfilter.engines.protocol import RESAMPLING, Evaluation, Problem, Sampling, States
 from ssfilter.engines.sampling import smoother
-from ssfilter.engines.sampling.noise import new_counter, noise_buffer
-from ssfilter.engines.sampling.particles import Rules, Swarm, move, run_filter, select
+from ssfilter.engines.sampling.noise import fill_normal
+from ssfilter.engines.sampling.particles import BLOCK, Rules, Swarm, move, run_filter, select
 from ssfilter.engines.sampling.replicates import (
     LAST_DRAWS,
     Replicator,
@@ -28,6 +30,7 @@ from ssfilter.errors import EngineError
 
 _TITLE = "The bootstrap filter"
 _FIRST_PARTICLES, _FEWEST_PARTICLES, _FORWARD_PARTICLES = 1000, 100, 20_000
+_FEWEST_FOR_A_THREAD = 5000
 # The share of diffuse draws that come from the broader part of q, in case the mode misleads.
 _DEFENSIVE_SHARE = 0.2
 
@@ -63,8 +66,7 @@ class BootstrapFilter:
         self.replicator = Replicator(sampling, stream=1)
         self.memory = 2 * problem.size + 2 * problem.trace.noises + 8
         check_memory(sampling.particles or 2, self.memory)
-        shared = common_kernel("normal_pairs").address, common_kernel("exponential").address
-        self.kernels = (*draw_kernels(problem), *shared)
+        self.kernels = (*draw_kernels(problem), common_kernel("exponential").address)
         self.diffuse = np.flatnonzero(problem.trace.diffuse)
         self.smoothly = sampling.common and problem.size == 1
         self._size = 0
@@ -93,25 +95,35 @@ class BootstrapFilter:
 
     def _swarm(self, rng: np.random.Generator, count: int, proposal: Proposal | None) -> Swarm:
         n, noises, stride = self.problem.size, self.problem.trace.noises, stride_for(count)
-        buffer, owed = noise_buffer(noises * stride), np.zeros(0)
-        first = buffer[: noises * stride].reshape(noises, stride)
-        rng.standard_normal(out=first)
+        first, owed, blocks = np.empty((noises, stride)), np.zeros(0), -(-count // BLOCK)
+        fill_normal(first.reshape(-1), counter := rng.integers(2**64, size=2, dtype=np.uint64))
         if proposal:
             at = self.problem.trace.diffuse_noises
             first[at], owed = proposal.draw(rng, first[at])
         return Swarm(
-            np.zeros((n, stride)), np.zeros((n + 1, stride)), buffer, np.zeros(stride), owed,
-            np.zeros(stride), np.zeros(stride), np.zeros(stride, np.uint32), new_counter(rng),
+            np.zeros((n, stride)), np.zeros((n + 1, stride)), first, np.zeros(stride), owed,
+            np.zeros(stride), np.zeros(stride), np.zeros(stride, np.uint32), np.zeros((blocks, 4)),
+            counter, np.zeros(16, np.int64),
         )  # fmt: skip
 
     def _likelihood(self, values: np.ndarray, proposal: Proposal | None, count: int) -> Evaluation:
         rules, rows = self._rules(count), self.problem.rows
+        threads = max(min(self.sampling.workers // self.replicator.count, count // _FEWEST_FOR_A_THREAD), 1)
 
         def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
-            swarm = self._swarm(rng, count, proposal)
-            loglik, fewest, at, undefined = run_filter(
-                rules, swarm, values, rows, signals, self.smoothly or None
+            share = partial(
+                run_filter,
+                rules,
+                self._swarm(rng, count, proposal),
+                values,
+                rows,
+                signals,
+                self.smoothly or None,
             )
+            with ThreadPoolExecutor(threads) as helpers:
+                for thread in range(1, threads):
+                    helpers.submit(share, thread, threads)
+                loglik, fewest, at, undefined = share(0, threads)
             return Run(loglik, fewest, at, undefined / count)
 
         return combine(_TITLE, self.problem, self.replicator.run("Bootstrap filter", len(rows), run), count)

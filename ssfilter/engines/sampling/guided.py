@@ -14,13 +14,12 @@ import numpy as np
 
 from ssfilter.compiler.kernels import common_kernel, stride_for
 from ssfilter.engines.gaussian.laplace import Gaussian, Laplace
+from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.native import call_kernel, jit
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
-from ssfilter.engines.sampling.noise import BATCH, fill_normal, fill_uniform, new_counter, noise_buffer
+from ssfilter.engines.sampling.noise import fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.replicates import (
-    DONE,
     LAST_DRAWS,
-    STOP,
     Replicator,
     Run,
     check_memory,
@@ -53,18 +52,18 @@ class _Record(NamedTuple):
 
 @jit
 def _filter(
-    kernels: tuple[int, int, int], values: np.ndarray, rows: np.ndarray, band: np.ndarray, k: int,
+    kernels: tuple[int, int], values: np.ndarray, rows: np.ndarray, band: np.ndarray, k: int,
     known: np.ndarray, count: int, counter: np.ndarray, signals: np.ndarray, record: _Record,
 ) -> tuple[float, float, int, int]:  # fmt: skip
-    weigh, normals, exponential = kernels
+    weigh, exponential = kernels
     steps, n = band.shape[0], band.shape[1] - k
     weights, stride, keep = record.weights, record.weights.size, record.draws.shape[0] > 0
-    noise, before, out = noise_buffer(n * stride), np.zeros((n, stride)), np.zeros((1 + k, stride))
-    here = noise[: n * stride].reshape((n, stride))
+    noise, before, out = np.zeros(n * stride), np.zeros((n, stride)), np.zeros((1 + k, stride))
+    here = noise.reshape((n, stride))
     log_weights, offset, ancestors = np.zeros(stride), np.zeros(1), np.zeros(stride, np.uint32)
     correction, fewest, fewest_at, most_undefined, stretches = 0.0, math.inf, 0, 0, 0
     for t in range(steps):
-        fill_normal(normals, noise[k * stride - k * stride % BATCH :], counter)
+        fill_normal(noise[k * stride :], counter)
         colour(band[steps - 1 - t], k, here, before, 0)
         call_kernel(weigh, count, stride, values, rows[t], before, here, known[t], out)
         for j in range(count):
@@ -164,8 +163,7 @@ class GuidedFilter:
         # Across a jump in a map, a path's own gradient says nothing of the likelihood's.
         self.has_gradient = not (problem.trace.layout.mapped and problem.trace.jumps_with("previous"))
         self.replicator = Replicator(sampling, stream=2)
-        shared = common_kernel("normal_pairs").address, common_kernel("exponential").address
-        self.kernels = (problem.kernel("guided_weight").address, *shared)
+        self.kernels = problem.kernel("guided_weight").address, common_kernel("exponential").address
 
     def _attempt(
         self, values: np.ndarray, guide: Gaussian, count: int, paths: bool, states: bool

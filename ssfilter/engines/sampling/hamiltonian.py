@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.engines.native import call_kernel, jit
-from ssfilter.engines.sampling.noise import fill_normal, fill_uniform, noise_buffer
+from ssfilter.engines.sampling.noise import fill_normal, fill_uniform
 from ssfilter.engines.sampling.whitened import add_moments, add_weighted, colour, pull_back, shift
 
 _MOST_LEAPS = 10
 
 
 class Target(NamedTuple):
-    #: The kernels mapped_lanes, path_gradient and normal_pairs.
-    kernels: tuple[int, int, int]
+    #: The kernels mapped_lanes and path_gradient.
+    kernels: tuple[int, int]
     values: np.ndarray
     rows: np.ndarray
     mode: np.ndarray
@@ -108,9 +108,8 @@ def _pull(target: Target, chains: Chains, kernel: int, shares: np.ndarray, score
 
 @jit
 def _fresh_noise(target: Target, chains: Chains, counter: np.ndarray) -> np.ndarray:
-    buffer = noise_buffer(chains.noise.size)
-    fill_normal(target.kernels[2], buffer, counter)
-    noise: np.ndarray = buffer[: chains.noise.size].reshape(chains.noise.shape)
+    noise = np.empty(chains.noise.shape)
+    fill_normal(noise.reshape(-1), counter)
     for t in range(noise.shape[0]):
         for i in range(target.mapped):
             for j in range(noise.shape[2]):

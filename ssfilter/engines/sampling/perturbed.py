@@ -10,9 +10,10 @@ import numpy as np
 
 from ssfilter import progress
 from ssfilter.compiler.kernels import common_kernel, stride_for
+from ssfilter.engines.interrupts import heed_interrupt
 from ssfilter.engines.native import call_kernel, jit
 from ssfilter.engines.protocol import Problem
-from ssfilter.engines.sampling.noise import fill_normal, fill_uniform, new_counter, noise_buffer
+from ssfilter.engines.sampling.noise import fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
 from ssfilter.engines.sampling.weights import exponentiate
 from ssfilter.model.parameters import ParameterSet
@@ -35,7 +36,7 @@ def _natural(points: np.ndarray, low: float, high: float, values: np.ndarray) ->
 
 @jit
 def _pass(
-    kernels: tuple[int, int, int, int], rows: np.ndarray, first: np.ndarray, noises: int, limits: np.ndarray,
+    kernels: tuple[int, int, int], rows: np.ndarray, first: np.ndarray, noises: int, limits: np.ndarray,
     free: np.ndarray, walk: np.ndarray, points: np.ndarray, values: np.ndarray, count: int,
     counter: np.ndarray,
 ) -> None:  # fmt: skip
@@ -43,13 +44,14 @@ def _pass(
     stride, n = points.shape[1], first.shape[2]
     state, moved, weights = np.zeros((n, stride)), np.zeros((n + 1, stride)), np.zeros(stride)
     buffer, offset, ancestors = (
-        noise_buffer((noises + free.size) * stride),
+        np.zeros((noises + free.size) * stride),
         np.zeros(1),
         np.zeros(stride, np.uint32),
     )
-    noise = buffer[: (noises + free.size) * stride].reshape((-1, stride))
+    noise, done = buffer.reshape((-1, stride)), 0.0
     for t in range(rows.shape[0]):
-        fill_normal(kernels[2], buffer, counter)
+        done = heed_interrupt(done + 30 * buffer.size)
+        fill_normal(buffer, counter)
         for i in range(free.size):
             for j in range(count):
                 points[i, j] += walk[i] * noise[noises + i, j]
@@ -61,7 +63,7 @@ def _pass(
         call_kernel(
             kernels[0 if rows[t, 0] else 1], count, stride, values, rows[t], state, noise, offset, moved
         )
-        _, total, _, _ = exponentiate(kernels[3], moved[n], weights, count)
+        _, total, _, _ = exponentiate(kernels[2], moved[n], weights, count)
         if total == 0:  # an impossible row teaches nothing, and must not end the search
             weights[:], total = 1.0, float(count)
         fill_uniform(offset, counter)
@@ -78,12 +80,7 @@ def iterate_filter(
     """A point near the maximum. A diffuse state is drawn around its guess, which is near enough for this."""
     trace, stride = problem.trace, stride_for(_PARTICLES)
     first_draw, next_draw = (problem.kernel(f"perturbed_{name}_draw").address for name in ("first", "next"))
-    kernels = (
-        first_draw,
-        next_draw,
-        common_kernel("normal_pairs").address,
-        common_kernel("exponential").address,
-    )
+    kernels = first_draw, next_draw, common_kernel("exponential").address
     noise_of = np.full(problem.guess.shape, -1.0)
     noise_of[:, trace.diffuse] = trace.diffuse_noises
     first = np.stack([problem.guess, problem.spread, noise_of], axis=1)

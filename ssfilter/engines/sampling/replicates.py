@@ -1,15 +1,15 @@
 """Independent runs of a sampler: their seeds, their threads, their size, and what they say together."""
 
 import math
-import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
-from ssfilter import progress
+from ssfilter import limits, progress
+from ssfilter.engines.interrupts import DONE, STOP, new_signals, worker_signals
 from ssfilter.engines.protocol import (
     DEFAULT_PRECISION,
     Evaluation,
@@ -22,10 +22,6 @@ from ssfilter.errors import EngineError
 
 DEFAULT_REPLICATES = 20
 LARGEST_SE, LARGEST_SD, LARGEST_SHAPE = 0.25, 1.0, 0.7
-#: The most that one run may allocate, in bytes.
-MEMORY_LIMIT = 2**31
-#: A run's signals: it writes how many steps it has done, and stops when it reads a request to.
-DONE, STOP = 0, 1
 #: How many values of the last state are kept, for forecasts.
 LAST_DRAWS = 2000
 # The work that an evaluation may choose to do, in counted nanoseconds; and if a precision is given.
@@ -54,13 +50,13 @@ class Run:
 
 
 def most_particles(numbers_each: int) -> int:
-    return MEMORY_LIMIT // (8 * numbers_each)
+    return limits.PARTICLE_BYTES // (8 * numbers_each)
 
 
 def check_memory(particles: int, numbers_each: int) -> None:
     if particles > most_particles(numbers_each):
         raise EngineError(
-            f"{particles:,} particles need more than {MEMORY_LIMIT / 2**30:g} GB here. "
+            f"{particles:,} particles need more than {limits.PARTICLE_BYTES / 2**30:g} GB here. "
             f"Use at most {most_particles(numbers_each):,}, and more replicates."
         )
 
@@ -79,10 +75,13 @@ class Replicator:
         count, key = count or self.count, (*self.sampling.key, self._batches)
         self._batches += not self.sampling.common
         seeds = np.random.SeedSequence(self._entropy, spawn_key=key).spawn(count)
-        signals = np.zeros((count, 16), dtype=np.int64)  # a cache line or two apart
+        if self.sampling.workers == 1 and (own := worker_signals()) is not None:
+            found = [one(np.random.default_rng(seed), own) for seed in seeds if not own[STOP]]
+            if own[STOP]:
+                raise CancelledError
+            return found
+        signals = new_signals(count)
         jobs = list(zip(map(np.random.default_rng, seeds), signals, strict=True))
-        if self.sampling.workers == 1 and threading.current_thread() is not threading.main_thread():
-            return [one(*job) for job in jobs]
         # Even one thread is a worker, which leaves this one free to see an interrupt.
         with (
             progress.task(title, count * steps) as advance,

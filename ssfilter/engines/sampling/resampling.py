@@ -4,34 +4,43 @@ import math
 
 import numpy as np
 
-from ssfilter.engines.native import jit
+from ssfilter.engines.native import jit, jit_without_allocation, write_eight
 from ssfilter.engines.sampling.noise import fill_uniform
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)
+# Running sums of copies are whole numbers with this many bits after the point, since those add faster.
+_BITS = 34
 
 
-@jit
-def systematic(weights: np.ndarray, total: float, offset: float, ancestors: np.ndarray, count: int) -> None:
-    """Systematic resampling without a branch to mispredict: mark where each run of copies starts.
-
-    `ancestors` needs room for `count` + 1 entries, and `offset` is uniform between 0 and 1.
+@jit_without_allocation
+def place_copies(weights: np.ndarray, scale: float, offset: float, ancestors: np.ndarray, count: int) -> None:
+    """Systematic resampling with hardly a branch: each particle writes eight copies, and the next writes
+    over those that are too many. A weight of 1 earns `scale` copies. `ancestors` needs room for 16 more.
     """
-    for i in range(count):
-        ancestors[i] = 0
-    last = count - 1
+    last = weights.size - 1
     while weights[last] == 0:  # so that rounding never copies a dead particle at the end
         last -= 1
-    position, scale = offset, count / total
+    position, scale, at = np.int64(offset * 2.0**_BITS), scale * 2.0**_BITS, np.int64(0)
     for i in range(last):
-        position += weights[i] * scale
-        ancestors[min(np.uint32(position), np.uint32(count))] = i + 1
-    parent = np.uint32(0)
-    for i in range(count):
-        parent = max(parent, ancestors[i])
-        ancestors[i] = parent
+        write_eight(ancestors, at, i)
+        position += np.int64(weights[i] * scale + 0.5)
+        end = position >> _BITS
+        if end - at > 8:
+            end = min(end, count)
+            for j in range(at + 8, end, 8):
+                write_eight(ancestors, j, i)
+        at = end
+    for j in range(at, count):
+        ancestors[j] = last
 
 
-@jit
+@jit_without_allocation
+def systematic(weights: np.ndarray, total: float, offset: float, ancestors: np.ndarray, count: int) -> None:
+    """`offset` is uniform between 0 and 1."""
+    place_copies(weights[:count], count / total, offset, ancestors, count)
+
+
+@jit_without_allocation
 def copy_ancestors(source: np.ndarray, target: np.ndarray, ancestors: np.ndarray, count: int) -> None:
     for i in range(count):
         target[i] = source[ancestors[i]]
@@ -69,7 +78,7 @@ def resample(
     scheme: int, weights: np.ndarray, total: float, spare: np.ndarray, counter: np.ndarray,
     ancestors: np.ndarray, count: int,
 ) -> None:  # fmt: skip
-    """`spare` and `ancestors` need room for `count` + 1 entries. The weights may be spoiled."""
+    """`spare` and `ancestors` need room for `count` + 16 entries. The weights may be spoiled."""
     if scheme == SYSTEMATIC:
         fill_uniform(spare[:1], counter)
         systematic(weights, total, spare[0], ancestors, count)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.native import call_kernel, jit
 from ssfilter.engines.sampling.noise import fill_uniform
 from ssfilter.engines.sampling.particles import Rules, Swarm, move, select
-from ssfilter.engines.sampling.replicates import DONE, STOP
 from ssfilter.engines.sampling.resampling import SYSTEMATIC, copy_ancestors, redraw, resample
 
 _MOVES = 2

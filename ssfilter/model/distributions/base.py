@@ -49,7 +49,9 @@ class Distribution:
             raise InputError(f"{family} has the support {self.support!r}. {choices(self.support, SUPPORTS)}")
         self.scalar = shape == ()
         self.size = math.prod(shape)
-        self.arguments = {name: np.broadcast_to(array, self.size) for name, array in arrays.items()}
+        self.arguments = {
+            name: x.reshape(-1).repeat(self.size if x.size == 1 else 1) for name, x in arrays.items()
+        }
         for name, array in self.arguments.items():
             if name in ("scalar", "size", "arguments") or hasattr(Distribution, name):
                 raise InputError(f"{family} cannot have an argument called {name}: that name is taken")
