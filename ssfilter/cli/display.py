@@ -21,6 +21,7 @@ from ssfilter import progress
 
 _FIRST_RUN = "Compiling the engines. This happens once after installing, and takes about half a minute."
 _SECONDS_BEFORE_LINE, _SECONDS_BETWEEN_LINES = 2.0, 10.0
+_said: set[str] = set()
 
 
 class _Display(event.Listener):
@@ -34,11 +35,10 @@ class _Display(event.Listener):
             TimeRemainingColumn(),
         )
         self.bars = Progress(*columns, console=self.console, transient=True, redirect_stdout=False)
-        self.said: set[str] = set()
 
     def say_once(self, line: str) -> None:
-        if line not in self.said:
-            self.said.add(line)
+        if line not in _said:
+            _said.add(line)
             self.console.print(line, soft_wrap=True)
 
     def on_start(self, _: Any) -> None:

@@ -80,7 +80,7 @@ def _value_column(frame: pd.DataFrame, column: str | None, data: str) -> Hashabl
     with_numbers = [name for name in others if pd.to_numeric(frame[name], errors="coerce").notna().any()]
     if len(candidates := with_numbers or others) != 1:
         raise InputError(
-            f"{data} has {len(candidates)} value columns. Name one with --column. {choices('', others)}"
+            f"{data} has {len(candidates)} value columns. Name one with --column. {choices('', candidates)}"
         )
     return candidates[0]
 

@@ -22,7 +22,7 @@ def exp_series(degree: int) -> list[float]:
     reach = 0.5 * math.log(2)
     tail = np.polynomial.Polynomial([1 / math.factorial(i) for i in range(2, 20)])
     cut = tail.convert(domain=[-reach, reach], kind=np.polynomial.Chebyshev).cutdeg(degree - 2)
-    return [1.0, 1.0, *cut.convert(kind=np.polynomial.Polynomial).coef.tolist()]
+    return [1.0, 1.0, *map(float, cut.convert(kind=np.polynomial.Polynomial).coef)]
 
 
 _EXP = exp_series(11)

@@ -40,7 +40,7 @@ class Forecast:
             axis=1,
         )
         head = f"Forecast, with {100 * self.level:g}% intervals"
-        return text.report(head, repr(both), text.warning_lines(self.warnings))
+        return text.report(head, repr(both.map(text.number)), text.warning_lines(self.warnings))
 
 
 def _paths(origin: Fitted, rows: list[np.ndarray], rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -77,7 +77,8 @@ def parsed(times: pd.Index, place: Place) -> pd.Index:
         if readable.mean() <= 0.5:
             return times
     wrong = int(readable.argmin())
-    raise InputError(f"{place(wrong)}: {times.name} is {times[wrong]!r}, which is not {kind}.")
+    advice = " If that row holds totals or a note, delete it." * (not readable[wrong:].any())
+    raise InputError(f"{place(wrong)}: {times.name} is {times[wrong]!r}, which is not {kind}.{advice}")
 
 
 def has_order(times: pd.Index) -> bool:

@@ -65,8 +65,9 @@ class Traced:
     def __bool__(self) -> NoReturn:
         raise InputError(
             "a state, parameter or column has no single value here, so Python's if, and, or, min and max "
-            "cannot test it. Use sf.where(condition, a, b), with & and | to combine conditions. If you used "
-            "none of these, build your vector with np.hstack([a, b]) in place of a list or np.array"
+            "cannot test it. Use np.minimum, np.maximum or sf.where(condition, a, b), with & and | to "
+            "combine conditions. If you used none of these, build your vector with np.hstack([a, b]) in "
+            "place of a list or np.array"
         )
 
     def __float__(self) -> NoReturn:

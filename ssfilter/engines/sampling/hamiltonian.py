@@ -108,7 +108,7 @@ def _pull(target: Target, chains: Chains, kernel: int, shares: np.ndarray, score
 
 @jit
 def _fresh_noise(target: Target, chains: Chains, counter: np.ndarray) -> np.ndarray:
-    noise = np.empty(chains.noise.shape)
+    noise = np.empty_like(chains.noise)
     fill_normal(noise.reshape(-1), counter)
     for t in range(noise.shape[0]):
         for i in range(target.mapped):

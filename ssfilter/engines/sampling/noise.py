@@ -35,7 +35,7 @@ def _mixed(z: np.uint64) -> np.uint64:
 @jit
 def uniform_at(position: np.uint64) -> float:
     """Strictly between 0 and 1."""
-    return (np.int64(_mixed(position * _GOLDEN) >> _U(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+    return (np.int64(_mixed(position * _GOLDEN) >> _U(12)) + 0.5) * 2.0**-52
 
 
 @jit

@@ -127,7 +127,7 @@ def move(
 ) -> tuple[float, float, float, int]:
     """Draw step t, and give what `exponentiate` does."""
     blocks = swarm.tallies.shape[0]
-    move_blocks(rules, swarm, values, row, t, np.int64(0), blocks)
+    move_blocks(rules, swarm, values, row, t, 0 * blocks, blocks)  # a literal 0 would compile it again
     factors = np.zeros(blocks)
     found = add_up(swarm.tallies, rules.particles, factors, np.zeros(blocks + 1))
     _rescale(swarm.weights[: rules.particles], factors)
@@ -158,7 +158,7 @@ def select_blocks(
     first: int, last: int,
 ) -> None:  # fmt: skip
     """Systematic resampling of all the particles, of which this makes these blocks' copies."""
-    count, offset = rules.particles, uniform_at(_stream(swarm, t, np.int64(0)) - np.uint64(1))
+    count, offset = rules.particles, uniform_at(_stream(swarm, t, 0) - np.uint64(1))
     for block in range(first, last):
         begins, ends = (
             offset + count * (sums[block] / sums[-1]),

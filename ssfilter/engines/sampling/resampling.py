@@ -26,7 +26,7 @@ def place_copies(weights: np.ndarray, scale: float, offset: float, ancestors: np
         position += np.int64(weights[i] * scale + 0.5)
         end = position >> _BITS
         if end - at > 8:
-            end = min(end, count)
+            end = np.minimum(end, count)
             for j in range(at + 8, end, 8):
                 write_eight(ancestors, j, i)
         at = end
