@@ -68,6 +68,7 @@ def _process(*words: object, **variables: str) -> tuple[float, str, float]:
     """The seconds, the output and the peak megabytes of a command of ours."""
     start, command = time.perf_counter(), [sys.executable, "-m", "ssfilter", *map(str, words)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    variables["PYTHONDONTWRITEBYTECODE"] = ""  # as after installing
     with subprocess.Popen(command, env=os.environ | variables, **pipes) as run:
         output, megabytes = run.stdout.read(), os.wait4(run.pid, 0)[2].ru_maxrss / 1024
     return time.perf_counter() - start, output, megabytes

@@ -1,12 +1,18 @@
-"""Time and peak memory at ten times the particles, the steps and the cohorts, on one thread."""
+"""On one thread: how time and peak memory grow with the work, and how soon Ctrl-C stops it."""
 
+import signal
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
 import ssfilter as sf
+from ssfilter.engines import make_engine
+from ssfilter.engines.protocol import Sampling
+from ssfilter.inference.setup import prepare
 
 VOLATILITY = sf.catalog.StochasticVolatility()
 
@@ -47,6 +53,46 @@ def cohorts(engine: str, count: int, **settings: int) -> Callable[[], object]:
     return lambda: sf.fit(model, frame, engine=engine, threads=1)
 
 
+class Ring(sf.Model):
+    """Each state is pulled by its neighbour, and is counted."""
+
+    pull, process_sd = sf.Real(0.1), sf.Positive(0.1)
+
+    def __init__(self, states: int) -> None:
+        self.columns = tuple(f"y{i}" for i in range(states))
+
+    def initial(self, row):
+        return sf.Normal(np.zeros(len(self.columns)), 0.1)
+
+    def transition(self, x, row):
+        return sf.Normal(0.7 * x + self.pull * np.tanh(np.hstack([x[1:], x[:1]])), self.process_sd)
+
+    def observation(self, x, row):
+        return {self.columns: sf.Poisson(10 * np.exp(x))}
+
+
+def evaluation(engine: str, states: int, steps: int, **settings: int) -> Callable[[], object]:
+    """The engine alone, without recording the model."""
+    setup = prepare(Ring(states), sf.simulate(Ring(states), steps, seed=0).data, None, None, False)
+    made = make_engine(engine, setup.problem, Sampling(threads=1, **settings))
+    return lambda: made.evaluate(setup.parameters.values)
+
+
+def seconds_to_stop(work: Callable[[], object]) -> float:
+    """The longest of three waits after an interrupt."""
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    waits = []
+    for delay in (0.2, 0.5, 1.0):
+        due = time.perf_counter() + delay
+        try:
+            signal.setitimer(signal.ITIMER_REAL, delay)
+            while True:
+                work()
+        except KeyboardInterrupt:
+            waits.append(time.perf_counter() - due)
+    return max(waits)
+
+
 CASES: dict[str, Callable[[int], Callable[[], object]]] = {
     "particle, 10,000 particles": lambda k: series("particle", 200, particles=10_000 * k, replicates=4),
     "guided, 10,000 particles": lambda k: series("guided", 200, particles=10_000 * k, replicates=4),
@@ -62,6 +108,7 @@ CASES: dict[str, Callable[[int], Callable[[], object]]] = {
 }
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)  # short runs doubt their own errors
     for name, case in CASES.items():
         (seconds, memory), (more_seconds, more_memory) = cost(case(1)), cost(case(10))
         print(
@@ -70,3 +117,17 @@ if __name__ == "__main__":
             "the memory",
             flush=True,
         )
+    samples = {"particles": 1000, "replicates": 2}
+    for engine, settings in {"ekf": {}, "laplace": {}, "guided": samples, "particle": samples}.items():
+        costs = {n: cost(evaluation(engine, n, 200, **settings)) for n in (1, 4, 16, 64)}
+        each = "; ".join(f"{n}: {1e3 * s:.2f} ms, {memory:.1f} MB" for n, (s, memory) in costs.items())
+        print(f"{engine} on 200 steps, by the number of states. {each}", flush=True)
+    many = {"particles": 1_000_000, "replicates": 2}
+    for engine, states, steps, settings in (
+        ("ekf", 64, 20_000, {}), ("ukf", 16, 200_000, {}), ("iekf", 64, 10_000, {}),
+        ("laplace", 64, 10_000, {}), ("grid", 1, 100_000, {}), ("particle", 4, 1000, many),
+        ("guided", 4, 1000, many), ("annealed", 16, 1000, {}),
+    ):  # fmt: skip
+        evaluation(engine, states, 5, **samples)()
+        wait = seconds_to_stop(evaluation(engine, states, steps, **settings))
+        print(f"{engine}, {states} state(s) and {steps:,} steps, stops within {wait:.2f} s", flush=True)

@@ -76,10 +76,10 @@ def _target(cpu: str | None) -> tuple[str, str]:
     return (cpu, "") if cpu else (llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
 
 
-def _machine(target: tuple[str, str]) -> Any:
+def _machine(target: tuple[str, str], optimise: bool = True) -> Any:
     cpu, features = target
     return llvm.Target.from_default_triple().create_target_machine(
-        cpu=cpu, features=features, opt=2, jit=True
+        cpu=cpu, features=features, opt=2 * optimise, jit=True
     )
 
 
@@ -103,7 +103,7 @@ def _compile(
     module.triple = llvm.get_process_triple()
     module.verify()
     description = {"outputs": definition.output.numel(), "patterns": definition.patterns, "cost": cost}
-    return description, _machine(target).emit_object(module)
+    return description, _machine(target, definition.is_hot).emit_object(module)
 
 
 def load(identity: str, define: Callable[[ModuleType], Definition]) -> Kernel:
@@ -131,14 +131,20 @@ def model_kernel(trace: Trace, name: str) -> Kernel:
     return own[name]
 
 
+@functools.lru_cache(maxsize=1)
+def _definer(kind: type, trace: Trace, source: str) -> Any:
+    """Kernels that are compiled in turn share their expressions."""
+    return kind(trace, view(trace, source))
+
+
 def _model_kernel(trace: Trace, name: str) -> Kernel:
     kind, source = next((kind, source) for (kind, source), names in _KERNELS.items() if name in names.split())
-    expressions, layout = view(trace, source), trace.layout
+    layout = trace.layout
     shape = len(trace.parameters.names), len(trace.columns), layout.order.tolist(), layout.mapped
     facts = shape, layout.latents, layout.logs, trace.noises, trace.across is None
     return load(
-        f"{name} {facts} {expressions.digest}",
-        lambda module: getattr(getattr(module, kind)(trace, expressions), name)(),
+        f"{name} {facts} {view(trace, source).digest}",
+        lambda module: getattr(_definer(getattr(module, kind), trace, source), name)(),
     )
 
 

@@ -21,6 +21,8 @@ class Definition:
     output: Any
     #: Where the stored entries of sparse outputs belong.
     patterns: Patterns = field(default_factory=dict)
+    #: One that runs once in a fit is not worth the time to optimise.
+    is_hot: bool = True
 
 
 def column(*parts: Any) -> Any:

@@ -5,6 +5,7 @@ its mapped element should have exceeds the one that it has.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -55,27 +56,30 @@ class _Paths(ModelKernels):
         multipliers = pick(self.state, range(self.n, self.size))
         return ca.dot(multipliers, mapped - pick(self.state, range(self.k))) if self.k else ca.SX(0)
 
+    @cached_property
     def _expansion(self) -> tuple[Any, Any, Any, Patterns]:
         raise NotImplementedError
 
     def _expanded(self) -> Definition:
-        cost, gradient, hessian, pattern = self._expansion()
+        cost, gradient, hessian, pattern = self._expansion
         return self._define("uvvvv", ca.vertcat(cost, gradient, hessian), **pattern)
 
     def _adjoint(self) -> Definition:
-        cost, _, hessian, pattern = self._expansion()
+        cost, _, hessian, pattern = self._expansion
         inverse = ca.SX.sym("inverse", hessian.numel())
         total = cost + ca.dot(inverse * _half_on_diagonal(pattern), hessian)
         return self._define("uvvvv", ca.gradient(total, ca.vertcat(self.pair, self.parameters)), inverse)
 
 
 class PathKernels(_Paths):
+    @cached_property
     def _cost(self) -> Any:
         density, mapped = self._at(self.previous, self.state, "density", "mapped")
         return self._penalty(mapped) - density
 
+    @cached_property
     def _expansion(self) -> tuple[Any, Any, Any, Patterns]:
-        cost = self._cost()
+        cost = self._cost
         hessian, gradient = ca.hessian(cost, self.pair)
         return cost, gradient, *entries("hessian", ca.triu(hessian))
 
@@ -90,7 +94,7 @@ class PathKernels(_Paths):
     def mixed(self) -> Definition:
         """Given v, the gradient in the parameters of v times the cost's gradient in the pair of steps."""
         direction = ca.SX.sym("direction", 2 * self.size)
-        slope = ca.dot(direction, ca.gradient(self._cost(), self.pair))
+        slope = ca.dot(direction, ca.gradient(self._cost, self.pair))
         return self._define("uvvvv", ca.gradient(slope, self.parameters), direction)
 
     def mapped(self) -> Definition:
@@ -113,7 +117,7 @@ class PathKernels(_Paths):
         Gives the log of the true density over the Gaussian's, and the mapped elements' true deviations.
         Where those differ from the prediction, so does the Gaussian's view of the steps still to come.
         """
-        *_, pattern = self._expansion()
+        *_, pattern = self._expansion
         rows, columns, n, k = pattern["hessian_rows"], pattern["hessian_columns"], self.n, self.k
         sizes = (self.size, self.size, 1, 2 * self.size, len(rows), k * n)
         previous, state, cost, gradient, hessian, held = known = [ca.SX.sym("known", size) for size in sizes]
@@ -156,6 +160,7 @@ class PathKernels(_Paths):
 class GaussNewtonKernels(_Paths):
     """The same for a model whose distributions are normal and linear around the path that is given."""
 
+    @cached_property
     def _expansion(self) -> tuple[Any, Any, Any, Patterns]:
         names = ("residual", "lower", "variance", "constant", "mapped")
         residual, lower, variance, constant, mapped = self._at(self.previous, self.state, *names)
@@ -179,5 +184,5 @@ class GaussNewtonKernels(_Paths):
     def gauss_newton_mixed(self) -> Definition:
         """Given v, the gradient of v times the expansion's gradient, in the pair and the parameters."""
         direction = ca.SX.sym("direction", 2 * self.size)
-        slope = ca.dot(direction, self._expansion()[1])
+        slope = ca.dot(direction, self._expansion[1])
         return self._define("uvvvv", ca.gradient(slope, ca.vertcat(self.pair, self.parameters)), direction)

@@ -106,4 +106,4 @@ class StepKernels(ModelKernels):
         jacobian, pattern = entries(
             "jacobian", ca.jacobian(values, column(self.state, *effect, self.parameters))
         )
-        return self._define("uvvvv", ca.vertcat(values, jacobian), **pattern)
+        return replace(self._define("uvvvv", ca.vertcat(values, jacobian), **pattern), is_hot=False)
