@@ -2,9 +2,13 @@
 
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
+
+from ssfilter.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 
@@ -25,7 +29,7 @@ def test_density_dependence_in_a_real_stock(shared, capsys, monkeypatch):
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text("utf-8")
+    if "```python" in page.read_text("utf-8") and page.name != "tutorial.md"
 ]
 
 
@@ -34,3 +38,25 @@ def test_page(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
     assert re.search("Converged|agrees", capsys.readouterr().out)
+
+
+def test_tutorial(tmp_path, monkeypatch):
+    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    model, script = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "production.py").write_text(model)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    commands = re.findall(r"```sh\nssfilter (.*)", page)
+    fitted, compared = (CliRunner().invoke(app, line.split(), catch_exceptions=False) for line in commands)
+    assert "Converged" in fitted.stdout
+    assert re.search("laplace +agrees", compared.stdout)
+    assert "Biomass" in Path("hake-results/report.html").read_text("utf-8").title()
+
+    exec(script, names := {})
+    fit, last = names["fit"], names["fit"].derived["biomass"].iloc[-1]
+    assert f"log-likelihood is {fit.loglik:.2f}" in page
+    assert (
+        "is {estimate:,.0f} tonnes, and its 95% interval is {low:,.0f} to {high:,.0f}".format(**last) in page
+    )
