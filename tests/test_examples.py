@@ -13,7 +13,13 @@ from ssfilter.cli.main import app
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+SCRIPTS = [
+    pytest.param(script, id=script.name, marks=[pytest.mark.slow] if script.stem == "harvest_rule" else [])
+    for script in sorted(ROOT.glob("examples/*.py"))
+]
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_example(script, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")

@@ -45,6 +45,7 @@ def test_exact_engines_give_the_exact_likelihoods(series, name, engine):
         assert abs(found.loglik - exact) < 1e-5 + 3.5 * (found.loglik_se or 0) < 0.2
 
 
+@pytest.mark.slow
 def test_laplace_differs_on_volatility_and_sampled_fits_find_the_exact_maximum(series):
     frame, expected = series("gbp-usd.csv")
     comparison, exact = sf.compare(MODELS["gbp-usd.csv"], frame), expected["exact_maximum"]

@@ -36,7 +36,17 @@ def exact_profile(y, sd):
 
 
 @pytest.mark.parametrize(
-    "engine", ["ekf", "iekf", "ukf", "laplace", "grid", "guided", "annealed", "particle"]
+    "engine",
+    [
+        "ekf",
+        "iekf",
+        "ukf",
+        "laplace",
+        "grid",
+        "guided",
+        pytest.param("annealed", marks=pytest.mark.slow),
+        pytest.param("particle", marks=pytest.mark.slow),
+    ],
 )
 def test_a_profile_interval_is_the_exact_one(engine):
     y = sample(2.5).y

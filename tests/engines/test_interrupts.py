@@ -68,11 +68,13 @@ def test_a_compiled_loop_hears_an_interrupt(engine, model, steps, function):
 
 @pytest.mark.parametrize(("replicates", "threads"), [(1000, 1), (1000, 2), (1, 2)])
 def test_a_particle_filter_leaves_no_thread_running(replicates, threads):
-    before, frame = threading.active_count(), walk_data(100_000)
+    before, frame = set(threading.enumerate()), walk_data(100_000)
     sf.loglik(Walk(), walk_data(), engine="particle", particles=100)
     with interrupted_in("wait"):
         sf.loglik(Walk(), frame, engine="particle", particles=20_000, replicates=replicates, threads=threads)
-    assert threading.active_count() == before
+    for thread in set(threading.enumerate()) - before:  # a pool does not wait for one that was just starting
+        thread.join(2)
+    assert set(threading.enumerate()) <= before
 
 
 def test_the_threads_of_a_panel_stop_within_their_groups(monkeypatch):

@@ -181,7 +181,7 @@ def test_samplers_are_unbiased_where_laplace_is_not(name, particles):
     assert abs(found.loglik - exact) < 3 * found.se < abs(sf.loglik(Counts(), COUNTS).loglik - exact)
 
 
-@pytest.mark.parametrize("name", ["guided", "particle", "annealed"])
+@pytest.mark.parametrize("name", ["guided", "particle", pytest.param("annealed", marks=pytest.mark.slow)])
 def test_standard_errors_cover_the_truth_as_often_as_they_claim(name):
     """With 20 replicates, two standard errors should cover it 94% of the time."""
     engine, values = engine_for(name, Counts(), COUNTS, particles=None if name == "annealed" else 1000)

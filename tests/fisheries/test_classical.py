@@ -108,6 +108,7 @@ def test_xsas_settings_act_as_they_say():
 
 
 @pytest.mark.parametrize("formulation", "ab")
+@pytest.mark.slow
 def test_the_formulations_recover_the_truth_and_cover_it(formulation):
     assess = runpy.run_path(str(EXAMPLES / f"adapt_{formulation}.py"))["assess"]
     fit, truth = assess(noise=0)
@@ -161,6 +162,7 @@ def test_the_separable_options_recover_what_they_model():
 
 
 @pytest.mark.parametrize("method", [adapt, xsa, separable])
+@pytest.mark.slow
 def test_a_peel_is_the_shorter_stock_and_the_bootstrap_has_the_spread_of_new_data(method):
     stock = simulate_stock(**EXACT | {"catch_sd": 0.02, "survey_sd": 0.3})
     fit, surveys = method(stock), [replace(x, index=x.index[:-2]) for x in stock.surveys]

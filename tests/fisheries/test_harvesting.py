@@ -26,6 +26,7 @@ def test_a_constant_f_with_perfect_knowledge_settles_at_the_yield_per_recruit():
     assert found[["last_yield", "last_ssb"]].iloc[0].tolist() == pytest.approx([expected.catch, expected.ssb])
 
 
+@pytest.mark.slow
 def test_assessments_of_precise_data_manage_as_perfect_knowledge_does_and_compile_once():
     settings, methods = (
         STILL | {"catch_sd": [0.01], "survey_sd": [0.01]},

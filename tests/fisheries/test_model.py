@@ -169,6 +169,7 @@ def test_impossible_biology_is_refused_at_its_place():
         StockModel(stock)
 
 
+@pytest.mark.slow
 def test_annealing_finds_the_likelihood_that_heavy_tails_hide_from_the_guided_filter(shared):
     folder = shared / "stocks/north-sea-cod"
     model = StockModel(sf.fisheries.read_stock(folder), folder / "expected/heavy-tails.cfg")

@@ -80,6 +80,7 @@ def test_a_precise_sampler_that_misses_a_mode_does_not_referee():
     assert "particle finds a log-likelihood 0." in comparison.verdicts["guided"].reason
 
 
+@pytest.mark.slow
 def test_annealing_referees_where_the_guided_weights_are_heavy_tailed():
     class Shouldered(sf.Model):
         """Four states, each with a sharp peak on broad shoulders that the Laplace Gaussian barely visits."""

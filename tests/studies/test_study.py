@@ -141,6 +141,7 @@ def saved(folder):
 
 
 @pytest.mark.parametrize(("stop", "has_folder"), [(signal.SIGKILL, True), (signal.SIGINT, False)])
+@pytest.mark.slow
 def test_a_stopped_study_resumes_to_the_unbroken_result(study_file, tmp_path, monkeypatch, stop, has_folder):
     monkeypatch.setenv("SSFILTER_CACHE_DIR", str(tmp_path / "cache"))
     words = [study_file, "--json", *["--out", tmp_path / "out"] * has_folder]
@@ -156,6 +157,7 @@ def test_a_stopped_study_resumes_to_the_unbroken_result(study_file, tmp_path, mo
     assert resumed == invoke(study_file, "--json", "--jobs", "1").stdout
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_numbers_though_a_worker_dies(study_file, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {
