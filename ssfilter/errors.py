@@ -13,6 +13,10 @@ class EngineError(InputError):
     """One engine cannot work with this model at these parameters; another engine may."""
 
 
+class TooLarge(EngineError):
+    """An engine would need too much memory, whatever the parameters."""
+
+
 def choices(wrong: str, known: Iterable[object]) -> str:
     """The end of a message about an unknown name: the nearest known name, and some of the others."""
     names = [str(name) for name in known]

@@ -49,7 +49,7 @@ CASES = {
     "1000 parameters to fit": (lambda x: sf.fit(Wide(1, 1000), x), lambda: zeros(100_001)),
     "The grid takes up to 200,000 rows": (by("grid"), lambda: zeros(200_001)),
     "1,000,000,000 particles need more than 2 GB": (by("particle", particles=10**9), walk_data),
-    "100,000,000 particles need more": (by("guided", particles=10**8), walk_data),
+    "100,000,000 particles need more .* more replicates.$": (by("guided", particles=10**8), walk_data),
     "10,000,000 particles need more": (by("annealed", particles=10**7), walk_data),
     "the limit is 100,000": (by("particle", replicates=10**9), walk_data),
     "the limit is 1,024": (by("particle", threads=10**6), walk_data),

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 6)
 _loaded: dict[tuple[str, tuple[str, str]], Kernel] = {}
 _by_trace: WeakKeyDictionary[Trace, dict[str, Kernel]] = WeakKeyDictionary()
+# Such code compiles in a third of the time, and takes half as long again to run. Shorter code is quick to
+# optimise; and longer code must be, since unoptimised it takes up to 64 bytes of stack for each line.
+_UNOPTIMISED_LINES = range(800, 16_000)
 #: By the class that defines them and the view that they read.
 _KERNELS = {
     ("PathKernels", "base"): "expansion adjoint mixed mapped mapped_lanes guided_weight path_gradient score",
@@ -103,7 +106,8 @@ def _compile(
     module.triple = llvm.get_process_triple()
     module.verify()
     description = {"outputs": definition.output.numel(), "patterns": definition.patterns, "cost": cost}
-    return description, _machine(target, definition.is_hot).emit_object(module)
+    optimise = definition.is_hot or code.count("\n") not in _UNOPTIMISED_LINES
+    return description, _machine(target, optimise).emit_object(module)
 
 
 def load(identity: str, define: Callable[[ModuleType], Definition]) -> Kernel:

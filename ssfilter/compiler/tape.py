@@ -26,8 +26,9 @@ class Tape:
     def __init__(self) -> None:
         self.instructions: list[Instruction] = []
         self._positions: dict[Instruction, int] = {}
-        # Holding each node keeps its id from being reused.
-        self._recorded: dict[int, tuple[int, Traced]] = {}
+        self._recorded: dict[int, int] = {}
+        # Holding the expressions keeps the ids of their nodes from being reused.
+        self._roots: list[Traced] = []
 
     def record(self, values: Any) -> np.ndarray:
         """Add expressions. The result has their shape, and holds their positions."""
@@ -45,21 +46,25 @@ class Tape:
     def _record(self, root: Any) -> int:
         if type(root) is not Traced:
             return self._intern(("constant", repr(root)))
-        recorded = self._recorded
-        stack = [] if id(root) in recorded else [root]
+        positions, stack = self._recorded, [root]
+        self._roots.append(root)
         while stack:  # a loop, because a long sum is deeper than Python's stack
             node = stack[-1]
-            waiting = [arg for arg in node.args if type(arg) is Traced and id(arg) not in recorded]
-            if waiting:
-                stack += waiting
-                continue
+            if id(node) not in positions:
+                instruction: list[Any] = [node.op]
+                waiting = len(stack)
+                for arg in node.args:
+                    if type(arg) is Traced:
+                        if (position := positions.get(id(arg))) is None:
+                            stack.append(arg)
+                        instruction.append(position)
+                    else:
+                        instruction.append(self._record(arg) if node.op != "input" else arg)
+                if len(stack) > waiting:
+                    continue
+                positions[id(node)] = self._intern(tuple(instruction))
             stack.pop()
-            if node.op == "input":
-                args = list(node.args)
-            else:
-                args = [recorded[id(a)][0] if type(a) is Traced else self._record(a) for a in node.args]
-            recorded[id(node)] = self._intern((node.op, *args)), node
-        return recorded[id(root)][0]
+        return positions[id(root)]
 
     def reachable(self, roots: Iterable[int]) -> list[int]:
         """The instructions that the roots need, in order."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssfilter.compiler.trace import Part
 from ssfilter.engines.protocol import Problem
-from ssfilter.errors import EngineError, InputError
+from ssfilter.errors import EngineError, InputError, TooLarge
 
 _ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
 _NO_NOISE = "If a state has no noise by design, write it as sf.Exact(value), or use the engine ekf."
@@ -88,6 +88,8 @@ def explained(problem: Problem, values: np.ndarray, warnings: Sequence[str]) -> 
     """Add the likely cause, and what is odd in the data, to an engine's failure at these values."""
     try:
         yield
+    except TooLarge:
+        raise
     except EngineError as error:
         fault = find_fault(problem, values, problem.guess)
         cause = f"{fault}. {_ADVICE}" if fault else _find_impossible(problem, values)

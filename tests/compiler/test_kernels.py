@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import differences
+from support import differences, walk_data
 
 import ssfilter as sf
 from ssfilter.compiler.kernels import model_kernel
 from ssfilter.compiler.trace import trace
+from ssfilter.engines import make_engine
+from ssfilter.engines.protocol import Sampling
+from ssfilter.inference.setup import prepare
 
 pytestmark = pytest.mark.usefixtures("cpu")
 
@@ -172,3 +175,24 @@ def test_derivatives_to_third_order_ignore_missing_values_and_branches_not_taken
         (run(model_kernel(traced, "mixed"), origin, direction), mixed),
     ]:
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5, equal_nan=False)
+
+
+def test_gradient_kernels_that_are_left_unoptimised_are_right():
+    class Web(sf.Model):
+        pull, sd = sf.Real(0.1), sf.Positive(0.3)
+
+        def initial(self, row):
+            return sf.Normal(np.zeros(6), 1.0)
+
+        def transition(self, x, row):
+            return sf.Normal(0.5 * x + self.pull * np.tanh(x * np.roll(x, 1)), self.sd)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(np.log(np.exp(x).sum()), 0.2)}
+
+    setup = prepare(
+        Web(), walk_data(6).assign(y=[1.8, 2.1, 1.7, 1.9, 2.3, 2.0]), None, None, to_estimate=False
+    )
+    engine, values = make_engine("laplace", setup.problem, Sampling()), setup.parameters.values
+    expected = differences(lambda at: engine.evaluate(at).loglik, values)
+    np.testing.assert_allclose(engine.evaluate(values, gradient=True).gradient, expected, rtol=1e-5)

@@ -213,6 +213,8 @@ def test_several_parameters_at_their_limits_leave_the_rest_their_errors():
     trawl = sf.fisheries.Survey("trawl", index, (0, 1), pd.Series(100.0, index.index))
     model = StockModel(replace(stock, surveys=[trawl]), {"surveys": {"trawl": {"kind": "effort"}}})
     table = sf.fit(model, model.data).parameters
-    assert table.se.isna().equals(table.at_limit) and table.at_limit.sum() > 1
+    at_zero = ["f_sd[1]", "observation_sd[catch,1]"]
+    assert table.at_limit[at_zero].all()
+    assert list(table.index[table.se.isna()]) == [*at_zero, "f_correlation"]  # of steps that are all zero
     relative = table.se / table.estimate
     assert relative["recruit_sd"] == pytest.approx(1 / np.sqrt(2 * 39), rel=0.05)

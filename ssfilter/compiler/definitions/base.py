@@ -21,7 +21,7 @@ class Definition:
     output: Any
     #: Where the stored entries of sparse outputs belong.
     patterns: Patterns = field(default_factory=dict)
-    #: One that runs once in a fit is not worth the time to optimise.
+    #: Whether it runs many times for each likelihood. If not, optimising it may take longer than it saves.
     is_hot: bool = True
 
 

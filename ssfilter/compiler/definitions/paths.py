@@ -89,13 +89,13 @@ class PathKernels(_Paths):
 
     def adjoint(self) -> Definition:
         """Given W, the gradient of cost + tr(W Hessian) / 2 in the pair of steps and the parameters."""
-        return self._adjoint()
+        return replace(self._adjoint(), is_hot=False)
 
     def mixed(self) -> Definition:
         """Given v, the gradient in the parameters of v times the cost's gradient in the pair of steps."""
         direction = ca.SX.sym("direction", 2 * self.size)
         slope = ca.dot(direction, ca.gradient(self._cost, self.pair))
-        return self._define("uvvvv", ca.gradient(slope, self.parameters), direction)
+        return replace(self._define("uvvvv", ca.gradient(slope, self.parameters), direction), is_hot=False)
 
     def mapped(self) -> Definition:
         """One lane. The values of the mapped elements."""

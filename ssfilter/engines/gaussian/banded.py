@@ -78,6 +78,18 @@ def _factor(band: np.ndarray, k: int, work: np.ndarray) -> int:
 
 
 @jit
+def log_pivots(band: np.ndarray, k: int) -> float:
+    """The log of the factor's determinant. Pivots are multiplied while that is safe, which saves logs."""
+    total, product = 0.0, 1.0
+    for b in range(band.shape[0]):
+        for i in range(k, band.shape[1] - k):
+            product *= band[b, i, i]
+            if not 1e-100 < product < 1e100:
+                total, product = total + math.log(product), 1.0
+    return total + math.log(product)
+
+
+@jit
 def solve(band: np.ndarray, k: int, path: np.ndarray) -> None:
     """Replace a gradient by Newton's step for it. Rows run forwards in time, and end with the multipliers."""
     steps, n, width = band.shape[0], band.shape[1] - k, band.shape[2]

@@ -15,7 +15,7 @@ import numpy as np
 from ssfilter.compiler.kernels import Kernel
 from ssfilter.compiler.latent import Layout
 from ssfilter.engines.gaussian import newton
-from ssfilter.engines.gaussian.banded import band_shape, invert, solve
+from ssfilter.engines.gaussian.banded import band_shape, invert, log_pivots, solve
 from ssfilter.engines.paths import run_forward
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
 from ssfilter.errors import EngineError
@@ -38,8 +38,8 @@ class Gaussian:
 
     @cached_property
     def loglik(self) -> float:
-        pivots = self.band.diagonal(axis1=1, axis2=2)[:, self.layout.mapped : self.layout.variables]
-        return float(0.5 * pivots.size * math.log(2 * math.pi) - self.cost - np.log(pivots).sum())
+        free = len(self.band) * (self.layout.variables - self.layout.mapped)
+        return 0.5 * free * math.log(2 * math.pi) - self.cost - log_pivots(self.band, self.layout.mapped)
 
     @cached_property
     def inverse(self) -> np.ndarray:

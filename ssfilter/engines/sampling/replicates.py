@@ -18,7 +18,7 @@ from ssfilter.engines.protocol import (
     SamplingError,
     States,
 )
-from ssfilter.errors import EngineError
+from ssfilter.errors import EngineError, TooLarge
 
 DEFAULT_REPLICATES = 20
 LARGEST_SE, LARGEST_SD, LARGEST_SHAPE = 0.25, 1.0, 0.7
@@ -55,7 +55,7 @@ def most_particles(numbers_each: int) -> int:
 
 def check_memory(particles: int, numbers_each: int) -> None:
     if particles > most_particles(numbers_each):
-        raise EngineError(
+        raise TooLarge(
             f"{particles:,} particles need more than {limits.PARTICLE_BYTES / 2**30:g} GB here. "
             f"Use at most {most_particles(numbers_each):,}, and more replicates."
         )
