@@ -67,6 +67,7 @@ def test_laplace_differs_on_volatility_and_sampled_fits_find_the_exact_maximum(s
         assert abs(fit.loglik - exact["loglik"]) < 3.5 * fit.loglik_se
 
 
+@pytest.mark.slow
 def test_only_the_grid_is_right_on_bimodal_growth(series):
     frame, expected = series("bimodal-growth.csv")
     comparison, truth = sf.compare(BimodalGrowth(), frame, particles=1000), expected["truth"]

@@ -90,6 +90,7 @@ def test_a_test_on_a_boundary_halves_the_p_value(engine):
     assert both.p_value == pytest.approx(stats.chi2.sf(both.statistic, [1, 2]).mean())
 
 
+@pytest.mark.slow
 def test_the_boundary_test_has_its_stated_size():
     fits = (sf.fit(Sample(), sample(1.0, 200, seed), engine="ekf") for seed in range(200))
     p_values = np.array([sf.likelihood_ratio(fit, {"sd": 0}).p_value for fit in fits])

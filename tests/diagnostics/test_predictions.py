@@ -88,6 +88,7 @@ class Counted(sf.Model):
 
 
 @pytest.mark.parametrize("engine", ["grid", "particle", "laplace"])
+@pytest.mark.slow
 def test_quantile_residuals_are_normal_under_the_true_model_and_not_under_a_wrong_one(engine):
     truth, options = (
         sf.simulate(Counted(), 400, seed=0),

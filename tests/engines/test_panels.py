@@ -93,6 +93,7 @@ def integrated(part, values):
 
 
 @pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.slow
 def test_a_varying_parameter_is_integrated_out(name):
     frame = ragged(Differing(), [12, 3, 30]).data
     engine, values = engine_for(name, Differing(), frame)

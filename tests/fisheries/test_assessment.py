@@ -46,6 +46,7 @@ def test_an_age_without_fishing_has_an_f_of_zero_in_tables_and_forecasts():
 
 
 @pytest.mark.parametrize("first_age", [0, 2])
+@pytest.mark.slow
 def test_residuals_of_the_true_model_are_standard_normal(first_age):
     found = fisheries.residuals(fitted(*simulated_stock(1, first_age)))
     for residuals in (found.observations.residual, *(x for _, x in found.process.residual.groupby("state"))):
@@ -143,6 +144,7 @@ def test_a_yield_that_never_turns_down_has_no_fmax():
 @pytest.mark.parametrize(
     ("first_age", "recruitment"), [(0, "ricker"), (1, "beverton-holt"), (3, "beverton-holt")]
 )
+@pytest.mark.slow
 def test_a_forecast_at_the_last_f_equals_the_models_own_future(first_age, recruitment):
     stock, config = simulated_stock(0, first_age, recruitment, extras=False)
     stock = replace(

@@ -215,6 +215,7 @@ def test_the_commands_print_and_write(tmp_path):
     assert list(found["verdicts"]) == ["laplace"]
 
 
+@pytest.mark.slow
 def test_one_methods_refusal_does_not_stop_the_others(shared):
     model = fisheries.StockModel(read_stock(shared / "stocks/north-sea-herring"))
     found = fisheries.second_opinions(sf.fit(model, model.data))

@@ -39,6 +39,7 @@ def test_simulations_recover_effort_and_lagged_recruitment():
 
 @pytest.mark.parametrize("first_age", [0, 2])
 @pytest.mark.parametrize(("engine", "error"), [("ekf", 2), ("iekf", 1), ("guided", 0.5), ("annealed", 0.5)])
+@pytest.mark.slow
 def test_every_engine_finds_about_laplaces_likelihood(first_age, engine, error):
     model = StockModel(*simulated_stock(0, first_age))
     fit = sf.fit(model, model.data)

@@ -143,6 +143,7 @@ def test_intervals_cover_the_truth():
     assert 0.91 < np.mean(covered) < 0.98
 
 
+@pytest.mark.slow
 def test_populations_get_their_own_densities():
     densities = dict(zip("abcdef", 0.004 * np.exp([-1.5, -0.8, -0.2, 0.2, 0.8, 1.5]), strict=True))
     table = pd.concat(

@@ -52,6 +52,7 @@ def test_cod_equals_sam(shared):
         np.testing.assert_allclose(ours.se, slope * np.array(expected["standard_errors"][theirs]), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_guided_filter_finds_that_laplace_agrees_on_cod(shared):
     model, _ = reference(shared, "north-sea-cod", "model")
     comparison = sf.compare(model, model.data)

@@ -103,6 +103,7 @@ def damaged(text, rng):
 @pytest.mark.parametrize(
     "name", ["cn.dat", "mo.dat", "survey.dat", "index.low", "model.toml", "model.cfg", "long.csv"]
 )
+@pytest.mark.slow
 def test_damaged_text_is_read_or_refused_with_our_own_error(tmp_path, name):
     stock, config = simulated_stock(0, years=13, ages=4)
     write_stock(stock, tmp_path)

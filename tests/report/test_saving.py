@@ -205,6 +205,7 @@ def test_a_fit_starts_from_a_saved_one(quick):
         ("influence demo-stock --drop survey --jobs 1", "influence"),
     ],
 )
+@pytest.mark.slow
 def test_every_command_saves_what_it_prints(command, figure, tmp_path):
     printed = json.loads(run(*command.split(), "--json", "--out", tmp_path).stdout)
     assert sf.load(tmp_path).to_dict() == printed and list(tmp_path.glob("*.csv"))

@@ -51,6 +51,7 @@ def test_the_residual_bootstrap_keeps_the_skew_and_the_tails(skewed):
 
 
 @pytest.mark.parametrize("kind", ["parametric", "residual"])
+@pytest.mark.slow
 def test_a_walks_bootstrap_is_near_its_hessian_on_any_number_of_workers(kind):
     fit = sf.fit(Walk(), walk_data(300))
     found = sf.bootstrap(fit, kind=kind, replicates=100, jobs=1)

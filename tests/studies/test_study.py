@@ -66,6 +66,7 @@ def test_failures_are_counted_and_fits_at_a_bound_are_set_apart():
     assert "ZeroDivisionError: too large" in study.summary()
 
 
+@pytest.mark.slow
 def test_a_models_engines_meet_the_same_data_on_any_number_of_workers():
     options = {"methods": ["ekf", "laplace"], "replicates": 12, "first_state": 0, "fix": {"error_sd": 0.3}}
     serial = sf.study(Walk(), {"level_sd": [0.5, 2], "steps": [60]}, jobs=1, **options)
