@@ -30,6 +30,11 @@ class Tape:
         # Holding the expressions keeps the ids of their nodes from being reused.
         self._roots: list[Traced] = []
 
+    def copy(self) -> "Tape":
+        tape = Tape()
+        tape.instructions, tape._positions = list(self.instructions), dict(self._positions)
+        return tape
+
     def record(self, values: Any) -> np.ndarray:
         """Add expressions. The result has their shape, and holds their positions."""
         if type(values) is Traced:

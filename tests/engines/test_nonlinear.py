@@ -232,7 +232,10 @@ def test_the_bootstrap_likelihood_needs_no_more_memory_for_a_longer_series():
 @pytest.mark.parametrize("name", ["guided", "annealed"])
 def test_the_score_is_the_gradient_of_the_true_likelihood(name):
     engine, values = engine_for(name, Counts(), COUNTS, replicates=100)
-    found, laplace = engine.evaluate(values, gradient=True), engine.laplace.evaluate(values, gradient=True)
+    found, laplace = (
+        engine.evaluate(values, gradient=True),
+        engine.guides.laplace.evaluate(values, gradient=True),
+    )
     exact = differences(lambda at: exact_counts(*at), values)
     allowed = 4 * np.sqrt((found.sampling.gradient_errors**2).sum(axis=0))
     assert (abs(found.gradient - exact) < allowed).all()

@@ -71,7 +71,7 @@ class PathSearch:
         self.shape = band_shape(problem.steps, n, k)
         self.places = newton.places_of(at["hessian_rows"], at["hessian_columns"], n, k, self.shape[2] // 2)
 
-    def _with_latents(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def with_latents(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
         layout, path = self.layout, np.zeros((len(states), self.layout.size))
         path[:, : states.shape[1]] = states[:, layout.order]
         if layout.latents:
@@ -87,13 +87,13 @@ class PathSearch:
             yield near.mode.copy()
             return
         problem = self.problem
-        yield self._with_latents(values, problem.guess)
+        yield self.with_latents(values, problem.guess)
         trace, firsts = problem.trace, np.flatnonzero(problem.rows[:, 0])
         for push in (0.0, -1.0, 1.0, -4.0, 4.0) if self.layout.latents else (0.0,):
             noise = np.full((problem.steps, trace.noises), push)
             noise[np.ix_(firsts, trace.diffuse_noises)] = problem.guess[firsts][:, trace.diffuse]
             with contextlib.suppress(EngineError):  # a distribution that cannot be drawn from
-                yield self._with_latents(values, run_forward(problem, values, noise))
+                yield self.with_latents(values, run_forward(problem, values, noise))
 
     def room(self) -> tuple[np.ndarray, np.ndarray]:
         """For the band and the expansion."""

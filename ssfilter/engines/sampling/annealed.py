@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssfilter.engines.gaussian.laplace import Gaussian, Laplace
+from ssfilter.engines.gaussian.laplace import Gaussian
 from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling
 from ssfilter.engines.sampling import hamiltonian
 from ssfilter.engines.sampling.guided import states_around
+from ssfilter.engines.sampling.guides import Guides
 from ssfilter.engines.sampling.hamiltonian import Target, new_chains
 from ssfilter.engines.sampling.noise import new_counter
 from ssfilter.engines.sampling.replicates import (
@@ -40,6 +41,8 @@ _FINAL_MOVES = 24
 _LARGEST_VARIANCE = 0.06
 # The check by backward chains: when it is needless, its least moves to settle, and what it lets pass.
 _NEGLIGIBLE_DISTANCE, _FEWEST_SETTLING, _MOST_MISSED = 0.2, 200, 0.03
+# A plan longer than this needs hundreds of temperatures, so the other guide is worth a trial.
+_LONG_DISTANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -57,22 +60,24 @@ class _Plan:
         return heats, np.interp(heats, _PILOT, self.angles)
 
 
+def _target(problem: Problem, guide: Gaussian, values: np.ndarray) -> Target:
+    mapped = guide.layout.mapped
+    kernels = problem.kernel("mapped_lanes").address if mapped else 0, problem.kernel("path_gradient").address
+    return Target(kernels, values, problem.rows, guide.mode, guide.band, mapped, -guide.cost)
+
+
 class AnnealedSampler:
     samples = True
 
     def __init__(self, problem: Problem, sampling: Sampling) -> None:
         self.problem, self.sampling, layout = problem, sampling, problem.trace.layout
-        self.laplace = Laplace(problem, sampling)
+        self.guides = Guides(problem, sampling)
         self.has_gradient = not (layout.mapped and problem.trace.jumps_with("previous"))
         self.replicator = Replicator(sampling, stream=3)
         # More particles mean more runs, since a small run stays in the processor's cache.
         self.replicator.count *= -(-(sampling.particles or _CHAINS) // _CHAINS)
         check_memory(sampling.particles or 1, 200)
         check_memory(_CHAINS, 8 * problem.steps * layout.variables)
-        self.kernels = (
-            problem.kernel("mapped_lanes").address if layout.mapped else 0,
-            problem.kernel("path_gradient").address,
-        )
         self._plan: _Plan | None = None
         self._temperatures = 0
 
@@ -99,8 +104,10 @@ class AnnealedSampler:
         spreads = np.convolve(np.pad(spreads, 1, mode="edge"), [0.25, 0.5, 0.25], "valid") + 1e-3
         return _Plan(angles, np.append(0, np.cumsum(0.5 * (spreads[1:] + spreads[:-1]) * np.diff(_PILOT))))
 
-    def _attempt(self, target: Target, guide: Gaussian, plan: _Plan, count: int, paths: bool) -> Evaluation:
-        problem, (heats, angles), pooled = self.problem, plan.schedule(count), []
+    def _attempt(
+        self, problem: Problem, guide: Gaussian, values: np.ndarray, plan: _Plan, count: int, paths: bool
+    ) -> Evaluation:
+        target, (heats, angles), pooled = _target(problem, guide, values), plan.schedule(count), []
         kernel, n = problem.kernel("score").address if paths else 0, problem.size
 
         def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
@@ -176,14 +183,19 @@ class AnnealedSampler:
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        problem, guide = self.problem, self.laplace.approximate(values, near)
-        n, paths = guide.layout.variables, gradient or states
-        target = Target(
-            self.kernels, values, problem.rows, guide.mode, guide.band, guide.layout.mapped, -guide.cost
-        )
+        direct, paths = self.guides.laplace.approximate(values, near), gradient or states
         if self._plan is None or not (paths or self.sampling.common):
-            self._plan, self._temperatures = self._pilot(target), 0
-        plan = self._plan
+            self._plan, self._temperatures = (
+                self.guides.best(
+                    values,
+                    direct,
+                    lambda problem, guide: self._pilot(_target(problem, guide, values)),
+                    lambda plan: plan.distances[-1] / _LONG_DISTANCE,
+                ),
+                0,
+            )
+        (problem, guide), plan = self.guides.in_use(values, direct), self._plan
+        n = guide.layout.variables
         leaps = float(np.ceil(0.5 * math.pi / plan.angles).clip(max=10).mean())
         work = _CHAINS * problem.steps * leaps * (8 + n * (5 + n / 2) + problem.kernel("path_gradient").cost)
         batches = -(-(self.sampling.particles or _CHAINS) // _CHAINS)
@@ -196,9 +208,9 @@ class AnnealedSampler:
             max(int(2 * plan.distances[-1] ** 2 / variance), _FEWEST_TEMPERATURES, self._temperatures), most
         )
         found, self._temperatures = self.replicator.refine(
-            lambda count: self._attempt(target, guide, plan, count, paths), first, most
+            lambda count: self._attempt(problem, guide, values, plan, count, paths), first, most
         )
-        return replace(found, mode=guide.mode)
+        return replace(found, mode=direct.mode)
 
 
 def _missed(forward: np.ndarray, shares: np.ndarray, backward: np.ndarray) -> float:

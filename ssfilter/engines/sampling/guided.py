@@ -8,15 +8,17 @@ Fisher's identity the score: the mean gradient of the joint log density.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ssfilter.compiler.kernels import common_kernel, stride_for
-from ssfilter.engines.gaussian.laplace import Gaussian, Laplace
+from ssfilter.engines.gaussian.laplace import Gaussian
 from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.native import call_kernel, jit
 from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
+from ssfilter.engines.sampling.guides import Guides
 from ssfilter.engines.sampling.noise import fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.replicates import (
     LAST_DRAWS,
@@ -154,22 +156,36 @@ def states_around(guide: Gaussian, mean: np.ndarray, squares: np.ndarray, last: 
     return States(mode + mean[:, places], cov[:, places[:, None], places], [mode[-1] + last[:, places]])
 
 
+def _memory(problem: Problem, paths: bool) -> int:
+    """The numbers that each particle takes."""
+    n = problem.trace.layout.variables
+    return 4 * n + 5 + paths * (problem.steps * (n + 1) + len(problem.trace.parameters.names) + 4 * n)
+
+
+def _trouble(found: Evaluation) -> float:
+    error = found.sampling
+    assert error is not None
+    if error.sd is None:
+        return 10.0 * error.collapsed
+    return 2 * error.sd + 2 * bool(error.doubts) + 10 * error.collapsed
+
+
 class GuidedFilter:
     samples = True
 
     def __init__(self, problem: Problem, sampling: Sampling) -> None:
         self.problem, self.sampling = problem, sampling
-        self.laplace = Laplace(problem, sampling)
+        self.guides = Guides(problem, sampling)
         # Across a jump in a map, a path's own gradient says nothing of the likelihood's.
         self.has_gradient = not (problem.trace.layout.mapped and problem.trace.jumps_with("previous"))
         self.replicator = Replicator(sampling, stream=2)
-        self.kernels = problem.kernel("guided_weight").address, common_kernel("exponential").address
 
     def _attempt(
-        self, values: np.ndarray, guide: Gaussian, count: int, paths: bool, states: bool
+        self, problem: Problem, guide: Gaussian, values: np.ndarray, count: int, paths: bool, states: bool
     ) -> Evaluation:
-        problem, mode, layout = self.problem, guide.mode, guide.layout
-        steps, n, k = problem.steps, layout.variables, layout.mapped
+        mode, steps, n, k = guide.mode, problem.steps, guide.layout.variables, guide.layout.mapped
+        check_memory(count, _memory(problem, paths))
+        kernels = problem.kernel("guided_weight").address, common_kernel("exponential").address
         held = guide.band[::-1, n:, :n].reshape(steps, k * n)
         known = np.ascontiguousarray(
             np.hstack([np.roll(mode, 1, axis=0), mode, guide.expansion[:, :steps].T, held])
@@ -186,7 +202,7 @@ class GuidedFilter:
                 weights=np.zeros(stride_for(count)),
             )
             correction, fewest, at, undefined = _filter(
-                self.kernels,
+                kernels,
                 values,
                 problem.rows,
                 guide.band,
@@ -229,12 +245,16 @@ class GuidedFilter:
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        problem, paths, guide = self.problem, gradient or states, self.laplace.approximate(values, near)
-        n = guide.layout.variables
-        memory = 4 * n + 5 + paths * (problem.steps * (n + 1) + values.size + 4 * n)
-        if count := self.sampling.particles:
-            check_memory(count, memory)
-            return replace(self._attempt(values, guide, count, paths, states), mode=guide.mode)
+        problem, paths = self.problem, gradient or states
+        guide = self.guides.laplace.approximate(values, near)
+
+        def attempt(count: int) -> Evaluation:
+            trial = partial(self._attempt, values=values, count=count, paths=paths, states=states)
+            return replace(self.guides.best(values, guide, trial, _trouble), mode=guide.mode)
+
+        if self.sampling.particles:
+            return attempt(self.sampling.particles)
+        n, memory = guide.layout.variables, _memory(problem, paths)
         work = (
             problem.steps * (1 + 1.5 * paths) * (4 + n * (5 + n / 4) + problem.kernel("guided_weight").cost)
         )
@@ -243,7 +263,4 @@ class GuidedFilter:
         first = max(min(usual, room, 8 * affordable), _FEWEST_PARTICLES)
         most = max(min(affordable // (4 if paths else 1), room), first)
         check_memory(most, memory)
-        found = self.replicator.refine(
-            lambda count: self._attempt(values, guide, count, paths, states), first, most
-        )[0]
-        return replace(found, mode=guide.mode)
+        return self.replicator.refine(attempt, first, most)[0]
