@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
+import ssfilter as sf
 from ssfilter.cli.main import app
 
 ROOT = Path(__file__).parents[1]
@@ -66,3 +67,9 @@ def test_tutorial(tmp_path, monkeypatch):
     assert (
         "is {estimate:,.0f} tonnes, and its 95% interval is {low:,.0f} to {high:,.0f}".format(**last) in page
     )
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = " ".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    names = {*sf.__all__, *sf.catalog.__all__, *sf.fisheries.__all__}
+    assert not [name for name in sorted(names) if not re.search(rf"[`.]{name}\b", manual)]

@@ -61,9 +61,8 @@ class _Display(event.Listener):
             now = time.monotonic()
             if total and done and now > said + _SECONDS_BETWEEN_LINES and not self.console.is_terminal:
                 said, left = now, (now - began) * (total - done) / done
-                self.console.print(
-                    f"{description}: {done / total:.0%} done, about {left:.0f} s left", soft_wrap=True
-                )
+                line = f"{description}: {done / total:.0%} done, about {left:.0f} s left in this pass"
+                self.console.print(line, soft_wrap=True)
 
         try:
             yield advance

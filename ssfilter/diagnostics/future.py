@@ -1,5 +1,6 @@
 """The rows that a forecast is for, laid out after those that were fitted."""
 
+import contextlib
 import numbers
 from typing import Any
 
@@ -13,15 +14,32 @@ from ssfilter.inference.timeline import ticks_of
 from ssfilter.inference.times import has_order, parsed
 
 
+def _last_labels(problem: Problem) -> pd.Index:
+    return problem.time[[group.stop - 1 for group in problem.groups]]
+
+
+def _not_after(problem: Problem, group: slice) -> InputError:
+    place = problem.place(group.stop - 1)
+    return InputError(f"The future must continue the data in their own steps, after {place}.")
+
+
+def _check_later(problem: Problem, labels: pd.Index) -> None:
+    last, times = _last_labels(problem), labels.get_level_values(-1)
+    groups = np.zeros(len(labels), dtype=int)
+    if isinstance(labels, pd.MultiIndex) and isinstance(last, pd.MultiIndex):
+        groups = last.droplevel(-1).get_indexer(labels.droplevel(-1))
+    with contextlib.suppress(TypeError):  # times of another kind are refused when they are read
+        if has_order(times) and (early := (groups >= 0) & (times < last.get_level_values(-1)[groups])).any():
+            raise _not_after(problem, problem.groups[groups[early.argmax()]])
+
+
 def _later_labels(problem: Problem, steps: int) -> pd.Index:
-    last, times = (
-        problem.time[[group.stop - 1 for group in problem.groups]],
-        problem.time.get_level_values(-1),
-    )
+    last, times = _last_labels(problem), problem.time.get_level_values(-1)
     known = times.unique().sort_values() if has_order(times) else times[:0]
     if (grid := ticks_of(known) if len(known) > 1 else None) is None:
         raise InputError(
             f"The times have no regular step, so give the future as a frame with {times.name!r} in it."
+            + " If they are dates, write them as 2024-01-31 and fit again." * (not has_order(times))
         )
     ticks, to_time = grid
     ahead = np.gcd.reduce(np.diff(ticks)) * np.arange(1, steps + 1)
@@ -58,6 +76,7 @@ def _indexed(problem: Problem, future: pd.DataFrame | int) -> pd.DataFrame:
 def future_rows(problem: Problem, future: pd.DataFrame | int) -> tuple[pd.Index, list[np.ndarray], list[str]]:
     """The labels of the new rows; each group's new rows; and what is odd about them."""
     trace, new = problem.trace, _indexed(problem, future)
+    _check_later(problem, new.index)
     past = tables.frame_of(trace, problem.time, problem.rows)
     if "time" in past and past["time"].tolist() == problem.time.get_level_values(-1).tolist():
         past = past.drop(columns="time")
@@ -78,10 +97,7 @@ def future_rows(problem: Problem, future: pd.DataFrame | int) -> tuple[pd.Index,
     for group, start, stop in zip(problem.groups, starts, starts[1:], strict=False):
         first = start + group.stop - group.start
         if not is_past[start:first].all():
-            raise InputError(
-                "The future must continue the data in their own steps, after "
-                f"{problem.place(group.stop - 1)}."
-            )
+            raise _not_after(problem, group)
         rows.append(table.rows[first:stop])
     # Observations are drawn in every new row, so their laws need their covariates there.
     table.rows[np.ix_(np.flatnonzero(~is_past), np.array(problem.observed))] = 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from ssfilter.compiler.trace import EFFECT, OUR_COLUMNS, SECOND_ROW, Trace
 from ssfilter.engines.protocol import place_in
 from ssfilter.errors import InputError, choices
 from ssfilter.inference.grouping import panel_timelines
-from ssfilter.inference.timeline import Timeline, in_order, with_skipped_steps
+from ssfilter.inference.timeline import Timeline, in_order, overlooked_time, with_skipped_steps
 from ssfilter.inference.times import plain
 from ssfilter.model.distributions.base import SUPPORTS
 
@@ -204,6 +204,8 @@ def _timelines(trace: Trace, frame: pd.DataFrame) -> tuple[Timeline, Timeline | 
     if isinstance(index, pd.MultiIndex):
         return panel_timelines(index, place)
     timeline = in_order(frame, place)
+    if timeline.time.name is None:
+        timeline = replace(timeline, notes=overlooked_time(frame, trace.observed))
     return timeline, with_skipped_steps(timeline)
 
 

@@ -9,6 +9,7 @@ from ssfilter.compiler.trace import Part
 from ssfilter.engines.protocol import Problem
 from ssfilter.errors import EngineError, InputError, TooLarge
 
+_STATES = ("previous", "state")
 _ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
 _NO_NOISE = "If a state has no noise by design, write it as sf.Exact(value), or use the engine ekf."
 
@@ -31,8 +32,10 @@ def describe(problem: Problem, part: Part, step: int, given: dict[str, np.ndarra
     return f"at {problem.place(step)}, {law} has {' and '.join(arguments) or 'no arguments'}"
 
 
-def find_fault(problem: Problem, values: np.ndarray, path: np.ndarray | None = None) -> str | None:
-    """The first invalid argument along a path. Without one, only those that no state could mend."""
+def find_fault(
+    problem: Problem, values: np.ndarray, path: np.ndarray, ignored: tuple[str, ...] = ()
+) -> str | None:
+    """The first invalid argument along a path, unless it reads an `ignored` kind of input."""
     tape = problem.trace.base.tape
     faults = [
         (part, text, at)
@@ -40,10 +43,10 @@ def find_fault(problem: Problem, values: np.ndarray, path: np.ndarray | None = N
         for text, all_at in part.faults.items()
         for at in set(all_at.flat)
     ]
-    if path is None:
+    if ignored:
         kinds = tape.input_kinds(tape.reachable(at for *_, at in faults))
-        faults = [fault for fault in faults if not kinds[fault[2]] & {"previous", "state"}]
-    given = problem.inputs(values, problem.guess if path is None else path)
+        faults = [fault for fault in faults if kinds[fault[2]].isdisjoint(ignored)]
+    given = problem.inputs(values, path)
     holds = tape.evaluate(np.array([at for *_, at in faults], dtype=int), given, problem.steps) != 0
     for index in np.flatnonzero(holds.any(axis=1)):
         part, text, _ = faults[index]
@@ -53,7 +56,9 @@ def find_fault(problem: Problem, values: np.ndarray, path: np.ndarray | None = N
 
 
 def check_arguments(problem: Problem, values: np.ndarray) -> None:
-    if fault := find_fault(problem, values):
+    if fault := find_fault(problem, values, problem.guess, _STATES):
+        if always := find_fault(problem, values, problem.guess, (*_STATES, "parameter")):
+            raise InputError(f"The model is impossible with these data, whatever its parameters: {always}.")
         raise InputError(f"The model is impossible at these parameter values: {fault}.")
     for part in (part for part in problem.trace.parts if part.wrong_inverse.size):
         wrong = problem.trace.base.tape.evaluate(

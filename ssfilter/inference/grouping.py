@@ -6,7 +6,7 @@ import pandas as pd
 from ssfilter.engines.protocol import place_in
 from ssfilter.errors import InputError
 from ssfilter.inference.timeline import Timeline, with_skipped_steps
-from ssfilter.inference.times import PART_NAMES, TIME_NAMES, Place, has_order, parsed, plain
+from ssfilter.inference.times import PART_NAMES, TIME_NAMES, Place, has_order, parsed, plain, unclear_dates
 from ssfilter.limits import check_rows
 
 
@@ -54,8 +54,7 @@ def panel_timelines(index: pd.MultiIndex, place: Place) -> tuple[Timeline, Timel
             f"{place(rows[step])}: {place_in(labels, step)} appears twice. Each step needs one row."
         )
     if not has_order(times):
-        note = f"The times, such as {times[0]!r}, are not clear dates, so each row in turn is one step."
-        return (timeline := Timeline(labels, rows, (note,), first)), timeline
+        return (timeline := Timeline(labels, rows, (unclear_dates(times),), first)), timeline
     timeline = Timeline(labels, rows, (), first)
     grid = with_skipped_steps(Timeline(pd.Index(distinct, name=times.name), np.arange(len(distinct))))
     if grid is None:

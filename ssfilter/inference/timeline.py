@@ -1,17 +1,21 @@
 """Which step each row of a table is."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.engines.protocol import place_in
-from ssfilter.inference.times import Place, find_times, has_order
+from ssfilter.errors import InputError
+from ssfilter.inference.times import Place, find_times, has_order, parsed, plain, unclear_dates
 from ssfilter.limits import check_rows
 
 # Times that would need more empty rows than this for each real one are irregular, not regular with gaps.
 _MOST_EMPTY_ROWS = 10
+# Reading text as dates is slow, so a column's first rows are tried first.
+_SAMPLE = 50
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,7 @@ def in_order(frame: pd.DataFrame, place: Place) -> Timeline:
     if times is None:
         return Timeline(pd.RangeIndex(len(frame)), rows)
     if not has_order(times):
-        note = f"The times, such as {times[0]!r}, are not clear dates, so each row in turn is one step."
-        return Timeline(times, rows, (note,))
+        return Timeline(times, rows, (unclear_dates(times),))
     if times.is_monotonic_increasing:
         return Timeline(times, rows)
     rows = times.argsort()
@@ -87,3 +90,29 @@ def with_skipped_steps(timeline: Timeline) -> Timeline | None:
     first = place_in(empty.rename(times.name), 0)
     note = f"The data skip {skipped} step(s), first at {first}. They count as missing values."
     return Timeline(times.append(empty).sort_values().rename(times.name), rows, (*timeline.notes, note))
+
+
+def _as_calendar(values: pd.Index) -> pd.Index | None:
+    """Distinct years or dates, if that is what these look like."""
+    with contextlib.suppress(InputError, TypeError):
+        if len(values) > 2 and values.is_unique and has_order(times := parsed(values, str)):
+            are_years = times.dtype.kind == "i" and times.min() >= 1700 and times.max() <= 2200
+            return times if times.is_unique and (are_years or times.dtype.kind not in "iuf") else None
+    return None
+
+
+def overlooked_time(frame: pd.DataFrame, observed: Collection[Hashable]) -> tuple[str, ...]:
+    """For a table with no time: a note, if a column that looks like one disagrees with the rows' order."""
+    names = {plain(name) for name in observed}
+    columns = {f"Column {name!r}": frame[name] for name in frame.columns if plain(name) not in names}
+    for title, values in ({"The index": frame.index} | columns).items():
+        labels = pd.Index(values)
+        if _as_calendar(labels[:_SAMPLE]) is None or (times := _as_calendar(labels)) is None:
+            continue
+        line, name = Timeline(times, np.arange(len(times))), "year" if times.dtype.kind == "i" else "date"
+        if not (is_sorted := times.is_monotonic_increasing) or with_skipped_steps(line) is not line:
+            return (
+                f"{title} looks like time, and {'has gaps' if is_sorted else 'is out of order'}, but each "
+                f"row in turn was taken as one step. If it is time, name it {name!r}.",
+            )
+    return ()

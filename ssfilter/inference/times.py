@@ -85,6 +85,13 @@ def has_order(times: pd.Index) -> bool:
     return times.dtype.kind in "iufMm" or isinstance(times, pd.PeriodIndex)
 
 
+def unclear_dates(times: pd.Index) -> str:
+    return (
+        f"The times, such as {times[0]!r}, are not clear dates, so each row in turn is one step. "
+        "Dates written as 2024-01-31 are always read."
+    )
+
+
 def _within_years(frame: pd.DataFrame, years: pd.Index, place: Place) -> pd.Index:
     """Dates from a year that repeats and the columns that divide it, or failing that, labels."""
     parts = {plain(name): frame[name].to_numpy() for name in frame.columns if plain(name) in PART_NAMES}

@@ -85,6 +85,11 @@ def _nodes(roots: Iterable[Any]) -> Iterator[Traced]:
             yield node
 
 
+def kinds_read(expression: Any) -> set[str]:
+    """The kinds of input that one expression depends on."""
+    return {node.args[0] for node in _nodes([expression]) if node.op == "input"}
+
+
 def substitute(expressions: Any, old: TracedArray, new: Any) -> Any:
     changed = dict(zip(map(id, old.flat), as_array(new).flat, strict=True))
     for node in _nodes(expressions.flat):

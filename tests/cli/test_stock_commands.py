@@ -78,12 +78,15 @@ def test_a_folder_an_index_and_a_workbook_give_one_likelihood(tmp_path):
     ("words", "message"),
     [
         ("retro nile", "nile is a series"),
+        ("forecast series.csv", "series is no stock"),
         ("tables nowhere", "no file or folder"),
         ("forecast demo-stock --interim 5000", "--interim takes"),
         ("forecast demo-stock --recruit-years recent", "--recruit-years takes"),
         ("retro demo-stock --peels 0", "peels must be"),
     ],
 )
-def test_bad_input_has_status_2(words, message):
+def test_bad_input_has_status_2(words, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "series.csv").write_text("year,count\n2001,4\n2002,6\n")
     result = run(*words.split())
     assert (result.exit_code, result.stdout, message in result.stderr) == (2, "", True)

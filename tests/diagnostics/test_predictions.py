@@ -132,6 +132,7 @@ def test_a_forecast_reads_covariates_and_carries_the_parameters_uncertainty():
     for wrong, message in [
         (2, "'push' at year 2020: the value is missing"),
         (future - 1, "2019 appears twice"),
+        (future.assign(Year=[1901, 1900]), "must continue the data in their own steps, after year 2019"),
     ]:
         with pytest.raises(sf.InputError, match=message):
             sf.forecast(fit, wrong)

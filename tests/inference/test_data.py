@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,3 +146,26 @@ def test_the_users_frame_is_left_alone():
     sf.fit(Walk(), frame)
     sf.simulate(Walk(), frame)
     pd.testing.assert_frame_equal(frame, GAPS[::-1])
+
+
+@pytest.mark.parametrize(
+    ("times", "said"),
+    [
+        (np.arange(1993, 1979, -1), "'Jahr' looks like time, and is out of order.*'year'"),
+        (np.append(np.arange(1980, 1993), 1996.0), "'Jahr' looks like time, and has gaps"),
+        (pd.date_range("2020-01-01", periods=14).strftime("%Y-%m-%d")[::-1], "out of order.*'date'"),
+        (np.arange(1980, 1994), None),
+        (np.arange(14)[::-1], None),
+        (list("abcdefghijklmn"), None),
+        ([[k] for k in range(14)], None),
+    ],
+)
+def test_time_under_another_name_is_noticed_where_it_would_matter(times, said):
+    found = sf.loglik(Walk(), CLEAN.drop(columns="year").assign(Jahr=times))
+    assert len(found.warnings) == bool(said)
+    assert not said or re.search(said, found.warnings[0])
+
+
+def test_years_in_an_index_without_a_name_are_noticed():
+    found = sf.loglik(Walk(), CLEAN.set_index("year").rename_axis(None)[::-1])
+    assert "The index looks like time" in found.warnings[0]

@@ -170,6 +170,18 @@ def test_a_count_above_its_trials_is_refused_where_it_is():
 
     with pytest.raises(sf.InputError, match=r"year 2002.*count exceeds its trials"):
         sf.loglik(Sampled(), {"year": [2001, 2002], "y": [1, 7], "n": [5, 5]})
+    with pytest.raises(sf.InputError, match=r"whatever its parameters: at year 2002.*not a whole number"):
+        sf.loglik(Sampled(), {"year": [2001, 2002], "y": [1, 2], "n": [5, 5.5]})
+
+
+def test_trials_that_are_estimated_need_not_be_whole():
+    class Trapped(Walk):
+        animals = sf.Positive(20.5)
+
+        def observation(self, x, row):
+            return {"y": sf.Binomial(self.animals, special.expit(x))}
+
+    assert np.isfinite(sf.loglik(Trapped(), {"y": [8, 12]}).loglik)
 
 
 def test_normal_density():

@@ -123,6 +123,12 @@ def _number(cell: Any) -> float | None:
 
 def from_long(data: Any, name: str) -> Stock:
     frame = as_frame(data)
+    if all(match_column(frame, key) is None for key in ("table", "age", "value")):
+        raise InputError(
+            f"{name} is no stock: that is a folder, or a table with the columns table, year, age and value. "
+            "For a series, the commands are fit, compare and loglik; in Python, sf.residuals and sf.forecast "
+            "go on from a fit."
+        )
     rows, groups = _Rows(frame), dict[str, list[int]]()
     for row, label in enumerate(rows.names):
         key = plain(label).replace(" ", "_")

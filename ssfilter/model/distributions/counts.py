@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ssfilter.model.calculus import kinds_read
 from ssfilter.model.distributions.base import Distribution, log_rising
 from ssfilter.model.traced import elementwise, log_gamma, where
 
@@ -93,8 +94,11 @@ class Binomial(Distribution):
         return where(value < 0, 0.0, where(value >= self.trials, 1.0, inside))
 
     def faults(self) -> dict[str, Any]:
+        # Trials that are a state or a parameter are continuous by necessity.
+        are_data = np.array([kinds_read(trials) <= {"column"} for trials in self.trials])
         return {
             "its trials are negative": self.trials < 0,
+            "its trials are not a whole number": where(are_data, self.trials > np.floor(self.trials), 0.0),
             "its probability is not between 0 and 1": (self.probability < 0) | (self.probability > 1),
         }
 
