@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -66,12 +65,10 @@ def tmb_input(stock: sf.fisheries.Stock, model: sf.fisheries.StockModel) -> dict
 
 def _process(*words: object, **variables: str) -> tuple[float, str, float]:
     """The seconds, the output and the peak megabytes of a command of ours."""
-    start, command = time.perf_counter(), [sys.executable, "-m", "ssfilter", *map(str, words)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    launcher = [sys.executable, Path(__file__).with_name("measured.py")]
     variables["PYTHONDONTWRITEBYTECODE"] = ""  # as after installing
-    with subprocess.Popen(command, env=os.environ | variables, **pipes) as run:
-        output, megabytes = run.stdout.read(), os.wait4(run.pid, 0)[2].ru_maxrss / 1024
-    return time.perf_counter() - start, output, megabytes
+    command = [*launcher, sys.executable, "-m", "ssfilter", *map(str, words)]
+    return tuple(json.loads(subprocess.check_output(command, env=os.environ | variables)))
 
 
 def cod(shared: Path, framework: str) -> None:
