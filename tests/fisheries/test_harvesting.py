@@ -33,8 +33,12 @@ def test_assessments_of_precise_data_manage_as_perfect_knowledge_does_and_compil
         ["perfect", "laplace", "separable", "adapt"],
     )
     means(FRule(0.2), settings, methods=methods, years=2)
-    loaded, found = len(kernels._loaded), means(FRule(0.2), settings, methods=methods, years=6)
-    assert len(kernels._loaded) == loaded
+    loaded, found = set(kernels._loaded), means(FRule(0.2), settings, methods=methods, years=6)
+    # Laplace's spare starts are compiled when first needed, which may be in any year.
+    assert {identity.split()[0] for identity, _ in set(kernels._loaded) - loaded} <= {
+        "first_draw",
+        "next_draw",
+    }
     assert np.ptp(np.log(found["yield"])) < 0.05 and not found.failed_assessments.any()
 
 
