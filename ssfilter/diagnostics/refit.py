@@ -37,7 +37,7 @@ def searcher_near(origin: Fitted, fix: Values = None, problem: Problem | None = 
 
 
 def without_lost_parameters(setup: Setup) -> Setup:
-    """With those fixed that the likelihood no longer reads, as it does not those of a survey left out."""
+    """Fix the parameters that the likelihood does not read, such as those of a survey left out."""
     try:
         found = make_engine("laplace", setup.problem, Sampling()).evaluate(
             setup.parameters.values, gradient=True
