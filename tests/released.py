@@ -126,7 +126,7 @@ def plot_names(result):
 
 def study_digests(inputs):
     """A checkpoint resumes only if its study's model, methods and settings have the same digest."""
-    from ssfilter.studies.identity import digest
+    from ssfilter.studies.digest import digest
 
     subjects = runpy.run_path(str(inputs / "study_parts.py"))["PARTS"]
     return {name: digest(subject) for name, subject in subjects.items()}

@@ -6,15 +6,15 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import ssfilter as sf
-from ssfilter.engines import make_engine
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import EngineOptions
 from ssfilter.inference.setup import prepare
 
 
-def engine_for(name, model, data, parameters=None, **sampling):
+def engine_for(name, model, data, parameters=None, **options):
     """An engine, and the parameter values to give it."""
     setup = prepare(model, data, parameters, None, to_estimate=False)
-    return make_engine(name, setup.problem, Sampling(**sampling)), setup.parameters.values
+    return make_engine(name, setup.problem, EngineOptions(**options)), setup.parameters.values
 
 
 def differences(function, point, step=1e-5):

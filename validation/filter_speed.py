@@ -11,8 +11,8 @@ import pandas as pd
 from timing import ROUNDS, Missing, peer, report, require_agreement, seconds
 
 import ssfilter as sf
-from ssfilter.engines import make_engine
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import EngineOptions
 from ssfilter.inference.setup import prepare
 
 VOLATILITY = {"mean": -1.02, "persistence": 0.9702, "volatility_sd": 0.178}
@@ -93,7 +93,7 @@ def _kalman(
 ) -> None:
     """The peers are timed with their data in place, as in a search. So is ours, and then as a whole call."""
     setup = prepare(model, frame, point, None, to_estimate=False)
-    engine = make_engine("ekf", setup.problem, Sampling())
+    engine = make_engine("ekf", setup.problem, EngineOptions())
     works = [
         lambda: engine.evaluate(setup.parameters.values),
         lambda: sf.loglik(model, frame, engine="ekf", parameters=point),

@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 import ssfilter as sf
-from ssfilter.engines import make_engine
-from ssfilter.engines.protocol import RESAMPLING, Sampling
+from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import RESAMPLING, EngineOptions
 from ssfilter.inference.setup import prepare
 
 PARTICLES, RUNS = 1000, 2000
@@ -24,9 +24,9 @@ def measure(model: sf.Model, frame: pd.DataFrame, parameters: dict[str, float], 
     for scheme in RESAMPLING[::-1]:
         cells = []
         for options in ({"redraw": True}, {}, {"resample_below": 0.5}):
-            sampling = Sampling(PARTICLES, RUNS, resampling=scheme, **options)
-            found = make_engine("particle", setup.problem, sampling).evaluate(setup.parameters.values)
-            cells.append(f"{found.sampling.sd**2:.3f} ({(found.loglik - exact) / found.se:+.1f} se)")
+            own = EngineOptions(PARTICLES, RUNS, resampling=scheme, **options)
+            found = make_engine("particle", setup.problem, own).evaluate(setup.parameters.values)
+            cells.append(f"{found.monte_carlo.sd**2:.3f} ({(found.loglik - exact) / found.se:+.1f} se)")
         print(f"  {scheme:12} redrawn {cells[0]}   own ancestor {cells[1]}   at half {cells[2]}", flush=True)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import ssfilter as sf
-from ssfilter.engines import make_engine
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import EngineOptions
 from ssfilter.inference.setup import prepare
 
 VOLATILITY = sf.catalog.StochasticVolatility()
@@ -74,7 +74,7 @@ class Ring(sf.Model):
 def evaluation(engine: str, states: int, steps: int, **settings: int) -> Callable[[], object]:
     """The engine alone, without recording the model."""
     setup = prepare(Ring(states), sf.simulate(Ring(states), steps, seed=0).data, None, None, False)
-    made = make_engine(engine, setup.problem, Sampling(threads=1, **settings))
+    made = make_engine(engine, setup.problem, EngineOptions(threads=1, **settings))
     return lambda: made.evaluate(setup.parameters.values)
 
 

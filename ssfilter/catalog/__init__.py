@@ -1,12 +1,6 @@
 """Ready-made models of one series, and data to try them on."""
 
-from ssfilter.catalog.datasets import nile
-from ssfilter.catalog.series import (
-    BimodalGrowth,
-    LocalLevel,
-    RickerPoisson,
-    StochasticVolatility,
-    ThetaLogistic,
-)
+import lazy_loader
 
-__all__ = ["BimodalGrowth", "LocalLevel", "RickerPoisson", "StochasticVolatility", "ThetaLogistic", "nile"]
+# The public names are listed in `__init__.pyi`.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -13,11 +13,11 @@ import pandas as pd
 from ssfilter import catalog, fisheries
 from ssfilter.catalog.series import MODELS
 from ssfilter.cli.user_code import is_reference, users_model
+from ssfilter.data.table import match_column
+from ssfilter.data.times import PART_NAMES, TIME_NAMES, plain, time_columns
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.folder import is_index
-from ssfilter.inference.data import match_column
 from ssfilter.inference.starts import Restart
-from ssfilter.inference.times import PART_NAMES, TIME_NAMES, plain, time_columns
 from ssfilter.io.inputs import read_bytes
 from ssfilter.io.tables import read_table
 from ssfilter.model.base import Model

@@ -32,7 +32,7 @@ app = typer.Typer(
 def _run(function: Callable[..., Any], given: dict[str, Any], **more: Any) -> Any:
     """`given` holds a command's arguments."""
     from ssfilter.cli import inputs
-    from ssfilter.engines.protocol import Settings
+    from ssfilter.engines.options import Settings
 
     more |= {name: given[name] for name in Settings.__annotations__ if given[name] is not False}
     more |= {name: given[name] for name in ("optimiser", "inexact", "correction") if name in given}

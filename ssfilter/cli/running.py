@@ -51,7 +51,7 @@ def check_out(given: dict[str, Any]) -> None:
 
 
 def tell(message: str) -> None:
-    from ssfilter.inference.text import printable
+    from ssfilter.results.text import printable
 
     print(printable(message), file=sys.stderr)
 

@@ -89,7 +89,7 @@ def init(
     from ssfilter.fisheries.config.files import settings_for
     from ssfilter.fisheries.config.to_toml import to_toml
     from ssfilter.fisheries.data.folder import CONFIGURATIONS, is_index
-    from ssfilter.inference.text import printable
+    from ssfilter.results.text import printable
 
     with working():
         stock, path = inputs.stock_from(folder), Path(folder)

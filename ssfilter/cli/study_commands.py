@@ -71,7 +71,7 @@ def simulate(
     """
     from ssfilter.cli import inputs
     from ssfilter.fisheries.scenario import Scenario
-    from ssfilter.inference.text import printable
+    from ssfilter.results.text import printable
 
     with working():
         stock = sf.fisheries.simulate_stock(preset, seed=seed, **inputs.keywords(Scenario, words))

@@ -11,7 +11,7 @@ from ssfilter.cli.user_code import is_reference, users_function, users_model
 from ssfilter.errors import InputError, choices
 from ssfilter.io.tables import read_table
 from ssfilter.io.toml import Section
-from ssfilter.studies.simulated import study
+from ssfilter.studies.simulation_study import study
 from ssfilter.studies.summaries import Study
 
 FORMAT = 1

@@ -21,19 +21,19 @@ from ssfilter.model.traced import Traced, as_array, where
 class Source:
     """A distribution, and the variables that have it: its values, or if it is positive their logs."""
 
-    law: Distribution
+    distribution: Distribution
     variables: Any
 
     @property
     def logged(self) -> bool:
-        return self.law.support == "positive"
+        return self.distribution.support == "positive"
 
     @property
     def value(self) -> Any:
         return np.exp(self.variables) if self.logged else self.variables
 
     def log_density(self) -> Any:
-        terms = as_array(self.law.log_density(self.value)).ravel().tolist()
+        terms = as_array(self.distribution.log_density(self.value)).ravel().tolist()
         return sum(terms) + (sum(self.variables.tolist()) if self.logged else 0.0)
 
 
@@ -76,58 +76,69 @@ class Layout:
         return np.argsort(self.order)
 
 
-def _guesses(law: Distribution, state: Any) -> Iterator[Any]:
-    sources = law.sources if isinstance(law, Transformed) else [law]
+def _guesses(distribution: Distribution, state: Any) -> Iterator[Any]:
+    sources = distribution.sources if isinstance(distribution, Transformed) else [distribution]
     typical = np.hstack([[], *map(centre, sources)])
     wanted = (
-        state if not isinstance(law, Transformed) else law.noise_for(state)[0] if law.invertible else typical
+        state
+        if not isinstance(distribution, Transformed)
+        else distribution.noise_for(state)[0]
+        if distribution.invertible
+        else typical
     )
     logged = [source.support == "positive" for source in sources for _ in range(source.size)]
     for near, otherwise, is_logged in zip(wanted, typical, logged, strict=True):
         near, otherwise = (np.log(x) if is_logged else x for x in as_array([near, otherwise]))
-        yield near if isinstance(law, Diffuse) else where(np.isfinite(near), near, otherwise)
+        yield near if isinstance(distribution, Diffuse) else where(np.isfinite(near), near, otherwise)
 
 
-def _stage(laws: list[Distribution], mapped: np.ndarray) -> Stage:
+def _stage(distributions: list[Distribution], mapped: np.ndarray) -> Stage:
     slots = (Traced("input", ("latent", position)) for position in count())
-    sources, values, guess, sizes = [], [], list[Any](), [law.size for law in laws]
-    for law, state, is_mapped in zip(
-        laws, split(inputs("state", mapped.size), sizes), split(mapped, sizes), strict=True
+    sources, values, guess, sizes = [], [], list[Any](), [distribution.size for distribution in distributions]
+    for distribution, state, is_mapped in zip(
+        distributions, split(inputs("state", mapped.size), sizes), split(mapped, sizes), strict=True
     ):
-        if isinstance(law, Transformed):
-            own = [Source(noise, as_array([next(slots) for _ in range(noise.size)])) for noise in law.sources]
-            values.append(law.at(np.hstack([[], *(source.value for source in own)])))
-            guess += _guesses(law, state)
+        if isinstance(distribution, Transformed):
+            own = [
+                Source(noise, as_array([next(slots) for _ in range(noise.size)]))
+                for noise in distribution.sources
+            ]
+            values.append(distribution.at(np.hstack([[], *(source.value for source in own)])))
+            guess += _guesses(distribution, state)
         else:
             own = [
                 Source(
-                    law, as_array([next(slots) if m else x for x, m in zip(state, is_mapped, strict=True)])
+                    distribution,
+                    as_array([next(slots) if m else x for x, m in zip(state, is_mapped, strict=True)]),
                 )
             ]
             values.append(own[0].value)
             if is_mapped.any():
-                guess += [x for x, m in zip(_guesses(law, state), is_mapped, strict=True) if m]
+                guess += [x for x, m in zip(_guesses(distribution, state), is_mapped, strict=True) if m]
         sources.append(own)
     return Stage(sources, np.hstack(values), guess)
 
 
-def _logs(laws: list[Distribution], stage: Stage) -> dict[int, int]:
-    starts = np.cumsum([0, *(law.size for law in laws)]).tolist()
+def _logs(distributions: list[Distribution], stage: Stage) -> dict[int, int]:
+    starts = np.cumsum([0, *(distribution.size for distribution in distributions)]).tolist()
     return {
         start + k: latent.args[1]
-        for law, start, sources in zip(laws, starts, stage.sources, strict=False)
-        if not isinstance(law, Transformed) and sources[0].logged
+        for distribution, start, sources in zip(distributions, starts, stage.sources, strict=False)
+        if not isinstance(distribution, Transformed) and sources[0].logged
         for k, latent in enumerate(sources[0].variables)
     }
 
 
 def lay_out(initial: list[Distribution], transition: list[Distribution]) -> tuple[Layout, Stage, Stage]:
-    def indirect(laws: list[Distribution]) -> np.ndarray:
-        flags = [isinstance(law, Transformed) or law.support != "real" for law in laws]
-        return np.repeat(flags, [law.size for law in laws])
+    def indirect(distributions: list[Distribution]) -> np.ndarray:
+        flags = [
+            isinstance(distribution, Transformed) or distribution.support != "real"
+            for distribution in distributions
+        ]
+        return np.repeat(flags, [distribution.size for distribution in distributions])
 
     mapped = indirect(initial) | indirect(transition)
-    stages = [_stage(laws, mapped) for laws in (initial, transition)]
+    stages = [_stage(distributions, mapped) for distributions in (initial, transition)]
     latents = max(len(stage.guess) for stage in stages)
     for stage in stages:  # a latent that one of the two does not use is standard normal there
         if spare := latents - len(stage.guess):

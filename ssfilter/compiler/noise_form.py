@@ -37,17 +37,24 @@ def _is_curved(expressions: Any) -> bool:
     return any(degrees[at] == _CURVED for at in roots.flat)
 
 
-def _by_noise(law: Distribution) -> Distribution:
-    zeros = np.zeros(law.size)
-    if type(law) is Normal and _is_curved(law.mean):
-        return Transformed(Normal(zeros, 1.0), lambda noise: law.mean + law.sd * noise)
-    if type(law) is StudentT and _is_curved(law.mean):
-        return Transformed(StudentT(zeros, 1.0, law.df), lambda noise: law.mean + law.scale * noise)
-    if type(law) is LogNormal:
-        return Transformed(Normal(zeros, 1.0), lambda noise: np.exp(law.log_mean + law.log_sd * noise))
-    if isinstance(law, Scaled) and _is_curved(law.mean):
-        return Transformed(Scaled(law.noise, zeros, law.cov), lambda noise: law.mean + noise)
-    return law
+def _by_noise(distribution: Distribution) -> Distribution:
+    zeros = np.zeros(distribution.size)
+    if type(distribution) is Normal and _is_curved(distribution.mean):
+        return Transformed(Normal(zeros, 1.0), lambda noise: distribution.mean + distribution.sd * noise)
+    if type(distribution) is StudentT and _is_curved(distribution.mean):
+        return Transformed(
+            StudentT(zeros, 1.0, distribution.df),
+            lambda noise: distribution.mean + distribution.scale * noise,
+        )
+    if type(distribution) is LogNormal:
+        return Transformed(
+            Normal(zeros, 1.0), lambda noise: np.exp(distribution.log_mean + distribution.log_sd * noise)
+        )
+    if isinstance(distribution, Scaled) and _is_curved(distribution.mean):
+        return Transformed(
+            Scaled(distribution.noise, zeros, distribution.cov), lambda noise: distribution.mean + noise
+        )
+    return distribution
 
 
 def _density(stage: Stage) -> Any:
@@ -55,7 +62,7 @@ def _density(stage: Stage) -> Any:
 
 
 def _rewritten(trace: Trace) -> Trace | None:
-    transition = [_by_noise(law) for law in trace.transition]
+    transition = [_by_noise(distribution) for distribution in trace.transition]
     if transition == trace.transition:
         return None
     layout, first, later = lay_out(trace.initial, transition)

@@ -20,7 +20,8 @@ from ssfilter.model.parameters import ParameterSet, Varying
 from ssfilter.model.traced import JUMPS, Traced, as_array, where
 
 #: The data's first columns are ours. Column 0 is 1 at the first row of a series, and 0 after it.
-FIRST_ROW, FIRST = object(), Traced("input", ("column", 0))
+FIRST_ROW, FIRST_ROW_COLUMN = object(), 0
+FIRST = Traced("input", ("column", FIRST_ROW_COLUMN))
 #: If a parameter varies between populations, column 1 holds the population's standard normal effect.
 EFFECT, EFFECT_COLUMN = object(), 1
 #: A column that is 1 at the second row, where a state is positive only from there on.
@@ -53,7 +54,7 @@ class Part:
     """One distribution that a method returned, and positions on the tape by which to diagnose it."""
 
     method: str
-    law: Distribution
+    distribution: Distribution
     columns: tuple[Hashable, ...]
     arguments: dict[str, np.ndarray]
     faults: dict[str, np.ndarray]
@@ -64,12 +65,14 @@ class Part:
 @dataclass(frozen=True)
 class Observation:
     columns: tuple[Hashable, ...]
-    law: Distribution
+    distribution: Distribution
     value: Any
     seen: Any
 
     def log_densities(self) -> Any:
-        return as_array(self.law.observed_log_density(self.value, self.seen)).reshape(len(self.columns))
+        return as_array(self.distribution.observed_log_density(self.value, self.seen)).reshape(
+            len(self.columns)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,17 +117,23 @@ class Trace:
         return [column for part in self.observations for column in part.columns]
 
     @property
-    def step(self) -> np.ndarray:
+    def likelihood_roots(self) -> np.ndarray:
         """The positions of everything that the likelihood reads."""
         return np.append(self.base.outputs["density"], self.base.outputs["mapped"])
 
     @property
     def diffuse(self) -> np.ndarray:
-        return np.array([isinstance(law, Diffuse) for law in self.initial for _ in range(law.size)])
+        return np.array(
+            [
+                isinstance(distribution, Diffuse)
+                for distribution in self.initial
+                for _ in range(distribution.size)
+            ]
+        )
 
     @property
     def first_is_random(self) -> bool:
-        return any(law.noise_count for law in self.initial)
+        return any(distribution.noise_count for distribution in self.initial)
 
     @property
     def first_reads_parameters(self) -> bool:
@@ -137,19 +146,32 @@ class Trace:
     @property
     def noises(self) -> int:
         """How many standard normal numbers a step draws its state with."""
-        return max(sum(law.noise_count for law in laws) for laws in (self.initial, self.transition))
+        return max(
+            sum(distribution.noise_count for distribution in distributions)
+            for distributions in (self.initial, self.transition)
+        )
 
     @property
     def diffuse_noises(self) -> np.ndarray:
         """Which of those numbers, at the first row, are instead the values of diffuse elements."""
         return np.flatnonzero(
-            [isinstance(law, Diffuse) for law in self.initial for _ in range(law.noise_count)]
+            [
+                isinstance(distribution, Diffuse)
+                for distribution in self.initial
+                for _ in range(distribution.noise_count)
+            ]
         )
 
     def positive(self, first: bool) -> np.ndarray:
         """Which elements can only be positive, at the first row or after it."""
-        laws = self.initial if first else self.transition
-        return np.array([law.support == "positive" for law in laws for _ in range(law.size)])
+        distributions = self.initial if first else self.transition
+        return np.array(
+            [
+                distribution.support == "positive"
+                for distribution in distributions
+                for _ in range(distribution.size)
+            ]
+        )
 
     def jumps_with(self, kind: str) -> bool:
         """Whether a mapped element reads a comparison or a rounding of this kind of input."""
@@ -171,11 +193,11 @@ def _refuse(method: Callable[..., Any], cause: str) -> NoReturn:
     raise InputError(f"{place_of(method)}: {cause}.")
 
 
-def _apart_from_noiseless(law: Distribution) -> list[Distribution]:
+def _apart_from_noiseless(distribution: Distribution) -> list[Distribution]:
     """A normal element whose sd is the constant 0 is known exactly."""
-    if type(law) is not Normal or not any(type(sd) is float and sd == 0 for sd in law.sd):
-        return [law]
-    pairs = zip(law.mean, law.sd, strict=True)
+    if type(distribution) is not Normal or not any(type(sd) is float and sd == 0 for sd in distribution.sd):
+        return [distribution]
+    pairs = zip(distribution.mean, distribution.sd, strict=True)
     return [Exact(mean) if type(sd) is float and sd == 0 else Normal(mean, sd) for mean, sd in pairs]
 
 
@@ -189,7 +211,7 @@ class _Tracer:
             elements = values[self.parameters.positions[name]]
             vars(self.model)[name] = elements if parameter.start.ndim else elements[0]
         self.tape = Tape()
-        self.columns: dict[Hashable, int] = {FIRST_ROW: 0}
+        self.columns: dict[Hashable, int] = {FIRST_ROW: FIRST_ROW_COLUMN}
         self.readers: dict[Hashable, tuple[str, int]] = {}
         self.parts: list[Part] = []
         self.row = Row(self._read)
@@ -232,61 +254,71 @@ class _Tracer:
     def _state_laws(self, method: Callable[..., Any], *args: Any) -> tuple[list[Distribution], bool]:
         """The distributions, and whether they are one of a single number."""
         returned = call(method, *args)
-        laws = list(returned) if isinstance(returned, list | tuple) else [returned]
-        if not laws or not all(isinstance(law, Distribution) and law.size for law in laws):
+        distributions = list(returned) if isinstance(returned, list | tuple) else [returned]
+        if not distributions or not all(
+            isinstance(distribution, Distribution) and distribution.size for distribution in distributions
+        ):
             _refuse(method, f"it must return a distribution or a list of them, and returned {returned!r}")
-        for law in laws:
-            if law.support == "count":
-                _refuse(method, f"{type(law).__name__} is for observations only: a state is continuous")
-        is_scalar = len(laws) == 1 and laws[0].scalar
-        return [part for law in laws for part in _apart_from_noiseless(law)], is_scalar
+        for distribution in distributions:
+            if distribution.support == "count":
+                _refuse(
+                    method, f"{type(distribution).__name__} is for observations only: a state is continuous"
+                )
+        is_scalar = len(distributions) == 1 and distributions[0].scalar
+        return [
+            part for distribution in distributions for part in _apart_from_noiseless(distribution)
+        ], is_scalar
 
-    def _keep(self, method: str, law: Distribution, total: Any, observed: Observation | None = None) -> Any:
+    def _keep(
+        self, method: str, distribution: Distribution, total: Any, observed: Observation | None = None
+    ) -> Any:
         record = self.tape.record
-        faults = law.observed_faults(observed.value) if observed else law.faults()
+        faults = distribution.observed_faults(observed.value) if observed else distribution.faults()
         part = Part(
             method,
-            law,
+            distribution,
             columns=observed.columns if observed else (),
-            arguments={name: record(value) for name, value in law.arguments.items()},
+            arguments={name: record(value) for name, value in distribution.arguments.items()},
             faults={text: record(condition) for text, condition in faults.items()},
-            wrong_inverse=record(law.wrong_inverse() if isinstance(law, Transformed) else []),
+            wrong_inverse=record(
+                distribution.wrong_inverse() if isinstance(distribution, Transformed) else []
+            ),
             log_density=record(total),
         )
         self.parts.append(part)
         return total
 
-    def _state_density(self, method: str, laws: list[Distribution], stage: Stage) -> Any:
+    def _state_density(self, method: str, distributions: list[Distribution], stage: Stage) -> Any:
         with explained(getattr(self.model, method)):
             totals = [sum(source.log_density() for source in sources) for sources in stage.sources]
-            for law, total in zip(laws, totals, strict=False):
-                self._keep(method, law, total)
+            for distribution, total in zip(distributions, totals, strict=False):
+                self._keep(method, distribution, total)
         return sum(totals)
 
     def _observations(self) -> Iterator[Observation]:
         method = self.model.observation
         code = getattr(method, "__code__", None)
         reader = (code.co_filename, code.co_firstlineno) if code else ("", 0)
-        laws = call(method, self._given("state"), self.row)
-        if not isinstance(laws, Mapping) or not laws:
+        distributions = call(method, self._given("state"), self.row)
+        if not isinstance(distributions, Mapping) or not distributions:
             _refuse(method, 'it must return a dict from column to distribution, such as {"count": ...}')
         claimed: set[Hashable] = set()
-        for key, law in laws.items():
+        for key, distribution in distributions.items():
             columns = key if isinstance(key, tuple) else (key,)
-            if not isinstance(law, Distribution) or isinstance(law, Diffuse | Exact):
-                _refuse(method, f"{key!r} needs a proper distribution, and got {type(law).__name__}")
-            if law.size != len(columns):
+            if not isinstance(distribution, Distribution) or isinstance(distribution, Diffuse | Exact):
+                _refuse(method, f"{key!r} needs a proper distribution, and got {type(distribution).__name__}")
+            if distribution.size != len(columns):
                 _refuse(
                     method,
                     f"the shapes do not match: {key!r} names {len(columns)} column(s), and its distribution "
-                    f"has {law.size} element(s). A vector takes a tuple of as many column names",
+                    f"has {distribution.size} element(s). A vector takes a tuple of as many column names",
                 )
             for column in columns:
                 if column in claimed:
                     _refuse(method, f"column {column!r} is given two distributions")
                 claimed.add(column)
             value = as_array([self._column("observed", column, reader) for column in columns])
-            yield Observation(columns, law, value, as_array(~np.isnan(value)))
+            yield Observation(columns, distribution, value, as_array(~np.isnan(value)))
 
     def _derived(self, varying: Mapping[str, Any]) -> tuple[dict[str, bool], list[Any]]:
         method = self.model.derived
@@ -315,20 +347,20 @@ class _Tracer:
         return names
 
     def _transition(self) -> list[Distribution]:
-        laws, _ = self._state_laws(self.model.transition, self._given("previous"), self.row)
-        if (moved := sum(law.size for law in laws)) != self.size:
+        distributions, _ = self._state_laws(self.model.transition, self._given("previous"), self.row)
+        if (moved := sum(distribution.size for distribution in distributions)) != self.size:
             _refuse(
                 self.model.transition,
                 f"the shapes do not match: it gives {moved} state element(s), and initial gives {self.size}",
             )
-        if any(isinstance(law, Diffuse) for law in laws):
+        if any(isinstance(distribution, Diffuse) for distribution in distributions):
             _refuse(self.model.transition, "only the first state can be diffuse")
-        return laws
+        return distributions
 
     def run(self) -> Trace:
         across, varying = self._vary()
         initial, self.scalar = self._state_laws(self.model.initial, self.row)
-        self.size = sum(law.size for law in initial)
+        self.size = sum(distribution.size for distribution in initial)
         if self.size > STATES:
             _refuse(self.model.initial, f"the state has {self.size:,} elements, and the limit is {STATES}")
         transition = self._transition()
@@ -344,11 +376,11 @@ class _Tracer:
         observations = list(self._observations())
         with explained(self.model.observation):
             for one in observations:
-                density += self._keep("observation", one.law, sum(one.log_densities().tolist()), one)
+                density += self._keep("observation", one.distribution, sum(one.log_densities().tolist()), one)
         derived, derived_values = self._derived(varying)
         mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
         with explained(self.model.initial):
-            guess = np.hstack([centre(law) for law in initial])
+            guess = np.hstack([centre(distribution) for distribution in initial])
         outputs = {
             "density": density,
             "mapped": mapped,

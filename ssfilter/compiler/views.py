@@ -23,9 +23,13 @@ def _observation_density(trace: Trace) -> Any:
 
 
 def _draws(trace: Trace) -> dict[str, Any]:
-    def drawn(laws: list[Distribution]) -> Any:
-        noise = split(inputs("noise", trace.noises), [law.noise_count for law in laws])
-        return np.hstack([draw(law, own) for law, own in zip(laws, noise, strict=True)])
+    def drawn(distributions: list[Distribution]) -> Any:
+        noise = split(
+            inputs("noise", trace.noises), [distribution.noise_count for distribution in distributions]
+        )
+        return np.hstack(
+            [draw(distribution, own) for distribution, own in zip(distributions, noise, strict=True)]
+        )
 
     return {
         "first": drawn(trace.initial),
@@ -37,24 +41,38 @@ def _draws(trace: Trace) -> dict[str, Any]:
 def _densities(trace: Trace) -> dict[str, Any]:
     """Of the states themselves. A first state that is known exactly counts as certain."""
 
-    def density(laws: list[Distribution]) -> Any:
-        pieces = zip(laws, split(inputs("state", trace.size), [law.size for law in laws]), strict=True)
-        return sum(term for law, x in pieces for term in as_array(law.log_density(x)).ravel().tolist())
+    def density(distributions: list[Distribution]) -> Any:
+        pieces = zip(
+            distributions,
+            split(inputs("state", trace.size), [distribution.size for distribution in distributions]),
+            strict=True,
+        )
+        return sum(
+            term
+            for distribution, x in pieces
+            for term in as_array(distribution.log_density(x)).ravel().tolist()
+        )
 
     first = density(trace.initial) if trace.first_is_random else 0.0
     return {"move": where(FIRST, first, density(trace.transition)), "fit": _observation_density(trace)}
 
 
 def _moves(trace: Trace) -> dict[str, Any]:
-    pieces = split(inputs("state", trace.size), [law.size for law in trace.transition])
-    terms = (as_array(law.log_density(x)).ravel() for law, x in zip(trace.transition, pieces, strict=True))
+    pieces = split(inputs("state", trace.size), [distribution.size for distribution in trace.transition])
+    terms = (
+        as_array(distribution.log_density(x)).ravel()
+        for distribution, x in zip(trace.transition, pieces, strict=True)
+    )
     return {"move": sum(np.hstack(list(terms)).tolist())}
 
 
 def _predicted(trace: Trace, moments: Moments) -> dict[str, Any]:
     (first_mean, first_cov), (mean, cov) = (
         (np.hstack([mean for mean, _ in each]), block_diagonal([cov for _, cov in each]))
-        for each in ([moments(law) for law in laws] for laws in (trace.initial, trace.transition))
+        for each in (
+            [moments(distribution) for distribution in distributions]
+            for distributions in (trace.initial, trace.transition)
+        )
     )
     # A guess may be missing in the first row, so engines pass a filled one as the previous state.
     first_mean = where(trace.diffuse, inputs("previous", trace.size), first_mean)
@@ -64,7 +82,7 @@ def _predicted(trace: Trace, moments: Moments) -> dict[str, Any]:
 def _errors(trace: Trace, moments: Moments) -> Iterator[tuple[Any, Any, Any]]:
     """For each observed distribution: its residuals, their covariance, and which of them count."""
     for observed in trace.observations:
-        mean, cov = moments(observed.law)
+        mean, cov = moments(observed.distribution)
         yield where(observed.seen, observed.value - mean, 0.0), cov, observed.seen
 
 
@@ -82,8 +100,12 @@ def _moments(trace: Trace) -> dict[str, Any]:
 
 
 def _unscented(trace: Trace) -> dict[str, Any]:
-    def moments(law: Distribution) -> tuple[Any, Any]:
-        return law.unscented_moments() if isinstance(law, Transformed) else mean_and_cov(law)
+    def moments(distribution: Distribution) -> tuple[Any, Any]:
+        return (
+            distribution.unscented_moments()
+            if isinstance(distribution, Transformed)
+            else mean_and_cov(distribution)
+        )
 
     errors = list(_errors(trace, moments))
     return _predicted(trace, moments) | {
@@ -93,11 +115,11 @@ def _unscented(trace: Trace) -> dict[str, Any]:
 
 
 def _as_normal(source: Source, applies: Any) -> tuple[Any, Any, Any]:
-    mean, cov = mean_and_cov(source.law)
+    mean, cov = mean_and_cov(source.distribution)
     if source.logged:  # the log of a log-normal number with these moments
         variance = np.log1p(np.diag(cov) / (mean * mean))
         mean, cov = np.log(mean) - variance / 2, np.diag(variance)
-    return where(applies, source.variables - mean, 0.0), cov, as_array([applies] * source.law.size)
+    return where(applies, source.variables - mean, 0.0), cov, as_array([applies] * source.distribution.size)
 
 
 def _gaussian(trace: Trace) -> dict[str, Any]:
@@ -107,7 +129,7 @@ def _gaussian(trace: Trace) -> dict[str, Any]:
         for stage, applies in zip(trace.stages, (FIRST, ~FIRST), strict=True)
         for sources in stage.sources
         for source in sources
-        if not isinstance(source.law, Diffuse)
+        if not isinstance(source.distribution, Diffuse)
     ]
     errors += _errors(trace, mean_and_cov)
     count = sum(np.hstack([counts for *_, counts in errors]).tolist())

@@ -37,7 +37,7 @@ def whole_path(origin: Fitted, rng: np.random.Generator) -> tuple[np.ndarray, np
     """The states at the estimates, from the Laplace Gaussian, with a row for each step; and their latents."""
     problem, visit = origin.setup.problem, origin.maximum.visit
     values = origin.setup.parameters.natural(visit.point)[0]
-    gaussian = Laplace(problem, origin.sampling).approximate(values, visit.evaluation)
+    gaussian = Laplace(problem, origin.options).approximate(values, visit.evaluation)
     layout = gaussian.layout
     deviations = rng.standard_normal((problem.steps + 1, layout.variables, VECTOR))
     deviations[0] = 0.0

@@ -1,21 +1,22 @@
 """The forward filter: what is known at each row from the data so far."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from ssfilter.engines import engine_named
-from ssfilter.engines.forward import ForwardFilter, Step
-from ssfilter.engines.protocol import Problem, Sampling, Settings
+from ssfilter.engines.factory import forward_steps
+from ssfilter.engines.options import EngineOptions, Settings
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import InputError
-from ssfilter.inference import text
-from ssfilter.inference.diagnosis import explained
+from ssfilter.inference.faults import explained
 from ssfilter.inference.setup import prepare, unused_settings
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
+from ssfilter.results import text
 
 FORWARD_ENGINES = ("particle", "grid", "ekf", "ukf")
 
@@ -39,13 +40,6 @@ class Filtered:
         return text.report(head, repr(both), text.warning_lines(self.warnings))
 
 
-def forward_steps(engine: str, problem: Problem, sampling: Sampling, values: np.ndarray) -> Iterator[Step]:
-    for k, group in enumerate(problem.groups):
-        made = engine_named(engine).make(problem.part(group), replace(sampling, key=(k,)))
-        assert isinstance(made, ForwardFilter)
-        yield from made.forward(values)
-
-
 def collapse_notes(problem: Problem, sizes: np.ndarray) -> list[str]:
     if not (few := sizes < 50).any():
         return []
@@ -67,12 +61,12 @@ def filtered(
     **settings: Unpack[Settings],
 ) -> Filtered:
     """One forward pass at `parameters`, by the engine particle, grid, ekf or ukf."""
-    engine_named(engine)
+    engine_entry(engine)
     if engine not in FORWARD_ENGINES:
         raise InputError(
             f"The engine {engine} uses all the data at once. To filter, use {', '.join(FORWARD_ENGINES)}."
         )
-    shares, sampling = np.array(quantiles, dtype=float).ravel(), Sampling.of(settings)
+    shares, options = np.array(quantiles, dtype=float).ravel(), EngineOptions.of(settings)
     if not ((shares > 0) & (shares < 1)).all():
         raise InputError(f"quantiles must lie between 0 and 1, and are {quantiles!r}.")
     setup = prepare(model, data, parameters, None, to_estimate=False)
@@ -84,12 +78,12 @@ def filtered(
         np.full((problem.size, problem.steps, 2 + shares.size), np.nan),
     )
     with explained(problem, values, setup.warnings):
-        for t, step in enumerate(forward_steps(engine, problem, sampling, values)):
+        for t, step in enumerate(forward_steps(engine, problem, options, values)):
             steps[t] = step.loglik, step.effective_size
             if known := step.filtered:
                 states[:, t] = np.column_stack([known.mean, known.sd, known.quantiles(shares)])
-    columns, notes = ["mean", "sd", *shares.tolist()], [*setup.warnings, *unused_settings([engine], sampling)]
-    if engine == "particle" and (sampling.replicates or sampling.precision):
+    columns, notes = ["mean", "sd", *shares.tolist()], [*setup.warnings, *unused_settings([engine], options)]
+    if engine == "particle" and (options.replicates or options.precision):
         notes.append("This is one run, so replicates and precision have no effect. Give particles.")
     return Filtered(
         engine=engine,

@@ -10,14 +10,14 @@ import pandas as pd
 from ssfilter.compiler.trace import EFFECT_COLUMN
 from ssfilter.compiler.views import view
 from ssfilter.diagnostics.draws import last_states, parameter_shifts
-from ssfilter.diagnostics.future import future_rows
+from ssfilter.diagnostics.future_rows import future_rows
 from ssfilter.diagnostics.refit import check_level
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.options import EngineOptions
 from ssfilter.errors import InputError
-from ssfilter.inference import text
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitting import Fitted, fitted
-from ssfilter.inference.results import Fit
 from ssfilter.inference.simulation import check_no_feedback, observation_sampler
+from ssfilter.results import text
 
 _DRAWS = 20_000
 _COLUMNS = ["estimate", "se", "low", "high", "mean"]
@@ -60,7 +60,7 @@ def _paths(origin: Fitted, rows: list[np.ndarray], rng: np.random.Generator) -> 
             given |= {"previous": given["state"], "noise": rng.standard_normal((trace.noises, _DRAWS))}
             given["state"] = moves.evaluate("next", given, _DRAWS)
             for observed, sampler in zip(trace.observations, samplers, strict=True):
-                given["noise"] = rng.standard_normal((observed.law.noise_count, _DRAWS))
+                given["noise"] = rng.standard_normal((observed.distribution.noise_count, _DRAWS))
                 for name, drawn in zip(
                     observed.columns, sampler.evaluate("value", given, _DRAWS), strict=True
                 ):
@@ -84,7 +84,7 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
     """`future` is a number of steps, or a frame with the times and the covariates that the model reads."""
     check_level(level)
     origin = fitted(fit, "a forecast")
-    trace, rng = origin.setup.problem.trace, np.random.default_rng(Sampling(seed=seed).seed)
+    trace, rng = origin.setup.problem.trace, np.random.default_rng(EngineOptions(seed=seed).seed)
     check_no_feedback(trace, "forecast")
     try:
         time, rows, notes = future_rows(origin.setup.problem, future)

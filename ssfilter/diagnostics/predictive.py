@@ -7,7 +7,7 @@ from scipy import special
 
 from ssfilter.compiler.tape import View
 from ssfilter.compiler.trace import Observation, Trace
-from ssfilter.engines.forward import Belief, Cloud
+from ssfilter.engines.forward import GaussianMoments, WeightedPoints
 from ssfilter.errors import InputError
 from ssfilter.model.distributions import MultivariateNormal, Normal
 from ssfilter.model.traced import as_array, uncompiled
@@ -17,15 +17,15 @@ _NUDGE = 1e-3
 
 
 def _expressions(observed: Observation) -> dict[str, Any]:
-    law, value, seen = observed.law, observed.value, observed.seen
+    distribution, value, seen = observed.distribution, observed.value, observed.seen
     with uncompiled(), np.errstate(all="ignore"):
-        upper = as_array(law.observed_cdf(value, seen))
-        lower = law.observed_cdf(value - 1, seen) if law.support == "count" else upper
+        upper = as_array(distribution.observed_cdf(value, seen))
+        lower = distribution.observed_cdf(value - 1, seen) if distribution.support == "count" else upper
         found = {"lower": lower, "upper": upper, "density": observed.log_densities()}
-    if isinstance(law, MultivariateNormal):
-        found["residual"], found["variance"] = law.decorrelated(value, seen)
-    elif type(law) is Normal:
-        found["residual"], found["variance"] = value - law.mean, law.sd * law.sd
+    if isinstance(distribution, MultivariateNormal):
+        found["residual"], found["variance"] = distribution.decorrelated(value, seen)
+    elif type(distribution) is Normal:
+        found["residual"], found["variance"] = value - distribution.mean, distribution.sd * distribution.sd
     return found
 
 
@@ -58,7 +58,9 @@ class Predictive:
         roots = np.array([view.outputs[name][k] for name in names])
         return view.tape.evaluate(roots, given, len(states), states.shape[2])
 
-    def of_cloud(self, cloud: Cloud, row: np.ndarray, seen: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    def of_cloud(
+        self, cloud: WeightedPoints, row: np.ndarray, seen: np.ndarray, chances: np.ndarray
+    ) -> np.ndarray:
         """One row's residuals. Each observation in turn reweights the points."""
         residuals, weights = np.full(seen.size, np.nan), cloud.weights
         for column in np.flatnonzero(seen):
@@ -80,7 +82,7 @@ class Predictive:
         return "state" not in view.tape.input_kinds(view.tape.reachable([root]))[root]
 
     def of_beliefs(
-        self, column: int, rows: np.ndarray, beliefs: list[Belief], chances: np.ndarray
+        self, column: int, rows: np.ndarray, beliefs: list[GaussianMoments], chances: np.ndarray
     ) -> np.ndarray:
         """One column's residuals, for several rows at each of which the state is normal.
 

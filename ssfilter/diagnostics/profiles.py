@@ -9,9 +9,9 @@ from scipy import special
 from ssfilter import progress
 from ssfilter.diagnostics.refit import check_level, searcher_near
 from ssfilter.errors import EngineError, InputError
-from ssfilter.inference import text
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitting import fitted
-from ssfilter.inference.results import Fit
+from ssfilter.results import text
 
 _MOST_POINTS = 30
 # How far the root of the deviance should move from one point to the next.

@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssfilter.engines import make_engine
-from ssfilter.engines.protocol import Problem, Sampling
+from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
 from ssfilter.errors import EngineError, InputError
-from ssfilter.inference.clock import timed
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitting import Fitted, result
-from ssfilter.inference.maximum import Maximum
-from ssfilter.inference.results import Fit
-from ssfilter.inference.search import Searcher
+from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.setup import Setup
 from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.optimise.maximum import Maximum
+from ssfilter.results.timing import timed
 
 
 def restart_from(parameters: ParameterSet, maximum: Maximum) -> np.ndarray:
@@ -25,21 +26,21 @@ def restart_from(parameters: ParameterSet, maximum: Maximum) -> np.ndarray:
     return parameters.natural(point)[0]
 
 
-def searcher_near(origin: Fitted, fix: Values = None, problem: Problem | None = None) -> Searcher:
+def searcher_near(origin: Fitted, fix: Values = None, problem: Problem | None = None) -> Maximiser:
     setup = origin.setup
     parameters = replace(setup.parameters, values=restart_from(setup.parameters, origin.maximum))
     parameters = parameters.updated(fix, fix=True)
     parameters.check(to_estimate=True)
-    return Searcher(
+    return Maximiser(
         replace(setup, parameters=parameters, problem=problem or setup.problem, warnings=(), own_start=None),
-        origin.sampling,
+        origin.options,
     )
 
 
 def without_lost_parameters(setup: Setup) -> Setup:
     """Fix the parameters that the likelihood does not read, such as those of a survey left out."""
     try:
-        found = make_engine("laplace", setup.problem, Sampling()).evaluate(
+        found = make_engine("laplace", setup.problem, EngineOptions()).evaluate(
             setup.parameters.values, gradient=True
         )
     except EngineError:
@@ -48,15 +49,15 @@ def without_lost_parameters(setup: Setup) -> Setup:
     return replace(setup, parameters=parameters, own_start=None)
 
 
-def try_fit(setup: Setup, engine: str, sampling: Sampling) -> Fit:
+def try_fit(setup: Setup, engine: str, options: EngineOptions) -> Fit:
     """A failure is a fit that did not converge."""
-    searcher = Searcher(setup, sampling)
+    maximiser = Maximiser(setup, options)
     with timed() as seconds:
         try:
-            maximum = searcher.maximum(engine)
+            maximum = maximiser.maximum(engine)
         except EngineError as error:
-            maximum = searcher.failure(str(error))
-        return result(searcher, engine, maximum, seconds)
+            maximum = maximiser.failure(str(error))
+        return result(maximiser, engine, maximum, seconds)
 
 
 def check_level(level: float) -> None:

@@ -11,21 +11,26 @@ from scipy import special
 
 from ssfilter import progress
 from ssfilter.compiler.trace import EFFECT_COLUMN
-from ssfilter.diagnostics.filtering import FORWARD_ENGINES, collapse_notes, forward_steps
+from ssfilter.diagnostics.filtering import FORWARD_ENGINES, collapse_notes
 from ssfilter.diagnostics.predictive import Predictive
-from ssfilter.engines import engine_named
-from ssfilter.engines.forward import Belief, Cloud, Step
-from ssfilter.engines.protocol import Evaluation, Problem, Sampling
+from ssfilter.engines.factory import forward_steps
+from ssfilter.engines.forward import FilterStep, GaussianMoments, WeightedPoints
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation
+from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import EngineError
-from ssfilter.inference import text
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitting import Fitted, fitted
-from ssfilter.inference.results import Fit
-from ssfilter.inference.tabled import Result
+from ssfilter.results import text
+from ssfilter.results.base import Result
+from ssfilter.results.encoding import saved_as
 
 _TESTS = ["count", "mean", "sd", "p_bias", "p_autocorrelation", "p_normality", "p_heteroskedasticity"]
 _FEWEST_TESTED, _MOST_LAGS, _BATCH = 8, 10, 200
 
 
+@saved_as("Residuals")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Residuals(Result):
     """`table` has a column for each observed one. If the model is right, they are independent N(0, 1).
@@ -48,27 +53,27 @@ class Residuals(Result):
 
 def _refitted_steps(
     engine: str, problem: Problem, values: np.ndarray, mode: np.ndarray | None
-) -> Iterator[Step]:
+) -> Iterator[FilterStep]:
     """For an engine that sees a whole path at once: a path for each observation, from those before it."""
-    observed, make = np.array(problem.observed), engine_named(engine).make
+    observed, make = np.array(problem.observed), engine_entry(engine).make
     for group in problem.groups:
         for t in range(group.start, group.stop):
-            so_far, before = problem.part(slice(group.start, t + 1)), list[Belief | None]()
+            so_far, before = problem.part(slice(group.start, t + 1)), list[GaussianMoments | None]()
             near = None if mode is None else Evaluation(math.nan, mode=mode[group.start : t + 1])
             for column in np.flatnonzero(problem.seen[t]):
                 rows = so_far.rows.copy()
                 rows[-1, observed[column:]] = np.nan
                 before.append(None)
                 with contextlib.suppress(EngineError):  # as while a diffuse state is undetermined
-                    near = make(replace(so_far, rows=rows), Sampling()).evaluate(
+                    near = make(replace(so_far, rows=rows), EngineOptions()).evaluate(
                         values, states=True, near=near
                     )
                     assert near.states is not None
                     mean, logged = near.states.mean[-1], problem.trace.positive(t == group.start)
                     unit = np.where(logged, mean, 1.0)
                     cov = near.states.cov[-1] / np.outer(unit, unit)
-                    before[-1] = Belief(np.where(logged, np.log(unit), mean), cov, logged)
-            yield Step(math.nan, before, None)
+                    before[-1] = GaussianMoments(np.where(logged, np.log(unit), mean), cov, logged)
+            yield FilterStep(math.nan, before, None)
 
 
 def _compute(
@@ -76,16 +81,16 @@ def _compute(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The residuals, and a sampler's effective sample sizes."""
     predictive, seen = Predictive(problem.trace, values), problem.seen
-    chances = np.random.default_rng(Sampling(seed=seed).seed).random(seen.shape)
+    chances = np.random.default_rng(EngineOptions(seed=seed).seed).random(seen.shape)
     table, sizes = np.full(seen.shape, np.nan), np.full(problem.steps, np.nan)
-    beliefs: list[dict[int, Belief]] = [{} for _ in seen.T]
+    beliefs: list[dict[int, GaussianMoments]] = [{} for _ in seen.T]
     steps = _refitted_steps(engine, problem, values, origin.maximum.visit.evaluation.mode)
     if engine in FORWARD_ENGINES:
-        steps = forward_steps(engine, problem, origin.sampling, values)
+        steps = forward_steps(engine, problem, origin.options, values)
     with progress.task("One-step residuals", problem.steps) as advance, np.errstate(all="ignore"):
         for t, step in enumerate(steps):
             sizes[t] = step.effective_size or np.nan
-            if isinstance(step.predicted, Cloud):
+            if isinstance(step.predicted, WeightedPoints):
                 table[t] = predictive.of_cloud(step.predicted, problem.rows[t], seen[t], chances[t])
             elif step.predicted:
                 for column, belief in zip(np.flatnonzero(seen[t]), step.predicted, strict=True):

@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ssfilter.engines import engine_named, make_engine
+from ssfilter.engines.factory import make_engine
 from ssfilter.engines.protocol import Engine, Evaluation
+from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import EngineError
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitting import Fitted, fitted
-from ssfilter.inference.results import Fit
 
 _MOST_PARAMETERS, _REACH, _FURTHEST = 3, 2.5, 8.0
 #: The most steps for which the grid or a sampler is run again.
@@ -22,8 +23,10 @@ _PARTICLES = {"particle": 4000, "guided": 250}
 
 
 def _engine(name: str, origin: Fitted) -> Engine:
-    sampling = replace(origin.sampling, particles=_PARTICLES.get(name), replicates=4, common=True)
-    return make_engine(name, origin.setup.problem, sampling)
+    options = replace(
+        origin.options, particles=_PARTICLES.get(name), replicates=4, common_random_numbers=True
+    )
+    return make_engine(name, origin.setup.problem, options)
 
 
 def _along(engine: Engine, lines: np.ndarray, centre: Evaluation) -> list[tuple[float, float]]:
@@ -33,7 +36,7 @@ def _along(engine: Engine, lines: np.ndarray, centre: Evaluation) -> list[tuple[
         rows.append((math.nan, math.nan))
         with contextlib.suppress(EngineError):
             found = engine.evaluate(values, near=centre)
-            if not (found.sampling and found.sampling.collapsed):
+            if not (found.monte_carlo and found.monte_carlo.collapsed):
                 rows[-1] = found.loglik, found.se or 0.0
     return rows
 
@@ -54,9 +57,9 @@ def slices(reference: Fit, fits: Mapping[str, Fit], notes: list[str]) -> pd.Data
     chosen = sorted(known, key=lambda k: (-abs(shifts[:, k]).max(), -errors[k]))[:_MOST_PARAMETERS]
     rows = []
     for name, fit in fits.items() if chosen else ():
-        kind = engine_named(name)
+        kind = engine_entry(name)
         is_long = origin.setup.problem.steps > _LONGEST
-        if name == "annealed" or (is_long and (kind.samples or kind.integrates)):
+        if name == "annealed" or (is_long and (kind.is_exact)):
             notes.append(f"The likelihood slices leave out {name}, which would be too slow.")
             continue
         if not math.isfinite(fit.loglik):

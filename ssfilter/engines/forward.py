@@ -8,7 +8,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Belief:
+class GaussianMoments:
     """A normal distribution of the state."""
 
     mean: np.ndarray
@@ -27,7 +27,7 @@ class Belief:
 
 
 @dataclass(frozen=True)
-class Cloud:
+class WeightedPoints:
     """Values of the state, one in each column, and weights that sum to 1."""
 
     points: np.ndarray
@@ -60,22 +60,24 @@ class Cloud:
 def _subdivided(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A grid's cells are nearly a standard deviation wide, so the log density is filled in by parabolas."""
     logs = np.log(weights)
-    bends = np.pad(np.diff(logs, 2).clip(-4, 4), 1, mode="edge")
+    curvatures = np.pad(np.diff(logs, 2).clip(-4, 4), 1, mode="edge")
     at, steps = np.arange(0, x.size - 1, 1 / 16), np.arange(x.size)
-    fine = np.exp(np.interp(at, steps, logs) - 0.5 * (at % 1) * (1 - at % 1) * np.interp(at, steps, bends))
+    fine = np.exp(
+        np.interp(at, steps, logs) - 0.5 * (at % 1) * (1 - at % 1) * np.interp(at, steps, curvatures)
+    )
     return np.interp(at, steps, x), fine / fine.sum()
 
 
 @dataclass(frozen=True)
-class Step:
+class FilterStep:
     #: The log density of this row's observations, given the earlier ones.
     loglik: float
     #: The state before this row's observations; or before each of them in turn. None while it is diffuse.
-    predicted: Cloud | list[Belief | None] | None
-    filtered: Cloud | Belief | None
+    predicted: WeightedPoints | list[GaussianMoments | None] | None
+    filtered: WeightedPoints | GaussianMoments | None
     effective_size: float | None = None
 
 
 @runtime_checkable
 class ForwardFilter(Protocol):
-    def forward(self, values: np.ndarray) -> Iterator[Step]: ...
+    def forward(self, values: np.ndarray) -> Iterator[FilterStep]: ...

@@ -7,9 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ssfilter.engines.interrupts import in_parallel
-from ssfilter.engines.protocol import Engine, Evaluation, Factory, Problem, Sampling, SamplingError, States
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Engine, Evaluation, MonteCarloError, States
+from ssfilter.engines.registry import EngineEntry
 from ssfilter.engines.sampling.replicates import LARGEST_SE
 from ssfilter.errors import EngineError
+from ssfilter.results.coded_warnings import Code, CodedWarning, prefixed
 
 # How many rows an engine that can take several groups at once is given. It must not depend on the threads.
 _STACKED_ROWS = 1000
@@ -25,14 +29,17 @@ def _stacked(groups: list[slice]) -> list[slice]:
     return stacks
 
 
-def first_few(texts: Sequence[str]) -> tuple[str, ...]:
-    distinct = list(dict.fromkeys(texts))
-    return (*distinct[:2], *[f"and likewise {len(distinct) - 2} more time(s)"] * (len(distinct) > 2))
+def first_few(doubts: Sequence[CodedWarning]) -> tuple[CodedWarning, ...]:
+    """The first two distinct doubts, and a count of the rest."""
+    distinct = tuple(dict.fromkeys(doubts))
+    if len(distinct) <= 2:
+        return distinct
+    return (*distinct[:2], CodedWarning(distinct[2].code, f"and likewise {len(distinct) - 2} more time(s)"))
 
 
 def add_errors(
-    each: Sequence[SamplingError], shares: Sequence[float], places: Sequence[str]
-) -> SamplingError:
+    each: Sequence[MonteCarloError], shares: Sequence[float], places: Sequence[str]
+) -> MonteCarloError:
     """Of a weighted sum of independent estimates."""
     errors = np.concatenate([share * one.errors for one, share in zip(each, shares, strict=True)])
     slopes = [
@@ -40,14 +47,16 @@ def add_errors(
     ]
     se = None if each[0].se is None else float(np.linalg.norm(errors))
     doubts = first_few(
-        [f"{place}{doubt}" for one, place in zip(each, places, strict=True) for doubt in one.doubts]
+        [prefixed(place, doubt) for one, place in zip(each, places, strict=True) for doubt in one.doubts]
     )
-    return SamplingError(
+    return MonteCarloError(
         particles=max(one.particles for one in each),
         replicates=each[0].replicates,
         se=se,
         sd=None if se is None else max(one.sd or 0.0 for one in each),
-        doubts=doubts or (f"its standard error is {se:.2f}",) * ((se or 0.0) >= LARGEST_SE)
+        doubts=doubts
+        or (CodedWarning(Code.MONTE_CARLO_ERROR, f"its standard error is {se:.2f}"),)
+        * ((se or 0.0) >= LARGEST_SE)
         if se
         else doubts[:1],
         collapsed=any(one.collapsed for one in each),
@@ -68,16 +77,16 @@ def product(parts: Sequence[Evaluation], places: Sequence[str]) -> Evaluation:
     if each := every("states"):
         last = None if any(one.last is None for one in each) else [x for one in each for x in one.last]
         states = States(np.vstack([one.mean for one in each]), np.vstack([one.cov for one in each]), last)
-    sampling = add_errors(errors, [1.0] * len(parts), places) if (errors := every("sampling")) else None
-    if sampling and all(error.effective is not None for error in errors):
-        sampling = replace(sampling, effective=np.concatenate([error.effective for error in errors]))
+    monte_carlo = add_errors(errors, [1.0] * len(parts), places) if (errors := every("monte_carlo")) else None
+    if monte_carlo and all(error.effective is not None for error in errors):
+        monte_carlo = replace(monte_carlo, effective=np.concatenate([error.effective for error in errors]))
     return Evaluation(
         loglik=math.fsum(every("loglik")),
         gradient=np.sum(slopes, axis=0) if (slopes := every("gradient")) else None,
         mode=np.vstack(modes) if (modes := every("mode")) else None,
         states=states,
-        sampling=sampling,
-        tolerance=sum(tolerances) if (tolerances := every("tolerance")) else None,
+        monte_carlo=monte_carlo,
+        quadrature_error=sum(tolerances) if (tolerances := every("quadrature_error")) else None,
         nodes=np.vstack(nodes) if (nodes := every("nodes")) else None,
         iterations=sum(every("iterations")),
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))[:3],
@@ -93,20 +102,21 @@ def group_name(problem: Problem, step: int) -> str:
 
 
 class Panel:
-    """`stacks` says whether the engine can take several groups at once, which is faster."""
+    """An engine for each group, or for each run of groups if it can take several at once, which is faster."""
 
-    def __init__(self, make: Factory, stacks: bool, problem: Problem, sampling: Sampling) -> None:
-        self.problem, self.workers = problem, sampling.workers
+    def __init__(self, entry: EngineEntry, problem: Problem, options: EngineOptions) -> None:
+        make, stacks = entry.make, entry.stacks_groups or not (entry.samples or problem.trace.diffuse.any())
+        self.problem, self.workers = problem, options.workers
         self.parts = _stacked(problem.groups) if stacks else problem.groups
-        own = replace(sampling, parts=sampling.parts * len(self.parts))
+        own = replace(options, parts=options.parts * len(self.parts))
         if len(self.parts) >= 2 * self.workers:
             own = replace(own, threads=1)
         self.engines: list[Engine] = [
             make(problem.part(rows), replace(own, key=(*own.key, k))) for k, rows in enumerate(self.parts)
         ]
-        self.samples, self.has_gradient = self.engines[0].samples, self.engines[0].has_gradient
+        self.has_gradient = self.engines[0].has_gradient
         # Threads gain nothing on work that is mostly Python's.
-        is_heavy = self.samples or problem.steps * problem.size > 100 * len(self.parts)
+        is_heavy = entry.samples or problem.steps * problem.size > 100 * len(self.parts)
         self.workers = self.workers if (is_heavy and own.threads == 1) or stacks else 1
 
     def evaluate(
@@ -136,7 +146,9 @@ class Panel:
             *in_parallel(one, range(1, len(self.parts)), self.workers if len(self.parts) > 2 else 1),
         ]
         places = [
-            f"in {group_name(self.problem, rows.start)}, " if part.sampling and part.sampling.doubts else ""
+            f"in {group_name(self.problem, rows.start)}, "
+            if part.monte_carlo and part.monte_carlo.doubts
+            else ""
             for rows, part in zip(self.parts, found, strict=True)
         ]
         return product(found, places)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ssfilter.compiler.kernels import stride_for
 from ssfilter.engines.native import call_kernel, jit
-from ssfilter.engines.protocol import Problem
+from ssfilter.engines.problem import Problem
 
 
 @jit

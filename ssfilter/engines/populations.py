@@ -10,10 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from ssfilter.compiler.trace import EFFECT_COLUMN
+from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.panels import add_errors, near_part, product
-from ssfilter.engines.protocol import Engine, Evaluation, Factory, Problem, Sampling, States
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Engine, Evaluation, Factory, States
 from ssfilter.engines.sampling.replicates import mix_states
 from ssfilter.errors import EngineError
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # Samplers' own errors exceed that of a shorter rule.
 _NODES, _SAMPLED_NODES, _CHECKING_NODES = 15, 7, 25
@@ -21,8 +24,8 @@ _MOST_MOVES = 30
 
 
 class _Population:
-    def __init__(self, make: Factory, problem: Problem, sampling: Sampling) -> None:
-        self.make, self.problem, self.sampling = make, problem, sampling
+    def __init__(self, make: Factory, problem: Problem, options: EngineOptions) -> None:
+        self.make, self.problem, self.options = make, problem, options
         self._engines: dict[float, Engine] = {}
 
     def engine(self, effect: float, node: int) -> Engine:
@@ -31,8 +34,8 @@ class _Population:
                 del self._engines[next(iter(self._engines))]
             rows = self.problem.rows.copy()
             rows[:, EFFECT_COLUMN] = effect
-            sampling = replace(self.sampling, key=(*self.sampling.key, node))
-            self._engines[effect] = self.make(replace(self.problem, rows=rows), sampling)
+            options = replace(self.options, key=(*self.options.key, node))
+            self._engines[effect] = self.make(replace(self.problem, rows=rows), options)
         return self._engines[effect]
 
     def integrate(
@@ -112,29 +115,29 @@ def _mixed(
         found = replace(found, gradient=shares @ np.array(slopes))
     if each := [_with_effect(x.states, effect) for x, effect in zip(parts, effects, strict=True) if x.states]:
         found = replace(found, states=mix_states(each, shares))
-    if errors := [part.sampling for part in parts if part.sampling]:
+    if errors := [part.monte_carlo for part in parts if part.monte_carlo]:
         errors = [
             x if share > 0.01 else replace(x, doubts=(), collapsed=False)
             for x, share in zip(errors, shares, strict=True)
         ]
-        found = replace(found, sampling=add_errors(errors, shares.tolist(), [""] * len(errors)))
-    if len(tolerances := [part.tolerance for part in parts if part.tolerance is not None]) == len(parts):
-        found = replace(found, tolerance=float(shares @ tolerances))
+        found = replace(found, monte_carlo=add_errors(errors, shares.tolist(), [""] * len(errors)))
+    if len(
+        tolerances := [part.quadrature_error for part in parts if part.quadrature_error is not None]
+    ) == len(parts):
+        found = replace(found, quadrature_error=float(shares @ tolerances))
     return found
 
 
 class Populations:
-    def __init__(self, make: Factory, problem: Problem, sampling: Sampling) -> None:
+    def __init__(self, make: Factory, samples: bool, problem: Problem, options: EngineOptions) -> None:
         self.parts = problem.populations
-        own = replace(
-            sampling, parts=sampling.parts * len(self.parts), effort=sampling.effort / _SAMPLED_NODES
-        )
+        own = replace(options, parts=options.parts * len(self.parts), effort=options.effort / _SAMPLED_NODES)
         self.populations = [
             _Population(make, problem.part(rows), replace(own, key=(*own.key, k)))
             for k, rows in enumerate(self.parts)
         ]
         example = self.populations[0].engine(0.0, 0)
-        self.samples, self.has_gradient = example.samples, example.has_gradient
+        self.samples, self.has_gradient = samples, example.has_gradient
 
     def evaluate(
         self,
@@ -154,13 +157,16 @@ class Populations:
                 assert found.nodes is not None
                 longer = population.integrate(values, found.nodes[0], _CHECKING_NODES, False, False, found)[0]
                 worst += (error := abs(longer.loglik - found.loglik))
-                found = replace(found, tolerance=found.tolerance and found.tolerance + error)
+                found = replace(
+                    found, quadrature_error=found.quadrature_error and found.quadrature_error + error
+                )
             parts.append(found)
         total = product(parts, [""] * len(parts))
         if worst < 0.01:
             return total
-        note = (
+        note = CodedWarning(
+            Code.QUADRATURE_ERROR,
             f"The integral over the populations' effects is only good to about {worst:.2g}: they are far "
-            "from normal."
+            "from normal.",
         )
         return replace(total, warnings=(*total.warnings, note))

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.origin import row_place
+from ssfilter.data.table import as_frame, match_column
+from ssfilter.data.times import plain
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.by_age import MOST_YEARS, as_year, listed, span
 from ssfilter.fisheries.data.stock import Stock
-from ssfilter.inference.data import as_frame, match_column, row_place
-from ssfilter.inference.times import plain
 from ssfilter.io.columns import numbers_in
 
 _MOST_COHORTS = 100

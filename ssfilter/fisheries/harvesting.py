@@ -10,16 +10,16 @@ import cloudpickle
 import numpy as np
 
 from ssfilter.diagnostics.refit import try_fit
-from ssfilter.engines import ENGINES
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.registry import ENGINES
 from ssfilter.errors import InputError, check_count, choices
 from ssfilter.fisheries.classical.opinions import METHODS
 from ssfilter.fisheries.model import StockModel, at_age
 from ssfilter.fisheries.scenario import Scenario
 from ssfilter.fisheries.simulator import Population
 from ssfilter.inference.setup import prepare
-from ssfilter.studies.estimates import Measures, by_name
-from ssfilter.studies.simulated import study
+from ssfilter.studies.methods import Measures, by_name
+from ssfilter.studies.simulation_study import study
 from ssfilter.studies.summaries import Study
 
 _PERFECT, _HIGHEST_F = "perfect", 5.0
@@ -72,7 +72,7 @@ class _Loop:
         if isinstance(self.method, str) and self.method in ENGINES:
             model = StockModel(stock)
             fit: Any = try_fit(
-                prepare(model, model.data, self.start, None, True), self.method, Sampling(threads=1)
+                prepare(model, model.data, self.start, None, True), self.method, EngineOptions(threads=1)
             )
             self.start = fit.estimates[fit.parameters["se"].notna()] if fit.converged else None
         else:

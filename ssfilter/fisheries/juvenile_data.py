@@ -5,9 +5,10 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.origin import row_place
+from ssfilter.data.table import as_frame, match_column
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.stock import Stock
-from ssfilter.inference.data import as_frame, match_column, row_place
 
 _YOUNG_AGES, _OLDEST_AGE = 3, 200
 

@@ -235,8 +235,8 @@ class JuvenileMortality(sf.Model):
             self._covariates, self.effect.reshape(len(self._covariates) or 1, -1), strict=False
         ):
             loss += self._at("effect", age, left, effects) * row[name]
-        law = sf.Normal(here - loss, self._at("process_sd", age, left))
-        return [law, sf.Exact(x[1:])] if self._correlated else law
+        distribution = sf.Normal(here - loss, self._at("process_sd", age, left))
+        return [distribution, sf.Exact(x[1:])] if self._correlated else distribution
 
     def _log_catchabilities(self, age: Any) -> Any:
         each, start = [0.0], 0

@@ -9,18 +9,18 @@ import pandas as pd
 
 from ssfilter.compiler.trace import Trace, trace
 from ssfilter.diagnostics.refit import try_fit
-from ssfilter.engines import engine_named
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import InputError
 from ssfilter.fisheries.classical.opinions import METHODS
 from ssfilter.fisheries.cohorts import CohortMortality
 from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.scenario import PRESETS
 from ssfilter.fisheries.simulator import simulate_stock
-from ssfilter.inference.results import Fit
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.setup import prepare
-from ssfilter.studies.estimates import by_name
-from ssfilter.studies.simulated import study
+from ssfilter.studies.methods import by_name
+from ssfilter.studies.simulation_study import study
 from ssfilter.studies.summaries import Study
 
 _YEARS, _COHORTS, _SURVEYS = 20, 4, 4
@@ -56,7 +56,7 @@ def fit_cohort_indices(logs: np.ndarray, engine: str = "laplace") -> Fit:
         pd.DataFrame(values, model.data.index, model.data.columns),
         {"catchability[survey_1]": 1.0},
     )
-    return try_fit(prepare(model, data, None, fix, True, traced=traced), engine, Sampling(threads=1))
+    return try_fit(prepare(model, data, None, fix, True, traced=traced), engine, EngineOptions(threads=1))
 
 
 def mortality_variation(**options: Any) -> Study:
@@ -65,7 +65,7 @@ def mortality_variation(**options: Any) -> Study:
     for name in settings.keys() - {"mortality_sd", "fraction"}:
         raise InputError(f"The study has no setting {name!r}. Available: mortality_sd, fraction.")
     methods = {
-        name: x if callable(x) else engine_named(x) and functools.partial(fit_cohort_indices, engine=x)
+        name: x if callable(x) else engine_entry(x) and functools.partial(fit_cohort_indices, engine=x)
         for name, x in by_name(options.pop("methods", "laplace")).items()
     }
     usual: dict[str, Any] = {"methods": methods, "replicates": 1000, "name": "mortality-variation"}

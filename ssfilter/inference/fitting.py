@@ -6,20 +6,20 @@ from typing import Unpack
 
 import pandas as pd
 
-from ssfilter.engines import engine_named
-from ssfilter.engines.protocol import Sampling, Settings
+from ssfilter.engines.options import EngineOptions, Settings
+from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import InputError
 from ssfilter.inference import uncertainty
-from ssfilter.inference.cautions import cautions
-from ssfilter.inference.clock import timed
-from ssfilter.inference.maximum import Maximum
-from ssfilter.inference.results import Fit
-from ssfilter.inference.search import Searcher
+from ssfilter.inference.engine_warnings import engine_warnings
+from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.setup import Setup, prepare, unused_settings
 from ssfilter.inference.starts import Start
-from ssfilter.inference.strategy import Strategy
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
+from ssfilter.optimise.maximum import Maximum
+from ssfilter.optimise.options import OptimiserOptions
+from ssfilter.results.timing import timed
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Fitted:
     """What a fit keeps, so that profiles, residuals and forecasts can go on from it."""
 
     setup: Setup
-    sampling: Sampling
+    options: EngineOptions
     maximum: Maximum
 
 
@@ -43,8 +43,8 @@ def fitted(fit: Fit, purpose: str) -> Fitted:
     return fit._fitted
 
 
-def result(searcher: Searcher, engine: str, maximum: Maximum, seconds: dict[str, float]) -> Fit:
-    setup, found = searcher.setup, maximum.visit.evaluation
+def result(maximiser: Maximiser, engine: str, maximum: Maximum, seconds: dict[str, float]) -> Fit:
+    setup, found = maximiser.setup, maximum.visit.evaluation
     problem, derived = setup.problem, uncertainty.derived_tables(setup.problem, setup.parameters, maximum)
     populations = {
         name: derived.pop(name).groupby(level=0, sort=False).head(1).droplevel(problem.time.names[1:])
@@ -71,12 +71,12 @@ def result(searcher: Searcher, engine: str, maximum: Maximum, seconds: dict[str,
         populations=populations,
         warnings=[
             *maximum.warnings,
-            *cautions(engine, found, searcher.sampling),
+            *engine_warnings(engine, found, maximiser.options),
             *undefined,
             *setup.warnings,
         ],
         seconds=seconds,
-        _fitted=Fitted(setup, searcher.sampling, maximum),
+        _fitted=Fitted(setup, maximiser.options, maximum),
     )
 
 
@@ -102,12 +102,15 @@ def fit(
     The `settings` are particles, replicates, precision, seed and threads; and for the engine particle,
     resampling, resample_below and redraw.
     """
-    engine_named(engine)
-    sampling, strategy = Sampling.of(settings), Strategy(first_phase, optimiser, inexact, correction)
+    engine_entry(engine)
+    options, strategy = (
+        EngineOptions.of(settings),
+        OptimiserOptions(first_phase, optimiser, inexact, correction),
+    )
     with timed() as seconds:
-        searcher = Searcher(prepare(model, data, start, fix, to_estimate=True, strategy=strategy), sampling)
-        found = result(searcher, engine, searcher.maximum(engine), seconds)
-    found.warnings.extend(unused_settings([engine], sampling))
+        maximiser = Maximiser(prepare(model, data, start, fix, to_estimate=True, strategy=strategy), options)
+        found = result(maximiser, engine, maximiser.maximum(engine), seconds)
+    found.warnings.extend(unused_settings([engine], options))
     if not found.converged:
         warnings.warn(found.warnings[0], stacklevel=2)
     return found

@@ -10,18 +10,19 @@ import pandas as pd
 from ssfilter.compiler import source
 from ssfilter.compiler.needs import carries_derivative, find_needs
 from ssfilter.compiler.trace import Trace, trace
-from ssfilter.engines import engine_named
+from ssfilter.data import table as tables
+from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.panels import group_name
-from ssfilter.engines.protocol import Problem, Sampling
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import InputError
-from ssfilter.inference import data as tables
-from ssfilter.inference.diagnosis import check_arguments
+from ssfilter.inference.faults import check_arguments
 from ssfilter.inference.starts import Start, started
-from ssfilter.inference.strategy import USUAL, Strategy
 from ssfilter.limits import check_numbers
 from ssfilter.model.base import Model, model_name
 from ssfilter.model.parameters import ParameterSet, Values
 from ssfilter.model.traced import JUMPS
+from ssfilter.optimise.options import USUAL, OptimiserOptions
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Setup:
     given: tuple[Model, pd.DataFrame]
     #: The model's own starts as a point, if the caller gave others.
     own_start: np.ndarray | None = None
-    strategy: Strategy = USUAL
+    strategy: OptimiserOptions = USUAL
 
 
 def default_parameters(model: Model, table: tables.Table) -> ParameterSet:
@@ -78,7 +79,7 @@ def problem_for(table: tables.Table, values: np.ndarray) -> Problem:
 
 
 def _check_smooth(traced: Trace, parameters: ParameterSet) -> None:
-    tape, roots = traced.base.tape, traced.step.tolist()
+    tape, roots = traced.base.tape, traced.likelihood_roots.tolist()
     reached = tape.reachable(roots)
     if not any(tape.instructions[at][0] in JUMPS for at in reached):
         return
@@ -119,7 +120,7 @@ def prepare(
     given: Start,
     fix: Values,
     to_estimate: bool,
-    strategy: Strategy = USUAL,
+    strategy: OptimiserOptions = USUAL,
     traced: Trace | None = None,
 ) -> Setup:
     """`traced` saves tracing a model again, if it has not changed."""
@@ -149,12 +150,12 @@ def prepare(
     return Setup(model_name(model), problem, parameters, tuple(warnings), inputs, own_start, strategy)
 
 
-def unused_settings(engines: list[str], sampling: Sampling) -> list[str]:
+def unused_settings(engines: list[str], options: EngineOptions) -> list[str]:
     """Those that were given, and that none of these engines reads."""
     unused = [] if "particle" in engines else ["resampling", "resample_below", "redraw"]
-    if not any(engine_named(name).samples for name in engines):
+    if not any(engine_entry(name).samples for name in engines):
         unused = ["particles", "replicates", "precision", *unused]
-    given = [name for name in unused if getattr(sampling, name) is not None]
+    given = [name for name in unused if getattr(options, name) is not None]
     return (
         [f"The setting of {' and of '.join(given)} has no effect on {' or '.join(engines)}."] if given else []
     )

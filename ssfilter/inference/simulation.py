@@ -10,18 +10,19 @@ from numpy.typing import ArrayLike
 
 from ssfilter.compiler.tape import Tape, View, inputs
 from ssfilter.compiler.trace import EFFECT_COLUMN, Observation, Trace, trace
+from ssfilter.data import table as tables
+from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.paths import run_forward
-from ssfilter.engines.protocol import Problem, Sampling
+from ssfilter.engines.problem import Problem
 from ssfilter.errors import InputError
-from ssfilter.inference import data as tables
-from ssfilter.inference import text
-from ssfilter.inference.diagnosis import check_arguments, describe, find_fault
+from ssfilter.inference.faults import check_arguments, describe, find_fault
 from ssfilter.inference.setup import default_parameters, first_guess, problem_for
 from ssfilter.model.base import Model
 from ssfilter.model.distributions import Diffuse, Transformed
 from ssfilter.model.distributions.base import draw
 from ssfilter.model.parameters import Values
 from ssfilter.model.traced import uncompiled
+from ssfilter.results import text
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -60,8 +61,8 @@ def check_no_feedback(traced: Trace, verb: str) -> None:
     for part in traced.parts:
         tape = Tape()
         roots: list[Any] = [
-            *part.law.arguments.values(),
-            part.law.result if isinstance(part.law, Transformed) else [],
+            *part.distribution.arguments.values(),
+            part.distribution.result if isinstance(part.distribution, Transformed) else [],
         ]
         read = (
             tape.instructions[at]
@@ -70,7 +71,7 @@ def check_no_feedback(traced: Trace, verb: str) -> None:
         early = [
             names[step[2]] for step in read if step[:2] == ("input", "column") and names[step[2]] in pending
         ]
-        if early and not isinstance(part.law, Diffuse):
+        if early and not isinstance(part.distribution, Diffuse):
             raise InputError(
                 f"This model cannot be {verb}: {part.method}() reads the observation {early[0]!r}."
             )
@@ -78,10 +79,10 @@ def check_no_feedback(traced: Trace, verb: str) -> None:
 
 
 def observation_sampler(observed: Observation) -> View:
-    law = observed.law
+    distribution = observed.distribution
     try:
         with uncompiled(), np.errstate(all="ignore"):
-            return View.of({"value": draw(law, inputs("noise", law.noise_count))})
+            return View.of({"value": draw(distribution, inputs("noise", distribution.noise_count))})
     except InputError as error:
         raise InputError(f"Column {observed.columns[0]!r} cannot be drawn: {error}.") from None
 
@@ -104,7 +105,7 @@ def observe(
         columns = [traced.columns[name] for name in part.columns]
         wanted = ~np.isnan(problem.rows[:, columns])
         given["noise"] = (
-            rng.standard_normal((observed.law.noise_count, problem.steps))
+            rng.standard_normal((observed.distribution.noise_count, problem.steps))
             if noise is None
             else noise[[problem.observed.index(column) for column in columns]]
         )
@@ -134,7 +135,7 @@ def simulate(
     `data` is a number of steps, or a frame that gives the times, the covariates and the gaps. A diffuse
     first state is `first_state`, or else the model's guess. Without a `seed`, each call differs.
     """
-    traced, rng = trace(model), np.random.default_rng(Sampling(seed=seed).seed)
+    traced, rng = trace(model), np.random.default_rng(EngineOptions(seed=seed).seed)
     check_no_feedback(traced, "simulated")
     frame = (
         pd.DataFrame(index=pd.RangeIndex(max(int(data), 0))) if isinstance(data, numbers.Integral) else data
@@ -151,7 +152,7 @@ def simulate(
     for name, position in zip(traced.observed, observed, strict=True):
         if not has_values or tables.match_column(table.source, name) is None:
             table.rows[:, position] = 0.0  # a value to overwrite, which marks the entry as wanted
-    if error := tables.missing_covariate(table, traced.step):
+    if error := tables.missing_covariate(table, traced.likelihood_roots):
         raise error
     problem = problem_for(table, values)
     draw_effects(problem, rng)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from ssfilter.errors import InputError
-from ssfilter.inference.reportable import Reportable
 from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.results.base import Reportable
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.compiler.trace import EFFECT_COLUMN
-from ssfilter.engines.protocol import Problem
-from ssfilter.inference.maximum import Maximum
+from ssfilter.engines.problem import Problem
 from ssfilter.model.parameters import ParameterSet
+from ssfilter.optimise.maximum import Maximum
 
 _COLUMNS = pd.Index(["estimate", "se", "low", "high"])
 

@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.origin import row_place
 from ssfilter.errors import InputError
-from ssfilter.inference.data import row_place
 
 
 def numbers_in(frame: pd.DataFrame, column: Hashable) -> np.ndarray:

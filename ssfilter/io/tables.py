@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.origin import Origin
+from ssfilter.data.times import TIME_NAMES, plain
 from ssfilter.errors import InputError
-from ssfilter.inference.data import Origin
-from ssfilter.inference.times import TIME_NAMES, plain
 from ssfilter.io.numbers import Notation, is_missing, is_number
 from ssfilter.io.text import Line, read_lines
 from ssfilter.io.workbooks import is_workbook, read_sheets

@@ -6,23 +6,23 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from ssfilter.comparison.compare import Comparison
 from ssfilter.diagnostics.residuals import Residuals
-from ssfilter.engines import engine_named
+from ssfilter.engines.registry import engine_entry
 from ssfilter.fisheries.assessment.forecasts import StockForecast
-from ssfilter.fisheries.assessment.omissions import LeaveOut, Retrospective
-from ssfilter.fisheries.assessment.recovery import SelfTest
-from ssfilter.fisheries.assessment.reference_points import PerRecruit
+from ssfilter.fisheries.assessment.jitter import Jitter
+from ssfilter.fisheries.assessment.per_recruit import PerRecruit
 from ssfilter.fisheries.assessment.residuals import StockResiduals
-from ssfilter.fisheries.assessment.restarts import Jitter
+from ssfilter.fisheries.assessment.retrospective import LeaveOut, Retrospective
+from ssfilter.fisheries.assessment.self_test import SelfTest
 from ssfilter.fisheries.classical.opinions import SecondOpinions
 from ssfilter.fisheries.classical.results import ClassicalFit
 from ssfilter.fisheries.classical.screening import Screening
-from ssfilter.inference import text
-from ssfilter.inference.comparison import Comparison
-from ssfilter.inference.results import Fit
-from ssfilter.report.dossier import Dossier
-from ssfilter.studies.influences import Influence
-from ssfilter.studies.resampled import Bootstrap
+from ssfilter.inference.fit_result import Fit
+from ssfilter.report.context import ReportContext
+from ssfilter.results import text
+from ssfilter.studies.bootstrap import Bootstrap
+from ssfilter.studies.influence import Influence
 from ssfilter.studies.summaries import Study
 
 #: Outside these, Mohn's rho of a long-lived stock's SSB is a concern (Hurtado-Ferro and others 2015).
@@ -104,10 +104,10 @@ def _of_fit(fit: Fit) -> Answer:
     if not fit.converged:
         advice = "These are not estimates. Try other starts or another engine, or fix a parameter."
         return Answer(f"The fit by {fit.engine} did not converge.", "bad", fit.warnings[:1], advice)
-    kind = engine_named(fit.engine)
+    kind = engine_entry(fit.engine)
     said = f"Its log-likelihood is {text.loglik_text(fit.loglik, fit.loglik_se)}."
     advice = "Nothing here checks this engine. Run compare, which grades it against a referee."
-    if not (kind.samples or kind.integrates):
+    if not (kind.is_exact):
         said += f" {kind.title} is exact only for a linear Gaussian model."
     return Answer(f"The fit by {fit.engine} converged.", "plain", [said], advice)
 
@@ -138,29 +138,29 @@ def _of_study(study: Study) -> Answer:
     return Answer(f"Of {fits.size:,} runs, {failed}.", tone, sentences, advice)
 
 
-def _of_stock(dossier: Dossier) -> Iterator[str]:
-    fit = dossier.part(ClassicalFit) or (dossier.main if dossier.evidence("stock") else None)
+def _of_stock(context: ReportContext) -> Iterator[str]:
+    fit = context.part(ClassicalFit) or (context.main if context.evidence("stock") else None)
     if fit and fit.converged:
         ssb, fbar = fit.derived["ssb"], fit.derived["fbar"]
         yield (
             f"In {ssb.index[-1]}, SSB is {_with_interval(ssb.iloc[-1])} and Fbar is "
             f"{_with_interval(fbar.iloc[-1])}."
         )
-    if (opinions := dossier.part(SecondOpinions)) and opinions.methods:
+    if (opinions := context.part(SecondOpinions)) and opinions.methods:
         last = {name: own.derived["ssb"]["estimate"] for name, own in opinions.methods.items()}
         yield (
             "The last SSB is "
             f"{_listed(f'{_rounded(x.iloc[-1])} by {k} ({x.index[-1]})' for k, x in last.items())}."
         )
-    if forecast := dossier.part(StockForecast):
+    if forecast := context.part(StockForecast):
         safe = (forecast.options["risk"] <= 0.05).sum()
         yield (
             f"In {safe} of {len(forecast.options)} scenarios, the risk that SSB is below "
             f"{_rounded(forecast.limit)} in {forecast.advice_year + 1} is within 5%."
         )
-    if (found := dossier.part(PerRecruit)) and (points := found.points["fbar"].dropna()).size:
+    if (found := context.part(PerRecruit)) and (points := found.points["fbar"].dropna()).size:
         yield f"Per recruit, {_listed(f'{name} is {value:.3f}' for name, value in points.items())}."
-    if screening := dossier.part(Screening) if isinstance(dossier.result, Screening) else None:
+    if screening := context.part(Screening) if isinstance(context.result, Screening) else None:
         if (strength := screening.year_classes["strength"].dropna()).size:
             yield (
                 f"The strongest year class is that of {strength.idxmax()}, at {strength.max():.1f} times "
@@ -173,19 +173,19 @@ def _of_stock(dossier: Dossier) -> Iterator[str]:
             )
 
 
-def _of_checks(dossier: Dossier) -> Iterator[str]:
-    if (peeled := dossier.part(Retrospective)) and math.isfinite(rho := peeled.mohns_rho["ssb"]):
+def _of_checks(context: ReportContext) -> Iterator[str]:
+    if (peeled := context.part(Retrospective)) and math.isfinite(rho := peeled.mohns_rho["ssb"]):
         side = "within" if _USUAL_RHO[0] <= rho <= _USUAL_RHO[1] else "outside"
         yield (
             f"Mohn's rho of SSB is {rho:+.2f}, {side} the usual bounds of {_USUAL_RHO[0]} and "
             f"{_USUAL_RHO[1]:+.2f}."
         )
-    if (left := dossier.part(LeaveOut)) and (moves := left.differences["ssb"].dropna()).size:
+    if (left := context.part(LeaveOut)) and (moves := left.differences["ssb"].dropna()).size:
         yield (
             f"The survey that matters most is {(name := str(abs(moves).idxmax()))}: without it, the last SSB "
             f"moves by {moves[name]:+.0%}."
         )
-    stock, plain = dossier.part(StockResiduals), dossier.part(Residuals)
+    stock, plain = context.part(StockResiduals), context.part(Residuals)
     tests = stock.observation_tests if stock else plain.tests if plain else None
     if tests is not None and (chances := tests.filter(regex="^p_").stack().dropna()).size:
         expected = f"chance alone gives {0.01 * chances.size:.2g} on average"
@@ -193,20 +193,20 @@ def _of_checks(dossier: Dossier) -> Iterator[str]:
             f"{(chances < 0.01).to_numpy().sum()} of {chances.size} tests of the one-step residuals fail at "
             f"the 1% level; {expected}."
         )
-    if jitter := dossier.part(Jitter):
+    if jitter := context.part(Jitter):
         yield f"{jitter.runs['same'].sum()} of {len(jitter.runs)} restarts reached the same maximum."
-    if test := dossier.part(SelfTest):
+    if test := context.part(SelfTest):
         covered = test.derived["coverage"]["ssb"].mean()
         yield (
             f"In {test.runs - test.failed} simulations, the intervals of SSB held the truth {covered:.0%} "
             "of the time."
         )
-    if resampled := dossier.part(Bootstrap):
+    if resampled := context.part(Bootstrap):
         yield (
             f"The {resampled.kind} bootstrap has {len(resampled.replicates)} replicates, of which "
             f"{resampled.failed} failed."
         )
-    if (influence := dossier.part(Influence)) and (shifts := influence.table["largest_shift"].dropna()).size:
+    if (influence := context.part(Influence)) and (shifts := influence.table["largest_shift"].dropna()).size:
         row = influence.table.loc[shifts.index].iloc[int(abs(shifts).argmax())]
         yield (
             f"The largest shift is without {row.name}: {row['of']} moves by {abs(row['largest_shift']):.2f} "
@@ -214,10 +214,10 @@ def _of_checks(dossier: Dossier) -> Iterator[str]:
         )
 
 
-def answer(dossier: Dossier) -> Answer:
-    result, findings = dossier.result, [*_of_stock(dossier), *_of_checks(dossier)]
-    if dossier.is_of_fits and dossier.comparison:
-        found = _of_comparison(dossier.comparison, dossier.main)
+def answer(context: ReportContext) -> Answer:
+    result, findings = context.result, [*_of_stock(context), *_of_checks(context)]
+    if context.is_of_fits and context.comparison:
+        found = _of_comparison(context.comparison, context.main)
     elif isinstance(result, Fit):
         found = _of_fit(result)
     elif isinstance(result, Study):

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator, NullLocator
 
-from ssfilter.inference.text import printable
 from ssfilter.report.style import GREY, NEGATIVE, POSITIVE, Look
+from ssfilter.results.text import printable
 
 Mark = Literal["line", "band", "point", "ring"]
 #: Beyond this many points, a mark is a picture within the SVG, which keeps a page small.

@@ -5,12 +5,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ssfilter import plugins
 from ssfilter.errors import InputError
-from ssfilter.inference.reportable import Reportable
-from ssfilter.inference.results import FORMAT
 from ssfilter.io.inputs import read_bytes
 from ssfilter.io.text import decode as as_text
-from ssfilter.report.encoding import decode
+from ssfilter.results.base import Reportable
+from ssfilter.results.encoding import decode
+from ssfilter.results.json_values import FORMAT
 
 RESULT = "result.json"
 #: What goes wrong when a file has been cut or edited.
@@ -49,6 +50,7 @@ def saved_part(file: Path) -> dict[str, Any]:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The result that `save` or --out wrote to a folder, with its tables, its figures and its report."""
+    plugins.load_report_extensions()
     saved = saved_part(file := result_file(Path(path)))
     try:
         result = decode(saved["result"])

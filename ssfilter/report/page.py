@@ -9,19 +9,19 @@ import jinja2
 from markupsafe import Markup
 
 from ssfilter import progress
+from ssfilter.comparison.compare import Comparison, all_warnings
 from ssfilter.fisheries.classical.results import ClassicalFit
-from ssfilter.inference import text
-from ssfilter.inference.comparison import Comparison, all_warnings
-from ssfilter.inference.reportable import Reportable
-from ssfilter.inference.results import Fit
+from ssfilter.inference.fit_result import Fit
 from ssfilter.report.answers import answer
 from ssfilter.report.canvas import Chart, Mark
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures import SECTIONS, series
 from ssfilter.report.provenance import provenance
 from ssfilter.report.style import Look
 from ssfilter.report.svg import Easel, easel
 from ssfilter.report.tables import Table, page_tables
+from ssfilter.results import text
+from ssfilter.results.base import Reportable
 from ssfilter.studies.summaries import Study
 
 #: By this, a report is known to be ours.
@@ -87,65 +87,65 @@ def _figure(name: str, chart: Chart, on: Easel) -> dict[str, Any]:
     }
 
 
-def _heading(dossier: Dossier) -> dict[str, str]:
-    result, fit = dossier.result, next(iter(dossier.fits.values()), None)
+def _heading(context: ReportContext) -> dict[str, str]:
+    result, fit = context.result, next(iter(context.fits.values()), None)
     kind = _KINDS.get(name := type(result).__name__, name)
     if isinstance(result, Study):
         return {
             "title": f"Study: {result.name}",
             "subtitle": f"{result.cells['replicates'].max():,} replicates of each setting",
         }
-    if classical := dossier.part(ClassicalFit):
+    if classical := context.part(ClassicalFit):
         years, ages = classical.numbers.index, classical.numbers.columns
         title = classical.method if classical is result else f"{kind}: {classical.method}"
         return {"title": title, "subtitle": f"{years[0]}-{years[-1]}, ages {ages[0]}-{ages[-1]}"}
     if fit is None:
         return {"title": kind, "subtitle": "What the data say before any model"}
-    about, free = dossier.evidence("stock"), (~fit.parameters["fixed"]).sum()
+    about, free = context.evidence("stock"), (~fit.parameters["fixed"]).sum()
     return {
         "title": f"{kind}: {about['name'] if about else fit.model}",
         "subtitle": f"{fit.observations:,} observations and {free} free parameters",
     }
 
 
-def _warnings(dossier: Dossier) -> list[str]:
+def _warnings(context: ReportContext) -> list[str]:
     own = (
-        all_warnings(dossier.result)
-        if isinstance(dossier.result, Comparison)
-        else vars(dossier.result)["warnings"]
+        all_warnings(context.result)
+        if isinstance(context.result, Comparison)
+        else vars(context.result)["warnings"]
     )
-    others = (part for part in dossier.parts() if not isinstance(part, Fit | Comparison))
+    others = (part for part in context.parts() if not isinstance(part, Fit | Comparison))
     more = [warning for part in others for warning in vars(part)["warnings"]]
-    known = [*own, *(warning for fit in dossier.fits.values() for warning in fit.warnings)]
+    known = [*own, *(warning for fit in context.fits.values() for warning in fit.warnings)]
     return list(dict.fromkeys([*own, *(x for x in more if not any(said.endswith(x) for said in known))]))
 
 
-def _opening(dossier: Dossier) -> dict[str, Any]:
-    return _heading(dossier) | {
-        "answer": answer(dossier),
-        "warnings": _warnings(dossier),
-        "tables": page_tables(dossier),
+def _opening(context: ReportContext) -> dict[str, Any]:
+    return _heading(context) | {
+        "answer": answer(context),
+        "warnings": _warnings(context),
+        "tables": page_tables(context),
     }
 
 
-def _sections(dossier: Dossier, tables: list[tuple[str, Table]], on: Easel) -> Iterator[dict[str, Any]]:
+def _sections(context: ReportContext, tables: list[tuple[str, Table]], on: Easel) -> Iterator[dict[str, Any]]:
     # A stock's states are its numbers and F, which have better figures of their own.
-    skipped = series.states if dossier.evidence("stock") else None
+    skipped = series.states if context.evidence("stock") else None
     for title, makers in SECTIONS.items():
-        charts = {make.__name__: make(dossier) for make in makers if make is not skipped}
+        charts = {make.__name__: make(context) for make in makers if make is not skipped}
         figures = [_figure(name, chart, on) for name, chart in charts.items() if chart and chart.panels]
         if (own := [table for section, table in tables if section == title]) or figures:
             yield {"title": title, "figures": figures, "tables": own, "tables_first": title == "Engines"}
 
 
-def page(dossier: Dossier) -> str:
-    dossier.gather_all()
+def page(context: ReportContext) -> str:
+    context.gather_all()
     with easel() as on, progress.task("Drawing the report"):
-        sections = list(_sections(dossier, (opening := _opening(dossier))["tables"], on))
-    record = {"provenance": provenance(dossier), "gaps": dossier.gaps, "generator": Markup(GENERATOR)}
+        sections = list(_sections(context, (opening := _opening(context))["tables"], on))
+    record = {"provenance": provenance(context), "gaps": context.gaps, "generator": Markup(GENERATOR)}
     return _templates().get_template("page.html").render(opening | record, sections=sections)
 
 
 def for_notebook(result: Reportable) -> str:
     """The answer and the tables, which take no time."""
-    return _templates().get_template("notebook.html").render(_opening(Dossier(result)))
+    return _templates().get_template("notebook.html").render(_opening(ReportContext(result)))

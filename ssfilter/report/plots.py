@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ssfilter.errors import InputError, choices
-from ssfilter.inference import text
-from ssfilter.inference.reportable import Reportable
 from ssfilter.report.canvas import Chart, Panel, draw, literal
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures import CHARTS
+from ssfilter.results import text
+from ssfilter.results.base import Reportable
 
 
 def _onto(panel: Panel, axes: Axes, legends: list[object]) -> None:
@@ -66,7 +66,7 @@ class Plots:
     """Each figure is a method, `name(panel=None, *, ax=None)`. It returns axes: one, or an array of them."""
 
     def __init__(self, result: Reportable) -> None:
-        self._dossier = Dossier(result)
+        self._dossier = ReportContext(result)
 
     def _charts(self) -> dict[str, Chart]:
         charts = {name: make(self._dossier) for name, make in CHARTS.items()}

@@ -7,22 +7,22 @@ from importlib import metadata
 from typing import Any
 
 import ssfilter
-from ssfilter.engines.protocol import Settings
+from ssfilter.engines.options import Settings
 from ssfilter.io import inputs
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "llvmlite", "casadi")
 
 
-def provenance(dossier: Dossier, command: str | None = None) -> dict[str, Any]:
+def provenance(context: ReportContext, command: str | None = None) -> dict[str, Any]:
     """It is taken once, so a loaded result keeps that of the run that made it."""
-    if "provenance" not in dossier.kept:
-        origin = next((fit._fitted for fit in dossier.fits.values() if fit._fitted), None)
+    if "provenance" not in context.kept:
+        origin = next((fit._fitted for fit in context.fits.values() if fit._fitted), None)
         settings = (
-            {name: getattr(origin.sampling, name) for name in Settings.__annotations__} if origin else {}
+            {name: getattr(origin.options, name) for name in Settings.__annotations__} if origin else {}
         )
-        seed = dossier.kept.get("seed", settings.pop("seed", None) or 0 if origin else None)
-        dossier.kept["provenance"] = {
+        seed = context.kept.get("seed", settings.pop("seed", None) or 0 if origin else None)
+        context.kept["provenance"] = {
             "command": command,
             "seed": seed,
             "settings": {name: value for name, value in settings.items() if value is not None},
@@ -33,4 +33,4 @@ def provenance(dossier: Dossier, command: str | None = None) -> dict[str, Any]:
             "files": inputs.checksums(),
             "data": origin and hashlib.sha256(origin.setup.problem.rows.tobytes()).hexdigest(),
         }
-    return dossier.kept["provenance"]
+    return context.kept["provenance"]

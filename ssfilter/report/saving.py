@@ -7,15 +7,15 @@ import os
 from pathlib import Path
 
 from ssfilter.errors import InputError
-from ssfilter.inference.reportable import Reportable
 from ssfilter.io.inputs import was_read
 from ssfilter.io.output import check_writable, csv_text, replace_files
-from ssfilter.report.dossier import Dossier
-from ssfilter.report.encoding import encode
+from ssfilter.report.context import ReportContext
 from ssfilter.report.loading import RESULT, saved_part
 from ssfilter.report.page import GENERATOR, page
 from ssfilter.report.provenance import provenance
 from ssfilter.report.tidy import tidy_tables
+from ssfilter.results.base import Reportable
+from ssfilter.results.encoding import encode
 
 REPORT = "report.html"
 #: Where a run that failed goes, if the folder has the results of one that did not.
@@ -72,16 +72,16 @@ def _own_files(folder: Path, earlier: dict[str, object]) -> list[str]:
     )
 
 
-def _drawn(dossier: Dossier, folder: Path, own: list[str]) -> dict[str, bytes]:
+def _drawn(context: ReportContext, folder: Path, own: list[str]) -> dict[str, bytes]:
     """The page and the tables. A table whose name is taken by somebody else's file gets a number."""
     contents = {}
-    for stem, table in tidy_tables(dossier).items():
+    for stem, table in tidy_tables(context).items():
         content = csv_text(table).encode(errors="backslashreplace")
         for name in (f"{stem}.csv" if k == 1 else f"{stem}-{k}.csv" for k in itertools.count(1)):
             if name in own or not os.path.lexists(folder / name) or _has(folder / name, _checksum(content)):
                 contents[name] = content
                 break
-    return contents | {REPORT: page(dossier).encode()}
+    return contents | {REPORT: page(context).encode()}
 
 
 def save(result: Reportable, folder: Path, command: str | None = None) -> Path:
@@ -89,10 +89,10 @@ def save(result: Reportable, folder: Path, command: str | None = None) -> Path:
     earlier, failed = check_folder(folder), result._failed()
     if failed and earlier and not earlier.get("failed"):
         earlier = check_folder(folder := folder / FAILED)
-    dossier, own = Dossier(result), _own_files(folder, earlier)
-    provenance(dossier, command)
-    dossier.gather_all()
-    contents = _drawn(dossier, folder, own)
+    context, own = ReportContext(result), _own_files(folder, earlier)
+    provenance(context, command)
+    context.gather_all()
+    contents = _drawn(context, folder, own)
     saved = {
         "failed": failed,
         "files": {name: _checksum(content) for name, content in contents.items() if name != REPORT},
@@ -108,7 +108,7 @@ def redraw(result: Reportable, file: Path) -> Path:
     """Write the page and the tables beside the file that this was loaded from, which stays as it is."""
     _check_page(file.parent / REPORT)
     replace_files(
-        file.parent, _drawn(Dossier(result), file.parent, _own_files(file.parent, saved_part(file)))
+        file.parent, _drawn(ReportContext(result), file.parent, _own_files(file.parent, saved_part(file)))
     )
     return file.parent
 
@@ -116,5 +116,5 @@ def redraw(result: Reportable, file: Path) -> Path:
 def write_report(result: Reportable, file: Path) -> Path:
     check_writable(file.parent)
     _check_page(file)
-    replace_files(file.parent, {file.name: page(Dossier(result)).encode()})
+    replace_files(file.parent, {file.name: page(ReportContext(result)).encode()})
     return file

@@ -10,19 +10,19 @@ import pandas as pd
 
 from ssfilter.diagnostics.residuals import Residuals
 from ssfilter.fisheries.assessment.forecasts import StockForecast
-from ssfilter.fisheries.assessment.omissions import LeaveOut, Retrospective
-from ssfilter.fisheries.assessment.recovery import SelfTest
-from ssfilter.fisheries.assessment.reference_points import PerRecruit
+from ssfilter.fisheries.assessment.per_recruit import PerRecruit
 from ssfilter.fisheries.assessment.residuals import StockResiduals
+from ssfilter.fisheries.assessment.retrospective import LeaveOut, Retrospective
+from ssfilter.fisheries.assessment.self_test import SelfTest
 from ssfilter.fisheries.assessment.tables import StockTables
 from ssfilter.fisheries.classical.opinions import SecondOpinions
 from ssfilter.fisheries.classical.results import ClassicalFit
 from ssfilter.fisheries.classical.screening import Screening
-from ssfilter.inference import text
-from ssfilter.inference.results import Fit
-from ssfilter.report.dossier import Dossier
-from ssfilter.studies.influences import Influence
-from ssfilter.studies.resampled import Bootstrap
+from ssfilter.inference.fit_result import Fit
+from ssfilter.report.context import ReportContext
+from ssfilter.results import text
+from ssfilter.studies.bootstrap import Bootstrap
+from ssfilter.studies.influence import Influence
 from ssfilter.studies.summaries import Study
 
 _MOST_ROWS, _LAST_YEARS = 100, 10
@@ -82,22 +82,22 @@ def _estimate(fit: Fit, name: str) -> Cell:
     return value, "fixed" if row["fixed"] else "at a limit" if row["at_limit"] else ends or "not identified"
 
 
-def _of_fits(dossier: Dossier) -> Iterator[tuple[str, Table]]:
-    fits, names = dossier.fits, next(iter(dossier.fits.values())).parameters.index
+def _of_fits(context: ReportContext) -> Iterator[tuple[str, Table]]:
+    fits, names = context.fits, next(iter(context.fits.values())).parameters.index
     cells = pd.DataFrame(
         {engine: [_estimate(fit, name) for name in names] for engine, fit in fits.items()}, names
     )
     noisy = " MC is an estimate's Monte Carlo error." * any(
-        fit.loglik_se for fit in dossier.converged.values()
+        fit.loglik_se for fit in context.converged.values()
     )
     yield "Estimates", _table("Parameters", f"Estimates, with 95% intervals.{noisy}", cells)
-    for name, own in dossier.main.populations.items() if dossier.main else ():
+    for name, own in context.main.populations.items() if context.main else ():
         yield "Estimates", _table(f"{name}, by {own.index.name}", "Each is shrunk towards the others.", own)
     rows = pd.DataFrame(
         [{"converged": fit.converged} for fit in fits.values()], pd.Index(list(fits), name="engine")
     )
     caption = "Compiling includes loading compiled code."
-    if comparison := dossier.comparison:
+    if comparison := context.comparison:
         verdicts = [comparison.verdicts[name] for name in fits]
         rows["grade"] = [
             (x.grade, "referee" * (name == comparison.referee))
@@ -129,17 +129,17 @@ def _of_fits(dossier: Dossier) -> Iterator[tuple[str, Table]]:
         yield "Engines", _table("Each log-likelihood at each optimum", caption, frame)
 
 
-def _of_stock(dossier: Dossier) -> Iterator[tuple[str, Table]]:
+def _of_stock(context: ReportContext) -> Iterator[tuple[str, Table]]:
     last = "With 95% intervals where the method has them. The CSV tables have every year."
-    if tables := dossier.part(StockTables):
+    if tables := context.part(StockTables):
         own = {name: getattr(tables, name) for name in ("recruits", "ssb", "fbar", "catch")}
         yield "The stock", _table("The last years", last, _intervals(own))
-    if (fit := dossier.part(ClassicalFit)) and fit.converged:
+    if (fit := context.part(ClassicalFit)) and fit.converged:
         yield "The stock", _table("The last years", last, _intervals(fit.derived))
         for name in ("survivors", "weights", "catchability", "parameters"):
             if (table := getattr(fit, name, None)) is not None:
                 yield "Estimates", _table(name.capitalize(), "", table)
-    if forecast := dossier.part(StockForecast):
+    if forecast := context.part(StockForecast):
         options, year = forecast.options, forecast.advice_year
         shown = options[["fbar"]].rename_axis("scenario")
         for name, when in (("catch", year), ("ssb", year + 1)):
@@ -155,14 +155,14 @@ def _of_stock(dossier: Dossier) -> Iterator[tuple[str, Table]]:
             shown["catch not supplied"] = options["shortfall"].map("{:.1%}".format)
         caption = f"Medians and 95% intervals. The risk is that of an SSB below {_number(forecast.limit)}."
         yield "Forecast", _table("Catch options", " ".join([caption, *forecast.assumptions]), shown)
-    if per_recruit := dossier.part(PerRecruit):
+    if per_recruit := context.part(PerRecruit):
         yield "Forecast", _table("Reference points", "Weights are per recruit.", per_recruit.points)
-    if (opinions := dossier.part(SecondOpinions)) and opinions.trajectories:
+    if (opinions := context.part(SecondOpinions)) and opinions.trajectories:
         said = " ".join(f"{name} gave nothing: {cause}" for name, cause in opinions.failures.items())
         yield "Other methods", _table("SSB by each method", said, opinions.table("ssb").tail(5))
     if (
-        (screening := dossier.part(Screening))
-        and screening is dossier.result
+        (screening := context.part(Screening))
+        and screening is context.result
         and len(screening.survey_consistency)
     ):
         yield (
@@ -173,8 +173,8 @@ def _of_stock(dossier: Dossier) -> Iterator[tuple[str, Table]]:
         )
 
 
-def _of_checks(dossier: Dossier) -> Iterator[tuple[str, Table]]:
-    stock, plain = dossier.part(StockResiduals), dossier.part(Residuals)
+def _of_checks(context: ReportContext) -> Iterator[tuple[str, Table]]:
+    stock, plain = context.part(StockResiduals), context.part(Residuals)
     if stock or plain:
         tests = stock.observation_tests if stock else plain.tests.rename_axis("column")  # type: ignore[union-attr]
         shown = tests.rename(
@@ -185,23 +185,23 @@ def _of_checks(dossier: Dossier) -> Iterator[tuple[str, Table]]:
         )
         caption = "The mean should be near 0 and the sd near 1. The last four columns are p-values."
         yield "Fit to the data", _table("Tests of the one-step residuals", caption, shown, 2)
-    if peeled := dossier.part(Retrospective):
+    if peeled := context.part(Retrospective):
         caption = "Relative to the full fit, in each peel's last year. Their mean is Mohn's rho."
         yield "Refits", _table("Retrospective differences", caption, peeled.differences, 2)
-    if left := dossier.part(LeaveOut):
+    if left := context.part(LeaveOut):
         yield (
             "Refits",
             _table("Differences without each survey", "Relative to the full fit.", left.differences, 2),
         )
-    if test := dossier.part(SelfTest):
+    if test := context.part(SelfTest):
         yield (
             "Refits",
             _table("Parameters in the self-test", "Coverage should be near 0.95.", test.parameters),
         )
-    if resampled := dossier.part(Bootstrap):
+    if resampled := context.part(Bootstrap):
         caption = f"With {100 * resampled.level:g}% percentile intervals."
         yield "Refits", _table("Bootstrap estimates", caption, resampled.parameters)
-    if influence := dossier.part(Influence):
+    if influence := context.part(Influence):
         ranked = influence.table.sort_values("largest_shift", key=abs, ascending=False, na_position="first")
         yield "Refits", _table("The largest shifts", "In standard errors.", ranked[:15])
 
@@ -223,7 +223,7 @@ def _of_study(study: Study) -> Table:
     return _table("Each setting and method", caption, shown)
 
 
-def page_tables(dossier: Dossier) -> list[tuple[str, Table]]:
+def page_tables(context: ReportContext) -> list[tuple[str, Table]]:
     """Each with its section. They use only the evidence that is at hand."""
-    found = [*(_of_fits(dossier) if dossier.is_of_fits else ()), *_of_stock(dossier), *_of_checks(dossier)]
-    return found + ([("Estimates", _of_study(study))] if (study := dossier.part(Study)) else [])
+    found = [*(_of_fits(context) if context.is_of_fits else ()), *_of_stock(context), *_of_checks(context)]
+    return found + ([("Estimates", _of_study(study))] if (study := context.part(Study)) else [])

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ssfilter.inference.comparison import Comparison
-from ssfilter.inference.reportable import Reportable
-from ssfilter.inference.results import Fit
-from ssfilter.report.dossier import Dossier
+from ssfilter.comparison.compare import Comparison
+from ssfilter.inference.fit_result import Fit
+from ssfilter.report.context import ReportContext
+from ssfilter.results.base import Reportable
 
 Tables = Iterator[tuple[str, pd.DataFrame]]
 #: Where a result goes with another, its files begin with these names.
@@ -47,25 +47,25 @@ def _in_time(table: pd.DataFrame) -> pd.DataFrame:
     return _flat(table.rename_axis([name or "row" for name in table.index.names]))
 
 
-def _of_fits(dossier: Dossier) -> Tables:
+def _of_fits(context: ReportContext) -> Tables:
     facts = ["converged", "loglik", "loglik_se", "max_gradient", "observations"]
     rows = [
         {"engine": name} | {fact: getattr(fit, fact) for fact in facts} | {"seconds": fit.seconds["run"]}
-        for name, fit in dossier.fits.items()
+        for name, fit in context.fits.items()
     ]
     yield "fits", pd.DataFrame(rows)
-    own = {name: fit.parameters.assign(converged=fit.converged) for name, fit in dossier.fits.items()}
+    own = {name: fit.parameters.assign(converged=fit.converged) for name, fit in context.fits.items()}
     yield "parameters", _stacked(own, ["engine"])
     for field, key in (("states", "state"), ("derived", "quantity"), ("populations", "parameter")):
-        tables = {name: getattr(fit, field) for name, fit in dossier.converged.items()}
+        tables = {name: getattr(fit, field) for name, fit in context.converged.items()}
         yield field, _stacked(tables, ["engine", key])
-    if comparison := dossier.comparison:
+    if comparison := context.comparison:
         yield "verdicts", pd.DataFrame([{"engine": k} | asdict(x) for k, x in comparison.verdicts.items()])
         both = {"loglik": comparison.cross.stack(), "loglik_se": comparison.cross_se.stack()}
         yield "likelihoods", pd.DataFrame(both).reset_index()
-    if (slices := dossier.evidence("slices")) is not None:
+    if (slices := context.evidence("slices")) is not None:
         yield "slices", slices
-    yield "forward_steps", _stacked(dossier.evidence("forward") or {}, ["engine"])
+    yield "forward_steps", _stacked(context.evidence("forward") or {}, ["engine"])
 
 
 def _of_fields(part: Reportable) -> Tables:
@@ -83,10 +83,10 @@ def _of_fields(part: Reportable) -> Tables:
             yield "trajectories", _stacked(derived, [vars(part)["differences"].index.name, "quantity"])
 
 
-def tidy_tables(dossier: Dossier) -> dict[str, pd.DataFrame]:
-    found = dict(_of_fits(dossier)) if dossier.is_of_fits else {}
-    for part in dossier.parts():
+def tidy_tables(context: ReportContext) -> dict[str, pd.DataFrame]:
+    found = dict(_of_fits(context)) if context.is_of_fits else {}
+    for part in context.parts():
         if not isinstance(part, Fit | Comparison):
-            prefix = "" if part is dossier.result else _PREFIXES.get(type(part).__name__, "")
+            prefix = "" if part is context.result else _PREFIXES.get(type(part).__name__, "")
             found = {prefix + name: table for name, table in _of_fields(part)} | found
     return {name: table for name, table in found.items() if len(table)}

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.diagnostics.refit import restart_from, try_fit, without_lost_parameters
-from ssfilter.engines.protocol import Problem, Sampling
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitting import Fitted
-from ssfilter.inference.results import Fit
 from ssfilter.inference.setup import Setup, prepare
-from ssfilter.inference.strategy import Strategy
 from ssfilter.model.base import Model
+from ssfilter.optimise.options import OptimiserOptions
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,16 @@ class Refitter:
     data: pd.DataFrame
     start: dict[str, float]
     fix: dict[str, float]
-    strategy: Strategy
+    strategy: OptimiserOptions
     engine: str
-    sampling: Sampling
+    options: EngineOptions
 
     @classmethod
     def of(cls, fit: Fit, origin: Fitted) -> "Refitter":
         setup = origin.setup
         start = dict(zip(setup.parameters.names, restart_from(setup.parameters, origin.maximum), strict=True))
         fix = {name: value for name, value in start.items() if name not in setup.parameters.free_names}
-        return cls(*setup.given, start, fix, setup.strategy, fit.engine, replace(origin.sampling, threads=1))
+        return cls(*setup.given, start, fix, setup.strategy, fit.engine, replace(origin.options, threads=1))
 
     @cached_property
     def setup(self) -> Setup:
@@ -45,4 +46,4 @@ class Refitter:
         setup = replace(self.setup, problem=problem)
         if not np.array_equal(problem.seen, self.setup.problem.seen):
             setup = without_lost_parameters(setup)
-        return try_fit(setup, self.engine, replace(self.sampling, seed=seed))
+        return try_fit(setup, self.engine, replace(self.options, seed=seed))

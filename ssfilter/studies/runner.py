@@ -14,8 +14,8 @@ from typing import Any
 
 from ssfilter import __version__, progress
 from ssfilter.errors import InputError, check_count
-from ssfilter.inference.clock import timed
-from ssfilter.inference.text import strict
+from ssfilter.results.json_values import to_json
+from ssfilter.results.timing import timed
 
 Task = tuple[int, ...]
 #: Its result must suit JSON, and depend on the task alone.
@@ -30,7 +30,7 @@ def _work(job: Job, tasks: Sequence[Task]) -> Batch:
     """Results pass through JSON, so that a saved one equals a fresh one."""
     with progress.shown_on(None), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # results say what went wrong
-        return [(task, json.loads(json.dumps(strict(job(task))))) for task in tasks]
+        return [(task, json.loads(json.dumps(to_json(job(task))))) for task in tasks]
 
 
 @functools.cache

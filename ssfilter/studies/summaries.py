@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilter.inference import text
-from ssfilter.inference.results import FORMAT
-from ssfilter.inference.tabled import Result, table_text
+from ssfilter.results import text
+from ssfilter.results.base import Result
+from ssfilter.results.encoding import saved_as
+from ssfilter.results.json_values import FORMAT, to_json
+from ssfilter.results.text import table_text
 
 ESTIMATE = ["truth", "estimate", "se", "low", "high", "at_bound"]
 COLUMNS = ["replicate", "method", "quantity", *ESTIMATE, "failed", "message"]
@@ -62,6 +64,7 @@ def measures(rows: pd.DataFrame) -> dict[str, float]:
     return counts | {"truth": _mean(truth)[0]} | summary
 
 
+@saved_as("Study")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Study(Result):
     """`replicates` has a row for each estimate, and `cells` one for each setting, method and quantity.
@@ -107,7 +110,7 @@ class Study(Result):
             cell: dict[str, Any] = {"settings": {name: row.pop(name) for name in self.settings}}
             cell |= {name: row.pop(name) for name in ("method", "quantity", "replicates", "failed")}
             cells.append(cell | {"summary": row})
-        return text.strict({"format": FORMAT, "name": self.name, "cells": cells, "warnings": self.warnings})
+        return to_json({"format": FORMAT, "name": self.name, "cells": cells, "warnings": self.warnings})
 
 
 def _complaints(table: pd.DataFrame, settings: list[str]) -> Iterator[str]:

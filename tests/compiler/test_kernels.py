@@ -8,8 +8,8 @@ from support import differences, walk_data
 import ssfilter as sf
 from ssfilter.compiler.kernels import model_kernel
 from ssfilter.compiler.trace import trace
-from ssfilter.engines import make_engine
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import EngineOptions
 from ssfilter.inference.setup import prepare
 
 pytestmark = pytest.mark.usefixtures("cpu")
@@ -193,6 +193,6 @@ def test_gradient_kernels_that_are_left_unoptimised_are_right():
     setup = prepare(
         Web(), walk_data(6).assign(y=[1.8, 2.1, 1.7, 1.9, 2.3, 2.0]), None, None, to_estimate=False
     )
-    engine, values = make_engine("laplace", setup.problem, Sampling()), setup.parameters.values
+    engine, values = make_engine("laplace", setup.problem, EngineOptions()), setup.parameters.values
     expected = differences(lambda at: engine.evaluate(at).loglik, values)
     np.testing.assert_allclose(engine.evaluate(values, gradient=True).gradient, expected, rtol=1e-5)

@@ -8,6 +8,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from support import Walk, differences, engine_for, grid_loglik, walk_data
 
 import ssfilter as sf
+from ssfilter.engines.registry import ENGINES
 
 
 class Lagged(sf.Model):
@@ -83,7 +84,7 @@ def test_a_lagged_state_gives_the_kalman_likelihood_and_smoother(name, kind):
     peer.initialize_known(np.zeros(2), np.eye(2))
     exact = peer.smooth()
     engine, values = engine_for(name, kind(), frame)
-    found, loose = engine.evaluate(values, states=True), 0.06 if engine.samples else 1e-8
+    found, loose = engine.evaluate(values, states=True), 0.06 if ENGINES[name].samples else 1e-8
     assert found.loglik == pytest.approx(exact.llf_obs.sum(), abs=1e-8 + 3.5 * (found.se or 0))
     np.testing.assert_allclose(found.states.mean, exact.smoothed_state.T, atol=loose)
     np.testing.assert_allclose(found.states.cov, exact.smoothed_state_cov.transpose(2, 0, 1), atol=loose)
@@ -124,7 +125,7 @@ def test_samplers_give_the_integral_over_the_noises_and_its_gradient(name):
     found = engine.evaluate(values, gradient=engine.has_gradient)
     assert abs(found.loglik - exact(values)) < 3.5 * found.se < 0.1
     if engine.has_gradient:
-        error = np.linalg.norm(found.sampling.gradient_errors, axis=0)
+        error = np.linalg.norm(found.monte_carlo.gradient_errors, axis=0)
         assert (abs(found.gradient - differences(exact, values)) < 4 * error + 1e-6).all()
 
 
@@ -204,7 +205,7 @@ def test_an_engine_that_cannot_take_a_model_says_why(name, model, message):
 
 
 @pytest.mark.parametrize(
-    ("law", "message"),
+    ("distribution", "message"),
     [
         (
             lambda x: sf.Transformed(sf.Normal(0, 1), lambda e: x + e + e**3),
@@ -222,8 +223,8 @@ def test_an_engine_that_cannot_take_a_model_says_why(name, model, message):
         (lambda x: sf.Exact(x), "needs a proper distribution"),
     ],
 )
-def test_observation_noise_must_be_invertible(law, message):
-    model = type("Odd", (Walk,), {"observation": lambda self, x, row: {"y": law(x)}})()
+def test_observation_noise_must_be_invertible(distribution, message):
+    model = type("Odd", (Walk,), {"observation": lambda self, x, row: {"y": distribution(x)}})()
     with pytest.raises(sf.InputError, match=message):
         sf.loglik(model, walk_data())
 

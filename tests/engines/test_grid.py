@@ -61,7 +61,7 @@ def test_heavy_tails_and_gaps_are_within_the_stated_tolerance():
     )
     engine, values = engine_for("grid", Wild(), {"y": y})
     found = engine.evaluate(values)
-    assert abs(found.loglik - expected) < found.tolerance + 1e-6 < 1e-3
+    assert abs(found.loglik - expected) < found.quadrature_error + 1e-6 < 1e-3
 
 
 def test_a_transition_too_narrow_for_any_grid_is_refused():

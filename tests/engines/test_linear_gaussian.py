@@ -28,7 +28,7 @@ def test_the_grid_is_exact_and_so_is_its_gradient(shape, seed):
     model = LinearGaussian(*shape, seed)
     engine, values = engine_for("grid", model, model.data)
     found, (loglik, mean, cov) = engine.evaluate(values, gradient=True, states=True), model.exact()
-    assert abs(found.loglik - loglik) < found.tolerance < 1e-6
+    assert abs(found.loglik - loglik) < found.quadrature_error < 1e-6
     np.testing.assert_allclose(found.states.mean, mean, atol=1e-7)
     np.testing.assert_allclose(found.states.cov, cov, atol=1e-7)
     exact = engine_for("ekf", model, model.data)[0].evaluate(values, gradient=True).gradient
@@ -53,10 +53,10 @@ def test_samplers_from_the_laplace_gaussian_are_exact_and_their_score_and_states
     engine, values = engine_for(name, model, model.data, particles={"guided": 2000, "annealed": 96}[name])
     found, (loglik, mean, cov) = engine.evaluate(values, gradient=True, states=True), model.exact()
     assert found.loglik == pytest.approx(loglik, abs=1e-8)
-    assert not found.sampling.doubts
+    assert not found.monte_carlo.doubts
     exact, _ = engine_for("ekf", model, model.data)
     error = found.gradient - differences(lambda at: exact.evaluate(at).loglik, values)
-    assert (abs(error) < 1e-6 + 5 * np.sqrt((found.sampling.gradient_errors**2).sum(axis=0))).all()
+    assert (abs(error) < 1e-6 + 5 * np.sqrt((found.monte_carlo.gradient_errors**2).sum(axis=0))).all()
     sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
     assert abs((found.states.mean - mean) / sd).max() < 0.025
     assert abs((found.states.cov - cov) / (sd[:, None] * sd[:, :, None])).max() < 0.035

@@ -237,7 +237,7 @@ def test_the_score_is_the_gradient_of_the_true_likelihood(name):
         engine.guides.laplace.evaluate(values, gradient=True),
     )
     exact = differences(lambda at: exact_counts(*at), values)
-    allowed = 4 * np.sqrt((found.sampling.gradient_errors**2).sum(axis=0))
+    allowed = 4 * np.sqrt((found.monte_carlo.gradient_errors**2).sum(axis=0))
     assert (abs(found.gradient - exact) < allowed).all()
     assert (abs(laplace.gradient - exact) > allowed).any()
 

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 from support import Walk, differences, engine_for
 
 import ssfilter as sf
+from ssfilter.engines.registry import engine_entry
 
 ENGINES = ["ekf", "iekf", "ukf", "laplace", "grid", "particle", "guided", "annealed"]
 
@@ -46,10 +47,10 @@ def test_a_panel_is_the_product_of_its_series(name, kind):
     found = engine.evaluate(values, gradient=engine.has_gradient, states=True)
     assert found.loglik == pytest.approx(sum(one.loglik for one in exact), abs=1e-7 + 3.5 * (found.se or 0))
     means = np.vstack([one.states.mean for one in exact])
-    np.testing.assert_allclose(found.states.mean, means, atol=0.03 if engine.samples else 1e-7)
+    np.testing.assert_allclose(found.states.mean, means, atol=0.03 if engine_entry(name).samples else 1e-7)
     if engine.has_gradient:
         np.testing.assert_allclose(
-            found.gradient, sum(x.gradient for x in exact), atol=0.3 if engine.samples else 1e-6
+            found.gradient, sum(x.gradient for x in exact), atol=0.3 if engine_entry(name).samples else 1e-6
         )
 
 
@@ -101,9 +102,9 @@ def test_a_varying_parameter_is_integrated_out(name):
     def exact(at):
         return sum(integrated(part, at)[0] for part in each_site(frame))
 
-    found = engine.evaluate(values, gradient=engine.has_gradient and not engine.samples)
+    found = engine.evaluate(values, gradient=engine.has_gradient and not engine_entry(name).samples)
     assert found.loglik == pytest.approx(
-        exact(values), abs=(2e-3 if engine.samples else 1e-6) + 3.5 * (found.se or 0)
+        exact(values), abs=(2e-3 if engine_entry(name).samples else 1e-6) + 3.5 * (found.se or 0)
     )
     if found.gradient is not None:
         np.testing.assert_allclose(found.gradient, differences(exact, values), atol=1e-5)

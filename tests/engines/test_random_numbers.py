@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import ssfilter as sf
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.sampling.noise import EDGES, TAIL, fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.particles import BLOCK
 from ssfilter.engines.sampling.replicates import Replicator
@@ -61,13 +61,13 @@ class Noise(sf.Model):
 
 
 def test_a_filters_numbers_are_independent_across_lanes_blocks_elements_steps_and_seeds():
-    from ssfilter.diagnostics.filtering import forward_steps
+    from ssfilter.engines.factory import forward_steps
     from ssfilter.inference.setup import prepare
 
     problem = prepare(Noise(), {"y": np.zeros(40)}, None, None, to_estimate=False).problem
     one, next_seed = (
-        np.array([step.filtered.points for step in forward_steps("particle", problem, sampling, np.zeros(0))])
-        for sampling in (Sampling(particles=8 * BLOCK, seed=seed) for seed in (0, 1))
+        np.array([step.filtered.points for step in forward_steps("particle", problem, options, np.zeros(0))])
+        for options in (EngineOptions(particles=8 * BLOCK, seed=seed) for seed in (0, 1))
     )
     assert np.unique(one).size == one.size
     assert_even(stats.norm.cdf(one))
@@ -79,7 +79,9 @@ def test_a_filters_numbers_are_independent_across_lanes_blocks_elements_steps_an
 
 
 def test_replicates_on_threads_have_independent_numbers():
-    runs = Replicator(Sampling(threads=2), 1).run("", 1, lambda rng, _: numbers(fill_normal, 20_000, rng))
+    runs = Replicator(EngineOptions(threads=2), 1).run(
+        "", 1, lambda rng, _: numbers(fill_normal, 20_000, rng)
+    )
     assert_independent(np.array(runs[::2]), np.array(runs[1::2]))
 
 

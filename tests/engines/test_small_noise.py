@@ -21,14 +21,14 @@ LAWS = {
 class Ricker(sf.Model):
     growth = sf.Positive(0.5)
 
-    def __init__(self, law="normal"):
-        self.law = LAWS.get(law)
+    def __init__(self, distribution="normal"):
+        self.distribution = LAWS.get(distribution)
 
     def initial(self, row):
         return sf.Normal(1.0, 0.7)
 
     def transition(self, x, row):
-        return self.law(x + self.growth * (1 - np.exp(x) / 40))
+        return self.distribution(x + self.growth * (1 - np.exp(x) / 40))
 
     def observation(self, x, row):
         return {"count": sf.Poisson(np.exp(x))}
@@ -58,7 +58,11 @@ def exact(growth):
 
 @pytest.mark.parametrize(
     ("engine", "model"),
-    [*(("guided", Ricker(law)) for law in LAWS), ("guided", InNumbers()), ("annealed", Ricker())],
+    [
+        *(("guided", Ricker(distribution)) for distribution in LAWS),
+        ("guided", InNumbers()),
+        ("annealed", Ricker()),
+    ],
     ids=[*LAWS, "lognormal", "annealed"],
 )
 def test_samplers_follow_a_curved_transition_without_noise(engine, model):

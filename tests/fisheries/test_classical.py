@@ -13,7 +13,7 @@ import ssfilter as sf
 from ssfilter import fisheries
 from ssfilter.cli.main import app
 from ssfilter.fisheries import IndexBlock, adapt, cohort_analysis, read_stock, separable, simulate_stock, xsa
-from ssfilter.fisheries.classical.cohorts import analyse, oldest_rule, survivors_at
+from ssfilter.fisheries.classical.cohort_analysis import analyse, oldest_rule, survivors_at
 from ssfilter.fisheries.classical.data import catch_data
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -4,7 +4,7 @@ import pytest
 import ssfilter as sf
 from ssfilter.compiler import kernels
 from ssfilter.fisheries import FRule, harvest_study
-from ssfilter.fisheries.assessment.reference_points import equilibrium
+from ssfilter.fisheries.assessment.per_recruit import equilibrium
 from ssfilter.fisheries.scenario import Scenario
 
 STILL = {"recruitment": ["constant"], "recruit_sd": [0]}

@@ -7,9 +7,9 @@ from scipy import integrate, stats
 from support import Walk, walk_data
 
 import ssfilter as sf
-from ssfilter.engines.protocol import Sampling
-from ssfilter.inference.contest import Contest
-from ssfilter.inference.search import Searcher
+from ssfilter.comparison.cross_evaluation import CrossEvaluation
+from ssfilter.engines.options import EngineOptions
+from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.setup import prepare
 
 
@@ -151,15 +151,15 @@ def test_a_lower_maximum_is_left_for_another_engines_or_else_is_no_reference():
             }
 
     setup = prepare(Wavy(), walk_data().assign(z=1.5), None, None, to_estimate=True)
-    searcher, elsewhere = (
-        Searcher(setup, Sampling()),
+    maximiser, elsewhere = (
+        Maximiser(setup, EngineOptions()),
         replace(setup, parameters=setup.parameters.updated({"phase": 7})),
     )
-    searcher._maxima["ekf"] = better = Searcher(elsewhere, Sampling()).maximum("ekf")
-    assert searcher.maximum("laplace").visit.loglik < better.visit.loglik - 1
-    contest = Contest(searcher, ["ekf", "guided"])
+    maximiser._maxima["ekf"] = better = Maximiser(elsewhere, EngineOptions()).maximum("ekf")
+    assert maximiser.maximum("laplace").visit.loglik < better.visit.loglik - 1
+    contest = CrossEvaluation(maximiser, ["ekf", "guided"])
     assert "higher at the ekf estimates" in contest.verdict("guided", contest.referee()).reason
     assert contest.verdict("ekf", contest.referee()).grade == "ungraded"
-    assert searcher.improve("laplace", "ekf") and not searcher.improve("ekf", "laplace")
-    assert searcher.maximum("laplace").visit.loglik == pytest.approx(better.visit.loglik)
-    assert "found from the ekf estimates" in searcher.maximum("laplace").warnings[0]
+    assert maximiser.improve("laplace", "ekf") and not maximiser.improve("ekf", "laplace")
+    assert maximiser.maximum("laplace").visit.loglik == pytest.approx(better.visit.loglik)
+    assert "found from the ekf estimates" in maximiser.maximum("laplace").warnings[0]

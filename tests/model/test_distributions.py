@@ -83,33 +83,35 @@ def at_many(function, values):
 
 @pytest.mark.parametrize("name", LAWS)
 def test_density_cdf_sampler_and_moments_are_scipys(name):
-    law, peer = LAWS[name]
-    noise = np.random.default_rng(0).standard_normal((law.noise_count, 50_000))
-    drawn = at_many(lambda z: draw(law, z), noise)
-    some, is_count = drawn[:, :200], law.support == "count"
+    distribution, peer = LAWS[name]
+    noise = np.random.default_rng(0).standard_normal((distribution.noise_count, 50_000))
+    drawn = at_many(lambda z: draw(distribution, z), noise)
+    some, is_count = drawn[:, :200], distribution.support == "count"
     expected = peer.logpmf(some) if is_count else peer.logpdf(some)
-    np.testing.assert_allclose(at_many(law.log_density, some), expected, rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(at_many(distribution.log_density, some), expected, rtol=1e-7, atol=1e-7)
     np.testing.assert_allclose(
-        at_many(lambda y: law.observed_cdf(y, y == y), some), peer.cdf(some), atol=1e-5
+        at_many(lambda y: distribution.observed_cdf(y, y == y), some), peer.cdf(some), atol=1e-5
     )
     lower, upper = peer.cdf(drawn[0] - is_count), peer.cdf(drawn[0])
     assert stats.kstest(np.random.default_rng(1).uniform(lower, upper), "uniform").pvalue > 0.01
     if name != "transformed":
-        assert [x.item() for x in mean_and_cov(law)] == pytest.approx(peer.stats())
+        assert [x.item() for x in mean_and_cov(distribution)] == pytest.approx(peer.stats())
 
 
-@pytest.mark.parametrize("name", [name for name, (law, _) in LAWS.items() if law.support != "count"])
+@pytest.mark.parametrize(
+    "name", [name for name, (distribution, _) in LAWS.items() if distribution.support != "count"]
+)
 @pytest.mark.filterwarnings("ignore:The grid is only good")
 def test_each_continuous_law_serves_as_a_state_for_the_compiled_engines(name):
     """Two independent rows, so the likelihood is a product of plain integrals."""
-    law, peer = LAWS[name]
+    distribution, peer = LAWS[name]
 
     class Independent(sf.Model):
         def initial(self, row):
-            return law
+            return distribution
 
         def transition(self, x, row):
-            return law
+            return distribution
 
         def observation(self, x, row):
             return {"y": sf.Normal(x, 0.8)}
@@ -214,8 +216,8 @@ def test_one_correlation_stands_for_every_pair():
 
 
 def test_noise_maps_through_a_square_root_of_the_covariance():
-    law = sf.MultivariateNormal(np.zeros(3), COV)
-    root = np.array([law.from_noise(as_array(unit)).tolist() for unit in np.eye(3)]).T
+    distribution = sf.MultivariateNormal(np.zeros(3), COV)
+    root = np.array([distribution.from_noise(as_array(unit)).tolist() for unit in np.eye(3)]).T
     assert root @ root.T == pytest.approx(COV)
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import ssfilter as sf
 from ssfilter.report.answers import answer
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 
 
 @pytest.fixture(autouse=True)
@@ -54,26 +54,28 @@ def test_a_notebook_gets_the_answer_as_inert_html(awkward, assessment):
 
 
 def test_evidence_is_what_the_engines_give(nile):
-    dossier, model, data = Dossier(nile), sf.catalog.LocalLevel("volume"), sf.catalog.nile()
-    for name, steps in dossier.evidence("forward").items():
+    context, model, data = ReportContext(nile), sf.catalog.LocalLevel("volume"), sf.catalog.nile()
+    for name, steps in context.evidence("forward").items():
         tolerance = 0.5 if name == "particle" else 1e-5
         assert steps["loglik"].sum() == pytest.approx(nile.fits["grid"].loglik, abs=tolerance)
     # A slice lies under the profile, and touches it at the estimates.
-    for (name, _), own in dossier.evidence("slices").groupby(["parameter", "engine"]):
+    for (name, _), own in context.evidence("slices").groupby(["parameter", "engine"]):
         value, loglik = own.iloc[4][["value", "loglik"]]
         assert -0.1 < loglik - sf.fit(model, data, fix={name: value}).loglik < 1e-6
         assert own["loglik"].max() == pytest.approx(nile.fits["grid"].loglik, abs=1e-5)
-    expected = dossier.evidence("expected")["ekf"]["volume"]
+    expected = context.evidence("expected")["ekf"]["volume"]
     states = nile.fits["ekf"]._fitted.maximum.visit.evaluation.states
     low = stats.norm.ppf(0.025, states.mean[:, 0], np.sqrt(states.cov[:, 0, 0]))
     np.testing.assert_allclose(expected[["estimate", "low"]], np.c_[states.mean, low], rtol=2e-3)
 
 
 def test_the_answer_names_who_differs_by_how_much_and_what_to_do(nile, series):
-    assert answer(Dossier(nile)).headline == "ekf, laplace and grid agree."
+    assert answer(ReportContext(nile)).headline == "ekf, laplace and grid agree."
     frame, _ = series("gbp-usd.csv")
     found = answer(
-        Dossier(sf.compare(sf.catalog.StochasticVolatility("return"), frame, engines=["laplace", "grid"]))
+        ReportContext(
+            sf.compare(sf.catalog.StochasticVolatility("return"), frame, engines=["laplace", "grid"])
+        )
     )
     assert "laplace differs" in found.headline and "2.89" in found.sentences[1]
     assert found.advice.startswith("Use the estimates of grid. Do not rely on laplace")

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import ssfilter as sf
 from ssfilter.cli.main import app
 from ssfilter.report import saving
-from ssfilter.report.encoding import decode, encode
+from ssfilter.results.encoding import decode, encode
 
 SAMPLES = Path(__file__).parent / "format-1"
 
@@ -123,8 +123,8 @@ def test_a_save_that_stops_midway_leaves_the_earlier_results(earlier, nile, monk
             raise fault
         return real(*arguments)
 
-    monkeypatch.setattr(saving, "page", lambda dossier: "new")
-    saving.Dossier(nile).gather_all()
+    monkeypatch.setattr(saving, "page", lambda context: "new")
+    saving.ReportContext(nile).gather_all()
     monkeypatch.setattr(os, step, failing)
     with pytest.raises((KeyboardInterrupt, sf.InputError)):
         nile.save(earlier)

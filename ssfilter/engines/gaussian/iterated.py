@@ -13,7 +13,9 @@ from ssfilter.engines.gaussian import newton
 from ssfilter.engines.gaussian.banded import factor, solve
 from ssfilter.engines.gaussian.laplace import Gaussian, PathSearch
 from ssfilter.engines.native import call_kernel, jit
-from ssfilter.engines.protocol import Evaluation, Problem, Sampling
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
 
 _MOST_PASSES, _MEMORY = 300, 8
@@ -76,7 +78,7 @@ def _fixed_point(one_pass: Pass, point: np.ndarray, tolerance: float) -> np.ndar
 
 
 class IteratedKalmanFilter(PathSearch):
-    def __init__(self, problem: Problem, sampling: Sampling) -> None:
+    def __init__(self, problem: Problem, options: EngineOptions) -> None:
         super().__init__(problem, "gauss_newton")
 
     def _weights(self, band: np.ndarray) -> np.ndarray:

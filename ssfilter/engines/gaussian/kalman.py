@@ -11,11 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssfilter.compiler.kernels import stride_for
-from ssfilter.engines.forward import Belief, Step
+from ssfilter.engines.forward import FilterStep, GaussianMoments
 from ssfilter.engines.gaussian import kalman_passes as passes
 from ssfilter.engines.gaussian.kalman_scalar import forward_scalar
 from ssfilter.engines.gaussian.unscented import Sigma, SigmaKernel
-from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.errors import EngineError
 
 # With the guess this many squared standard errors off, taking its misfit out would lose digits. It is moved.
@@ -23,10 +25,9 @@ _FAR_GUESS = 1e6
 
 
 class ExtendedKalmanFilter:
-    samples = False
     has_gradient = True
 
-    def __init__(self, problem: Problem, sampling: Sampling) -> None:
+    def __init__(self, problem: Problem, options: EngineOptions) -> None:
         self.problem, self.diffuse = problem, np.flatnonzero(problem.trace.diffuse)
         self.sigma: Sigma | None = None
         self.address, at = self._linearisation()
@@ -122,18 +123,18 @@ class ExtendedKalmanFilter:
         flat_prior = log_determinant + self.diffuse.size * math.log(2 * math.pi)
         return shift, shift_cov, 0.5 * float(flat_prior - squares[0] @ shift)
 
-    def forward(self, values: np.ndarray) -> Iterator[Step]:
+    def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
         history, n = self._settled(values, keep=True)[1], self.problem.size
         squares, log_variances, known = np.zeros((1 + self.diffuse.size,) * 2), 0.0, 0.0
 
-        def belief(t: int, later: np.ndarray) -> Belief | None:
+        def belief(t: int, later: np.ndarray) -> GaussianMoments | None:
             """Of the state at step t, without its `later` observations."""
             gains = history.cross[t, later] / history.variance[t, later, None]
             mean = history.mean[t] - history.innovation[t, later].T @ gains
             cov = history.cov[t] + history.cross[t, later].T @ gains
             with contextlib.suppress(EngineError):
                 shift, shift_cov, _ = self._integrated(squares)
-                return Belief(
+                return GaussianMoments(
                     history.linearisation[t, :n] + shift @ mean, cov + mean[1:].T @ shift_cov @ mean[1:]
                 )
             return None
@@ -148,7 +149,7 @@ class ExtendedKalmanFilter:
                 log_variances += math.log(2 * math.pi * history.variance[t, m])
             filtered = belief(t, seen[:0])
             total = self._integrated(squares)[2] - 0.5 * log_variances if filtered else known
-            yield Step(total - known, before, filtered)
+            yield FilterStep(total - known, before, filtered)
             known = total
 
     @np.errstate(all="ignore")  # what overflows is refused below

@@ -16,8 +16,10 @@ from ssfilter.compiler.kernels import Kernel
 from ssfilter.compiler.latent import Layout
 from ssfilter.engines.gaussian import newton
 from ssfilter.engines.gaussian.banded import band_shape, invert, log_pivots, solve
+from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.paths import run_forward
-from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.errors import EngineError
 
 
@@ -56,7 +58,6 @@ class Gaussian:
 class PathSearch:
     """What the engines that look for one path share."""
 
-    samples = False
     has_gradient = True
 
     def __init__(self, problem: Problem, kernel: str) -> None:
@@ -101,9 +102,9 @@ class PathSearch:
 
 
 class Laplace(PathSearch):
-    def __init__(self, problem: Problem, sampling: Sampling) -> None:
+    def __init__(self, problem: Problem, options: EngineOptions) -> None:
         super().__init__(problem, "expansion")
-        self.sampling = sampling
+        self.options = options
         self.kernels = self.expansion.address, problem.kernel("mapped").address if self.layout.mapped else 0
 
     def approximate(self, values: np.ndarray, near: Evaluation | None = None) -> Gaussian:
@@ -111,7 +112,7 @@ class Laplace(PathSearch):
         for mode in self.starts(values, near):
             status, step, cost, decrement = newton.find_mode(
                 self.kernels, values, problem.rows, problem.columns, self.places, mode, band, expansion,
-                self.sampling.roughness,
+                self.options.inner_tolerance,
             )  # fmt: skip
             if status == newton.FOUND:
                 return Gaussian(self.layout, cost, mode, band, expansion, step, 0.5 * decrement)
@@ -147,6 +148,6 @@ class Laplace(PathSearch):
     ) -> Evaluation:
         found = self.approximate(values, near)
         slope = self._gradient(values, found) if gradient else None
-        loglik = found.loglik + found.shortfall * self.sampling.correction
+        loglik = found.loglik + found.shortfall * self.options.inner_correction
         kept = found.states() if states else None
         return Evaluation(loglik, slope, found.mode, kept, iterations=found.iterations)

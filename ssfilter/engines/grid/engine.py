@@ -8,18 +8,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssfilter.compiler.kernels import common_kernel
-from ssfilter.engines.forward import Cloud, Step
+from ssfilter.engines.forward import FilterStep, WeightedPoints
 from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.grid import passes, placing
 from ssfilter.engines.grid.passes import Grid, Integrand
+from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.paths import draw_kernels
-from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling.replicates import LAST_DRAWS
 from ssfilter.errors import EngineError
 from ssfilter.limits import GRID_ROWS
+from ssfilter.tolerances import NOTABLE_QUADRATURE_ERROR
 
-#: The change on refining that counts as none; and the most that is let pass without a warning.
-TOLERANCE, NOTABLE_ERROR = 1e-7, 1e-4
+#: The change on refining that counts as none.
+TOLERANCE = 1e-7
 # The overlap to aim for, which makes the spacing 0.7 standard deviations; and how far above it is allowed.
 _OVERLAP, _SLACK = 0.2, 1.27
 _MOST_POINTS, _MOST_ROUNDS, _MOST_REFINEMENTS = 3000, 25, 6
@@ -69,10 +72,9 @@ class _Solution:
 
 
 class GridIntegration:
-    samples = False
     has_gradient = True
 
-    def __init__(self, problem: Problem, sampling: Sampling) -> None:
+    def __init__(self, problem: Problem, options: EngineOptions) -> None:
         trace, self.problem = problem.trace, problem
         if problem.size != 1:
             raise EngineError(f"The grid integrates over one state, and this model has {problem.size}.")
@@ -158,7 +160,7 @@ class GridIntegration:
     def _around_mode(self, f: Integrand, aim: _Aim) -> Grid | None:
         """Points around the Laplace approximation, if it has one. Raises if it shows that no grid will do."""
         try:
-            guide = Laplace(self.problem, Sampling()).approximate(f.values)
+            guide = Laplace(self.problem, EngineOptions()).approximate(f.values)
         except EngineError:
             return None
         states, is_known = guide.states(), ~np.isnan(f.known)
@@ -217,7 +219,9 @@ class GridIntegration:
             if change < TOLERANCE:
                 break
             found = finer
-            if 0.1 * before < change and before < 0.1 * NOTABLE_ERROR:  # a kink, where refining gains little
+            if (
+                0.1 * before < change and before < 0.1 * NOTABLE_QUADRATURE_ERROR
+            ):  # a kink, where refining gains little
                 break
         cut_off = self._edges(f, found) @ np.diff(found.grid.starts)
         return found, float(change + cut_off + 1e-13 * self.problem.steps)
@@ -233,7 +237,7 @@ class GridIntegration:
         shares, last = (np.arange(LAST_DRAWS) + 0.5) / LAST_DRAWS, []
         for group in self.problem.groups:
             own = slice(starts[group.stop - 1], starts[group.stop])
-            last.append(Cloud(x[None, own], mass[own], cells=True).quantiles(shares).T)
+            last.append(WeightedPoints(x[None, own], mass[own], cells=True).quantiles(shares).T)
         return States(mean[:, None], variance[:, None, None], last)
 
     def evaluate(
@@ -256,10 +260,10 @@ class GridIntegration:
             found, error = self._afresh(f, _Aim(effort=_SEARCH_EFFORT if gradient else 1.0), scored)
         self._last, score = found, found.score if scored else None
         return Evaluation(
-            found.loglik, score, states=self._states(found) if states else None, tolerance=error
+            found.loglik, score, states=self._states(found) if states else None, quadrature_error=error
         )
 
-    def forward(self, values: np.ndarray) -> Iterator[Step]:
+    def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
         f, problem = self._integrand(values), self.problem
         waiting = int(problem.seen.any(axis=1).argmax()) if problem.trace.diffuse.any() else -1
         found = self._afresh(f, _Aim(filtered=waiting <= 0), False)[0]
@@ -267,21 +271,27 @@ class GridIntegration:
         before = slice(0, 0)
         for t in range(problem.steps):
             own = slice(grid.starts[t], grid.starts[t + 1])
-            filtered = predicted = Cloud(x[None, own], np.exp(found.filtered[own]), cells=True)
+            filtered = predicted = WeightedPoints(x[None, own], np.exp(found.filtered[own]), cells=True)
             if t > waiting and np.isnan(f.known[t]):
                 s = passes.sources_for(f, t, grid.points[before], found.filtered[before])
                 ends = placing.predicted_range(f, t, s, self.draws, problem.trace.noises, problem.guess[t, 0])
                 predicted = _predicted(f, t, s, ends, grid.points[own])
             factor = 0.0 if t < waiting else found.factors[0 if t == waiting else t : t + 1].sum()
-            yield Step(float(factor), predicted if t > waiting else None, filtered if t >= waiting else None)
+            yield FilterStep(
+                float(factor), predicted if t > waiting else None, filtered if t >= waiting else None
+            )
             before = own
 
 
-def _predicted(f: Integrand, t: int, s: passes.Sources, ends: tuple[float, float], fine: np.ndarray) -> Cloud:
+def _predicted(
+    f: Integrand, t: int, s: passes.Sources, ends: tuple[float, float], fine: np.ndarray
+) -> WeightedPoints:
     """On points across the whole range, and closer ones where the observations will put the state."""
     points = np.union1d(
         np.linspace(*ends, 600), np.interp(np.arange(0, fine.size - 1, 0.1), range(fine.size), fine)
     )
     logs = passes.predictions(f, t, s, points)
     weights = np.exp(logs - logs.max()) * np.gradient(points)
-    return Cloud((np.exp(points) if f.logged[t] else points)[None], weights / weights.sum(), cells=True)
+    return WeightedPoints(
+        (np.exp(points) if f.logged[t] else points)[None], weights / weights.sum(), cells=True
+    )

@@ -12,7 +12,9 @@ import numpy as np
 
 from ssfilter.engines.gaussian.laplace import Gaussian
 from ssfilter.engines.interrupts import DONE, STOP
-from ssfilter.engines.protocol import Evaluation, Problem, Sampling
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.sampling import hamiltonian
 from ssfilter.engines.sampling.guided import states_around
 from ssfilter.engines.sampling.guides import Guides
@@ -27,6 +29,7 @@ from ssfilter.engines.sampling.replicates import (
     evenly_spaced,
 )
 from ssfilter.engines.sampling.weights import pareto_shape, tail_length
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _TITLE = "Annealed sampling"
 # Chains come in whole vectors of a kernel's lanes.
@@ -67,16 +70,14 @@ def _target(problem: Problem, guide: Gaussian, values: np.ndarray) -> Target:
 
 
 class AnnealedSampler:
-    samples = True
-
-    def __init__(self, problem: Problem, sampling: Sampling) -> None:
-        self.problem, self.sampling, layout = problem, sampling, problem.trace.layout
-        self.guides = Guides(problem, sampling)
+    def __init__(self, problem: Problem, options: EngineOptions) -> None:
+        self.problem, self.options, layout = problem, options, problem.trace.layout
+        self.guides = Guides(problem, options)
         self.has_gradient = not (layout.mapped and problem.trace.jumps_with("previous"))
-        self.replicator = Replicator(sampling, stream=3)
+        self.replicator = Replicator(options, stream=3)
         # More particles mean more runs, since a small run stays in the processor's cache.
-        self.replicator.count *= -(-(sampling.particles or _CHAINS) // _CHAINS)
-        check_memory(sampling.particles or 1, 200)
+        self.replicator.count *= -(-(options.particles or _CHAINS) // _CHAINS)
+        check_memory(options.particles or 1, 200)
         check_memory(_CHAINS, 8 * problem.steps * layout.variables)
         self._plan: _Plan | None = None
         self._temperatures = 0
@@ -184,7 +185,7 @@ class AnnealedSampler:
         near: Evaluation | None = None,
     ) -> Evaluation:
         direct, paths = self.guides.laplace.approximate(values, near), gradient or states
-        if self._plan is None or not (paths or self.sampling.common):
+        if self._plan is None or not (paths or self.options.common_random_numbers):
             self._plan, self._temperatures = (
                 self.guides.best(
                     values,
@@ -198,7 +199,7 @@ class AnnealedSampler:
         n = guide.layout.variables
         leaps = float(np.ceil(0.5 * math.pi / plan.angles).clip(max=10).mean())
         work = _CHAINS * problem.steps * leaps * (8 + n * (5 + n / 2) + problem.kernel("path_gradient").cost)
-        batches = -(-(self.sampling.particles or _CHAINS) // _CHAINS)
+        batches = -(-(self.options.particles or _CHAINS) // _CHAINS)
         # It is the referee of last resort, so its likelihoods may cost more than other engines' do.
         most = max(
             self.replicator.affordable(work / batches * (1.5 if paths else 0.5)), 2 * _FEWEST_TEMPERATURES
@@ -225,7 +226,7 @@ def _missed(forward: np.ndarray, shares: np.ndarray, backward: np.ndarray) -> fl
 
 def _judged(found: Evaluation, forward: np.ndarray, backward: np.ndarray, steps: int) -> Evaluation:
     """A run has too few chains to judge, so all are judged together. Their log weights come sorted."""
-    error, weights = found.sampling, np.exp(forward - forward[-1])
+    error, weights = found.monte_carlo, np.exp(forward - forward[-1])
     assert error is not None
     size, shape = (
         weights.sum() ** 2 / (weights @ weights),
@@ -233,17 +234,25 @@ def _judged(found: Evaluation, forward: np.ndarray, backward: np.ndarray, steps:
     )
     missed, doubts = _missed(forward, weights / weights.sum(), backward) if backward.size else 0.0, []
     if size < 0.1 * weights.size:
-        doubts.append(f"its {weights.size:,} chains collapsed to {size:.1f}")
+        doubts.append(
+            CodedWarning(Code.PARTICLES_COLLAPSED, f"its {weights.size:,} chains collapsed to {size:.1f}")
+        )
     elif missed > _MOST_MISSED:
         doubts.append(
-            f"chains run backwards show that it misses at least {100 * missed:.0f}% of the likelihood"
+            CodedWarning(
+                Code.SAMPLER_UNRELIABLE,
+                f"chains run backwards show that it misses at least {100 * missed:.0f}% of the likelihood",
+            )
         )
     elif shape >= LARGEST_SHAPE and size < 0.8 * weights.size:
-        doubts.append(f"its weights are heavy-tailed (Pareto shape {shape:.2f})")
+        # Not HEAVY_TAILED_WEIGHTS, which ends the refining: here a longer run can cure it.
+        doubts.append(
+            CodedWarning(Code.SAMPLER_UNRELIABLE, f"its weights are heavy-tailed (Pareto shape {shape:.2f})")
+        )
     se = error.se and math.hypot(error.se, 2 * missed)
     return replace(
         found,
-        sampling=replace(
+        monte_carlo=replace(
             error,
             se=se,
             doubts=(*error.doubts, *doubts),

@@ -10,10 +10,12 @@ from functools import partial
 import numpy as np
 
 from ssfilter.compiler.kernels import common_kernel, stride_for
-from ssfilter.engines.forward import Cloud, Step
+from ssfilter.engines.forward import FilterStep, WeightedPoints
 from ssfilter.engines.gaussian.laplace import Laplace
+from ssfilter.engines.options import RESAMPLING, EngineOptions
 from ssfilter.engines.paths import draw_kernels
-from ssfilter.engines.protocol import RESAMPLING, Evaluation, Problem, Sampling, States
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling import smoother
 from ssfilter.engines.sampling.noise import fill_normal
 from ssfilter.engines.sampling.particles import BLOCK, Rules, Swarm, move, run_filter, select
@@ -27,6 +29,7 @@ from ssfilter.engines.sampling.replicates import (
     most_particles,
 )
 from ssfilter.errors import EngineError
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _TITLE = "The bootstrap filter"
 _FIRST_PARTICLES, _FEWEST_PARTICLES, _FORWARD_PARTICLES = 1000, 100, 20_000
@@ -58,36 +61,35 @@ def move_cost(problem: Problem) -> float:
 
 
 class BootstrapFilter:
-    samples = True
     has_gradient = False
 
-    def __init__(self, problem: Problem, sampling: Sampling) -> None:
-        self.problem, self.sampling = problem, sampling
-        self.replicator = Replicator(sampling, stream=1)
+    def __init__(self, problem: Problem, options: EngineOptions) -> None:
+        self.problem, self.options = problem, options
+        self.replicator = Replicator(options, stream=1)
         self.memory = 2 * problem.size + 2 * problem.trace.noises + 8
-        check_memory(sampling.particles or 2, self.memory)
+        check_memory(options.particles or 2, self.memory)
         self.kernels = (*draw_kernels(problem), common_kernel("exponential").address)
         self.diffuse = np.flatnonzero(problem.trace.diffuse)
-        self.smoothly = sampling.common and problem.size == 1
+        self.smoothly = options.common_random_numbers and problem.size == 1
         self._size = 0
         self._proposal: Proposal | None = None
 
     def _rules(self, count: int) -> Rules:
-        sampling, settle_at = self.sampling, -1
+        options, settle_at = self.options, -1
         if self.diffuse.size:
             observed = np.flatnonzero(self.problem.seen.any(axis=1))[: self.problem.size + 4]
             settle_at = 0 if self.smoothly else int(observed.max(initial=0))
-        scheme = RESAMPLING.index(sampling.resampling or RESAMPLING[0])
-        threshold = count * (1.0 if self.smoothly else sampling.resample_below or 1.0)
-        return Rules(self.kernels, count, scheme, float(threshold), bool(sampling.redraw), settle_at)
+        scheme = RESAMPLING.index(options.resampling or RESAMPLING[0])
+        threshold = count * (1.0 if self.smoothly else options.resample_below or 1.0)
+        return Rules(self.kernels, count, scheme, float(threshold), bool(options.redraw), settle_at)
 
     def _propose(self, values: np.ndarray, near: Evaluation | None) -> Proposal | None:
-        if not self.diffuse.size or (self.sampling.common and self._proposal):
+        if not self.diffuse.size or (self.options.common_random_numbers and self._proposal):
             return self._proposal
         guess, spread = self.problem.guess[0], self.problem.spread[0]
         centres, sds = [guess, guess], [spread, 5 * spread]
         with contextlib.suppress(EngineError):
-            states = Laplace(self.problem, Sampling()).approximate(values, near).states()
+            states = Laplace(self.problem, EngineOptions()).approximate(values, near).states()
             sd = np.sqrt(abs(np.diag(states.cov[0])))
             centres, sds = [states.mean[0], guess], [2.5 * sd, np.maximum(spread, 8 * sd)]
         self._proposal = Proposal(*(np.array(x)[:, self.diffuse, None] for x in (centres, sds)))
@@ -108,7 +110,7 @@ class BootstrapFilter:
 
     def _likelihood(self, values: np.ndarray, proposal: Proposal | None, count: int) -> Evaluation:
         rules, rows = self._rules(count), self.problem.rows
-        threads = max(min(self.sampling.workers // self.replicator.count, count // _FEWEST_FOR_A_THREAD), 1)
+        threads = max(min(self.options.workers // self.replicator.count, count // _FEWEST_FOR_A_THREAD), 1)
 
         def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
             share = partial(
@@ -167,7 +169,7 @@ class BootstrapFilter:
             f"The smoothed paths descend from only {sum(founders)} first particles, so early states are "
             "rough."
         )
-        return replace(found, warnings=(note + cause,))
+        return replace(found, warnings=(CodedWarning(Code.PARTICLES_COLLAPSED, note + cause),))
 
     def evaluate(
         self,
@@ -180,7 +182,7 @@ class BootstrapFilter:
         problem, proposal = self.problem, self._propose(values, near)
         attempt = self._smoothed if states else self._likelihood
         memory = self.memory + states * problem.steps * (problem.size + 2)
-        if count := self.sampling.particles:
+        if count := self.options.particles:
             # A likelihood may have more particles than there is room to smooth.
             return attempt(
                 values, proposal, min(count, max(most_particles(memory) // 4, 2)) if states else count
@@ -193,9 +195,9 @@ class BootstrapFilter:
         )
         return found
 
-    def forward(self, values: np.ndarray) -> Iterator[Step]:
+    def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
         """One run. Until it is settled, what a particle owes joins the weights that are shown."""
-        count = self.sampling.particles or _FORWARD_PARTICLES
+        count = self.options.particles or _FORWARD_PARTICLES
         (rng,) = self.replicator.run("Bootstrap filter", 1, lambda rng, _: rng, count=1)
         rules, swarm = self._rules(count), self._swarm(rng, count, self._propose(values, None))
         unsettled, undetermined = 0.0, self.diffuse.size
@@ -208,10 +210,10 @@ class BootstrapFilter:
                 raise EngineError(f"{_TITLE} lost every particle at {place}: none could explain the data.")
             points, log_weights = swarm.moved[:-1, :count].copy(), swarm.moved[-1, :count]
             after, log_factor = _normalised(log_weights + (owed if t < rules.settle_at else 0.0))
-            predicted = Cloud(points, before) if undetermined <= 0 else None
+            predicted = WeightedPoints(points, before) if undetermined <= 0 else None
             undetermined -= int(self.problem.seen[t].sum())
-            filtered = Cloud(points, after) if undetermined <= 0 else None
-            yield Step(log_factor - unsettled, predicted, filtered, float(1 / (after @ after)))
+            filtered = WeightedPoints(points, after) if undetermined <= 0 else None
+            yield FilterStep(log_factor - unsettled, predicted, filtered, float(1 / (after @ after)))
             unsettled = log_factor - log_mean
             select(rules, swarm, t, log_mean, total, size)
 

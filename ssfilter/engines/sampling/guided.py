@@ -17,7 +17,9 @@ from ssfilter.compiler.kernels import common_kernel, stride_for
 from ssfilter.engines.gaussian.laplace import Gaussian
 from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.native import call_kernel, jit
-from ssfilter.engines.protocol import Evaluation, Problem, Sampling, States
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling.guides import Guides
 from ssfilter.engines.sampling.noise import fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.replicates import (
@@ -163,7 +165,7 @@ def _memory(problem: Problem, paths: bool) -> int:
 
 
 def _trouble(found: Evaluation) -> float:
-    error = found.sampling
+    error = found.monte_carlo
     assert error is not None
     if error.sd is None:
         return 10.0 * error.collapsed
@@ -171,14 +173,12 @@ def _trouble(found: Evaluation) -> float:
 
 
 class GuidedFilter:
-    samples = True
-
-    def __init__(self, problem: Problem, sampling: Sampling) -> None:
-        self.problem, self.sampling = problem, sampling
-        self.guides = Guides(problem, sampling)
+    def __init__(self, problem: Problem, options: EngineOptions) -> None:
+        self.problem, self.options = problem, options
+        self.guides = Guides(problem, options)
         # Across a jump in a map, a path's own gradient says nothing of the likelihood's.
         self.has_gradient = not (problem.trace.layout.mapped and problem.trace.jumps_with("previous"))
-        self.replicator = Replicator(sampling, stream=2)
+        self.replicator = Replicator(options, stream=2)
 
     def _attempt(
         self, problem: Problem, guide: Gaussian, values: np.ndarray, count: int, paths: bool, states: bool
@@ -252,8 +252,8 @@ class GuidedFilter:
             trial = partial(self._attempt, values=values, count=count, paths=paths, states=states)
             return replace(self.guides.best(values, guide, trial, _trouble), mode=guide.mode)
 
-        if self.sampling.particles:
-            return attempt(self.sampling.particles)
+        if self.options.particles:
+            return attempt(self.options.particles)
         n, memory = guide.layout.variables, _memory(problem, paths)
         work = (
             problem.steps * (1 + 1.5 * paths) * (4 + n * (5 + n / 4) + problem.kernel("guided_weight").cost)

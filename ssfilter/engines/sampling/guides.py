@@ -11,7 +11,9 @@ import numpy as np
 
 from ssfilter.compiler.noise_form import noise_form
 from ssfilter.engines.gaussian.laplace import Gaussian, Laplace
-from ssfilter.engines.protocol import Evaluation, Problem, Sampling
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
 
 Result = TypeVar("Result")
@@ -20,16 +22,16 @@ Result = TypeVar("Result")
 class Guides:
     """Both forms have the same likelihood. The one in use is kept until it gives trouble."""
 
-    def __init__(self, problem: Problem, sampling: Sampling) -> None:
-        self.laplace, self._by_noise = Laplace(problem, sampling), False
+    def __init__(self, problem: Problem, options: EngineOptions) -> None:
+        self.laplace, self._by_noise = Laplace(problem, options), False
         # Common random numbers serve only within one form.
-        self._tolerated = math.inf if sampling.common else 1.0
+        self._tolerated = math.inf if options.common_random_numbers else 1.0
 
     @cached_property
     def _of_noises(self) -> Laplace | None:
         problem = self.laplace.problem
         form = noise_form(problem.trace)
-        return Laplace(replace(problem, trace=form), self.laplace.sampling) if form else None
+        return Laplace(replace(problem, trace=form), self.laplace.options) if form else None
 
     def _form(self, by_noise: bool, values: np.ndarray, direct: Gaussian) -> tuple[Problem, Gaussian]:
         if not by_noise or (laplace := self._of_noises) is None:

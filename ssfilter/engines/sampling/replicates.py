@@ -10,15 +10,12 @@ import numpy as np
 
 from ssfilter import limits, progress
 from ssfilter.engines.interrupts import DONE, STOP, new_signals, worker_signals
-from ssfilter.engines.protocol import (
-    DEFAULT_PRECISION,
-    Evaluation,
-    Problem,
-    Sampling,
-    SamplingError,
-    States,
-)
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation, MonteCarloError, States
 from ssfilter.errors import EngineError, TooLarge
+from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.tolerances import DEFAULT_PRECISION
 
 DEFAULT_REPLICATES = 20
 LARGEST_SE, LARGEST_SD, LARGEST_SHAPE = 0.25, 1.0, 0.7
@@ -64,18 +61,18 @@ def check_memory(particles: int, numbers_each: int) -> None:
 class Replicator:
     """Each run has a seed of its own, so results do not depend on the number of threads."""
 
-    def __init__(self, sampling: Sampling, stream: int) -> None:
-        self.sampling, self.count = sampling, sampling.replicates or DEFAULT_REPLICATES
-        self._entropy, self._batches = [stream, sampling.seed or 0], 0
-        self.target = (sampling.precision or DEFAULT_PRECISION) / math.sqrt(sampling.parts)
+    def __init__(self, options: EngineOptions, stream: int) -> None:
+        self.options, self.count = options, options.replicates or DEFAULT_REPLICATES
+        self._entropy, self._batches = [stream, options.seed or 0], 0
+        self.target = (options.precision or DEFAULT_PRECISION) / math.sqrt(options.parts)
 
     def run(
         self, title: str, steps: int, one: Callable[[np.random.Generator, np.ndarray], Result], count: int = 0
     ) -> list[Result]:
-        count, key = count or self.count, (*self.sampling.key, self._batches)
-        self._batches += not self.sampling.common
+        count, key = count or self.count, (*self.options.key, self._batches)
+        self._batches += not self.options.common_random_numbers
         seeds = np.random.SeedSequence(self._entropy, spawn_key=key).spawn(count)
-        if self.sampling.workers == 1 and (own := worker_signals()) is not None:
+        if self.options.workers == 1 and (own := worker_signals()) is not None:
             found = [one(np.random.default_rng(seed), own) for seed in seeds if not own[STOP]]
             if own[STOP]:
                 raise CancelledError
@@ -85,7 +82,7 @@ class Replicator:
         # Even one thread is a worker, which leaves this one free to see an interrupt.
         with (
             progress.task(title, count * steps) as advance,
-            ThreadPoolExecutor(self.sampling.workers) as pool,
+            ThreadPoolExecutor(self.options.workers) as pool,
         ):
             try:
                 futures = [pool.submit(one, *job) for job in jobs]
@@ -99,8 +96,8 @@ class Replicator:
 
     def affordable(self, work: float) -> int:
         """The largest size of run within the budget, given the work for each unit of its size."""
-        budget = _ASKED_BUDGET if self.sampling.precision else _BUDGET * self.sampling.effort
-        return int(budget / (self.sampling.parts * self.count * work))
+        budget = _ASKED_BUDGET if self.options.precision else _BUDGET * self.options.effort
+        return int(budget / (self.options.parts * self.count * work))
 
     def refine(self, attempt: Callable[[int], Evaluation], size: int, most: int) -> tuple[Evaluation, int]:
         """Make runs larger until they reach the target. Each attempt is fresh, and only the last counts."""
@@ -113,11 +110,11 @@ class Replicator:
                     raise
                 size = min(20 * size, most)
                 continue
-            error = found.sampling
+            error = found.monte_carlo
             assert error is not None
             if error.se is None or size >= most or (error.se <= self.target and not error.doubts):
                 return found, size
-            if any("heavy-tailed near" in doubt for doubt in error.doubts) and not error.collapsed:
+            if any(doubt.code is Code.HEAVY_TAILED_WEIGHTS for doubt in error.doubts) and not error.collapsed:
                 return found, size  # no number of particles cures that
             # The spread of the logs tells more than the standard error, which cannot be large.
             se = max(error.se, (error.sd or 0.0) / math.sqrt(self.count))
@@ -138,28 +135,48 @@ def middle_mean(values: list[np.ndarray]) -> np.ndarray:
     return np.sort(values, axis=0)[quarter : len(values) - quarter].mean(axis=0)
 
 
-def precision_doubts(se: float | None, sd: float | None) -> list[str]:
+def precision_doubts(se: float | None, sd: float | None) -> list[CodedWarning]:
     if sd is None or se is None:
-        return ["one replicate cannot measure its own error"]
+        return [CodedWarning(Code.MONTE_CARLO_ERROR, "one replicate cannot measure its own error")]
     if sd >= LARGEST_SD:
-        return [f"its replicates' log-likelihoods have a standard deviation of {sd:.3g}"]
-    return [f"its standard error is {se:.2f}"] if se >= LARGEST_SE else []
+        return [
+            CodedWarning(
+                Code.MONTE_CARLO_ERROR,
+                f"its replicates' log-likelihoods have a standard deviation of {sd:.3g}",
+            )
+        ]
+    return (
+        [CodedWarning(Code.MONTE_CARLO_ERROR, f"its standard error is {se:.2f}")] if se >= LARGEST_SE else []
+    )
 
 
-def _weight_doubts(problem: Problem, alive: list[Run], particles: int) -> tuple[list[str], bool]:
+def _weight_doubts(problem: Problem, alive: list[Run], particles: int) -> tuple[list[CodedWarning], bool]:
     """And whether the particles collapsed."""
     typical = sorted(alive, key=lambda run: run.fewest)[len(alive) // 2]
     if typical.fewest < min(10, particles / 2):
         place = f" at {problem.place(typical.fewest_at)}" if typical.fewest_at >= 0 else ""
-        return [f"its {particles:,} particles collapsed to {typical.fewest:.1f}{place}"], True
+        return [
+            CodedWarning(
+                Code.PARTICLES_COLLAPSED,
+                f"its {particles:,} particles collapsed to {typical.fewest:.1f}{place}",
+            )
+        ], True
     if tails := [run.shapes for run in alive if run.shapes is not None]:
         shapes = middle_mean(tails)
         step = int(shapes.argmax())
         if math.isinf(shapes[step]):
-            return ["too few of its particles carry weight to check their tail"], False
+            return [
+                CodedWarning(
+                    Code.SAMPLER_UNRELIABLE, "too few of its particles carry weight to check their tail"
+                )
+            ], False
         if shapes[step] >= LARGEST_SHAPE:
             return [
-                f"its weights are heavy-tailed near {problem.place(step)} (Pareto shape {shapes[step]:.2f})"
+                CodedWarning(
+                    Code.HEAVY_TAILED_WEIGHTS,
+                    f"its weights are heavy-tailed near {problem.place(step)} "
+                    f"(Pareto shape {shapes[step]:.2f})",
+                )
             ], False
     return [], False
 
@@ -201,16 +218,19 @@ def combine(title: str, problem: Problem, runs: list[Run], particles: int) -> Ev
     errors = (shares - 1 / len(runs)) * unbiased
     if len(runs) > 1:
         se, sd = float(np.linalg.norm(errors)), float(logliks[lives].std(ddof=1)) if len(alive) > 1 else 0.0
-    doubts = [f"{len(runs) - len(alive)} of its {len(runs)} replicates lost every particle"] * (
-        not lives.all()
-    )
+    doubts = [
+        CodedWarning(
+            Code.PARTICLES_COLLAPSED,
+            f"{len(runs) - len(alive)} of its {len(runs)} replicates lost every particle",
+        )
+    ] * (not lives.all())
     by_weights, few = _weight_doubts(problem, alive, particles)
     gradient = gradient_errors = None
     if scores := [run.score for run in alive if run.score is not None]:
         gradient = shares[lives] @ np.array(scores)
         gradient_errors = unbiased * shares[lives, None] * (np.array(scores) - gradient)
     kept = [run.effective for run in alive if run.effective is not None]
-    error = SamplingError(
+    error = MonteCarloError(
         particles, len(runs), se, sd,
         doubts=(*doubts, *precision_doubts(se, sd), *by_weights),
         collapsed=few or not lives.all() or (sd or 0.0) > 2 * LARGEST_SD,
@@ -218,4 +238,4 @@ def combine(title: str, problem: Problem, runs: list[Run], particles: int) -> Ev
         effective=np.mean(kept, axis=0) if kept else None,
     )  # fmt: skip
     loglik = float(top + math.log(ratios.mean()))
-    return Evaluation(loglik, gradient, states=_states(alive, shares[lives]), sampling=error)
+    return Evaluation(loglik, gradient, states=_states(alive, shares[lives]), monte_carlo=error)

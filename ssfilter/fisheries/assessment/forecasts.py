@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ssfilter import progress
-from ssfilter.engines.protocol import Sampling
+from ssfilter.engines.options import EngineOptions
 from ssfilter.errors import InputError, check_count
-from ssfilter.fisheries.assessment.base import Assessment
+from ssfilter.fisheries.assessment.fitted_stock import Assessment
 from ssfilter.fisheries.assessment.projection import HIGHEST_F, Futures, Projection, Target
-from ssfilter.inference import text
-from ssfilter.inference.results import Fit
-from ssfilter.inference.tabled import Result, table_text
+from ssfilter.inference.fit_result import Fit
+from ssfilter.results import text
+from ssfilter.results.base import Result
+from ssfilter.results.encoding import saved_as
+from ssfilter.results.text import table_text
 
 _KINDS = ("f", "multiple", "catch")
 _USUAL_MULTIPLES = (0, 0.5, 0.75, 1, 1.25, 1.5)
@@ -24,6 +26,7 @@ _MOST_NUMBERS = 2e8
 Values = float | Sequence[float]
 
 
+@saved_as("StockForecast")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StockForecast(Result):
     """Medians, with 95% intervals. `risk` is the chance that SSB is below `limit`.
@@ -144,7 +147,7 @@ def forecast(
     target such as {"catch": 5000}; with False, the scenarios begin there. `limit` is an SSB, by default the
     lowest estimated. Recruits follow the model, or are resampled from a span of `recruit_years`.
     """
-    assessment, rng = Assessment(fit, "a forecast"), np.random.default_rng(Sampling(seed=seed).seed)
+    assessment, rng = Assessment(fit, "a forecast"), np.random.default_rng(EngineOptions(seed=seed).seed)
     given = zip(_KINDS, (f, multiple, catch), strict=True)
     targets = [_target(kind, x) for kind, values in given for x in np.ravel(np.array(values, dtype=object))]
     scenarios = {_name(x): x for x in targets or (Target("multiple", x) for x in _USUAL_MULTIPLES)}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssfilter.diagnostics.draws import last_states, parameter_shifts
 from ssfilter.fisheries import dynamics
-from ssfilter.fisheries.assessment.base import Assessment
+from ssfilter.fisheries.assessment.fitted_stock import Assessment
 from ssfilter.fisheries.assessment.tables import detailed
 from ssfilter.fisheries.biology import spawning_weight
 from ssfilter.fisheries.frame import columns

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pandas as pd
 
+from ssfilter.data import table as tables
 from ssfilter.diagnostics.refit import restart_from, try_fit, without_lost_parameters
-from ssfilter.fisheries.assessment.base import Assessment
-from ssfilter.inference import data as tables
-from ssfilter.inference.results import Fit
+from ssfilter.fisheries.assessment.fitted_stock import Assessment
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.setup import Setup, problem_for
 
 
@@ -24,4 +24,4 @@ def refit(assessment: Assessment, data: pd.DataFrame) -> Fit:
     setup = Setup(
         original.model, problem, parameters, (), (assessment.model, data), strategy=original.strategy
     )
-    return try_fit(without_lost_parameters(setup), assessment.fit.engine, assessment.origin.sampling)
+    return try_fit(without_lost_parameters(setup), assessment.fit.engine, assessment.origin.options)

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.diagnostics import residuals as one_step
-from ssfilter.diagnostics.drawn import drawn_residuals
-from ssfilter.engines.protocol import Sampling
-from ssfilter.fisheries.assessment.base import Assessment
+from ssfilter.diagnostics.process_residuals import drawn_residuals
+from ssfilter.engines.options import EngineOptions
+from ssfilter.fisheries.assessment.fitted_stock import Assessment
 from ssfilter.fisheries.config.settings import OF_BIOMASS, Settings
 from ssfilter.fisheries.data.by_age import BIOMASS
-from ssfilter.inference.results import Fit
-from ssfilter.inference.tabled import Result, table_text
+from ssfilter.inference.fit_result import Fit
+from ssfilter.results.base import Result
+from ssfilter.results.encoding import saved_as
+from ssfilter.results.text import table_text
 
 
+@saved_as("StockResiduals")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StockResiduals(Result):
     """If the model is right, the `residual`s of each table are independent and standard normal.
@@ -50,7 +53,7 @@ def series_labels(settings: Settings) -> list[tuple[str, int]]:
 
 def residuals(fit: Fit, *, seed: int = 0) -> StockResiduals:
     """Each observation against its prediction from those before it, and each step of the states."""
-    assessment, rng = Assessment(fit, "residuals"), np.random.default_rng(Sampling(seed=seed).seed)
+    assessment, rng = Assessment(fit, "residuals"), np.random.default_rng(EngineOptions(seed=seed).seed)
     settings, origin, found = assessment.settings, assessment.origin, one_step.residuals(fit, seed=seed)
     fleets = series_labels(settings)
     states = [("numbers", age) for age in settings.ages]

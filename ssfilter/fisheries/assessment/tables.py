@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilter.engines.protocol import Problem
-from ssfilter.fisheries.assessment.base import Assessment
+from ssfilter.engines.problem import Problem
+from ssfilter.fisheries.assessment.fitted_stock import Assessment
 from ssfilter.fisheries.config.settings import EFFORT
 from ssfilter.fisheries.frame import columns, observed_columns
 from ssfilter.fisheries.model import StockModel
 from ssfilter.inference import uncertainty
-from ssfilter.inference.results import Fit
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.setup import prepare
-from ssfilter.inference.tabled import Result, table_text
 from ssfilter.model.base import OnLogScale
+from ssfilter.results.base import Result
+from ssfilter.results.encoding import saved_as
+from ssfilter.results.text import table_text
 
 
+@saved_as("StockTables")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StockTables(Result):
     """Each has estimate, se, low and high: by year, or for the last two by year and age.

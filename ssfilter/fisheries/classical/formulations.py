@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ssfilter.fisheries.classical.cohorts import analyse, oldest_rule, survivors_at
+from ssfilter.fisheries.classical.cohort_analysis import analyse, oldest_rule, survivors_at
 from ssfilter.fisheries.classical.data import CatchData, Span
 from ssfilter.fisheries.dynamics import log_survivors
 from ssfilter.model.traced import as_array

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.origin import row_place
+from ssfilter.data.table import match_column
+from ssfilter.data.times import plain
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.classical.blocks import IndexBlock
 from ssfilter.fisheries.data.by_age import as_age, as_year
 from ssfilter.fisheries.data.stock import Survey
-from ssfilter.inference.data import match_column, row_place
-from ssfilter.inference.times import plain
 from ssfilter.io.columns import numbers_in
 
 _DEFAULTS = {"weight": 1.0, "se": 1.0, "timing": 0.0}

@@ -8,16 +8,19 @@ from typing import Any
 import pandas as pd
 
 from ssfilter import progress
+from ssfilter.comparison.compare import Comparison, compare
 from ssfilter.errors import InputError, choices
-from ssfilter.fisheries.classical.adaptive import adapt
+from ssfilter.fisheries.classical.adapt import adapt
 from ssfilter.fisheries.classical.results import ClassicalFit, series_json
-from ssfilter.fisheries.classical.separation import separable
-from ssfilter.fisheries.classical.survivors import xsa
+from ssfilter.fisheries.classical.separable import separable
+from ssfilter.fisheries.classical.xsa import xsa
 from ssfilter.fisheries.model import StockModel
-from ssfilter.inference import text
-from ssfilter.inference.comparison import Comparison, compare
-from ssfilter.inference.results import Fit
-from ssfilter.inference.tabled import Result, table_text
+from ssfilter.inference.fit_result import Fit
+from ssfilter.results import text
+from ssfilter.results.base import Result
+from ssfilter.results.encoding import saved_as
+from ssfilter.results.json_values import to_json
+from ssfilter.results.text import table_text
 
 METHODS: dict[str, Callable[..., ClassicalFit]] = {
     "adapt": adapt,
@@ -29,6 +32,7 @@ USUAL_METHODS = ("adapt", "xsa", "separable")
 _QUANTITIES, _YEARS_SHOWN = ("ssb", "fbar", "recruits"), 6
 
 
+@saved_as("SecondOpinions")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SecondOpinions(Result):
     """`trajectories` has ssb, fbar and recruits for each engine, each method that ran, and any truth.
@@ -53,7 +57,7 @@ class SecondOpinions(Result):
 
     def to_dict(self) -> dict[str, Any]:
         trajectories = {name: series_json(own) for name, own in self.trajectories.items()}
-        return super().to_dict() | text.strict({"trajectories": trajectories})
+        return super().to_dict() | to_json({"trajectories": trajectories})
 
 
 def check_methods(model: Any, methods: Sequence[str]) -> None:
@@ -96,6 +100,7 @@ def second_opinions(result: Fit | Comparison, methods: Sequence[str] = USUAL_MET
     return replace(_opinions(model, fits, methods), _evidence={"fit": result})
 
 
+@saved_as("WithOpinions")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class WithOpinions(Comparison):
     opinions: SecondOpinions

@@ -9,8 +9,10 @@ import pandas as pd
 
 from ssfilter.errors import InputError
 from ssfilter.fisheries.classical.data import CatchData
-from ssfilter.inference import text
-from ssfilter.inference.tabled import Result, table_text
+from ssfilter.results import text
+from ssfilter.results.base import Result
+from ssfilter.results.json_values import to_json
+from ssfilter.results.text import table_text
 
 _YEARS_SHOWN = 10
 
@@ -61,7 +63,7 @@ class ClassicalFit(Result):
             for name, table in (("numbers", self.numbers), ("fishing_mortality", self.fishing_mortality))
         }
         extras = {name: extra.to_dict() for name, extra in self._extras().items()}
-        return super().to_dict() | extras | text.strict(matrices | {"derived": series_json(self.derived)})
+        return super().to_dict() | extras | to_json(matrices | {"derived": series_json(self.derived)})
 
     def _repeated(self, purpose: str) -> tuple[Callable[[int], Any], Callable[[np.random.Generator], Any]]:
         if not self.converged:

@@ -10,11 +10,14 @@ import pandas as pd
 from ssfilter.fisheries.classical.data import Span, checked_span
 from ssfilter.fisheries.config.files import Config, settings_for
 from ssfilter.fisheries.data.stock import Stock, check_stock
-from ssfilter.inference.tabled import Result, table_text
+from ssfilter.results.base import Result
+from ssfilter.results.encoding import saved_as
+from ssfilter.results.text import table_text
 
 _FEWEST_PAIRS, _ROWS_SHOWN = 4, 10
 
 
+@saved_as("Screening")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Screening(Result):
     """`catch_curves` has log catches by year class and age, and `log_catch_ratios` is by year and age.

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ssfilter.data.times import plain
 from ssfilter.errors import choices
 from ssfilter.fisheries.config import settings as base
 from ssfilter.fisheries.config.settings import Settings
 from ssfilter.fisheries.data.by_age import listed
 from ssfilter.fisheries.data.stock import Stock, Survey, fleet_tables
-from ssfilter.inference.times import plain
 from ssfilter.io.toml import Section
 
 #: The version of the TOML form.

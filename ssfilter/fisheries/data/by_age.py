@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.times import plain
 from ssfilter.errors import InputError
-from ssfilter.inference.times import plain
 
 #: The age of an index of biomass.
 BIOMASS = -1

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.origin import row_place
+from ssfilter.data.table import as_frame, match_column
+from ssfilter.data.times import plain
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.by_age import BIOMASS, Source, as_age, as_year, by_year_and_age
 from ssfilter.fisheries.data.stock import TABLES, Stock, Survey
-from ssfilter.inference.data import as_frame, match_column, row_place
-from ssfilter.inference.times import plain
 
 _KEYS, _NUMBERS = ("table", "year", "age"), ("value", "start", "end", "effort")
 

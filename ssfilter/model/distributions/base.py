@@ -104,28 +104,37 @@ class Distribution:
         return self.faults()
 
 
-def mean_and_cov(law: Distribution) -> tuple[Any, Any]:
-    mean, variance = map(as_array, law.moments())
-    if mean.size not in (1, law.size) or variance.size not in (1, law.size, law.size**2):
-        raise InputError(f"{type(law).__name__}.moments must give {law.size} mean(s) and variance(s)")
-    cov = variance if variance.ndim == 2 else np.diag(as_array(np.broadcast_to(variance, law.size)))
-    return as_array(np.broadcast_to(mean, law.size)), cov
+def mean_and_cov(distribution: Distribution) -> tuple[Any, Any]:
+    mean, variance = map(as_array, distribution.moments())
+    if mean.size not in (1, distribution.size) or variance.size not in (
+        1,
+        distribution.size,
+        distribution.size**2,
+    ):
+        raise InputError(
+            f"{type(distribution).__name__}.moments must give {distribution.size} mean(s) and variance(s)"
+        )
+    cov = variance if variance.ndim == 2 else np.diag(as_array(np.broadcast_to(variance, distribution.size)))
+    return as_array(np.broadcast_to(mean, distribution.size)), cov
 
 
-def draw(law: Distribution, noise: Any) -> Any:
+def draw(distribution: Distribution, noise: Any) -> Any:
     """From a flat vector of `law.noise_count` standard normal numbers."""
-    shaped = noise if law.noises == 1 else noise.reshape(law.noises, law.size)
-    return as_array(law.from_noise(shaped)).reshape(law.size)
+    shaped = noise if distribution.noises == 1 else noise.reshape(distribution.noises, distribution.size)
+    return as_array(distribution.from_noise(shaped)).reshape(distribution.size)
 
 
-def centre(law: Distribution) -> Any:
+def centre(distribution: Distribution) -> Any:
     """A typical value, from which a search can start."""
-    for typical in (lambda: mean_and_cov(law)[0], lambda: draw(law, as_array([0.1] * law.noise_count))):
+    for typical in (
+        lambda: mean_and_cov(distribution)[0],
+        lambda: draw(distribution, as_array([0.1] * distribution.noise_count)),
+    ):
         try:
             return typical()
         except InputError:
             continue
-    return as_array(np.full(law.size, float(law.support != "real")))
+    return as_array(np.full(distribution.size, float(distribution.support != "real")))
 
 
 def block_diagonal(blocks: Sequence[Any]) -> Any:

@@ -23,17 +23,20 @@ class Mixture(Distribution):
             raise InputError("Mixture takes a list of proper distributions with independent elements")
         if not hasattr(weights, "__len__") or len(weights) != len(components):
             raise InputError(f"Mixture has {len(components)} components, and needs a list of as many weights")
-        supports = {law.support for law in components}
+        supports = {distribution.support for distribution in components}
         if len(supports) > 1:
             raise InputError(f"Mixture cannot mix {' and '.join(sorted(supports))} distributions")
         self.support = supports.pop()
         named = {f"weight_{k}": weight for k, weight in enumerate(weights)}
-        for k, law in enumerate(components):
-            named |= {f"{name}_{k}": x[0] if law.scalar else x for name, x in law.arguments.items()}
+        for k, distribution in enumerate(components):
+            named |= {
+                f"{name}_{k}": x[0] if distribution.scalar else x
+                for name, x in distribution.arguments.items()
+            }
         super().__init__(**named)
         self.components = list(components)
         self.weights = [getattr(self, f"weight_{k}") for k in range(len(components))]
-        self.noises = 1 + sum(law.noises for law in components)
+        self.noises = 1 + sum(distribution.noises for distribution in components)
 
     def _mean_of(self, values: Iterable[Any]) -> Any:
         """A component without weight adds nothing, even if its value is not finite."""
@@ -46,17 +49,17 @@ class Mixture(Distribution):
         )
 
     def moments(self) -> tuple[Any, Any]:
-        each = [mean_and_cov(law) for law in self.components]
+        each = [mean_and_cov(distribution) for distribution in self.components]
         mean = self._mean_of(own for own, _ in each)
         return mean, self._mean_of(np.diag(cov) + (own - mean) ** 2 for own, cov in each)
 
     def from_noise(self, noise: Any) -> Any:
         draws = []
-        for law, own in zip(
+        for distribution, own in zip(
             self.components, split(noise[1:], [c.noises for c in self.components]), strict=True
         ):
-            each = [own] if law.size == self.size else own.T
-            draws.append(np.hstack([draw(law, part.reshape(-1)) for part in each]))
+            each = [own] if distribution.size == self.size else own.T
+            draws.append(np.hstack([draw(distribution, part.reshape(-1)) for part in each]))
         chance, chosen, below = normal_cdf(noise[0]), draws[0], as_array(np.zeros(self.size))
         for weight, value in zip(self.weights, draws[1:], strict=False):
             below = below + weight
@@ -64,17 +67,19 @@ class Mixture(Distribution):
         return chosen
 
     def cdf(self, value: Any) -> Any:
-        return self._mean_of(law.cdf(value) for law in self.components)
+        return self._mean_of(distribution.cdf(value) for distribution in self.components)
 
     def faults(self) -> dict[str, Any]:
         faults = {
             "a weight is negative": np.hstack(self.weights) < 0,
             "its weights do not sum to 1": abs(sum(self.weights) - 1) > 1e-9,
         }
-        for k, law in enumerate(self.components):
-            faults |= {f"in component {k}, {text}": wrong for text, wrong in law.faults().items()}
+        for k, distribution in enumerate(self.components):
+            faults |= {f"in component {k}, {text}": wrong for text, wrong in distribution.faults().items()}
         return faults
 
 
-def _mixes(law: object) -> bool:
-    return isinstance(law, Distribution) and not isinstance(law, Diffuse | Scaled | Transformed)
+def _mixes(distribution: object) -> bool:
+    return isinstance(distribution, Distribution) and not isinstance(
+        distribution, Diffuse | Scaled | Transformed
+    )

@@ -37,21 +37,27 @@ class Transformed(Distribution):
         inverse: Callable[[Any], Any] | None = None,
     ) -> None:
         self.sources: list[Any] = list(noise) if isinstance(noise, list | tuple) else [noise]
-        for law in self.sources:
-            if not isinstance(law, Distribution) or isinstance(law, Diffuse | Transformed):
-                raise InputError(f"Transformed needs a proper distribution as its noise, and got {law!r}")
-            if law.support == "count":
-                raise InputError(f"Transformed needs a continuous noise, and {type(law).__name__} is not")
+        for distribution in self.sources:
+            if not isinstance(distribution, Distribution) or isinstance(distribution, Diffuse | Transformed):
+                raise InputError(
+                    f"Transformed needs a proper distribution as its noise, and got {distribution!r}"
+                )
+            if distribution.support == "count":
+                raise InputError(
+                    f"Transformed needs a continuous noise, and {type(distribution).__name__} is not"
+                )
         if not callable(function):
             raise InputError(
                 "Transformed takes a noise and a function of it, such as lambda e: x * np.exp(e)"
             )
         # Both functions run now, while the variables that they read still mean what the caller intends.
-        self._sizes = [law.size for law in self.sources]
+        self._sizes = [distribution.size for distribution in self.sources]
         self._noise = calculus.unknowns(sum(self._sizes))
         one_noise = isinstance(noise, Distribution) and noise.scalar
         super().__init__(result=function(self._noise[0] if one_noise else self._noise.copy()))
-        self.arguments = {name: x for law in self.sources for name, x in law.arguments.items()}
+        self.arguments = {
+            name: x for distribution in self.sources for name, x in distribution.arguments.items()
+        }
         self._value, self._given_inverse = calculus.unknowns(self.size), None
         if inverse is not None:
             self._given_inverse = as_array(
@@ -103,18 +109,22 @@ class Transformed(Distribution):
 
     def observed_log_density(self, value: Any, seen: Any) -> Any:
         noise, slope = self.noise_for(value)
-        terms = np.hstack([law.observed_log_density(*own) for law, *own in self._by_source(noise, seen)])
+        terms = np.hstack(
+            [distribution.observed_log_density(*own) for distribution, *own in self._by_source(noise, seen)]
+        )
         return terms + where(seen, np.log(abs(slope)), 0.0)
 
     def observed_cdf(self, value: Any, seen: Any) -> Any:
         noise, slope = self.noise_for(value)
-        below = np.hstack([law.observed_cdf(*own) for law, *own in self._by_source(noise, seen)])
+        below = np.hstack(
+            [distribution.observed_cdf(*own) for distribution, *own in self._by_source(noise, seen)]
+        )
         # A value out of the function's range lies below all of it, or above.
-        beyond = value > self.at(np.hstack([centre(law) for law in self.sources]))
+        beyond = value > self.at(np.hstack([centre(distribution) for distribution in self.sources]))
         return where(np.isnan(below), beyond, where(slope > 0, below, 1 - below))
 
     def _noise_moments(self) -> tuple[Any, Any]:
-        each = [mean_and_cov(law) for law in self.sources]
+        each = [mean_and_cov(distribution) for distribution in self.sources]
         return np.hstack([[], *(mean for mean, _ in each)]), block_diagonal([cov for _, cov in each])
 
     def moments(self) -> tuple[Any, Any]:
@@ -136,14 +146,18 @@ class Transformed(Distribution):
 
     @property
     def noise_count(self) -> int:
-        return sum(law.noise_count for law in self.sources)
+        return sum(distribution.noise_count for distribution in self.sources)
 
     def from_noise(self, noise: Any) -> Any:
-        parts = split(noise, [law.noise_count for law in self.sources])
+        parts = split(noise, [distribution.noise_count for distribution in self.sources])
         return self.at(np.hstack([[], *map(draw, self.sources, parts)]))
 
     def faults(self) -> dict[str, Any]:
-        return {f"in its noise, {text}": x for law in self.sources for text, x in law.faults().items()}
+        return {
+            f"in its noise, {text}": x
+            for distribution in self.sources
+            for text, x in distribution.faults().items()
+        }
 
     def wrong_inverse(self) -> Any:
         """Conditions that hold where a given inverse fails to undo the function, near or far."""
@@ -154,7 +168,10 @@ class Transformed(Distribution):
             try:
                 noise = np.hstack([draw(s, as_array([z] * s.noise_count)) for s in self.sources])
             except InputError:
-                noise = np.hstack([centre(law) for law in self.sources]) * math.exp(z) + 0.01 * z
+                noise = (
+                    np.hstack([centre(distribution) for distribution in self.sources]) * math.exp(z)
+                    + 0.01 * z
+                )
             back = calculus.substitute(self._given_inverse, self._value, self.at(noise))
             wrong.append(
                 (abs(back - noise) > allowed * (1 + abs(noise))) & np.isfinite(back)

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from ssfilter.report.canvas import Chart
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures import advice, engines, refits, residuals, screening, series, stocks, studies
 
-Maker = Callable[[Dossier], Chart | None]
+Maker = Callable[[ReportContext], Chart | None]
 #: By the sections of a report, in their order.
 SECTIONS: dict[str, list[Maker]] = {
     "The stock": [stocks.stock, stocks.selection, stocks.recruitment],

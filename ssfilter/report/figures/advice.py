@@ -5,9 +5,9 @@ from functools import partial
 import pandas as pd
 
 from ssfilter.fisheries.assessment.forecasts import StockForecast
-from ssfilter.fisheries.assessment.reference_points import PerRecruit
+from ssfilter.fisheries.assessment.per_recruit import PerRecruit
 from ssfilter.report.canvas import Canvas, Chart, Panel
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures.marks import rows_height, side_by_side, trajectories
 from ssfilter.report.figures.stocks import QUANTITIES, source_look
 from ssfilter.report.style import INK, NEGATIVE, Look, looks, ramp
@@ -15,14 +15,14 @@ from ssfilter.report.style import INK, NEGATIVE, Look, looks, ramp
 _YEARS_BEFORE = 10
 
 
-def forecast(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(StockForecast)):
+def forecast(context: ReportContext) -> Chart | None:
+    if not (found := context.part(StockForecast)):
         return None
     options = found.options.sort_values("fbar")
     styles = ramp(list(options.index))
 
     def paths(canvas: Canvas) -> None:
-        if main := dossier.main:
+        if main := context.main:
             trajectories(canvas, {source_look(main): main.derived["ssb"].tail(_YEARS_BEFORE)})
         for offset, style in zip(side_by_side(len(styles)), styles, strict=True):
             own = pd.DataFrame(found.by_year.xs(style.label, level="scenario"))
@@ -53,8 +53,8 @@ def forecast(dossier: Dossier) -> Chart | None:
     return Chart("The forecast and its risks", caption, panels)
 
 
-def per_recruit(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(PerRecruit)):
+def per_recruit(context: ReportContext) -> Chart | None:
+    if not (found := context.part(PerRecruit)):
         return None
     points = found.points.dropna()
 

@@ -7,19 +7,19 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ssfilter.engines.protocol import place_in
-from ssfilter.inference import text
 from ssfilter.report.canvas import Canvas, Chart, Panel, Times
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures.marks import rows_height, side_by_side
 from ssfilter.report.style import Look, look
+from ssfilter.results import text
+from ssfilter.results.text import place_in
 
 _MOST_OWN_PANELS, _MOST_ROWS, _DEEPEST, _FURTHEST = 9, 60, 12.0, 8.0
 
 
-def estimates(dossier: Dossier) -> Chart | None:
-    fits, reference = dossier.converged, dossier.reference
-    if not (reference and dossier.is_of_fits):
+def estimates(context: ReportContext) -> Chart | None:
+    fits, reference = context.converged, context.reference
+    if not (reference and context.is_of_fits):
         return None
     table = reference.parameters[~reference.parameters["fixed"]]
 
@@ -71,8 +71,8 @@ def estimates(dossier: Dossier) -> Chart | None:
     return Chart("Estimates and intervals", caption, panels)
 
 
-def slices(dossier: Dossier) -> Chart | None:
-    if (table := dossier.evidence("slices")) is None or not dossier.reference:
+def slices(context: ReportContext) -> Chart | None:
+    if (table := context.evidence("slices")) is None or not context.reference:
         return None
 
     def one(name: str, rows: pd.DataFrame, canvas: Canvas) -> None:
@@ -90,19 +90,19 @@ def slices(dossier: Dossier) -> Chart | None:
         for name, rows in table.groupby("parameter", sort=False)
     ]
     which = (
-        "on which the engines disagree most" if len(dossier.converged) > 1 else "that are least well known"
+        "on which the engines disagree most" if len(context.converged) > 1 else "that are least well known"
     )
     caption = (
-        f"Through the {dossier.reference.engine} estimates, for the parameters {which}; the others follow "
+        f"Through the {context.reference.engine} estimates, for the parameters {which}; the others follow "
         "by their covariance. Look for peaks in different places, and for curves that are flat or "
         "lopsided. A 95% interval ends near the grey line. Bars are two Monte Carlo errors of a short run."
     )
     return Chart("Likelihood slices", caption, panels, 3)
 
 
-def steps(dossier: Dossier) -> Chart | None:
-    passes = dossier.evidence("forward") or {}
-    if len(passes) < 2 or not dossier.reference:
+def steps(context: ReportContext) -> Chart | None:
+    passes = context.evidence("forward") or {}
+    if len(passes) < 2 or not context.reference:
         return None
     base = next(name for name in ("grid", "particle", "ekf", "ukf") if name in passes)
     gaps = pd.DataFrame(
@@ -118,7 +118,7 @@ def steps(dossier: Dossier) -> Chart | None:
     sizes = np.nan_to_num(abs(gaps.to_numpy()))
     step, worst = np.unravel_index(sizes.argmax(), sizes.shape)
     caption = (
-        f"Each filter's log-likelihood so far, less that of {base}, at the {dossier.reference.engine} "
+        f"Each filter's log-likelihood so far, less that of {base}, at the {context.reference.engine} "
         "estimates. A jump marks an observation that one filter handles badly; a steady drift, an "
         f"approximation that is poor throughout. The largest step is {text.number(sizes.max(), 2)}, for "
         f"{gaps.columns[worst]} at {place_in(gaps.index, int(step))}."
@@ -128,9 +128,9 @@ def steps(dossier: Dossier) -> Chart | None:
     return Chart("Where the forward filters part", caption, panels)
 
 
-def effective_sizes(dossier: Dossier) -> Chart | None:
-    forward = (dossier.evidence("forward") or {}).get("particle")
-    shares = dict(dossier.evidence("effective") or {}) | (
+def effective_sizes(context: ReportContext) -> Chart | None:
+    forward = (context.evidence("forward") or {}).get("particle")
+    shares = dict(context.evidence("effective") or {}) | (
         {} if forward is None else {"particle": forward["effective"]}
     )
     if not shares:

@@ -6,22 +6,22 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries.assessment.omissions import LeaveOut, Retrospective
-from ssfilter.fisheries.assessment.recovery import SelfTest
-from ssfilter.fisheries.assessment.restarts import Jitter
+from ssfilter.fisheries.assessment.jitter import Jitter
+from ssfilter.fisheries.assessment.retrospective import LeaveOut, Retrospective
+from ssfilter.fisheries.assessment.self_test import SelfTest
 from ssfilter.report.canvas import Canvas, Chart, Panel
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures.marks import rows_height, trajectories
 from ssfilter.report.figures.stocks import QUANTITIES, quantity_panels, source_look
 from ssfilter.report.style import GREY, INK, NEGATIVE, PALE, Look, looks, ramp
-from ssfilter.studies.influences import Influence
-from ssfilter.studies.resampled import Bootstrap
+from ssfilter.studies.bootstrap import Bootstrap
+from ssfilter.studies.influence import Influence
 
 _YEARS_SHOWN, _MOST_SHIFTS = 15, 15
 
 
-def retrospective(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(Retrospective)):
+def retrospective(context: ReportContext) -> Chart | None:
+    if not (found := context.part(Retrospective)):
         return None
     fits = {peel: fit for peel, fit in found.fits.items() if fit.converged}
     styles = [replace(source_look(fits[0]), label="all the data"), *ramp([f"peel {k}" for k in fits if k])]
@@ -39,19 +39,19 @@ def retrospective(dossier: Dossier) -> Chart | None:
     return Chart("Retrospective peels", caption, quantity_panels(sources, ends=True), 3)
 
 
-def leave_out(dossier: Dossier) -> Chart | None:
-    if not ((found := dossier.part(LeaveOut)) and dossier.main):
+def leave_out(context: ReportContext) -> Chart | None:
+    if not ((found := context.part(LeaveOut)) and context.main):
         return None
     fits = {f"without {name}": fit for name, fit in found.fits.items() if fit.converged}
-    full = dossier.fits.get(next(iter(found.fits.values())).engine, dossier.main)
+    full = context.fits.get(next(iter(found.fits.values())).engine, context.main)
     sources = {replace(source_look(full), label="all the data"): full.derived}
     sources |= {style: fits[style.label].derived for style in looks(list(fits))}
     caption = "A line that leaves the band marks a survey that the answer rests on, against the other data."
     return Chart("Without each survey", caption, quantity_panels(sources), 3)
 
 
-def jitter(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(Jitter)):
+def jitter(context: ReportContext) -> Chart | None:
+    if not (found := context.part(Jitter)):
         return None
 
     def draw(canvas: Canvas) -> None:
@@ -69,15 +69,15 @@ def jitter(dossier: Dossier) -> Chart | None:
     return Chart("Restarts", caption, [Panel("", "run", "gain in log-likelihood", draw)])
 
 
-def self_test(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(SelfTest)):
+def self_test(context: ReportContext) -> Chart | None:
+    if not (found := context.part(SelfTest)):
         return None
 
     def one(table: pd.DataFrame, canvas: Canvas) -> None:
         bias, reach = table["bias"], 2 * table["bias_se"]
         canvas.level(0)
         shown = pd.DataFrame({"estimate": bias, "low": bias - reach, "high": bias + reach})
-        trajectories(canvas, {source_look(dossier.main): shown})
+        trajectories(canvas, {source_look(context.main): shown})
 
     panels = [
         Panel(name, "year", "log of estimate / truth", partial(one, pd.DataFrame(found.derived.xs(key))))
@@ -89,8 +89,8 @@ def self_test(dossier: Dossier) -> Chart | None:
     return Chart("Self-test", caption, panels, 3)
 
 
-def bootstrap(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(Bootstrap)):
+def bootstrap(context: ReportContext) -> Chart | None:
+    if not (found := context.part(Bootstrap)):
         return None
 
     def one(name: str, canvas: Canvas) -> None:
@@ -113,8 +113,8 @@ def bootstrap(dossier: Dossier) -> Chart | None:
     return Chart("Bootstrap", caption, [Panel(x, "value", "replicates", partial(one, x)) for x in names], 3)
 
 
-def influence(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(Influence)):
+def influence(context: ReportContext) -> Chart | None:
+    if not (found := context.part(Influence)):
         return None
     ranked = found.table.dropna(subset="largest_shift").sort_values(
         "largest_shift", key=abs, ascending=False

@@ -11,18 +11,18 @@ from ssfilter.fisheries.assessment.residuals import StockResiduals
 from ssfilter.fisheries.classical.results import ClassicalFit
 from ssfilter.fisheries.data.by_age import BIOMASS
 from ssfilter.report.canvas import Canvas, Chart, Panel, Times
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.style import GREY, Look, look
 
 _MOST_LAGS, _FEWEST_PAIRS, _UNIT = 20, 5, "standard deviations"
 
 
-def found_in(dossier: Dossier) -> Residuals | StockResiduals | None:
-    return dossier.part(StockResiduals) or dossier.part(Residuals) or dossier.evidence("residuals")
+def found_in(context: ReportContext) -> Residuals | StockResiduals | None:
+    return context.part(StockResiduals) or context.part(Residuals) or context.evidence("residuals")
 
 
-def _look(dossier: Dossier) -> Look:
-    engine = getattr(found_in(dossier), "engine", dossier.main.engine if dossier.main else "")
+def _look(context: ReportContext) -> Look:
+    engine = getattr(found_in(context), "engine", context.main.engine if context.main else "")
     return Look(look(engine).colour)
 
 
@@ -77,48 +77,48 @@ def _bubble_panels(tables: dict[str, pd.DataFrame]) -> list[Panel]:
     ]
 
 
-def _series(dossier: Dossier) -> dict[str, pd.DataFrame]:
+def _series(context: ReportContext) -> dict[str, pd.DataFrame]:
     """For each column or fleet, series side by side."""
-    if isinstance(found := found_in(dossier), StockResiduals):
+    if isinstance(found := found_in(context), StockResiduals):
         return _by_group(found.observations["residual"], "fleet")
     columns = () if found is None else found.table.items()
     return {str(name): own.to_frame() for name, own in columns if own.notna().any()}
 
 
-def residuals(dossier: Dossier) -> Chart | None:
+def residuals(context: ReportContext) -> Chart | None:
     patterns = (
         "Look for rows, columns or diagonals of one sign: an age, a year or a cohort that the model misses."
     )
-    if fit := dossier.part(ClassicalFit):
+    if fit := context.part(ClassicalFit):
         tables = {name: x / np.sqrt(np.nanmean(x**2)) for name, x in _classical(fit).items()}
         caption = (
             f"Observed less fitted. Areas are in proportion to size, on each panel's own scale. {patterns}"
         )
         return Chart("Residuals", caption, _bubble_panels(tables), 1)
-    if isinstance(found := found_in(dossier), StockResiduals):
+    if isinstance(found := found_in(context), StockResiduals):
         caption = (
             f"Each observation against its prediction from the earlier ones; areas show size. {patterns}"
         )
-        return Chart("One-step residuals", caption, _bubble_panels(_series(dossier)), 1)
+        return Chart("One-step residuals", caption, _bubble_panels(_series(context)), 1)
 
     def one(table: pd.DataFrame, canvas: Canvas) -> None:
         times = canvas.over_time(table.index)
         for level in (-2, 0, 2):
             canvas.level(level, Look(GREY, dashes=(3, 3) if level else ()))
-        canvas.points(times.x, times.spread(table.iloc[:, 0]), _look(dossier))
+        canvas.points(times.x, times.spread(table.iloc[:, 0]), _look(context))
 
     caption = (
         f"Each observation against its prediction from the earlier ones, by {found and found.engine}. If "
         "the model is right they are independent, and 19 in 20 lie between the dashed lines."
     )
     panels = [
-        Panel(name, Times.name(x.index), _UNIT, partial(one, x), 2.3) for name, x in _series(dossier).items()
+        Panel(name, Times.name(x.index), _UNIT, partial(one, x), 2.3) for name, x in _series(context).items()
     ]
     return Chart("One-step residuals", caption, panels, 1 if len(panels) < 3 else 2)
 
 
-def process_residuals(dossier: Dossier) -> Chart | None:
-    if not isinstance(found := found_in(dossier), StockResiduals):
+def process_residuals(context: ReportContext) -> Chart | None:
+    if not isinstance(found := found_in(context), StockResiduals):
         return None
     caption = (
         "The steps of log numbers and of log F, in one draw of the states. Blocks of one sign mean "
@@ -142,7 +142,7 @@ def _correlations(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), list(rows), ["correlation", "bound"])
 
 
-def autocorrelation(dossier: Dossier) -> Chart | None:
+def autocorrelation(context: ReportContext) -> Chart | None:
     def one(table: pd.DataFrame, canvas: Canvas) -> None:
         lags, bound = (
             np.repeat(table.index, 2) + np.tile([-0.5, 0.5], len(table)),
@@ -150,10 +150,10 @@ def autocorrelation(dossier: Dossier) -> Chart | None:
         )
         canvas.band(lags, -bound, bound, Look(GREY))
         canvas.level(0)
-        canvas.spans(table.index, 0 * table["bound"], table["correlation"], _look(dossier), 3, upright=True)
+        canvas.spans(table.index, 0 * table["bound"], table["correlation"], _look(context), 3, upright=True)
         canvas.whole_numbers(canvas.axes.xaxis)
 
-    tables = {name: _correlations(table) for name, table in _series(dossier).items()}
+    tables = {name: _correlations(table) for name, table in _series(context).items()}
     panels = [
         Panel(name, "lag, in steps", "correlation", partial(one, x)) for name, x in tables.items() if len(x)
     ]
@@ -163,7 +163,7 @@ def autocorrelation(dossier: Dossier) -> Chart | None:
     return Chart("Autocorrelation", caption, panels, 3)
 
 
-def normality(dossier: Dossier) -> Chart | None:
+def normality(context: ReportContext) -> Chart | None:
     def one(table: pd.DataFrame, canvas: Canvas) -> None:
         z = np.sort(table.to_numpy()[np.isfinite(table.to_numpy())])
         ranks = np.unique(np.linspace(1, z.size, 200).round())
@@ -172,10 +172,10 @@ def normality(dossier: Dossier) -> Chart | None:
         )
         expected = special.ndtri((np.arange(z.size) + 0.5) / z.size)
         canvas.band(expected[ranks.astype(int) - 1], next(ends), next(ends), Look(GREY))
-        canvas.points(expected, z, _look(dossier), size=3)
+        canvas.points(expected, z, _look(context), size=3)
 
     panels = [
-        Panel(name, "normal quantile", "residual", partial(one, x)) for name, x in _series(dossier).items()
+        Panel(name, "normal quantile", "residual", partial(one, x)) for name, x in _series(context).items()
     ]
     caption = (
         "Sorted residuals against a normal sample's. Ends that leave the grey band mean outliers or heavy "

@@ -4,12 +4,12 @@ import numpy as np
 
 from ssfilter.fisheries.classical.screening import Screening
 from ssfilter.report.canvas import Canvas, Chart, Panel
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.style import GREY, INK, Look, looks, ramp
 
 
-def catch_curves(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(Screening)):
+def catch_curves(context: ReportContext) -> Chart | None:
+    if not (found := context.part(Screening)):
         return None
 
     def draw(canvas: Canvas) -> None:
@@ -22,8 +22,8 @@ def catch_curves(dossier: Dossier) -> Chart | None:
     return Chart("Catch curves", caption, [Panel("", "year", "log catch in numbers", draw)])
 
 
-def screening(dossier: Dossier) -> Chart | None:
-    if not (found := dossier.part(Screening)):
+def screening(context: ReportContext) -> Chart | None:
+    if not (found := context.part(Screening)):
         return None
     ratios, classes = found.log_catch_ratios, found.year_classes
     surveys = dict(iter(found.survey_consistency.dropna().groupby("survey", sort=False)))

@@ -5,32 +5,32 @@ from functools import partial
 import pandas as pd
 
 from ssfilter.report.canvas import Canvas, Chart, Panel, Times
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures.marks import trajectories
 from ssfilter.report.style import DATA, look
 
 
-def engines_in_order(dossier: Dossier) -> list[str]:
+def engines_in_order(context: ReportContext) -> list[str]:
     """Those that converged, with the one to go on with first."""
-    return sorted(dossier.converged, key=lambda name: dossier.fits[name] is not dossier.main)
+    return sorted(context.converged, key=lambda name: context.fits[name] is not context.main)
 
 
-def _limits(dossier: Dossier, index: pd.Index) -> str:
+def _limits(context: ReportContext, index: pd.Index) -> str:
     groups = index.droplevel(-1).nunique() if isinstance(index, pd.MultiIndex) else 0
     said = f" These are the first {Times.MOST_GROUPS} of {groups} groups." * (groups > Times.MOST_GROUPS)
-    if dossier.converged and (failed := [name for name in dossier.fits if name not in dossier.converged]):
+    if context.converged and (failed := [name for name in context.fits if name not in context.converged]):
         said += f" Not shown, since they did not converge: {', '.join(failed)}."
     return said
 
 
-def observations(dossier: Dossier) -> Chart | None:
-    if dossier.evidence("stock") or (data := dossier.evidence("observed")) is None:
+def observations(context: ReportContext) -> Chart | None:
+    if context.evidence("stock") or (data := context.evidence("observed")) is None:
         return None
-    expected = dossier.evidence("expected") or {}
+    expected = context.evidence("expected") or {}
 
     def one(column: str, canvas: Canvas) -> None:
         trajectories(
-            canvas, {look(x): expected[x][column] for x in engines_in_order(dossier) if x in expected}
+            canvas, {look(x): expected[x][column] for x in engines_in_order(context) if x in expected}
         )
         times = canvas.over_time(data.index)
         canvas.points(times.x, times.spread(data[column]), DATA, zorder=1.5 if len(data) > 300 else 3)
@@ -45,14 +45,14 @@ def observations(dossier: Dossier) -> Chart | None:
     )
     panels = [Panel(x, Times.name(data.index), "in the data's units", partial(one, x)) for x in data]
     return Chart(
-        "The fit over the data", caption + _limits(dossier, data.index), panels, 1 if len(panels) < 4 else 2
+        "The fit over the data", caption + _limits(context, data.index), panels, 1 if len(panels) < 4 else 2
     )
 
 
-def _by_engine(dossier: Dossier, field: str, title: str) -> Chart | None:
-    if not (dossier.main and dossier.is_of_fits and (tables := getattr(dossier.main, field))):
+def _by_engine(context: ReportContext, field: str, title: str) -> Chart | None:
+    if not (context.main and context.is_of_fits and (tables := getattr(context.main, field))):
         return None
-    own = {look(name): getattr(dossier.fits[name], field) for name in engines_in_order(dossier)}
+    own = {look(name): getattr(context.fits[name], field) for name in engines_in_order(context)}
     index = next(iter(tables.values())).index
     panels = [
         Panel(
@@ -67,12 +67,12 @@ def _by_engine(dossier: Dossier, field: str, title: str) -> Chart | None:
         "Given all the data, with 95% bands that include the parameters' uncertainty. Engines that agree "
         "lie on top of one another; look for stretches where one leaves the band."
     )
-    return Chart(title, caption + _limits(dossier, index), panels, 1 if len(panels) < 3 else 2)
+    return Chart(title, caption + _limits(context, index), panels, 1 if len(panels) < 3 else 2)
 
 
-def states(dossier: Dossier) -> Chart | None:
-    return _by_engine(dossier, "states", "Smoothed states")
+def states(context: ReportContext) -> Chart | None:
+    return _by_engine(context, "states", "Smoothed states")
 
 
-def derived(dossier: Dossier) -> Chart | None:
-    return None if dossier.evidence("stock") else _by_engine(dossier, "derived", "Derived quantities")
+def derived(context: ReportContext) -> Chart | None:
+    return None if context.evidence("stock") else _by_engine(context, "derived", "Derived quantities")

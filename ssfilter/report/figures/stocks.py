@@ -12,11 +12,11 @@ from ssfilter.fisheries.classical.opinions import SecondOpinions
 from ssfilter.fisheries.classical.results import ClassicalFit
 from ssfilter.fisheries.data.by_age import BIOMASS
 from ssfilter.report.canvas import Canvas, Chart, Panel
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures.marks import trajectories
 from ssfilter.report.figures.series import engines_in_order
 from ssfilter.report.style import DATA, GREY, INK, Look, look, ramp
-from ssfilter.studies.resampled import Bootstrap
+from ssfilter.studies.bootstrap import Bootstrap
 
 #: Each quantity's panel and unit. The files do not say what their units are.
 QUANTITIES = {
@@ -32,14 +32,14 @@ def source_look(fit: Any) -> Look:
     return look(getattr(fit, "engine", None) or fit.method.lower())
 
 
-def stock_tables(dossier: Dossier) -> StockTables | None:
-    return dossier.part(StockTables) or dossier.evidence("tables")
+def stock_tables(context: ReportContext) -> StockTables | None:
+    return context.part(StockTables) or context.evidence("tables")
 
 
-def _main(dossier: Dossier) -> Any:
-    if classical := dossier.part(ClassicalFit):
+def _main(context: ReportContext) -> Any:
+    if classical := context.part(ClassicalFit):
         return classical if classical.converged else None
-    return dossier.main if dossier.evidence("stock") else None
+    return context.main if context.evidence("stock") else None
 
 
 def quantity_panels(
@@ -55,8 +55,8 @@ def quantity_panels(
     return [Panel(name, "year", unit, partial(one, key)) for key, (name, unit) in QUANTITIES.items()]
 
 
-def _ages(dossier: Dossier) -> str:
-    if not (about := dossier.evidence("stock")):
+def _ages(context: ReportContext) -> str:
+    if not (about := context.evidence("stock")):
         return ""
     return (
         f" Fbar is over ages {about['fbar_ages'][0]}-{about['fbar_ages'][-1]}, and recruits are of age "
@@ -64,14 +64,14 @@ def _ages(dossier: Dossier) -> str:
     )
 
 
-def stock(dossier: Dossier) -> Chart | None:
-    if not (main := _main(dossier)):
+def stock(context: ReportContext) -> Chart | None:
+    if not (main := _main(context)):
         return None
-    sources = {look(name): dossier.fits[name].derived for name in engines_in_order(dossier)}
+    sources = {look(name): context.fits[name].derived for name in engines_in_order(context)}
     if isinstance(main, ClassicalFit):
-        resampled = dossier.part(Bootstrap)
+        resampled = context.part(Bootstrap)
         sources = {source_look(main): resampled.derived if resampled else main.derived}
-    truth = (dossier.evidence("stock") or {}).get("truth")
+    truth = (context.evidence("stock") or {}).get("truth")
     known = {} if truth is None else {name: truth[[name]].set_axis(["estimate"], axis=1) for name in truth}
     panels = quantity_panels(
         sources | ({look("truth"): known} if QUANTITIES.keys() <= known.keys() else {}), True
@@ -84,15 +84,15 @@ def stock(dossier: Dossier) -> Chart | None:
         canvas.points(table.index, table["reported"], Look(INK, "reported catch"), size=3)
         canvas.from_zero()
 
-    if tables := stock_tables(dossier):
+    if tables := stock_tables(context):
         panels.append(Panel("Catch", "year", QUANTITIES["ssb"][1], partial(catch, tables.catch)))
     caption = "Estimates, with 95% bands where the method has them. The last years are the least certain."
     caption += " Engines that agree lie on top of one another." * (len(sources) > 1)
-    return Chart("The stock's history", caption + _ages(dossier), panels, 2 if tables else 3)
+    return Chart("The stock's history", caption + _ages(context), panels, 2 if tables else 3)
 
 
-def selection(dossier: Dossier) -> Chart | None:
-    main, tables = _main(dossier), stock_tables(dossier)
+def selection(context: ReportContext) -> Chart | None:
+    main, tables = _main(context), stock_tables(context)
     if not (tables or isinstance(main, ClassicalFit)):
         return None
     f = tables.fishing_mortality["estimate"].unstack() if tables else main.fishing_mortality
@@ -122,9 +122,9 @@ def selection(dossier: Dossier) -> Chart | None:
     )
 
 
-def recruitment(dossier: Dossier) -> Chart | None:
-    main, about = _main(dossier), dossier.evidence("stock") or {}
-    if not main or not (stock_tables(dossier) or main is dossier.result):
+def recruitment(context: ReportContext) -> Chart | None:
+    main, about = _main(context), context.evidence("stock") or {}
+    if not main or not (stock_tables(context) or main is context.result):
         return None
     lag = about["ages"][0] if about else int(main.numbers.columns[0])
     recruits = main.derived["recruits"]["estimate"]
@@ -150,9 +150,9 @@ def recruitment(dossier: Dossier) -> Chart | None:
     return Chart("Stock and recruitment", caption, [panel]) if len(pairs) else None
 
 
-def fleets(dossier: Dossier) -> Chart | None:
-    about, main, expected = dossier.evidence("stock"), dossier.main, dossier.evidence("expected")
-    if not (about and main and expected and (data := dossier.evidence("observed")) is not None):
+def fleets(context: ReportContext) -> Chart | None:
+    about, main, expected = context.evidence("stock"), context.main, context.evidence("expected")
+    if not (about and main and expected and (data := context.evidence("observed")) is not None):
         return None
 
     def one(column: str, canvas: Canvas) -> None:
@@ -180,10 +180,10 @@ def fleets(dossier: Dossier) -> Chart | None:
     return Chart("The fit to each fleet", caption, panels, 3)
 
 
-def opinions(dossier: Dossier) -> Chart | None:
-    if not ((found := dossier.part(SecondOpinions)) and found.methods):
+def opinions(context: ReportContext) -> Chart | None:
+    if not ((found := context.part(SecondOpinions)) and found.methods):
         return None
-    shown = [*engines_in_order(dossier)[:1], *found.methods, "truth"]
+    shown = [*engines_in_order(context)[:1], *found.methods, "truth"]
     sources = {look(name): found.trajectories[name] for name in shown if name in found.trajectories}
     caption = (
         "The classical methods with their defaults, over the stock model's band. They get no grade. Most "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.report.canvas import Canvas, Chart, Panel
-from ssfilter.report.dossier import Dossier
+from ssfilter.report.context import ReportContext
 from ssfilter.report.figures.marks import rows_height, side_by_side
 from ssfilter.report.style import GREY, INK, Look, looks
 from ssfilter.studies.summaries import Study
@@ -46,8 +46,8 @@ def _truth_varies(study: Study, rows: pd.DataFrame) -> bool:
     return bool(rows.groupby(_Layout(study).labels(rows))["truth"].nunique().max() > 1)
 
 
-def truth(dossier: Dossier) -> Chart | None:
-    if not (study := dossier.part(Study)):
+def truth(context: ReportContext) -> Chart | None:
+    if not (study := context.part(Study)):
         return None
     layout = _Layout(study)
 
@@ -103,8 +103,8 @@ def _measure(
     canvas.rows(layout.rows)
 
 
-def bias(dossier: Dossier) -> Chart | None:
-    if not (study := dossier.part(Study)):
+def bias(context: ReportContext) -> Chart | None:
+    if not (study := context.part(Study)):
         return None
     layout, panels = _Layout(study), []
     for name, cells in study.cells.dropna(subset="bias").groupby("quantity", sort=False):
@@ -120,8 +120,8 @@ def bias(dossier: Dossier) -> Chart | None:
     return Chart("Bias", caption + layout.said(), panels)
 
 
-def coverage(dossier: Dossier) -> Chart | None:
-    if not (study := dossier.part(Study)):
+def coverage(context: ReportContext) -> Chart | None:
+    if not (study := context.part(Study)):
         return None
     layout = _Layout(study)
     panels = [

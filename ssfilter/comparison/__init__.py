@@ -1,0 +1,1 @@
+"""Comparing engines: evaluating each at every optimum, choosing a referee, and grading."""

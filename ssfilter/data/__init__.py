@@ -1,0 +1,1 @@
+"""From a user's table to arrays: its times, its gaps and its groups."""

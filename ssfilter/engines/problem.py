@@ -1,0 +1,106 @@
+"""What an engine is given: a traced model, and its data as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from ssfilter.compiler.kernels import Kernel, model_kernel, stride_for
+from ssfilter.compiler.trace import FIRST_ROW_COLUMN, Trace
+from ssfilter.results.text import place_in
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A traced model with its data. Arrays have a row for each step; a panel's groups follow one another."""
+
+    trace: Trace
+    #: The labels of the steps of the whole problem, even in a part of it. `time` has the part's own.
+    labels: pd.Index
+    #: The data, with the columns that `trace.columns` names.
+    rows: np.ndarray
+    #: A rough path of the states, with a column for each element.
+    guess: np.ndarray
+    #: For a diffuse element, how far off that guess may be.
+    spread: np.ndarray
+    #: In a part, which of the `labels` are its own. Slicing an index is slow, and seldom needed.
+    taken: slice | None = None
+
+    @property
+    def steps(self) -> int:
+        return len(self.rows)
+
+    @property
+    def size(self) -> int:
+        """The number of elements in the state."""
+        return self.guess.shape[1]
+
+    @cached_property
+    def time(self) -> pd.Index:
+        """The label of each step. In a panel, the last level is the time and the others name the group."""
+        return self.labels if self.taken is None else self.labels[self.taken]
+
+    @property
+    def is_first(self) -> np.ndarray:
+        """Whether each row is the first of its group, where the state comes from `Model.initial`."""
+        return self.rows[:, FIRST_ROW_COLUMN] != 0
+
+    @cached_property
+    def groups(self) -> list[slice]:
+        """The rows of each independent series."""
+        return self._runs(self.is_first)
+
+    @cached_property
+    def populations(self) -> list[slice]:
+        """The rows of each population: those that share the first level of their labels."""
+        codes = pd.factorize(self.time.get_level_values(0))[0]
+        return self._runs(np.diff(codes, prepend=-1) != 0)
+
+    def _runs(self, is_start: np.ndarray) -> list[slice]:
+        return [slice(*ends) for ends in pairwise([*np.flatnonzero(is_start).tolist(), self.steps])]
+
+    def part(self, rows: slice) -> Problem:
+        """The problem of these rows alone. It shares their arrays."""
+        offset = self.taken.start if self.taken else 0
+        taken = slice(offset + rows.start, offset + rows.stop)
+        return Problem(self.trace, self.labels, self.rows[rows], self.guess[rows], self.spread[rows], taken)
+
+    def without(self, dropped: np.ndarray) -> Problem:
+        """A copy in which some observations are missing. `dropped` marks them, and is shaped as `seen`."""
+        rows = self.rows.copy()
+        rows[:, self.observed] = np.where(dropped, np.nan, rows[:, self.observed])
+        return replace(self, rows=rows)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The data transposed and padded, for kernels that work on many steps at once."""
+        columns = np.zeros((self.rows.shape[1], stride_for(self.steps)))
+        columns[:, : self.steps] = self.rows.T
+        return columns
+
+    @cached_property
+    def observed(self) -> list[int]:
+        """The position in `rows` of each observed column."""
+        return [self.trace.columns[column] for column in self.trace.observed]
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """Whether each observation is present, by step and observed column."""
+        return np.ascontiguousarray(~np.isnan(self.rows[:, self.observed]))
+
+    def kernel(self, name: str) -> Kernel:
+        return model_kernel(self.trace, name)
+
+    def place(self, step: int) -> str:
+        """What messages call a step, such as "year 1984"."""
+        return place_in(self.time, step)
+
+    def inputs(self, values: np.ndarray, path: np.ndarray) -> dict[str, np.ndarray]:
+        """The inputs with which to evaluate the model's expressions at every step of a path of the states."""
+        given = {"parameter": values, "column": self.rows.T, "observed": self.rows.T, "state": path.T}
+        given["previous"] = np.roll(path, 1, axis=0).T
+        return given | {"latent": self.trace.base.evaluate("latent_guess", given, self.steps)}

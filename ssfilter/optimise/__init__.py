@@ -1,0 +1,1 @@
+"""Maximising a log-likelihood: the objective, the optimisers, and the curvature at the maximum."""

@@ -1,0 +1,118 @@
+"""What tells one study from another, in a form that stays the same between processes and versions."""
+
+import functools
+import hashlib
+import inspect
+import json
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssfilter.results.coded_warnings import CodedWarning
+from ssfilter.results.json_values import to_json
+
+_DEEPEST = 12
+_PLAIN = (
+    int,
+    float,
+    str,
+    list,
+    tuple,
+    dict,
+    np.ndarray,
+    np.generic,
+    pd.DataFrame,
+    pd.Series,
+    functools.partial,
+    types.SimpleNamespace,
+)
+_INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+
+
+def _package(subject: Any) -> str:
+    name = subject.__name__ if inspect.ismodule(subject) else getattr(subject, "__module__", None)
+    return (name or "").partition(".")[0]
+
+
+def _is_library(subject: Any) -> bool:
+    """Of a module, a class or a function."""
+    name = _package(subject)
+    file = getattr(sys.modules.get(name), "__file__", None) or ""
+    is_installed = name != "__main__" and file.startswith(_INSTALLED)
+    return is_installed or name in ("ssfilter", "numpy", "pandas", "scipy", *sys.builtin_module_names)
+
+
+def _code(subject: Any) -> str:
+    """A library's function or class by its name, and a user's by its source."""
+    if _is_library(subject):
+        return subject.__name__
+    try:
+        return inspect.getsource(subject)
+    except (OSError, TypeError):
+        code = getattr(subject, "__code__", None)
+        constants = [x for x in code.co_consts if not inspect.iscode(x)] if code else []
+        return f"{subject.__name__} {code and code.co_code.hex()} {constants}"
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for nested in filter(inspect.iscode, code.co_consts):
+        yield from _names(nested)
+
+
+def _read(scope: Mapping[str, Any], names: set[str], modules: tuple[Any, ...] = ()) -> dict[str, Any]:
+    """What code with these names can read here, and in the user's own modules."""
+    found = {}
+    for name, value in ((name, scope[name]) for name in names & scope.keys() if not name.startswith("__")):
+        kind = value if inspect.isfunction(value) or inspect.isclass(value) else type(value)
+        if inspect.ismodule(value):
+            if not (_is_library(value) or value in modules):
+                found[name] = _read(vars(value), names, (*modules, value))
+        elif isinstance(value, _PLAIN) or not _is_library(kind) or _package(type(value)) == "ssfilter":
+            found[name] = value
+    return found
+
+
+def _is_bookkeeping(attribute: str) -> bool:
+    return attribute.startswith("__") and attribute not in ("__call__", "__init__")
+
+
+def _described(subject: Any, within: tuple[Any, ...]) -> Any:
+    def inner(part: Any) -> Any:
+        is_new = len(within) < _DEEPEST and not any(part is outer for outer in within)
+        return _described(part, (*within, subject)) if is_new else None
+
+    if isinstance(subject, CodedWarning):
+        subject = str(subject)
+    if isinstance(subject, pd.DataFrame | pd.Series):
+        return subject.to_csv(lineterminator="\n")
+    if isinstance(subject, Mapping):
+        return {str(key): inner(value) for key, value in subject.items()}
+    if isinstance(subject, list | tuple):
+        return list(map(inner, subject))
+    if isinstance(subject, functools.partial):
+        return list(map(inner, [subject.func, subject.args, subject.keywords]))
+    if inspect.ismethod(subject):
+        return [inner(subject.__func__), inner(subject.__self__)]
+    if inspect.isfunction(subject):
+        read = {} if _is_library(subject) else _read(subject.__globals__, set(_names(subject.__code__)))
+        given = [subject.__defaults__, subject.__kwdefaults__, inspect.getclosurevars(subject).nonlocals]
+        return [_code(subject), list(map(inner, [*given, read]))]
+    if inspect.ismodule(subject) or (inspect.isclass(subject) and _is_library(subject)):
+        return subject.__name__
+    if inspect.isclass(subject):
+        own = {name.strip("_"): x for name, x in vars(subject).items() if not _is_bookkeeping(name)}
+        return [_code(subject), inner(subject.__bases__), inner(_read(own, set(own)))]
+    if hasattr(subject, "__dict__"):
+        public = {name: value for name, value in vars(subject).items() if not name.startswith("_")}
+        return [inner(type(subject)), inner(public if _is_library(type(subject)) else vars(subject))]
+    return text if " at 0x" not in (text := json.dumps(to_json(subject))) else type(subject).__name__
+
+
+def digest(subject: Any) -> str:
+    return hashlib.sha256(json.dumps(_described(subject, ()), sort_keys=True).encode()).hexdigest()
