@@ -4,13 +4,22 @@ import difflib
 import numbers
 from collections.abc import Iterable
 
+_MOST_NAMES_LISTED = 12
+
 
 class InputError(ValueError):
-    """A model, a file, a data value or an option is wrong. The message names the place and the cause."""
+    """A model, a file, a data value or an option is wrong.
+
+    The message names the place and the cause. This is a `ValueError`, and the command line ends with status 2
+    when it is raised.
+    """
 
 
 class EngineError(InputError):
-    """One engine cannot work with this model at these parameters; another engine may."""
+    """One engine cannot work with this model at these parameter values, though another engine may.
+
+    This is an `InputError`, so catching that catches both.
+    """
 
 
 class TooLarge(EngineError):
@@ -18,9 +27,11 @@ class TooLarge(EngineError):
 
 
 def choices(wrong: str, known: Iterable[object]) -> str:
-    """The end of a message about an unknown name: the nearest known name, and some of the others."""
+    """The end of a message about the unknown name `wrong`: "Did you mean 'b'? Available: a, b, c."."""
     names = [str(name) for name in known]
-    listed = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    listed = ", ".join(names[:_MOST_NAMES_LISTED])
+    if len(names) > _MOST_NAMES_LISTED:
+        listed += f" and {len(names) - _MOST_NAMES_LISTED} more"
     by_lower_case = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
     suggestion = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
@@ -28,5 +39,6 @@ def choices(wrong: str, known: Iterable[object]) -> str:
 
 
 def check_count(name: str, value: object, least: int, most: int) -> None:
+    """Raise an `InputError` unless the argument `name` is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, and is {value!r}.")

@@ -1,23 +1,26 @@
-"""How long work says what it is doing. Nothing is shown until a display is installed."""
+"""Progress reports from long computations. They are shown only inside `shown_on`."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
+#: Takes the total amount of a task that is done so far.
 Advance = Callable[[float], None]
+#: Takes a task's description and total amount, and shows the task for as long as the context lasts.
 Display = Callable[[str, float | None], AbstractContextManager[Advance]]
 
 _display: ContextVar[Display | None] = ContextVar("display", default=None)
 
 
 def task(description: str, total: float | None = None) -> AbstractContextManager[Advance]:
-    """A piece of work. It yields a function to call with the amount done so far."""
+    """A context for one piece of work. It yields a function to call with how much of `total` is done."""
     display = _display.get()
     return display(description, total) if display else nullcontext(lambda done: None)
 
 
 @contextmanager
 def shown_on(display: Display | None) -> Iterator[None]:
+    """Send the tasks that start in this context to `display`. None hides them."""
     token = _display.set(display)
     try:
         yield

@@ -14,48 +14,179 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """A state-space model: parameters as attributes, and three methods that return distributions.
+    """The base class of every state-space model.
 
-    The methods are traced, not run for each row. In them `self.<parameter>`, the state `x` and the
-    columns of `row` behave like NumPy numbers and vectors, except that `sf.where` replaces `if`.
+    A subclass declares its parameters as attributes, with `Real`, `Positive`, `Between` or `Varying`, either
+    in the class body or in `__init__`. It defines three methods that return distributions:
+
+        x[0] ~ initial(row[0])
+        x[t] ~ transition(x[t - 1], row[t])
+        y[t] ~ observation(x[t], row[t])
+
+    The methods `derived` and `starting_values` are optional. Every engine takes the same model.
+
+    Attributes
+    ----------
+    state_names : sequence of str, optional
+        A label for each element of the state. By default they are x, or x[0], x[1] and so on.
+    name : str, optional
+        What results call the model. Set it in the class body. By default it is the class's name.
+    first_phase : mapping, optional
+        The default for the argument `first_phase` of `fit`: values at which some parameters are held while
+        the others find their starting values.
+    survey_columns : mapping, optional
+        For each survey's name, its observed columns, which `influence` drops together. By default each
+        observed column is a survey of its own.
+
+    Notes
+    -----
+    The methods are not run for each row. They are traced: run on placeholders that record the arithmetic,
+    which is then differentiated and compiled. In a method, `self.<parameter>`, the state `x` and the columns
+    of `row` behave like NumPy's numbers and vectors, with these limits:
+
+    - Python's `if`, `min` and `max` cannot test them. Use `where`, `np.minimum` and `np.maximum`.
+    - Use NumPy's functions and not those of `math`, and join values with `np.hstack`. Slices, `reshape`,
+      `@`, `sum` and `mean` work, and `np.linalg` does not. Of `scipy.special`, a model can use `erf`,
+      `ndtr`, `expit`, `logit` and `gammaln`.
+    - A method sees one row, so centre and scale covariates in the data. Test for a missing value with
+      `np.isnan`.
+    - Ordinary attributes become constants in the compiled code, so changing one compiles the model again.
+
+    Examples
+    --------
+    A random walk that is observed with error, fitted to the flow of the Nile:
+
+    >>> import ssfilter as sf
+    >>> class Level(sf.Model):
+    ...     level_sd = sf.Positive(50.0)
+    ...     error_sd = sf.Positive(100.0)
+    ...
+    ...     def initial(self, row):
+    ...         return sf.Diffuse(guess=row.volume, spread=300.0)
+    ...
+    ...     def transition(self, x, row):
+    ...         return sf.Normal(x, self.level_sd)
+    ...
+    ...     def observation(self, x, row):
+    ...         return {"volume": sf.Normal(x, self.error_sd)}
+    >>> fit = sf.fit(Level(), sf.catalog.nile())
+    >>> fit.estimates.round().to_dict()
+    {'level_sd': 38.0, 'error_sd': 123.0}
     """
 
-    #: Labels for the elements of a vector state.
     state_names: Sequence[str] | None = None
-    #: Values at which parameters are held while the others find their starts, as `fit` describes.
     first_phase: Mapping[str, Any] | None = None
-    #: The observed columns of each survey, for `influence`. By default each column is one.
     survey_columns: Mapping[str, Sequence[Any]] | None = None
 
     def initial(self, row: Any) -> Any:
-        """The law of the state at the first row: a distribution, or a list of independent parts."""
+        """The distribution of the state at the first row of a series.
+
+        Parameters
+        ----------
+        row : Row
+            The first row of the data. `row.name` and `row["name"]` read a column, and `row[["a", "b"]]`
+            reads several as a vector.
+
+        Returns
+        -------
+        Distribution or list of Distribution
+            A list holds independent parts of the state, in order. The state is a number if this is one
+            scalar distribution, and otherwise a vector. Use `Diffuse` where nothing is known.
+        """
         raise InputError("the model needs a method initial(self, row)")
 
     def transition(self, x: Any, row: Any) -> Any:
-        """The law of the state at `row`, given the state `x` at the row before."""
+        """The distribution of the state at one row, given the state at the row before.
+
+        Parameters
+        ----------
+        x : number or vector
+            The state at the row before.
+        row : Row
+            The row that the state moves to. Its columns are read as in `initial`.
+
+        Returns
+        -------
+        Distribution or list of Distribution
+            With as many elements in all as `initial` gives. A list holds independent parts, in order.
+        """
         raise InputError("the model needs a method transition(self, x, row)")
 
     def observation(self, x: Any, row: Any) -> Mapping[Any, Any]:
-        """The law of each observed column, or of a tuple of columns, given the state at `row`."""
+        """The distributions of the observations in one row, given the state there.
+
+        Parameters
+        ----------
+        x : number or vector
+            The state at this row.
+        row : Row
+            This row of the data, for its covariates. Its columns are read as in `initial`.
+
+        Returns
+        -------
+        dict
+            From a column's name to its distribution, or from a tuple of names to a distribution with as many
+            elements. The entries are independent given the state. NaN in the data is a missing observation.
+        """
         raise InputError("the model needs a method observation(self, x, row)")
 
     def derived(self, x: Any, row: Any) -> Mapping[str, Any]:
-        """Quantities to report for each row, with intervals."""
+        """Quantities that a fit reports for each row, with intervals. This method is optional.
+
+        Parameters
+        ----------
+        x : number or vector
+            The state at this row.
+        row : Row
+            This row of the data. Its columns are read as in `initial`.
+
+        Returns
+        -------
+        dict
+            From a name to a number or an array. Wrap a positive quantity in `OnLogScale` for an interval
+            that is symmetric in its logarithm.
+        """
         return {}
 
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
-        """Starts taken from the data. They replace the declared ones, except those of fixed parameters."""
+        """Starting values for the parameters, computed from the data. This method is optional.
+
+        It runs as ordinary Python and is not traced.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame
+            The columns that the model reads, indexed by time.
+
+        Returns
+        -------
+        dict
+            From a parameter's name to a value that replaces its declared start. A value is ignored if it is
+            NaN or outside the parameter's limits, or if the parameter is fixed.
+        """
         return {}
 
 
 @dataclass(frozen=True)
 class OnLogScale:
-    """Marks a positive derived quantity, so that its interval is symmetric in its logarithm."""
+    """Marks a positive quantity in `Model.derived`, so that its interval is symmetric in its logarithm.
+
+    Such an interval never includes negative values. Write `{"abundance": sf.OnLogScale(np.exp(x))}`.
+
+    Parameters
+    ----------
+    value : number or array
+        The quantity itself, and not its logarithm.
+    """
 
     value: Any
 
 
 def declared_parameters(model: Model) -> dict[str, Parameter]:
+    """The model's parameters by name: those of its base classes, of its class, and then of the instance.
+
+    A `Varying` parameter is followed by its standard deviation across populations.
+    """
     attributes: dict[str, Any] = {}
     for owner in (*reversed(type(model).__mro__), model):
         attributes |= vars(owner)
@@ -69,6 +200,6 @@ def declared_parameters(model: Model) -> dict[str, Parameter]:
 
 
 def model_name(model: Model) -> str:
-    """What results call the model: its class's own attribute `name`, or else the class's name."""
+    """What results call the model: the `name` in its class's body (not an inherited one), or the class's."""
     name = vars(type(model)).get("name")
     return name if isinstance(name, str) else type(model).__name__

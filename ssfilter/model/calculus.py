@@ -1,4 +1,8 @@
-"""Substitution, differentiation and inversion of traced expressions, for laws that transform a noise."""
+"""Substitution, differentiation and inversion of traced expressions.
+
+`Transformed` uses them to find the density and the moments of a function of a noise. The derivatives that
+engines need are taken in `compiler/`.
+"""
 
 import itertools
 import math
@@ -9,10 +13,10 @@ import numpy as np
 
 from ssfilter.model.traced import STEPPED, Traced, TracedArray, apply, as_array, where
 
-_serials = itertools.count()
+_serial_numbers = itertools.count()
 
-# The derivative by the operand x, given x and the result y.
-_SLOPES: dict[str, Callable[[Any, Any], Any]] = {
+# For y = f(x): the derivative dy/dx, as a function of x and y.
+_UNARY_DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {
     "negative": lambda x, y: -1.0,
     "absolute": lambda x, y: np.sign(x),
     "sqrt": lambda x, y: 0.5 / y,
@@ -34,8 +38,8 @@ _SLOPES: dict[str, Callable[[Any, Any], Any]] = {
     "arctanh": lambda x, y: 1 / (1 - x * x),
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * np.exp(-x * x),
 }
-# The derivatives by both operands, given them and the result.
-_PAIRED_SLOPES: dict[str, Callable[[Any, Any, Any], tuple[Any, Any]]] = {
+# For y = f(a, b): the partial derivatives (dy/da, dy/db), as a function of a, b and y.
+_BINARY_DERIVATIVES: dict[str, Callable[[Any, Any, Any], tuple[Any, Any]]] = {
     "add": lambda a, b, y: (1.0, 1.0),
     "subtract": lambda a, b, y: (1.0, -1.0),
     "multiply": lambda a, b, y: (b, a),
@@ -43,8 +47,8 @@ _PAIRED_SLOPES: dict[str, Callable[[Any, Any, Any], tuple[Any, Any]]] = {
     "power": lambda a, b, y: (b * a ** (b - 1), y * apply("log", a)),
     "arctan2": lambda a, b, y: (b / (a * a + b * b), -a / (a * a + b * b)),
 }
-# The operand, given the result y; NaN where no operand gives it.
-_INVERSES: dict[str, Callable[[Any], Any]] = {
+# For y = f(x): x as a function of y. It is NaN where y is outside the range of f.
+_UNARY_INVERSES: dict[str, Callable[[Any], Any]] = {
     "negative": np.negative,
     "exp": np.log,
     "log": np.exp,
@@ -57,8 +61,8 @@ _INVERSES: dict[str, Callable[[Any], Any]] = {
     "sqrt": lambda y: where(y >= 0, y * y, math.nan),
     "arctan": lambda y: where(abs(y) < math.pi / 2, np.tan(y), math.nan),
 }
-# The first operand and the second, each given the result and the other.
-_PAIRED_INVERSES: dict[str, tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]] = {
+# For y = f(a, b): a as a function of y and b, and then b as a function of y and a.
+_BINARY_INVERSES: dict[str, tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]] = {
     "add": (np.subtract, np.subtract),
     "subtract": (np.add, lambda y, a: a - y),
     "multiply": (np.divide, np.divide),
@@ -68,80 +72,98 @@ _PAIRED_INVERSES: dict[str, tuple[Callable[[Any, Any], Any], Callable[[Any, Any]
 
 
 def unknowns(count: int) -> TracedArray:
-    """Fresh numbers, to be replaced before an expression is recorded."""
-    return as_array([Traced("input", ("unknown", next(_serials))) for _ in range(count)])
+    """A vector of new placeholders. `substitute` must replace them before an expression is compiled."""
+    return as_array([Traced("input", ("unknown", next(_serial_numbers))) for _ in range(count)])
 
 
 def _nodes(roots: Iterable[Any]) -> Iterator[Traced]:
-    """Every node under the roots, each after its operands."""
-    done: set[int] = set()
+    """Every node of these expressions, once, in topological order: each comes after its operands."""
+    visited: set[int] = set()
     stack = [root for root in roots if type(root) is Traced]
     while stack:
-        waiting = [arg for arg in stack[-1].args if type(arg) is Traced and id(arg) not in done]
+        waiting = [arg for arg in stack[-1].args if type(arg) is Traced and id(arg) not in visited]
         if waiting:
             stack += waiting
-        elif id(node := stack.pop()) not in done:
-            done.add(id(node))
+            continue
+        node = stack.pop()
+        if id(node) not in visited:
+            visited.add(id(node))
             yield node
 
 
 def kinds_read(expression: Any) -> set[str]:
-    """The kinds of input that one expression depends on."""
+    """The kinds of input, such as "column" or "parameter", that one expression depends on."""
     return {node.args[0] for node in _nodes([expression]) if node.op == "input"}
 
 
 def substitute(expressions: Any, old: TracedArray, new: Any) -> Any:
-    changed = dict(zip(map(id, old.flat), as_array(new).flat, strict=True))
+    """A copy of an array of expressions, with each element of `old` replaced by that of `new`."""
+    replacements = dict(zip(map(id, old.flat), as_array(new).flat, strict=True))
     for node in _nodes(expressions.flat):
-        if any(id(arg) in changed for arg in node.args):
-            changed[id(node)] = apply(node.op, *(changed.get(id(arg), arg) for arg in node.args))
-    return as_array([changed.get(id(item), item) for item in expressions.flat]).reshape(expressions.shape)
+        if any(id(arg) in replacements for arg in node.args):
+            replacements[id(node)] = apply(node.op, *(replacements.get(id(arg), arg) for arg in node.args))
+    return as_array([replacements.get(id(item), item) for item in expressions.flat]).reshape(
+        expressions.shape
+    )
 
 
 def derivative(expressions: Any, by: Traced) -> TracedArray:
-    """Of each element of a vector. One that does not depend on `by` is the float 0."""
-    slopes: dict[int, Any] = {id(by): 1.0}
+    """The derivative of each element of a vector with respect to `by`, by forward-mode differentiation.
+
+    It is the float 0 for an element that does not depend on `by`.
+    """
+    derivatives: dict[int, Any] = {id(by): 1.0}
     for node in _nodes(expressions):
-        if node.op in STEPPED or not any(id(arg) in slopes for arg in node.args):
+        if node.op in STEPPED or not any(id(arg) in derivatives for arg in node.args):
             continue
-        inner = [slopes.get(id(arg), 0.0) for arg in node.args]
+        inner = [derivatives.get(id(arg), 0.0) for arg in node.args]
         if node.op == "where":
-            slopes[id(node)] = apply("where", node.args[0], *inner[1:])
-        elif node.op in _SLOPES:
-            slopes[id(node)] = _SLOPES[node.op](node.args[0], node) * inner[0]
+            derivatives[id(node)] = apply("where", node.args[0], *inner[1:])
+        elif node.op in _UNARY_DERIVATIVES:
+            derivatives[id(node)] = _UNARY_DERIVATIVES[node.op](node.args[0], node) * inner[0]
         else:
             with np.errstate(all="ignore"):
-                outer = _PAIRED_SLOPES[node.op](node.args[0], node.args[1], node)
-            slopes[id(node)] = apply("multiply", outer[0], inner[0]) + apply("multiply", outer[1], inner[1])
-    return as_array([slopes.get(id(item), 0.0) for item in expressions])
+                outer = _BINARY_DERIVATIVES[node.op](node.args[0], node.args[1], node)
+            derivatives[id(node)] = apply("multiply", outer[0], inner[0]) + apply(
+                "multiply", outer[1], inner[1]
+            )
+    return as_array([derivatives.get(id(item), 0.0) for item in expressions])
 
 
 def depends(expression: Any, on: Iterable[Traced]) -> bool:
+    """Whether the expression contains any of the nodes `on`."""
     wanted = set(map(id, on))
     return any(id(node) in wanted for node in _nodes([expression]))
 
 
 def _is_guarded_power(node: Traced) -> bool:
-    """The tracer wraps a power in a selection, for where its base is zero."""
+    """Whether this is the `where` that `traced._power` puts around a power, in case its base is zero."""
     if node.op != "where" or [getattr(arg, "op", arg) for arg in node.args] != ["logical_and", 0.0, "power"]:
         return False
     return getattr(node.args[0].args[0], "op", None) == "seam"
 
 
 def solve(expression: Any, unknown: Traced, value: Traced) -> Any:
-    """The unknown at which the expression has this value, or None unless each step can be undone."""
+    """Solve `expression = value` for the unknown, by undoing the operations from the outermost inwards.
+
+    The result is None unless the unknown occurs just once, and each operation on it has an inverse.
+    """
     while expression is not unknown:
         if type(expression) is not Traced:
             return None
         if _is_guarded_power(expression):
             expression = expression.args[2]
-        carriers = [k for k, arg in enumerate(expression.args) if depends(arg, [unknown])]
-        if len(carriers) == 1 and expression.op in _INVERSES:
-            value = _INVERSES[expression.op](value)
-        elif len(carriers) == 1 and expression.op in _PAIRED_INVERSES:
+        with_unknown = [k for k, arg in enumerate(expression.args) if depends(arg, [unknown])]
+        if len(with_unknown) != 1:
+            return None
+        position = with_unknown[0]
+        if expression.op in _UNARY_INVERSES:
+            value = _UNARY_INVERSES[expression.op](value)
+        elif expression.op in _BINARY_INVERSES:
+            other_operand = expression.args[1 - position]
             with np.errstate(all="ignore"):
-                value = _PAIRED_INVERSES[expression.op][carriers[0]](value, expression.args[1 - carriers[0]])
+                value = _BINARY_INVERSES[expression.op][position](value, other_operand)
         else:
             return None
-        expression = expression.args[carriers[0]]
+        expression = expression.args[position]
     return value

@@ -1,4 +1,4 @@
-"""The little linear algebra that covariance matrices need, in traced arithmetic."""
+"""The LDL' decomposition of a covariance matrix, written in traced arithmetic so that it can be compiled."""
 
 from typing import Any
 
@@ -6,9 +6,16 @@ import numpy as np
 
 from ssfilter.model.traced import TracedArray, apply, as_array, where
 
+# A pivot that is at most this share of its diagonal element is rounding error.
+_NEGLIGIBLE_PIVOT = 1e-13
+
 
 def without_missing(cov: TracedArray, seen: TracedArray) -> TracedArray:
-    """The covariance with each unseen element made an independent one of variance 1."""
+    """The covariance matrix, with the row and column of each missing element taken from the identity.
+
+    `seen` is 1 for an observed element and 0 for a missing one. The matrix keeps its shape, and its
+    decomposition is, for the observed elements, that of their marginal covariance.
+    """
     size = len(seen)
     masked = np.array(cov, dtype=object)
     for i in range(size):
@@ -21,30 +28,32 @@ def without_missing(cov: TracedArray, seen: TracedArray) -> TracedArray:
 
 
 def decompose(cov: TracedArray, singular: bool = False) -> tuple[TracedArray, TracedArray]:
-    """L and the diagonal of D, where cov = L D L' and L is unit lower triangular.
+    """The decomposition cov = L D L': the unit lower triangular matrix L, and the diagonal of D.
 
-    With `singular`, a pivot that is zero up to rounding is taken as zero.
+    Element j of that diagonal, the pivot, is the variance of element j given those before it. With
+    `singular`, the matrix may be positive semidefinite: a pivot that is zero up to rounding is taken as zero.
     """
     size = len(cov)
-    rest = as_array(cov).tolist()
+    remainder = as_array(cov).tolist()
     lower: list[list[Any]] = np.eye(size).tolist()
     pivots = []
     for j in range(size):
-        pivot = rest[j][j]
+        pivot = remainder[j][j]
         inverse = apply("divide", 1.0, pivot)
         if singular:
-            negligible = abs(pivot) <= 1e-13 * abs(cov[j, j])
-            pivot, inverse = apply("where", negligible, 0.0, pivot), apply("where", negligible, 0.0, inverse)
+            negligible = abs(pivot) <= _NEGLIGIBLE_PIVOT * abs(cov[j, j])
+            pivot = apply("where", negligible, 0.0, pivot)
+            inverse = apply("where", negligible, 0.0, inverse)
         pivots.append(pivot)
         for i in range(j + 1, size):
-            lower[i][j] = rest[i][j] * inverse
+            lower[i][j] = remainder[i][j] * inverse
             for k in range(j + 1, i + 1):
-                rest[i][k] = rest[i][k] - lower[i][j] * rest[k][j]
+                remainder[i][k] = remainder[i][k] - lower[i][j] * remainder[k][j]
     return as_array(lower), as_array(pivots)
 
 
 def forward_solve(lower: TracedArray, vector: TracedArray) -> TracedArray:
-    """The solution of L x = vector, for a unit lower triangular L."""
+    """The solution of L x = vector by forward substitution, for a unit lower triangular L."""
     solution: list[Any] = []
     for row, value in zip(lower.tolist(), vector.tolist(), strict=True):
         solution.append(value - sum(entry * known for entry, known in zip(row, solution, strict=False)))

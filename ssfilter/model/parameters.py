@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +16,18 @@ from ssfilter.errors import InputError, choices
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Values by the name of a whole parameter, or of one element.
+#: Values on the natural scale, by the name of a whole parameter ("sd") or of one element ("sd[level]").
 Values: TypeAlias = "Mapping[str, Any] | pd.Series | None"
+
+# The exponential of a number below this does not overflow.
+_SAFE_EXPONENT = 700
 
 
 class Parameter:
-    """A number or a vector to estimate, strictly between two limits."""
+    """A number or a vector to estimate, strictly between two limits that may be infinite.
+
+    `start` has no dimensions for a number and one for a vector. `labels` has an entry for each element.
+    """
 
     def __init__(
         self, low: float, high: float, start: ArrayLike, labels: Sequence[object] | None, fixed: bool
@@ -45,7 +51,24 @@ class Parameter:
 
 
 class Real(Parameter):
-    """An unconstrained parameter. A sequence of starts, or `labels`, makes it a vector."""
+    """A parameter that may take any real value.
+
+    Declare it as an attribute of a `Model`. In the model's methods, the attribute is a number or a vector.
+
+    Parameters
+    ----------
+    start : float or sequence of float, default 0.0
+        The starting value. A sequence makes the parameter a vector.
+    labels : sequence, optional
+        Distinct labels for the elements of a vector, which results call `name[label]`. With labels, a single
+        `start` is used for every element. By default the elements are numbered from 0.
+    fixed : bool, default False
+        Whether to hold the parameter at `start`, and not estimate it.
+
+    See Also
+    --------
+    Positive, Between, Varying
+    """
 
     def __init__(
         self, start: ArrayLike = 0.0, *, labels: Sequence[object] | None = None, fixed: bool = False
@@ -54,7 +77,46 @@ class Real(Parameter):
 
 
 class Positive(Parameter):
-    """A parameter above zero, estimated on the log scale."""
+    """A parameter above zero, such as a standard deviation or a rate.
+
+    Declare it as an attribute of a `Model`. In the model's methods, the attribute is a number or a vector.
+    It is estimated on the log scale, but starting values and results are on the natural scale.
+
+    Parameters
+    ----------
+    start : float or sequence of float, default 1.0
+        The starting value. A sequence makes the parameter a vector.
+    labels : sequence, optional
+        Distinct labels for the elements of a vector, which results call `name[label]`. With labels, a single
+        `start` is used for every element. By default the elements are numbered from 0.
+    fixed : bool, default False
+        Whether to hold the parameter at `start`, and not estimate it. A fixed value may be 0.
+
+    See Also
+    --------
+    Real, Between, Varying
+
+    Examples
+    --------
+    A vector of two standard deviations, and one that is known:
+
+    >>> import ssfilter as sf
+    >>> class Trend(sf.Model):
+    ...     step_sd = sf.Positive([20.0, 1.0], labels=["level", "slope"])
+    ...     error_sd = sf.Positive(120.0, fixed=True)
+    ...
+    ...     def initial(self, row):
+    ...         return sf.Normal([1000.0, 0.0], [300.0, 10.0])
+    ...
+    ...     def transition(self, x, row):
+    ...         return sf.Normal([x[0] + x[1], x[1]], self.step_sd)
+    ...
+    ...     def observation(self, x, row):
+    ...         return {"volume": sf.Normal(x[0], self.error_sd)}
+    >>> result = sf.loglik(Trend(), sf.catalog.nile(), parameters={"step_sd[slope]": 2.0})
+    >>> result.parameters.to_dict()
+    {'step_sd[level]': 20.0, 'step_sd[slope]': 2.0, 'error_sd': 120.0}
+    """
 
     def __init__(
         self, start: ArrayLike = 1.0, *, labels: Sequence[object] | None = None, fixed: bool = False
@@ -63,7 +125,33 @@ class Positive(Parameter):
 
 
 class Between(Parameter):
-    """A parameter between two limits, estimated on the logit scale. One limit may be infinite."""
+    """A parameter between two limits, such as a probability or a correlation.
+
+    Declare it as an attribute of a `Model`. In the model's methods, the attribute is a number or a vector.
+    It is estimated on the logit scale, log((value - low) / (high - value)), or with one infinite limit on the
+    log of its distance from the other. Starting values and results are on the natural scale.
+
+    Parameters
+    ----------
+    low, high : float
+        The limits, which all elements share. One may be infinite.
+    start : float or sequence of float
+        The starting value, strictly between the limits. A sequence makes the parameter a vector.
+    labels : sequence, optional
+        Distinct labels for the elements of a vector, which results call `name[label]`. With labels, a single
+        `start` is used for every element. By default the elements are numbered from 0.
+    fixed : bool, default False
+        Whether to hold the parameter at `start`, and not estimate it. A fixed value may equal a limit.
+
+    Raises
+    ------
+    InputError
+        Unless `low` is below `high`.
+
+    See Also
+    --------
+    Real, Positive, Varying
+    """
 
     def __init__(
         self,
@@ -80,46 +168,93 @@ class Between(Parameter):
 
 
 class Varying(Parameter):
-    """A parameter that differs between populations, and is normal across them on its working scale.
+    """A parameter that differs between the populations of a panel: a normal random effect.
 
-    `across` names the first level of the panel's index. The parameter itself becomes the median, and
-    NAME_ACROSS_sd, which starts at `sd`, is estimated beside it. A vector's elements move together.
+    On the parameter's working scale (the log of a `Positive`, the logit of a `Between`), population i has the
+    value m + s u[i], where the u[i] are independent standard normal effects. The parameter under its own name
+    is the median. s is estimated beside it, as a parameter called `<name>_<across>_sd`.
+
+    Parameters
+    ----------
+    parameter : Real, Positive or Between
+        The median's declaration. The elements of a vector share one effect.
+    across : str, default "population"
+        The name of the first level of the panel's index, which tells the populations apart.
+    sd : float, default 0.5
+        The starting value of s.
+
+    Notes
+    -----
+    Only one parameter of a model may vary. The effects are integrated out by adaptive Gauss-Hermite
+    quadrature, and `Fit.populations` has the estimate for each population.
     """
 
     def __init__(self, parameter: Parameter, across: str = "population", sd: float = 0.5) -> None:
         if not isinstance(parameter, Parameter) or isinstance(parameter, Varying):
             raise InputError(f"sf.Varying takes a parameter, such as sf.Positive(0.5), and got {parameter!r}")
         vars(self).update(vars(parameter))
-        self.across, self.sd = across, Positive(sd)
+        self.across = across
+        self.sd = Positive(sd)
 
     def shifted(self, median: Any, shift: Any) -> Any:
-        """The value that lies `shift` from the median on the working scale."""
+        """The value that lies at a given distance from the median on the working scale.
+
+        Parameters
+        ----------
+        median : number or vector
+            The median, on the natural scale.
+        shift : number
+            What to add to it on the working scale.
+
+        Returns
+        -------
+        number or vector
+            The value on the natural scale.
+        """
         if math.isfinite(self.low) and math.isfinite(self.high):
             above = (median - self.low) * np.exp(shift)
             return self.low + (self.high - self.low) * above / (above + self.high - median)
         if math.isfinite(self.low):
             return self.low + (median - self.low) * np.exp(shift)
-        return (
-            self.high - (self.high - median) * np.exp(-shift) if math.isfinite(self.high) else median + shift
-        )
+        if math.isfinite(self.high):
+            return self.high - (self.high - median) * np.exp(-shift)
+        return median + shift
+
+
+class _ByLimits(NamedTuple):
+    """The positions of the free elements that have finite limits, by which of the two they have."""
+
+    low_only: np.ndarray
+    high_only: np.ndarray
+    both: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterSet:
-    """Every element of every parameter, in one order, with current values on the natural scale.
+    """Every element of every parameter in one flat vector, with current values on the natural scale.
 
-    Optimisers work on a *point*: the free elements, each mapped to the whole real line.
+    Optimisers work on a *point*: the free elements alone, each mapped to the whole real line. That is their
+    working scale:
+
+        no limit      value
+        low only      log(value - low)
+        high only     -log(high - value)
+        both limits   log((value - low) / (high - value))
     """
 
+    #: The name of each element, such as "sd[level]". The arrays below are in this order.
     names: list[str]
+    #: The positions that a name stands for. It has the names of whole parameters and of single elements.
     positions: dict[str, list[int]]
     values: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    #: Whether each element is estimated, and not fixed.
     free: np.ndarray
 
     @classmethod
     def of(cls, declared: Mapping[str, Parameter]) -> ParameterSet:
+        """The set of these parameters, at their starting values."""
         names: list[str] = []
         positions: dict[str, list[int]] = {}
         for name, parameter in declared.items():
@@ -138,12 +273,14 @@ class ParameterSet:
         )
 
     def locate(self, name: str) -> list[int]:
+        """The positions of a parameter, or of one element. An unknown name is an `InputError`."""
         if not self.positions.get(name):
             known = (name for name, positions in self.positions.items() if positions)
             raise InputError(f"The model has no parameter {name!r}. {choices(str(name), known)}")
         return self.positions[name]
 
     def updated(self, given: Values, fix: bool = False) -> ParameterSet:
+        """A copy that has the given values. With `fix`, those elements are also fixed."""
         if given is not None and not hasattr(given, "items"):
             raise InputError(f"Parameter values must be a dict from name to value, and are {given!r}.")
         values, free = self.values.copy(), self.free.copy()
@@ -158,22 +295,32 @@ class ParameterSet:
             if numbers.shape not in ((), (len(positions),)):
                 raise InputError(f"Parameter {name} has {len(positions)} value(s), and got {numbers.size}.")
             values[positions] = numbers
-            free[positions] &= not fix
+            if fix:
+                free[positions] = False
         return replace(self, values=values, free=free)
 
     def check(self, to_estimate: bool) -> None:
-        """Refuse values outside their limits. Only one that is to be estimated may not sit on a limit."""
+        """Raise an `InputError` for a value that is outside its limits, or is not finite.
+
+        With `to_estimate`, a free value may not equal a limit either, since its working value is infinite.
+        """
         for name, value, low, high, free in zip(
             self.names, self.values, self.low, self.high, self.free, strict=True
         ):
             inside = low < value < high if to_estimate and free else low <= value <= high
-            if not inside or not math.isfinite(value):
-                limits = [f"above {low:g}"] * math.isfinite(low) + [f"below {high:g}"] * math.isfinite(high)
-                rule = " and ".join(limits) if limits and math.isfinite(value) else "a finite number"
-                raise InputError(f"Parameter {name} must be {rule}, and is {value:g}.")
+            if inside and math.isfinite(value):
+                continue
+            limits = []
+            if math.isfinite(low):
+                limits.append(f"above {low:g}")
+            if math.isfinite(high):
+                limits.append(f"below {high:g}")
+            rule = " and ".join(limits) if limits and math.isfinite(value) else "a finite number"
+            raise InputError(f"Parameter {name} must be {rule}, and is {value:g}.")
 
     @cached_property
     def free_names(self) -> list[str]:
+        """The names of the coordinates of a point."""
         return [name for name, free in zip(self.names, self.free, strict=True) if free]
 
     @cached_property
@@ -182,41 +329,61 @@ class ParameterSet:
         return (np.isfinite(self.low) | np.isfinite(self.high))[self.free]
 
     @cached_property
-    def _kinds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        has_low, has_high = np.isfinite(self.low) & self.free, np.isfinite(self.high) & self.free
-        above, below, between = has_low & ~has_high, has_high & ~has_low, has_low & has_high
-        return np.flatnonzero(above), np.flatnonzero(below), np.flatnonzero(between)
+    def _by_limits(self) -> _ByLimits:
+        has_low = np.isfinite(self.low) & self.free
+        has_high = np.isfinite(self.high) & self.free
+        return _ByLimits(
+            low_only=np.flatnonzero(has_low & ~has_high),
+            high_only=np.flatnonzero(has_high & ~has_low),
+            both=np.flatnonzero(has_low & has_high),
+        )
 
     def point(self) -> np.ndarray:
-        above, below, between = self._kinds
-        point, over, under = self.values.copy(), self.values - self.low, self.high - self.values
-        point[above] = np.log(over[above])
-        point[below] = -np.log(under[below])
-        point[between] = np.log(over[between] / under[between])
+        """The current values of the free elements, on the working scale."""
+        low_only, high_only, both = self._by_limits
+        above_low, below_high = self.values - self.low, self.high - self.values
+        point = self.values.copy()
+        point[low_only] = np.log(above_low[low_only])
+        point[high_only] = -np.log(below_high[high_only])
+        point[both] = np.log(above_low[both] / below_high[both])
         return point[self.free]
 
     def many_natural(self, points: np.ndarray) -> np.ndarray:
-        """All values, with a column for each row of points."""
+        """The natural values at many points: from shape (points, free elements) to (elements, points)."""
         count = len(points)
-        arrays = {name: np.tile(getattr(self, name), count) for name in ("values", "low", "high", "free")}
-        return replace(self, **arrays).natural(points.ravel())[0].reshape(count, -1).T  # type: ignore[arg-type]
+        repeated = replace(
+            self,
+            values=np.tile(self.values, count),
+            low=np.tile(self.low, count),
+            high=np.tile(self.high, count),
+            free=np.tile(self.free, count),
+        )
+        values, _ = repeated.natural(points.ravel())
+        return values.reshape(count, -1).T
 
     def natural(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All values at a point, and the derivative of each free value by its coordinate."""
-        above, below, between = self._kinds
-        if above.size == self.values.size and point.max(initial=0.0) < 700:  # usual, and called very often
-            return self.low + (slope := np.exp(point)), slope
-        values, slope = self.values.copy(), np.ones(self.values.size)
+        """Map a point back to the natural scale.
+
+        The result is the values of all elements, fixed ones included, and the diagonal of the Jacobian: the
+        derivative of each free value with respect to its coordinate.
+        """
+        low_only, high_only, both = self._by_limits
+        # This runs at every evaluation, and usually all the parameters are positive and free.
+        if low_only.size == self.values.size and point.max(initial=0.0) < _SAFE_EXPONENT:
+            slope = np.exp(point)
+            return self.low + slope, slope
+        values = self.values.copy()
         values[self.free] = point
+        slope = np.ones(self.values.size)
         with np.errstate(over="ignore"):
-            slope[above] = np.exp(values[above])
-            values[above] = self.low[above] + slope[above]
-            if below.size:
-                slope[below] = np.exp(-values[below])
-                values[below] = self.high[below] - slope[below]
-            if between.size:
-                width = self.high[between] - self.low[between]
-                share = 1 / (1 + np.exp(-values[between]))
-                slope[between] = width * share / (1 + np.exp(values[between]))
-                values[between] = self.low[between] + width * share
+            slope[low_only] = np.exp(values[low_only])
+            values[low_only] = self.low[low_only] + slope[low_only]
+            if high_only.size:
+                slope[high_only] = np.exp(-values[high_only])
+                values[high_only] = self.high[high_only] - slope[high_only]
+            if both.size:
+                width = self.high[both] - self.low[both]
+                share = 1 / (1 + np.exp(-values[both]))
+                slope[both] = width * share / (1 + np.exp(values[both]))
+                values[both] = self.low[both] + width * share
         return values, slope[self.free]

@@ -1,6 +1,8 @@
-"""Stand-ins for numbers that record the arithmetic done to them.
+"""Tracing: placeholders for numbers, which record the arithmetic that is done with them.
 
-A model's methods run once, on these, and leave an expression graph. Operations carry NumPy's names.
+A model's methods run on `Traced` numbers, and leave an expression graph that `compiler/` differentiates and
+compiles. The graph has only the primitive operations in `SMOOTH` and `STEPPED`, and "where". Most have
+NumPy's names. `RULES` writes every other function that a model may use in terms of those.
 """
 
 from __future__ import annotations
@@ -19,22 +21,29 @@ import numpy as np
 from ssfilter.errors import InputError
 from ssfilter.limits import MODEL_ARRAY
 
+#: The primitive operations that have derivatives.
 SMOOTH = (
     *("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2"),
     *("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "erf", "absolute", "power"),
     *("add", "subtract", "multiply", "divide", "negative"),
 )
-#: Where one of these changes, whatever reads it may jump.
+#: The operations that can make an expression discontinuous.
 JUMPS = ("floor", "ceil", "sign", "less", "less_equal")
-# A seam is `less` between two branches that meet, as those of a maximum do.
+#: The piecewise constant operations, whose derivative is taken as zero. "seam" is the comparison `less` where
+#: it chooses between branches that meet, as those of a maximum do, so that it causes no discontinuity.
 STEPPED = (*JUMPS, "seam", "equal", "not_equal", "isnan", "logical_and", "logical_or", "logical_not")
+
+# For each of these operations, the second operand that leaves the first unchanged.
+_IDENTITY = {"add": 0.0, "subtract": 0.0, "multiply": 1.0, "divide": 1.0, "power": 1.0}
+# A whole power up to this one is written as a product.
+_LARGEST_EXPANDED_POWER = 16
 
 _uncompiled = ContextVar("uncompiled", default=False)
 
 
 @contextmanager
 def uncompiled() -> Iterator[None]:
-    """For expressions that NumPy will evaluate, and that may therefore use all of `scipy.special`."""
+    """A context for tracing expressions that NumPy will evaluate, and that may use all of `scipy.special`."""
     token = _uncompiled.set(True)
     try:
         yield
@@ -43,6 +52,7 @@ def uncompiled() -> Iterator[None]:
 
 
 def numpy_function(op: str) -> Callable[..., Any]:
+    """The function that evaluates an operation. A name with a dot is a path within SciPy."""
     if op == "erf" or "." in op:
         import scipy
 
@@ -51,7 +61,11 @@ def numpy_function(op: str) -> Callable[..., Any]:
 
 
 class Traced:
-    """One number in a model's arithmetic: an operation and its operands, or an input and its position."""
+    """One number in a model's arithmetic: a node of the expression graph.
+
+    `op` names an operation, and `args` are its operands, which are floats or other nodes. For a leaf, `op` is
+    "input" and `args` are its kind and its position, such as ("parameter", 2).
+    """
 
     __slots__ = ("args", "op")
 
@@ -112,19 +126,25 @@ class TracedArray(np.ndarray):
 
 
 def apply(op: str, *args: Any) -> Any:
-    """Record one operation on scalars, or do it now if its value does not depend on any input."""
+    """Record one primitive operation on scalars, with simplification.
+
+    An operation on constants alone is done at once and gives a float. Identities such as x + 0 = x,
+    0 x = 0 and log(exp(x)) = x are applied.
+    """
     args = tuple([a if type(a) is Traced else float(a) for a in args])
     first, last = args[0], args[-1]
     if op == "where":
-        if type(first) is float or (type(args[1]) is float and type(last) is float and args[1] == last):
-            return args[1] if type(first) is float and first else last
+        if type(first) is float:
+            return args[1] if first else last
+        if type(args[1]) is float and type(last) is float and args[1] == last:
+            return last
         return Traced(op, args)
     if type(first) is float and type(last) is float and all(type(arg) is float for arg in args[1:-1]):
         with np.errstate(all="ignore"):
             return float(numpy_function(op)(*args))
-    if type(last) is float and last == _NEUTRAL.get(op):
+    if type(last) is float and last == _IDENTITY.get(op):
         return first
-    if type(first) is float and op in ("add", "multiply") and first == _NEUTRAL[op]:
+    if type(first) is float and op in ("add", "multiply") and first == _IDENTITY[op]:
         return last
     # Zeros in a matrix must stay visible, or its factor and its derivatives lose their sparsity.
     if type(first) is float and first == 0 and op in ("multiply", "divide"):
@@ -138,33 +158,40 @@ def apply(op: str, *args: Any) -> Any:
     return Traced(op, args)
 
 
-_NEUTRAL = {"add": 0.0, "subtract": 0.0, "multiply": 1.0, "divide": 1.0, "power": 1.0}
+# ---- Functions in terms of the primitive operations
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if type(exponent) is not Traced and float(exponent).is_integer() and abs(exponent) <= 16:
+    """base ** exponent, by repeated squaring or a square root where the exponent is a suitable constant."""
+    if (
+        type(exponent) is not Traced
+        and float(exponent).is_integer()
+        and abs(exponent) <= _LARGEST_EXPANDED_POWER
+    ):
         whole = int(exponent)
-        if whole <= 0:
-            return apply("divide", 1.0, _power(base, -whole)) if whole else 1.0
+        if whole == 0:
+            return 1.0
+        if whole < 0:
+            return apply("divide", 1.0, _power(base, -whole))
         half = _power(base, whole // 2)
         return half * half * (base if whole % 2 else 1.0)
     if type(exponent) is not Traced and exponent == 0.5:
         return apply("sqrt", base)
     if type(base) is Traced and base.op == "exp":
         return apply("exp", base.args[0] * exponent)
-    # The derivative by the exponent has a log(0) where the base is zero.
+    # Where the base is zero, the derivative with respect to the exponent would contain log(0).
     if type(exponent) is Traced and (type(base) is Traced or base == 0):
         return apply("where", apply("seam", 0.0, exponent) & (base == 0), 0.0, apply("power", base, exponent))
     return apply("power", base, exponent)
 
 
-def _choose(first: Any, second: Any, second_wins: Any) -> Any:
-    """As in NumPy, a NaN on either side wins."""
+def _extremum(first: Any, second: Any, second_wins: Any) -> Any:
+    """The maximum or the minimum, given the comparison. As in NumPy, it is NaN if either side is."""
     return apply("where", apply("logical_or", second_wins, apply("isnan", second)), second, first)
 
 
 def stirling_error(x: Any) -> Any:
-    """log Γ(x) less Stirling's approximation, for x of 10 or more."""
+    """log Γ(x) minus Stirling's approximation to it, by its asymptotic series. It needs x of 10 or more."""
     inverse = np.reciprocal(x)
     series: Any = 0.0
     for coefficient in (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
@@ -173,7 +200,7 @@ def stirling_error(x: Any) -> Any:
 
 
 def _log_gamma(x: Any) -> Any:
-    """For x > 0. Below 10 it uses Γ(x) = Γ(x + 10) / (x (x + 1) ... (x + 9))."""
+    """log Γ(x) for x > 0, by Stirling's series. Below 10, Γ(x) = Γ(x + 10) / (x (x + 1) ... (x + 9))."""
     small = apply("seam", x, 10.0)
     z = x + 10.0 * small
     rising = apply("log", x) + apply("log", math.prod(x + k for k in range(1, 10)))
@@ -182,14 +209,15 @@ def _log_gamma(x: Any) -> Any:
 
 
 def _log_add_exp(a: Any, b: Any) -> Any:
+    """log(exp(a) + exp(b)), without overflow."""
     # Selections, rather than an absolute value, keep the derivatives right where a = b.
     ordered = apply("seam", a, b)
     high, low = apply("where", ordered, b, a), apply("where", ordered, a, b)
-    return high + apply(
-        "where", apply("equal", low, -math.inf), 0.0, apply("log1p", apply("exp", low - high))
-    )
+    excess = apply("log1p", apply("exp", low - high))
+    return high + apply("where", apply("equal", low, -math.inf), 0.0, excess)
 
 
+#: By the name of each ufunc that a model may use, the function that traces it on scalars.
 RULES: dict[str, Callable[..., Any]] = {op: partial(apply, op) for op in (*SMOOTH, *STEPPED, "where")}
 RULES |= {
     "power": _power,
@@ -210,8 +238,8 @@ RULES |= {
     "bitwise_and": RULES["logical_and"],
     "bitwise_or": RULES["logical_or"],
     "invert": RULES["logical_not"],
-    "maximum": lambda a, b: _choose(a, b, apply("seam", a, b)),
-    "minimum": lambda a, b: _choose(a, b, apply("seam", b, a)),
+    "maximum": lambda a, b: _extremum(a, b, apply("seam", a, b)),
+    "minimum": lambda a, b: _extremum(a, b, apply("seam", b, a)),
     "logaddexp": _log_add_exp,
     "expit": lambda x: apply("exp", -_log_add_exp(0.0, -x)),
     "logit": lambda p: apply("log", p) - apply("log1p", -p),
@@ -225,7 +253,11 @@ RULES |= {
 }
 
 
+# ---- Python's operators
+
+
 def _operator(name: str, reflected: bool = False) -> Callable[[Traced, Any], Any]:
+    """The method of `Traced` for a binary operator: `__add__` for "add", or if reflected, `__radd__`."""
     rule = RULES[name]
 
     def method(self: Traced, other: Any) -> Any:
@@ -266,16 +298,20 @@ for _name, _rule in RULES.items():
     setattr(Traced, _name, partialmethod(_rule))
 
 
-def _plain(value: Any) -> Any:
-    """The same values in types that NumPy does not hand back to us."""
+# ---- Arrays, and NumPy's dispatch
+
+
+def _unwrapped(value: Any) -> Any:
+    """The same values in ordinary object arrays, on which NumPy does not dispatch to this module again."""
     if type(value) is Traced:
         return np.array(value, dtype=object)
     if isinstance(value, list | tuple):
-        return type(value)(_plain(item) for item in value)
+        return type(value)(_unwrapped(item) for item in value)
     return value.view(np.ndarray) if isinstance(value, TracedArray) else value
 
 
 def _wrapped(value: Any) -> Any:
+    """Undo `_unwrapped` on what NumPy returns."""
     if isinstance(value, list | tuple):
         return type(value)(_wrapped(item) for item in value)
     if isinstance(value, np.ndarray) and value.dtype == object:
@@ -284,7 +320,7 @@ def _wrapped(value: Any) -> Any:
 
 
 def as_array(values: Any) -> TracedArray:
-    """Numbers, traced or not, as an array; anything else is refused."""
+    """A new array of these numbers, traced or not. Anything else is an `InputError`."""
     if isinstance(values, np.ndarray) and values.size > MODEL_ARRAY:
         raise InputError(f"an array has {values.size:,} elements, and the limit is {MODEL_ARRAY:,}")
     array = np.array(values, dtype=object)
@@ -304,7 +340,11 @@ def as_array(values: Any) -> TracedArray:
 
 
 def elementwise(name: str, *operands: Any) -> Any:
-    """`name` is one of the rules, or a function's place in SciPy, such as "special.gammainc"."""
+    """Trace a function on each element of the operands, which broadcast.
+
+    `name` is a key of `RULES`. Inside `uncompiled`, it may also be a path within SciPy, such as
+    "special.gammainc".
+    """
     if name in RULES and all(type(operand) in (Traced, float) for operand in operands):
         return RULES[name](*operands)
     arrays = (as_array(operand).view(np.ndarray) for operand in operands)
@@ -315,32 +355,39 @@ def elementwise(name: str, *operands: Any) -> Any:
         return _wrapped(np.frompyfunc(rule, len(operands), 1)(*arrays))
 
 
-def _side_by_side(operands: tuple[Any, ...]) -> list[list[Any]] | None:
-    """Traced vectors of one length, with any scalars repeated. This usual case is quicker without NumPy."""
+def _as_equal_lists(operands: tuple[Any, ...]) -> list[list[Any]] | None:
+    """The operands as lists, with scalars repeated; or None unless the rest are traced vectors of one length.
+
+    This is the usual case, and it is quicker to trace without NumPy's broadcasting.
+    """
     shapes = {x.shape if type(x) is TracedArray else () for x in operands if type(x) not in (Traced, float)}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
+    if len(shapes) != 1:
+        return None
+    shape = shapes.pop()
+    if len(shape) != 1:
         return None
     return [x.tolist() if type(x) is TracedArray else [x] * shape[0] for x in operands]
 
 
 def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Trace a ufunc such as `np.exp`, or one of its methods such as `np.add.reduce`."""
     name = ufunc.__name__
     target = options.pop("out", (None,))[0]
     if name == "matmul":
-        result = np.matmul(*_plain(inputs))
+        result = np.matmul(*_unwrapped(inputs))
     elif _uncompiled.get() and (name == "ndtr" or name not in RULES) and not hasattr(np, name):
         result = elementwise(f"special.{name}", *inputs)
     elif name not in RULES:
         raise InputError(f"the function {name} is not one that a model can use")
     elif method == "__call__" and all(type(operand) in (Traced, float) for operand in inputs):
         result = RULES[name](*inputs)
-    elif method == "__call__" and not options and (columns := _side_by_side(inputs)):
+    elif method == "__call__" and not options and (columns := _as_equal_lists(inputs)):
         result = np.fromiter(map(RULES[name], *columns), object, len(columns[0]))
     else:
         function = np.frompyfunc(RULES[name], ufunc.nin, 1, identity=ufunc.identity)
         options.pop("dtype", None)
         with np.errstate(all="ignore"):
-            result = getattr(function, method)(*_plain(inputs), **options)
+            result = getattr(function, method)(*_unwrapped(inputs), **options)
     if target is None:
         return _wrapped(result)
     if target.dtype != object:
@@ -353,6 +400,7 @@ _SUMMARIES = (np.mean, np.std, np.var, np.median, np.average, np.nanmean, np.nan
 
 
 def _run_function(function: Any, args: Any, options: Any) -> Any:
+    """Trace a NumPy function that is no ufunc. Most of them work on object arrays as they are."""
     if function is np.where:
         return where(*args)
     if function in _SUMMARIES and type(args[0]) is Traced:
@@ -372,25 +420,52 @@ def _run_function(function: Any, args: Any, options: Any) -> Any:
         return raised if high is None else np.minimum(raised, high)
     if function in (np.max, np.min, np.amax, np.amin):
         extreme = np.maximum if function in (np.max, np.amax) else np.minimum
-        return extreme.reduce(as_array(args[0]), args[1] if args[1:] else options.get("axis"))
+        axis = args[1] if len(args) > 1 else options.get("axis")
+        return extreme.reduce(as_array(args[0]), axis)
     if function.__module__ == "numpy.linalg" or function in (np.round, np.around):
         raise InputError(
             f"{function.__module__}.{function.__name__} is not one of the functions that a model can use"
         )
-    return _wrapped(function(*_plain(args), **{key: _plain(value) for key, value in options.items()}))
+    return _wrapped(function(*_unwrapped(args), **{key: _unwrapped(value) for key, value in options.items()}))
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """Choose between two values, element by element: a model's form of `if`.
+    """Choose between two values, element by element. This is a model's form of `if`.
 
+    Parameters
+    ----------
+    condition : bool or array of bool
+        A comparison of states, parameters or columns. Combine several with `&`, `|` and `~`.
+    if_true, if_false : number or array
+        The values where the condition holds, and where it does not. All three arguments broadcast.
+
+    Returns
+    -------
+    number or array
+        The chosen values.
+
+    Notes
+    -----
     The value that is not chosen may be NaN or infinite. It reaches neither the result nor its derivatives.
+    A parameter that enters only through the condition has no gradient, and must be fixed.
+
+    Examples
+    --------
+    In a model, `sf.where(np.isnan(row.effort), 1.0, row.effort)` replaces a missing covariate. The function
+    also takes plain numbers:
+
+    >>> import ssfilter as sf
+    >>> sf.where([True, False], [1.0, 2.0], 0.0).tolist()
+    [1.0, 0.0]
     """
     return elementwise("where", condition, if_true, if_false)
 
 
 def log_gamma(x: Any) -> Any:
+    """log Γ(x), for x > 0."""
     return elementwise("gammaln", x)
 
 
 def normal_cdf(x: Any) -> Any:
+    """The standard normal distribution function. Uncompiled, it is SciPy's, which is precise in the tails."""
     return elementwise("special.ndtr" if _uncompiled.get() else "ndtr", x)

@@ -54,7 +54,7 @@ def reverse_gumbel():
     return sf.Transformed(sf.Gamma(1, 1), lambda e: 2 - 0.5 * np.log(e))
 
 
-LAWS = {
+DISTRIBUTIONS = {
     "normal": (sf.Normal(1, 2), stats.norm(1, 2)),
     "t": (sf.StudentT(1, 2, 3.5), stats.t(3.5, 1, 2)),
     "t, nearly normal": (sf.StudentT(1, 2, 1e9), stats.t(1e9, 1, 2)),
@@ -81,9 +81,9 @@ def at_many(function, values):
     return view.evaluate("result", {"x": values}, values.shape[1])
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_density_cdf_sampler_and_moments_are_scipys(name):
-    distribution, peer = LAWS[name]
+    distribution, peer = DISTRIBUTIONS[name]
     noise = np.random.default_rng(0).standard_normal((distribution.noise_count, 50_000))
     drawn = at_many(lambda z: draw(distribution, z), noise)
     some, is_count = drawn[:, :200], distribution.support == "count"
@@ -99,12 +99,12 @@ def test_density_cdf_sampler_and_moments_are_scipys(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, (distribution, _) in LAWS.items() if distribution.support != "count"]
+    "name", [name for name, (distribution, _) in DISTRIBUTIONS.items() if distribution.support != "count"]
 )
 @pytest.mark.filterwarnings("ignore:The grid is only good")
-def test_each_continuous_law_serves_as_a_state_for_the_compiled_engines(name):
+def test_each_continuous_distribution_serves_as_a_state_for_the_compiled_engines(name):
     """Two independent rows, so the likelihood is a product of plain integrals."""
-    distribution, peer = LAWS[name]
+    distribution, peer = DISTRIBUTIONS[name]
 
     class Independent(sf.Model):
         def initial(self, row):

@@ -1,38 +1,107 @@
-"""What every distribution offers, and what a new one must."""
+"""The base class of distributions, and functions that work with any of them."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ssfilter.errors import EngineError, InputError, choices
 from ssfilter.model.traced import as_array, elementwise, log_gamma, normal_cdf, stirling_error, where
 
-#: For each support, what an observed value must be: in words, and as a test of finite numbers.
-SUPPORTS: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
-    "real": ("a finite number", np.isfinite),
-    "positive": ("a positive number", lambda values: values > 0),
-    "count": ("a count (a whole number, zero or more)", lambda y: (y >= 0) & (y == np.floor(y))),
+
+class Support(NamedTuple):
+    """The values that a distribution can take."""
+
+    #: Completes the sentence "The value is not ...".
+    description: str
+    #: Whether each of an array of finite numbers is in the support.
+    contains: Callable[[np.ndarray], np.ndarray]
+
+
+SUPPORTS = {
+    "real": Support("a finite number", np.isfinite),
+    "positive": Support("a positive number", lambda y: y > 0),
+    "count": Support("a count (a whole number, zero or more)", lambda y: (y >= 0) & (y == np.floor(y))),
 }
+# The noise from which `centre` draws a value, if the distribution has no moments.
+_CENTRAL_NOISE = 0.1
 
 
 class Unavailable(EngineError):
-    """A distribution lacks something that one engine or calculation needs."""
+    """A distribution lacks a method or an inverse that one engine or calculation needs."""
 
 
 class Distribution:
-    """A law for one number, or for a vector of independent ones.
+    """The base class of distributions, for one number or a vector of independent ones.
 
-    A subclass passes its arguments to `__init__` by name. They become attributes, as vectors of one
-    length, and methods take and give such vectors. Only `log_density` is required.
+    To write a distribution of your own, pass its arguments to `__init__` by name, and define `log_density`.
+    The other methods are optional, and whatever needs a missing one says so:
+
+    ========================== ==========================================================
+    Method                     Needed by
+    ========================== ==========================================================
+    `log_density`              Everything
+    `quantile` or `from_noise` `simulate` and `forecast`; for a state, the engine particle
+    `moments`                  The engines ekf, iekf and ukf
+    `cdf`                      `residuals`
+    ========================== ==========================================================
+
+    Methods take and give vectors with `size` elements, even when that is 1. They are traced, so they follow
+    the same rules as the methods of a `Model`.
+
+    Parameters
+    ----------
+    **arguments : number or vector
+        The distribution's arguments. They broadcast against each other, and each becomes an attribute of
+        its name that holds a vector of `size` elements.
+
+    Attributes
+    ----------
+    support : {"real", "positive", "count"}
+        Set it in the class body. The default is "real". Observations are checked against it, and the Laplace
+        approximation of a positive state is taken on its logarithm. A state cannot be a count.
+    noises : int
+        How many standard normal numbers `from_noise` takes for each element. The default is 1.
+    size : int
+        The number of elements.
+    scalar : bool
+        Whether all the arguments were single numbers.
+    arguments : dict
+        The arguments by name, which error messages show.
+
+    Raises
+    ------
+    InputError
+        If the arguments do not broadcast to a number or a vector, or one has the name of another attribute.
+
+    Examples
+    --------
+    The logistic distribution, which a model can then return as it would `Normal`:
+
+    >>> import numpy as np
+    >>> import ssfilter as sf
+    >>> class Logistic(sf.Distribution):
+    ...     def __init__(self, location, scale):
+    ...         super().__init__(location=location, scale=scale)
+    ...
+    ...     def log_density(self, value):
+    ...         z = (value - self.location) / self.scale
+    ...         return -np.logaddexp(0, z) - np.logaddexp(0, -z) - np.log(self.scale)
+    ...
+    ...     def quantile(self, probability):
+    ...         return self.location + self.scale * np.log(probability / (1 - probability))
+    >>> pair = Logistic([0.0, 5.0], scale=1.0)
+    >>> pair.quantile(0.5).tolist()
+    [0.0, 5.0]
+    >>> [round(term, 3) for term in pair.log_density(0.0)]
+    [-1.386, -5.013]
     """
 
-    #: "real", "positive" or "count".
     support = "real"
-    #: How many standard normal numbers `from_noise` takes for each element.
     noises = 1
 
     def __init__(self, **arguments: Any) -> None:
@@ -63,83 +132,186 @@ class Distribution:
 
     @property
     def noise_count(self) -> int:
+        """How many standard normal numbers one draw of the whole vector takes."""
         return self.noises * self.size
 
     def _lacks(self, method: str) -> Unavailable:
         return Unavailable(f"{type(self).__name__} has no method {method}")
 
     def log_density(self, value: Any) -> Any:
-        """For each element, with every constant included."""
+        """The log density of each element, or for a count its log probability, with every constant included.
+
+        Parameters
+        ----------
+        value : vector
+            A value for each element.
+
+        Returns
+        -------
+        vector
+            A term for each element. Their sum is the joint log density.
+        """
         raise InputError(f"{type(self).__name__} needs a method log_density(self, value)")
 
     def moments(self) -> tuple[Any, Any]:
-        """The means, and the variances or their matrix. The Kalman engines need them."""
+        """The mean and the variance, which the Kalman engines need.
+
+        Returns
+        -------
+        mean : vector
+            The mean of each element.
+        variance : vector or matrix
+            The variance of each element, or their covariance matrix.
+        """
         raise self._lacks("moments")
 
     def quantile(self, probability: Any) -> Any:
-        """The inverse of `cdf`, by which values are drawn."""
+        """The inverse of the distribution function, which `from_noise` uses by default to draw values.
+
+        Of the built-in distributions, only those of counts define it. For an observation it is not compiled,
+        and may use all of `scipy.special`.
+
+        Parameters
+        ----------
+        probability : vector
+            A number between 0 and 1 for each element.
+
+        Returns
+        -------
+        vector
+            For each element, the smallest value at which `cdf` reaches that probability.
+        """
         raise self._lacks("quantile")
 
     def from_noise(self, noise: Any) -> Any:
-        """A value drawn by standard normal numbers: a vector, or one for each of several `noises`."""
+        """Turn independent standard normal numbers into a draw from the distribution.
+
+        Parameters
+        ----------
+        noise : array
+            Of shape (size,) if `noises` is 1, and otherwise (noises, size).
+
+        Returns
+        -------
+        vector
+            The draw. Unless a subclass has its own method, it is `quantile(Φ(noise))`.
+        """
         return self.quantile(normal_cdf(noise))
 
     def cdf(self, value: Any) -> Any:
-        """The probability of this value or less, for residuals. It may use all of `scipy.special`."""
+        """The cumulative distribution function, for residuals. It may use all of `scipy.special`.
+
+        Parameters
+        ----------
+        value : vector
+            A value for each element.
+
+        Returns
+        -------
+        vector
+            For each element, the probability of that value or less.
+        """
         raise self._lacks("cdf")
 
     def faults(self) -> dict[str, Any]:
-        """What can be wrong with the arguments, and for each a condition that holds when it is."""
+        """The ways in which the arguments can be invalid, so that an error can name the cause.
+
+        Returns
+        -------
+        dict
+            From a description to the condition under which it applies, such as
+            `{"its sd is negative": self.sd < 0}`.
+        """
         return {}
 
     def observed_log_density(self, value: Any, seen: Any) -> Any:
-        """For each element that was seen, given those seen before it."""
+        """The log density of an observation in which some elements may be missing.
+
+        Only a distribution whose elements are dependent needs to override this.
+
+        Parameters
+        ----------
+        value : vector
+            The observation, with NaN for a missing element.
+        seen : vector
+            1 for each element that was observed, and 0 for each that is missing.
+
+        Returns
+        -------
+        vector
+            The log density of each observed element, given the observed ones before it; 0 if it is missing.
+        """
         return where(seen, self.log_density(value), 0.0)
 
     def observed_cdf(self, value: Any, seen: Any) -> Any:
-        """Likewise."""
+        """The distribution function of an observation in which some elements may be missing.
+
+        Only a distribution whose elements are dependent needs to override this.
+
+        Parameters
+        ----------
+        value : vector
+            The observation, with NaN for a missing element.
+        seen : vector
+            1 for each element that was observed, and 0 for each that is missing.
+
+        Returns
+        -------
+        vector
+            For each observed element, the probability of its value or less, given the observed ones before.
+        """
         return self.cdf(value)
 
     def observed_faults(self, value: Any) -> dict[str, Any]:
+        """The entries of `faults`, and any ways in which an observation can conflict with the arguments.
+
+        Parameters
+        ----------
+        value : vector
+            The observation.
+
+        Returns
+        -------
+        dict
+            From a description to the condition under which it applies.
+        """
         return self.faults()
 
 
 def mean_and_cov(distribution: Distribution) -> tuple[Any, Any]:
+    """The distribution's moments, as a mean of shape (size,) and a covariance of shape (size, size)."""
+    size = distribution.size
     mean, variance = map(as_array, distribution.moments())
-    if mean.size not in (1, distribution.size) or variance.size not in (
-        1,
-        distribution.size,
-        distribution.size**2,
-    ):
-        raise InputError(
-            f"{type(distribution).__name__}.moments must give {distribution.size} mean(s) and variance(s)"
-        )
-    cov = variance if variance.ndim == 2 else np.diag(as_array(np.broadcast_to(variance, distribution.size)))
-    return as_array(np.broadcast_to(mean, distribution.size)), cov
+    if mean.size not in (1, size) or variance.size not in (1, size, size**2):
+        raise InputError(f"{type(distribution).__name__}.moments must give {size} mean(s) and variance(s)")
+    cov = variance if variance.ndim == 2 else np.diag(as_array(np.broadcast_to(variance, size)))
+    return as_array(np.broadcast_to(mean, size)), cov
 
 
 def draw(distribution: Distribution, noise: Any) -> Any:
-    """From a flat vector of `law.noise_count` standard normal numbers."""
+    """A draw of shape (size,), from a flat vector of `noise_count` standard normal numbers."""
     shaped = noise if distribution.noises == 1 else noise.reshape(distribution.noises, distribution.size)
     return as_array(distribution.from_noise(shaped)).reshape(distribution.size)
 
 
 def centre(distribution: Distribution) -> Any:
-    """A typical value, from which a search can start."""
-    for typical in (
-        lambda: mean_and_cov(distribution)[0],
-        lambda: draw(distribution, as_array([0.1] * distribution.noise_count)),
-    ):
-        try:
-            return typical()
-        except InputError:
-            continue
-    return as_array(np.full(distribution.size, float(distribution.support != "real")))
+    """A typical value, from which a search can start.
+
+    It is the mean; or without `moments`, a draw from small noises; or failing that, a point of the support.
+    """
+    with contextlib.suppress(InputError):
+        mean, _ = mean_and_cov(distribution)
+        return mean
+    with contextlib.suppress(InputError):
+        return draw(distribution, as_array([_CENTRAL_NOISE] * distribution.noise_count))
+    return as_array(np.full(distribution.size, 0.0 if distribution.support == "real" else 1.0))
 
 
 def block_diagonal(blocks: Sequence[Any]) -> Any:
+    """The traced matrix that has these square blocks along its diagonal, and zeros elsewhere."""
     size = sum(len(block) for block in blocks)
-    matrix, start = as_array(np.zeros((size, size))), 0
+    matrix = as_array(np.zeros((size, size)))
+    start = 0
     for block in blocks:
         matrix[start : start + len(block), start : start + len(block)] = block
         start += len(block)
@@ -147,10 +319,15 @@ def block_diagonal(blocks: Sequence[Any]) -> Any:
 
 
 def split(vector: Any, sizes: Sequence[int]) -> list[Any]:
+    """The vector cut into consecutive pieces of these sizes."""
     return [vector[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
 
 def log_rising(x: Any, step: Any) -> Any:
-    """log(Γ(x + step) / (Γ(x) x^step)), which keeps its digits as x grows without bound."""
+    """log(Γ(x + step) / (Γ(x) x^step)): the log of the rising factorial, divided by x^step.
+
+    It tends to 0 as x grows, where a difference of log gammas would lose all its digits. From x = 10 on, it
+    is therefore taken from Stirling's series.
+    """
     series = (x + step - 0.5) * np.log1p(step / x) - step + stirling_error(x + step) - stirling_error(x)
     return where(elementwise("seam", x, 10.0), log_gamma(x + step) - log_gamma(x) - step * np.log(x), series)

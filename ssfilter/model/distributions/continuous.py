@@ -11,13 +11,28 @@ from ssfilter.model.traced import as_array, elementwise, log_gamma, normal_cdf, 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-def _squared(sd: Any) -> Any:
-    """A negative sd has no density, and must have no variance either."""
+def _variance(sd: Any) -> Any:
+    """sd², or NaN if sd is negative, so that the Kalman engines refuse what the density would."""
     return where(sd < 0, math.nan, sd * sd)
 
 
 class Normal(Distribution):
-    """The normal distribution, by its mean and standard deviation."""
+    """The normal distribution, by its mean and standard deviation.
+
+    Its support is the real line, and its density is exp(-(y - mean)² / (2 sd²)) / (sd √(2π)).
+
+    Parameters
+    ----------
+    mean : number or vector
+        The mean.
+    sd : number or vector
+        The standard deviation, and not the variance. In a state, the constant 0 makes an element `Exact`.
+
+    Notes
+    -----
+    The arguments broadcast, and a vector has independent elements. For correlated ones, use
+    `MultivariateNormal`.
+    """
 
     def __init__(self, mean: Any, sd: Any) -> None:
         super().__init__(mean=mean, sd=sd)
@@ -28,7 +43,7 @@ class Normal(Distribution):
         return -0.5 * (residual * residual) - (np.log(self.sd) + LOG_ROOT_TWO_PI)
 
     def moments(self) -> tuple[Any, Any]:
-        return self.mean, _squared(self.sd)
+        return self.mean, _variance(self.sd)
 
     def from_noise(self, noise: Any) -> Any:
         return self.mean + self.sd * noise
@@ -41,7 +56,24 @@ class Normal(Distribution):
 
 
 class StudentT(Distribution):
-    """`mean` plus `scale` times Student's t. Its variance is scale² df / (df - 2), where df exceeds 2."""
+    """Student's t distribution, shifted and scaled: mean + scale T, where T has `df` degrees of freedom.
+
+    Its support is the real line, and its density is proportional to (1 + z² / df)^(-(df + 1) / 2), where
+    z = (y - mean) / scale. Its tails are heavier than the normal's, which it approaches as `df` grows.
+
+    Parameters
+    ----------
+    mean : number or vector
+        The centre.
+    scale : number or vector
+        The scale, which is smaller than the standard deviation: the variance is scale² df / (df - 2).
+    df : number or vector
+        The degrees of freedom, above 0. The Kalman engines need a finite variance, and so df above 2.
+
+    Notes
+    -----
+    The arguments broadcast, and a vector has independent elements. For correlated ones, use `Scaled`.
+    """
 
     noises = 2
 
@@ -54,10 +86,11 @@ class StudentT(Distribution):
         return constant - (self.df + 1) / 2 * np.log1p(residual * residual * (1 / self.df))
 
     def moments(self) -> tuple[Any, Any]:
-        return self.mean, where(self.df > 2, _squared(self.scale) * self.df / (self.df - 2), math.inf)
+        return self.mean, where(self.df > 2, _variance(self.scale) * self.df / (self.df - 2), math.inf)
 
     def from_noise(self, noise: Any) -> Any:
-        """Bailey's (1994) polar method: a normal pair keeps its direction, and has its length stretched."""
+        # Bailey's (1994) polar method: a pair of normal numbers keeps its direction and has its length
+        # stretched. The tiny term avoids 0 / 0 at the origin.
         square = noise[0] * noise[0] + noise[1] * noise[1] + 1e-200
         return self.mean + self.scale * noise[0] * np.sqrt(self.df * np.expm1(square / self.df) / square)
 
@@ -69,7 +102,22 @@ class StudentT(Distribution):
 
 
 class LogNormal(Distribution):
-    """A positive number whose logarithm has this mean and standard deviation."""
+    """The log-normal distribution: that of a positive number whose logarithm is normal.
+
+    Its median is exp(log_mean), and its mean is exp(log_mean + log_sd² / 2).
+
+    Parameters
+    ----------
+    log_mean : number or vector
+        The mean of the logarithm.
+    log_sd : number or vector
+        The standard deviation of the logarithm.
+
+    Notes
+    -----
+    The arguments broadcast, and a vector has independent elements. The density is that of the value, so a
+    log-likelihood is lower by the sum of log(y) than that of a `Normal` for the logs.
+    """
 
     support = "positive"
 
@@ -81,7 +129,7 @@ class LogNormal(Distribution):
         return self._of_log.log_density(np.log(value)) - np.log(value)
 
     def moments(self) -> tuple[Any, Any]:
-        variance = _squared(self.log_sd)
+        variance = _variance(self.log_sd)
         mean = np.exp(self.log_mean + variance / 2)
         return mean, mean * mean * np.expm1(variance)
 
@@ -96,38 +144,55 @@ class LogNormal(Distribution):
 
 
 class Gamma(Distribution):
-    """The gamma distribution, by its mean and standard deviation. Its shape is (mean / sd)²."""
+    """The gamma distribution of a positive number, by its mean and standard deviation.
+
+    Its density is proportional to y^(shape - 1) exp(-y / scale), where shape = (mean / sd)² and
+    scale = sd² / mean.
+
+    Parameters
+    ----------
+    mean : number or vector
+        The mean, above 0.
+    sd : number or vector
+        The standard deviation, above 0. For a constant coefficient of variation, give `cv * mean`.
+
+    Notes
+    -----
+    The arguments broadcast, and a vector has independent elements.
+    """
 
     support = "positive"
     noises = 15
 
     def __init__(self, mean: Any, sd: Any) -> None:
         super().__init__(mean=mean, sd=sd)
-        self._shape = _squared(self.mean / self.sd)
+        self._shape = _variance(self.mean / self.sd)
 
     def log_density(self, value: Any) -> Any:
-        log_ratio, shape = np.log(value) - np.log(self.mean), self._shape
+        shape = self._shape
+        log_ratio = np.log(value) - np.log(self.mean)
         return shape * (np.log(shape) + log_ratio - value / self.mean) - log_gamma(shape) - np.log(value)
 
     def moments(self) -> tuple[Any, Any]:
-        return self.mean, where(self.mean > 0, _squared(self.sd), math.nan)
+        return self.mean, where(self.mean > 0, _variance(self.sd), math.nan)
 
     def from_noise(self, noise: Any) -> Any:
-        """Marsaglia and Tsang's (2000) method for shape + 1, scaled back down.
+        # Marsaglia and Tsang's (2000) rejection method draws a gamma of shape + 1, and a factor of
+        # U^(1 / shape), with U uniform, brings that down to the shape. Traced code cannot loop until it
+        # accepts, so there are four tries, and under 6 draws in a million take an untested fifth.
+        # Noises 0 to 11 are three for each try, 12 is the fifth proposal, and 13 and 14 give U.
 
-        Kernels cannot loop, so there are four tries. Under 6 draws in a million take an untested fifth.
-        """
-
-        def exponential(at: int) -> Any:
-            return 0.5 * (noise[at] * noise[at] + noise[at + 1] * noise[at + 1])
+        def exponential(first: int) -> Any:
+            """A standard exponential number, -log(U), from two of the noises."""
+            return 0.5 * (noise[first] * noise[first] + noise[first + 1] * noise[first + 1])
 
         offset = self._shape + 2 / 3
         step = 1 / np.sqrt(9 * offset)
         chosen = abs(1 + step * noise[12]) ** 3
-        for at in (9, 6, 3, 0):
-            cube = (1 + step * noise[at]) ** 3
-            log_chance = 0.5 * noise[at] * noise[at] + offset * (1 - cube + np.log(cube))
-            chosen = where(-exponential(at + 1) < log_chance, cube, chosen)
+        for first in (9, 6, 3, 0):  # backwards, so that the earliest accepted proposal is kept
+            proposal = (1 + step * noise[first]) ** 3
+            log_acceptance = 0.5 * noise[first] * noise[first] + offset * (1 - proposal + np.log(proposal))
+            chosen = where(-exponential(first + 1) < log_acceptance, proposal, chosen)
         return self.mean / self._shape * offset * chosen * np.exp(-exponential(13) / self._shape)
 
     def cdf(self, value: Any) -> Any:
@@ -138,10 +203,23 @@ class Gamma(Distribution):
 
 
 class Diffuse(Distribution):
-    """A first state about which nothing is assumed: its density is 1 everywhere.
+    """A flat prior for the first state: its density is 1 on the whole real line.
 
-    `guess` says roughly where it lies, and `spread` how far off that may be. They steer the engines'
-    searches and the Kalman filter's first linearisation, and are no part of the model.
+    Only `Model.initial` may return it. The arguments are no part of the model. They steer the engines'
+    searches and the Kalman filters' first linearisation, so give a good guess.
+
+    Parameters
+    ----------
+    guess : number or vector, default 0.0
+        Roughly where the state lies, usually computed from the row's observations, as `np.log(row.count)`.
+        It is evaluated at every row, with gaps interpolated, to start the search for the states.
+    spread : number or vector, default 3.0
+        How far off the guess may be, as a standard deviation.
+
+    Notes
+    -----
+    The arguments broadcast, so a vector of guesses makes a vector state. The likelihood is defined as in TMB
+    and SAM. The exact diffuse likelihood of statsmodels is lower by log(2π) / 2 for each diffuse element.
     """
 
     def __init__(self, guess: Any = 0.0, spread: Any = 3.0) -> None:
@@ -154,6 +232,7 @@ class Diffuse(Distribution):
         return self.guess, self.spread * self.spread
 
     def from_noise(self, noise: Any) -> Any:
+        # A flat prior cannot be sampled, so the caller passes the state's value in place of a noise.
         return noise
 
     def faults(self) -> dict[str, Any]:

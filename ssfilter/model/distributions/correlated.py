@@ -10,19 +10,45 @@ from ssfilter.model.distributions.continuous import LOG_ROOT_TWO_PI, Diffuse, No
 from ssfilter.model.matrix import decompose, forward_solve, without_missing
 from ssfilter.model.traced import as_array, where
 
+# How far rounding may move a matrix from symmetry, or a correlation matrix's diagonal from 1.
+_ROUNDING = 1e-9
+
 
 class Scaled(Distribution):
-    """mean + L e, where each element of e has the law `noise`, and L is a matrix's lower Cholesky factor.
+    """A correlated vector built from any noise: mean + L e, with independent elements in e.
 
-    The matrix is `cov`, or comes from `sd` and `correlation`: a matrix, or one number for every pair. An
-    observation with missing elements uses the factor of the matrix without them.
+    L is the lower Cholesky factor of a matrix, which is given either as `cov` or as `sd` and `correlation`.
+    With `StudentT(0, 1, df)` as the noise, this gives correlated errors with heavy tails.
+
+    Parameters
+    ----------
+    noise : Distribution
+        The distribution of each element of e. It must be a scalar one on the real line.
+    mean : vector
+        The location. It is the mean if the noise has mean 0.
+    cov : matrix, optional
+        L L', of shape (size, size). It is the covariance matrix if the noise has variance 1.
+    sd : number or vector, optional
+        The square roots of the diagonal of L L'. It broadcasts with `mean`.
+    correlation : number or matrix, optional
+        A correlation matrix, or one number for every pair of elements.
+
+    Raises
+    ------
+    InputError
+        Unless either `cov`, or both `sd` and `correlation`, are given in matching shapes.
+
+    Notes
+    -----
+    Unless the noise is normal, the distribution depends on the order of the elements. An observation with
+    missing elements uses the Cholesky factor of the matrix without their rows and columns.
     """
 
     def __init__(
         self, noise: Distribution, mean: Any, cov: Any = None, *, sd: Any = None, correlation: Any = None
     ) -> None:
         family = type(self).__name__
-        if not _is_plain(noise):
+        if not _is_scalar_noise(noise):
             raise InputError(f"{family} needs the law of one real number as its noise, and got {noise!r}")
         if (cov is None) == (sd is None) or (sd is None) != (correlation is None):
             raise InputError(f"{family} takes either cov, or both sd and correlation")
@@ -38,17 +64,33 @@ class Scaled(Distribution):
         self.noise, self.noises = noise, noise.noises
         self.cov = np.outer(self.sd, self.sd) * matrix
         self.arguments = {"mean": self.mean, "cov": self.cov}
-        self._faults = {"its matrix is not symmetric": abs(matrix - matrix.T) > 1e-9 * abs(np.diag(matrix))}
+        diagonal = np.diag(matrix)
+        self._faults = {"its matrix is not symmetric": abs(matrix - matrix.T) > _ROUNDING * abs(diagonal)}
         if cov is None:
             self._faults["its sd is negative"] = self.sd < 0
-            self._faults["its correlation matrix needs 1 on the diagonal"] = abs(np.diag(matrix) - 1) > 1e-9
+            self._faults["its correlation matrix needs 1 on the diagonal"] = abs(diagonal - 1) > _ROUNDING
 
     def decorrelated(self, value: Any, seen: Any) -> tuple[Any, Any]:
-        """Each element's residual given those before it, and the square of its scale."""
+        """Split an observation into uncorrelated residuals, by the matrix's LDL' decomposition.
+
+        Parameters
+        ----------
+        value : vector
+            The observation, with NaN for a missing element.
+        seen : vector
+            1 for each element that was observed, and 0 for each that is missing.
+
+        Returns
+        -------
+        residual : vector
+            Each element minus its linear prediction from the observed ones before it; 0 if it is missing.
+        variance : vector
+            The square of each residual's scale; 1 if the element is missing.
+        """
         lower, variance = decompose(without_missing(self.cov, seen))
         return forward_solve(lower, where(seen, value - self.mean, 0.0)), variance
 
-    def _root(self) -> Any:
+    def _cholesky(self) -> Any:
         lower, variance = decompose(self.cov, singular=True)
         return lower * np.sqrt(variance)
 
@@ -57,8 +99,8 @@ class Scaled(Distribution):
 
     def observed_log_density(self, value: Any, seen: Any) -> Any:
         residual, variance = self.decorrelated(value, seen)
-        standard = residual * (1 / np.sqrt(variance))
-        return where(seen, self.noise.log_density(standard) - 0.5 * np.log(variance), 0.0)
+        standardised = residual * (1 / np.sqrt(variance))
+        return where(seen, self.noise.log_density(standardised) - 0.5 * np.log(variance), 0.0)
 
     def observed_cdf(self, value: Any, seen: Any) -> Any:
         residual, variance = self.decorrelated(value, seen)
@@ -66,26 +108,47 @@ class Scaled(Distribution):
 
     def moments(self) -> tuple[Any, Any]:
         mean, variance = mean_and_cov(self.noise)
-        return self.mean + self._root().sum(axis=1) * mean[0], self.cov * variance[0, 0]
+        return self.mean + self._cholesky().sum(axis=1) * mean[0], self.cov * variance[0, 0]
 
     def from_noise(self, noise: Any) -> Any:
-        each = noise.reshape(self.noises, self.size).T
-        return self.mean + self._root() @ np.hstack([draw(self.noise, own) for own in each])
+        by_element = noise.reshape(self.noises, self.size).T
+        return self.mean + self._cholesky() @ np.hstack([draw(self.noise, part) for part in by_element])
 
     def faults(self) -> dict[str, Any]:
         _, variance = decompose(self.cov, singular=True)
         return self._faults | self.noise.faults() | {"its matrix is not positive definite": variance < 0}
 
 
-def _is_plain(noise: object) -> bool:
-    is_law = isinstance(noise, Distribution) and not isinstance(noise, Diffuse | Scaled)
-    return is_law and (noise.size, noise.support) == (1, "real")  # type: ignore[attr-defined]
+def _is_scalar_noise(noise: object) -> bool:
+    """Whether this is a proper distribution of one real number."""
+    if not isinstance(noise, Distribution) or isinstance(noise, Diffuse | Scaled):
+        return False
+    return noise.size == 1 and noise.support == "real"
 
 
 class MultivariateNormal(Scaled):
-    """Correlated normal values, by a covariance matrix or by `sd` and `correlation`.
+    """The multivariate normal distribution, by a covariance matrix or by `sd` and `correlation`.
 
-    `correlation` is a matrix, or one number for every pair.
+    Parameters
+    ----------
+    mean : vector
+        The mean of each element.
+    cov : matrix, optional
+        The covariance matrix, of shape (size, size).
+    sd : number or vector, optional
+        The standard deviation of each element. It broadcasts with `mean`.
+    correlation : number or matrix, optional
+        A correlation matrix, or one number for every pair of elements.
+
+    Raises
+    ------
+    InputError
+        Unless either `cov`, or both `sd` and `correlation`, are given in matching shapes.
+
+    Notes
+    -----
+    As an observation, it belongs to a tuple of columns: `{("north", "south"): sf.MultivariateNormal(...)}`.
+    Where some of them are missing, the others have their marginal distribution.
     """
 
     def __init__(self, mean: Any, cov: Any = None, *, sd: Any = None, correlation: Any = None) -> None:

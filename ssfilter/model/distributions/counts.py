@@ -10,13 +10,25 @@ from ssfilter.model.distributions.base import Distribution, log_rising
 from ssfilter.model.traced import elementwise, log_gamma, where
 
 
-def _times(count: Any, log_chance: Any) -> Any:
-    """A count of zero is certain where its chance is zero, and undefined where that is negative."""
-    return where(count > 0, count * log_chance, where(np.isnan(log_chance), math.nan, 0.0))
+def _count_times_log(count: Any, log_rate: Any) -> Any:
+    """count * log_rate, with 0 log(0) taken as 0. It stays NaN where the rate is negative."""
+    return where(count > 0, count * log_rate, where(np.isnan(log_rate), math.nan, 0.0))
 
 
 class Poisson(Distribution):
-    """The Poisson distribution of a count, by its mean."""
+    """The Poisson distribution of a count, for observations only.
+
+    P(y) = rate^y exp(-rate) / y!, for y = 0, 1, 2 and so on.
+
+    Parameters
+    ----------
+    rate : number or vector
+        The mean, which is also the variance. It may be 0. A vector has independent elements.
+
+    See Also
+    --------
+    NegativeBinomial : For counts that vary more.
+    """
 
     support = "count"
 
@@ -24,7 +36,7 @@ class Poisson(Distribution):
         super().__init__(rate=rate)
 
     def log_density(self, value: Any) -> Any:
-        return _times(value, np.log(self.rate)) - self.rate - log_gamma(value + 1)
+        return _count_times_log(value, np.log(self.rate)) - self.rate - log_gamma(value + 1)
 
     def moments(self) -> tuple[Any, Any]:
         return self.rate, self.rate
@@ -40,7 +52,22 @@ class Poisson(Distribution):
 
 
 class NegativeBinomial(Distribution):
-    """A count with variance mean + mean² / dispersion. `dispersion` is R's `size`."""
+    """The negative binomial distribution of an overdispersed count, for observations only.
+
+    Its variance is mean + mean² / dispersion. With k = dispersion and p = k / (k + mean),
+    P(y) = Γ(y + k) / (Γ(k) y!) p^k (1 - p)^y, for y = 0, 1, 2 and so on.
+
+    Parameters
+    ----------
+    mean : number or vector
+        The mean. It may be 0.
+    dispersion : number or vector
+        Above 0, and called `size` in R. The larger it is, the nearer the distribution is to `Poisson`.
+
+    Notes
+    -----
+    The arguments broadcast, and a vector has independent elements.
+    """
 
     support = "count"
 
@@ -50,8 +77,8 @@ class NegativeBinomial(Distribution):
 
     def log_density(self, value: Any) -> Any:
         constant = log_rising(self.dispersion, value) - log_gamma(value + 1)
-        crowding = (self.dispersion + value) * np.log1p(self.mean * (1 / self.dispersion))
-        return constant + _times(value, np.log(self.mean)) - crowding
+        log_normaliser = (self.dispersion + value) * np.log1p(self.mean * (1 / self.dispersion))
+        return constant + _count_times_log(value, np.log(self.mean)) - log_normaliser
 
     def moments(self) -> tuple[Any, Any]:
         return self.mean, self.mean + self.mean * self.mean / self.dispersion
@@ -69,7 +96,22 @@ class NegativeBinomial(Distribution):
 
 
 class Binomial(Distribution):
-    """The number of successes in `trials` independent tries."""
+    """The binomial distribution: the number of successes in independent trials. For observations only.
+
+    With n = trials and p = probability, P(y) = n! / (y! (n - y)!) p^y (1 - p)^(n - y), for y from 0 to n.
+
+    Parameters
+    ----------
+    trials : number or vector
+        The number of trials. It must be whole if it is a constant or comes from the data alone. One that
+        depends on a state or a parameter need not be.
+    probability : number or vector
+        The probability of success in each trial, from 0 to 1.
+
+    Notes
+    -----
+    The arguments broadcast, and a vector has independent elements.
+    """
 
     support = "count"
 
@@ -78,9 +120,11 @@ class Binomial(Distribution):
 
     def log_density(self, value: Any) -> Any:
         failures = self.trials - value
-        ways = log_gamma(self.trials + 1) - log_gamma(value + 1) - log_gamma(failures + 1)
-        chance = _times(value, np.log(self.probability)) + _times(failures, np.log1p(-self.probability))
-        return where(failures < 0, -math.inf, ways + chance)
+        log_combinations = log_gamma(self.trials + 1) - log_gamma(value + 1) - log_gamma(failures + 1)
+        log_probability = _count_times_log(value, np.log(self.probability)) + _count_times_log(
+            failures, np.log1p(-self.probability)
+        )
+        return where(failures < 0, -math.inf, log_combinations + log_probability)
 
     def moments(self) -> tuple[Any, Any]:
         mean = self.trials * self.probability
@@ -94,7 +138,7 @@ class Binomial(Distribution):
         return where(value < 0, 0.0, where(value >= self.trials, 1.0, inside))
 
     def faults(self) -> dict[str, Any]:
-        # Trials that are a state or a parameter are continuous by necessity.
+        # States and parameters are continuous, so trials that depend on one cannot be held to whole numbers.
         are_data = np.array([kinds_read(trials) <= {"column"} for trials in self.trials])
         return {
             "its trials are negative": self.trials < 0,

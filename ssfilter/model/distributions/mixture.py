@@ -1,4 +1,4 @@
-"""A choice by chance among several distributions."""
+"""Finite mixtures of distributions."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -14,12 +14,35 @@ from ssfilter.model.distributions.correlated import Scaled
 from ssfilter.model.distributions.transformed import Transformed
 from ssfilter.model.traced import as_array, normal_cdf, where
 
+# How far rounding may move the sum of the weights from 1.
+_ROUNDING = 1e-9
+
 
 class Mixture(Distribution):
-    """Each element comes from one of the `components`, with chances `weights` that sum to 1."""
+    """A finite mixture, whose density is the sum over k of weights[k] times that of components[k].
+
+    For example, `sf.Mixture([sf.Normal(x, sd), sf.Normal(x, 5 * sd)], [0.95, 0.05])` allows for outliers.
+
+    Parameters
+    ----------
+    components : list of Distribution
+        Distributions with one support and with independent elements. They cannot be `Diffuse`, `Exact`,
+        `MultivariateNormal`, `Scaled` or `Transformed`.
+    weights : sequence
+        The probability of each component, as a number or as a vector with one for each element. They must
+        sum to 1, and may depend on parameters, states and columns.
+
+    Notes
+    -----
+    The components and the weights broadcast. In a vector, each element chooses its component independently.
+    """
 
     def __init__(self, components: Sequence[Distribution], weights: Sequence[Any]) -> None:
-        if not isinstance(components, list | tuple) or not components or not all(map(_mixes, components)):
+        if (
+            not isinstance(components, list | tuple)
+            or not components
+            or not all(map(_can_be_component, components))
+        ):
             raise InputError("Mixture takes a list of proper distributions with independent elements")
         if not hasattr(weights, "__len__") or len(weights) != len(components):
             raise InputError(f"Mixture has {len(components)} components, and needs a list of as many weights")
@@ -27,6 +50,7 @@ class Mixture(Distribution):
         if len(supports) > 1:
             raise InputError(f"Mixture cannot mix {' and '.join(sorted(supports))} distributions")
         self.support = supports.pop()
+        # The base class gets every weight and every component's arguments, so that they all broadcast.
         named = {f"weight_{k}": weight for k, weight in enumerate(weights)}
         for k, distribution in enumerate(components):
             named |= {
@@ -38,48 +62,51 @@ class Mixture(Distribution):
         self.weights = [getattr(self, f"weight_{k}") for k in range(len(components))]
         self.noises = 1 + sum(distribution.noises for distribution in components)
 
-    def _mean_of(self, values: Iterable[Any]) -> Any:
-        """A component without weight adds nothing, even if its value is not finite."""
+    def _weighted_sum(self, values: Iterable[Any]) -> Any:
+        """The weighted sum of a value for each component. One of weight 0 adds 0, even if it is infinite."""
         return sum(where(w == 0, 0.0, w * value) for w, value in zip(self.weights, values, strict=True))
 
     def log_density(self, value: Any) -> Any:
-        pairs = zip(self.weights, self.components, strict=True)
-        return reduce(
-            np.logaddexp, (where(w == 0, -math.inf, np.log(w) + x.log_density(value)) for w, x in pairs)
+        terms = (
+            where(weight == 0, -math.inf, np.log(weight) + component.log_density(value))
+            for weight, component in zip(self.weights, self.components, strict=True)
         )
+        return reduce(np.logaddexp, terms)
 
     def moments(self) -> tuple[Any, Any]:
-        each = [mean_and_cov(distribution) for distribution in self.components]
-        mean = self._mean_of(own for own, _ in each)
-        return mean, self._mean_of(np.diag(cov) + (own - mean) ** 2 for own, cov in each)
+        moments = [mean_and_cov(component) for component in self.components]
+        overall_mean = self._weighted_sum(mean for mean, _ in moments)
+        variance = self._weighted_sum(np.diag(cov) + (mean - overall_mean) ** 2 for mean, cov in moments)
+        return overall_mean, variance
 
     def from_noise(self, noise: Any) -> Any:
+        # Every component is drawn, from its own rows of the noise. The first row then picks a draw.
+        component_noises = split(noise[1:], [component.noises for component in self.components])
         draws = []
-        for distribution, own in zip(
-            self.components, split(noise[1:], [c.noises for c in self.components]), strict=True
-        ):
-            each = [own] if distribution.size == self.size else own.T
-            draws.append(np.hstack([draw(distribution, part.reshape(-1)) for part in each]))
-        chance, chosen, below = normal_cdf(noise[0]), draws[0], as_array(np.zeros(self.size))
+        for component, rows in zip(self.components, component_noises, strict=True):
+            # A scalar component of a vector mixture is drawn once for each element.
+            parts = [rows] if component.size == self.size else rows.T
+            draws.append(np.hstack([draw(component, part.reshape(-1)) for part in parts]))
+        uniform = normal_cdf(noise[0])
+        chosen = draws[0]
+        cumulative_weight = as_array(np.zeros(self.size))
         for weight, value in zip(self.weights, draws[1:], strict=False):
-            below = below + weight
-            chosen = where(chance < below, chosen, value)
+            cumulative_weight = cumulative_weight + weight
+            chosen = where(uniform < cumulative_weight, chosen, value)
         return chosen
 
     def cdf(self, value: Any) -> Any:
-        return self._mean_of(distribution.cdf(value) for distribution in self.components)
+        return self._weighted_sum(distribution.cdf(value) for distribution in self.components)
 
     def faults(self) -> dict[str, Any]:
         faults = {
             "a weight is negative": np.hstack(self.weights) < 0,
-            "its weights do not sum to 1": abs(sum(self.weights) - 1) > 1e-9,
+            "its weights do not sum to 1": abs(sum(self.weights) - 1) > _ROUNDING,
         }
         for k, distribution in enumerate(self.components):
             faults |= {f"in component {k}, {text}": wrong for text, wrong in distribution.faults().items()}
         return faults
 
 
-def _mixes(distribution: object) -> bool:
-    return isinstance(distribution, Distribution) and not isinstance(
-        distribution, Diffuse | Scaled | Transformed
-    )
+def _can_be_component(candidate: object) -> bool:
+    return isinstance(candidate, Distribution) and not isinstance(candidate, Diffuse | Scaled | Transformed)
