@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 import ssfilter as sf
-from ssfilter.cli import options
+from ssfilter.cli import flag_values, options
 from ssfilter.cli.options import option
-from ssfilter.cli.running import check_out, require, show, working
+from ssfilter.cli.running import check_out_folder, command_context, exit_unless, show_result
 from ssfilter.cli.stock_commands import Folder
 
 app = typer.Typer()
@@ -20,23 +20,30 @@ Retro = Annotated[int | None, option("--retro", "N", "Add a retrospective with t
 Bootstrap = Annotated[int | None, option("--bootstrap", "R", "Add intervals from this many replicates.")]
 
 
-def _run(method: Callable[..., Any], given: dict[str, Any], *names: str) -> None:
-    from ssfilter.cli import inputs
+def _run(method: Callable[..., Any], arguments: dict[str, Any], **keywords: Any) -> None:
+    """Assess the stock by a classical method, add any retrospective and bootstrap, and show the result.
 
-    with working():
-        check_out(given)
-        own = {name: given[name] for name in names if given[name] is not None}
-        stock, years = inputs.stock_from(given["folder"]), inputs.span("--years", given["years"])
-        fit, extras = method(stock, years=years, config=given["config"], **own), dict[str, Any]()
-        if fit.converged and given["retro"] is not None:
-            extras["retrospective"] = sf.fisheries.retrospective(fit, peels=given["retro"])
-        if fit.converged and given["bootstrap"] is not None:
-            how = {name: given[name] for name in ("seed", "jobs")}
-            extras["bootstrap"] = sf.fisheries.bootstrap(fit, replicates=given["bootstrap"], **how)
-    for extra in extras.values():
+    `arguments` holds all of the command's arguments by name. `keywords` go to the method, except that one
+    which is None leaves its default.
+    """
+    from ssfilter.cli import data_source
+
+    with command_context():
+        check_out_folder(arguments["out"])
+        stock = data_source.load_stock(arguments["folder"])
+        years = flag_values.integer_range("--years", arguments["years"])
+        fit = method(stock, years=years, config=arguments["config"], **flag_values.without_none(keywords))
+        extras: dict[str, Any] = {}
+        if fit.converged and arguments["retro"] is not None:
+            extras["retrospective"] = sf.fisheries.retrospective(fit, peels=arguments["retro"])
+        if fit.converged and arguments["bootstrap"] is not None:
+            extras["bootstrap"] = sf.fisheries.bootstrap(
+                fit, replicates=arguments["bootstrap"], seed=arguments["seed"], jobs=arguments["jobs"]
+            )
+    for extra in extras.values():  # each repeats the fit's warnings, which are to be shown once
         extra.warnings[:] = [warning for warning in extra.warnings if warning not in fit.warnings]
-    show(replace(fit, _evidence=extras), given)
-    require(fit.converged)
+    show_result(replace(fit, _evidence=extras), arguments["out"], arguments["as_json"])
+    exit_unless(fit.converged)
 
 
 @app.command()
@@ -64,26 +71,27 @@ def xsa(
 
     Example: ssfilter xsa demo-stock --retro 5
     """
+    # Here None means no taper, and not the default, so `_run` must not drop it.
     method = partial(sf.fisheries.xsa, taper_years=taper_years or None)
     _run(
         method,
         locals(),
-        "taper_power",
-        "shrinkage_se",
-        "shrinkage_years",
-        "shrinkage_ages",
-        "constant_from",
-        "least_se",
+        taper_power=taper_power,
+        shrinkage_se=shrinkage_se,
+        shrinkage_years=shrinkage_years,
+        shrinkage_ages=shrinkage_ages,
+        constant_from=constant_from,
+        least_se=least_se,
     )
 
 
-def _adapt(stock: Any, survey: str | None = None, oldest_f_ages: str | None = None, **more: Any) -> Any:
-    from ssfilter.cli import inputs
+def _adapt(stock: Any, survey: str | None = None, oldest_f_ages: str | None = None, **keywords: Any) -> Any:
+    """`sf.fisheries.adapt`, with the text of `--survey` and `--oldest-f-ages` turned into its arguments."""
     from ssfilter.fisheries.classical.index_table import index_blocks
 
     blocks = None if survey is None else index_blocks(sf.read_table(survey))
     return sf.fisheries.adapt(
-        stock, blocks, oldest_f_ages=inputs.span("--oldest-f-ages", oldest_f_ages), **more
+        stock, blocks, oldest_f_ages=flag_values.integer_range("--oldest-f-ages", oldest_f_ages), **keywords
     )
 
 
@@ -111,7 +119,7 @@ def adapt(
 
     Example: ssfilter adapt demo-stock --oldest-f-ages 3-4 --bootstrap 200
     """
-    _run(_adapt, locals(), "survey", "oldest_f_ages")
+    _run(_adapt, locals(), survey=survey, oldest_f_ages=oldest_f_ages)
 
 
 @app.command()
@@ -140,7 +148,14 @@ def separable(
 
     Example: ssfilter separable demo-stock --random-walk
     """
-    _run(sf.fisheries.separable, locals(), "random_walk", "power", "drift", "plus_group")
+    _run(
+        sf.fisheries.separable,
+        locals(),
+        random_walk=random_walk,
+        power=power,
+        drift=drift,
+        plus_group=plus_group,
+    )
 
 
 @app.command()
@@ -155,11 +170,11 @@ def screen(
 
     Example: ssfilter screen demo-stock --out screening
     """
-    from ssfilter.cli import inputs
+    from ssfilter.cli import data_source
 
-    with working():
-        check_out(locals())
+    with command_context():
+        check_out_folder(out)
         result = sf.fisheries.screen(
-            inputs.stock_from(folder), ages=inputs.span("--ages", ages), config=config
+            data_source.load_stock(folder), ages=flag_values.integer_range("--ages", ages), config=config
         )
-    show(result, locals())
+    show_result(result, out, as_json)

@@ -19,12 +19,16 @@ from rich.progress import (
 
 from ssfilter import progress
 
-_FIRST_RUN = "Compiling the engines. This happens once after installing, and takes about half a minute."
-_SECONDS_BEFORE_LINE, _SECONDS_BETWEEN_LINES = 2.0, 10.0
-_said: set[str] = set()
+_COMPILING = "Compiling the engines. This happens once after installing, and takes about half a minute."
+# Without a terminal: how long a task runs before it is announced, and the time between its progress lines.
+_SECONDS_BEFORE_LINE = 2.0
+_SECONDS_BETWEEN_LINES = 10.0
+_printed_lines: set[str] = set()
 
 
 class _Display(event.Listener):
+    """Shows the tasks of `ssfilter.progress`. It also listens to Numba, to say when that is compiling."""
+
     def __init__(self) -> None:
         self.console = Console(stderr=True, markup=False, highlight=False)
         columns = (
@@ -36,13 +40,13 @@ class _Display(event.Listener):
         )
         self.bars = Progress(*columns, console=self.console, transient=True, redirect_stdout=False)
 
-    def say_once(self, line: str) -> None:
-        if line not in _said:
-            _said.add(line)
+    def print_once(self, line: str) -> None:
+        if line not in _printed_lines:
+            _printed_lines.add(line)
             self.console.print(line, soft_wrap=True)
 
     def on_start(self, _: Any) -> None:
-        self.say_once(_FIRST_RUN)
+        self.print_once(_COMPILING)
 
     def on_end(self, _: Any) -> None:
         """Numba requires this of a listener."""
@@ -50,17 +54,23 @@ class _Display(event.Listener):
     @contextmanager
     def task(self, description: str, total: float | None) -> Iterator[progress.Advance]:
         bar = self.bars.add_task(description, total=total)
-        timer = threading.Timer(_SECONDS_BEFORE_LINE, self.say_once, [f"{description} ..."])
+        timer = threading.Timer(_SECONDS_BEFORE_LINE, self.print_once, [f"{description} ..."])
         if not self.console.is_terminal:
             timer.start()
-        began = said = time.monotonic()
+        started_at = last_line_at = time.monotonic()
 
         def advance(done: float) -> None:
-            nonlocal said
+            nonlocal last_line_at
             self.bars.update(bar, completed=done)
             now = time.monotonic()
-            if total and done and now > said + _SECONDS_BETWEEN_LINES and not self.console.is_terminal:
-                said, left = now, (now - began) * (total - done) / done
+            if (
+                total
+                and done
+                and now > last_line_at + _SECONDS_BETWEEN_LINES
+                and not self.console.is_terminal
+            ):
+                last_line_at = now
+                left = (now - started_at) * (total - done) / done
                 line = f"{description}: {done / total:.0%} done, about {left:.0f} s left in this pass"
                 self.console.print(line, soft_wrap=True)
 
@@ -73,6 +83,7 @@ class _Display(event.Listener):
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
+    """Show the progress of whatever runs in this context."""
     display = _Display()
     with ExitStack() as stack:
         if display.console.is_terminal:

@@ -4,9 +4,30 @@ from typing import Annotated, Any
 
 import typer
 
+from ssfilter.engines.registry import DEFAULT_ENGINE, ENGINES, InComparison
+
 
 def option(name: str, metavar: str, help: str) -> Any:
+    """A flag that takes a value. Its default is not shown automatically, so `help` should state it."""
     return typer.Option(name, metavar=metavar, help=help, show_default=False)
+
+
+def _engine_help() -> str:
+    """Every engine's name, with the default first."""
+    others = [name for name in ENGINES if name != DEFAULT_ENGINE]
+    names = [f"{DEFAULT_ENGINE} (the default)", *others]
+    return f"{', '.join(names[:-1])} or {names[-1]}."
+
+
+def _compared_engines_help() -> str:
+    """The engines that `compare` runs when none are named: first those that suit a state of any size."""
+    usual = {name: entry for name, entry in ENGINES.items() if entry.in_comparison is InComparison.ALWAYS}
+    text = ", ".join(name for name, entry in usual.items() if entry.most_states is None)
+    for name, entry in usual.items():
+        if entry.most_states is not None:
+            states = "one state" if entry.most_states == 1 else f"up to {entry.most_states} states"
+            text += f" and, for {states}, {name}"
+    return f"Default: {text}; and more if none can referee."
 
 
 Data = Annotated[
@@ -38,10 +59,7 @@ Options = Annotated[
     list[str] | None,
     option("--option", "NAME=VALUE", "For the models of mortality, such as ages=1-3. Repeatable."),
 ]
-EngineName = Annotated[
-    str,
-    option("--engine", "E", "laplace (the default), ekf, iekf, ukf, grid, particle, guided or annealed."),
-]
+EngineName = Annotated[str, option("--engine", "E", _engine_help())]
 Start = Annotated[
     list[str] | None,
     option("--set", "NAME=VALUE", "Start a parameter, or one element such as f_sd[1], here. Repeatable."),
@@ -77,14 +95,7 @@ Out = Annotated[str | None, option("--out", "DIR", "Write report.html, result.js
 StartFrom = Annotated[
     str | None, option("--start-from", "DIR", "Start from the estimates that --out saved there.")
 ]
-Engines = Annotated[
-    str | None,
-    option(
-        "--engines",
-        "A,B",
-        "Default: ekf, laplace, guided and, for one state, grid; and more if none can referee.",
-    ),
-]
+Engines = Annotated[str | None, option("--engines", "A,B", _compared_engines_help())]
 FirstPhase = Annotated[
     list[str] | None,
     option("--first-phase", "NAME=VALUE", "Hold a parameter here while the others find starts; or none."),

@@ -16,8 +16,8 @@ from ssfilter.errors import InputError
 
 
 @contextlib.contextmanager
-def working() -> Iterator[None]:
-    """Bad input ends the command with status 2."""
+def command_context() -> Iterator[None]:
+    """The context of a command's work. It shows progress, and turns an `InputError` into exit status 2."""
     from ssfilter.cli import display
 
     try:
@@ -26,11 +26,12 @@ def working() -> Iterator[None]:
             warnings.filterwarnings("ignore", category=UserWarning, module=r"ssfilter\.cli")
             yield
     except InputError as error:
-        tell(f"Error: {error}")
+        print_message(f"Error: {error}")
         raise typer.Exit(2) from None
 
 
-def write(text: str) -> None:
+def print_output(text: str) -> None:
+    """Print to standard output, which may be a closed pipe or a full disk."""
     try:
         print(text, flush=True)
     except OSError as error:
@@ -40,35 +41,40 @@ def write(text: str) -> None:
             raise typer.Exit(2) from None
 
 
-def check_out(given: dict[str, Any]) -> None:
-    """Before the work, so that it is not done in vain. `given` holds a command's arguments."""
-    if given.get("out") is not None:
-        from ssfilter.report.saving import check_folder
+def check_out_folder(out: str | None) -> None:
+    """Check that results can be saved where `--out` says. Call it before the work, which may be long."""
+    if out is None:
+        return
+    from ssfilter.report.saving import check_folder
 
-        if not given["out"]:
-            raise InputError("--out needs the name of a folder.")
-        check_folder(Path(given["out"]))
+    if not out:
+        raise InputError("--out needs the name of a folder.")
+    check_folder(Path(out))
 
 
-def tell(message: str) -> None:
+def print_message(message: str) -> None:
+    """Print to standard error, with any control characters from a user's file escaped."""
     from ssfilter.results.text import printable
 
     print(printable(message), file=sys.stderr)
 
 
-def show(result: Any, given: dict[str, Any]) -> None:
-    """Print it first, so that it is not lost if it cannot be saved."""
-    write(json.dumps(result.to_dict(), allow_nan=False) if given["as_json"] else result.summary())
-    if given.get("out"):
+def show_result(result: Any, out: str | None, as_json: bool) -> None:
+    """Print a result, and save it if `out` names a folder. It is printed first, in case saving fails."""
+    print_output(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
+    if out:
         from ssfilter.report.saving import REPORT, save
 
-        with working():
-            folder = save(result, Path(given["out"]), shlex.join(["ssfilter", *sys.argv[1:]]))
-        kept = f" The earlier results in {given['out']} stay." * (folder != Path(given["out"]))
-        tell(f"Wrote {folder / REPORT}, with result.json and the tables beside it.{kept}")
+        with command_context():
+            folder = save(result, Path(out), shlex.join(["ssfilter", *sys.argv[1:]]))
+        message = f"Wrote {folder / REPORT}, with result.json and the tables beside it."
+        if folder != Path(out):
+            message += f" The earlier results in {out} stay."
+        print_message(message)
 
 
-def require(converged: bool, complaint: str = "The fit did not converge.") -> None:
-    if not converged:
-        print(complaint, file=sys.stderr)
+def exit_unless(succeeded: bool, message: str = "The fit did not converge.") -> None:
+    """End the command with this message and exit status 1, unless it succeeded."""
+    if not succeeded:
+        print(message, file=sys.stderr)
         raise typer.Exit(1)

@@ -6,9 +6,10 @@ from typing import Annotated, Any
 import typer
 
 import ssfilter as sf
-from ssfilter.cli import options
+from ssfilter.cli import flag_values, options
 from ssfilter.cli.options import option
-from ssfilter.cli.running import check_out, require, show, working, write
+from ssfilter.cli.running import check_out_folder, command_context, exit_unless, print_output, show_result
+from ssfilter.engines.registry import DEFAULT_ENGINE
 
 app = typer.Typer()
 
@@ -19,19 +20,24 @@ Folder = Annotated[
 Limit = Annotated[float | None, option("--limit", "SSB", "For the risk. Default: the lowest estimated SSB.")]
 
 
-def _after_fit(tool: str, given: dict[str, Any], *names: str, **more: Any) -> None:
-    """Fit the stock, and show what a function of `sf.fisheries` makes of that, with these arguments."""
-    from ssfilter.cli import inputs
+def _after_fit(function_name: str, arguments: dict[str, Any], **keywords: Any) -> None:
+    """Fit the stock, pass the fit to a function of `sf.fisheries`, and show the result.
 
-    with working():
-        model = sf.fisheries.StockModel(inputs.stock_from(given["folder"]), given["config"])
-        check_out(given)
-        result = fit = sf.fit(model, model.data, engine=given["engine"], **inputs.starts(given))
+    `arguments` holds all of the command's arguments by name. `keywords` go to the function, except that one
+    which is None leaves its default. If the fit does not converge, it is shown instead.
+    """
+    from ssfilter.cli import data_source
+
+    with command_context():
+        model = sf.fisheries.StockModel(data_source.load_stock(arguments["folder"]), arguments["config"])
+        check_out_folder(arguments["out"])
+        starts = data_source.start_and_fix(arguments["start"], arguments["fix"])
+        result = fit = sf.fit(model, model.data, engine=arguments["engine"], **starts)
         if fit.converged:
-            more |= {name: given[name] for name in names if given[name] is not None}
-            result = getattr(sf.fisheries, tool)(fit, **more)
-    show(result, given)
-    require(fit.converged)
+            function = getattr(sf.fisheries, function_name)
+            result = function(fit, **flag_values.without_none(keywords))
+    show_result(result, arguments["out"], arguments["as_json"])
+    exit_unless(fit.converged)
 
 
 @app.command()
@@ -55,19 +61,19 @@ def assess(
 
     Example: ssfilter assess demo-stock --out results
     """
-    given = dict(locals())
-    from ssfilter.cli import inputs
+    from ssfilter.cli import data_source
 
-    with working():
-        stock, more = inputs.stock_from(folder), inputs.starts(given)
+    with command_context():
+        stock = data_source.load_stock(folder)
+        keywords = data_source.start_and_fix(start, fix, start_from)
         if engines is not None:
-            more["engines"] = inputs.names(engines)
+            keywords["engines"] = flag_values.comma_separated(engines)
         if others is not None:
-            more["methods"] = [] if others == "none" else inputs.names(others)
-        check_out(given)
-        result = sf.fisheries.assess(stock, config=config, peels=peels, limit=limit, seed=seed, **more)
-    show(result, given)
-    require(not result._failed(), "No engine converged.")
+            keywords["methods"] = [] if others == "none" else flag_values.comma_separated(others)
+        check_out_folder(out)
+        result = sf.fisheries.assess(stock, config=config, peels=peels, limit=limit, seed=seed, **keywords)
+    show_result(result, out, as_json)
+    exit_unless(not result._failed(), "No engine converged.")
 
 
 @app.command()
@@ -85,30 +91,36 @@ def init(
 
     Example: ssfilter init cod
     """
-    from ssfilter.cli import inputs
+    from ssfilter.cli import data_source
     from ssfilter.fisheries.config.files import settings_for
     from ssfilter.fisheries.config.to_toml import to_toml
     from ssfilter.fisheries.data.folder import CONFIGURATIONS, is_index
     from ssfilter.results.text import printable
 
-    with working():
-        stock, path = inputs.stock_from(folder), Path(folder)
-        home = path if path.is_dir() else path.parent if is_index(path) else None
-        file = Path(out) if out else Path(home or ".", CONFIGURATIONS[0])
+    with command_context():
+        stock = data_source.load_stock(folder)
+        path = Path(folder)
+        if path.is_dir():
+            stock_folder = path
+        elif is_index(path):
+            stock_folder = path.parent
+        else:  # a long table and demo-stock have no folder of their own
+            stock_folder = None
+        file = Path(out) if out else Path(stock_folder or ".", CONFIGURATIONS[0])
         if out == "-":
             text = to_toml(settings_for(stock, config)).rstrip()
         else:
             sf.fisheries.write_config(stock, file, config)
-            use = "The folder now uses it" if home and not out else "Give it as --config"
+            use = "The folder now uses it" if stock_folder and not out else "Give it as --config"
             text = printable(f"Wrote {file}. {use}.")
-    write(text)
+    print_output(text)
 
 
 @app.command()
 def tables(
     folder: Folder,
     config: options.Config = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     out: options.Out = None,
@@ -126,7 +138,7 @@ def residuals(
     folder: Folder,
     seed: options.Seed = 0,
     config: options.Config = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     out: options.Out = None,
@@ -136,7 +148,7 @@ def residuals(
 
     Example: ssfilter residuals demo-stock --json
     """
-    _after_fit("residuals", locals(), "seed")
+    _after_fit("residuals", locals(), seed=seed)
 
 
 @app.command()
@@ -146,7 +158,7 @@ def retro(
         int | None, option("--peels", "N", "How many years to drop at most. Default: 5.")
     ] = None,
     config: options.Config = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     out: options.Out = None,
@@ -156,14 +168,14 @@ def retro(
 
     Example: ssfilter retro demo-stock --peels 7
     """
-    _after_fit("retrospective", locals(), "peels")
+    _after_fit("retrospective", locals(), peels=peels)
 
 
 @app.command()
 def leave_out(
     folder: Folder,
     config: options.Config = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     out: options.Out = None,
@@ -185,7 +197,7 @@ def jitter(
     ] = None,
     seed: options.Seed = 0,
     config: options.Config = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     out: options.Out = None,
@@ -195,7 +207,7 @@ def jitter(
 
     Example: ssfilter jitter demo-stock --runs 50
     """
-    _after_fit("jitter", locals(), "runs", "sd", "seed")
+    _after_fit("jitter", locals(), runs=runs, sd=sd, seed=seed)
 
 
 @app.command()
@@ -204,7 +216,7 @@ def self_test(
     runs: Annotated[int | None, option("--runs", "N", "Default: 50.")] = None,
     seed: options.Seed = 0,
     config: options.Config = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     out: options.Out = None,
@@ -214,7 +226,7 @@ def self_test(
 
     Example: ssfilter self-test demo-stock --runs 100
     """
-    _after_fit("self_test", locals(), "runs", "seed")
+    _after_fit("self_test", locals(), runs=runs, seed=seed)
 
 
 @app.command()
@@ -227,7 +239,7 @@ def per_recruit(
         int | None, option("--average-years", "N", "For selection and biology. Default: 15.")
     ] = None,
     config: options.Config = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     out: options.Out = None,
@@ -237,17 +249,18 @@ def per_recruit(
 
     Example: ssfilter per-recruit demo-stock --spr 0.3 --spr 0.4
     """
-    _after_fit("per_recruit", locals(), "spr", "average_years")
+    _after_fit("per_recruit", locals(), spr=spr, average_years=average_years)
 
 
-def _interim(word: str | None) -> Any:
-    from ssfilter.cli import inputs
-
-    if word is None or word.lower() == "none":
-        return word is None
-    if word.partition("=")[0].strip().lower() not in ("f", "multiple", "catch"):
-        raise sf.InputError(f"--interim takes f=F, multiple=X, catch=WEIGHT or none, and got {word!r}.")
-    return inputs.assignments("--interim", [word.lower()])
+def _interim(text: str | None) -> bool | dict[str, float]:
+    """The forecast's argument `interim`: a target, True for the default one, or False for no such year."""
+    if text is None:
+        return True
+    if text.lower() == "none":
+        return False
+    if text.partition("=")[0].strip().lower() not in ("f", "multiple", "catch"):
+        raise sf.InputError(f"--interim takes f=F, multiple=X, catch=WEIGHT or none, and got {text!r}.")
+    return flag_values.assignments("--interim", [text.lower()])
 
 
 @app.command()
@@ -280,7 +293,7 @@ def forecast(
     draws: Annotated[int | None, option("--draws", "N", "Default: 10000.")] = None,
     seed: options.Seed = 0,
     config: options.Config = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     out: options.Out = None,
@@ -290,23 +303,21 @@ def forecast(
 
     Example: ssfilter forecast demo-stock --f 0 --f 0.3 --catch 50000 --limit 100000
     """
-    from ssfilter.cli import inputs
 
-    with working():
-        parsed = {
-            "interim": _interim(interim),
-            "recruit_years": inputs.span("--recruit-years", recruit_years),
-        }
+    with command_context():
+        interim_target = _interim(interim)
+        recruit_range = flag_values.integer_range("--recruit-years", recruit_years)
     _after_fit(
         "forecast",
         locals(),
-        "f",
-        "multiple",
-        "catch",
-        "years",
-        "limit",
-        "average_years",
-        "draws",
-        "seed",
-        **parsed,
+        f=f,
+        multiple=multiple,
+        catch=catch,
+        interim=interim_target,
+        years=years,
+        limit=limit,
+        recruit_years=recruit_range,
+        average_years=average_years,
+        draws=draws,
+        seed=seed,
     )

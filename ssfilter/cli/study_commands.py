@@ -1,14 +1,16 @@
 """The commands that simulate and refit: study, simulate, bootstrap and influence."""
 
 import sys
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
 import ssfilter as sf
-from ssfilter.cli import options
+from ssfilter.cli import flag_values, options
 from ssfilter.cli.options import option
-from ssfilter.cli.running import check_out, require, show, working, write
+from ssfilter.cli.running import check_out_folder, command_context, exit_unless, print_output, show_result
+from ssfilter.engines.registry import DEFAULT_ENGINE
 
 app = typer.Typer()
 
@@ -40,18 +42,17 @@ def study(
     """
     from ssfilter.cli.study_file import study_named
 
-    given = {key: x for key, x in (("replicates", replicates), ("seed", seed)) if x is not None}
+    overrides = flag_values.without_none({"replicates": replicates, "seed": seed})
     try:
-        with working():
-            check_out(locals())
-            result = study_named(name)(
-                jobs=jobs, scheduler=scheduler, out=out or True, extend=extend, **given
-            )
+        with command_context():
+            check_out_folder(out)
+            run_study = study_named(name)
+            result = run_study(jobs=jobs, scheduler=scheduler, out=out or True, extend=extend, **overrides)
     except KeyboardInterrupt:
         print("Stopped. The finished replicates are saved, and the same command resumes.", file=sys.stderr)
         raise typer.Exit(130) from None
-    show(result, locals())
-    require(not result._failed(), "Every fit failed.")
+    show_result(result, out, as_json)
+    exit_unless(not result._failed(), "Every fit failed.")
 
 
 @app.command()
@@ -60,7 +61,7 @@ def simulate(
     preset: Annotated[
         str, option("--preset", "P", "fixed-selection (the default), changing-selection or noisy.")
     ] = "fixed-selection",
-    words: Annotated[
+    scenario_options: Annotated[
         list[str] | None, option("--option", "NAME=VALUE", "Such as years=60 or f=0.2,0.8,0.4. Repeatable.")
     ] = None,
     seed: options.Seed = 0,
@@ -69,27 +70,34 @@ def simulate(
 
     Example: ssfilter simulate trial --option unreported=0,0.3
     """
-    from ssfilter.cli import inputs
     from ssfilter.fisheries.scenario import Scenario
     from ssfilter.results.text import printable
 
-    with working():
-        stock = sf.fisheries.simulate_stock(preset, seed=seed, **inputs.keywords(Scenario, words))
+    with command_context():
+        stock = sf.fisheries.simulate_stock(
+            preset, seed=seed, **flag_values.option_keywords(Scenario, scenario_options)
+        )
         sf.fisheries.write_stock(stock, folder)
-    write(printable(f"Wrote the stock to {folder}, with its truth in truth.csv."))
+    print_output(printable(f"Wrote the stock to {folder}, with its truth in truth.csv."))
 
 
-def _after_fit(tool: Any, given: dict[str, Any], *names: str) -> None:
-    from ssfilter.cli import inputs
+def _after_fit(function: Callable[..., Any], arguments: dict[str, Any], **keywords: Any) -> None:
+    """Fit the model, pass the fit and `keywords` to a function that refits it, and show the result.
 
-    with working():
-        source = inputs.Source(*(given[name] for name in inputs.SOURCE_ARGUMENTS))
-        check_out(given)
-        result = fit = sf.fit(*source.load(), engine=given["engine"], **inputs.starts(given))
+    `arguments` holds all of the command's arguments by name. If the fit does not converge, it is shown
+    instead.
+    """
+    from ssfilter.cli import data_source
+
+    with command_context():
+        check_out_folder(arguments["out"])
+        model, data = data_source.DataSource.of(arguments).load()
+        starts = data_source.start_and_fix(arguments["start"], arguments["fix"])
+        result = fit = sf.fit(model, data, engine=arguments["engine"], **starts)
         if fit.converged:
-            result = tool(fit, **{name: given[name] for name in (*names, "jobs", "scheduler")})
-    show(result, given)
-    require(fit.converged)
+            result = function(fit, jobs=arguments["jobs"], scheduler=arguments["scheduler"], **keywords)
+    show_result(result, arguments["out"], arguments["as_json"])
+    exit_unless(fit.converged)
 
 
 @app.command()
@@ -104,7 +112,7 @@ def bootstrap(
     config: options.Config = None,
     group: options.Group = None,
     model_options: options.Options = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     jobs: options.Jobs = None,
@@ -116,7 +124,7 @@ def bootstrap(
 
     Example: ssfilter bootstrap nile --kind residual
     """
-    _after_fit(sf.bootstrap, locals(), "kind", "replicates", "seed")
+    _after_fit(sf.bootstrap, locals(), kind=kind, replicates=replicates, seed=seed)
 
 
 @app.command()
@@ -129,7 +137,7 @@ def influence(
     config: options.Config = None,
     group: options.Group = None,
     model_options: options.Options = None,
-    engine: options.EngineName = "laplace",
+    engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
     jobs: options.Jobs = None,
@@ -141,4 +149,4 @@ def influence(
 
     Example: ssfilter influence demo-stock --drop survey
     """
-    _after_fit(sf.influence, locals(), "drop")
+    _after_fit(sf.influence, locals(), drop=drop)

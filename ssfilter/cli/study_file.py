@@ -7,15 +7,16 @@ from typing import Any
 
 from ssfilter import fisheries
 from ssfilter.catalog.series import MODELS
-from ssfilter.cli.user_code import is_reference, users_function, users_model
+from ssfilter.cli.user_code import load_function, load_model, names_python_file
 from ssfilter.errors import InputError, choices
 from ssfilter.io.tables import read_table
 from ssfilter.io.toml import Section
 from ssfilter.studies.simulation_study import study
 from ssfilter.studies.summaries import Study
 
+#: The version of the study file's format.
 FORMAT = 1
-_READY: dict[str, Callable[..., Study]] = {
+_READY_MADE: dict[str, Callable[..., Study]] = {
     "mortality-variation": fisheries.mortality_variation,
     "stock-engines": fisheries.stock_engines,
     "separable-selection": fisheries.separable_selection,
@@ -23,73 +24,89 @@ _READY: dict[str, Callable[..., Study]] = {
 }
 
 
-def _word(top: Section, name: str) -> str | None:
-    if not isinstance(value := top.take(name), str | None):
+def _text_setting(top: Section, name: str) -> str | None:
+    value = top.take(name)
+    if not isinstance(value, str | None):
         raise top.refuse(name, f"must be text in quotes, and is {value!r}")
     return value
 
 
-def _taker(top: Section, folder: Path) -> Callable[..., Study]:
-    ready, model, simulator = words = [_word(top, name) for name in ("study", "model", "simulator")]
-    if sum(word is not None for word in words) != 1:
+def _optional_settings(top: Section, *names: str) -> dict[str, Any]:
+    """Those of these settings that the file has."""
+    return {name: top.values[name] for name in names if top.take(name) is not None}
+
+
+def _study_function(top: Section, folder: Path) -> Callable[..., Study]:
+    """The function that runs the study, by the file's setting `study`, `model` or `simulator`."""
+    ready_made, model, simulator = (_text_setting(top, name) for name in ("study", "model", "simulator"))
+    if sum(setting is not None for setting in (ready_made, model, simulator)) != 1:
         raise top.refuse("model", "is needed, or else a simulator or a study; and only one of the three")
-    if ready is not None:
-        return _READY[top.choice("study", _READY, "")]
-    if is_reference(model) or is_reference(simulator):
-        source = users_model(f"{folder}/{model}") if model else users_function(f"{folder}/{simulator}")
-    elif model is None:
-        return {"stock": fisheries.stock_study}[top.choice("simulator", ["stock"], "")]
-    else:
-        source = MODELS[top.choice("model", MODELS, "")](_word(top, "column") or "y")
-    return functools.partial(study, source)
+    if ready_made is not None:
+        return _READY_MADE[top.choice("study", _READY_MADE, "")]
+    if names_python_file(model):
+        return functools.partial(study, load_model(f"{folder}/{model}"))
+    if names_python_file(simulator):
+        return functools.partial(study, load_function(f"{folder}/{simulator}"))
+    if model is None:
+        top.choice("simulator", ["stock"], "")  # this refuses any other
+        return fisheries.stock_study
+    model_class = MODELS[top.choice("model", MODELS, "")]
+    return functools.partial(study, model_class(_text_setting(top, "column") or "y"))
 
 
-def _harvesting(top: Section, folder: Path) -> dict[str, Any]:
-    given = {
-        name: top.values[name]
-        for name in ("years", "implementation_sd", "limit")
-        if top.take(name) is not None
-    }
-    rules, section = {}, top.section("rules")
+def _harvest_keywords(top: Section, folder: Path) -> dict[str, Any]:
+    """The settings that only a study of harvest rules has. A rule is a table, or else file.py:function."""
+    keywords = _optional_settings(top, "years", "implementation_sd", "limit")
+    section = top.section("rules")
+    rules = {}
     for name, rule in section.values.items():
         if isinstance(section.take(name), str):
-            rules[name] = users_function(f"{folder}/{rule}")
+            rules[name] = load_function(f"{folder}/{rule}")
         else:
-            own = section.section(name)
-            rules[name] = fisheries.FRule(own.take("f"), own.take("trigger", 0.0))
-    return given | ({"rules": rules} if rules else {})
+            settings = section.section(name)
+            rules[name] = fisheries.FRule(settings.take("f"), settings.take("trigger", 0.0))
+    if rules:
+        keywords["rules"] = rules
+    return keywords
+
+
+def _methods(setting: Any, folder: Path) -> dict[str, Any]:
+    """The methods by label. One given as file.py:function takes the function's name, if that is unique."""
+    texts = [str(item) for item in (setting if isinstance(setting, list) else [setting])]
+    short_names = [text.rpartition(":")[2] for text in texts]
+    methods = {}
+    for text, short_name in zip(texts, short_names, strict=True):
+        label = short_name if short_names.count(short_name) == 1 else text
+        methods[label] = load_function(f"{folder}/{text}") if names_python_file(text) else text
+    return methods
 
 
 def _from_file(file: Path) -> Callable[..., Study]:
+    """The study that a TOML file describes. Paths in the file are relative to its folder."""
     top = Section.read(file)
     top.check_format(FORMAT)
-    taker, given = _taker(top, file.parent), dict[str, Any](name=file.stem)
-    for name in ("replicates", "seed", "first_state"):
-        given |= {name: top.values[name]} if top.take(name) is not None else {}
+    function = _study_function(top, file.parent)
+    keywords = {"name": file.stem} | _optional_settings(top, "replicates", "seed", "first_state")
     for name in ("settings", "fix", "engine_settings"):
-        if not isinstance(values := top.take(name, {}), dict):
+        values = top.take(name, {})
+        if not isinstance(values, dict):
             raise top.refuse(name, "must be a table")
-        given |= {name: values} if values else {}
+        if values:
+            keywords[name] = values
     if (methods := top.take("methods")) is not None:
-        words = [str(word) for word in (methods if isinstance(methods, list) else [methods])]
-        short = [word.rpartition(":")[2] for word in words]
-        given["methods"] = {
-            name if short.count(name) == 1 else word: users_function(f"{file.parent}/{word}")
-            if is_reference(word)
-            else word
-            for name, word in zip(short, words, strict=True)
-        }
-    if data := _word(top, "data"):
-        given["data"] = read_table(file.parent / data)
-    if taker is fisheries.harvest_study:
-        given |= _harvesting(top, file.parent)
+        keywords["methods"] = _methods(methods, file.parent)
+    if data := _text_setting(top, "data"):
+        keywords["data"] = read_table(file.parent / data)
+    if function is fisheries.harvest_study:
+        keywords |= _harvest_keywords(top, file.parent)
     top.finish()
-    return functools.partial(taker, **given)
+    return functools.partial(function, **keywords)
 
 
-def study_named(word: str) -> Callable[..., Study]:
-    if word in _READY:
-        return _READY[word]
-    if not word.lower().endswith(".toml"):
-        raise InputError(f"There is no study {word!r}. {choices(word, [*_READY, 'FILE.toml'])}")
-    return _from_file(Path(word))
+def study_named(name: str) -> Callable[..., Study]:
+    """The function that runs a ready-made study or a TOML file's. It takes `jobs`, `out` and the like."""
+    if name in _READY_MADE:
+        return _READY_MADE[name]
+    if not name.lower().endswith(".toml"):
+        raise InputError(f"There is no study {name!r}. {choices(name, [*_READY_MADE, 'FILE.toml'])}")
+    return _from_file(Path(name))

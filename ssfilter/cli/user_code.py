@@ -16,15 +16,17 @@ from ssfilter.io.inputs import read_bytes
 from ssfilter.model.base import Model
 
 
-def is_reference(word: str | None) -> bool:
-    return word is not None and (word.endswith(".py") or ".py:" in word)
+def names_python_file(text: str | None) -> bool:
+    """Whether the text is of the form file.py or file.py:name."""
+    return text is not None and (text.endswith(".py") or ".py:" in text)
 
 
 def _run_file(file: Path) -> ModuleType:
+    """Import a Python file. Whatever goes wrong in it becomes an `InputError` that names the line."""
     spec = importlib.util.spec_from_file_location(f"ssfilter_model_{file.stem}", file.resolve())
     if not file.is_file() or spec is None or spec.loader is None:
         raise InputError(f"There is no Python file {file}.")
-    read_bytes(file)  # for its checksum
+    read_bytes(file)  # this records it as an input, with its checksum
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.append(str(file.resolve().parent))  # so that it can import its neighbours, as a script can
     try:
@@ -39,21 +41,26 @@ def _run_file(file: Path) -> ModuleType:
     return module
 
 
-def users_model(reference: str) -> Model:
-    file, _, name = (reference, "", "") if reference.endswith(".py") else reference.rpartition(":")
+def load_model(reference: str) -> Model:
+    """The model, a class or an instance, named as file.py:name. A file's only model needs no name."""
+    if reference.endswith(".py"):
+        file, name = reference, ""
+    else:
+        file, _, name = reference.rpartition(":")
     module = _run_file(Path(file))
-    found = {
+    candidates = {
         key: value
         for key, value in vars(module).items()
         if isinstance(value, Model)
         or (inspect.isclass(value) and issubclass(value, Model) and value is not Model)
     }
-    if not name and len(found) == 1:
-        name = next(iter(found))
-    if name not in found:
+    if not name and len(candidates) == 1:
+        name = next(iter(candidates))
+    if name not in candidates:
         wanted = f"has no model {name!r}" if name else "needs a class name, as in file.py:Class"
-        raise InputError(f"{file} {wanted}. {choices(name, found)}")
-    if isinstance(model := found[name], Model):
+        raise InputError(f"{file} {wanted}. {choices(name, candidates)}")
+    model = candidates[name]
+    if isinstance(model, Model):
         return model
     try:
         return model()
@@ -61,11 +68,12 @@ def users_model(reference: str) -> Model:
         raise source.explain(error, str(Path(file).resolve()), f"{file}, calling {name}()") from None
 
 
-def users_function(reference: str) -> Callable[..., Any]:
+def load_function(reference: str) -> Callable[..., Any]:
+    """The function named as file.py:function."""
     file, _, name = reference.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(f"{reference} needs a function's name, as in file.py:function.")
-    found = {key: value for key, value in vars(_run_file(Path(file))).items() if callable(value)}
-    if name not in found:
-        raise InputError(f"{file} has no function {name!r}. {choices(name, found)}")
-    return found[name]
+    candidates = {key: value for key, value in vars(_run_file(Path(file))).items() if callable(value)}
+    if name not in candidates:
+        raise InputError(f"{file} has no function {name!r}. {choices(name, candidates)}")
+    return candidates[name]

@@ -17,7 +17,7 @@ class Origin:
     """The file that a frame was read from. A reader leaves it in the frame's `attrs["origin"]`."""
 
     file: str
-    #: The line of each row.
+    #: The line number of each row.
     lines: np.ndarray
     #: The error for each column that cannot be read, to be raised if a model needs that column.
     faults: dict[Hashable, InputError]
@@ -25,6 +25,12 @@ class Origin:
     def __deepcopy__(self, memo: Any) -> Origin:
         # pandas makes a deep copy of a frame's `attrs` in most operations.
         return self
+
+
+def column_faults(frame: pd.DataFrame) -> dict[Hashable, InputError]:
+    """The error for each column that could not be read from the frame's file, if it has a file."""
+    origin = frame.attrs.get("origin")
+    return origin.faults if isinstance(origin, Origin) else {}
 
 
 def row_place(frame: pd.DataFrame, position: int) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,24 +14,28 @@ from ssfilter import limits
 from ssfilter.compiler import source
 from ssfilter.compiler.needs import find_needs
 from ssfilter.compiler.trace import EFFECT, FIRST_ROW_COLUMN, OUR_COLUMNS, SECOND_ROW, Trace
-from ssfilter.data.origin import row_place
+from ssfilter.data.origin import column_faults, row_place
 from ssfilter.data.panels import panel_timelines
-from ssfilter.data.timeline import Timeline, in_order, overlooked_time, with_skipped_steps
+from ssfilter.data.timeline import Timeline, Timelines, series_timelines
 from ssfilter.data.times import plain
 from ssfilter.errors import InputError, choices
 from ssfilter.model.distributions.base import SUPPORTS
 from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 from ssfilter.results.text import place_in
 
+# With more columns than this, it is quicker to take all the float columns out of a frame at once.
 _FEW_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """The numbers that a model reads, with enough of their origin to name a value's place in an error."""
+
     trace: Trace
+    #: The frame as the user gave it.
     source: pd.DataFrame
     timeline: Timeline
-    #: A row for each step, and a column for each of the trace's.
+    #: Of shape (steps, columns), with the columns at their positions in `trace.columns`. NaN is missing.
     rows: np.ndarray
 
     @property
@@ -45,24 +49,30 @@ class Table:
         return self.rows[:, FIRST_ROW_COLUMN] != 0
 
     def place(self, step: int) -> str:
-        time, position = self.timeline.time, int(self.timeline.rows[step])
+        """What messages call a step, such as "counts.csv, line 4, year 2003"."""
+        time = self.timeline.time
+        position = int(self.timeline.rows[step])
         if time.names[0] is None:
             return row_place(self.source, position)
-        in_file = position >= 0 and "origin" in self.source.attrs
-        return f"{row_place(self.source, position)}, " * in_file + place_in(time, step)
+        if position >= 0 and "origin" in self.source.attrs:
+            return f"{row_place(self.source, position)}, {place_in(time, step)}"
+        return place_in(time, step)
 
     def refuse(self, step: int, column: Hashable, cause: str) -> InputError:
+        """The error to raise about one value."""
         return InputError(f"Column {column!r} at {self.place(step)}: {cause}.")
 
 
 def frame_of(trace: Trace, time: pd.Index, rows: np.ndarray) -> pd.DataFrame:
-    theirs = {name: at for name, at in trace.columns.items() if name not in OUR_COLUMNS}
-    names = pd.Index(list(theirs), tupleize_cols=False)
-    frame = pd.DataFrame(rows[:, list(theirs.values())], index=time, columns=names, copy=False)
+    """The engines' array as a frame, without the package's own columns or copies of a panel's levels."""
+    positions = {name: position for name, position in trace.columns.items() if name not in OUR_COLUMNS}
+    names = pd.Index(list(positions), tupleize_cols=False)
+    frame = pd.DataFrame(rows[:, list(positions.values())], index=time, columns=names, copy=False)
     return frame.drop(columns=[name for name in time.names if name in names]) if time.nlevels > 1 else frame
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    """A user's frame, series or dict of columns as a frame, which has rows and distinct column names."""
     if isinstance(data, pd.Series | Mapping):
         try:
             data = pd.DataFrame(data)
@@ -86,12 +96,14 @@ def match_column(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def _numbers(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
-    """`values` has an entry for each step."""
+def _as_floats(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
+    """A column as floats. Unless it is of a numeric type, it must have an entry for each step."""
     if values.dtype.kind in "fiub":
-        is_plain = isinstance(values.dtype, np.dtype)
-        return np.asarray(values, dtype=float) if is_plain else values.to_numpy(dtype=float, na_value=np.nan)
+        if isinstance(values.dtype, np.dtype):
+            return np.asarray(values, dtype=float)
+        return values.to_numpy(dtype=float, na_value=np.nan)
     numbers = pd.to_numeric(values.astype(object), errors="coerce")
+    # pandas can convert dates, durations and complex numbers, but a model cannot use them.
     wrong = (numbers.isna() & values.notna()).to_numpy() | (values.dtype.kind in "Mmc")
     if wrong.any():
         step = int(wrong.argmax())
@@ -100,22 +112,37 @@ def _numbers(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
 
 
 def _float_columns(frame: pd.DataFrame) -> dict[Hashable, np.ndarray]:
-    """Of many, these are quicker to take together."""
+    """The frame's columns of floats by name, all taken out at once."""
     floats = frame.iloc[:, [at for at, kind in enumerate(frame.dtypes) if kind == np.float64]]
     return dict(zip(floats.columns, floats.to_numpy().T, strict=True))
 
 
+def _by_step(
+    table: Table, name: Hashable, column: Hashable, floats: dict[Hashable, np.ndarray]
+) -> np.ndarray:
+    """The frame's `column`, which the model calls `name`, at each step. It is NaN at a skipped step."""
+    rows = table.timeline.rows
+    if column in floats:
+        numbers = floats[column]
+    else:
+        values = table.source[column]
+        if values.dtype.kind not in "fiub":
+            return _as_floats(table, name, values.reset_index(drop=True).reindex(rows))
+        numbers = _as_floats(table, name, values)
+    return np.where(rows >= 0, numbers[rows], np.nan)
+
+
 def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: list[Hashable]) -> Table:
-    limits.check_numbers(len(timeline.rows), trace.size**2, f"{trace.size} states")
-    limits.check_numbers(len(timeline.rows), len(trace.columns), f"{len(trace.columns) - 1} columns")
-    table = Table(trace, frame, timeline, np.full((len(timeline.rows), len(trace.columns)), np.nan))
-    table.rows[:, FIRST_ROW_COLUMN] = (
-        np.arange(len(timeline.rows)) == 0 if timeline.first is None else timeline.first
-    )
-    present, time = timeline.rows >= 0, timeline.time
+    """Fill the engines' array from the frame. A column in `optional` may be absent, and is then all NaN."""
+    steps, time = len(timeline.rows), timeline.time
+    limits.check_numbers(steps, trace.size**2, f"{trace.size} states")
+    limits.check_numbers(steps, len(trace.columns), f"{len(trace.columns) - 1} columns")
+    table = Table(trace, frame, timeline, np.full((steps, len(trace.columns)), np.nan))
+    is_first = np.arange(steps) == 0 if timeline.is_first is None else timeline.is_first
+    table.rows[:, FIRST_ROW_COLUMN] = is_first
     levels = {plain(name): level for level, name in enumerate(time.names) if name is not None}
     floats = _float_columns(frame) if len(trace.columns) > _FEW_COLUMNS else {}
-    faults = getattr(frame.attrs.get("origin"), "faults", {})
+    faults = column_faults(frame)
     for name, position in trace.columns.items():
         if name is EFFECT:
             table.rows[:, position] = 0.0
@@ -127,14 +154,11 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
         if column in faults:
             raise faults[column]
         if plain(name) in levels or (column is None and name == "time"):
+            # The timeline has the time and the group of skipped steps too, which the frame lacks.
             labels = time.get_level_values(levels.get(plain(name), time.nlevels - 1))
-            table.rows[:, position] = _numbers(table, name, pd.Series(labels))
-        elif column in floats or (column is not None and (values := frame[column]).dtype.kind in "fiub"):
-            numbers = floats[column] if column in floats else _numbers(table, name, values)
-            table.rows[:, position] = np.where(present, numbers[timeline.rows], np.nan)
+            table.rows[:, position] = _as_floats(table, name, pd.Series(labels))
         elif column is not None:
-            by_step = frame[column].reset_index(drop=True).reindex(timeline.rows)
-            table.rows[:, position] = _numbers(table, name, by_step)
+            table.rows[:, position] = _by_step(table, name, column, floats)
         elif name not in optional:
             raise InputError(
                 f"The data have no column {name!r}, which the model reads at "
@@ -144,79 +168,101 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
 
 
 def missing_covariate(table: Table, roots: np.ndarray) -> InputError | None:
-    """The error for the first missing or infinite covariate that these expressions really read."""
-    tape, names, steps = table.trace.base.tape, list(table.trace.columns), len(table.rows)
+    """The error for the first missing or infinite covariate that the model really needs, or else None.
+
+    `roots` are the positions on the tape of the expressions to be evaluated. They do not need a value that
+    is read only by `np.isnan`, or only in a branch of a `where` that the data show is not taken at that row.
+    """
+    tape = table.trace.base.tape
     absent = ~np.isfinite(table.rows)
     order = tape.reachable(roots.flat)
-    read = {at: tape.instructions[at][2] for at in order if tape.instructions[at][:2] == ("input", "column")}
-    suspects = {at: column for at, column in read.items() if absent[:, column].any()}
-    if not suspects:
+    # These two map the position of an input on the tape to the position of its column in the table.
+    covariates = {
+        at: tape.instructions[at][2] for at in order if tape.instructions[at][:2] == ("input", "column")
+    }
+    with_gaps = {at: column for at, column in covariates.items() if absent[:, column].any()}
+    if not with_gaps:
         return None
+
+    # An input is needed if any of its alternatives holds, and each is a set of conditions that must all hold.
     needs = find_needs(tape, roots.flat, follows=lambda instruction, number: instruction[0] != "isnan")
+    conditions = {
+        at for reader in with_gaps for alternative in needs.get(reader, ()) for at, _ in alternative
+    }
+    # Only conditions on the data can be decided here. One on a state or a parameter might go either way.
     kinds = tape.input_kinds(order)
-    conditions = {at for suspect in suspects for term in needs.get(suspect, ()) for at, _ in term}
-    known = [at for at in conditions if kinds[at] <= {"column", "observed"}]
-    given = {"column": table.rows.T, "observed": table.rows.T}
-    holds = dict(zip(known, tape.evaluate(np.array(known, dtype=int), given, steps) != 0, strict=True))
-    for suspect, column in suspects.items():
-        for term in needs.get(suspect, ()):
-            tests = [absent[:, column], *(holds[at] == truth for at, truth in term if at in holds)]
-            if (needed := np.all(tests, axis=0)).any():
-                step, name = int(needed.argmax()), names[column]
+    decidable = [at for at in conditions if kinds[at] <= {"column", "observed"}]
+    inputs = {"column": table.rows.T, "observed": table.rows.T}
+    outcomes = tape.evaluate(np.array(decidable, dtype=int), inputs, len(table.rows)) != 0
+    holds = dict(zip(decidable, outcomes, strict=True))
+
+    for reader, column in with_gaps.items():
+        for alternative in needs.get(reader, ()):
+            tests = [holds[at] == truth for at, truth in alternative if at in holds]
+            is_fault = np.all([absent[:, column], *tests], axis=0)
+            if is_fault.any():
+                step = int(is_fault.argmax())
+                name = list(table.trace.columns)[column]
                 fault = "missing" if np.isnan(table.rows[step, column]) else "infinite"
-                reader = source.place(*table.trace.readers[name])
-                cause = f"the value is {fault}, and the model needs it at {reader}"
+                line = source.place(*table.trace.readers[name])
+                cause = f"the value is {fault}, and the model needs it at {line}"
                 return table.refuse(step, name, f"{cause}. Only observations may be missing")
     return None
 
 
 def _check_observations(table: Table) -> None:
-    for part in table.trace.observations:
-        words, accepts = SUPPORTS[part.distribution.support]
-        for column in part.columns:
+    """Refuse an observed value that is outside the support of its distribution."""
+    for observation in table.trace.observations:
+        support = SUPPORTS[observation.distribution.support]
+        for column in observation.columns:
             values = table.rows[:, table.trace.columns[column]]
-            wrong = ~np.isnan(values) & ~(np.isfinite(values) & accepts(values))
+            wrong = ~np.isnan(values) & ~(np.isfinite(values) & support.contains(values))
             if wrong.any():
                 step = int(wrong.argmax())
-                cause = f"{values[step]:g} is not {words}, as {type(part.distribution).__name__} needs"
-                raise table.refuse(step, column, cause)
+                family = type(observation.distribution).__name__
+                raise table.refuse(
+                    step, column, f"{values[step]:g} is not {support.description}, as {family} needs"
+                )
 
 
-def _timelines(trace: Trace, frame: pd.DataFrame) -> tuple[Timeline, Timeline | None]:
-    index, place = frame.index, partial(row_place, frame)
+def _timelines(trace: Trace, frame: pd.DataFrame) -> Timelines:
+    index = frame.index
     if trace.across and not (index.nlevels > 1 and plain(index.names[0]) == plain(trace.across)):
         raise InputError(
-            f"{trace.varying[0]} varies across {trace.across!r}, so the data must be a panel with that "
-            "as the "
-            f'first level of its index, as in frame.set_index(["{trace.across}", "year"]).'
+            f"{trace.varying[0]} varies across {trace.across!r}, so the data must be a panel with that as "
+            f'the first level of its index, as in frame.set_index(["{trace.across}", "year"]).'
         )
+    place = partial(row_place, frame)
     if isinstance(index, pd.MultiIndex):
         return panel_timelines(index, place)
-    timeline = in_order(frame, place)
-    if timeline.time.name is None:
-        timeline = replace(timeline, notes=overlooked_time(frame, trace.observed))
-    return timeline, with_skipped_steps(timeline)
+    return series_timelines(frame, place, trace.observed)
 
 
 def read(trace: Trace, data: Any, observations_optional: bool = False) -> tuple[Table, list[CodedWarning]]:
-    """The table, and what the user should know about how it was read."""
-    frame, optional = as_frame(data), trace.observed if observations_optional else []
-    (timeline, regular), density = _timelines(trace, frame), trace.likelihood_roots
-    table = _lay_out(trace, frame, regular or timeline, optional)
-    error = missing_covariate(table, density)
-    if error and regular is not None and regular is not timeline:
-        regular, table = None, _lay_out(trace, frame, timeline, optional)
-        error = missing_covariate(table, density)
+    """Check a user's data against a traced model. The result is the table, and warnings about its reading.
+
+    Skipped times become empty steps, unless the model would need covariates there: then each row is one step.
+    With `observations_optional`, the observed columns may be absent, as in the design of a simulation.
+    """
+    frame = as_frame(data)
+    optional = trace.observed if observations_optional else []
+    as_given, regular = _timelines(trace, frame)
+    roots = trace.likelihood_roots
+    table = _lay_out(trace, frame, regular or as_given, optional)
+    error = missing_covariate(table, roots)
+    if error and table.timeline is not as_given:
+        table = _lay_out(trace, frame, as_given, optional)
+        error = missing_covariate(table, roots)
     if error:
         raise error
     _check_observations(table)
-    notes = [*map(as_warning, frame.attrs.get("warnings", ())), *map(as_warning, table.timeline.notes)]
-    if regular is None:
-        notes.append(
+    warnings = [*map(as_warning, frame.attrs.get("warnings", ())), *table.timeline.warnings]
+    if table.timeline is not regular:
+        warnings.append(
             CodedWarning(
                 Code.UNEVEN_STEPS,
-                f"The rows are unevenly spaced in {timeline.time.names[-1]}, and each counts as one step. "
+                f"The rows are unevenly spaced in {as_given.time.names[-1]}, and each counts as one step. "
                 "Unless the model allows for that, add a row for each skipped step.",
             )
         )
-    return table, notes
+    return table, warnings

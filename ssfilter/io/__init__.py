@@ -1,1 +1,1 @@
-"""Reading users' files, however they were saved."""
+"""Reading users' files, however they were saved, and writing files safely."""

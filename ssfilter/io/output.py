@@ -1,4 +1,4 @@
-"""Writing files so that nothing is lost."""
+"""Writing files so that a failure or an interrupt loses nothing, and leaves nothing half written."""
 
 import contextlib
 import os
@@ -13,9 +13,12 @@ import pandas as pd
 
 from ssfilter.errors import InputError
 
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
 
 def write_new_files(texts: Mapping[Path, str]) -> None:
-    """All of them or none, and never over a file that exists."""
+    """Write all of these files or none, and never over a file that exists."""
     written: list[Path] = []
     try:
         for file, text in texts.items():
@@ -37,61 +40,80 @@ def write_new_files(texts: Mapping[Path, str]) -> None:
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Ctrl-C and a request to terminate wait until the block has ended."""
-    if threading.current_thread() is not threading.main_thread():
+    """Make Ctrl-C and a request to terminate wait until the block has ended."""
+    if threading.current_thread() is not threading.main_thread():  # only that one can handle signals
         yield
         return
-    waiting: list[int] = []
-    stops = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) is not None]
-    before = {number: signal.signal(number, lambda got, _: waiting.append(got)) for number in stops}
+    received: list[int] = []
+    # A handler that was not set from Python shows as None, and could not be restored.
+    deferred = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) is not None]
+    handlers = {
+        number: signal.signal(number, lambda caught, _: received.append(caught)) for number in deferred
+    }
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in handlers.items():
             signal.signal(number, handler)
-        for got in waiting[:1]:
-            signal.raise_signal(got)
+        if received:
+            signal.raise_signal(received[0])
 
 
-def _swap(folder: Path, stage: Path, names: Sequence[str]) -> None:
-    """Move in what is staged, and remove the rest of these names. A failure puts the old files back."""
-    done = []
+def _swap(folder: Path, staging: Path, names: Sequence[str]) -> None:
+    """Replace each named file in the folder by the one in `staging/new`, or delete it if there is none.
+
+    The old files are first kept in `staging/old`, and a failure puts them back.
+    """
+    swapped = []
     try:
         for name in names:
-            file, new, old = folder / name, stage / "new" / name, stage / "old" / name
+            file = folder / name
+            new, old = staging / "new" / name, staging / "old" / name
             if os.path.lexists(file):
                 try:
                     os.link(file, old, follow_symlinks=False)
                 except (OSError, NotImplementedError):  # some file systems have no links
                     shutil.copy2(file, old, follow_symlinks=False)
-            os.replace(new, file) if new.exists() else file.unlink(missing_ok=True)
-            done.append((file, old))
+            if new.exists():
+                os.replace(new, file)
+            else:
+                file.unlink(missing_ok=True)
+            swapped.append((file, old))
     except BaseException:
-        for file, old in done:
+        for file, old in swapped:
             with contextlib.suppress(OSError):
-                os.replace(old, file) if os.path.lexists(old) else file.unlink()
+                if os.path.lexists(old):
+                    os.replace(old, file)
+                else:
+                    file.unlink()
         raise
 
 
 def replace_files(folder: Path, contents: Mapping[str, bytes], outdated: Sequence[str] = ()) -> None:
-    """All or none: what was there stays until every new file is on the disk."""
+    """Write files into a folder by name, and delete those that are `outdated`. All of it happens, or none.
+
+    The old files stay until every new one is on the disk.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with _uninterrupted(), tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as stage:
+        with _uninterrupted(), tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
             for part in ("new", "old"):
-                Path(stage, part).mkdir()
+                Path(staging, part).mkdir()
             for name, content in contents.items():
-                with Path(stage, "new", name).open("wb") as opened:
+                with Path(staging, "new", name).open("wb") as opened:
                     opened.write(content)
                     opened.flush()
                     os.fsync(opened.fileno())
-            _swap(folder, Path(stage), [*contents, *outdated])
+            _swap(folder, Path(staging), [*contents, *outdated])
     except OSError as error:
         raise InputError(f"{folder} cannot be written to: {error.strerror}.") from None
 
 
 def check_writable(folder: Path) -> None:
-    """So that long work is not done in vain. It leaves nothing behind."""
+    """Raise an `InputError` if the folder cannot be made or written to. The check leaves nothing behind.
+
+    Call it before long work whose results are to go there.
+    """
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(
@@ -104,12 +126,12 @@ def check_writable(folder: Path) -> None:
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """Without its index. Text that a spreadsheet would take for a formula gets an apostrophe first."""
+    """The frame as CSV, without its index. Text that looks like a formula gets a leading apostrophe."""
 
-    def inert(cell: object) -> object:
-        return (
-            f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
-        )
+    def escaped(cell: object) -> object:
+        if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+            return f"'{cell}"
+        return cell
 
-    safe = frame.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(inert))
-    return safe.rename(columns=inert).to_csv(index=False, lineterminator="\n")
+    safe = frame.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(escaped))
+    return safe.rename(columns=escaped).to_csv(index=False, lineterminator="\n")

@@ -1,4 +1,4 @@
-"""A TOML file, whose settings are taken one by one and know their lines."""
+"""Settings from a TOML file, checked one by one, with errors that name the line."""
 
 from __future__ import annotations
 
@@ -12,11 +12,14 @@ from typing import Any
 from ssfilter.errors import InputError, choices
 from ssfilter.io.text import Line, read_lines
 
+#: The path to a setting through the nested tables, such as ("numbers", "recruitment").
 Keys = tuple[str, ...]
 
 
 def _keys_in(statement: str) -> Keys:
-    keys, level = list[str](), tomllib.loads(statement)
+    """The keys of a single statement, such as ("a", "b") for `[a.b]` or for `a.b = 0`."""
+    keys: list[str] = []
+    level = tomllib.loads(statement)
     while isinstance(level, dict) and level:
         key, level = next(iter(level.items()))
         keys.append(key)
@@ -24,8 +27,9 @@ def _keys_in(statement: str) -> Keys:
 
 
 def _lines_by_keys(lines: list[Line]) -> dict[Keys, Line]:
-    """The standard parser keeps no positions."""
-    found, table = dict[Keys, Line](), Keys()
+    """The line on which each table and setting first appears, since `tomllib` keeps no positions."""
+    first_lines: dict[Keys, Line] = {}
+    table: Keys = ()
     for line in lines:
         with contextlib.suppress(tomllib.TOMLDecodeError):
             if line.text.lstrip().startswith("["):
@@ -33,31 +37,43 @@ def _lines_by_keys(lines: list[Line]) -> dict[Keys, Line]:
             else:
                 keys = table + _keys_in(line.text.partition("=")[0] + "= 0")
             for length in range(1, len(keys) + 1):
-                found.setdefault(keys[:length], line)
-    return found
+                first_lines.setdefault(keys[:length], line)
+    return first_lines
 
 
 class Section:
-    """One table. `finish` refuses whatever was not taken from it."""
+    """One table of settings, from a TOML file or from a dict.
+
+    Read each setting with `take`, or with a method that also checks it. Then call `finish`, which refuses any
+    setting that was not read, so that a misspelt one is not ignored.
+
+    `keys` is the path to this table. `title` stands in errors whose line is not in `lines`.
+    """
 
     def __init__(self, values: Mapping[Any, Any], keys: Keys, lines: dict[Keys, Line], title: str) -> None:
-        self.values, self.keys = {str(key): value for key, value in values.items()}, keys
-        self._lines, self._title = lines, title
-        self._asked: list[str] = []
+        self.values = {str(key): value for key, value in values.items()}
+        self.keys = keys
+        self._lines = lines
+        self._title = title
+        self._known_names: list[str] = []
         self._sections: list[Section] = []
 
     @classmethod
     def read(cls, file: Path) -> Section:
+        """The top-level table of a file."""
         lines = read_lines(file)
         try:
             values = tomllib.loads("\n".join(line.text for line in lines))
         except (ValueError, RecursionError) as error:
-            at = re.fullmatch(r"(.*) \(at line (\d+), .*", str(error), re.DOTALL)
-            line, cause = (lines[int(at[2]) - 1], at[1]) if at else (lines[-1], str(error))
+            # tomllib gives the line's number only within its message.
+            located = re.fullmatch(r"(.*) \(at line (\d+), .*", str(error), re.DOTALL)
+            line = lines[int(located[2]) - 1] if located else lines[-1]
+            cause = located[1] if located else str(error)
             raise line.refuse(f"this is not TOML: {cause[:1].lower()}{cause[1:]}") from None
         return cls(values, (), _lines_by_keys(lines), str(file))
 
     def refuse(self, name: str, cause: str) -> InputError:
+        """The error to raise about a setting. It names that line, or else the nearest enclosing table's."""
         keys = (*self.keys, name)
         cause = f"{'.'.join(keys)} {cause}"
         for length in range(len(keys), 0, -1):
@@ -66,43 +82,54 @@ class Section:
         return InputError(f"{self._title}: {cause}.")
 
     def take(self, name: str, default: Any = None) -> Any:
-        self._asked.append(name)
+        """A setting's value, unchecked, or the default if it is absent. This makes the name a known one."""
+        self._known_names.append(name)
         return self.values.get(name, default)
 
     def section(self, name: str) -> Section:
-        if not isinstance(values := self.take(name, {}), Mapping):
+        """A nested table, which is empty if it is absent."""
+        values = self.take(name, {})
+        if not isinstance(values, Mapping):
             raise self.refuse(name, f"must be a table of settings, and is {values!r}")
-        self._sections.append(Section(values, (*self.keys, name), self._lines, self._title))
-        return self._sections[-1]
+        section = Section(values, (*self.keys, name), self._lines, self._title)
+        self._sections.append(section)
+        return section
 
     def check_format(self, known: int) -> None:
-        if (version := self.take("format", known)) != known:
+        """Refuse a file whose setting `format` is present, and is not this version."""
+        version = self.take("format", known)
+        if version != known:
             raise self.refuse("format", f"is {version!r}, and this version of ssfilter reads format {known}")
 
     def flag(self, name: str, default: bool) -> bool:
-        if not isinstance(value := self.take(name, default), bool):
+        value = self.take(name, default)
+        if not isinstance(value, bool):
             raise self.refuse(name, f"must be true or false, and is {value!r}")
         return value
 
     def choice(self, name: str, options: Iterable[str], default: str) -> str:
+        """One of the options. Letter case is ignored, and a space or an underscore counts as a hyphen."""
         value = self.take(name, default)
-        if (word := re.sub("[ _]", "-", str(value).strip().lower())) not in options:
-            raise self.refuse(name, f"cannot be {value!r}. {choices(word, options)[:-1]}")
+        word = re.sub("[ _]", "-", str(value).strip().lower())
+        if word not in options:
+            raise self.refuse(name, f"cannot be {value!r}. {choices(word, options).removesuffix('.')}")
         return word
 
     def shares(self, name: str, count: int) -> list[float]:
-        """One number for all, or one for each."""
+        """`count` numbers from 0 to 1, given as a list or as one number for all. The default is 0."""
         value = self.take(name, 0.0)
         values = list(value) if isinstance(value, list | tuple) else [value] * count
-        if len(values) != count or not all(
-            isinstance(x, int | float) and x is not True and 0 <= x <= 1 for x in values
-        ):
-            either = f", or a list of {count} such" * (count > 1)
-            raise self.refuse(name, f"must be a number from 0 to 1{either}, and is {value!r}")
+        are_shares = all(isinstance(x, int | float) and x is not True and 0 <= x <= 1 for x in values)
+        if len(values) != count or not are_shares:
+            or_list = f", or a list of {count} such" if count > 1 else ""
+            raise self.refuse(name, f"must be a number from 0 to 1{or_list}, and is {value!r}")
         return [float(x) for x in values]
 
     def finish(self) -> None:
-        for name in (name for name in self.values if name not in self._asked):
-            raise self.refuse(name, f"is not a setting here. {choices(name, self._asked)[:-1]}")
+        """Refuse the first setting that was never asked for, here or in a nested table."""
+        for name in self.values:
+            if name not in self._known_names:
+                known = choices(name, self._known_names).removesuffix(".")
+                raise self.refuse(name, f"is not a setting here. {known}")
         for section in self._sections:
             section.finish()

@@ -5,27 +5,39 @@ import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ssfilter.errors import InputError, choices
 from ssfilter.io.inputs import read_bytes
 from ssfilter.io.numbers import Notation, is_number
-from ssfilter.io.text import Line, visible
+from ssfilter.io.text import ZIP_SIGNATURE, Line, normalise_text
 from ssfilter.limits import WORKBOOK_CELLS
+
+#: The cells of a sheet, row by row.
+Cells = list[tuple[Any, ...]]
+
+
+class Sheet(NamedTuple):
+    name: str
+    lines: list[Line]
+    #: The other sheets that the user might have meant. There are none if the user named this one.
+    alternatives: list[str]
 
 
 def is_workbook(file: Path) -> bool:
     try:
         with file.open("rb") as opened:
-            return opened.read(4) == b"PK\x03\x04"
+            return opened.read(len(ZIP_SIGNATURE)) == ZIP_SIGNATURE
     except OSError:
         return False
 
 
-def _cells(file: Path, with_formulas: bool) -> dict[str, list[tuple[Any, ...]]]:
+def _cells(file: Path, with_formulas: bool) -> dict[str, Cells]:
+    """The cells of each sheet, with hidden sheets last. A formula gives its text, or else its saved value."""
     import openpyxl
 
-    sheets, count = dict[str, list[tuple[Any, ...]]](), 0
+    sheets: dict[str, Cells] = {}
+    count = 0
     try:
         with io.BytesIO(read_bytes(file)) as opened, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and the like
@@ -38,7 +50,8 @@ def _cells(file: Path, with_formulas: bool) -> dict[str, list[tuple[Any, ...]]]:
                     rows.append(
                         tuple("" if x.value is None and x.data_type == "str" else x.value for x in row)
                     )
-                    if (count := count + len(row) + 1) > WORKBOOK_CELLS:
+                    count += len(row) + 1  # so that empty rows count too
+                    if count > WORKBOOK_CELLS:
                         raise InputError(f"{file} has more than {WORKBOOK_CELLS:,} cells.")
     except InputError:
         raise
@@ -47,14 +60,16 @@ def _cells(file: Path, with_formulas: bool) -> dict[str, list[tuple[Any, ...]]]:
     return sheets
 
 
-def _text(cell: Any, notation: Notation) -> str:
-    """Numbers are written so that they have only one reading."""
+def _as_text(cell: Any, notation: Notation) -> str:
+    """A cell as text for the table reader. A number is written so that no decimal mark can misread it."""
     if isinstance(cell, str):
-        cell = " ".join(visible(cell).split())
+        cell = " ".join(normalise_text(cell).split())
         try:
-            cell = notation.read(cell) if is_number(cell) and notation.read(cell) is not None else cell
-        except InputError:
-            cell = f"{cell} as text"
+            number = notation.read(cell) if is_number(cell) else None
+        except InputError:  # it is ambiguous, so it must not pass for a number
+            return f"{cell} as text"
+        if number is not None:
+            cell = number
     if isinstance(cell, bool | int | float):
         return f"{int(cell)}" if abs(cell) < 1e15 and cell == int(cell) else f"{cell:.17e}"
     if isinstance(cell, datetime.datetime):
@@ -62,9 +77,26 @@ def _text(cell: Any, notation: Notation) -> str:
     return "" if cell is None else str(cell).replace('"', "'")
 
 
-def read_sheets(file: Path, wanted: str | None) -> Iterator[tuple[str, list[Line], list[str]]]:
-    """Each sheet that is not empty: its name, its lines, and any others that might have been meant."""
-    values, formulas = _cells(file, False), _cells(file, True)
+def _as_lines(label: str, values: Cells, formulas: Cells) -> list[Line]:
+    """One sheet's rows, all made as wide as the widest, and without any empty columns on the left."""
+    notation = Notation(cell.strip() for row in values for cell in row if isinstance(cell, str))
+    rows = []
+    for value_row, formula_row in zip(values, formulas, strict=True):
+        cells = [
+            "a formula with no saved value" if value is None and formula is not None else value
+            for value, formula in zip(value_row, formula_row, strict=True)
+        ]
+        rows.append([_as_text(cell, notation) for cell in cells])
+    width = max(len(row) for row in rows)
+    margin = min((column for row in rows for column, cell in enumerate(row) if cell), default=0)
+    padded = (row + [""] * (width - len(row)) for row in rows)
+    return [Line(label, number, "\t".join(row[margin:])) for number, row in enumerate(padded, 1)]
+
+
+def read_sheets(file: Path, wanted: str | None) -> Iterator[Sheet]:
+    """The sheet called `wanted`, in any letter case; or without a name, each sheet that is not empty."""
+    values = _cells(file, with_formulas=False)
+    formulas = _cells(file, with_formulas=True)
     names = [name for name, rows in formulas.items() if any(x is not None for row in rows for x in row)]
     chosen = [name for name in names if wanted is None or name.lower() == wanted.lower()]
     if not chosen:
@@ -72,17 +104,6 @@ def read_sheets(file: Path, wanted: str | None) -> Iterator[tuple[str, list[Line
             f"{file} has no sheet {wanted!r}. {choices(wanted, names)}" if wanted else f"{file} is empty."
         )
     for name in chosen:
-        rows, label = values[name], f"{file}, sheet {name!r}"
-        notation = Notation(cell.strip() for row in rows for cell in row if isinstance(cell, str))
-        lines = []
-        for number, (row, written) in enumerate(zip(rows, formulas[name], strict=True), 1):
-            cells = [
-                "a formula with no saved value" if cell is None and formula is not None else cell
-                for cell, formula in zip(row, written, strict=True)
-            ]
-            lines.append((number, [_text(cell, notation) for cell in cells]))
-        width = max(len(cells) for _, cells in lines)
-        margin = min((at for _, cells in lines for at, cell in enumerate(cells) if cell), default=0)
-        padded = ((number, cells + [""] * (width - len(cells))) for number, cells in lines)
-        others = [other for other in names if other != name and wanted is None]
-        yield name, [Line(label, number, "\t".join(cells[margin:])) for number, cells in padded], others
+        lines = _as_lines(f"{file}, sheet {name!r}", values[name], formulas[name])
+        alternatives = [other for other in names if other != name] if wanted is None else []
+        yield Sheet(name, lines, alternatives)

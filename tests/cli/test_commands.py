@@ -194,3 +194,20 @@ def test_help_loads_no_heavy_library():
     )
     assert "--fix NAME=VALUE" in run.stdout
     assert "numpy" not in run.stderr
+    assert "numba" not in run.stderr
+    assert "pandas" not in run.stderr
+
+
+def test_the_help_lists_an_engine_that_is_only_in_the_registry():
+    script = """
+from ssfilter.engines.registry import ENGINES, EngineEntry, InComparison
+ENGINES["toy"] = EngineEntry(factory="toy:Toy", title="The toy", in_comparison=InComparison.ALWAYS)
+from ssfilter.cli.main import app
+for command in ("fit", "compare"):
+    app([command, "--help"], standalone_mode=False)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    text = " ".join(run.stdout.split())
+    assert "laplace (the default), ekf," in text
+    assert " or toy." in text
+    assert "guided, toy and, for one state, grid;" in text

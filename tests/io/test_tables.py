@@ -3,6 +3,7 @@ import pytest
 
 import ssfilter as sf
 from ssfilter.io.tables import read_table
+from ssfilter.results.coded_warnings import Code
 
 CLEAN = "year,flow\n2001,1.5\n2002,\n2003,-1200.25\n"
 
@@ -86,3 +87,17 @@ def test_a_point_among_semicolons_is_queried_unless_another_number_settles_it(tm
 
 def test_a_spreadsheets_error_is_no_comment(tmp_path):
     assert read(tmp_path, "n\n1\n#DIV/0!\n# checked\n3\n").n.tolist() == [1, "#DIV/0!", 3]
+
+
+@pytest.mark.parametrize(
+    ("content", "code"),
+    [
+        ("A title\n" + CLEAN, Code.READING_ASSUMED),
+        ("year;n\n1960;740\n1961;1.290\n", Code.READING_ASSUMED),
+        ("n\n1\n\n3\n", Code.DATA_MISSING),
+        ("year,n\n1,2\n2\n3,4\n", Code.DATA_MISSING),
+        ("site,n\nNorth,1\nnorth,2\n", Code.DATA_DOUBTFUL),
+    ],
+)
+def test_a_warning_about_the_file_has_its_code(tmp_path, content, code):
+    assert [warning.code for warning in read(tmp_path, content).attrs["warnings"]] == [code]

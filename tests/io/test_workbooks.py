@@ -5,6 +5,7 @@ import openpyxl
 import pytest
 
 import ssfilter as sf
+from ssfilter.results.coded_warnings import Code
 
 
 def workbook(tmp_path, **sheets):
@@ -44,6 +45,7 @@ def test_the_first_sheet_with_a_table_is_read_unless_one_is_named(tmp_path):
     file = workbook(tmp_path, Notes=[["About these data"]], A=[["y"], [1], [2]], B=[["y"], [3], [4]])
     assert sf.read_table(file).y.tolist() == [1, 2]
     assert "sheet 'A' was read, and not 'Notes' or 'B'" in sf.read_table(file).attrs["warnings"][0]
+    assert sf.read_table(file).attrs["warnings"][0].code is Code.READING_ASSUMED
     assert sf.read_table(file, sheet="b").y.tolist() == [3, 4]
     with pytest.raises(sf.InputError, match="no sheet 'C'"):
         sf.read_table(file, sheet="C")

@@ -6,6 +6,7 @@ import pytest
 from support import Walk, walk_data
 
 import ssfilter as sf
+from ssfilter.results.coded_warnings import Code
 
 CLEAN = walk_data(steps=14)
 GAPS = CLEAN.assign(y=CLEAN.y.mask(CLEAN.year.isin([1983, 1987, 1988])))
@@ -56,7 +57,7 @@ def test_a_skipped_time_is_a_missing_value(times):
     assert ["skip 3 step(s)" in warning for warning in result.warnings] == [True]
 
 
-def test_irregular_times_are_said():
+def test_irregular_times_get_a_warning():
     frame = CLEAN.assign(year=np.sqrt(np.arange(14)))
     assert "unevenly spaced in year" in sf.loglik(Walk(), frame).warnings[0]
 
@@ -83,7 +84,7 @@ def test_seasons_keep_their_order_and_must_not_go_back():
         loglik(frame[::-1])
 
 
-def test_empty_rows_before_a_diffuse_start_are_said():
+def test_empty_rows_before_a_diffuse_start_get_a_warning():
     assert "first 2 row(s) have no observations" in sf.loglik(Walk(), GAPS[7:]).warnings[0]
 
 
@@ -149,7 +150,7 @@ def test_the_users_frame_is_left_alone():
 
 
 @pytest.mark.parametrize(
-    ("times", "said"),
+    ("times", "message"),
     [
         (np.arange(1993, 1979, -1), "'Jahr' looks like time, and is out of order.*'year'"),
         (np.append(np.arange(1980, 1993), 1996.0), "'Jahr' looks like time, and has gaps"),
@@ -160,12 +161,34 @@ def test_the_users_frame_is_left_alone():
         ([[k] for k in range(14)], None),
     ],
 )
-def test_time_under_another_name_is_noticed_where_it_would_matter(times, said):
-    found = sf.loglik(Walk(), CLEAN.drop(columns="year").assign(Jahr=times))
-    assert len(found.warnings) == bool(said)
-    assert not said or re.search(said, found.warnings[0])
+def test_time_under_another_name_is_noticed_where_it_would_matter(times, message):
+    result = sf.loglik(Walk(), CLEAN.drop(columns="year").assign(Jahr=times))
+    assert len(result.warnings) == bool(message)
+    assert not message or re.search(message, result.warnings[0])
 
 
 def test_years_in_an_index_without_a_name_are_noticed():
-    found = sf.loglik(Walk(), CLEAN.set_index("year").rename_axis(None)[::-1])
-    assert "The index looks like time" in found.warnings[0]
+    result = sf.loglik(Walk(), CLEAN.set_index("year").rename_axis(None)[::-1])
+    assert "The index looks like time" in result.warnings[0]
+
+
+def with_warning(frame, text):
+    frame = frame.copy()
+    frame.attrs["warnings"] = [text]
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("frame", "code"),
+    [
+        (CLEAN[::-1], Code.ROWS_REORDERED),
+        (GAPS.dropna(), Code.SKIPPED_STEPS),
+        (GAPS.dropna().assign(site="a").set_index(["site", "year"]), Code.SKIPPED_STEPS),
+        (CLEAN.assign(year=np.sqrt(np.arange(14))), Code.UNEVEN_STEPS),
+        (CLEAN.assign(year=list("abcdefghijklmn")), Code.UNCLEAR_TIME),
+        (CLEAN.rename(columns={"year": "Jahr"})[::-1], Code.UNCLEAR_TIME),
+        (with_warning(CLEAN, "The gauge was moved."), Code.OTHER),
+    ],
+)
+def test_a_warning_about_the_data_has_its_code(frame, code):
+    assert [warning.code for warning in sf.loglik(Walk(), frame).warnings] == [code]

@@ -1,0 +1,187 @@
+"""From a command's arguments to its model, its data and its starting values."""
+
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from ssfilter import catalog, fisheries
+from ssfilter.catalog.series import MODELS
+from ssfilter.cli.flag_values import assignments, option_keywords
+from ssfilter.cli.user_code import load_model, names_python_file
+from ssfilter.data.table import match_column
+from ssfilter.data.time_column import time_columns
+from ssfilter.data.times import TIME_NAMES, WITHIN_YEAR_NAMES, plain
+from ssfilter.errors import InputError, choices
+from ssfilter.fisheries.data.folder import is_index
+from ssfilter.inference.starts import Restart
+from ssfilter.io.inputs import read_bytes
+from ssfilter.io.tables import read_table
+from ssfilter.model.base import Model
+from ssfilter.results.coded_warnings import Code, CodedWarning
+
+# These models build their own data, from a long table or from a stock.
+_COHORT_MODELS: dict[str | None, Any] = {
+    model.name: model for model in (fisheries.JuvenileMortality, fisheries.CohortMortality)
+}
+_MODEL_NAMES = [*MODELS, "stock", *map(str, _COHORT_MODELS)]
+
+
+def start_and_fix(
+    start: list[str] | None, fix: list[str] | None, start_from: str | None = None
+) -> dict[str, Any]:
+    """The keywords `start` and `fix` of a fit, from the flags `--set`, `--fix` and `--start-from`."""
+    starts: Any = assignments("--set", start)
+    if start_from is not None:
+        from ssfilter.report.loading import load, result_file
+
+        file = result_file(Path(start_from))
+        read_bytes(file)  # this records it as an input, with its checksum
+        starts = Restart(load(file), starts)
+    return {"start": starts, "fix": assignments("--fix", fix)}
+
+
+def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hashable:
+    column = match_column(frame, name)
+    if column is None:
+        raise InputError(f"{flag}: {data} has no column {name!r}. {choices(name, frame.columns)}")
+    return column
+
+
+def _value_column(frame: pd.DataFrame, column: str | None, data: str) -> Hashable:
+    """The column that a ready-made model observes: the one named, or the only numeric one besides time."""
+    if column is not None:
+        return _named_column(frame, "--column", column, data)
+    others = [name for name in frame.columns if plain(name) not in (*TIME_NAMES, *WITHIN_YEAR_NAMES)]
+    with_numbers = [name for name in others if pd.to_numeric(frame[name], errors="coerce").notna().any()]
+    candidates = with_numbers or others
+    if len(candidates) != 1:
+        raise InputError(
+            f"{data} has {len(candidates)} value columns. Name one with --column. {choices('', candidates)}"
+        )
+    return candidates[0]
+
+
+def _as_panel(frame: pd.DataFrame, groups: list[str], data: str) -> pd.DataFrame:
+    """The frame indexed by its group columns, and then by time, by age or failing both by row number."""
+    keys = [_named_column(frame, "--group", name, data) for name in groups]
+    ages = [name for name in frame.columns if plain(name) == "age"]
+    if times := [name for name in (*time_columns(frame), *ages) if name not in keys]:
+        return frame.set_index([*keys, times[0]])
+    frame.attrs["warnings"].append(
+        CodedWarning(Code.UNCLEAR_TIME, "No column is time, so each row of a group in turn is one step.")
+    )
+    return frame.set_index([*keys, frame.groupby(keys, dropna=False).cumcount().rename("step")])
+
+
+def _check_exists(data: str) -> None:
+    if not os.path.exists(data) and data not in ("nile", "demo-stock"):
+        raise InputError(f"There is no file or folder {data!r}. The built-in data are nile and demo-stock.")
+
+
+def load_stock(data: str, sheet: str | None = None) -> fisheries.Stock:
+    """The stock in a folder, an index file or a long table; or the built-in demo-stock."""
+    _check_exists(data)
+    path = Path(data)
+    if not path.exists():
+        if data == "demo-stock":
+            return fisheries.demo_stock()
+        raise InputError(f"{data} is a series. Give a stock's folder, or demo-stock.")
+    return fisheries.read_stock(path if sheet is None else read_table(path, sheet=sheet))
+
+
+@dataclass(frozen=True)
+class DataSource:
+    """The arguments of a command that name its model and its data."""
+
+    data: str
+    model: str | None
+    config: str | None
+    column: str | None
+    sheet: str | None
+    groups: list[str] | None
+    options: list[str] | None
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any]) -> Self:
+        """From all the arguments of a command, by name."""
+        return cls(
+            data=arguments["data"],
+            model=arguments["model"],
+            config=arguments["config"],
+            column=arguments["column"],
+            sheet=arguments["sheet"],
+            groups=arguments["group"],
+            options=arguments["model_options"],
+        )
+
+    def _cohort_model(self, data: pd.DataFrame | fisheries.Stock) -> tuple[Model, pd.DataFrame]:
+        model_class = _COHORT_MODELS[self.model]
+        model = model_class(data, **option_keywords(model_class, self.options))
+        return model, model.data
+
+    def _is_stock(self) -> bool:
+        """Whether the data are to be read as a stock. A file of the user's wins over a built-in name."""
+        if os.path.exists(self.data):
+            return os.path.isdir(self.data) or is_index(Path(self.data)) or self.model == "stock"
+        return self.data == "demo-stock" or self.model == "stock"
+
+    def _check_flags(self, is_stock: bool) -> None:
+        """Refuse an unknown model, absent data, and any flag that would have no effect."""
+        model = self.model
+        is_cohort_model = model in _COHORT_MODELS
+        if model is not None and not names_python_file(model) and model not in _MODEL_NAMES:
+            raise InputError(
+                f"--model: there is no model {model!r}. {choices(model, [*_MODEL_NAMES, 'file.py:Class'])}"
+            )
+        _check_exists(self.data)
+        if is_stock and model not in (None, "stock", *_COHORT_MODELS):
+            raise InputError(
+                f"--model: {self.data} is a stock, and its model is stock. For {model}, give a table."
+            )
+        if self.column and (names_python_file(model) or is_stock or is_cohort_model):
+            raise InputError("--column applies only to the ready-made models of one series.")
+        if self.sheet and not os.path.isfile(self.data):
+            raise InputError("--sheet applies only to an xlsx workbook.")
+        if self.groups and (is_stock or is_cohort_model):
+            raise InputError("--group applies only to a table of series.")
+        if self.config and (not is_stock or is_cohort_model):
+            raise InputError("--config applies only to a stock, with the model stock.")
+        if self.options and not is_cohort_model:
+            raise InputError(f"--option applies only to {' and '.join(map(str, _COHORT_MODELS))}.")
+
+    def load(self) -> tuple[Model, pd.DataFrame]:
+        """The model, and the frame to fit it to."""
+        data, model = self.data, self.model
+        path = Path(data)
+        is_stock = self._is_stock()
+        self._check_flags(is_stock)
+        if is_stock:
+            stock = load_stock(data, self.sheet)
+            if model in _COHORT_MODELS:
+                return self._cohort_model(stock)
+            stock_model = fisheries.StockModel(stock, self.config)
+            return stock_model, stock_model.data
+        if model is None and path.suffix.lower() == ".dat":
+            raise InputError(f"For a stock, give the folder that holds {data}. For a table, give --model.")
+        if path.exists():
+            frame = read_table(path, sheet=self.sheet)
+        else:
+            frame = catalog.nile()
+            frame.attrs["warnings"] = []
+            model = model or catalog.LocalLevel.name
+        if model is None:
+            raise InputError(f"A table needs --model: one of {', '.join(_MODEL_NAMES)}, or file.py:Class.")
+        if model in _COHORT_MODELS:
+            return self._cohort_model(frame)
+        if self.groups:
+            frame = _as_panel(frame, self.groups, data)
+        elif not time_columns(frame):
+            text = f"No column is named {', '.join(TIME_NAMES)}, so each row in turn is one step."
+            frame.attrs["warnings"].append(CodedWarning(Code.UNCLEAR_TIME, text))
+        if names_python_file(model):
+            return load_model(model), frame
+        return MODELS[model](_value_column(frame, self.column, data)), frame
