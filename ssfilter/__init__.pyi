@@ -21,7 +21,7 @@ from .diagnostics.residuals import residuals as residuals
 from .errors import EngineError as EngineError
 from .errors import InputError as InputError
 from .inference.fit_result import Fit as Fit
-from .inference.fit_result import Likelihood as Likelihood
+from .inference.likelihood import Likelihood as Likelihood
 from .inference.fitting import fit as fit
 from .inference.likelihood import loglik as loglik
 from .inference.simulation import Simulation as Simulation

@@ -42,3 +42,9 @@ def check_count(name: str, value: object, least: int, most: int) -> None:
     """Raise an `InputError` unless the argument `name` is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, and is {value!r}.")
+
+
+def check_level(level: object) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise InputError(f"level must be between 0 and 1, such as 0.95, and is {level!r}.")

@@ -82,6 +82,11 @@ class Tape:
                     stack.append(operand)
         return sorted(found)
 
+    def inputs_read(self, roots: Iterable[int], kind: str) -> list[int]:
+        """The positions of the inputs of this kind that the roots depend on."""
+        needed = (self.instructions[at] for at in self.reachable(roots))
+        return [instruction[2] for instruction in needed if instruction[:2] == ("input", kind)]
+
     def input_kinds(self, order: list[int]) -> dict[int, frozenset[str]]:
         """For each instruction in `order`, the kinds of input that it depends on."""
         kinds: dict[int, frozenset[str]] = {}

@@ -18,6 +18,7 @@ from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, T
 from ssfilter.model.distributions.base import centre
 from ssfilter.model.parameters import ParameterSet, Varying
 from ssfilter.model.traced import JUMPS, Traced, as_array, where
+from types import MethodType
 
 #: The data's first columns are ours. Column 0 is 1 at the first row of a series, and 0 after it.
 FIRST_ROW, FIRST_ROW_COLUMN = object(), 0
@@ -181,12 +182,17 @@ class Trace:
         return any(tape.instructions[at][0] in JUMPS and kind in kinds[at] for at in order)
 
 
-def trace(model: Model) -> Trace:
+#: A function of a model, a state and a row, which returns what `Model.derived` does.
+Derived = Callable[[Any, Any, Any], Mapping[str, Any]]
+
+
+def trace(model: Model, derived: Derived | None = None) -> Trace:
+    """Record a model's formulas. `derived` takes the place of the model's own method."""
     if isinstance(model, type) and issubclass(model, Model):
         raise InputError(f"Pass an instance of the model: {model.__name__}(), not {model.__name__}.")
     if not isinstance(model, Model):
         raise InputError(f"The model must extend sf.Model, and is a {type(model).__name__}.")
-    return _Tracer(model).run()
+    return _Tracer(model, derived).run()
 
 
 def _refuse(method: Callable[..., Any], cause: str) -> NoReturn:
@@ -202,7 +208,7 @@ def _apart_from_noiseless(distribution: Distribution) -> list[Distribution]:
 
 
 class _Tracer:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, derived: Derived | None) -> None:
         self.declared = declared_parameters(model)
         self.parameters = ParameterSet.of(self.declared)
         self.model = copy.copy(model)
@@ -210,6 +216,7 @@ class _Tracer:
         for name, parameter in self.declared.items():
             elements = values[self.parameters.positions[name]]
             vars(self.model)[name] = elements if parameter.start.ndim else elements[0]
+        self.derived = MethodType(derived, self.model) if derived else self.model.derived
         self.tape = Tape()
         self.columns: dict[Hashable, int] = {FIRST_ROW: FIRST_ROW_COLUMN}
         self.readers: dict[Hashable, tuple[str, int]] = {}
@@ -321,7 +328,7 @@ class _Tracer:
             yield Observation(columns, distribution, value, as_array(~np.isnan(value)))
 
     def _derived(self, varying: Mapping[str, Any]) -> tuple[dict[str, bool], list[Any]]:
-        method = self.model.derived
+        method = self.derived
         quantities = call(method, self._given("state"), self.row)
         if not isinstance(quantities, Mapping):
             _refuse(method, "it must return a dict from name to quantity")

@@ -1,1 +1,1 @@
-"""What goes on from a fit, whatever its engine: profiles, tests, residuals, forecasts, cross-validation."""
+"""What follows a fit of any model: residuals, profiles, tests, cross-validation and forecasts."""

@@ -1,4 +1,4 @@
-"""The forward filter: what is known at each row from the data so far."""
+"""The forward filter: what is known of the state at each row from the data so far."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,29 +10,42 @@ import pandas as pd
 from ssfilter.engines.factory import forward_steps
 from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.registry import engine_entry
+from ssfilter.engines.registry import DEFAULT_FILTER, engine_entry, forward_filters
 from ssfilter.errors import InputError
+from ssfilter.inference.engine_warnings import unused_settings
 from ssfilter.inference.faults import explained
-from ssfilter.inference.setup import prepare, unused_settings
+from ssfilter.inference.setup import prepare
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
 from ssfilter.results import text
-
-FORWARD_ENGINES = ("particle", "grid", "ekf", "ukf")
+from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.tolerances import LEAST_FILTER_ESS
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Filtered:
-    """`steps` has each row's log-likelihood given the earlier rows, and a sampler's effective sample size.
+    """One forward pass of a filter, as `ssfilter.filtered` returns it.
 
-    `states` has a table for each element: its mean, sd and quantiles, which are NaN while it is diffuse.
+    Attributes
+    ----------
+    engine : str
+        The filter.
+    loglik : float
+        The total log-likelihood.
+    steps : DataFrame
+        For each row, its `loglik` given the earlier rows, and a sampler's `effective_size`.
+    states : dict of str to DataFrame
+        For each element of the state, its mean, sd and quantiles at each time, given the data up to then.
+        They are NaN while it is diffuse.
+    warnings : list of str
+        Everything that limits the result, such as rows where the particles collapsed.
     """
 
     engine: str
     loglik: float
     steps: pd.DataFrame
     states: dict[str, pd.DataFrame]
-    warnings: list[str]
+    warnings: list[CodedWarning]
 
     def __repr__(self) -> str:
         head = f"Filtered by {self.engine}\nLog-likelihood {text.loglik_text(self.loglik, None)}"
@@ -40,58 +53,89 @@ class Filtered:
         return text.report(head, repr(both), text.warning_lines(self.warnings))
 
 
-def collapse_notes(problem: Problem, sizes: np.ndarray) -> list[str]:
-    if not (few := sizes < 50).any():
+def collapse_warnings(problem: Problem, ess: np.ndarray) -> list[CodedWarning]:
+    """A warning if the effective sample size, which is given for each step, is ever very small."""
+    collapsed = ess < LEAST_FILTER_ESS
+    if not collapsed.any():
         return []
-    step = int(np.nanargmin(sizes))
-    return [
-        f"The particles collapsed in {few.sum()} row(s), at worst to {sizes[step]:.1f} at "
-        f"{problem.place(step)}. "
-        "What is shown there and soon after is unreliable."
-    ]
+    step = int(np.nanargmin(ess))
+    note = (
+        f"The particles collapsed in {collapsed.sum()} row(s), at worst to {ess[step]:.1f} at "
+        f"{problem.place(step)}. What is shown there and soon after is unreliable."
+    )
+    return [CodedWarning(Code.PARTICLES_COLLAPSED, note)]
 
 
 def filtered(
     model: Model,
     data: pd.DataFrame,
     *,
-    engine: str = "particle",
+    engine: str = DEFAULT_FILTER,
     parameters: Values = None,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
     **settings: Unpack[Settings],
 ) -> Filtered:
-    """One forward pass at `parameters`, by the engine particle, grid, ekf or ukf."""
-    engine_entry(engine)
-    if engine not in FORWARD_ENGINES:
+    """Run a filter forward once, at given parameter values.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    data : DataFrame
+        A row for each time, with the columns that the model reads.
+    engine : {"particle", "grid", "ekf", "ukf"}, default "particle"
+        The filter. The other engines use all the data at once.
+    parameters : dict, optional
+        Values by name, such as a fit's `estimates`. The others take the values that a fit would start from.
+    quantiles : sequence of float, default (0.025, 0.5, 0.975)
+        The probabilities at which to give each state's quantiles.
+    **settings
+        For "particle": particles (20,000 by default), seed, and the resampling options of `fit`.
+
+    Returns
+    -------
+    Filtered
+        The filtered `states`, and each row's log-likelihood in `steps`.
+
+    Examples
+    --------
+    >>> import ssfilter as sf
+    >>> values = {"level_sd": 38.3, "observation_sd": 122.9}
+    >>> result = sf.filtered(sf.catalog.LocalLevel("volume"), sf.catalog.nile(), engine="ekf", parameters=values)
+    >>> result.states["level"].loc[1970, ["mean", "sd"]].round().tolist()
+    [798.0, 63.0]
+    """
+    entry = engine_entry(engine)
+    if not entry.runs_forward:
         raise InputError(
-            f"The engine {engine} uses all the data at once. To filter, use {', '.join(FORWARD_ENGINES)}."
+            f"The engine {engine} uses all the data at once. To filter, use {', '.join(forward_filters())}."
         )
-    shares, options = np.array(quantiles, dtype=float).ravel(), EngineOptions.of(settings)
-    if not ((shares > 0) & (shares < 1)).all():
+    probabilities, options = np.array(quantiles, dtype=float).ravel(), EngineOptions.of(settings)
+    if not ((probabilities > 0) & (probabilities < 1)).all():
         raise InputError(f"quantiles must lie between 0 and 1, and are {quantiles!r}.")
     setup = prepare(model, data, parameters, None, to_estimate=False)
     problem, values = setup.problem, setup.parameters.values
     if problem.trace.across:
         raise InputError(f"{problem.trace.varying[0]} varies, and a forward filter cannot integrate it out.")
-    steps, states = (
-        np.full((problem.steps, 2), np.nan),
-        np.full((problem.size, problem.steps, 2 + shares.size), np.nan),
-    )
+    columns = ["mean", "sd", *probabilities.tolist()]
+    logliks, ess = np.full(problem.steps, np.nan), np.full(problem.steps, np.nan)
+    states = np.full((problem.size, problem.steps, len(columns)), np.nan)
     with explained(problem, values, setup.warnings):
         for t, step in enumerate(forward_steps(engine, problem, options, values)):
-            steps[t] = step.loglik, step.effective_size
-            if known := step.filtered:
-                states[:, t] = np.column_stack([known.mean, known.sd, known.quantiles(shares)])
-    columns, notes = ["mean", "sd", *shares.tolist()], [*setup.warnings, *unused_settings([engine], options)]
-    if engine == "particle" and (options.replicates or options.precision):
-        notes.append("This is one run, so replicates and precision have no effect. Give particles.")
+            logliks[t], ess[t] = step.loglik, step.effective_size
+            if state := step.filtered:
+                states[:, t] = np.column_stack([state.mean, state.sd, state.quantiles(probabilities)])
+    warnings = [*setup.warnings, *unused_settings([engine], options)]
+    if entry.samples and (options.replicates or options.precision):
+        note = "This is one run, so replicates and precision have no effect. Give particles."
+        warnings.append(CodedWarning(Code.UNUSED_SETTING, note))
     return Filtered(
         engine=engine,
-        loglik=float(steps[:, 0].sum()),
-        steps=pd.DataFrame(steps, problem.time, ["loglik", "effective_size"]),
+        loglik=float(logliks.sum()),
+        steps=pd.DataFrame({"loglik": logliks, "effective_size": ess}, problem.time),
         states={
-            name: pd.DataFrame(x, problem.time, columns)
-            for name, x in zip(problem.trace.state_names, states, strict=True)
+            name: pd.DataFrame(table, problem.time, columns)
+            for name, table in zip(problem.trace.state_names, states, strict=True)
         },
-        warnings=notes + collapse_notes(problem, steps[:, 1]),
+        warnings=warnings + collapse_warnings(problem, ess),
     )

@@ -1,4 +1,4 @@
-"""What a fit expects of each observed column, given all the data."""
+"""Fitted values: the mean of each observed column given all the data, with a band for its uncertainty."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from ssfilter.compiler.tape import View
 from ssfilter.compiler.trace import EFFECT_COLUMN, Trace
 from ssfilter.engines.protocol import States
 from ssfilter.errors import InputError
-from ssfilter.inference.fitting import Fitted
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.model.distributions import Distribution
 from ssfilter.model.distributions.base import centre, mean_and_cov
 from ssfilter.model.traced import as_array, uncompiled
@@ -23,9 +23,13 @@ def _variance(distribution: Distribution) -> np.ndarray:
         return as_array(np.full(distribution.size, np.nan))
 
 
-def _standard_draws(size: int) -> np.ndarray:
-    """Evenly spread in each element, in mirrored pairs, and uncorrelated."""
-    half, rng = special.ndtri((np.arange(_DRAWS // 2) + 0.5) / _DRAWS), np.random.default_rng(0)
+def _standard_normal_design(size: int) -> np.ndarray:
+    """Points that stand for a standard normal vector, with a row for each.
+
+    They are a Latin hypercube in antithetic pairs, made uncorrelated if there are enough of them.
+    """
+    rng = np.random.default_rng(0)
+    half = special.ndtri((np.arange(_DRAWS // 2) + 0.5) / _DRAWS)
     draws = np.column_stack([rng.permutation(half) * rng.choice([-1, 1], half.size) for _ in range(size)])
     draws = np.vstack([draws, -draws])
     if size > half.size // 2:
@@ -33,49 +37,44 @@ def _standard_draws(size: int) -> np.ndarray:
     return np.linalg.solve(np.linalg.cholesky(draws.T @ draws / _DRAWS), draws.T).T
 
 
-def _drawn(trace: Trace, states: States, rows: slice, noise: np.ndarray) -> np.ndarray:
-    """By element, draw and row. A positive element is log-normal."""
-    mean, (sizes, axes) = states.mean[rows].T[:, None], np.linalg.eigh(np.nan_to_num(states.cov[rows]))
-    apart = np.einsum("tij,tj,kj->ikt", axes, np.sqrt(sizes.clip(0)), noise, optimize=True)
-    drawn = mean + apart
+def _state_draws(trace: Trace, smoothed: States, rows: slice, design: np.ndarray) -> np.ndarray:
+    """By element, draw and row. An element that must be positive is log-normal."""
+    mean = smoothed.mean[rows].T[:, None]
+    variances, axes = np.linalg.eigh(np.nan_to_num(smoothed.cov[rows]))
+    deviations = np.einsum("tij,tj,kj->ikt", axes, np.sqrt(variances.clip(0)), design, optimize=True)
+    draws = mean + deviations
     for i in np.flatnonzero(trace.positive(first=False)):
-        drawn[i] = np.where(mean[i] > 0, mean[i] * np.exp(apart[i] / mean[i]), drawn[i])
-    return drawn
+        draws[i] = np.where(mean[i] > 0, mean[i] * np.exp(deviations[i] / mean[i]), draws[i])
+    return draws
 
 
-def expected_observations(origin: Fitted) -> dict[str, pd.DataFrame]:
-    """A median with a 95% band, from states taken as normal at the estimates.
+def fitted_values(fitted: FittedModel) -> dict[str, pd.DataFrame]:
+    """For each observed column, the median of its mean with a 95% band, as estimate, low and high by time.
 
-    Where the state moves an observation's spread and not its mean, the band is twice that spread each way.
+    The smoothed states are taken as normal, and the parameters as known. Where the state changes an
+    observation's sd and not its mean, the band is instead two such sds to each side.
     """
-    problem, states = origin.setup.problem, origin.maximum.visit.evaluation.states
-    assert states is not None
-    trace, distributions = (
-        problem.trace,
-        [observation.distribution for observation in problem.trace.observations],
-    )
+    problem, trace, smoothed = fitted.problem, fitted.trace, fitted.smoothed
+    distributions = [observation.distribution for observation in trace.observations]
     with uncompiled(), np.errstate(all="ignore"):
-        view = View.of(
-            {"moments": np.vstack([np.hstack([*map(f, distributions)]) for f in (centre, _variance)])}
-        )
-    values, noise = (
-        origin.setup.parameters.natural(origin.maximum.visit.point)[0],
-        _standard_draws(states.mean.shape[1]),
-    )
-    found = np.empty((4, len(trace.observed), problem.steps))
+        moments = [np.hstack([moment(one) for one in distributions]) for moment in (centre, _variance)]
+        view = View.of({"moments": np.vstack(moments)})
+    values, design = fitted.values, _standard_normal_design(smoothed.mean.shape[1])
+    quantiles = np.empty((3, len(trace.observed), problem.steps))
+    sds = np.empty((len(trace.observed), problem.steps))
     with np.errstate(all="ignore"):
         for start in range(0, problem.steps, _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            drawn, data = _drawn(trace, states, rows, noise), list(problem.rows[rows].T)
+            states, data = _state_draws(trace, smoothed, rows, design), list(problem.rows[rows].T)
             if trace.across:
-                data[EFFECT_COLUMN] = drawn[-1]
-            given = {"parameter": values, "column": data, "observed": data, "state": drawn}
-            means, variances = view.evaluate("moments", given, *drawn.shape[1:])
-            found[:3, :, rows] = np.quantile(means, [0.5, 0.025, 0.975], axis=1, method="hazen")
-            found[3, :, rows] = np.sqrt(np.median(variances, axis=1))
+                data[EFFECT_COLUMN] = states[-1]
+            inputs = {"parameter": values, "column": data, "observed": data, "state": states}
+            means, variances = view.evaluate("moments", inputs, *states.shape[1:])
+            quantiles[:, :, rows] = np.quantile(means, [0.5, 0.025, 0.975], axis=1, method="hazen")
+            sds[:, rows] = np.sqrt(np.median(variances, axis=1))
     tables = {}
-    for name, (middle, low, high, sd) in zip(trace.observed, found.swapaxes(0, 1), strict=True):
+    for name, (median, low, high), sd in zip(trace.observed, quantiles.swapaxes(0, 1), sds, strict=True):
         if not (high > low).any() and np.isfinite(sd).any():
-            low, high = middle - 2 * sd, middle + 2 * sd
-        tables[str(name)] = pd.DataFrame({"estimate": middle, "low": low, "high": high}, problem.time)
+            low, high = median - 2 * sd, median + 2 * sd
+        tables[str(name)] = pd.DataFrame({"estimate": median, "low": low, "high": high}, problem.time)
     return tables

@@ -1,29 +1,47 @@
-"""Profile likelihoods, and the intervals that they give."""
+"""Profile likelihoods, and the intervals that they give.
+
+The deviance is twice the fall of the profile log-likelihood from its maximum. An interval ends where the root
+of the deviance reaches a normal quantile.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 from scipy import special
 
-from ssfilter import progress
-from ssfilter.diagnostics.refit import check_level, searcher_near
-from ssfilter.errors import EngineError, InputError
+from ssfilter import progress, tolerances
+from ssfilter.errors import InputError, check_level
 from ssfilter.inference.fit_result import Fit
-from ssfilter.inference.fitting import fitted
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.results import text
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
-_MOST_POINTS = 30
+_MOST_POINTS, _MOST_FAILURES, _MOST_REFINEMENTS = 30, 5, 7
 # How far the root of the deviance should move from one point to the next.
 _STRIDE = 0.6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Profile:
-    """`table` has the highest log-likelihood at each value of one parameter.
+    """A profile likelihood and its interval, as `ssfilter.profile` returns them.
 
-    An end of the interval is the parameter's limit where the profile never falls far enough, and NaN where
-    it could not be found.
+    Attributes
+    ----------
+    parameter : str
+        Its name.
+    estimate : float
+        Its maximum-likelihood estimate.
+    low, high : float
+        The ends of the interval. An end is the parameter's limit where the profile never falls far enough,
+        and NaN where it could not be found.
+    level : float
+        The interval's confidence level.
+    table : DataFrame
+        For each value that was tried, the highest `loglik` over the other parameters, and its `loglik_se`.
+    warnings : list of str
+        Everything that limits the result, in sentences.
     """
 
     parameter: str
@@ -32,7 +50,7 @@ class Profile:
     high: float
     level: float
     table: pd.DataFrame
-    warnings: list[str]
+    warnings: list[CodedWarning]
 
     def __repr__(self) -> str:
         estimate, low, high = (text.number(x, 5) for x in (self.estimate, self.low, self.high))
@@ -42,107 +60,144 @@ class Profile:
         return text.report(head, text.table([["value", "loglik"], *rows]), text.warning_lines(self.warnings))
 
 
+class _Point(NamedTuple):
+    #: The parameter, on its working scale.
+    at: float
+    root_deviance: float
+
+
 class _Profiler:
-    """Positions are on the parameter's working scale, and depths are roots of the deviance."""
+    """Follows one parameter's profile outwards from the estimate, and keeps each point that it computes."""
 
-    def __init__(self, fit: Fit, name: str) -> None:
-        self.fit, self.name, self.origin = fit, name, fitted(fit, "a profile")
-        self.parameters = self.origin.setup.parameters
-        if len(located := self.parameters.locate(name)) > 1:
-            raise InputError(
-                f"{name} is a vector. Profile one element, such as {self.parameters.names[located[0]]}."
-            )
-        self.position = located[0]
-        if not self.parameters.free[self.position]:
+    def __init__(self, fitted: FittedModel, name: str) -> None:
+        self.fitted, self.name, parameters = fitted, name, fitted.parameters
+        positions = parameters.locate(name)
+        if len(positions) > 1:
+            raise InputError(f"{name} is a vector. Profile one element, such as {parameters.names[positions[0]]}.")
+        #: Its position among all the parameters, and among the free ones.
+        self.position = positions[0]
+        self.coordinate = int(parameters.free[: self.position].sum())
+        if not parameters.free[self.position]:
             raise InputError(f"{name} was fixed in this fit, so it has no profile.")
-        self.k = int(self.parameters.free[: self.position].sum())
-        self.centre = float(self.origin.maximum.visit.point[self.k])
-        self.points = {self.centre: (fit.loglik, fit.loglik_se)}
-        self.warnings: list[str] = []
+        self.estimate = float(fitted.point[self.coordinate])
+        self.logliks = {self.estimate: (fitted.loglik, fitted.loglik_se)}
+        self.warnings: list[CodedWarning] = []
 
-    def value(self, at: float) -> float:
-        point = self.origin.maximum.visit.point.copy()
-        point[self.k] = at
-        return float(self.parameters.natural(point)[0][self.position])
+    def natural(self, at: float) -> float:
+        point = self.fitted.point.copy()
+        point[self.coordinate] = at
+        return float(self.fitted.parameters.natural(point)[0][self.position])
 
-    def depth(self, at: float) -> float | None:
-        try:
-            found = searcher_near(self.origin, {self.name: self.value(at)}).maximum(self.fit.engine)
-        except EngineError:
+    def _refit(self, at: float) -> _Point | None:
+        refit = self.fitted.refit(fix={self.name: self.natural(at)})
+        if not refit.converged:
             return None
-        if found.curvature is None:
-            return None
-        self.points[at] = found.visit.loglik, found.visit.evaluation.se
-        return math.sqrt(2 * max(self.fit.loglik - found.visit.loglik, 0.0))
+        self.logliks[at] = refit.loglik, refit.loglik_se
+        return _Point(at, math.sqrt(2 * max(self.fitted.loglik - refit.loglik, 0.0)))
 
-    def _crossing(self, inside: tuple[float, float], outside: tuple[float, float], aim: float) -> float:
-        """The depth is nearly linear, so false position is quick. A sampler's noise would only mislead it."""
-        for turn in range(8):
-            at = inside[0] + (aim - inside[1]) * (outside[0] - inside[0]) / (outside[1] - inside[1])
-            depth = None if self.fit.loglik_se is not None or turn == 7 else self.depth(at)
-            if depth is None or abs(depth - aim) < 3e-4:
-                break
-            inside, outside = ((at, depth), outside) if depth < aim else (inside, (at, depth))
-        return self.value(at)
+    def _crossing(self, inside: _Point, outside: _Point, target: float) -> float:
+        """Where the root of the deviance meets its target, by false position: it is nearly linear."""
 
-    def end(self, sign: int, aim: float) -> float:
-        curvature, is_bounded = self.origin.maximum.curvature, self.parameters.bounded[self.k]
-        assert curvature is not None
-        limit = float((self.parameters.low, self.parameters.high)[sign > 0][self.position])
-        if curvature.limits[self.k] == sign:
+        def interpolated() -> float:
+            rise = outside.root_deviance - inside.root_deviance
+            return inside.at + (target - inside.root_deviance) * (outside.at - inside.at) / rise
+
+        if self.fitted.loglik_se is None:  # a sampler's noise would only mislead further steps
+            for _ in range(_MOST_REFINEMENTS):
+                point = self._refit(interpolated())
+                if point is None or abs(point.root_deviance - target) < tolerances.PROFILE_END:
+                    break
+                if point.root_deviance < target:
+                    inside = point
+                else:
+                    outside = point
+        return self.natural(interpolated())
+
+    def end(self, sign: int, target: float) -> float:
+        """The lower end for a `sign` of -1, and the upper for 1, where the root of the deviance is `target`."""
+        parameters, curvature = self.fitted.parameters, self.fitted.curvature
+        limit = float((parameters.high if sign > 0 else parameters.low)[self.position])
+        if curvature.limits[self.coordinate] == sign:
             return limit
-        longest = 2.0 if is_bounded else math.inf
-        error = float(curvature.standard_errors()[self.k])
-        step, last = min(_STRIDE * error if error > 0 else 1.0, longest), (self.centre, 0.0)
-        failures, level, noise = 0, 0, 0.002 + 3 * (self.fit.loglik_se or 0.0)
+        longest = 2.0 if parameters.bounded[self.coordinate] else math.inf
+        se = float(curvature.standard_errors()[self.coordinate])
+        step = min(_STRIDE * se if se > 0 else 1.0, longest)
+        noise = tolerances.PROFILE_LEVEL + 3 * (self.fitted.loglik_se or 0.0)
+        last, failures, level_steps = _Point(self.estimate, 0.0), 0, 0
         for _ in range(_MOST_POINTS):
-            at = last[0] + sign * step
-            depth = self.depth(at)
-            if depth is None or (depth > last[1] + 2.5 * _STRIDE and failures < 4):
+            point = self._refit(last.at + sign * step)
+            if point is None or (point.root_deviance > last.root_deviance + 2.5 * _STRIDE and failures < 4):
                 failures, step = failures + 1, step / 3
-                if failures > 5:
+                if failures > _MOST_FAILURES:
                     break
                 continue
-            if depth >= aim:
-                return self._crossing(last, (at, depth), aim)
-            is_level = (
-                step >= min(longest, 1e3 * max(abs(self.centre), 1))
-                and abs(depth**2 - last[1] ** 2) < 2 * noise
-            )
-            level = level + 1 if is_level and curvature.limits[self.k] == 0 else 0
-            if level == 2:
+            if point.root_deviance >= target:
+                return self._crossing(last, point, target)
+            is_long = step >= min(longest, 1e3 * max(abs(self.estimate), 1))
+            is_level = is_long and abs(point.root_deviance**2 - last.root_deviance**2) < 2 * noise
+            # A profile that starts at the other limit is level at first, and still has an end to find.
+            level_steps = level_steps + 1 if is_level and curvature.limits[self.coordinate] == 0 else 0
+            if level_steps == 2:
                 return limit
-            step, last = min(step * min(_STRIDE / max(depth - last[1], 1e-9), 4), longest), (at, depth)
-        self.warnings.append(
+            growth = min(_STRIDE / max(point.root_deviance - last.root_deviance, 1e-9), 4)
+            step, last = min(step * growth, longest), point
+        note = (
             f"The {'upper' if sign > 0 else 'lower'} end was not found: the profile could not be followed "
-            f"beyond {self.value(last[0]):.4g}."
+            f"beyond {self.natural(last.at):.4g}."
         )
+        self.warnings.append(CodedWarning(Code.INCOMPLETE, note, self.name))
         return math.nan
 
 
 def profile(fit: Fit, parameter: str, *, level: float = 0.95) -> Profile:
-    """Fit again, with the fit's own engine, at values of one parameter until both ends of its interval."""
+    """Compute a parameter's profile likelihood, and its confidence interval.
+
+    The model is fitted again, with the fit's own engine, at values that step outwards until they pass both
+    ends of the interval.
+
+    Parameters
+    ----------
+    fit : Fit
+        A converged fit.
+    parameter : str
+        A free parameter, or one element of a vector, such as "sd[catch]".
+    level : float, default 0.95
+        The confidence level.
+
+    Returns
+    -------
+    Profile
+        The interval from `low` to `high`, and the `table` of log-likelihoods.
+
+    Examples
+    --------
+    >>> import ssfilter as sf
+    >>> fit = sf.fit(sf.catalog.LocalLevel("volume"), sf.catalog.nile())
+    >>> result = sf.profile(fit, "level_sd")
+    >>> round(result.low), round(result.high)
+    (16, 77)
+    """
     check_level(level)
-    profiler, aim = _Profiler(fit, parameter), float(special.ndtri(0.5 + level / 2))
+    profiler = _Profiler(FittedModel.of(fit, "a profile"), parameter)
+    target = float(special.ndtri(0.5 + level / 2))
     with progress.task(f"Profiling {parameter}"):
-        low, high = profiler.end(-1, aim), profiler.end(1, aim)
-    values = pd.Index([profiler.value(at) for at in profiler.points], name=parameter)
-    table = pd.DataFrame(
-        list(profiler.points.values()), values, ["loglik", "loglik_se"], dtype=float
-    ).sort_index()
-    if (excess := table.loglik.max() - fit.loglik) > 0.01 + 5 * (fit.loglik_se or 0.0):
-        profiler.warnings.append(
+        low, high = profiler.end(-1, target), profiler.end(1, target)
+    values = pd.Index([profiler.natural(at) for at in profiler.logliks], name=parameter)
+    table = pd.DataFrame(list(profiler.logliks.values()), values, ["loglik", "loglik_se"], dtype=float)
+    table, warnings = table.sort_index(), profiler.warnings
+    excess = table.loglik.max() - fit.loglik
+    if excess > tolerances.SAME_MAXIMUM + 5 * (fit.loglik_se or 0.0):
+        note = (
             f"The log-likelihood is {excess:.2f} higher at {table.loglik.idxmax():.4g}, so the fit is "
-            "only a local "
-            "maximum and this interval is too wide. Fit again from there."
+            "only a local maximum and this interval is too wide. Fit again from there."
         )
-    estimate = profiler.value(profiler.centre)
+        warnings.append(CodedWarning(Code.LOCAL_MAXIMUM, note))
     return Profile(
         parameter=parameter,
-        estimate=estimate,
+        estimate=profiler.natural(profiler.estimate),
         low=low,
         high=high,
         level=level,
         table=table,
-        warnings=profiler.warnings,
+        warnings=warnings,
     )

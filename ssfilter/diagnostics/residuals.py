@@ -1,41 +1,53 @@
-"""One-step residuals: each observation against its prediction from those before it."""
+"""One-step-ahead residuals: each observation against its prediction from those before it."""
 
 import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ssfilter import progress
 from ssfilter.compiler.trace import EFFECT_COLUMN
-from ssfilter.diagnostics.filtering import FORWARD_ENGINES, collapse_notes
-from ssfilter.diagnostics.predictive import Predictive
-from ssfilter.engines.factory import forward_steps
+from ssfilter.diagnostics.filtering import collapse_warnings
+from ssfilter.diagnostics.quantile_residuals import QuantileResiduals
+from ssfilter.diagnostics.residual_tests import TESTS, residual_tests
 from ssfilter.engines.forward import FilterStep, GaussianMoments, WeightedPoints
-from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.options import EngineOptions, random_generator
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.protocol import Evaluation
-from ssfilter.engines.registry import engine_entry
+from ssfilter.engines.protocol import Evaluation, States
+from ssfilter.engines.registry import DEFAULT_ENGINE, best_deterministic_filter, engine_entry
 from ssfilter.errors import EngineError
 from ssfilter.inference.fit_result import Fit
-from ssfilter.inference.fitting import Fitted, fitted
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.results import text
 from ssfilter.results.base import Result
+from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.encoding import saved_as
 
-_TESTS = ["count", "mean", "sd", "p_bias", "p_autocorrelation", "p_normality", "p_heteroskedasticity"]
-_FEWEST_TESTED, _MOST_LAGS, _BATCH = 8, 10, 200
+# Rows whose predicted states are normal are computed together, this many at a time.
+_BATCH = 200
 
 
 @saved_as("Residuals")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Residuals(Result):
-    """`table` has a column for each observed one. If the model is right, they are independent N(0, 1).
+    """One-step-ahead residuals, as `ssfilter.residuals` returns them.
 
-    `tests` has a row for each of those columns. `engine` is the one that made the predictions.
+    Attributes
+    ----------
+    engine : str
+        The engine that made the predictions.
+    table : DataFrame
+        The residuals by time, with a column for each observed one. If the model is right, they are
+        independent and standard normal.
+    tests : DataFrame
+        For each of those columns, its count, mean and sd, and the p-values of tests for bias (t),
+        autocorrelation (Ljung-Box), normality (Jarque-Bera) and heteroskedasticity.
+    warnings : list of str
+        Everything that limits the result, in sentences.
     """
 
     engine: str
@@ -44,139 +56,156 @@ class Residuals(Result):
 
     def _blocks(self) -> Iterator[str]:
         rows = [
-            [name, f"{row.iloc[0]:.0f}", *(text.number(x, 2) for x in row.iloc[1:])]
+            [name, f"{row['count']:.0f}", *(text.number(x, 2) for x in row.drop("count"))]
             for name, row in self.tests.iterrows()
         ]
         yield f"One-step residuals, by {self.engine}"
-        yield text.table([["column", *_TESTS], *rows])
+        yield text.table([["column", *TESTS], *rows])
 
 
-def _refitted_steps(
-    engine: str, problem: Problem, values: np.ndarray, mode: np.ndarray | None
-) -> Iterator[FilterStep]:
-    """For an engine that sees a whole path at once: a path for each observation, from those before it."""
+class _Computed(NamedTuple):
+    engine: str
+    #: By step and observed column.
+    residuals: np.ndarray
+    #: A sampler's effective sample size at each step, and else NaN.
+    ess: np.ndarray
+
+
+def _last_state(states: States, is_positive: np.ndarray) -> GaussianMoments:
+    """The last smoothed state as a normal distribution, of the logs where an element must be positive."""
+    mean = states.mean[-1]
+    unit = np.where(is_positive, mean, 1.0)
+    cov = states.cov[-1] / np.outer(unit, unit)
+    return GaussianMoments(np.where(is_positive, np.log(unit), mean), cov, is_positive)
+
+
+def _predictions_by_smoothing(fitted: FittedModel, engine: str, problem: Problem) -> Iterator[FilterStep]:
+    """For an engine that does not run forward: for each observation, smooth all the data before it."""
     observed, make = np.array(problem.observed), engine_entry(engine).make
+    values, mode = fitted.values, fitted.warm_start.mode
     for group in problem.groups:
         for t in range(group.start, group.stop):
-            so_far, before = problem.part(slice(group.start, t + 1)), list[GaussianMoments | None]()
+            so_far = problem.part(slice(group.start, t + 1))
             near = None if mode is None else Evaluation(math.nan, mode=mode[group.start : t + 1])
+            predicted: list[GaussianMoments | None] = []
             for column in np.flatnonzero(problem.seen[t]):
                 rows = so_far.rows.copy()
                 rows[-1, observed[column:]] = np.nan
-                before.append(None)
-                with contextlib.suppress(EngineError):  # as while a diffuse state is undetermined
-                    near = make(replace(so_far, rows=rows), EngineOptions()).evaluate(
-                        values, states=True, near=near
-                    )
-                    assert near.states is not None
-                    mean, logged = near.states.mean[-1], problem.trace.positive(t == group.start)
-                    unit = np.where(logged, mean, 1.0)
-                    cov = near.states.cov[-1] / np.outer(unit, unit)
-                    before[-1] = GaussianMoments(np.where(logged, np.log(unit), mean), cov, logged)
-            yield FilterStep(math.nan, before, None)
+                try:
+                    smoother = make(replace(so_far, rows=rows), EngineOptions())
+                    near = smoother.evaluate(values, states=True, near=near)
+                except EngineError:  # as while a diffuse state is still undetermined
+                    predicted.append(None)
+                    continue
+                assert near.states is not None
+                predicted.append(_last_state(near.states, problem.trace.positive(first=t == group.start)))
+            yield FilterStep(math.nan, predicted, None)
 
 
-def _compute(
-    engine: str, origin: Fitted, problem: Problem, values: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals, and a sampler's effective sample sizes."""
-    predictive, seen = Predictive(problem.trace, values), problem.seen
-    chances = np.random.default_rng(EngineOptions(seed=seed).seed).random(seen.shape)
-    table, sizes = np.full(seen.shape, np.nan), np.full(problem.steps, np.nan)
-    beliefs: list[dict[int, GaussianMoments]] = [{} for _ in seen.T]
-    steps = _refitted_steps(engine, problem, values, origin.maximum.visit.evaluation.mode)
-    if engine in FORWARD_ENGINES:
-        steps = forward_steps(engine, problem, origin.options, values)
+def _compute(fitted: FittedModel, engine: str, problem: Problem, seed: int) -> _Computed:
+    quantile_residuals, seen = QuantileResiduals(problem.trace, fitted.values), problem.seen
+    uniforms = random_generator(seed).random(seen.shape)
+    table, ess = np.full(seen.shape, np.nan), np.full(problem.steps, np.nan)
+    if engine_entry(engine).runs_forward:
+        steps = fitted.filter(engine, problem)
+    else:
+        steps = _predictions_by_smoothing(fitted, engine, problem)
+    # For each column, the rows in which its predicted state is normal.
+    normal: list[dict[int, GaussianMoments]] = [{} for _ in seen.T]
     with progress.task("One-step residuals", problem.steps) as advance, np.errstate(all="ignore"):
         for t, step in enumerate(steps):
-            sizes[t] = step.effective_size or np.nan
+            ess[t] = step.effective_size or np.nan
             if isinstance(step.predicted, WeightedPoints):
-                table[t] = predictive.of_cloud(step.predicted, problem.rows[t], seen[t], chances[t])
+                table[t] = quantile_residuals.from_points(step.predicted, problem.rows[t], seen[t], uniforms[t])
             elif step.predicted:
-                for column, belief in zip(np.flatnonzero(seen[t]), step.predicted, strict=True):
-                    beliefs[column] |= {t: belief} if belief else {}
+                for column, moments in zip(np.flatnonzero(seen[t]), step.predicted, strict=True):
+                    if moments:
+                        normal[column][t] = moments
             advance(t)
-        for k, known in ((k, known) for k, known in enumerate(beliefs) if known):
-            for batch in np.array_split(list(known), len(known) // _BATCH + 1):
-                own = [known[t] for t in batch]
-                table[batch, k] = predictive.of_beliefs(k, problem.rows[batch], own, chances[batch, k])
-    return table, sizes
+        for column, by_row in enumerate(normal):
+            if not by_row:
+                continue
+            for rows in np.array_split(list(by_row), len(by_row) // _BATCH + 1):
+                table[rows, column] = quantile_residuals.from_moments(
+                    column, problem.rows[rows], [by_row[t] for t in rows], uniforms[rows, column]
+                )
+    return _Computed(engine, table, ess)
 
 
-def residual_tests(table: pd.DataFrame, problem: Problem) -> pd.DataFrame:
-    """A row for each column of residuals."""
-    rows = [_tests(z, problem) for z in table.to_numpy().T]
-    return pd.DataFrame(rows, table.columns, _TESTS).astype({"count": int})
+def _by_stand_in(
+    fitted: FittedModel, engine: str, problem: Problem, seed: int, warnings: list[CodedWarning]
+) -> _Computed:
+    """For a sampler of whole paths, which makes no predictions: by an exact filter, or else by its guide."""
+    stand_in = best_deterministic_filter(problem.size)
+    if engine_entry(stand_in).is_exact:
+        with contextlib.suppress(EngineError):
+            return _compute(fitted, stand_in, problem, seed)
+    guide = engine_entry(engine).guide or DEFAULT_ENGINE
+    note = (
+        f"The engine {engine} makes no predictions, so the residuals are {guide.capitalize()}'s, at its "
+        "estimates."
+    )
+    warnings.append(CodedWarning(Code.APPROXIMATION, note))
+    return _compute(fitted, guide, problem, seed)
 
 
-def _tests(z: np.ndarray, problem: Problem) -> list[float]:
-    from statsmodels.stats.stattools import jarque_bera
-    from statsmodels.stats.weightstats import DescrStatsW
-    from statsmodels.tsa.stattools import acf, breakvar_heteroskedasticity_test
+def _unpredicted_warnings(problem: Problem, table: np.ndarray) -> list[CodedWarning]:
+    """A warning if observations have no residual, other than the first few after a diffuse start."""
+    lacking = problem.seen & ~np.isfinite(table)
+    if problem.trace.diffuse.any():
+        for group in problem.groups:
+            lacking[group] &= np.isfinite(table[group]).any(axis=1).cumsum()[:, None] > 1
+    if not lacking.any():
+        return []
+    place = problem.place(int(lacking.any(axis=1).argmax()))
+    note = f"{lacking.sum()} observation(s), first at {place}, could not be predicted and have no residual."
+    return [CodedWarning(Code.INCOMPLETE, note)]
 
-    known = z[np.isfinite(z)]
-    count = known.size
-    if count < _FEWEST_TESTED:
-        return [
-            count,
-            *((known.mean(), known.std(ddof=1)) if count > 1 else (math.nan,) * 2),
-            *[math.nan] * 4,
-        ]
-    # Ljung and Box's test, on the pairs that lie within one group and have no gap.
-    lags = min(_MOST_LAGS, count // 5)
-    apart = np.insert(z, np.repeat([group.start for group in problem.groups[1:]], lags).astype(int), np.nan)
-    pairs = np.array([np.isfinite(apart[lag:] * apart[:-lag]).sum() for lag in range(1, lags + 1)])
-    correlations = acf(apart, nlags=lags, missing="conservative", fft=False)[1:][pairs >= 5]
-    statistic = count * (count + 2) * (correlations**2 / pairs[pairs >= 5]).sum()
-    return [
-        count,
-        known.mean(),
-        known.std(ddof=1),
-        DescrStatsW(known).ttest_mean()[1],
-        special.chdtrc(correlations.size, statistic) if correlations.size else math.nan,
-        jarque_bera(known)[1],
-        breakvar_heteroskedasticity_test(known)[1],
-    ]
+
+def one_step_residuals(fitted: FittedModel, engine: str, seed: int) -> Residuals:
+    """The residuals at a fit's estimates, from the predictions of any engine."""
+    problem, trace, entry = fitted.problem, fitted.trace, engine_entry(engine)
+    warnings = []
+    if trace.across:
+        problem = replace(problem, rows=problem.rows.copy())
+        problem.rows[:, EFFECT_COLUMN] = fitted.smoothed.mean[:, -1]
+        note = f"The residuals take each {trace.across}'s estimated {trace.varying[0]} as known."
+        warnings.append(CodedWarning(Code.APPROXIMATION, note))
+    if entry.samples and not entry.runs_forward:
+        computed = _by_stand_in(fitted, engine, problem, seed, warnings)
+    else:
+        computed = _compute(fitted, engine, problem, seed)
+    warnings += _unpredicted_warnings(problem, computed.residuals) + collapse_warnings(problem, computed.ess)
+    table = pd.DataFrame(computed.residuals, problem.time, pd.Index(trace.observed, tupleize_cols=False))
+    tests = residual_tests(table, problem.groups)
+    return Residuals(engine=computed.engine, table=table, tests=tests, warnings=warnings)
 
 
 def residuals(fit: Fit, *, seed: int = 0) -> Residuals:
-    """Quantile residuals, in the order of the rows and then of the model's observed columns.
+    """Compute one-step-ahead quantile residuals, and test them.
 
-    Those of counts are randomised, by `seed`. The first ones are NaN if the first state is diffuse.
+    Each observation is predicted from all before it, in the order of the rows and then of the model's
+    observed columns. If the first state is diffuse, the first residuals are NaN.
+
+    Parameters
+    ----------
+    fit : Fit
+        A converged fit. Its own engine makes the predictions, if it can.
+    seed : int, default 0
+        For the residuals of counts, which are randomised.
+
+    Returns
+    -------
+    Residuals
+        The `table` of residuals, and their `tests`.
+
+    Examples
+    --------
+    >>> import ssfilter as sf
+    >>> fit = sf.fit(sf.catalog.LocalLevel("volume"), sf.catalog.nile())
+    >>> tests = sf.residuals(fit).tests.loc["volume"]
+    >>> int(tests["count"]), bool(tests["p_autocorrelation"] > 0.05)
+    (99, True)
     """
-    origin = fitted(fit, "residuals")
-    problem, values, notes = origin.setup.problem, fit.estimates.to_numpy(copy=True), []
-    if problem.trace.across:
-        problem = replace(problem, rows=problem.rows.copy())
-        problem.rows[:, EFFECT_COLUMN] = origin.maximum.visit.path[:, -1]
-        notes.append(
-            f"The residuals take each {problem.trace.across}'s estimated {problem.trace.varying[0]} as known."
-        )
-    engine = fit.engine
-    if engine in ("guided", "annealed"):
-        try:
-            engine, (table, sizes) = "grid", _compute("grid", origin, problem, values, seed)
-        except EngineError:
-            engine, (table, sizes) = "laplace", _compute("laplace", origin, problem, values, seed)
-            notes.append(
-                f"The engine {fit.engine} makes no predictions, so the residuals are Laplace's, at its "
-                "estimates."
-            )
-    else:
-        table, sizes = _compute(engine, origin, problem, values, seed)
-    lacking = problem.seen & ~np.isfinite(table)
-    for group in problem.groups if problem.trace.diffuse.any() else ():
-        lacking[group] &= np.isfinite(table[group]).any(axis=1).cumsum()[:, None] > 1
-    if lacking.any():
-        place = problem.place(int(lacking.any(axis=1).argmax()))
-        notes.append(
-            f"{lacking.sum()} observation(s), first at {place}, could not be predicted and have no residual."
-        )
-    frame = pd.DataFrame(table, problem.time, pd.Index(problem.trace.observed, tupleize_cols=False))
-    return Residuals(
-        engine=engine,
-        table=frame,
-        tests=residual_tests(frame, problem),
-        warnings=notes + collapse_notes(problem, sizes),
-        _evidence={"fit": fit, "seed": seed},
-    )
+    result = one_step_residuals(FittedModel.of(fit, "residuals"), fit.engine, seed)
+    return replace(result, _evidence={"fit": fit, "seed": seed})

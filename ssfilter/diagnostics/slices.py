@@ -1,79 +1,81 @@
-"""Each engine's log-likelihood along lines through one fit's estimates."""
+"""Likelihood slices: each engine's log-likelihood along lines through one fit's estimates."""
 
-import contextlib
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ssfilter.engines.factory import make_engine
 from ssfilter.engines.protocol import Engine, Evaluation
-from ssfilter.engines.registry import engine_entry
+from ssfilter.engines.registry import EngineEntry, engine_entry
 from ssfilter.errors import EngineError
 from ssfilter.inference.fit_result import Fit
-from ssfilter.inference.fitting import Fitted, fitted
+from ssfilter.inference.fitted_model import FittedModel
 
-_MOST_PARAMETERS, _REACH, _FURTHEST = 3, 2.5, 8.0
-#: The most steps for which the grid or a sampler is run again.
-_LONGEST = 5000
-#: With the same random numbers at every point, few particles show a curve's shape.
-_PARTICLES = {"particle": 4000, "guided": 250}
-
-
-def _engine(name: str, origin: Fitted) -> Engine:
-    options = replace(
-        origin.options, particles=_PARTICLES.get(name), replicates=4, common_random_numbers=True
-    )
-    return make_engine(name, origin.setup.problem, options)
+_MOST_PARAMETERS = 3
+# How far a line goes to each side, in standard errors: at least, and at most.
+_SHORTEST, _LONGEST = 2.5, 8.0
+# The most rows for which an exact engine is run again.
+_MOST_ROWS = 5000
 
 
-def _along(engine: Engine, lines: np.ndarray, centre: Evaluation) -> list[tuple[float, float]]:
-    """The log-likelihood and its error at each row of values. NaN where the engine breaks down."""
-    rows = []
-    for values in lines:
-        rows.append((math.nan, math.nan))
-        with contextlib.suppress(EngineError):
-            found = engine.evaluate(values, near=centre)
-            if not (found.monte_carlo and found.monte_carlo.collapsed):
-                rows[-1] = found.loglik, found.se or 0.0
-    return rows
+def _is_too_slow(entry: EngineEntry, rows: int) -> bool:
+    return (entry.samples and entry.slice_particles is None) or (entry.is_exact and rows > _MOST_ROWS)
 
 
-def slices(reference: Fit, fits: Mapping[str, Fit], notes: list[str]) -> pd.DataFrame | None:
-    """For the parameters on which the fits disagree most, or else that are least well known.
+def _loglik(engine: Engine, values: np.ndarray, near: Evaluation) -> tuple[float, float]:
+    """The log-likelihood and its Monte Carlo error, or NaN where the engine breaks down."""
+    try:
+        evaluation = engine.evaluate(values, near=near)
+    except EngineError:
+        return math.nan, math.nan
+    if evaluation.monte_carlo and evaluation.monte_carlo.collapsed:
+        return math.nan, math.nan
+    return evaluation.loglik, evaluation.se or 0.0
 
-    Along a line the other parameters follow, as the reference's covariance says that they would.
+
+def _line(fitted: FittedModel, k: int, shifts: np.ndarray, count: int) -> np.ndarray:
+    """Parameter values, with a row for each of `count` points along coordinate `k`.
+
+    The line passes the other fits' `shifts` in it. The other parameters follow by their covariance.
     """
-    origin = fitted(reference, "slices")
-    parameters, visit, curvature = origin.setup.parameters, origin.maximum.visit, origin.maximum.curvature
-    assert curvature is not None
-    errors, covariance = curvature.standard_errors(), curvature.root @ curvature.root.T
-    points = [fit._fitted.maximum.visit.point for fit in fits.values() if fit.converged and fit._fitted]
+    ends = np.clip([shifts.min() - 1, shifts.max() + 1], -_LONGEST, _LONGEST)
+    steps = np.linspace(min(ends[0], -_SHORTEST), max(ends[1], _SHORTEST), count)
+    direction = fitted.curvature.covariance[k] / fitted.curvature.standard_errors()[k]
+    return np.ascontiguousarray(fitted.parameters.many_natural(fitted.point + np.outer(steps, direction)).T)
+
+
+def slices(reference: Fit, fits: Mapping[str, Fit], gaps: list[str]) -> pd.DataFrame | None:
+    """A long table of slices, for the parameters on which the fits disagree most, or that are least known.
+
+    It is None if there is nothing to show. A sentence on whatever it leaves out is added to `gaps`.
+    """
+    fitted = FittedModel.of(reference, "slices")
+    parameters, errors = fitted.parameters, fitted.curvature.standard_errors()
+    points = [one.point for one in map(FittedModel.kept_by, fits.values()) if one and one.converged]
     with np.errstate(all="ignore"):
-        shifts = (np.array(points) - visit.point) / errors
+        shifts = (np.array(points) - fitted.point) / errors
     known = np.flatnonzero(errors > 0).tolist()
     chosen = sorted(known, key=lambda k: (-abs(shifts[:, k]).max(), -errors[k]))[:_MOST_PARAMETERS]
+    if not chosen:
+        return None
     rows = []
-    for name, fit in fits.items() if chosen else ():
-        kind = engine_entry(name)
-        is_long = origin.setup.problem.steps > _LONGEST
-        if name == "annealed" or (is_long and (kind.is_exact)):
-            notes.append(f"The likelihood slices leave out {name}, which would be too slow.")
+    for name, fit in fits.items():
+        entry = engine_entry(name)
+        if _is_too_slow(entry, fitted.problem.steps):
+            gaps.append(f"The likelihood slices leave out {name}, which would be too slow.")
             continue
         if not math.isfinite(fit.loglik):
             continue
-        engine, count = _engine(name, origin), 9 if kind.samples else 17
+        # With the same random numbers at every point, few particles show a curve's shape.
+        short_runs = fitted.with_options(particles=entry.slice_particles, replicates=4, common_random_numbers=True)
+        engine = short_runs.likelihood(name)
         for k in chosen:
-            ends = np.clip([shifts[:, k].min() - 1, shifts[:, k].max() + 1], -_FURTHEST, _FURTHEST)
-            steps = np.linspace(min(ends[0], -_REACH), max(ends[1], _REACH), count)
-            moved = visit.point + np.outer(steps, covariance[k] / errors[k])
-            lines = np.ascontiguousarray(parameters.many_natural(moved).T)
-            own = zip(lines[:, parameters.free][:, k], _along(engine, lines, visit.evaluation), strict=True)
-            rows += [(parameters.free_names[k], name, value, *found) for value, found in own]
+            for values in _line(fitted, k, shifts[:, k], 9 if entry.samples else 17):
+                loglik, se = _loglik(engine, values, fitted.warm_start)
+                rows.append((parameters.free_names[k], name, values[parameters.free][k], loglik, se))
     table = pd.DataFrame(rows, columns=["parameter", "engine", "value", "loglik", "loglik_se"])
-    for engine_name, lost in table["loglik"].isna().groupby(table["engine"], sort=False):
-        if lost.any():
-            notes.append(f"On the slices, {engine_name} breaks down at {lost.sum()} of {lost.size} points.")
+    for engine_name, failed in table["loglik"].isna().groupby(table["engine"], sort=False):
+        if failed.any():
+            gaps.append(f"On the slices, {engine_name} breaks down at {failed.sum()} of {failed.size} points.")
     return table if rows else None

@@ -1,1 +1,1 @@
-"""Fitting, uncertainty and comparison. Nothing here depends on how an engine works."""
+"""Fitting a model with one engine, its likelihood, simulating from it, and `FittedModel`."""

@@ -1,34 +1,61 @@
-"""What users must be told about an evaluation's own error."""
+"""What users must be told about an engine's own error, and about settings that it does not read."""
 
-from ssfilter.engines.options import EngineOptions
-from ssfilter.engines.protocol import Evaluation
+from collections.abc import Sequence
+
+from ssfilter import tolerances
+from ssfilter.engines.options import EngineOptions, Settings
+from ssfilter.engines.protocol import Evaluation, MonteCarloError
 from ssfilter.engines.registry import engine_entry
-from ssfilter.tolerances import DEFAULT_PRECISION, NOTABLE_QUADRATURE_ERROR
+from ssfilter.results.coded_warnings import Code, CodedWarning
+
+_READ_BY_ALL = ("seed", "threads")
 
 
-def engine_warnings(engine: str, found: Evaluation, options: EngineOptions) -> list[str]:
-    title, error, said = engine_entry(engine).title, found.monte_carlo, list(found.warnings)
-    target = options.precision or DEFAULT_PRECISION
-    if (found.quadrature_error or 0.0) > NOTABLE_QUADRATURE_ERROR:
-        said.append(
-            f"{title} is only good to about {found.quadrature_error:.1g} here. A density may have heavy tails "
-            "or a kink."
-        )
-    if error and error.doubts:
-        said.append(
+def _monte_carlo_warnings(title: str, error: MonteCarloError, options: EngineOptions) -> list[CodedWarning]:
+    warnings = []
+    target = options.precision or tolerances.DEFAULT_PRECISION
+    aims_at_target = options.precision or not options.particles
+    if error.doubts:
+        text = (
             f"{title} cannot be trusted here: {'; '.join(error.doubts)}. "
             "Its value may be further off than its standard error says, and is usually too low."
         )
-    elif error and error.se and error.se > 1.5 * target and (options.precision or not options.particles):
-        advice = (
-            "Give more particles or replicates"
-            if options.precision
-            else "Give precision, and it will work longer"
-        )
-        said.append(f"{title} stopped at a standard error of {error.se:.2g}, short of {target:g}. {advice}.")
-    if error and error.undefined:
-        said.append(
+        warnings.append(CodedWarning(Code.SAMPLER_UNRELIABLE, text))
+    elif aims_at_target and error.se and error.se > 1.5 * target:
+        if options.precision:
+            advice = "Give more particles or replicates"
+        else:
+            advice = "Give precision, and it will work longer"
+        text = f"{title} stopped at a standard error of {error.se:.2g}, short of {target:g}. {advice}."
+        warnings.append(CodedWarning(Code.MONTE_CARLO_ERROR, text))
+    if error.undefined:
+        text = (
             f"The model's density was undefined (NaN) for up to {100 * error.undefined:.2g}% of the "
             "particles at a step. They were given no weight."
         )
-    return said
+        warnings.append(CodedWarning(Code.UNDEFINED_VALUES, text))
+    return warnings
+
+
+def engine_warnings(engine: str, evaluation: Evaluation, options: EngineOptions) -> list[CodedWarning]:
+    """The engine's own warnings, and one for each of its measured errors that is large."""
+    title, warnings = engine_entry(engine).title, list(evaluation.warnings)
+    if (evaluation.quadrature_error or 0.0) > tolerances.NOTABLE_QUADRATURE_ERROR:
+        text = (
+            f"{title} is only good to about {evaluation.quadrature_error:.1g} here. "
+            "A density may have heavy tails or a kink."
+        )
+        warnings.append(CodedWarning(Code.QUADRATURE_ERROR, text))
+    if evaluation.monte_carlo:
+        warnings += _monte_carlo_warnings(title, evaluation.monte_carlo, options)
+    return warnings
+
+
+def unused_settings(engines: Sequence[str], options: EngineOptions) -> list[CodedWarning]:
+    """A warning if any setting was given that none of these engines reads."""
+    read = set(_READ_BY_ALL).union(*(engine_entry(name).settings for name in engines))
+    unused = [name for name in Settings.__annotations__ if name not in read and getattr(options, name) is not None]
+    if not unused:
+        return []
+    text = f"The setting of {' and of '.join(unused)} has no effect on {' or '.join(engines)}."
+    return [CodedWarning(Code.UNUSED_SETTING, text)]

@@ -1,4 +1,7 @@
-"""Why a model cannot be evaluated at given parameters: which distribution, at which row."""
+"""Why a model cannot be evaluated at given parameter values: which distribution is at fault, and in which row.
+
+A *fault* is an argument that a distribution does not allow, such as a negative sd.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,88 +12,103 @@ from ssfilter.compiler.trace import Part
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import EngineError, InputError, TooLarge
 
-_STATES = ("previous", "state")
+_STATE_INPUTS = ("previous", "state")
+_MOST_LISTED = 8
 _ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
 _NO_NOISE = "If a state has no noise by design, write it as sf.Exact(value), or use the engine ekf."
 
 
-def _applies(problem: Problem, part: Part) -> np.ndarray:
+def _rows_using(problem: Problem, part: Part) -> np.ndarray:
+    """Whether this distribution is part of the likelihood in each row."""
     if part.columns:
         return ~np.isnan(problem.rows[:, [problem.trace.columns[name] for name in part.columns]]).all(axis=1)
-    return (problem.rows[:, 0] != 0) == (part.method == "initial")
+    return problem.is_first if part.method == "initial" else ~problem.is_first
 
 
-def describe(problem: Problem, part: Part, step: int, given: dict[str, np.ndarray]) -> str:
+def describe(problem: Problem, part: Part, step: int, inputs: dict[str, np.ndarray]) -> str:
+    """A clause that names a distribution and gives its arguments in one row. `inputs` is `Problem.inputs`."""
     arguments = []
     for name, positions in part.arguments.items():
-        if positions.ndim == 1:
-            values = problem.trace.base.tape.evaluate(positions, given, problem.steps)[:, step]
-            listed = ", ".join(f"{value:.4g}" for value in values[:8]) + ", ..." * (values.size > 8)
-            arguments.append(f"{name} {listed if values.size == 1 else f'({listed})'}")
-    subject = f" for {', '.join(map(repr, part.columns[:3]))}" if part.columns else ""
-    distribution = f"the {type(part.distribution).__name__} that {part.method}() gives{subject}"
-    return f"at {problem.place(step)}, {distribution} has {' and '.join(arguments) or 'no arguments'}"
+        if positions.ndim != 1:  # a matrix is too long to show
+            continue
+        values = problem.trace.base.tape.evaluate(positions, inputs, problem.steps)[:, step]
+        listed = ", ".join(f"{value:.4g}" for value in values[:_MOST_LISTED])
+        if values.size > _MOST_LISTED:
+            listed += ", ..."
+        arguments.append(f"{name} {listed}" if values.size == 1 else f"{name} ({listed})")
+    subject = f"the {type(part.distribution).__name__} that {part.method}() gives"
+    if part.columns:
+        subject += f" for {', '.join(map(repr, part.columns[:3]))}"
+    return f"at {problem.place(step)}, {subject} has {' and '.join(arguments) or 'no arguments'}"
 
 
 def find_fault(
     problem: Problem, values: np.ndarray, path: np.ndarray, ignored: tuple[str, ...] = ()
 ) -> str | None:
-    """The first invalid argument along a path, unless it reads an `ignored` kind of input."""
+    """A clause about the first fault along a path of the states, if there is one.
+
+    A fault that depends on an `ignored` kind of input, such as "parameter", is not looked for.
+    """
     tape = problem.trace.base.tape
     faults = [
-        (part, text, at)
+        (part, rule, condition)
         for part in problem.trace.parts
-        for text, all_at in part.faults.items()
-        for at in set(all_at.flat)
+        for rule, conditions in part.faults.items()
+        for condition in set(conditions.flat)
     ]
     if ignored:
-        kinds = tape.input_kinds(tape.reachable(at for *_, at in faults))
-        faults = [fault for fault in faults if kinds[fault[2]].isdisjoint(ignored)]
-    given = problem.inputs(values, path)
-    holds = tape.evaluate(np.array([at for *_, at in faults], dtype=int), given, problem.steps) != 0
+        kinds = tape.input_kinds(tape.reachable(condition for *_, condition in faults))
+        faults = [(part, rule, at) for part, rule, at in faults if kinds[at].isdisjoint(ignored)]
+    inputs = problem.inputs(values, path)
+    conditions = np.array([condition for *_, condition in faults], dtype=int)
+    holds = tape.evaluate(conditions, inputs, problem.steps) != 0
     for index in np.flatnonzero(holds.any(axis=1)):
-        part, text, _ = faults[index]
-        if (wrong := holds[index] & _applies(problem, part)).any():
-            return f"{describe(problem, part, int(wrong.argmax()), given)}, and {text}"
+        part, rule, _ = faults[index]
+        is_wrong = holds[index] & _rows_using(problem, part)
+        if is_wrong.any():
+            return f"{describe(problem, part, int(is_wrong.argmax()), inputs)}, and {rule}"
     return None
 
 
 def check_arguments(problem: Problem, values: np.ndarray) -> None:
-    if fault := find_fault(problem, values, problem.guess, _STATES):
-        if always := find_fault(problem, values, problem.guess, (*_STATES, "parameter")):
+    """Raise `InputError` for a fault that no value of the states could mend, or for a wrong inverse."""
+    if fault := find_fault(problem, values, problem.guess, _STATE_INPUTS):
+        if always := find_fault(problem, values, problem.guess, (*_STATE_INPUTS, "parameter")):
             raise InputError(f"The model is impossible with these data, whatever its parameters: {always}.")
         raise InputError(f"The model is impossible at these parameter values: {fault}.")
-    for part in (part for part in problem.trace.parts if part.wrong_inverse.size):
-        wrong = problem.trace.base.tape.evaluate(
-            part.wrong_inverse, problem.inputs(values, problem.guess), problem.steps
-        )
-        if (steps := wrong.any(axis=0) & _applies(problem, part)).any():
+    for part in problem.trace.parts:
+        if not part.wrong_inverse.size:
+            continue
+        inputs = problem.inputs(values, problem.guess)
+        is_wrong = problem.trace.base.tape.evaluate(part.wrong_inverse, inputs, problem.steps).any(axis=0)
+        is_wrong &= _rows_using(problem, part)
+        if is_wrong.any():
             raise InputError(
                 f"In the Transformed that {part.method}() gives, inverse does not undo the function at "
-                f"{problem.place(int(steps.argmax()))}. Each value must come from just one noise."
+                f"{problem.place(int(is_wrong.argmax()))}. Each value must come from just one noise."
             )
 
 
 def _find_impossible(problem: Problem, values: np.ndarray) -> str | None:
-    tape, given = problem.trace.base.tape, problem.inputs(values, problem.guess)
+    """Sentences about the first log density that is not finite, with the states at their first guess."""
+    tape, inputs = problem.trace.base.tape, problem.inputs(values, problem.guess)
     for part in problem.trace.parts:
-        density = tape.evaluate(part.log_density, given, problem.steps)
-        if (wrong := ~np.isfinite(density) & _applies(problem, part)).any():
-            step = int(wrong.argmax())
-            arguments = (tape.evaluate(at, given, problem.steps)[..., step] for at in part.arguments.values())
-            degenerate = np.isnan(density[step]) and all(np.isfinite(x).all() for x in arguments)
-            distribution = describe(problem, part, step, given)
-            return (
-                f"{distribution}, and has no density. {_NO_NOISE}"
-                if degenerate
-                else f"{distribution}, and its log density is {density[step]:g}. {_ADVICE}"
-            )
+        density = tape.evaluate(part.log_density, inputs, problem.steps)
+        is_wrong = ~np.isfinite(density) & _rows_using(problem, part)
+        if not is_wrong.any():
+            continue
+        step = int(is_wrong.argmax())
+        arguments = (tape.evaluate(at, inputs, problem.steps)[..., step] for at in part.arguments.values())
+        subject = describe(problem, part, step, inputs)
+        if np.isnan(density[step]) and all(np.isfinite(x).all() for x in arguments):
+            return f"{subject}, and has no density. {_NO_NOISE}"
+        return f"{subject}, and its log density is {density[step]:g}. {_ADVICE}"
     return None
 
 
 @contextmanager
 def explained(problem: Problem, values: np.ndarray, warnings: Sequence[str]) -> Iterator[None]:
-    """Add the likely cause, and what is odd in the data, to an engine's failure at these values."""
+    """Add the likely cause, and the warnings about the data, to an engine's failure at these values."""
     try:
         yield
     except TooLarge:

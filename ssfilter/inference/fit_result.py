@@ -1,62 +1,56 @@
-"""What `fit` and `loglik` return."""
+"""What `fit` returns."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from ssfilter.results import text
 from ssfilter.results.base import Reportable
+from ssfilter.results.coded_warnings import CodedWarning
 from ssfilter.results.encoding import saved_as
 from ssfilter.results.json_values import FORMAT, index_labels, to_json
-from ssfilter.results.text import place_in
-
-if TYPE_CHECKING:
-    from ssfilter.inference.fitting import Fitted
-
-
-def _seconds(seconds: dict[str, float]) -> str:
-    return f"{seconds['run']:.2f} s, after {seconds['compile']:.2f} s to compile or load"
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Likelihood:
-    """A log-likelihood at given parameter values. `loglik_se` is a sampler's Monte Carlo error."""
-
-    model: str
-    engine: str
-    loglik: float
-    loglik_se: float | None
-    parameters: pd.Series
-    warnings: list[str]
-    seconds: dict[str, float]
-
-    def __float__(self) -> float:
-        return self.loglik
-
-    def summary(self) -> str:
-        value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
-        head = f"{text.printable(self.model)}, by {self.engine}\nLog-likelihood {value}"
-        rows = [("parameter", "value"), *((name, f"{x:.8g}") for name, x in self.parameters.items())]
-        return text.report(head, text.table(rows), text.warning_lines(self.warnings), _seconds(self.seconds))
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `ssfilter loglik --json` prints."""
-        return to_json({"format": FORMAT} | vars(self) | {"parameters": self.parameters.to_dict()})
+from ssfilter.results.timing import timing_text
 
 
 @saved_as("Fit")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Reportable):
-    """A maximum-likelihood fit. One that did not converge has no standard errors or intervals.
+    """A maximum-likelihood fit, as `ssfilter.fit` returns it.
 
-    `parameters` has a row for each parameter. `states` and `derived` hold a table for each name, with a
-    row for each step. All have the columns estimate, se, low and high.
+    A fit that did not converge has no standard errors or intervals. Intervals reach two standard errors to
+    each side, on the scale on which a quantity is estimated.
+
+    Attributes
+    ----------
+    model, engine : str
+        The names of the model and of the engine.
+    loglik : float
+        The log-likelihood at the estimates.
+    loglik_se : float or None
+        Its Monte Carlo standard error, if the engine samples.
+    converged : bool
+        Whether the estimates were checked to be a maximum. If not, the first warning says why.
+    max_gradient : float
+        The largest element of the gradient there, by the parameters' logs or logits where they have limits.
+    observations : int
+        The number of observed values, without the missing ones.
+    parameters : DataFrame
+        A row for each parameter, with the columns estimate, se, low, high, fixed and at_limit. A sampler
+        adds monte_carlo_se, which is not part of se.
+    covariance : DataFrame
+        The covariance of the free parameters' estimates.
+    states, derived : dict of str to DataFrame
+        For each element of the state and each derived quantity, its estimate, se, low and high at each time,
+        given all the data. The errors include the parameters' uncertainty.
+    populations : dict of str to DataFrame
+        For a parameter that varies between populations, the same for each population's own, shrunken, value.
+    warnings : list of str
+        Everything that limits the result, in sentences.
+    seconds : dict of str to float
+        The time taken to "compile" and to "run".
     """
 
     model: str
@@ -70,18 +64,19 @@ class Fit(Reportable):
     covariance: pd.DataFrame
     states: dict[str, pd.DataFrame]
     derived: dict[str, pd.DataFrame]
-    #: For a parameter that varies between populations, a table of each one's own, shrunken, value.
     populations: dict[str, pd.DataFrame]
-    warnings: list[str]
+    warnings: list[CodedWarning]
     seconds: dict[str, float]
-    _fitted: Fitted | None = None
+    #: The `FittedModel` that this came from. Only that class reads it. A loaded or copied fit has none.
+    _fitted: object = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fitted": None}  # it holds machine code
+        # A copy must not need the user's model, which may not be picklable.
+        return vars(self) | {"_fitted": None}
 
     @property
     def estimates(self) -> pd.Series:
-        """The values by name, as `loglik`, `simulate` and `fit(start=...)` take them."""
+        """The parameters' values by name, as `loglik`, `simulate` and ``fit(start=...)`` take them."""
         return self.parameters["estimate"]
 
     def _failed(self) -> bool:
@@ -90,40 +85,34 @@ class Fit(Reportable):
     def _starting_fit(self) -> Fit:
         return self
 
-    def _parameter_rows(self) -> list[list[str]]:
-        columns = ["estimate", "se", "low", "high"] + ["monte_carlo_se"] * (
-            "monte_carlo_se" in self.parameters
-        )
-        if not self.converged:
-            return [
-                ["parameter", "last value"],
-                *([str(k), text.number(x, 5)] for k, x in self.estimates.items()),
-            ]
+    def _estimates_text(self) -> str:
+        columns = [name for name in ("estimate", "se", "low", "high", "monte_carlo_se") if name in self.parameters]
         rows = [["parameter", *columns]]
         for name, row in self.parameters.iterrows():
-            cells = [text.number(row[column], 3 if "se" in column else 5) for column in columns]
-            rows.append([str(name), cells[0], "fixed" if row["fixed"] else cells[1], *cells[2:]])
-        return rows
+            cells = {column: text.number(row[column], 3 if column.endswith("se") else 5) for column in columns}
+            if row["fixed"]:
+                cells["se"] = "fixed"
+            rows.append([str(name), *cells.values()])
+        return text.table(rows)
 
-    def _last_rows(self) -> str:
+    def _last_step_text(self) -> str:
+        """The derived quantities in the last row; or the states, if the model derives nothing."""
         tables = self.derived or self.states
-        if not (tables and self.converged):
+        if not tables:
             return ""
         time = next(iter(tables.values())).index
-        head = [place_in(time, -1), "estimate", "se", "low", "high"]
-        return text.table([head, *([name, *map(text.number, t.iloc[-1])] for name, t in tables.items())])
+        rows = [[name, *map(text.number, table.iloc[-1])] for name, table in tables.items()]
+        return text.table([[text.place_in(time, -1), "estimate", "se", "low", "high"], *rows])
 
-    def _population_tables(self) -> list[str]:
-        return [
-            text.table(
-                [
-                    [f"{name}, by {t.index.name}", *t],
-                    *([k, *map(text.number, row)] for k, row in t.iterrows()),
-                ]
-            )
-            for name, t in self.populations.items()
-            if self.converged
-        ]
+    def _tables_text(self) -> list[str]:
+        if not self.converged:
+            values = [[name, text.number(value, 5)] for name, value in self.estimates.items()]
+            return [text.table([["parameter", "last value"], *values])]
+        blocks = [self._estimates_text()]
+        for name, table in self.populations.items():
+            rows = [[population, *map(text.number, row)] for population, row in table.iterrows()]
+            blocks.append(text.table([[f"{name}, by {table.index.name}", *table], *rows]))
+        return [*blocks, self._last_step_text()]
 
     def summary(self) -> str:
         value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
@@ -133,29 +122,18 @@ class Fit(Reportable):
             f"{state} (largest gradient {self.max_gradient:.1e})\nLog-likelihood {value}"
         )
         return text.report(
-            head,
-            text.table(self._parameter_rows()),
-            *self._population_tables(),
-            self._last_rows(),
-            text.warning_lines(self.warnings),
-            _seconds(self.seconds),
+            head, *self._tables_text(), text.warning_lines(self.warnings), timing_text(self.seconds)
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """What `ssfilter fit --json` prints."""
+        def by_column(tables: dict[str, pd.DataFrame], key: str) -> dict[str, Any]:
+            return {name: index_labels(table.index, key) | dict(table.items()) for name, table in tables.items()}
 
-        def series(tables: dict[str, pd.DataFrame], key: str = "time") -> dict[str, Any]:
-            return {
-                name: {**index_labels(table.index, key), **dict(table.items())}
-                for name, table in tables.items()
-            }
-
-        fields = {
-            name: value for name, value in vars(self).items() if name != "covariance" and name[0] != "_"
-        }
+        fields = {name: x for name, x in vars(self).items() if name != "covariance" and not name.startswith("_")}
         fields |= {
             "parameters": self.parameters.to_dict("index"),
-            "populations": series(self.populations, "population"),
+            "states": by_column(self.states, "time"),
+            "derived": by_column(self.derived, "time"),
+            "populations": by_column(self.populations, "population"),
         }
-        fields |= {"states": series(self.states), "derived": series(self.derived)}
         return to_json({"format": FORMAT} | fields)

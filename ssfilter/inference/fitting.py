@@ -1,116 +1,112 @@
 """Maximum likelihood with one engine."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Unpack
 
 import pandas as pd
 
 from ssfilter.engines.options import EngineOptions, Settings
-from ssfilter.engines.registry import engine_entry
-from ssfilter.errors import InputError
-from ssfilter.inference import uncertainty
-from ssfilter.inference.engine_warnings import engine_warnings
+from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
+from ssfilter.inference.engine_warnings import unused_settings
 from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.maximiser import Maximiser
-from ssfilter.inference.setup import Setup, prepare, unused_settings
+from ssfilter.inference.setup import prepare
 from ssfilter.inference.starts import Start
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
-from ssfilter.optimise.maximum import Maximum
-from ssfilter.optimise.options import OptimiserOptions
+from ssfilter.optimise.options import QUASI_NEWTON, OptimiserOptions
 from ssfilter.results.timing import timed
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """What a fit keeps, so that profiles, residuals and forecasts can go on from it."""
-
-    setup: Setup
-    options: EngineOptions
-    maximum: Maximum
-
-
-def fitted(fit: Fit, purpose: str) -> Fitted:
-    if not isinstance(fit, Fit):
-        raise InputError(f"For {purpose}, give what sf.fit returned, and not a {type(fit).__name__}.")
-    if fit._fitted is None:
-        raise InputError(
-            f"For {purpose}, fit again: a loaded or copied fit keeps only its results. It can be the start."
-        )
-    if not fit.converged:
-        raise InputError(f"A fit that did not converge cannot give {purpose}.")
-    return fit._fitted
-
-
-def result(maximiser: Maximiser, engine: str, maximum: Maximum, seconds: dict[str, float]) -> Fit:
-    setup, found = maximiser.setup, maximum.visit.evaluation
-    problem, derived = setup.problem, uncertainty.derived_tables(setup.problem, setup.parameters, maximum)
-    populations = {
-        name: derived.pop(name).groupby(level=0, sort=False).head(1).droplevel(problem.time.names[1:])
-        for name in (problem.trace.varying if derived else ())
-    }
-    undefined = [
-        f"The derived quantity {name} is undefined or has no log in {gaps.sum()} row(s), "
-        f"first at {problem.place(int(gaps.argmax()))}."
-        for name, table in derived.items()
-        if (gaps := uncertainty.undefined(table, problem.trace.derived[name])).any()
-    ]
-    return Fit(
-        model=setup.model,
-        engine=engine,
-        loglik=found.loglik,
-        loglik_se=found.se,
-        converged=maximum.curvature is not None,
-        max_gradient=float(abs(maximum.visit.gradient).max(initial=0.0)),
-        observations=int(problem.seen.sum()),
-        parameters=uncertainty.parameter_table(setup.parameters, maximum),
-        covariance=uncertainty.covariance_table(setup.parameters, maximum),
-        states=uncertainty.state_tables(problem, maximum),
-        derived=derived,
-        populations=populations,
-        warnings=[
-            *maximum.warnings,
-            *engine_warnings(engine, found, maximiser.options),
-            *undefined,
-            *setup.warnings,
-        ],
-        seconds=seconds,
-        _fitted=Fitted(setup, maximiser.options, maximum),
-    )
 
 
 def fit(
     model: Model,
     data: pd.DataFrame,
     *,
-    engine: str = "laplace",
+    engine: str = DEFAULT_ENGINE,
     start: Start = None,
     fix: Values = None,
     first_phase: Values = None,
-    optimiser: str = "quasi-newton",
+    optimiser: str = QUASI_NEWTON,
     inexact: bool = True,
     correction: bool = True,
     **settings: Unpack[Settings],
 ) -> Fit:
-    """Maximise the likelihood with one engine: laplace, ekf, iekf, ukf, grid, particle, guided or annealed.
+    """Estimate a model's parameters and states by maximum likelihood, with one engine.
 
-    `start` and `fix` map names of parameters, or of single elements such as "sd[catch]", to values.
-    `start` may also be an earlier result, such as one from `sf.load`.
-    `first_phase` holds some at given values while the others find their starts. The `optimiser` "pattern"
-    uses no derivatives; it finds Laplace's states roughly at first if `inexact`, with a `correction`.
-    The `settings` are particles, replicates, precision, seed and threads; and for the engine particle,
-    resampling, resample_below and redraw.
+    Parameters
+    ----------
+    model : Model
+        An instance of a ready-made model, or of your own subclass of `Model`.
+    data : DataFrame
+        A row for each time, with the columns that the model reads. Observations may be missing. A panel has
+        a MultiIndex whose last level is the time.
+    engine : str, default "laplace"
+        How the likelihood is computed.
+
+        - Approximations: "laplace"; and the extended, iterated and unscented Kalman filters, "ekf", "iekf"
+          and "ukf". They are exact for a linear Gaussian model, and `compare` checks them for any other.
+        - "grid": numerical integration, for a scalar state.
+        - Samplers: "particle", the bootstrap filter; and "guided" and "annealed", which sample around the
+          Laplace approximation.
+    start : dict or result, optional
+        Starting values by name, for whole parameters or single elements such as "sd[catch]". It may also be
+        an earlier result, such as one from `load`. The others start at the model's own values.
+    fix : dict, optional
+        Parameters to hold, with their values.
+    first_phase : dict, optional
+        Parameters to hold at given values while the others find their starts. By default it is the model's
+        attribute `first_phase`, and ``{}`` is none.
+    optimiser : {"quasi-newton", "pattern"}, default "quasi-newton"
+        BFGS with exact gradients, or a slower pattern search that uses none.
+    inexact : bool, default True
+        With "pattern": whether Laplace's search for the states may stop early while the steps are long.
+    correction : bool, default True
+        With "pattern": whether to add the gain that such an early stop leaves to the log-likelihood.
+    **settings
+        Options of the engines. One that the engine does not read gets a warning.
+
+        - ``precision`` (0.05): the Monte Carlo standard error that a sampler aims for.
+        - ``particles``: their number in each run. By default it grows until the precision is reached.
+        - ``replicates``: the number of independent runs, which measure the Monte Carlo error.
+        - ``seed`` (0) and ``threads``. The result depends on the seed, and not on the threads.
+        - For "particle" alone: ``resampling`` ("systematic", "stratified", "residual" or "multinomial");
+          ``resample_below`` (1), the effective share of particles at which to resample; and ``redraw``
+          (False), whether to draw each particle's parent again at random.
+
+    Returns
+    -------
+    Fit
+        The estimates with their standard errors, the smoothed states, and `warnings`. A fit that did not
+        converge is returned too, with `converged` false and a `UserWarning`.
+
+    Raises
+    ------
+    InputError
+        If the model, the data or an argument is wrong. Its subclass `EngineError` means that this engine
+        cannot start with this model, though another may.
+
+    See Also
+    --------
+    compare : Fit with several engines, and learn which can be trusted.
+
+    Examples
+    --------
+    >>> import ssfilter as sf
+    >>> fit = sf.fit(sf.catalog.LocalLevel("volume"), sf.catalog.nile())
+    >>> fit.converged, round(fit.loglik, 2)
+    (True, -632.55)
+    >>> fit.estimates.round().to_dict()
+    {'level_sd': 38.0, 'observation_sd': 123.0}
     """
     engine_entry(engine)
-    options, strategy = (
-        EngineOptions.of(settings),
-        OptimiserOptions(first_phase, optimiser, inexact, correction),
-    )
+    options = EngineOptions.of(settings)
+    search = OptimiserOptions(first_phase, optimiser, inexact, correction)
     with timed() as seconds:
-        maximiser = Maximiser(prepare(model, data, start, fix, to_estimate=True, strategy=strategy), options)
-        found = result(maximiser, engine, maximiser.maximum(engine), seconds)
-    found.warnings.extend(unused_settings([engine], options))
-    if not found.converged:
-        warnings.warn(found.warnings[0], stacklevel=2)
-    return found
+        setup = prepare(model, data, start, fix, to_estimate=True, optimiser=search)
+        maximiser = Maximiser(setup, options)
+        result = FittedModel(setup, engine, maximiser.options, maximiser.maximum(engine), seconds).result()
+    result.warnings.extend(unused_settings([engine], options))
+    if not result.converged:
+        warnings.warn(result.warnings[0], stacklevel=2)
+    return result

@@ -1,5 +1,6 @@
-"""From a model, data and parameter values to what an engine is given."""
+"""From a model, data and parameter values to what an engine and an optimiser are given, with every check."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,75 +11,106 @@ import pandas as pd
 from ssfilter.compiler import source
 from ssfilter.compiler.needs import carries_derivative, find_needs
 from ssfilter.compiler.trace import Trace, trace
-from ssfilter.data import table as tables
+from ssfilter.data.table import Table, read
+from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.panels import group_name
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.registry import engine_entry
-from ssfilter.errors import InputError
+from ssfilter.engines.registry import DEFAULT_ENGINE
+from ssfilter.errors import EngineError, InputError
 from ssfilter.inference.faults import check_arguments
-from ssfilter.inference.starts import Start, started
+from ssfilter.inference.starts import Start, with_start
 from ssfilter.limits import check_numbers
-from ssfilter.model.base import Model, model_name
+from ssfilter.model.base import Model
 from ssfilter.model.parameters import ParameterSet, Values
 from ssfilter.model.traced import JUMPS
-from ssfilter.optimise.options import USUAL, OptimiserOptions
+from ssfilter.optimise.options import OptimiserOptions
+from ssfilter.results.coded_warnings import Code, CodedWarning
+
+# How far off the guess of a diffuse state is taken to be, where the model cannot say.
+_DEFAULT_SPREAD = 3.0
 
 
 @dataclass(frozen=True)
 class Setup:
-    model: str
+    """Everything that a fit needs but an engine."""
+
+    #: Copies of what the user gave, so that later changes to those do not reach a refit.
+    model: Model
+    data: pd.DataFrame
     problem: Problem
+    #: Which are free, and the values to start from.
     parameters: ParameterSet
-    warnings: tuple[str, ...]
-    #: The model and the frame as they were given.
-    given: tuple[Model, pd.DataFrame]
-    #: The model's own starts as a point, if the caller gave others.
-    own_start: np.ndarray | None = None
-    strategy: OptimiserOptions = USUAL
+    #: About the data and the start.
+    warnings: tuple[CodedWarning, ...]
+    optimiser: OptimiserOptions
+    #: The model's own starting values, and whether to try them if the given ones lead to no maximum.
+    default_values: np.ndarray
+    may_fall_back: bool = True
+
+    def fallback_start(self) -> np.ndarray | None:
+        """The model's own start as a point, if it may be tried and is not the given start."""
+        parameters = self.parameters
+        if not (self.may_fall_back and (self.default_values != parameters.values)[parameters.free].any()):
+            return None
+        with np.errstate(all="ignore"):
+            return replace(parameters, values=self.default_values).point()
 
 
-def default_parameters(model: Model, table: tables.Table) -> ParameterSet:
-    """The declared values, replaced by the model's starts from the data wherever those are usable."""
-    declared, method = table.trace.parameters, model.starting_values
+def default_parameters(model: Model, table: Table) -> ParameterSet:
+    """The declared values, replaced by the model's `starting_values` wherever those are within limits."""
+    declared = table.trace.parameters
     if type(model).starting_values is Model.starting_values:
         return declared
-    starts = source.call(method, table.frame)
+    starts = source.call(model.starting_values, table.frame)
     try:
         if not isinstance(starts, Mapping):
             raise InputError("it must return a dict from parameter name to value.")
         values = declared.updated(starts).values
     except InputError as error:
-        raise InputError(f"{source.place_of(method)}: {error}") from None
+        raise InputError(f"{source.place_of(model.starting_values)}: {error}") from None
     usable = declared.free & (declared.low < values) & (values < declared.high)
     return replace(declared, values=np.where(usable, values, declared.values))
 
 
-def first_guess(table: tables.Table, values: np.ndarray, name: str = "guess") -> np.ndarray:
-    """The first state's centre, or a diffuse one's spread, as if each row in turn were the first."""
+def first_guess(table: Table, values: np.ndarray, name: str = "guess") -> np.ndarray:
+    """What `Model.initial` gives for the state if each row in turn were the first, by row and element.
+
+    `name` is "guess" for the distribution's centre, or "spread" for how far off a diffuse one may be.
+    """
     given = {"parameter": values, "column": table.rows.T}
     return table.trace.base.evaluate(name, given, len(table.rows)).T.copy()
 
 
-def _fill(path: np.ndarray, otherwise: float | None) -> None:
-    if (known := np.isfinite(path)).any():
-        path[:] = np.interp(np.arange(path.size), np.flatnonzero(known), path[known])
-    elif otherwise is not None:
-        path[:] = otherwise
+def _interpolate(series: np.ndarray) -> None:
+    """Fill the gaps in place, unless there is nothing else."""
+    known = np.isfinite(series)
+    if known.any():
+        series[:] = np.interp(np.arange(series.size), np.flatnonzero(known), series[known])
 
 
-def problem_for(table: tables.Table, values: np.ndarray) -> Problem:
+def _fill_gaps(paths: np.ndarray, groups: list[slice], default: float) -> None:
+    """Fill each column in place: from its own group, or else from the groups beside, or else by default."""
+    for series in paths.T:
+        if np.isfinite(series).all():
+            continue
+        for group in groups:
+            _interpolate(series[group])
+        _interpolate(series)
+        series[~np.isfinite(series)] = default
+
+
+def problem_for(table: Table, values: np.ndarray) -> Problem:
+    """The table as engines take it, with the model's guess of the states at these parameter values."""
     guess, spread = first_guess(table, values), abs(first_guess(table, values, "spread"))
     problem = Problem(table.trace, table.timeline.time, table.rows, guess, spread)
-    for paths, otherwise in ((guess, 0.0), (spread, 3.0)):
-        for path in (path for path in paths.T if not np.isfinite(path).all()):
-            for group in problem.groups:
-                _fill(path[group], None)
-            _fill(path, otherwise)
+    _fill_gaps(guess, problem.groups, 0.0)
+    _fill_gaps(spread, problem.groups, _DEFAULT_SPREAD)
     return problem
 
 
-def _check_smooth(traced: Trace, parameters: ParameterSet) -> None:
+def _check_differentiable(traced: Trace, parameters: ParameterSet) -> None:
+    """Refuse a free parameter whose gradient is always 0, because it is only compared or rounded."""
     tape, roots = traced.base.tape, traced.likelihood_roots.tolist()
     reached = tape.reachable(roots)
     if not any(tape.instructions[at][0] in JUMPS for at in reached):
@@ -93,69 +125,76 @@ def _check_smooth(traced: Trace, parameters: ParameterSet) -> None:
             )
 
 
-def _check_diffuse(problem: Problem) -> list[str]:
+def _check_diffuse(problem: Problem) -> list[CodedWarning]:
+    """With a diffuse first state, refuse a group without observations, and warn of one that begins so."""
     if not problem.trace.diffuse.any():
         return []
-    observed, starts = np.asarray(problem.seen.any(axis=1)), [group.start for group in problem.groups]
-    if not (counts := np.add.reduceat(observed, starts, dtype=int)).all():
+    is_observed = np.asarray(problem.seen.any(axis=1))
+    starts = [group.start for group in problem.groups]
+    counts = np.add.reduceat(is_observed, starts, dtype=int)
+    if not counts.all():
         name = group_name(problem, starts[int(counts.argmin())])
         raise InputError(
             f"There are no observations in {name}, so its diffuse first state has no likelihood. Drop it."
         )
-    if not (late := [start for start in starts if not observed[start]]):
+    late = [start for start in starts if not is_observed[start]]
+    if not late:
         return []
-    subject = f"The first {int(observed.argmax())} row(s) have no observations"
     if len(starts) > 1:
         subject = f"{len(late)} group(s), first {group_name(problem, late[0])}, begin without observations"
-    return [
+    else:
+        subject = f"The first {int(is_observed.argmax())} row(s) have no observations"
+    text = (
         f"{subject}. The first state is diffuse there, so unless it is a random walk the empty rows "
-        "change the "
-        "estimates. Drop them, if they are only padding."
-    ]
+        "change the estimates. Drop them, if they are only padding."
+    )
+    return [CodedWarning(Code.EMPTY_FIRST_ROWS, text)]
 
 
 def prepare(
     model: Model,
     data: Any,
-    given: Start,
+    start: Start,
     fix: Values,
     to_estimate: bool,
-    strategy: OptimiserOptions = USUAL,
+    optimiser: OptimiserOptions | None = None,
     traced: Trace | None = None,
 ) -> Setup:
-    """`traced` saves tracing a model again, if it has not changed."""
-    traced = traced or trace(model)
-    table, warnings = tables.read(traced, data)
+    """Trace the model, read the data and check both against the parameter values.
+
+    `to_estimate` is false for a likelihood at given values, which may then lie on their limits. `traced`
+    saves tracing a model again, if it has not changed.
+    """
+    traced, optimiser = traced or trace(model), optimiser or OptimiserOptions()
+    table, warnings = read(traced, data)
     defaults = default_parameters(model, table)
     # The guess ignores the caller's values, so that one model and table have one likelihood surface.
     problem = problem_for(table, defaults.values)
     if not problem.seen.any():
         raise InputError(f"The data have no observations: every value of {traced.observed[0]!r} is missing.")
-    parameters = started(defaults, given, warnings).updated(fix, fix=True)
+    parameters, start_warnings = with_start(defaults, start)
+    parameters = parameters.updated(fix, fix=True)
     parameters.check(to_estimate)
-    free = int(parameters.free.sum()) * to_estimate
+    free = int(parameters.free.sum()) if to_estimate else 0
     check_numbers(problem.steps, problem.size * free, f"{problem.size} state(s) and {free} parameters to fit")
     check_arguments(problem, parameters.values)
     if to_estimate and not traced.jumps_with("latent"):  # noise smooths a jump, and particles can see that
-        _check_smooth(traced, parameters)
-    warnings += _check_diffuse(problem)
-    if strategy.first_phase is None:
-        strategy = replace(strategy, first_phase=model.first_phase)
-    parameters.updated(strategy.first_phase, fix=True).check(to_estimate)
-    own_start = None
-    if to_estimate and (defaults.values != parameters.values)[parameters.free].any():
-        with np.errstate(all="ignore"):
-            own_start = replace(parameters, values=defaults.values).point()
-    inputs = model, table.source.copy()
-    return Setup(model_name(model), problem, parameters, tuple(warnings), inputs, own_start, strategy)
-
-
-def unused_settings(engines: list[str], options: EngineOptions) -> list[str]:
-    """Those that were given, and that none of these engines reads."""
-    unused = [] if "particle" in engines else ["resampling", "resample_below", "redraw"]
-    if not any(engine_entry(name).samples for name in engines):
-        unused = ["particles", "replicates", "precision", *unused]
-    given = [name for name in unused if getattr(options, name) is not None]
-    return (
-        [f"The setting of {' and of '.join(given)} has no effect on {' or '.join(engines)}."] if given else []
+        _check_differentiable(traced, parameters)
+    warnings += start_warnings + _check_diffuse(problem)
+    if optimiser.first_phase is None:
+        optimiser = replace(optimiser, first_phase=model.first_phase)
+    parameters.updated(optimiser.first_phase, fix=True).check(to_estimate)
+    return Setup(
+        copy.copy(model), table.source.copy(), problem, parameters, tuple(warnings), optimiser, defaults.values
     )
+
+
+def fix_uninformed_parameters(setup: Setup) -> Setup:
+    """Fix the parameters on which the likelihood does not depend, such as those of a survey left out."""
+    try:
+        engine = make_engine(DEFAULT_ENGINE, setup.problem, EngineOptions())
+        gradient = engine.evaluate(setup.parameters.values, gradient=True).gradient
+    except EngineError:
+        return setup
+    parameters = replace(setup.parameters, free=setup.parameters.free & (gradient != 0))
+    return replace(setup, parameters=parameters, may_fall_back=False)

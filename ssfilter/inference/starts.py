@@ -6,6 +6,7 @@ from typing import TypeAlias
 from ssfilter.errors import InputError
 from ssfilter.model.parameters import ParameterSet, Values
 from ssfilter.results.base import Reportable
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 
 @dataclass(frozen=True)
@@ -19,20 +20,27 @@ class Restart:
 Start: TypeAlias = "Values | Reportable | Restart"
 
 
-def started(parameters: ParameterSet, start: Start, warnings: list[str]) -> ParameterSet:
-    """An earlier result may be of another configuration, so only the estimates that fit this one are used."""
-    if not isinstance(start, Reportable | Restart):
-        return parameters.updated(start)
-    start = start if isinstance(start, Restart) else Restart(start)
+def with_start(parameters: ParameterSet, start: Start) -> tuple[ParameterSet, list[CodedWarning]]:
+    """The parameters at these starting values, and warnings about any that an earlier result lacks.
+
+    An earlier result may be of another configuration, so only the estimates that suit this one are used.
+    """
+    if isinstance(start, Reportable):
+        start = Restart(start)
+    if not isinstance(start, Restart):
+        return parameters.updated(start), []
     fit = start.earlier._starting_fit()
     if fit is None or not fit.converged:
         raise InputError("The result to start from has no converged fit of a state-space model.")
     table = fit.parameters.reindex(parameters.names)
-    if not (shared := table["estimate"].notna().to_numpy()).any():
+    is_shared = table["estimate"].notna().to_numpy()
+    if not is_shared.any():
         raise InputError(f"The result to start from is of {fit.model}, and has none of these parameters.")
+    warnings = []
     if lacking := [name for name in parameters.free_names if name not in fit.parameters.index]:
-        warnings.append(f"The earlier result has no {', '.join(lacking)}, so the model's own start is used.")
+        text = f"The earlier result has no {', '.join(lacking)}, so the model's own start is used."
+        warnings.append(CodedWarning(Code.START_REPLACED, text))
     # At a limit the gradient vanishes, and a search could never leave.
     values, at_limit = table["estimate"].to_numpy(), table["at_limit"].to_numpy(dtype=bool)
-    usable = shared & parameters.free & ~at_limit & (parameters.low < values) & (values < parameters.high)
-    return parameters.updated(table["estimate"][usable]).updated(start.overrides)
+    usable = is_shared & parameters.free & ~at_limit & (parameters.low < values) & (values < parameters.high)
+    return parameters.updated(table["estimate"][usable]).updated(start.overrides), warnings

@@ -1,5 +1,6 @@
-"""Estimates with their errors, as labelled tables. Errors include the parameters' uncertainty.
+"""Estimates with their standard errors and intervals, as labelled tables.
 
+The errors of states and derived quantities include the parameters' uncertainty, by the delta method.
 Intervals reach two standard errors to each side, as SAM's do, on the scale on which a quantity is estimated.
 """
 
@@ -9,10 +10,11 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from ssfilter.compiler.trace import EFFECT_COLUMN
+from ssfilter.engines.derived import linearise_derived
 from ssfilter.engines.problem import Problem
 from ssfilter.model.parameters import ParameterSet
 from ssfilter.optimise.maximum import Maximum
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _COLUMNS = pd.Index(["estimate", "se", "low", "high"])
 
@@ -24,88 +26,111 @@ def _labels(*names: str) -> pd.Index:
 
 
 def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
-    point, free = maximum.visit.point, parameters.free
-    errors = maximum.curvature.standard_errors() if maximum.curvature else np.full(point.size, np.nan)
-    values, slope = parameters.natural(point)
-    table = np.full((values.size, 4), np.nan)
-    table[:, 0], table[free, 1] = values, slope * errors
-    for column, sign in ((2, -2), (3, 2)):
-        table[free, column] = parameters.natural(point + sign * errors)[0][free]
-    columns: dict[str, np.ndarray] = dict(zip(_COLUMNS, table.T, strict=True))
-    if maximum.noise is not None:
-        noise = np.full(values.size, np.nan)
-        noise[free] = np.where(np.isnan(errors), np.nan, slope * maximum.noise)
-        columns["monte_carlo_se"] = noise
+    """`Fit.parameters`."""
+    point, free, curvature = maximum.point, parameters.free, maximum.curvature
+    errors = curvature.standard_errors() if curvature else np.full(point.size, np.nan)
+    values, jacobian = parameters.natural(point)
+
+    def of_free(column: np.ndarray) -> np.ndarray:
+        full = np.full(values.size, np.nan)
+        full[free] = column
+        return full
+
+    columns = {
+        "estimate": values,
+        "se": of_free(jacobian * errors),
+        "low": of_free(parameters.natural(point - 2 * errors)[0][free]),
+        "high": of_free(parameters.natural(point + 2 * errors)[0][free]),
+    }
+    if maximum.monte_carlo_se is not None:
+        columns["monte_carlo_se"] = of_free(np.where(np.isnan(errors), np.nan, jacobian * maximum.monte_carlo_se))
     at_limit = np.zeros(values.size, dtype=bool)
-    at_limit[free] = maximum.curvature.limits if maximum.curvature else False
+    if curvature:
+        at_limit[free] = curvature.limits != 0
     columns |= {"fixed": ~free, "at_limit": at_limit}
     return pd.DataFrame(columns, _labels(*parameters.names).rename("parameter"))
 
 
 def covariance_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
-    point, curvature = maximum.visit.point, maximum.curvature
+    """`Fit.covariance`."""
+    point, curvature = maximum.point, maximum.curvature
     matrix = np.full((point.size, point.size), np.nan)
     if curvature:
-        slope = np.where(np.isnan(curvature.standard_errors()), np.nan, parameters.natural(point)[1])
-        matrix = np.outer(slope, slope) * (curvature.root @ curvature.root.T)
+        jacobian = np.where(np.isnan(curvature.standard_errors()), np.nan, parameters.natural(point)[1])
+        matrix = np.outer(jacobian, jacobian) * curvature.covariance
     names = _labels(*parameters.free_names)
     return pd.DataFrame(matrix, names.view(), names.view(), copy=False)
 
 
-def _series(problem: Problem, estimate: np.ndarray, variance: np.ndarray, logged: bool) -> pd.DataFrame:
+def _time_table(problem: Problem, estimate: np.ndarray, variance: np.ndarray, is_log: bool) -> pd.DataFrame:
+    """One quantity's table, on its own scale. With `is_log`, the arguments are those of its logarithm."""
     se = np.sqrt(np.maximum(variance, 0.0))
     table = np.column_stack([estimate, se, estimate - 2 * se, estimate + 2 * se])
-    if logged:
+    if is_log:
         table = np.exp(table)
         table[:, 1] = table[:, 0] * se
     return pd.DataFrame(table, index=problem.time, columns=_COLUMNS, copy=False)
 
 
+def _use_log_normal_intervals(table: pd.DataFrame, are_moments: bool) -> None:
+    """Keep a positive state's intervals above 0. `are_moments` says that its estimate is a mean, not a mode."""
+    rows = table["estimate"] > 0
+    median, log_sd = table["estimate"][rows], (table["se"] / table["estimate"])[rows]
+    if are_moments:  # the log-normal distribution with that mean and sd
+        median, log_sd = median / np.sqrt(1 + log_sd**2), np.sqrt(np.log1p(log_sd**2))
+    table.loc[rows, "low"] = median * np.exp(-2 * log_sd)
+    table.loc[rows, "high"] = median * np.exp(2 * log_sd)
+
+
 def state_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataFrame]:
-    states, curvature = maximum.visit.evaluation.states, maximum.curvature
+    """`Fit.states`."""
+    states, curvature = maximum.evaluation.states, maximum.curvature
     if states is None:
         return {}
-    own = states.cov.diagonal(axis1=1, axis2=2)
-    variance = curvature.variance(curvature.path_slopes, own) if curvature else own * np.nan
-    names = enumerate(problem.trace.state_names)
-    tables = {name: _series(problem, states.mean[:, i], variance[:, i], False) for i, name in names}
+    conditional = states.cov.diagonal(axis1=1, axis2=2)
+    if curvature:
+        variance = curvature.variance(curvature.state_sensitivity, conditional)
+    else:
+        variance = np.full(conditional.shape, np.nan)
+    tables = {
+        name: _time_table(problem, states.mean[:, i], variance[:, i], is_log=False)
+        for i, name in enumerate(problem.trace.state_names)
+    }
     for table in itertools.compress(tables.values(), problem.trace.positive(first=False)):
-        rows = table["estimate"] > 0
-        centre, sd = table["estimate"][rows], (table["se"] / table["estimate"])[rows]
-        if states.last is not None:  # these are true moments, so the log-normal is made to have them
-            centre, sd = centre / np.sqrt(1 + sd**2), np.sqrt(np.log1p(sd**2))
-        table.loc[rows, "low"], table.loc[rows, "high"] = centre * np.exp(-2 * sd), centre * np.exp(2 * sd)
+        _use_log_normal_intervals(table, are_moments=states.last is not None)
     return tables
 
 
 def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum) -> dict[str, pd.DataFrame]:
-    """By the delta method, at the estimated states."""
-    states, curvature = maximum.visit.evaluation.states, maximum.curvature
+    """A table for each of the trace's derived quantities, at the estimated states."""
+    states, curvature = maximum.evaluation.states, maximum.curvature
     if states is None or not problem.trace.derived:
         return {}
-    data, n = problem.rows.T.copy(), states.mean.shape[1]
-    if problem.trace.across:
-        data[EFFECT_COLUMN] = states.mean[:, -1]
-    values, slope = parameters.natural(maximum.visit.point)
-    kernel, path, count = problem.kernel("derived"), states.mean.T, len(problem.trace.derived)
-    output = kernel(problem.steps, values, data, path, path, np.zeros(0))
-    rows, columns = kernel.patterns["jacobian_rows"], kernel.patterns["jacobian_columns"]
+    values, jacobian = parameters.natural(maximum.point)
+    quantities = linearise_derived(problem, values, states.mean)
     tables = {}
-    for k, (name, logged) in enumerate(problem.trace.derived.items()):
-        jacobian = np.zeros((problem.steps, n + values.size))
-        jacobian[:, columns[rows == k]] = output[count:][rows == k].T
-        by_state, variance = jacobian[:, :n], np.full(problem.steps, np.nan)
+    for (name, is_log), quantity in zip(problem.trace.derived.items(), quantities, strict=True):
+        variance, by_state = np.full(problem.steps, np.nan), quantity.by_state
         with np.errstate(all="ignore"):
             if curvature:
-                slopes = np.einsum("ti,tik->tk", by_state, curvature.path_slopes)
-                slopes += jacobian[:, n:][:, parameters.free] * slope
-                variance = curvature.variance(
-                    slopes, np.einsum("ti,tij,tj->t", by_state, states.cov, by_state)
-                )
-            tables[name] = _series(problem, output[k], variance, logged)
+                gradients = np.einsum("ti,tik->tk", by_state, curvature.state_sensitivity)
+                gradients += quantity.by_parameter[:, parameters.free] * jacobian
+                conditional = np.einsum("ti,tij,tj->t", by_state, states.cov, by_state)
+                variance = curvature.variance(gradients, conditional)
+            tables[name] = _time_table(problem, quantity.value, variance, is_log)
     return tables
 
 
-def undefined(table: pd.DataFrame, logged: bool) -> np.ndarray:
-    estimate = table.to_numpy()[:, 0]
-    return ~np.isfinite(estimate) | (logged & (estimate == 0))
+def undefined_warnings(problem: Problem, derived: dict[str, pd.DataFrame]) -> list[CodedWarning]:
+    """One for each derived quantity that is not finite in some row, or is 0 where its log is needed."""
+    warnings = []
+    for name, table in derived.items():
+        estimate = table.to_numpy()[:, 0]
+        is_undefined = ~np.isfinite(estimate) | (problem.trace.derived[name] & (estimate == 0))
+        if is_undefined.any():
+            text = (
+                f"The derived quantity {name} is undefined or has no log in {is_undefined.sum()} row(s), "
+                f"first at {problem.place(int(is_undefined.argmax()))}."
+            )
+            warnings.append(CodedWarning(Code.UNDEFINED_VALUES, text))
+    return warnings

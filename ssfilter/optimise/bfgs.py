@@ -1,4 +1,4 @@
-"""BFGS with a limit on each step.
+"""The quasi-Newton method of Broyden, Fletcher, Goldfarb and Shanno (BFGS), with a limit on each step.
 
 A long step can land where the search for the states fails or finds another mode, which misleads SciPy's
 line searches into reporting success. Here each search starts from the last accepted states, a failure
@@ -8,77 +8,111 @@ only shortens the step, and the caller decides whether the end is a maximum.
 import math
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter import tolerances
 from ssfilter.optimise.objective import Iterate, Objective
 
-#: Goes uphill from a visit. It may be given, and it returns, an estimate of the negative Hessian's inverse.
-Optimiser = Callable[[Objective, Iterate, np.ndarray | None], tuple[Iterate, np.ndarray | None]]
 
-_FIRST_LIMIT, _LARGEST_LIMIT = 0.5, 2.0
-_MOST_STEPS = 1000
-_SPENT_GRADIENT = 1e-4
+class Ascent(NamedTuple):
+    """Where an optimiser stopped."""
+
+    end: Iterate
+    #: Its estimate of the negative Hessian's inverse, if it keeps one.
+    inverse_hessian: np.ndarray | None
 
 
-def _search(
+#: Goes uphill from an iterate. It may be given an estimate of the negative Hessian's inverse to begin with.
+Optimiser = Callable[[Objective, Iterate, np.ndarray | None], Ascent]
+
+# The most that a step may change a coordinate, in units of its scale: at first, and after a run of successes.
+_FIRST_STEP_LIMIT, _LARGEST_STEP_LIMIT = 0.5, 2.0
+_MOST_STEPS, _MOST_TRIALS = 1000, 40
+# The constants of Wolfe's two conditions: sufficient increase (Armijo's), and curvature.
+_ARMIJO, _WOLFE = 1e-4, 0.9
+
+
+def _line_search(
     objective: Objective, here: Iterate, direction: np.ndarray, longest: float
 ) -> tuple[Iterate, float] | None:
-    """A point along the direction that meets Wolfe's weak conditions, or failing that Armijo's."""
+    """A point along the direction that meets Wolfe's weak conditions, or failing that Armijo's alone.
+
+    Returns it with its multiple of the direction, which is at most `longest`; or None if nothing gains.
+    """
     slope = float(here.gradient @ direction)
-    length, shortest_failed, best = min(1.0, longest), math.inf, None
-    for _ in range(40):
-        trial = objective.attempt(here.point + length * direction, here)
+    length = min(1.0, longest)
+    has_backtracked = False
+    best = None
+    for _ in range(_MOST_TRIALS):
+        trial = objective.try_evaluate(here.point + length * direction, here)
         gain = -math.inf if trial is None else trial.loglik - here.loglik
-        if trial is not None and gain >= 1e-4 * length * slope and gain > 0:
+        if trial is not None and gain >= _ARMIJO * length * slope and gain > 0:
             best = trial, length
-            if trial.gradient @ direction < 0.9 * slope or length >= longest or shortest_failed < math.inf:
+            if trial.gradient @ direction < _WOLFE * slope or length >= longest or has_backtracked:
                 break
             length = min(4 * length, longest)
-        elif best or length * slope < 1e-14 * (1 + abs(here.loglik)):
+        elif best or length * slope < 1e-14 * (1 + abs(here.loglik)):  # rounding would hide a smaller gain
             break
         else:
-            shortest_failed = length
+            has_backtracked = True
+            # To the top of the parabola through what is known, within a tenth to a half of the length.
             length *= min(max(0.5 * length * slope / (length * slope - gain), 0.1), 0.5)
     return best
 
 
-def bfgs(
-    objective: Objective, here: Iterate, inverse: np.ndarray | None
-) -> tuple[Iterate, np.ndarray | None]:
-    """Go uphill until little more is promised."""
-    limit, fresh = _FIRST_LIMIT, inverse is None
+def _direction(objective: Objective, gradient: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """The quasi-Newton step, except in coordinates that head for a limit and have nothing left to gain.
+
+    Those are held still, because further out rounding error would take over.
+    """
+    direction = inverse @ gradient
+    is_spent = abs(gradient) < tolerances.BFGS_GRADIENT_AT_LIMIT
+    held = objective.parameters.bounded & is_spent & (abs(direction) > 0.02)
+    return ~held * (inverse @ (~held * gradient)) if held.any() else direction
+
+
+def bfgs(objective: Objective, here: Iterate, inverse: np.ndarray | None) -> Ascent:
+    """Go uphill until little more can be gained. `inverse` estimates the negative Hessian's inverse."""
+    step_limit = _FIRST_STEP_LIMIT
+    is_steepest_ascent = inverse is None
     recent: deque[float] = deque(maxlen=10)
     for _ in range(_MOST_STEPS):
         recent.append(here.loglik)
-        if len(recent) == recent.maxlen and recent[-1] - recent[0] < 1e-5:
+        if len(recent) == recent.maxlen and recent[-1] - recent[0] < tolerances.BFGS_STALLED_GAIN:
             break
         scale, gradient = objective.scale(here.point), here.gradient
         steepest = abs(gradient * scale).max(initial=0.0)
         if inverse is None:
             inverse = np.diag(scale**2 / max(1.0, steepest))
-        direction = inverse @ gradient
-        # A parameter that heads for its limit rests once it gains nothing: further on, rounding takes over.
-        resting = objective.parameters.bounded & (abs(gradient) < _SPENT_GRADIENT) & (abs(direction) > 0.02)
-        if resting.any():
-            direction = ~resting * (inverse @ (~resting * gradient))
-        if steepest < 1e-7 or (steepest < 1e-3 and gradient @ direction < 1e-8):
+        direction = _direction(objective, gradient, inverse)
+        expected_gain = gradient @ direction
+        if steepest < tolerances.BFGS_GRADIENT or (
+            steepest < tolerances.GRADIENT_TOLERANCE and expected_gain < tolerances.BFGS_EXPECTED_GAIN
+        ):
             break
-        longest = limit / abs(direction / scale).max()
-        found = _search(objective, here, direction, longest) if gradient @ direction > 0 else None
-        if found is None:
-            if fresh:
+        longest = step_limit / abs(direction / scale).max()
+        accepted = _line_search(objective, here, direction, longest) if expected_gain > 0 else None
+        if accepted is None:
+            if is_steepest_ascent:
                 break
-            inverse, fresh = None, True
+            inverse, is_steepest_ascent = None, True
             continue
-        there, length = found
-        limit = min(1.5 * limit, _LARGEST_LIMIT) if length >= longest else _FIRST_LIMIT
-        step, change = there.point - here.point, gradient - there.gradient
-        if (bend := step @ change) > 1e-10 * (step @ gradient):
-            if fresh:
-                inverse = np.diag(scale**2) * (step @ (step / scale**2)) / bend
-            moved = inverse @ change
-            half = np.outer(step, (0.5 * (1 + change @ moved / bend) * step - moved) / bend)
-            inverse, fresh = inverse + half + half.T, False
+        there, length = accepted
+        step_limit = min(1.5 * step_limit, _LARGEST_STEP_LIMIT) if length >= longest else _FIRST_STEP_LIMIT
+        step, gradient_fall = there.point - here.point, gradient - there.gradient
+        curvature = step @ gradient_fall
+        if curvature > 1e-10 * (step @ gradient):  # otherwise the update would not be positive definite
+            if is_steepest_ascent:  # the first step shows the Hessian's size
+                inverse = np.diag(scale**2) * (step @ (step / scale**2)) / curvature
+            inverse, is_steepest_ascent = _updated(inverse, step, gradient_fall, curvature), False
         here = there
-    return here, inverse
+    return Ascent(here, inverse)
+
+
+def _updated(inverse: np.ndarray, step: np.ndarray, gradient_fall: np.ndarray, curvature: float) -> np.ndarray:
+    """The BFGS update, written as a matrix plus its transpose so that the result stays exactly symmetric."""
+    predicted = inverse @ gradient_fall
+    half = np.outer(step, (0.5 * (1 + gradient_fall @ predicted / curvature) * step - predicted) / curvature)
+    return inverse + half + half.T

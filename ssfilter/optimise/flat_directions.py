@@ -1,74 +1,84 @@
-"""Walks away from a supposed maximum, in directions in which the Hessian cannot vouch for it."""
+"""Checking a supposed maximum by stepping away from it, in directions where the Hessian is too flat to tell.
+
+The log-likelihood may fall, which confirms the maximum; stay level, as it does towards a parameter's limit or
+along a ridge that the data do not identify; or rise, in which case the search must go on.
+"""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from ssfilter.optimise.objective import Iterate, Objective
-
-# A change in the log-likelihood that is too small to matter.
-_NEGLIGIBLE = 1e-3
+from ssfilter.tolerances import NEGLIGIBLE_GAIN
 
 
 class BetterPointFound(Exception):
-    """Looking around found a higher point, so this one is no maximum."""
+    """A check found a higher log-likelihood, so the point that it checked is no maximum."""
 
-    def __init__(self, visit: Iterate) -> None:
-        self.visit = visit
-
-
-def _falls(objective: Objective, here: Iterate, step: np.ndarray) -> bool:
-    """Whether the log-likelihood turns down before it ends, somewhere within this step."""
-    nearer = (objective.attempt(here.point + share * step, here) for share in (0.1, 0.01, 0.001))
-    return any(there.gradient @ step < -_NEGLIGIBLE for there in nearer if there)
+    def __init__(self, iterate: Iterate) -> None:
+        self.iterate = iterate
 
 
-def stays_level(
-    objective: Objective,
-    here: Iterate,
-    step: np.ndarray,
-    multiples: Iterable[float],
-    may_settle: bool = False,
+class LevelSides(NamedTuple):
+    """Whether the log-likelihood stays level as a coordinate falls, and as it rises."""
+
+    below: bool
+    above: bool
+
+
+def _falls_within(objective: Objective, here: Iterate, step: np.ndarray) -> bool:
+    """Whether the log-likelihood turns down within a step at whose end it cannot be computed."""
+    nearer = (objective.try_evaluate(here.point + share * step, here) for share in (0.1, 0.01, 0.001))
+    return any(there.gradient @ step < -NEGLIGIBLE_GAIN for there in nearer if there)
+
+
+def _stays_level(
+    objective: Objective, here: Iterate, step: np.ndarray, multiples: Iterable[float], may_settle: bool = False
 ) -> bool:
-    """Whether the log-likelihood never falls along these multiples of a step.
+    """Whether the log-likelihood never falls at these multiples of a step. Raises if it rises.
 
-    With `may_settle`, the walk ends once the slope dies away, as it does towards a limit.
+    With `may_settle`, the check ends early once the slope dies away, as it does towards a limit.
     """
-    near, shrinking = here, 0
+    last, shrinking_steps = here, 0
     for multiple in multiples:
-        there = objective.attempt(here.point + multiple * step, near)
+        there = objective.try_evaluate(here.point + multiple * step, last)
         if there is None:
-            return near is not here or (
-                0 < here.gradient @ step < _NEGLIGIBLE and not _falls(objective, here, step)
-            )
-        gain, slope, last_slope = there.loglik - here.loglik, there.gradient @ step, near.gradient @ step
-        if gain > _NEGLIGIBLE or (gain > 0.1 * _NEGLIGIBLE and slope > max(0.2 * _NEGLIGIBLE, last_slope)):
+            if last is not here:  # it was level for as far as it can be computed
+                return True
+            return 0 < here.gradient @ step < NEGLIGIBLE_GAIN and not _falls_within(objective, here, step)
+        gain = there.loglik - here.loglik
+        slope, last_slope = there.gradient @ step, last.gradient @ step
+        is_steepening = gain > 0.1 * NEGLIGIBLE_GAIN and slope > max(0.2 * NEGLIGIBLE_GAIN, last_slope)
+        if gain > NEGLIGIBLE_GAIN or is_steepening:
             raise BetterPointFound(there)
-        if gain < -5 * _NEGLIGIBLE:
+        if gain < -5 * NEGLIGIBLE_GAIN:
             return False
-        shrinking = shrinking + 1 if last_slope and 0 < slope / last_slope < 0.6 else 0
-        if (may_settle and shrinking == 2) or (multiple > 1000 and abs(gain) < 1e-7):
+        shrinking_steps = shrinking_steps + 1 if last_slope and 0 < slope / last_slope < 0.6 else 0
+        if (may_settle and shrinking_steps == 2) or (multiple > 1000 and abs(gain) < 1e-7):
             break  # further out, only rounding would change it
-        near = there
+        last = there
     return True
 
 
-def level_sides(objective: Objective, here: Iterate, k: int) -> list[bool]:
-    """Whether the log-likelihood stays level as one coordinate falls, and as it rises."""
+def level_sides(objective: Objective, here: Iterate, k: int) -> LevelSides:
+    """Check coordinate `k` in both directions. Raises `BetterPointFound` if either leads higher."""
     step = np.eye(here.point.size)[k] * objective.scale(here.point)[k]
-    # Even steps on a log scale, since longer ones would stride over a low hill.
+    # Equal steps on a log or logit scale, since growing ones could pass over a low peak.
     multiples = np.arange(1.0, 40) if objective.parameters.bounded[k] else 4.0 ** np.arange(14)
-    for may_settle in (True, False):  # if both sides settle, one may have done so by chance
-        level = [stays_level(objective, here, sign * step, multiples, may_settle) for sign in (-1, 1)]
-        if not all(level):
-            break
-    return level
+
+    def check(may_settle: bool) -> LevelSides:
+        return LevelSides(*(_stays_level(objective, here, x * step, multiples, may_settle) for x in (-1, 1)))
+
+    sides = check(may_settle=True)
+    # If both sides settle, one may have done so by chance.
+    return check(may_settle=False) if all(sides) else sides
 
 
-def look_along(objective: Objective, here: Iterate, error: np.ndarray) -> None:
-    """Raise `HigherGround` if there is any within a few of these standard errors, on either side."""
-    step = 0.02 * error / max(1.0, 0.02 * abs(error / objective.scale(here.point)).max())
+def check_direction(objective: Objective, here: Iterate, axis: np.ndarray) -> None:
+    """Raise `BetterPointFound` if there is one within a few times this axis, on either side."""
+    step = 0.02 * axis / max(1.0, 0.02 * abs(axis / objective.scale(here.point)).max())
     multiples = 2.0 ** np.arange(9)
     multiples = multiples[multiples * abs(step[objective.parameters.bounded]).max(initial=0.0) <= 4]
     for sign in (-1, 1):
-        stays_level(objective, here, sign * step, multiples)
+        _stays_level(objective, here, sign * step, multiples)

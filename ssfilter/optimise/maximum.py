@@ -1,109 +1,157 @@
-"""The maximum of a likelihood that is computed without noise, and whether it really is one."""
+"""Maximising a log-likelihood that has no Monte Carlo error, and checking that the end is a maximum."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ssfilter import tolerances
+from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
+from ssfilter.model.parameters import ParameterSet
 from ssfilter.optimise.bfgs import Optimiser, bfgs
-from ssfilter.optimise.curvature import Curvature, examine, rough_inverse, without_rounding
+from ssfilter.optimise.curvature import Curvature, measure_curvature, remeasure_away_from_limits
 from ssfilter.optimise.flat_directions import BetterPointFound
+from ssfilter.optimise.hessian import careful_inverse_hessian
 from ssfilter.optimise.objective import Iterate, Objective
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
-#: The largest gradient of a converged fit, and the largest squared distance to the top in standard errors.
-GRADIENT_TOLERANCE, DISTANCE_TOLERANCE = 1e-3, 1e-5
 _MOST_RESTARTS = 8
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where a search ended. It converged if and only if it has a curvature."""
+    """Where a search ended. If it did not converge, it has no curvature and its first warning says why."""
 
-    visit: Iterate
+    iterate: Iterate
     curvature: Curvature | None
-    warnings: tuple[str, ...]
-    #: The Monte Carlo error of each coordinate, if the likelihood is random.
-    noise: np.ndarray | None = None
+    warnings: tuple[CodedWarning, ...]
+    #: The Monte Carlo error of each coordinate, if the likelihood is sampled.
+    monte_carlo_se: np.ndarray | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.curvature is not None
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.iterate.point
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return self.iterate.evaluation
+
+    @property
+    def loglik(self) -> float:
+        return self.iterate.loglik
+
+    def with_warning(self, warning: CodedWarning) -> Maximum:
+        return replace(self, warnings=(*self.warnings, warning))
 
 
-def unfinished(visit: Iterate, cause: str) -> Maximum:
-    return Maximum(visit, None, (f"The fit did not converge: {cause}.",))
+def not_converged(iterate: Iterate, cause: str) -> Maximum:
+    return Maximum(iterate, None, (CodedWarning(Code.NOT_CONVERGED, f"The fit did not converge: {cause}."),))
 
 
-def _distance(here: Iterate, curvature: Curvature) -> float:
+def not_started(parameters: ParameterSet, error: EngineError) -> Maximum:
+    """For an engine that failed at the start, and so has no point and no likelihood."""
+    nowhere = np.full(len(parameters.free_names), np.nan)
+    warning = CodedWarning(Code.NOT_CONVERGED, str(error))
+    return Maximum(Iterate(nowhere, Evaluation(np.nan), nowhere), None, (warning,))
+
+
+def curvature_warnings(parameters: ParameterSet, curvature: Curvature) -> tuple[CodedWarning, ...]:
+    """One for each parameter at a limit, and one for all that are not identified."""
+    warnings = []
+    low, high = parameters.low[parameters.free], parameters.high[parameters.free]
+    for k in np.flatnonzero(curvature.limits):
+        name = parameters.free_names[k]
+        side, limit = ("lower", low[k]) if curvature.limits[k] < 0 else ("upper", high[k])
+        text = (
+            f"{name} is at its {side} limit ({limit:g}): the likelihood is as high there as anywhere. "
+            "It has no standard error, and the other errors take it as fixed."
+        )
+        warnings.append(CodedWarning(Code.AT_LIMIT, text, parameter=name))
+    unidentified = np.isnan(curvature.standard_errors()) & (curvature.limits == 0)
+    if unidentified.any():
+        names = ", ".join(parameters.free_names[k] for k in np.flatnonzero(unidentified))
+        text = (
+            f"The data do not identify {names}: other values fit as well, so the ones shown are arbitrary "
+            "and have no standard error."
+        )
+        warnings.append(CodedWarning(Code.NOT_IDENTIFIED, text))
+    return tuple(warnings)
+
+
+def _newton_decrement(here: Iterate, curvature: Curvature) -> float:
+    """The squared distance to the maximum in standard errors, if the log-likelihood is quadratic."""
     return float(((here.gradient @ curvature.root) ** 2).sum())
 
 
 def _polish(objective: Objective, here: Iterate, curvature: Curvature) -> Iterate:
-    """Newton's steps, which still gain where rounding hides the gain from a line search."""
+    """Take Newton's steps, which still come closer where rounding hides the gain from a line search."""
     for _ in range(4):
-        if not 1e-16 < _distance(here, curvature) < 1e-3:
+        decrement = _newton_decrement(here, curvature)
+        if not 1e-16 < decrement < 1e-3:
             break
         step = curvature.root @ (here.gradient @ curvature.root)
-        there = objective.attempt(here.point + step, here, states=True)
-        if not there or _distance(there, curvature) >= _distance(here, curvature):
-            break
-        if there.loglik < here.loglik - 1e-6:
+        there = objective.try_evaluate(here.point + step, here, states=True)
+        if not there or _newton_decrement(there, curvature) >= decrement or there.loglik < here.loglik - 1e-6:
             break
         here = there
     return here
 
 
-def limit_warnings(objective: Objective, curvature: Curvature) -> list[str]:
-    parameters, warnings = objective.parameters, []
-    low, high = parameters.low[parameters.free], parameters.high[parameters.free]
-    for k in np.flatnonzero(curvature.limits):
-        side, limit = ("lower", low[k]) if curvature.limits[k] < 0 else ("upper", high[k])
-        warnings.append(
-            f"{parameters.free_names[k]} is at its {side} limit ({limit:g}): the likelihood is as high there "
-            "as anywhere. It has no standard error, and the other errors take it as fixed."
-        )
-    unknown = np.isnan(curvature.standard_errors()) & (curvature.limits == 0)
-    if unknown.any():
-        names = ", ".join(parameters.free_names[k] for k in np.flatnonzero(unknown))
-        warnings.append(
-            f"The data do not identify {names}: other values fit as well, so the ones shown are arbitrary "
-            "and have no standard error."
-        )
-    return warnings
+def _why_not_stationary(parameters: ParameterSet, here: Iterate, curvature: Curvature) -> str | None:
+    """None if the gradient is small enough for a maximum."""
+    # Per standard error where that is under 1, so that the test does not depend on units.
+    steepness = abs(here.gradient) / np.sqrt(np.maximum(curvature.diagonal, 1.0))
+    is_steep = steepness.max(initial=0.0) > tolerances.GRADIENT_TOLERANCE
+    if not (is_steep or _newton_decrement(here, curvature) > tolerances.DISTANCE_TOLERANCE):
+        return None
+    k = int(steepness.argmax())
+    value = parameters.natural(here.point)[0][parameters.free][k]
+    return (
+        f"the gradient is still {abs(here.gradient[k]):.2g} in {parameters.free_names[k]}, "
+        f"which reached {value:.4g}. The likelihood may rise without bound, or have a kink"
+    )
 
 
 def maximise(
-    objective: Objective, start: Iterate, inverse: np.ndarray | None = None, ascend: Optimiser = bfgs
+    objective: Objective, start: Iterate, inverse: np.ndarray | None = None, optimiser: Optimiser = bfgs
 ) -> Maximum:
-    """`inverse` is a guess at the estimates' covariance."""
+    """Run the optimiser, check its end, and restart it until that is a maximum.
+
+    `inverse` is a guess at the negative Hessian's inverse, which is the estimates' covariance.
+    """
     here, cause = start, ""
     for restart in range(_MOST_RESTARTS):
+        before = here
         try:
             if inverse is None and restart > 1:  # BFGS alone can crawl along a narrow ridge
-                inverse = rough_inverse(objective, here)
-            before, here = here, ascend(objective, here, inverse)[0]
-            examined, curvature = examine(objective, objective.visit(here.point, here, states=True))
-        except BetterPointFound as higher:
-            here, inverse, cause = higher.visit, None, "the likelihood kept rising"
+                inverse = careful_inverse_hessian(objective, here)
+            here = optimiser(objective, here, inverse).end
+            measured_at, curvature = measure_curvature(
+                objective, objective.evaluate(here.point, here, states=True)
+            )
+        except BetterPointFound as better:
+            here, inverse, cause = better.iterate, None, "the likelihood kept rising"
             continue
         except EngineError as error:
-            return unfinished(here, str(error).rstrip("."))
-        here = _polish(objective, examined, curvature)
-        # Per standard error where that is under 1, so that the test does not depend on units.
-        steepness = abs(here.gradient) / np.sqrt(np.maximum(curvature.diagonal, 1.0))
-        if steepness.max(initial=0.0) > GRADIENT_TOLERANCE or _distance(here, curvature) > DISTANCE_TOLERANCE:
-            k = int(steepness.argmax())
-            value = objective.parameters.natural(here.point)[0][objective.parameters.free][k]
-            cause = (
-                f"the gradient is still {abs(here.gradient[k]):.2g} in {objective.parameters.free_names[k]}, "
-                f"which reached {value:.4g}. The likelihood may rise without bound, or have a kink"
-            )
-        elif _distance(examined, curvature) < 1e-4:
-            curvature = without_rounding(objective, here, curvature)
-            return Maximum(here, curvature, tuple(limit_warnings(objective, curvature)))
-        else:  # the curvature was measured too far from here
-            inverse, cause = curvature.root @ curvature.root.T, "the estimates kept moving"
-            continue
-        if here.loglik < before.loglik + 1e-9 and inverse is not None:
-            break
-        spare = np.where(
-            np.isnan(curvature.standard_errors()), 1 / np.maximum(abs(curvature.diagonal), 1e-3), 0.0
-        )
-        inverse = curvature.root @ curvature.root.T + np.diag(spare)
-    return unfinished(here, f"{cause}. Try other starts, fixing a parameter, or another engine")
+            return not_converged(here, str(error).rstrip("."))
+        here = _polish(objective, measured_at, curvature)
+        if reason := _why_not_stationary(objective.parameters, here, curvature):
+            cause = reason
+            if here.loglik < before.loglik + 1e-9 and inverse is not None:
+                break  # another restart would do the same again
+            # Coordinates without a standard error must be able to move too.
+            is_left_out = np.isnan(curvature.standard_errors())
+            variances = np.where(is_left_out, 1 / np.maximum(abs(curvature.diagonal), 1e-3), 0.0)
+            inverse = curvature.covariance + np.diag(variances)
+        elif _newton_decrement(measured_at, curvature) < tolerances.HESSIAN_DISTANCE_TOLERANCE:
+            curvature = remeasure_away_from_limits(objective, here, curvature)
+            return Maximum(here, curvature, curvature_warnings(objective.parameters, curvature))
+        else:
+            inverse, cause = curvature.covariance, "the estimates kept moving"
+    return not_converged(here, f"{cause}. Try other starts, fixing a parameter, or another engine")

@@ -1,4 +1,8 @@
-"""An engine's log-likelihood as a function of a point: the free parameters, on their working scales."""
+"""The function that is maximised: an engine's log-likelihood by the free parameters, on their working scales.
+
+A *point* holds the free parameters on those scales, where they have no limits, and a *coordinate* is one of
+its elements.
+"""
 
 from dataclasses import dataclass
 
@@ -8,12 +12,14 @@ from ssfilter.engines.protocol import Engine, Evaluation
 from ssfilter.errors import EngineError
 from ssfilter.model.parameters import ParameterSet
 
-# For an engine without a gradient: a step that balances rounding against curvature.
-_STEP = 1e-5
+# For an engine without a gradient: a step that balances rounding error against truncation error.
+_DIFFERENCE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class Iterate:
+    """A point, with the log-likelihood and its gradient there."""
+
     point: np.ndarray
     evaluation: Evaluation
     #: By the point's coordinates.
@@ -25,45 +31,55 @@ class Iterate:
 
     @property
     def path(self) -> np.ndarray:
-        assert self.evaluation.states is not None, "the visit did not ask for states"
+        """The smoothed states' means."""
+        assert self.evaluation.states is not None, "the states were not asked for"
         return self.evaluation.states.mean
 
 
 class Objective:
+    """An engine's log-likelihood as a function of a point.
+
+    In each method, `near` is an earlier result from which the engine may start its search for the states,
+    and `states` says whether the smoothed states are wanted too.
+    """
+
     def __init__(self, engine: Engine, parameters: ParameterSet) -> None:
         self.engine, self.parameters = engine, parameters
 
     def scale(self, point: np.ndarray) -> np.ndarray:
-        """A large change in each coordinate, before anything is known of the surface."""
+        """A typical large change in each coordinate: 1 for a log or a logit, and else the value's own size."""
         return np.where(self.parameters.bounded, 1.0, np.maximum(1.0, abs(point)))
 
     def value(self, point: np.ndarray, near: Evaluation | None = None, states: bool = False) -> Evaluation:
+        """The log-likelihood without its gradient. The engine makes all its own checks."""
         return self.engine.evaluate(self.parameters.natural(point)[0], states=states, near=near)
 
-    def _differences(self, point: np.ndarray, here: Evaluation) -> np.ndarray:
-        def value(at: np.ndarray) -> float:
+    def _central_differences(self, point: np.ndarray, here: Evaluation) -> np.ndarray:
+        def loglik(at: np.ndarray) -> float:
             return self.engine.evaluate(self.parameters.natural(at)[0], gradient=True, near=here).loglik
 
-        sizes = _STEP * self.scale(point)
-        return np.array([value(point + step) - value(point - step) for step in np.diag(sizes)]) / (2 * sizes)
+        sizes = _DIFFERENCE_STEP * self.scale(point)
+        return np.array([loglik(point + step) - loglik(point - step) for step in np.diag(sizes)]) / (2 * sizes)
 
-    def visit(self, point: np.ndarray, near: Iterate | None = None, states: bool = False) -> Iterate:
-        values, slope = self.parameters.natural(point)
-        found = self.engine.evaluate(
+    def evaluate(self, point: np.ndarray, near: Iterate | None = None, states: bool = False) -> Iterate:
+        """The log-likelihood with its gradient. Raises `EngineError` if either is not finite."""
+        values, jacobian = self.parameters.natural(point)
+        evaluation = self.engine.evaluate(
             values, gradient=True, states=states, near=near.evaluation if near else None
         )
         with np.errstate(all="ignore"):
-            if found.gradient is None:
-                gradient = self._differences(point, found)
+            if evaluation.gradient is None:
+                gradient = self._central_differences(point, evaluation)
             else:
-                gradient = found.gradient[self.parameters.free] * slope
+                gradient = evaluation.gradient[self.parameters.free] * jacobian
         if not np.isfinite(gradient).all():
             name = self.parameters.free_names[int(np.isfinite(gradient).argmin())]
             raise EngineError(f"The log-likelihood has no finite derivative by {name} at these values.")
-        return Iterate(point, found, gradient)
+        return Iterate(point, evaluation, gradient)
 
-    def attempt(self, point: np.ndarray, near: Iterate | None, states: bool = False) -> Iterate | None:
+    def try_evaluate(self, point: np.ndarray, near: Iterate | None, states: bool = False) -> Iterate | None:
+        """As `evaluate`, but None where the engine fails."""
         try:
-            return self.visit(point, near, states)
+            return self.evaluate(point, near, states)
         except EngineError:
             return None

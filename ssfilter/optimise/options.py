@@ -1,15 +1,18 @@
-"""How a search for the maximum goes about it."""
+"""A user's choices for the search for the maximum."""
 
 from dataclasses import dataclass
 
 from ssfilter.errors import InputError, choices
 from ssfilter.model.parameters import Values
 
-OPTIMISERS = QUASI_NEWTON, PATTERN = "quasi-newton", "pattern"
+QUASI_NEWTON, PATTERN = "quasi-newton", "pattern"
+OPTIMISERS = (QUASI_NEWTON, PATTERN)
 
 
 @dataclass(frozen=True)
 class OptimiserOptions:
+    """The arguments of these names in `ssfilter.fit`, checked."""
+
     #: None takes the model's own.
     first_phase: Values = None
     optimiser: str = QUASI_NEWTON
@@ -23,6 +26,3 @@ class OptimiserOptions:
             )
         if self.optimiser != PATTERN and not (self.inexact and self.correction):
             raise InputError('inexact and correction are settings of the optimiser "pattern" alone.')
-
-
-USUAL = OptimiserOptions()

@@ -1,4 +1,4 @@
-"""A fit in two phases: first with some parameters held, and then with all of them free."""
+"""A fit in two phases: first with some parameters held at given values, and then with all of them free."""
 
 from dataclasses import dataclass, replace
 
@@ -6,74 +6,86 @@ import numpy as np
 
 from ssfilter.model.parameters import ParameterSet, Values
 from ssfilter.optimise.bfgs import Optimiser, bfgs
-from ssfilter.optimise.curvature import first_inverse
+from ssfilter.optimise.hessian import cheap_inverse_hessian
 from ssfilter.optimise.maximum import Maximum, maximise
 from ssfilter.optimise.objective import Objective
+from ssfilter.tolerances import NEGLIGIBLE_GAIN
 
-# How far from a limit, as a share of the way to its start, a parameter that was held there is let go.
+# A parameter that was held at a limit is released this share of the way from there to its start.
 _NEAR_LIMIT = 1e-4
 
 
 @dataclass(frozen=True)
 class _Phase:
-    """Where a climb with some parameters held ended."""
+    """Where a search with some parameters held ended."""
 
+    #: Of every parameter, on the natural scale.
     values: np.ndarray
     loglik: float
-    #: For a climb of all the free parameters from there.
-    inverse: np.ndarray | None
+    #: An estimate of the negative Hessian's inverse, for a search of all the free parameters from there.
+    inverse_hessian: np.ndarray | None
 
 
-def _held(objective: Objective, parameters: ParameterSet, ascend: Optimiser) -> _Phase | None:
-    early = Objective(objective.engine, parameters)
-    if not (start := early.attempt(parameters.point(), None)):
+def _run_phase(objective: Objective, parameters: ParameterSet, optimiser: Optimiser) -> _Phase | None:
+    """Search over those that are free in `parameters`. None if the engine fails at the start."""
+    restricted = Objective(objective.engine, parameters)
+    start = restricted.try_evaluate(parameters.point(), None)
+    if start is None:
         return None
-    top, own = ascend(early, start, first_inverse(early, start) if ascend is bfgs else None)
-    inverse, known = None, np.flatnonzero(parameters.free[objective.parameters.free])
-    if own is not None:
+    ascent = optimiser(
+        restricted, start, cheap_inverse_hessian(restricted, start) if optimiser is bfgs else None
+    )
+    inverse = None
+    if ascent.inverse_hessian is not None:
+        searched = np.flatnonzero(parameters.free[objective.parameters.free])
         inverse = np.diag(0.1 * objective.scale(objective.parameters.point()) ** 2)
-        inverse[np.ix_(known, known)] = own
-    return _Phase(parameters.natural(top.point)[0], top.loglik, inverse)
+        inverse[np.ix_(searched, searched)] = ascent.inverse_hessian
+    return _Phase(parameters.natural(ascent.end.point)[0], ascent.end.loglik, inverse)
 
 
 def _better(one: Maximum | None, other: Maximum | None) -> Maximum | None:
+    """The higher. Of two that are almost level, one that converged."""
     if one is None or other is None:
         return one or other
-    margin = 1e-3 * (bool(one.curvature) - bool(other.curvature))
-    return other if other.visit.loglik > one.visit.loglik + margin else one
+    margin = 0.0
+    if one.converged != other.converged:
+        margin = NEGLIGIBLE_GAIN if one.converged else -NEGLIGIBLE_GAIN
+    return other if other.loglik > one.loglik + margin else one
 
 
-def maximise_in_phases(objective: Objective, held: Values, ascend: Optimiser) -> Maximum | None:
-    """None if there is nothing to hold, or the first phase gives no start.
+def maximise_in_phases(objective: Objective, held: Values, optimiser: Optimiser) -> Maximum | None:
+    """The maximum, after a first phase with the `held` values. None if there is no such phase, or it fails.
 
     A likelihood often has one peak where a parameter is at its limit, and one inside. If the parameter is
     held at that limit, both are looked for, and the better wins.
     """
-    parameters, early = objective.parameters, objective.parameters.updated(held, fix=True)
-    released = parameters.free & ~early.free
-    is_same = not released.any() and np.array_equal(parameters.values, early.values)
-    if is_same or not (first := _held(objective, early, ascend)):
+    parameters = objective.parameters
+    restricted = parameters.updated(held, fix=True)
+    released = parameters.free & ~restricted.free
+    if not released.any() and np.array_equal(parameters.values, restricted.values):
+        return None
+    first = _run_phase(objective, restricted, optimiser)
+    if first is None:
         return None
 
-    def moved(share: float) -> np.ndarray:
-        """With the released parameters this share of the way from their held values to their starts."""
-        return np.where(
-            early.free,
-            first.values,
-            parameters.values + released * (1 - share) * (first.values - parameters.values),
-        )
+    def released_by(share: float) -> np.ndarray:
+        """The first phase's values, with the held ones moved this share of the way back to their starts."""
+        moved = parameters.values + released * (1 - share) * (first.values - parameters.values)
+        return np.where(restricted.free, first.values, moved)
 
-    def free_from(values: np.ndarray, inverse: np.ndarray | None) -> Maximum | None:
-        start = objective.attempt(replace(parameters, values=values).point(), None)
-        return maximise(objective, start, inverse, ascend) if start else None
+    def maximise_from(values: np.ndarray, inverse: np.ndarray | None) -> Maximum | None:
+        start = objective.try_evaluate(replace(parameters, values=values).point(), None)
+        return maximise(objective, start, inverse, optimiser) if start else None
 
-    found = free_from(moved(1.0), first.inverse)
+    best = maximise_from(released_by(1.0), first.inverse_hessian)
     if not np.array_equal(first.values[~parameters.free], parameters.values[~parameters.free]):
-        return found
-    if found is None or not found.curvature or found.visit.loglik < first.loglik - 1e-3:
-        found = _better(found, free_from(moved(_NEAR_LIMIT), first.inverse))
-    # The others still suit the limit, and may have drawn the search past a peak. So let them settle first.
-    is_back = found is None or found.visit.loglik < first.loglik + 1e-3
-    if is_back and (settled := _held(objective, replace(early, values=moved(1.0)), ascend)):
-        found = _better(found, free_from(settled.values, settled.inverse))
-    return found
+        return best  # the first phase changed a fixed parameter, so its likelihood is not comparable
+    if best is None or not best.converged or best.loglik < first.loglik - NEGLIGIBLE_GAIN:
+        best = _better(best, maximise_from(released_by(_NEAR_LIMIT), first.inverse_hessian))
+    if best is None or best.loglik < first.loglik + NEGLIGIBLE_GAIN:
+        # The others still suit the limit, and may have drawn the search past a peak inside. So fit them
+        # first, with the held ones at their starts.
+        second = _run_phase(objective, replace(restricted, values=released_by(1.0)), optimiser)
+        if second:
+            best = _better(best, maximise_from(second.values, second.inverse_hessian))
+    return best

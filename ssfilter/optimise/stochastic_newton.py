@@ -1,179 +1,194 @@
-"""The maximum of a likelihood that is sampled: Newton's steps on its noisy score, and then their average.
+"""Maximising a sampled likelihood by Newton's steps on its noisy score, and averaging where they lead.
 
-The search starts from a pilot, an approximation's maximum, and borrows its curvature.
+The score is the log-likelihood's gradient. The search starts from a pilot, which is the maximum of a
+deterministic approximation, and uses that one's Hessian. The guide is the approximation that the sampler
+corrects.
 """
 
 import contextlib
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.engines.protocol import Evaluation, States
+from ssfilter import tolerances
+from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
 from ssfilter.optimise.curvature import Curvature
-from ssfilter.optimise.maximum import Maximum, unfinished
+from ssfilter.optimise.maximum import Maximum, not_converged
 from ssfilter.optimise.objective import Iterate, Objective
-from ssfilter.tolerances import DEFAULT_PRECISION
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _MOST_STEPS, _MOST_AVERAGED = 20, 6
-#: The most Monte Carlo error that an estimate of a converged fit may have, in standard errors.
-LARGEST_NOISE = 0.25
-# Measuring the curvature costs two evaluations for each parameter, and its noise grows with their number.
-_MOST_MEASURED = 10
+# Differences cost two evaluations for each parameter, and their noise grows with the parameters' number.
+_MOST_DIFFERENCED = 10
+_LEAST_REPLICATES = 4
 
 
-def _reach(objective: Objective, here: Iterate, axis: np.ndarray) -> float:
-    """Half a standard error, or less if that is far on the working scale."""
+class _End(NamedTuple):
+    """Where a run of Newton's steps ended."""
+
+    iterate: Iterate
+    #: The Monte Carlo error of each coordinate.
+    monte_carlo_se: np.ndarray
+    #: Why this is no maximum, if it is none.
+    failure: str | None = None
+
+
+def why_unusable(evaluation: Evaluation) -> str | None:
+    """Why a search cannot rely on this sampled log-likelihood, or None if it can."""
+    error = evaluation.monte_carlo
+    assert error is not None
+    if error.replicates < _LEAST_REPLICATES:
+        return f"a fit by particles needs at least {_LEAST_REPLICATES} replicates to judge its own error"
+    return "; ".join(error.doubts) if error.collapsed else None
+
+
+def _difference_step(objective: Objective, here: Iterate, axis: np.ndarray) -> float:
+    """Half a standard error along an axis, or less if that is far on the working scale."""
     return 0.5 / max(1.0, abs(axis / objective.scale(here.point)).max())
 
 
-def _slopes_by_difference(
-    objective: Objective, guide: Objective, here: Iterate, root: np.ndarray
+def _score_by_differences(
+    objective: Objective, guide: Objective, here: Iterate, axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Along each axis: the guide's exact slope plus that of the sampler's correction; and its error."""
-    slopes, errors = guide.visit(here.point, here).gradient @ root, np.zeros(root.shape[1])
-    for k, axis in enumerate(root.T):
-        reach = _reach(objective, here, axis) / 2
+    """The slope along each axis, and its Monte Carlo error.
+
+    It is the guide's exact slope, plus a central difference of the sampler's correction to the guide.
+    """
+    slopes, errors = guide.evaluate(here.point, here).gradient @ axes, np.zeros(axes.shape[1])
+    for k, axis in enumerate(axes.T):
+        step = _difference_step(objective, here, axis) / 2
         for sign in (1, -1):
-            values = objective.parameters.natural(here.point + sign * reach * axis)[0]
-            sampled, guided = (
-                one.engine.evaluate(values, near=here.evaluation) for one in (objective, guide)
-            )
-            slopes[k] += sign * (sampled.loglik - guided.loglik) / (2 * reach)
-            errors[k] = math.hypot(errors[k], (sampled.se or 0.0) / (2 * reach))
+            point = here.point + sign * step * axis
+            sampled, approximate = objective.value(point, here.evaluation), guide.value(point, here.evaluation)
+            slopes[k] += sign * (sampled.loglik - approximate.loglik) / (2 * step)
+            errors[k] = math.hypot(errors[k], (sampled.se or 0.0) / (2 * step))
     return slopes, errors
 
 
-def _with_best_gradient(
-    objective: Objective, guide: Objective, here: Iterate, root: np.ndarray
+def _with_best_score(
+    objective: Objective, guide: Objective, here: Iterate, axes: np.ndarray
 ) -> tuple[Iterate, np.ndarray]:
-    """The visit, and the Monte Carlo error of Newton's step from it.
+    """The iterate with the more precise of two scores, and the Monte Carlo error of Newton's step from it.
 
-    Near a process sd of zero the score is all noise while the likelihood is precise, so differences serve.
+    Near a process sd of zero the sampler's own score is all noise while its likelihood is precise, so
+    differences do better there.
     """
-    monte_carlo, parameters = here.evaluation.monte_carlo, objective.parameters
-    assert monte_carlo is not None and monte_carlo.gradient_errors is not None
-    errors = monte_carlo.gradient_errors[:, parameters.free] * parameters.natural(here.point)[1] @ root
+    error, parameters = here.evaluation.monte_carlo, objective.parameters
+    assert error is not None and error.gradient_errors is not None
+    errors = error.gradient_errors[:, parameters.free] * parameters.natural(here.point)[1] @ axes
     noisiest = np.linalg.norm(errors, axis=0).max(initial=0.0)
-    if noisiest > max(0.15, 8 * (monte_carlo.se or 0.0)) and root.shape[1] <= _MOST_MEASURED:
+    if noisiest > max(0.15, 8 * (error.se or 0.0)) and axes.shape[1] <= _MOST_DIFFERENCED:
         with contextlib.suppress(EngineError):
-            slopes, noise = _slopes_by_difference(objective, guide, here, root)
-            here, errors = replace(here, gradient=slopes @ np.linalg.pinv(root)), np.diag(noise)
-    return here, np.linalg.norm(errors @ root.T, axis=0)
+            slopes, slope_errors = _score_by_differences(objective, guide, here, axes)
+            here = replace(here, gradient=slopes @ np.linalg.pinv(axes))
+            errors = np.diag(slope_errors)
+    return here, np.linalg.norm(errors @ axes.T, axis=0)
 
 
-def _measured(objective: Objective, here: Iterate, curvature: Curvature) -> Curvature | None:
-    """The sampled likelihood's own curvature, from scores a little to each side along each axis."""
-    root, rows = curvature.root, []
-    if not 0 < root.shape[1] <= _MOST_MEASURED:
+def _sampled_curvature(objective: Objective, here: Iterate, pilot: Curvature) -> Curvature | None:
+    """The sampled likelihood's own curvature, from central differences of its score. None if too noisy."""
+    axes, rows = pilot.root, []
+    if not 0 < axes.shape[1] <= _MOST_DIFFERENCED:
         return None
-    for axis in root.T:
-        reach = _reach(objective, here, axis)
-        above, below = (objective.attempt(here.point + sign * reach * axis, here) for sign in (1, -1))
+    for axis in axes.T:
+        step = _difference_step(objective, here, axis)
+        above, below = (objective.try_evaluate(here.point + sign * step * axis, here) for sign in (1, -1))
         if not (above and below):
             return None
-        rows.append((below.gradient - above.gradient) @ root / (2 * reach))
-    matrix = np.array(rows)
-    sizes, axes = np.linalg.eigh(0.5 * (matrix + matrix.T))
-    # The asymmetry is all noise, and so measures it.
-    if sizes.min() < 2 * abs(matrix - matrix.T).max():
+        rows.append((below.gradient - above.gradient) @ axes / (2 * step))
+    hessian = np.array(rows)
+    curvatures, vectors = np.linalg.eigh(0.5 * (hessian + hessian.T))
+    # The true Hessian is symmetric, so the asymmetry measures the noise.
+    if curvatures.min() < 2 * abs(hessian - hessian.T).max():
         return None
-    return replace(curvature, root=root @ axes / np.sqrt(sizes))
+    return replace(pilot, root=axes @ vectors / np.sqrt(curvatures))
 
 
-def collapse(found: Evaluation) -> str | None:
-    monte_carlo = found.monte_carlo
-    assert monte_carlo is not None
-    if monte_carlo.replicates < 4:
-        return "a fit by particles needs at least 4 replicates to judge its own error"
-    return "; ".join(monte_carlo.doubts) if monte_carlo.collapsed else None
+def _with_pooled_states(iterates: list[Iterate], curvature: Curvature) -> Iterate:
+    """The last iterate, with the average of all their states, each moved to its point to first order."""
+    last = iterates[-1]
+    assert last.evaluation.states is not None
+    mean = np.mean([x.path + curvature.state_sensitivity @ (last.point - x.point) for x in iterates], axis=0)
+    cov = np.mean([x.evaluation.states.cov for x in iterates if x.evaluation.states], axis=0)
+    states = replace(last.evaluation.states, mean=mean, cov=cov)
+    return replace(last, evaluation=replace(last.evaluation, states=states))
 
 
-def _pooled(visits: list[Iterate], curvature: Curvature) -> Iterate:
-    """The last visit, with states that are the average of all, each moved to its point."""
-    last = visits[-1]
-    mean = np.mean([one.path + curvature.path_slopes @ (last.point - one.point) for one in visits], axis=0)
-    cov = np.mean([one.evaluation.states.cov for one in visits if one.evaluation.states], axis=0)
-    return replace(
-        last,
-        evaluation=replace(
-            last.evaluation, states=States(mean, cov, getattr(last.evaluation.states, "last", None))
-        ),
-    )
-
-
-def _settle(
-    objective: Objective, guide: Objective, here: Iterate, curvature: Curvature, aim: float
-) -> tuple[Iterate, np.ndarray, str | None]:
-    """The last visit, the Monte Carlo error of its point, and the reason if that is no maximum."""
-    root, settled = curvature.root, []
-    errors = np.maximum(np.sqrt((root**2).sum(axis=1)), 1e-300)
+def _newton_steps(
+    objective: Objective, guide: Objective, here: Iterate, curvature: Curvature, precision: float
+) -> _End:
+    """Step until the steps are within their own noise, and then average their targets until precise."""
+    axes, count = curvature.root, here.point.size
+    standard_errors = np.maximum(np.sqrt((axes**2).sum(axis=1)), 1e-300)
+    # These three cover the steps since the last one that was beyond its noise.
+    iterates: list[Iterate] = []
     targets: list[np.ndarray] = []
-    variance, noise = np.zeros(errors.size), np.zeros(errors.size)
-    gain, last = 1.0, np.zeros(errors.size)
-    most_averaged = round(_MOST_AVERAGED * min(max(DEFAULT_PRECISION / aim, 1) ** 2, 30))
+    variance = np.zeros(count)
+    noise, last_step, damping = np.zeros(count), np.zeros(count), 1.0
+    most_averaged = round(_MOST_AVERAGED * min(max(tolerances.DEFAULT_PRECISION / precision, 1) ** 2, 30))
     for _ in range(_MOST_STEPS + most_averaged):
-        if cause := collapse(here.evaluation):
-            return here, noise, cause
-        here, step_noise = _with_best_gradient(objective, guide, here, root)
-        step = root @ (here.gradient @ root)
-        within_noise = (abs(step) <= 0.05 * errors + 3 * np.hypot(step_noise, noise)).all()
-        precise = (noise < aim * errors).all() or len(targets) >= most_averaged
-        settled.append(here)
-        if targets and within_noise and precise:
-            if (noise < LARGEST_NOISE * errors).all():
-                return _pooled(settled, curvature), noise, None
-            return (
-                here,
-                noise,
-                "its gradient is too noisy. More particles may help, unless a process sd is near 0",
-            )
-        if not within_noise:
-            targets, settled, variance = [], [], np.zeros(errors.size)
-            gain *= 0.5 if (step / errors) @ (last / errors) < -0.5 * ((last / errors) ** 2).sum() else 1.0
-        last = step
-        longest = max(
-            abs(step / errors).max(initial=0.0), 2 * abs(step / objective.scale(here.point)).max(initial=0.0)
+        if cause := why_unusable(here.evaluation):
+            return _End(here, noise, cause)
+        here, step_noise = _with_best_score(objective, guide, here, axes)
+        step = axes @ (here.gradient @ axes)
+        is_within_noise = (abs(step) <= 0.05 * standard_errors + 3 * np.hypot(step_noise, noise)).all()
+        is_precise = (noise < precision * standard_errors).all() or len(targets) >= most_averaged
+        iterates.append(here)
+        if targets and is_within_noise and is_precise:
+            if (noise < tolerances.LARGEST_ESTIMATE_NOISE * standard_errors).all():
+                return _End(_with_pooled_states(iterates, curvature), noise)
+            cause = "its gradient is too noisy. More particles may help, unless a process sd is near 0"
+            return _End(here, noise, cause)
+        if not is_within_noise:
+            targets, iterates, variance = [], [], np.zeros(count)
+            last = last_step / standard_errors
+            if (step / standard_errors) @ last < -0.5 * (last**2).sum():  # the last step overshot
+                damping *= 0.5
+        last_step = step
+        length = max(
+            abs(step / standard_errors).max(initial=0.0),
+            2 * abs(step / objective.scale(here.point)).max(initial=0.0),
         )
-        targets.append(here.point + gain * step / max(1.0, longest))
+        targets.append(here.point + damping * step / max(1.0, length))
         variance += step_noise**2
         noise = np.sqrt(variance) / len(targets)
         try:
-            here = objective.visit(np.mean(targets, axis=0), here, states=True)
+            here = objective.evaluate(np.mean(targets, axis=0), here, states=True)
         except EngineError as error:
-            return here, noise, str(error).rstrip(".")
-    return here, noise, f"its score was still beyond its noise after {_MOST_STEPS + most_averaged} steps"
+            return _End(here, noise, str(error).rstrip("."))
+    return _End(here, noise, f"its score was still beyond its noise after {_MOST_STEPS + most_averaged} steps")
 
 
-def _revalued(objective: Objective, here: Iterate) -> Iterate:
-    """With a likelihood of full precision, since the search's own were sized for their scores."""
+def _with_final_loglik(objective: Objective, here: Iterate) -> Iterate:
+    """Evaluate again at full precision, since the search's own runs were sized for their scores."""
     final = objective.value(here.point, here.evaluation)
     return replace(here, evaluation=replace(final, states=here.evaluation.states))
 
 
-def maximise_by_score(objective: Objective, guide: Objective, pilot: Maximum, aim: float) -> Maximum:
-    """`guide` is the surface of the approximation that the sampler corrects.
+def _is_near_pilot(here: Iterate, pilot: Iterate, curvature: Curvature) -> bool:
+    """Whether the sampler confirms the approximation so well that the pilot's Hessian can stand."""
+    shifts = abs(here.point - pilot.point) / np.maximum(curvature.standard_errors(), 1e-300)
+    return np.nan_to_num(shifts).max(initial=0.0) <= 0.3 and math.isclose(here.loglik, pilot.loglik, abs_tol=1)
 
-    `aim` is the Monte Carlo error that each estimate should have, in standard errors.
-    """
-    here, curvature = objective.visit(pilot.visit.point, pilot.visit, states=True), pilot.curvature
+
+def maximise_by_score(objective: Objective, guide: Objective, pilot: Maximum, precision: float) -> Maximum:
+    """`precision` is the Monte Carlo error that each estimate should have, in standard errors."""
+    start, curvature = objective.evaluate(pilot.point, pilot.iterate, states=True), pilot.curvature
     if curvature is None:
-        return unfinished(here, "it starts from the laplace or the ekf fit, and neither converged")
-    warnings = list(pilot.warnings)
-    here, noise, cause = _settle(objective, guide, here, curvature, aim)
-    if cause:
-        return unfinished(_revalued(objective, here), cause)
-    shifts = abs(here.point - pilot.visit.point) / np.maximum(curvature.standard_errors(), 1e-300)
-    if np.nan_to_num(shifts).max(initial=0.0) > 0.3 or not math.isclose(
-        here.loglik, pilot.visit.loglik, abs_tol=1
-    ):
-        measured = _measured(objective, here, curvature)
-        if measured is None and curvature.root.size:
-            warnings.append("The standard errors are those of the approximation that this fit began from.")
-        elif measured:
-            curvature = measured
-            here, noise, cause = _settle(objective, guide, here, curvature, aim)
-    here = _revalued(objective, here)
-    cause = cause or collapse(here.evaluation)
-    return unfinished(here, cause) if cause else Maximum(here, curvature, tuple(warnings), noise)
+        return not_converged(start, "it starts from the laplace or the ekf fit, and neither converged")
+    warnings = pilot.warnings
+    end = _newton_steps(objective, guide, start, curvature, precision)
+    if not end.failure and not _is_near_pilot(end.iterate, pilot.iterate, curvature):
+        if sampled := _sampled_curvature(objective, end.iterate, curvature):
+            curvature = sampled
+            end = _newton_steps(objective, guide, end.iterate, curvature, precision)
+        elif curvature.root.size:
+            text = "The standard errors are those of the approximation that this fit began from."
+            warnings = (*warnings, CodedWarning(Code.APPROXIMATION, text))
+    final = _with_final_loglik(objective, end.iterate)
+    if cause := end.failure or why_unusable(final.evaluation):
+        return not_converged(final, cause)
+    return Maximum(final, curvature, warnings, end.monte_carlo_se)

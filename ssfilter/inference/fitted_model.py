@@ -1,0 +1,324 @@
+"""A model with its estimates: the one way into everything that follows a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssfilter.compiler.trace import Derived, Trace, trace
+from ssfilter.data.table import read
+from ssfilter.engines.factory import forward_steps, make_engine
+from ssfilter.engines.forward import FilterStep
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Engine, Evaluation, MonteCarloError, States
+from ssfilter.engines.sampling.simulation_smoother import SmoothedDraw, draw_smoothed
+from ssfilter.errors import InputError
+from ssfilter.inference import uncertainty
+from ssfilter.inference.engine_warnings import engine_warnings
+from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.maximiser import Maximiser
+from ssfilter.inference.paths import Pools, SimulatedPath, draw_observations, draw_states
+from ssfilter.inference.projection import Projection
+from ssfilter.inference.setup import Setup, fix_uninformed_parameters, problem_for
+from ssfilter.model.base import Model, model_name
+from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.optimise.curvature import Curvature
+from ssfilter.optimise.maximum import Maximum
+from ssfilter.results.coded_warnings import CodedWarning
+from ssfilter.results.timing import timed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """A model, its data and one engine's estimates.
+
+    A `Fit` is only the tables that users read. Whatever goes on from one gets this by `FittedModel.of`, and
+    then can `refit`, `derive`, `simulate`, `project`, `filter` or take the `smoothed` states. It can be sent
+    to another process, where it traces its model again.
+    """
+
+    _setup: Setup
+    engine: str
+    options: EngineOptions
+    _maximum: Maximum
+    _seconds: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, fit: Fit, purpose: str) -> FittedModel:
+        """The one behind a converged fit. `purpose`, such as "a forecast", goes into the errors."""
+        if not isinstance(fit, Fit):
+            raise InputError(f"For {purpose}, give what sf.fit returned, and not a {type(fit).__name__}.")
+        fitted = cls.kept_by(fit)
+        if fitted is None:
+            raise InputError(
+                f"For {purpose}, fit again: a loaded or copied fit keeps only its results. It can be the start."
+            )
+        if not fit.converged:
+            raise InputError(f"A fit that did not converge cannot give {purpose}.")
+        return fitted
+
+    @classmethod
+    def kept_by(cls, fit: object) -> FittedModel | None:
+        """The one behind any fit, converged or not. None for a loaded or copied fit, or anything else."""
+        return fit._fitted if isinstance(fit, Fit) and isinstance(fit._fitted, cls) else None
+
+    @classmethod
+    def estimate(cls, setup: Setup, engine: str, options: EngineOptions) -> FittedModel:
+        """Fit a setup. An engine that cannot even start gives a fit that did not converge, and no error."""
+        maximiser = Maximiser(setup, options)
+        with timed() as seconds:
+            return cls(setup, engine, maximiser.options, maximiser.try_maximum(engine), seconds)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A trace cannot be pickled, and is quick to make again.
+        setup, problem = self._setup, self.problem
+        arrays = problem.time, problem.rows, problem.guess, problem.spread
+        return _unpickle, (vars(setup) | {"problem": arrays}, self.engine, self.options, self._maximum)
+
+    # What was fitted.
+
+    @property
+    def model(self) -> Model:
+        return self._setup.model
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The frame as it was given. `problem` has it as arrays, with a row for each step."""
+        return self._setup.data
+
+    @property
+    def data_warnings(self) -> tuple[CodedWarning, ...]:
+        """The warnings about the data and the start. A refit does not repeat them."""
+        return self._setup.warnings
+
+    @property
+    def problem(self) -> Problem:
+        return self._setup.problem
+
+    @property
+    def trace(self) -> Trace:
+        return self._setup.problem.trace
+
+    @property
+    def parameters(self) -> ParameterSet:
+        """Their names and limits, which are free, and the values that the search started from."""
+        return self._setup.parameters
+
+    # The estimates.
+
+    @property
+    def converged(self) -> bool:
+        return self._maximum.converged
+
+    @property
+    def failure(self) -> CodedWarning | None:
+        """Why the fit did not converge. If the engine could not even start, `loglik` is NaN."""
+        return None if self.converged else self._maximum.warnings[0]
+
+    @property
+    def loglik(self) -> float:
+        return self._maximum.loglik
+
+    @property
+    def loglik_se(self) -> float | None:
+        return self._maximum.evaluation.se
+
+    @property
+    def monte_carlo(self) -> MonteCarloError | None:
+        """What a sampler measured of its own error at the estimates."""
+        return self._maximum.evaluation.monte_carlo
+
+    @property
+    def engine_warnings(self) -> list[CodedWarning]:
+        """The warnings about the engine's own error at the estimates."""
+        return engine_warnings(self.engine, self._maximum.evaluation, self.options)
+
+    @property
+    def point(self) -> np.ndarray:
+        """The estimates of the free parameters, on their working scales."""
+        return self._maximum.point
+
+    @property
+    def values(self) -> np.ndarray:
+        """Every parameter's value, on its natural scale."""
+        return self.parameters.natural(self.point)[0]
+
+    @property
+    def curvature(self) -> Curvature:
+        """The uncertainty of `point`. Only a converged fit has it."""
+        assert self._maximum.curvature is not None
+        return self._maximum.curvature
+
+    @property
+    def smoothed(self) -> States:
+        """The states given all the data, at the estimates. Every converged fit has them."""
+        assert self._maximum.evaluation.states is not None
+        return self._maximum.evaluation.states
+
+    @property
+    def warm_start(self) -> Evaluation:
+        """What to give an engine as `near`, for it to start from this fit's most probable states."""
+        evaluation = self._maximum.evaluation
+        return Evaluation(evaluation.loglik, mode=evaluation.mode, nodes=evaluation.nodes)
+
+    def result(self) -> Fit:
+        """The tables that users read."""
+        problem, parameters, maximum = self.problem, self.parameters, self._maximum
+        derived = uncertainty.derived_tables(problem, parameters, maximum)
+        # The trace treats a varying parameter as one more derived quantity, with a value in every row.
+        populations = {
+            name: derived.pop(name).groupby(level=0, sort=False).head(1).droplevel(problem.time.names[1:])
+            for name in self.trace.varying
+            if name in derived
+        }
+        return Fit(
+            model=model_name(self.model),
+            engine=self.engine,
+            loglik=self.loglik,
+            loglik_se=self.loglik_se,
+            converged=self.converged,
+            max_gradient=float(abs(maximum.iterate.gradient).max(initial=0.0)),
+            observations=int(problem.seen.sum()),
+            parameters=uncertainty.parameter_table(parameters, maximum),
+            covariance=uncertainty.covariance_table(parameters, maximum),
+            states=uncertainty.state_tables(problem, maximum),
+            derived=derived,
+            populations=populations,
+            warnings=[
+                *maximum.warnings,
+                *self.engine_warnings,
+                *uncertainty.undefined_warnings(problem, derived),
+                *self.data_warnings,
+            ],
+            seconds=self._seconds,
+            _fitted=self,
+        )
+
+    # What follows a fit.
+
+    def with_options(self, **changes: Any) -> FittedModel:
+        """The same estimates, with other `EngineOptions` for whatever is computed next."""
+        return replace(self, options=replace(self.options, **changes))
+
+    def first_rows(self, count: int) -> FittedModel:
+        """The same estimates with only the first rows of the data, to `filter` less of a long series."""
+        return replace(self, _setup=replace(self._setup, problem=self.problem.part(slice(0, count))))
+
+    def refit(
+        self,
+        data: Problem | pd.DataFrame | None = None,
+        *,
+        start: np.ndarray | None = None,
+        fix: Values = None,
+        fix_uninformed: bool = False,
+        fall_back: bool = False,
+    ) -> FittedModel:
+        """Fit the same model again, with the same engine and options. Nothing is traced or compiled.
+
+        Parameters
+        ----------
+        data : Problem or DataFrame, optional
+            Other data. By default they are the same.
+        start : ndarray, optional
+            Every parameter's value. By default it is `restart_values`.
+        fix : dict, optional
+            More parameters to hold, with their values.
+        fix_uninformed : bool
+            Whether to hold the parameters that these data say nothing about.
+        fall_back : bool
+            Whether to try the model's own starting values, if the start leads to no maximum.
+
+        Returns
+        -------
+        FittedModel
+            It may not have converged; see `failure`.
+        """
+        parameters = replace(self.parameters, values=self.restart_values if start is None else start)
+        if fix is not None:
+            parameters = parameters.updated(fix, fix=True)
+            parameters.check(to_estimate=True)
+        setup = replace(self._setup, parameters=parameters, warnings=(), may_fall_back=fall_back)
+        if isinstance(data, pd.DataFrame):
+            setup = replace(setup, data=data, problem=problem_for(read(self.trace, data)[0], parameters.values))
+        elif data is not None:
+            setup = replace(setup, problem=data)
+        if fix_uninformed:
+            setup = fix_uninformed_parameters(setup)
+        return self.estimate(setup, self.engine, self.options)
+
+    @property
+    def restart_values(self) -> np.ndarray:
+        """The estimates, except that one at a limit is back at its start, since no search could move it."""
+        return self.parameters.natural(np.where(self.curvature.limits, self.parameters.point(), self.point))[0]
+
+    def derive(self, derived: Derived, data: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """Estimate other derived quantities than the model's own, in tables like those of `Fit.derived`.
+
+        `derived` takes the place of the model's method. `data` is the fitted frame, with any more columns
+        that it reads.
+        """
+        return uncertainty.derived_tables(self._problem_deriving(derived, data), self.parameters, self._maximum)
+
+    def _problem_deriving(self, derived: Derived, data: pd.DataFrame) -> Problem:
+        table, _ = read(trace(self.model, derived), data)
+        if not table.timeline.time.equals(self.problem.time):
+            raise ValueError("New quantities can be derived only for the rows that were fitted.")
+        return Problem(table.trace, self.problem.time, table.rows, self.problem.guess, self.problem.spread)
+
+    def draw_smoothed(self, rng: np.random.Generator) -> SmoothedDraw:
+        """One path of the states given the data, at the estimates, from Laplace's normal approximation."""
+        return draw_smoothed(self.problem, self.values, self.warm_start, rng)
+
+    def simulate(
+        self,
+        rng: np.random.Generator,
+        *,
+        states: np.ndarray | None = None,
+        process_pools: Pools = (),
+        observation_pools: Pools = (),
+    ) -> SimulatedPath:
+        """Draw new data at the estimates, with the same gaps and covariates.
+
+        The `states` are drawn too, unless they are given; a diffuse first state is then at its estimate. The
+        pools hold residuals to resample in place of normal noise. Raises `InputError` if a draw breaks down.
+        """
+        problem, values = self.problem, self.values
+        if states is None:
+            diffuse_values = self.smoothed.mean[problem.is_first, : problem.size][:, self.trace.diffuse]
+            problem, states = draw_states(problem, values, diffuse_values, rng, process_pools)
+        return draw_observations(problem, values, states, rng, observation_pools)
+
+    def project(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        *,
+        deriving: tuple[Derived, pd.DataFrame] | None = None,
+        first_order: Collection[str] = (),
+        standard_deviations: Collection[str] = (),
+    ) -> Projection:
+        """Draw `count` sets of parameters, with which to run the model on beyond its data.
+
+        `deriving` holds the arguments of `derive`, if other quantities than the model's own are wanted.
+        `Projection` describes the last two.
+        """
+        problem = self._problem_deriving(*deriving) if deriving else self.problem
+        return Projection(problem, self.parameters, self._maximum, count, rng, first_order, standard_deviations)
+
+    def filter(self, engine: str, problem: Problem | None = None) -> Iterator[FilterStep]:
+        """One forward pass of an engine at the estimates, through the fitted data or through other data."""
+        return forward_steps(engine, problem or self.problem, self.options, self.values)
+
+    def likelihood(self, engine: str) -> Engine:
+        """An engine for the fitted data, to evaluate at any parameter values."""
+        return make_engine(engine, self.problem, self.options)
+
+
+def _unpickle(setup: dict[str, Any], engine: str, options: EngineOptions, maximum: Maximum) -> FittedModel:
+    problem = Problem(trace(setup["model"]), *setup["problem"])
+    return FittedModel(Setup(**setup | {"problem": problem}), engine, options, maximum)

@@ -1,0 +1,121 @@
+"""The log-likelihood's Hessian, from differences of its exact gradient.
+
+Hessians here are negative ones, which are positive definite at a maximum. An *axis* is a direction in the
+space of the coordinates, with a length of about one standard error. The same differences also give the
+derivatives of the smoothed states by the parameters.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ssfilter.errors import EngineError
+from ssfilter.optimise.objective import Iterate, Objective
+from ssfilter.tolerances import FLAT_CURVATURE
+
+
+class Differences(NamedTuple):
+    """Derivatives along several directions, or along just one, in which case each array lacks that axis."""
+
+    hessian: np.ndarray
+    #: The derivatives of the smoothed states, by step, element and direction.
+    state_sensitivity: np.ndarray
+
+
+class Eigenaxes(NamedTuple):
+    """Directions between which the Hessian has no cross terms, and the curvature along each."""
+
+    curvatures: np.ndarray
+    #: One in each column.
+    axes: np.ndarray
+
+
+def _along(objective: Objective, here: Iterate, direction: np.ndarray, step: float, central: bool) -> Differences:
+    """The Hessian times one direction. Where the engine fails, the other side or a shorter step is used."""
+    for _ in range(4):
+        above = objective.try_evaluate(here.point + step * direction, here, states=True)
+        below = None
+        if central or above is None:
+            below = objective.try_evaluate(here.point - step * direction, here, states=True)
+        if above or below:
+            width = 2 * step if above and below else step
+            above, below = above or here, below or here
+            return Differences((below.gradient - above.gradient) / width, (above.path - below.path) / width)
+        step /= 10
+    name = objective.parameters.free_names[int(abs(direction / objective.scale(here.point)).argmax())]
+    raise EngineError(f"the likelihood cannot be computed on either side of the last value of {name}")
+
+
+def by_coordinate(objective: Objective, here: Iterate) -> Differences:
+    """By one-sided differences in each coordinate. A step that proves long for its curvature is shortened."""
+    count = here.point.size
+    hessian, sensitivity = np.zeros((count, count)), np.zeros((*here.path.shape, count))
+    steps = np.where(objective.parameters.bounded, 1e-4, 1e-5) * objective.scale(here.point)
+    for k, (direction, step) in enumerate(zip(np.eye(count), steps, strict=True)):
+        for _ in range(4):
+            hessian[k], sensitivity[..., k] = _along(objective, here, direction, step, central=False)
+            in_standard_errors = step * math.sqrt(abs(hessian[k, k]))
+            if in_standard_errors < 3e-3:
+                break
+            step *= 3e-4 / in_standard_errors
+    return Differences(0.5 * (hessian + hessian.T), sensitivity)
+
+
+def _by_axis(objective: Objective, here: Iterate, axes: np.ndarray, steps: np.ndarray) -> Differences:
+    """By central differences, in the basis of these axes."""
+    steps = steps / abs(axes[objective.parameters.bounded]).max(axis=0, initial=1.0)
+    each = [_along(objective, here, axis, step, True) for axis, step in zip(axes.T, steps, strict=True)]
+    hessian = np.array([one.hessian for one in each]) @ axes
+    return Differences(0.5 * (hessian + hessian.T), np.stack([one.state_sensitivity for one in each], axis=-1))
+
+
+def eigenaxes(hessian: np.ndarray, scale: np.ndarray) -> Eigenaxes:
+    """Of the Hessian scaled to a unit diagonal. A coordinate with hardly any curvature keeps its `scale`."""
+    unit = 1 / np.sqrt(np.maximum(abs(hessian.diagonal()), 0.05 / scale**2))
+    curvatures, vectors = np.linalg.eigh(hessian * np.outer(unit, unit))
+    return Eigenaxes(curvatures, unit[:, None] * vectors)
+
+
+def refined(objective: Objective, here: Iterate, first: Eigenaxes) -> tuple[Eigenaxes, np.ndarray]:
+    """Measure again along these axes, lengthening the weak ones until each has curvature 1, if it can.
+
+    Also returns the smoothed states' derivatives along the new axes.
+    """
+    curvatures, axes = first
+    for _ in range(3):
+        axes = axes / np.sqrt(np.maximum(abs(curvatures), 1e-4))
+        hessian = _by_axis(objective, here, axes, np.full(curvatures.size, 1e-2)).hessian
+        curvatures, vectors = np.linalg.eigh(hessian)
+        axes = axes @ vectors
+        if curvatures.min() > 0.1:
+            break
+    # A step that leaves a curved ridge shows false curvature, so the last steps are ten times shorter.
+    shrinkage = np.sqrt(np.maximum(abs(curvatures), 1.0))
+    hessian, sensitivity = _by_axis(objective, here, axes / shrinkage, 1e-3 * shrinkage)
+    curvatures, vectors = np.linalg.eigh(hessian)
+    return Eigenaxes(curvatures, axes / shrinkage @ vectors), sensitivity @ vectors
+
+
+def cheap_inverse_hessian(objective: Objective, here: Iterate) -> np.ndarray | None:
+    """A rough positive definite inverse, which saves BFGS from learning every scale itself.
+
+    It costs one gradient for each coordinate. None if one of those fails.
+    """
+    scale = objective.scale(here.point)
+    beside = [objective.try_evaluate(here.point + step, here) for step in np.diag(1e-4 * scale)]
+    if not beside or None in beside:
+        return None
+    hessian = np.array([here.gradient - there.gradient for there in beside if there]) / (1e-4 * scale[:, None])
+    curvatures, axes = eigenaxes(0.5 * (hessian + hessian.T), scale)
+    return axes / np.maximum(abs(curvatures), 1e-3) @ axes.T
+
+
+def careful_inverse_hessian(objective: Objective, here: Iterate) -> np.ndarray:
+    """A positive definite inverse that can steer a search along a narrow ridge, even far from the maximum."""
+    here = objective.evaluate(here.point, here, states=True)
+    first = eigenaxes(by_coordinate(objective, here).hessian, objective.scale(here.point))
+    (curvatures, axes), _ = refined(objective, here, first)
+    sizes = np.maximum(abs(curvatures), FLAT_CURVATURE)
+    axes = np.where(abs(curvatures) > FLAT_CURVATURE, axes / np.sqrt(sizes), 1e-3 * axes)
+    return axes @ axes.T
