@@ -2,8 +2,8 @@
 
 from . import catalog as catalog
 from . import fisheries as fisheries
-from .comparison.compare import Comparison as Comparison
 from .comparison.compare import compare as compare
+from .comparison.result import Comparison as Comparison
 from .comparison.verdicts import Verdict as Verdict
 from .diagnostics.cross_validation import CrossValidation as CrossValidation
 from .diagnostics.cross_validation import cross_validate as cross_validate
@@ -21,8 +21,8 @@ from .diagnostics.residuals import residuals as residuals
 from .errors import EngineError as EngineError
 from .errors import InputError as InputError
 from .inference.fit_result import Fit as Fit
-from .inference.likelihood import Likelihood as Likelihood
 from .inference.fitting import fit as fit
+from .inference.likelihood import Likelihood as Likelihood
 from .inference.likelihood import loglik as loglik
 from .inference.simulation import Simulation as Simulation
 from .inference.simulation import simulate as simulate
@@ -49,8 +49,8 @@ from .model.parameters import Real as Real
 from .model.parameters import Varying as Varying
 from .model.traced import where as where
 from .report.loading import load as load
-from .studies.bootstrap import Bootstrap as Bootstrap
 from .studies.bootstrap import bootstrap as bootstrap
+from .studies.bootstrap_intervals import Bootstrap as Bootstrap
 from .studies.influence import Influence as Influence
 from .studies.influence import influence as influence
 from .studies.simulation_study import study as study

@@ -71,4 +71,11 @@ NEGLIGIBLE_RATIO = 2e-3
 #: A forward pass has collapsed in a row whose effective sample size is under this.
 LEAST_FILTER_ESS = 50
 
+# ---- Stock assessments
+
+#: The accuracy of a per-recruit reference point, in fbar.
+REFERENCE_POINT_TOLERANCE = 1e-10
+#: The accuracy of the fbar that gives a forecast's target catch.
+TARGET_F_TOLERANCE = 5e-12
+
 # ---- Classical assessments

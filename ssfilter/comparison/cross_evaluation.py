@@ -63,7 +63,9 @@ class CrossEvaluation:
         sound_guides = {engine_entry(name).guide for name in self.cross if not self._refutation(name)}
         for name in self._fallbacks:
             entry, referee = engine_entry(name), self.referee()
-            if (referee and self.fits[referee].converged) or (entry.guide and entry.guide not in sound_guides):
+            if (referee and self.fits[referee].converged) or (
+                entry.guide and entry.guide not in sound_guides
+            ):
                 continue
             if entry.particles_are_chains:  # a number of particles meant for a filter would be far too many
                 self._maximiser.objective(name, replace(self._maximiser.options, particles=None))
@@ -148,7 +150,9 @@ class CrossEvaluation:
         for name in self._exact_engines:
             evaluation = self._judged_at(name).get(name)
             if evaluation and is_trusted(evaluation) and not self._refutation(name):
-                ranked.append((not self.fits[name].converged, engine_entry(name).accuracy, evaluation.se, name))
+                ranked.append(
+                    (not self.fits[name].converged, engine_entry(name).accuracy, evaluation.se, name)
+                )
         return min(ranked)[-1] if ranked else None
 
     def _why_no_referee(self) -> str:
@@ -156,7 +160,9 @@ class CrossEvaluation:
             f"For {name}, {self._refutation(name) or why_untrusted(self._judged_at(name).get(name))}."
             for name in self._exact_engines
         ]
-        return f"There is no referee. {' '.join(reasons) or 'Neither the grid nor a particle engine was run.'}"
+        return (
+            f"There is no referee. {' '.join(reasons) or 'Neither the grid nor a particle engine was run.'}"
+        )
 
     def verdict(self, name: str, referee: str | None) -> Verdict:
         fit = self.fits[name]

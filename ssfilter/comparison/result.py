@@ -119,7 +119,11 @@ def best_fit(comparison: Comparison) -> Fit | None:
     """The converged fit to go on with: of those with the best grade, the default engine's, else the referee's."""
 
     def rank(name: str) -> tuple[int, bool, bool]:
-        return GRADES.index(comparison.verdicts[name].grade), name != DEFAULT_ENGINE, name != comparison.referee
+        return (
+            GRADES.index(comparison.verdicts[name].grade),
+            name != DEFAULT_ENGINE,
+            name != comparison.referee,
+        )
 
     converged = [name for name, fit in comparison.fits.items() if fit.converged]
     return comparison.fits[min(converged, key=rank)] if converged else None

@@ -1,6 +1,5 @@
 """Grading one engine's fit against the referee's."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple

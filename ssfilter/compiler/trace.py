@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from types import MethodType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,7 +19,6 @@ from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, T
 from ssfilter.model.distributions.base import centre
 from ssfilter.model.parameters import ParameterSet, Varying
 from ssfilter.model.traced import JUMPS, Traced, as_array, where
-from types import MethodType
 
 #: The data's first columns are ours. Column 0 is 1 at the first row of a series, and 0 after it.
 FIRST_ROW, FIRST_ROW_COLUMN = object(), 0

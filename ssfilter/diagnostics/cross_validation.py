@@ -83,7 +83,9 @@ def _check_not_covariates(problem: Problem) -> None:
 def _without_groups(problem: Problem, held: np.ndarray) -> Problem:
     """The problem without the rows of any group that has a held-out observation."""
     kept = np.concatenate([np.full(rows.stop - rows.start, not held[rows].any()) for rows in problem.groups])
-    return Problem(problem.trace, problem.time[kept], problem.rows[kept], problem.guess[kept], problem.spread[kept])
+    return Problem(
+        problem.trace, problem.time[kept], problem.rows[kept], problem.guess[kept], problem.spread[kept]
+    )
 
 
 def _score(fitted: FittedModel, rest: Problem) -> _Score:
@@ -150,11 +152,15 @@ def cross_validate(
     with progress.task("Cross-validation", folds) as advance:
         for fold in range(folds):
             held = problem.seen & (fold_of_unit[units] == fold)
-            score = _score(fitted, _without_groups(problem, held) if hold_out == "groups" else problem.without(held))
+            score = _score(
+                fitted, _without_groups(problem, held) if hold_out == "groups" else problem.without(held)
+            )
             rows.append((int(held.sum()), score.value, score.se))
             warnings += [prefixed(f"Fold {fold + 1}: ", warning) for warning in score.warnings]
             advance(fold + 1)
-    table = pd.DataFrame(rows, pd.RangeIndex(1, folds + 1, name="fold"), ["observations", "score", "score_se"])
+    table = pd.DataFrame(
+        rows, pd.RangeIndex(1, folds + 1, name="fold"), ["observations", "score", "score_se"]
+    )
     return CrossValidation(
         score=float(table.score.sum(skipna=False)),
         score_se=None if fit.loglik_se is None else float(np.linalg.norm(table.score_se)),

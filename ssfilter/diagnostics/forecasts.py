@@ -43,7 +43,9 @@ class Forecast:
 
     def __repr__(self) -> str:
         shown: dict[Any, pd.DataFrame] = {**self.observations, **(self.derived or self.states)}
-        intervals = {text.printable(name): table[["estimate", "low", "high"]] for name, table in shown.items()}
+        intervals = {
+            text.printable(name): table[["estimate", "low", "high"]] for name, table in shown.items()
+        }
         table = pd.concat(intervals, axis=1).map(text.number)
         head = f"Forecast, with {100 * self.level:g}% intervals"
         return text.report(head, repr(table), text.warning_lines(self.warnings))
@@ -113,7 +115,9 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
             summaries.append([_summary(quantity, level) for quantity in draws])
             undefined = max(undefined, np.isnan(draws).mean(axis=1).max())
     if undefined:
-        note = f"Up to {100 * undefined:.2g}% of the simulated futures were undefined (NaN), and were left out."
+        note = (
+            f"Up to {100 * undefined:.2g}% of the simulated futures were undefined (NaN), and were left out."
+        )
         warnings.append(CodedWarning(Code.UNDEFINED_VALUES, note))
     lacks_se = fit.parameters["se"].isna() & ~fit.parameters["fixed"]
     if lacks_se.any():

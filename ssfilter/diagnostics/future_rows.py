@@ -83,7 +83,9 @@ def _labelled(problem: Problem, future: pd.DataFrame | int) -> pd.DataFrame:
         if len(names) > 1:
             raise InputError(f"The future of a panel needs the columns {' and '.join(map(str, names))}.")
         return frame.set_axis(_next_labels(problem, len(frame)))
-    times = parsed(pd.Index(frame[keys[-1]], name=names[-1]), lambda position: f"Row {position} of the future")
+    times = parsed(
+        pd.Index(frame[keys[-1]], name=names[-1]), lambda position: f"Row {position} of the future"
+    )
     labels: list[Any] = [*(frame[key].to_numpy() for key in keys[:-1]), times]
     return frame.set_axis(pd.MultiIndex.from_arrays(labels, names=names) if len(names) > 1 else times)
 

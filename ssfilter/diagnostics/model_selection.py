@@ -63,7 +63,9 @@ def _check_comparable(fits: list[Fit]) -> list[CodedWarning]:
     """Refuse fits to different data, and warn of anything else that makes their likelihoods unlike."""
     problems = [fitted.problem for fitted in map(FittedModel.kept_by, fits) if fitted]
     observed = [np.sort(problem.rows[:, problem.observed][problem.seen]) for problem in problems]
-    if len({fit.observations for fit in fits}) > 1 or any(not np.array_equal(x, observed[0]) for x in observed):
+    if len({fit.observations for fit in fits}) > 1 or any(
+        not np.array_equal(x, observed[0]) for x in observed
+    ):
         raise InputError(
             "These fits are to different observations, so their likelihoods cannot be compared. "
             "The values must also be on one scale: the density of logs is not that of the values."
@@ -71,9 +73,13 @@ def _check_comparable(fits: list[Fit]) -> list[CodedWarning]:
     notes = []
     engines = dict.fromkeys(fit.engine for fit in fits)
     if len(engines) > 1:
-        notes.append(f"The fits use different engines ({', '.join(engines)}), whose errors are in the differences.")
+        notes.append(
+            f"The fits use different engines ({', '.join(engines)}), whose errors are in the differences."
+        )
     if len({int(problem.trace.diffuse.sum()) for problem in problems}) > 1:
-        notes.append("The models differ in their diffuse states, which shifts a likelihood by an arbitrary amount.")
+        notes.append(
+            "The models differ in their diffuse states, which shifts a likelihood by an arbitrary amount."
+        )
     return [CodedWarning(Code.NOT_COMPARABLE, note) for note in notes]
 
 
@@ -210,7 +216,10 @@ def aic_table(fits: Mapping[str, Fit] | Iterable[Fit]) -> pd.DataFrame:
     notes = _check_comparable(listed)
     names = list(fits) if isinstance(fits, Mapping) else [fit.model for fit in listed]
     table = pd.DataFrame(
-        [(fit.engine, fit.converged, fit.loglik, fit.loglik_se or math.nan, _count_free(fit)) for fit in listed],
+        [
+            (fit.engine, fit.converged, fit.loglik, fit.loglik_se or math.nan, _count_free(fit))
+            for fit in listed
+        ],
         index=pd.Index(names, name="model"),
         columns=["engine", "converged", "loglik", "loglik_se", "parameters"],
     )

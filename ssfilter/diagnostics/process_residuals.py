@@ -43,7 +43,9 @@ def drawn_residuals(fitted: FittedModel, rng: np.random.Generator) -> DrawnResid
     noises = [source for sources in later_rows.sources[: len(trace.transition)] for source in sources]
     drawn = fitted.draw_smoothed(rng)
     with uncompiled(), np.errstate(all="ignore"):
-        bounds = [_cdf_bounds(x.distribution, x.value, as_array(np.ones(x.distribution.size))) for x in noises]
+        bounds = [
+            _cdf_bounds(x.distribution, x.value, as_array(np.ones(x.distribution.size))) for x in noises
+        ]
         bounds += [_cdf_bounds(x.distribution, x.value, x.seen) for x in trace.observations]
         inputs = problem.inputs(fitted.values, drawn.states) | {"latent": drawn.latents.T}
         lower, upper = View.of({"bounds": np.hstack(bounds)}).evaluate("bounds", inputs, problem.steps)

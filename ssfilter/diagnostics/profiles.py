@@ -73,7 +73,9 @@ class _Profiler:
         self.fitted, self.name, parameters = fitted, name, fitted.parameters
         positions = parameters.locate(name)
         if len(positions) > 1:
-            raise InputError(f"{name} is a vector. Profile one element, such as {parameters.names[positions[0]]}.")
+            raise InputError(
+                f"{name} is a vector. Profile one element, such as {parameters.names[positions[0]]}."
+            )
         #: Its position among all the parameters, and among the free ones.
         self.position = positions[0]
         self.coordinate = int(parameters.free[: self.position].sum())

@@ -54,14 +54,21 @@ class QuantileResiduals:
             try:
                 view = View.of(_expressions(observation))
             except InputError as error:
-                raise InputError(f"Column {observation.columns[0]!r} can have no residuals: {error}.") from None
+                raise InputError(
+                    f"Column {observation.columns[0]!r} can have no residuals: {error}."
+                ) from None
             self.columns += [(view, k) for k in range(len(observation.columns))]
 
     def _evaluate(self, column: int, names: list[str], rows: np.ndarray, states: np.ndarray) -> np.ndarray:
         """The named expressions, by name, row and point. `states` is by row, element and point."""
         view, element = self.columns[column]
         data = rows.T[:, :, None]
-        inputs = {"parameter": self.values, "column": data, "observed": data, "state": states.transpose(1, 0, 2)}
+        inputs = {
+            "parameter": self.values,
+            "column": data,
+            "observed": data,
+            "state": states.transpose(1, 0, 2),
+        }
         roots = np.array([view.outputs[name][element] for name in names])
         return view.tape.evaluate(roots, inputs, len(states), states.shape[2])
 

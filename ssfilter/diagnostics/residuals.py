@@ -116,7 +116,9 @@ def _compute(fitted: FittedModel, engine: str, problem: Problem, seed: int) -> _
         for t, step in enumerate(steps):
             ess[t] = step.effective_size or np.nan
             if isinstance(step.predicted, WeightedPoints):
-                table[t] = quantile_residuals.from_points(step.predicted, problem.rows[t], seen[t], uniforms[t])
+                table[t] = quantile_residuals.from_points(
+                    step.predicted, problem.rows[t], seen[t], uniforms[t]
+                )
             elif step.predicted:
                 for column, moments in zip(np.flatnonzero(seen[t]), step.predicted, strict=True):
                     if moments:

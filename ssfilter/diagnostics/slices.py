@@ -68,7 +68,9 @@ def slices(reference: Fit, fits: Mapping[str, Fit], gaps: list[str]) -> pd.DataF
         if not math.isfinite(fit.loglik):
             continue
         # With the same random numbers at every point, few particles show a curve's shape.
-        short_runs = fitted.with_options(particles=entry.slice_particles, replicates=4, common_random_numbers=True)
+        short_runs = fitted.with_options(
+            particles=entry.slice_particles, replicates=4, common_random_numbers=True
+        )
         engine = short_runs.likelihood(name)
         for k in chosen:
             for values in _line(fitted, k, shifts[:, k], 9 if entry.samples else 17):
@@ -77,5 +79,7 @@ def slices(reference: Fit, fits: Mapping[str, Fit], gaps: list[str]) -> pd.DataF
     table = pd.DataFrame(rows, columns=["parameter", "engine", "value", "loglik", "loglik_se"])
     for engine_name, failed in table["loglik"].isna().groupby(table["engine"], sort=False):
         if failed.any():
-            gaps.append(f"On the slices, {engine_name} breaks down at {failed.sum()} of {failed.size} points.")
+            gaps.append(
+                f"On the slices, {engine_name} breaks down at {failed.sum()} of {failed.size} points."
+            )
     return table if rows else None

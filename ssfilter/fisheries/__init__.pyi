@@ -2,17 +2,17 @@
 
 from .assessment.assess import StockAssessment as StockAssessment
 from .assessment.assess import assess as assess
-from .assessment.forecasts import StockForecast as StockForecast
+from .assessment.catch_options import StockForecast as StockForecast
 from .assessment.forecasts import forecast as forecast
 from .assessment.jitter import Jitter as Jitter
 from .assessment.jitter import jitter as jitter
+from .assessment.leave_out import LeaveOut as LeaveOut
+from .assessment.leave_out import leave_out as leave_out
 from .assessment.per_recruit import PerRecruit as PerRecruit
 from .assessment.per_recruit import per_recruit as per_recruit
 from .assessment.residuals import StockResiduals as StockResiduals
 from .assessment.residuals import residuals as residuals
-from .assessment.retrospective import LeaveOut as LeaveOut
 from .assessment.retrospective import Retrospective as Retrospective
-from .assessment.retrospective import leave_out as leave_out
 from .assessment.retrospective import retrospective as retrospective
 from .assessment.self_test import SelfTest as SelfTest
 from .assessment.self_test import self_test as self_test

@@ -8,6 +8,14 @@ import pandas as pd
 from ssfilter.errors import InputError
 from ssfilter.fisheries.data.by_age import listed, place_of, source_of
 from ssfilter.fisheries.data.stock import TABLES, Stock
+from ssfilter.results.coded_warnings import Code, CodedWarning
+
+
+def _nearest_rows(values: np.ndarray, table_years: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """For each of the years and each age, the row of the nearest year in which the table has a value."""
+    distance = abs(years[:, None] - table_years)
+    by_age = [np.where(is_missing, np.inf, distance).argmin(axis=1) for is_missing in np.isnan(values).T]
+    return np.column_stack(by_age)
 
 
 def biology(
@@ -15,12 +23,13 @@ def biology(
     kind: str,
     years: pd.Index,
     ages: np.ndarray,
-    warnings: list[str],
+    warnings: list[CodedWarning],
     needed: np.ndarray | None = None,
 ) -> np.ndarray:
-    """By year and age. A year that the table lacks takes the nearest.
+    """One of the stock's tables, such as "maturity", as a matrix by year and age.
 
-    A table that is absent is 0, and so are the ages that are not `needed`.
+    A year that the table lacks takes the nearest one's values, which adds to `warnings`. A table that the
+    stock does not have is all 0, and so are any ages that `needed` marks as false.
     """
     if needed is not None:
         matrix = np.zeros((len(years), len(ages)))
@@ -30,22 +39,28 @@ def biology(
     if table is None:
         return np.zeros((len(years), len(ages)))
     source, values = source_of(table, kind), table.reindex(columns=ages).to_numpy()
-    if (absent := np.isnan(values).all(axis=0)).any():
-        raise InputError(f"{source} has no values for age {ages[absent.argmax()]}, which the model needs.")
-    distance = abs(years.to_numpy()[:, None] - table.index.to_numpy())
-    rows = np.column_stack([np.where(gaps, np.inf, distance).argmin(axis=1) for gaps in np.isnan(values).T])
-    matrix, taken = np.take_along_axis(values, rows, axis=0), table.index.to_numpy()[rows]
-    if (wrong := (matrix < 0) | (matrix > TABLES[kind].most)).any():
-        year, age = np.argwhere(wrong)[0]
+    is_absent = np.isnan(values).all(axis=0)
+    if is_absent.any():
+        raise InputError(f"{source} has no values for age {ages[is_absent.argmax()]}, which the model needs.")
+    rows = _nearest_rows(values, table.index.to_numpy(), years.to_numpy())
+    matrix, source_years = np.take_along_axis(values, rows, axis=0), table.index.to_numpy()[rows]
+    is_out_of_range = (matrix < 0) | (matrix > TABLES[kind].most)
+    if is_out_of_range.any():
+        year, age = np.argwhere(is_out_of_range)[0]
         rule = "between 0 and 1" if TABLES[kind].most == 1 else "0 or more"
-        place = place_of(table, kind, taken[year, age], ages[age])
+        place = place_of(table, kind, source_years[year, age], ages[age])
         raise InputError(f"{place}: {kind.replace('_', ' ')} must be {rule}, and is {matrix[year, age]:g}.")
-    if (filled := (taken != years.to_numpy()[:, None]).any(axis=1)).any():
-        warnings.append(f"{source} lacks values for {listed(years[filled])}. The nearest year's are used.")
+    is_filled = (source_years != years.to_numpy()[:, None]).any(axis=1)
+    if is_filled.any():
+        text = f"{source} lacks values for {listed(years[is_filled])}. The nearest year's are used."
+        warnings.append(CodedWarning(Code.DATA_FILLED, text))
     return matrix
 
 
 def spawning_weight(tables: Mapping[str, np.ndarray]) -> np.ndarray:
-    """What a fish on 1 January adds to the spawning biomass, if none is caught before spawning."""
+    """What one fish alive on 1 January adds to the SSB, if none is caught before spawning.
+
+    It is the stock weight, times the share that is mature, times the share that survives M until spawning.
+    """
     survival = np.exp(-tables["natural_mortality"] * tables["m_before_spawning"])
     return survival * tables["maturity"] * tables["stock_weight"]

@@ -1,4 +1,4 @@
-"""Starting values for the stock model, from the rough cohort analysis in its table."""
+"""Starting values for the stock model, from the rough cohort analysis in its frame."""
 
 from typing import Any
 
@@ -10,8 +10,40 @@ from ssfilter.fisheries.dynamics import log_recruits
 from ssfilter.fisheries.frame import USUAL_SHARE, columns, observed_columns
 
 
-def _recruitment(settings: Settings, log_n: np.ndarray, log_ssb: np.ndarray) -> dict[str, float]:
-    """The curve that bends at the usual spawning biomass, at the height that fits."""
+def _at_age(settings: Settings, data: pd.DataFrame, kind: str) -> np.ndarray:
+    return data[columns(kind, settings.ages)].to_numpy()
+
+
+def _log_biomass(log_n: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return np.log((np.exp(log_n) * weight).sum(axis=1))
+
+
+def _log_abundance(settings: Settings, data: pd.DataFrame, fleet: int) -> np.ndarray:
+    """The rough value of what a fleet's index measures, by year and observed column."""
+    kind, log_n = settings.kinds[fleet], _at_age(settings, data, "rough_log_numbers")
+    if kind in BY_AGE:
+        return log_n[:, settings.covered[fleet]]
+    if kind == YIELD:
+        weight = USUAL_SHARE * _at_age(settings, data, "catch_weight")
+    else:
+        weight = _at_age(settings, data, "spawning_weight" if kind == SSB else "stock_weight")
+    return _log_biomass(log_n, weight)[:, None]
+
+
+def _catchabilities(settings: Settings, keys: np.ndarray, data: pd.DataFrame) -> list[float]:
+    """For each one, the geometric mean of its indices over the rough abundance."""
+    log_ratios = np.full((len(data), *settings.covered.shape), np.nan)
+    for fleet in settings.fleets_of(*BY_AGE, *OF_BIOMASS):
+        log_index = data[observed_columns(settings, fleet)].to_numpy()
+        log_ratios[:, fleet, settings.covered[fleet]] = log_index - _log_abundance(settings, data, fleet)
+    by_key = [log_ratios[(keys == key) & np.isfinite(log_ratios)] for key in range(keys.max() + 1)]
+    return [np.exp(ratios.mean()) if ratios.size else np.nan for ratios in by_key]
+
+
+def _recruitment(settings: Settings, data: pd.DataFrame) -> dict[str, float]:
+    """A stock-recruit curve with moderate density dependence at the mean SSB, through the mean recruits."""
+    log_n = _at_age(settings, data, "rough_log_numbers")
+    log_ssb = _log_biomass(log_n, _at_age(settings, data, "spawning_weight"))
     parents = log_ssb[np.maximum(np.arange(log_ssb.size) - settings.ages[0], 0)]
     density = 0.5 / np.exp(parents.mean())
     per_spawner = np.exp(np.mean(log_n[:, 0] - log_recruits(settings.recruitment, 1.0, density, parents)))
@@ -19,21 +51,11 @@ def _recruitment(settings: Settings, log_n: np.ndarray, log_ssb: np.ndarray) -> 
 
 
 def starting_values(settings: Settings, keys: np.ndarray, data: pd.DataFrame) -> dict[str, Any]:
-    """`keys` numbers the catchabilities."""
-
-    def at_age(kind: str) -> np.ndarray:
-        return data[columns(kind, settings.ages)].to_numpy()
-
-    log_n, ratios = at_age("rough_log_numbers"), np.full((len(data), *settings.covered.shape), np.nan)
+    """The catchabilities and any stock-recruit curve. `keys` numbers the former from 0, by fleet and age."""
+    starts: dict[str, Any] = {}
     with np.errstate(all="ignore"):
-        log_ssb = np.log((np.exp(log_n) * at_age("spawning_weight")).sum(axis=1))
-        for fleet in settings.fleets_of(*BY_AGE, *OF_BIOMASS):
-            kind, has = settings.kinds[fleet], settings.covered[fleet]
-            available = log_n[:, has] if kind in BY_AGE else log_ssb[:, None]
-            if kind not in (*BY_AGE, SSB):
-                weight = USUAL_SHARE * at_age("catch_weight") if kind == YIELD else at_age("stock_weight")
-                available = np.log((np.exp(log_n) * weight).sum(axis=1, keepdims=True))
-            ratios[:, fleet, has] = data[observed_columns(settings, fleet)].to_numpy() - available
-        seen = [ratios[(keys == key) & np.isfinite(ratios)] for key in range(keys.max() + 1)]
-        starts = {"catchability": [np.exp(x.mean()) if x.size else np.nan for x in seen]} if seen else {}
-        return starts | ({} if settings.lag is None else _recruitment(settings, log_n, log_ssb))
+        if keys.max() >= 0:
+            starts["catchability"] = _catchabilities(settings, keys, data)
+        if settings.lag is not None:
+            starts |= _recruitment(settings, data)
+    return starts

@@ -54,7 +54,9 @@ def engine_warnings(engine: str, evaluation: Evaluation, options: EngineOptions)
 def unused_settings(engines: Sequence[str], options: EngineOptions) -> list[CodedWarning]:
     """A warning if any setting was given that none of these engines reads."""
     read = set(_READ_BY_ALL).union(*(engine_entry(name).settings for name in engines))
-    unused = [name for name in Settings.__annotations__ if name not in read and getattr(options, name) is not None]
+    unused = [
+        name for name in Settings.__annotations__ if name not in read and getattr(options, name) is not None
+    ]
     if not unused:
         return []
     text = f"The setting of {' and of '.join(unused)} has no effect on {' or '.join(engines)}."

@@ -86,10 +86,14 @@ class Fit(Reportable):
         return self
 
     def _estimates_text(self) -> str:
-        columns = [name for name in ("estimate", "se", "low", "high", "monte_carlo_se") if name in self.parameters]
+        columns = [
+            name for name in ("estimate", "se", "low", "high", "monte_carlo_se") if name in self.parameters
+        ]
         rows = [["parameter", *columns]]
         for name, row in self.parameters.iterrows():
-            cells = {column: text.number(row[column], 3 if column.endswith("se") else 5) for column in columns}
+            cells = {
+                column: text.number(row[column], 3 if column.endswith("se") else 5) for column in columns
+            }
             if row["fixed"]:
                 cells["se"] = "fixed"
             rows.append([str(name), *cells.values()])
@@ -127,9 +131,13 @@ class Fit(Reportable):
 
     def to_dict(self) -> dict[str, Any]:
         def by_column(tables: dict[str, pd.DataFrame], key: str) -> dict[str, Any]:
-            return {name: index_labels(table.index, key) | dict(table.items()) for name, table in tables.items()}
+            return {
+                name: index_labels(table.index, key) | dict(table.items()) for name, table in tables.items()
+            }
 
-        fields = {name: x for name, x in vars(self).items() if name != "covariance" and not name.startswith("_")}
+        fields = {
+            name: x for name, x in vars(self).items() if name != "covariance" and not name.startswith("_")
+        }
         fields |= {
             "parameters": self.parameters.to_dict("index"),
             "states": by_column(self.states, "time"),

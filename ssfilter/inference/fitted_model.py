@@ -244,7 +244,9 @@ class FittedModel:
             parameters.check(to_estimate=True)
         setup = replace(self._setup, parameters=parameters, warnings=(), may_fall_back=fall_back)
         if isinstance(data, pd.DataFrame):
-            setup = replace(setup, data=data, problem=problem_for(read(self.trace, data)[0], parameters.values))
+            setup = replace(
+                setup, data=data, problem=problem_for(read(self.trace, data)[0], parameters.values)
+            )
         elif data is not None:
             setup = replace(setup, problem=data)
         if fix_uninformed:
@@ -254,7 +256,9 @@ class FittedModel:
     @property
     def restart_values(self) -> np.ndarray:
         """The estimates, except that one at a limit is back at its start, since no search could move it."""
-        return self.parameters.natural(np.where(self.curvature.limits, self.parameters.point(), self.point))[0]
+        return self.parameters.natural(np.where(self.curvature.limits, self.parameters.point(), self.point))[
+            0
+        ]
 
     def derive(self, derived: Derived, data: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """Estimate other derived quantities than the model's own, in tables like those of `Fit.derived`.
@@ -262,7 +266,9 @@ class FittedModel:
         `derived` takes the place of the model's method. `data` is the fitted frame, with any more columns
         that it reads.
         """
-        return uncertainty.derived_tables(self._problem_deriving(derived, data), self.parameters, self._maximum)
+        return uncertainty.derived_tables(
+            self._problem_deriving(derived, data), self.parameters, self._maximum
+        )
 
     def _problem_deriving(self, derived: Derived, data: pd.DataFrame) -> Problem:
         table, _ = read(trace(self.model, derived), data)
@@ -308,7 +314,9 @@ class FittedModel:
         `Projection` describes the last two.
         """
         problem = self._problem_deriving(*deriving) if deriving else self.problem
-        return Projection(problem, self.parameters, self._maximum, count, rng, first_order, standard_deviations)
+        return Projection(
+            problem, self.parameters, self._maximum, count, rng, first_order, standard_deviations
+        )
 
     def filter(self, engine: str, problem: Problem | None = None) -> Iterator[FilterStep]:
         """One forward pass of an engine at the estimates, through the fitted data or through other data."""

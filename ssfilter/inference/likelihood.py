@@ -62,7 +62,9 @@ class Likelihood:
         value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
         head = f"{text.printable(self.model)}, by {self.engine}\nLog-likelihood {value}"
         rows = [("parameter", "value"), *((name, f"{x:.8g}") for name, x in self.parameters.items())]
-        return text.report(head, text.table(rows), text.warning_lines(self.warnings), timing_text(self.seconds))
+        return text.report(
+            head, text.table(rows), text.warning_lines(self.warnings), timing_text(self.seconds)
+        )
 
     def __repr__(self) -> str:
         return self.summary()

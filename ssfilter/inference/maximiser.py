@@ -45,7 +45,9 @@ def _checked_afresh(objective: Objective, maximum: Maximum) -> Maximum:
     except EngineError:
         return maximum
     if abs(fresh.loglik - maximum.loglik) < tolerances.SAME_MAXIMUM:
-        checked = replace(maximum.evaluation, quadrature_error=fresh.quadrature_error, warnings=fresh.warnings)
+        checked = replace(
+            maximum.evaluation, quadrature_error=fresh.quadrature_error, warnings=fresh.warnings
+        )
         return replace(maximum, iterate=replace(maximum.iterate, evaluation=checked))
     text = (
         "The states have more than one mode, and this fit sees only one. From the first guess of "
@@ -98,7 +100,9 @@ class Maximiser:
         objective, own, theirs = self.objective(engine), self._maxima.get(engine), self._maxima.get(other)
         if not (own and theirs and own.converged and theirs.converged):
             return False
-        start = objective.try_evaluate(theirs.point, None if engine_entry(engine).is_exact else theirs.iterate)
+        start = objective.try_evaluate(
+            theirs.point, None if engine_entry(engine).is_exact else theirs.iterate
+        )
         if start is None or start.loglik < own.loglik + tolerances.SAME_MAXIMUM:
             return False
         best = _checked_afresh(objective, maximise(objective, start))
@@ -171,7 +175,9 @@ class Maximiser:
             return maximum
         return self._from_fallback_start(objective, optimiser, maximum.loglik) or maximum
 
-    def _from_fallback_start(self, objective: Objective, optimiser: Optimiser, to_beat: float) -> Maximum | None:
+    def _from_fallback_start(
+        self, objective: Objective, optimiser: Optimiser, to_beat: float
+    ) -> Maximum | None:
         """None unless it converges, to a log-likelihood about as high as `to_beat` or higher."""
         point = self.setup.fallback_start()
         start = None if point is None else objective.try_evaluate(point, None)
@@ -193,7 +199,9 @@ class Maximiser:
         except EngineError as error:
             if pilot.curvature.limits.any():
                 name = engine_entry(engine).pilots[0].capitalize()
-                raise EngineError(f"At the {name} estimates, where a parameter is at its limit: {error}") from None
+                raise EngineError(
+                    f"At the {name} estimates, where a parameter is at its limit: {error}"
+                ) from None
             return None, None
         if abs(start.loglik - pilot.loglik) > tolerances.LARGEST_PILOT_ERROR:
             given = objective.try_evaluate(self.setup.parameters.point(), None)

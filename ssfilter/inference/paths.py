@@ -101,7 +101,9 @@ def draw_observations(
     problem, traced = replace(problem, rows=problem.rows.copy()), problem.trace
     # These inputs share the problem's rows, so each distribution sees the observations drawn before it.
     given = problem.inputs(values, states)
-    resampled = {name: rng.choice(pool, problem.steps) for name, pool in zip(traced.observed, pools, strict=False)}
+    resampled = {
+        name: rng.choice(pool, problem.steps) for name, pool in zip(traced.observed, pools, strict=False)
+    }
     parts = [part for part in traced.parts if part.columns]
     for observation, part in zip(traced.observations, parts, strict=True):
         columns = [traced.columns[name] for name in part.columns]

@@ -106,7 +106,9 @@ class Projection:
         moving = [i for i in range(self.trace.size) if i not in held]
         inputs = {"previous": states, "column": self._with_effect(row, states), "noise": noise}
         advanced = states.copy()
-        advanced[moving] = self._evaluate(self._transition.tape, self._transition.outputs["next"][moving], inputs)
+        advanced[moving] = self._evaluate(
+            self._transition.tape, self._transition.outputs["next"][moving], inputs
+        )
         return advanced
 
     def observe(self, states: np.ndarray, row: Row, rng: np.random.Generator) -> Row:
@@ -148,7 +150,9 @@ class Projection:
             return result
         values = [self._moved.get(at, value) for at, value in enumerate(self._values)]
         with np.errstate(all="ignore"):
-            corrected = _to_first_order(result, tape.evaluate(roots, inputs | {"parameter": values}, self.count))
+            corrected = _to_first_order(
+                result, tape.evaluate(roots, inputs | {"parameter": values}, self.count)
+            )
         return np.where(np.isfinite(result), corrected, result)  # the log of a zero catch stays -inf
 
 

@@ -185,7 +185,13 @@ def prepare(
         optimiser = replace(optimiser, first_phase=model.first_phase)
     parameters.updated(optimiser.first_phase, fix=True).check(to_estimate)
     return Setup(
-        copy.copy(model), table.source.copy(), problem, parameters, tuple(warnings), optimiser, defaults.values
+        copy.copy(model),
+        table.source.copy(),
+        problem,
+        parameters,
+        tuple(warnings),
+        optimiser,
+        defaults.values,
     )
 
 

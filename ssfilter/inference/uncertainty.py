@@ -43,7 +43,9 @@ def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
         "high": of_free(parameters.natural(point + 2 * errors)[0][free]),
     }
     if maximum.monte_carlo_se is not None:
-        columns["monte_carlo_se"] = of_free(np.where(np.isnan(errors), np.nan, jacobian * maximum.monte_carlo_se))
+        columns["monte_carlo_se"] = of_free(
+            np.where(np.isnan(errors), np.nan, jacobian * maximum.monte_carlo_se)
+        )
     at_limit = np.zeros(values.size, dtype=bool)
     if curvature:
         at_limit[free] = curvature.limits != 0

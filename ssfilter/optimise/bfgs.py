@@ -111,7 +111,9 @@ def bfgs(objective: Objective, here: Iterate, inverse: np.ndarray | None) -> Asc
     return Ascent(here, inverse)
 
 
-def _updated(inverse: np.ndarray, step: np.ndarray, gradient_fall: np.ndarray, curvature: float) -> np.ndarray:
+def _updated(
+    inverse: np.ndarray, step: np.ndarray, gradient_fall: np.ndarray, curvature: float
+) -> np.ndarray:
     """The BFGS update, written as a matrix plus its transpose so that the result stays exactly symmetric."""
     predicted = inverse @ gradient_fall
     half = np.outer(step, (0.5 * (1 + gradient_fall @ predicted / curvature) * step - predicted) / curvature)

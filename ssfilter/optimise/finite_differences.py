@@ -83,7 +83,9 @@ class _Quadratic:
     def monte_carlo_se(self) -> np.ndarray:
         """The Monte Carlo error of each coordinate of the maximum."""
         strong = ~self.weak
-        return np.linalg.norm(self.errors[:, strong] / self.curvatures[strong] @ self.axes[:, strong].T, axis=0)
+        return np.linalg.norm(
+            self.errors[:, strong] / self.curvatures[strong] @ self.axes[:, strong].T, axis=0
+        )
 
     @property
     def relative_noise(self) -> float:
@@ -216,14 +218,18 @@ def _finish(objective: Objective, smaller: Objective, final: Objective, quadrati
         assert moved is not None
         by_axis[..., k] += sign * moved.mean / (2 * _DISCONTINUOUS_STEP)
     warnings = (*evaluation.warnings, *smoothed.warnings)
-    iterate = Iterate(point, replace(evaluation, states=smoothed.states, warnings=warnings), quadratic.gradient)
+    iterate = Iterate(
+        point, replace(evaluation, states=smoothed.states, warnings=warnings), quadratic.gradient
+    )
     if cause := why_unusable(evaluation):
         return not_converged(iterate, cause)
     if quadratic.relative_noise > tolerances.LARGEST_ESTIMATE_NOISE:
         cause = "its likelihood is too noisy to place the maximum. More particles may help"
         return not_converged(iterate, cause)
     curvature = Curvature(root, flat, limits, by_axis @ np.linalg.pinv(root), np.zeros(point.size))
-    return Maximum(iterate, curvature, curvature_warnings(final.parameters, curvature), quadratic.monte_carlo_se)
+    return Maximum(
+        iterate, curvature, curvature_warnings(final.parameters, curvature), quadratic.monte_carlo_se
+    )
 
 
 def maximise_by_differences(
@@ -253,4 +259,6 @@ def maximise_by_differences(
         smaller = objectives.with_particles(max(particles // 8, objectives.fewest_particles))
         return _finish(objective, smaller, objectives.final, quadratic)
     iterate = Iterate(point, objectives.final.value(point), quadratic.gradient)
-    return not_converged(iterate, f"its likelihood was still rising beyond its noise after {_MOST_STEPS} steps")
+    return not_converged(
+        iterate, f"its likelihood was still rising beyond its noise after {_MOST_STEPS} steps"
+    )

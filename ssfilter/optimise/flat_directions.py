@@ -34,7 +34,11 @@ def _falls_within(objective: Objective, here: Iterate, step: np.ndarray) -> bool
 
 
 def _stays_level(
-    objective: Objective, here: Iterate, step: np.ndarray, multiples: Iterable[float], may_settle: bool = False
+    objective: Objective,
+    here: Iterate,
+    step: np.ndarray,
+    multiples: Iterable[float],
+    may_settle: bool = False,
 ) -> bool:
     """Whether the log-likelihood never falls at these multiples of a step. Raises if it rises.
 

@@ -31,7 +31,9 @@ class Eigenaxes(NamedTuple):
     axes: np.ndarray
 
 
-def _along(objective: Objective, here: Iterate, direction: np.ndarray, step: float, central: bool) -> Differences:
+def _along(
+    objective: Objective, here: Iterate, direction: np.ndarray, step: float, central: bool
+) -> Differences:
     """The Hessian times one direction. Where the engine fails, the other side or a shorter step is used."""
     for _ in range(4):
         above = objective.try_evaluate(here.point + step * direction, here, states=True)
@@ -67,7 +69,9 @@ def _by_axis(objective: Objective, here: Iterate, axes: np.ndarray, steps: np.nd
     steps = steps / abs(axes[objective.parameters.bounded]).max(axis=0, initial=1.0)
     each = [_along(objective, here, axis, step, True) for axis, step in zip(axes.T, steps, strict=True)]
     hessian = np.array([one.hessian for one in each]) @ axes
-    return Differences(0.5 * (hessian + hessian.T), np.stack([one.state_sensitivity for one in each], axis=-1))
+    return Differences(
+        0.5 * (hessian + hessian.T), np.stack([one.state_sensitivity for one in each], axis=-1)
+    )
 
 
 def eigenaxes(hessian: np.ndarray, scale: np.ndarray) -> Eigenaxes:
@@ -106,7 +110,9 @@ def cheap_inverse_hessian(objective: Objective, here: Iterate) -> np.ndarray | N
     beside = [objective.try_evaluate(here.point + step, here) for step in np.diag(1e-4 * scale)]
     if not beside or None in beside:
         return None
-    hessian = np.array([here.gradient - there.gradient for there in beside if there]) / (1e-4 * scale[:, None])
+    hessian = np.array([here.gradient - there.gradient for there in beside if there]) / (
+        1e-4 * scale[:, None]
+    )
     curvatures, axes = eigenaxes(0.5 * (hessian + hessian.T), scale)
     return axes / np.maximum(abs(curvatures), 1e-3) @ axes.T
 

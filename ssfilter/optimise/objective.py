@@ -59,7 +59,9 @@ class Objective:
             return self.engine.evaluate(self.parameters.natural(at)[0], gradient=True, near=here).loglik
 
         sizes = _DIFFERENCE_STEP * self.scale(point)
-        return np.array([loglik(point + step) - loglik(point - step) for step in np.diag(sizes)]) / (2 * sizes)
+        return np.array([loglik(point + step) - loglik(point - step) for step in np.diag(sizes)]) / (
+            2 * sizes
+        )
 
     def evaluate(self, point: np.ndarray, near: Iterate | None = None, states: bool = False) -> Iterate:
         """The log-likelihood with its gradient. Raises `EngineError` if either is not finite."""

@@ -62,7 +62,10 @@ def _score_by_differences(
         step = _difference_step(objective, here, axis) / 2
         for sign in (1, -1):
             point = here.point + sign * step * axis
-            sampled, approximate = objective.value(point, here.evaluation), guide.value(point, here.evaluation)
+            sampled, approximate = (
+                objective.value(point, here.evaluation),
+                guide.value(point, here.evaluation),
+            )
             slopes[k] += sign * (sampled.loglik - approximate.loglik) / (2 * step)
             errors[k] = math.hypot(errors[k], (sampled.se or 0.0) / (2 * step))
     return slopes, errors
@@ -159,7 +162,9 @@ def _newton_steps(
             here = objective.evaluate(np.mean(targets, axis=0), here, states=True)
         except EngineError as error:
             return _End(here, noise, str(error).rstrip("."))
-    return _End(here, noise, f"its score was still beyond its noise after {_MOST_STEPS + most_averaged} steps")
+    return _End(
+        here, noise, f"its score was still beyond its noise after {_MOST_STEPS + most_averaged} steps"
+    )
 
 
 def _with_final_loglik(objective: Objective, here: Iterate) -> Iterate:
@@ -171,7 +176,9 @@ def _with_final_loglik(objective: Objective, here: Iterate) -> Iterate:
 def _is_near_pilot(here: Iterate, pilot: Iterate, curvature: Curvature) -> bool:
     """Whether the sampler confirms the approximation so well that the pilot's Hessian can stand."""
     shifts = abs(here.point - pilot.point) / np.maximum(curvature.standard_errors(), 1e-300)
-    return np.nan_to_num(shifts).max(initial=0.0) <= 0.3 and math.isclose(here.loglik, pilot.loglik, abs_tol=1)
+    return np.nan_to_num(shifts).max(initial=0.0) <= 0.3 and math.isclose(
+        here.loglik, pilot.loglik, abs_tol=1
+    )
 
 
 def maximise_by_score(objective: Objective, guide: Objective, pilot: Maximum, precision: float) -> Maximum:

@@ -21,7 +21,7 @@ from ssfilter.fisheries.classical.screening import Screening
 from ssfilter.inference.fit_result import Fit
 from ssfilter.report.context import ReportContext
 from ssfilter.results import text
-from ssfilter.studies.bootstrap import Bootstrap
+from ssfilter.studies.bootstrap_intervals import Bootstrap
 from ssfilter.studies.influence import Influence
 from ssfilter.studies.summaries import Study
 

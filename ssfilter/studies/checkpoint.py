@@ -16,6 +16,7 @@ FORMAT, NAME = 1, "checkpoint.jsonl"
 
 
 def _entry(line: bytes) -> dict[str, Any]:
+    """One line's content. It is empty for a line that was cut short."""
     try:
         entry = json.loads(line)
     except ValueError:
@@ -24,8 +25,13 @@ def _entry(line: bytes) -> dict[str, Any]:
 
 
 class Checkpoint:
+    """Opens the checkpoint in a folder, or begins one. `done` has the results that it already holds, by task.
+
+    One of another `design` is refused, and so is one for another number of replicates, unless to `extend` it.
+    """
+
     def __init__(self, folder: Path, design: dict[str, Any], replicates: int, extend: bool) -> None:
-        self.file, self.done = folder / NAME, dict[Task, Any]()
+        self.file = folder / NAME
         try:
             content = self.file.read_bytes() if self.file.exists() else b""
         except OSError as error:
@@ -39,10 +45,12 @@ class Checkpoint:
                 f"{folder} holds this study with {asked[-1]} replicates, not {replicates}. To change their "
                 "number and keep those that are done, add --extend. Otherwise use another folder."
             )
-        self.done = {tuple(entry["task"]): entry["result"] for entry in entries if "task" in entry}
+        self.done: dict[Task, Any] = {
+            tuple(entry["task"]): entry["result"] for entry in entries if "task" in entry
+        }
         if not head:
-            self._write([{"format": FORMAT, "design": design}], "w")
-        self._write([{"replicates": replicates}])
+            self._write(json.dumps({"format": FORMAT, "design": design}), "w")
+        self._add_lines([{"replicates": replicates}])
 
     def _check(self, head: dict[str, Any], design: dict[str, Any]) -> None:
         if not isinstance(head.get("design"), dict):
@@ -51,15 +59,18 @@ class Checkpoint:
             raise InputError(
                 f"{self.file} has format {head.get('format')}, from a later version of ssfilter."
             )
-        if differing := [key for key in design if head["design"].get(key) != design[key]]:
+        differing = [key for key in design if head["design"].get(key) != design[key]]
+        if differing:
             raise InputError(
                 f"{self.file.parent} holds a study that differs in its {' and '.join(differing)}. "
                 "Results are never mixed, so use another folder."
             )
 
-    def _write(self, entries: list[dict[str, Any]], mode: str = "a") -> None:
+    def _add_lines(self, entries: list[dict[str, Any]]) -> None:
         # A line begins with its break, so that none is ever joined to one that was cut short.
-        text = "".join("\n" * (mode == "a") + json.dumps(entry) for entry in entries)
+        self._write("".join("\n" + json.dumps(entry) for entry in entries), "a")
+
+    def _write(self, text: str, mode: str) -> None:
         try:
             self.file.parent.mkdir(parents=True, exist_ok=True)
             with self.file.open(mode, encoding="ascii") as opened:
@@ -67,10 +78,11 @@ class Checkpoint:
         except OSError as error:
             raise InputError(f"{self.file} cannot be written: {error.strerror}.") from None
 
-    def keep(self, batch: Batch) -> None:
-        self._write([{"task": task, "result": result} for task, result in batch])
+    def append(self, batch: Batch) -> None:
+        self._add_lines([{"task": task, "result": result} for task, result in batch])
 
     def remove(self) -> None:
+        """Delete the file, and its folder if that is then empty."""
         self.file.unlink(missing_ok=True)
         if not os.listdir(self.file.parent):
             self.file.parent.rmdir()

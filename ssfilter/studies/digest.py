@@ -1,4 +1,9 @@
-"""What tells one study from another, in a form that stays the same between processes and versions."""
+"""A hash of a study's model, simulator or methods, so that a checkpoint is never resumed with other ones.
+
+It is the same in every process and in every version of ssfilter, since checkpoints hold it. A library's code,
+ours included, is known by its name, and a library's object by its class and its public attributes. A user's
+code is known by its source, and by whatever it reads in the user's own modules.
+"""
 
 import functools
 import hashlib
@@ -16,8 +21,9 @@ import pandas as pd
 from ssfilter.results.coded_warnings import CodedWarning
 from ssfilter.results.json_values import to_json
 
-_DEEPEST = 12
-_PLAIN = (
+_DEEPEST_NESTING = 12
+#: The kinds of global variable whose values count, although their classes are a library's.
+_DATA_TYPES = (
     int,
     float,
     str,
@@ -40,7 +46,7 @@ def _package(subject: Any) -> str:
 
 
 def _is_library(subject: Any) -> bool:
-    """Of a module, a class or a function."""
+    """Whether a module, a class or a function is installed code, and not the user's own."""
     name = _package(subject)
     file = getattr(sys.modules.get(name), "__file__", None) or ""
     is_installed = name != "__main__" and file.startswith(_INSTALLED)
@@ -60,31 +66,41 @@ def _code(subject: Any) -> str:
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
+    """The global variables and attributes that the code mentions."""
     yield from code.co_names
     for nested in filter(inspect.iscode, code.co_consts):
         yield from _names(nested)
 
 
-def _read(scope: Mapping[str, Any], names: set[str], modules: tuple[Any, ...] = ()) -> dict[str, Any]:
-    """What code with these names can read here, and in the user's own modules."""
+def _values_read(scope: Mapping[str, Any], names: set[str], modules: tuple[Any, ...] = ()) -> dict[str, Any]:
+    """The values of these names in a scope, and in the user's modules that it imports.
+
+    `modules` are those already entered, since two may import each other.
+    """
     found = {}
-    for name, value in ((name, scope[name]) for name in names & scope.keys() if not name.startswith("__")):
+    for name in names & scope.keys():
+        if name.startswith("__"):
+            continue
+        value = scope[name]
         kind = value if inspect.isfunction(value) or inspect.isclass(value) else type(value)
         if inspect.ismodule(value):
             if not (_is_library(value) or value in modules):
-                found[name] = _read(vars(value), names, (*modules, value))
-        elif isinstance(value, _PLAIN) or not _is_library(kind) or _package(type(value)) == "ssfilter":
+                found[name] = _values_read(vars(value), names, (*modules, value))
+        elif isinstance(value, _DATA_TYPES) or not _is_library(kind) or _package(type(value)) == "ssfilter":
             found[name] = value
     return found
 
 
 def _is_bookkeeping(attribute: str) -> bool:
+    """Whether Python itself put this in a class, as it does `__module__`."""
     return attribute.startswith("__") and attribute not in ("__call__", "__init__")
 
 
 def _described(subject: Any, within: tuple[Any, ...]) -> Any:
+    """The subject as values that JSON can hold. `within` has the objects that it is a part of."""
+
     def inner(part: Any) -> Any:
-        is_new = len(within) < _DEEPEST and not any(part is outer for outer in within)
+        is_new = len(within) < _DEEPEST_NESTING and not any(part is outer for outer in within)
         return _described(part, (*within, subject)) if is_new else None
 
     if isinstance(subject, CodedWarning):
@@ -100,19 +116,24 @@ def _described(subject: Any, within: tuple[Any, ...]) -> Any:
     if inspect.ismethod(subject):
         return [inner(subject.__func__), inner(subject.__self__)]
     if inspect.isfunction(subject):
-        read = {} if _is_library(subject) else _read(subject.__globals__, set(_names(subject.__code__)))
+        read = (
+            {} if _is_library(subject) else _values_read(subject.__globals__, set(_names(subject.__code__)))
+        )
         given = [subject.__defaults__, subject.__kwdefaults__, inspect.getclosurevars(subject).nonlocals]
         return [_code(subject), list(map(inner, [*given, read]))]
     if inspect.ismodule(subject) or (inspect.isclass(subject) and _is_library(subject)):
         return subject.__name__
     if inspect.isclass(subject):
         own = {name.strip("_"): x for name, x in vars(subject).items() if not _is_bookkeeping(name)}
-        return [_code(subject), inner(subject.__bases__), inner(_read(own, set(own)))]
+        return [_code(subject), inner(subject.__bases__), inner(_values_read(own, set(own)))]
     if hasattr(subject, "__dict__"):
         public = {name: value for name, value in vars(subject).items() if not name.startswith("_")}
         return [inner(type(subject)), inner(public if _is_library(type(subject)) else vars(subject))]
-    return text if " at 0x" not in (text := json.dumps(to_json(subject))) else type(subject).__name__
+    text = json.dumps(to_json(subject))
+    has_memory_address = " at 0x" in text
+    return type(subject).__name__ if has_memory_address else text
 
 
 def digest(subject: Any) -> str:
+    """The SHA-256 hash of any object, in hexadecimal digits."""
     return hashlib.sha256(json.dumps(_described(subject, ()), sort_keys=True).encode()).hexdigest()

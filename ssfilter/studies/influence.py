@@ -1,8 +1,8 @@
-"""Influence: drop an observation, a row or a survey, and see what moves."""
+"""Influence: leave out an observation, a year or a survey, fit again, and see which estimates move."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,27 +10,37 @@ import pandas as pd
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import InputError, choices
 from ssfilter.inference.fit_result import Fit
-from ssfilter.inference.fitting import fitted
-from ssfilter.model.base import Model
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.results.base import Result
+from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
-from ssfilter.studies.refitting import Refitter
 from ssfilter.studies.runner import Runner, Task
 
-_UNITS = ("observation", "year", "survey")
+_DROPS = ("observation", "year", "survey")
 _MOST_SHOWN = 15
-#: Rows of the data, and positions among its observed columns.
-Unit = tuple[list[int], list[int]]
 
 
 @saved_as("Influence")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Influence(Result):
-    """Each table has a row for what was dropped.
+    """The effect of each part of the data, as `ssfilter.influence` returns it.
 
-    `shifts` has the move of each parameter, and of each derived quantity in the last row, in the full fit's
-    standard errors. `table` has the `largest_shift` of those, and what it is `of`.
+    Each table has a row for each part that was dropped.
+
+    Attributes
+    ----------
+    drop : str
+        What a part is: "observation", "year" or "survey".
+    table : DataFrame
+        Whether the fit without it converged, its largest_shift, and which quantity that is `of`.
+    shifts : DataFrame
+        How far each free parameter moved, and each derived quantity in the last row, in the full fit's
+        standard errors.
+    estimates : DataFrame
+        The estimates of the same quantities.
+    warnings : list of str
+        Everything that limits the result, in sentences.
     """
 
     drop: str
@@ -40,79 +50,144 @@ class Influence(Result):
 
     def _blocks(self) -> Iterator[str]:
         ranked = self.table.sort_values("largest_shift", key=abs, ascending=False, na_position="first")
-        more = f" (the {_MOST_SHOWN} largest of {len(ranked)})" * (len(ranked) > _MOST_SHOWN)
-        yield (
-            "Shifts in standard errors, without each "
-            f"{self.drop}{more}\n{table_text(ranked[:_MOST_SHOWN], 3)}"
-        )
+        title = f"Shifts in standard errors, without each {self.drop}"
+        if len(ranked) > _MOST_SHOWN:
+            title += f" (the {_MOST_SHOWN} largest of {len(ranked)})"
+        yield f"{title}\n{table_text(ranked[:_MOST_SHOWN], 3)}"
 
 
-def _units(model: Model, problem: Problem, drop: str) -> dict[str, Unit]:
-    names, seen, every_row = problem.trace.observed, problem.seen, list(range(problem.steps))
+class _Part(NamedTuple):
+    """The observations in these rows of the data, at these positions among the observed columns."""
+
+    rows: list[int]
+    columns: list[int]
+
+    def mask(self, problem: Problem) -> np.ndarray:
+        mask = np.zeros_like(problem.seen)
+        mask[np.ix_(np.array(self.rows), np.array(self.columns))] = True
+        return mask
+
+
+def _years(problem: Problem) -> dict[str, _Part]:
+    """In a panel, a year is dropped from every group."""
+    codes, times = pd.factorize(problem.time.get_level_values(-1), sort=True)
+    every_column = list(range(len(problem.observed)))
+    return {
+        str(time): _Part(np.flatnonzero(codes == k).tolist(), every_column) for k, time in enumerate(times)
+    }
+
+
+def _surveys(fitted: FittedModel) -> dict[str, _Part]:
+    observed, every_row = fitted.trace.observed, list(range(fitted.problem.steps))
+    surveys = fitted.model.survey_columns or {str(name): [name] for name in observed}
+    unknown = [name for columns in surveys.values() for name in columns if name not in observed]
+    if unknown:
+        raise InputError(f"survey_columns has {unknown[0]!r}, which is not observed.")
+    return {
+        survey: _Part(every_row, [observed.index(name) for name in columns])
+        for survey, columns in surveys.items()
+    }
+
+
+def _parts(fitted: FittedModel, drop: str) -> dict[str, _Part]:
+    """By label, the parts that hold some of the observations and not all."""
+    problem, seen = fitted.problem, fitted.problem.seen
     if drop == "observation":
-        return {f"{problem.place(t)}, {names[k]}": ([t], [k]) for t, k in np.argwhere(seen).tolist()}
-    if drop == "year":  # in a panel, that time in every group
-        codes, times = pd.factorize(problem.time.get_level_values(-1), sort=True)
-        units = {
-            str(time): (np.flatnonzero(codes == k).tolist(), list(range(len(names))))
-            for k, time in enumerate(times)
+        return {
+            f"{problem.place(row)}, {fitted.trace.observed[column]}": _Part([row], [column])
+            for row, column in np.argwhere(seen).tolist()
         }
-    else:
-        surveys = model.survey_columns or {str(name): [name] for name in names}
-        if strange := [name for own in surveys.values() for name in own if name not in names]:
-            raise InputError(f"survey_columns has {strange[0]!r}, which is not observed.")
-        units = {survey: (every_row, list(map(names.index, own))) for survey, own in surveys.items()}
-    return {name: unit for name, unit in units.items() if 0 < seen[unit[0]][:, unit[1]].sum() < seen.sum()}
+    parts = _years(problem) if drop == "year" else _surveys(fitted)
+    return {
+        label: part
+        for label, part in parts.items()
+        if 0 < seen[part.rows][:, part.columns].sum() < seen.sum()
+    }
 
 
-def _values(fit: Fit, column: str) -> pd.Series:
-    last = pd.Series({name: table[column].iloc[-1] for name, table in fit.derived.items()}, dtype=float)
-    return pd.concat([fit.parameters[column].mask(fit.parameters["fixed"]), last])
+def _quantities(fit: Fit, column: str) -> pd.Series:
+    """The "estimate" or "se" of each parameter, NaN if it is fixed, and of the last derived quantities."""
+    last_row = pd.Series({name: table[column].iloc[-1] for name, table in fit.derived.items()}, dtype=float)
+    return pd.concat([fit.parameters[column].mask(fit.parameters["fixed"]), last_row])
 
 
 @dataclass(frozen=True)
-class _Without:
-    refitter: Refitter
-    units: list[Unit]
+class _FitWithout:
+    """The job of fitting without one part. It returns the "estimates", or a "message" if the fit fails."""
+
+    fitted: FittedModel
+    parts: list[_Part]
 
     def __call__(self, task: Task) -> dict[str, Any]:
-        (rows, columns), problem = self.units[task[0]], self.refitter.setup.problem
-        data = problem.rows.copy()
-        data[np.ix_(np.array(rows), np.array(problem.observed)[columns])] = np.nan
-        fit = self.refitter.fit(replace(problem, rows=data), self.refitter.options.seed or 0)
-        return {"values": _values(fit, "estimate")} if fit.converged else {"message": fit.warnings[0]}
+        (position,) = task
+        problem = self.fitted.problem
+        remaining = problem.without(self.parts[position].mask(problem))
+        refitted = self.fitted.refit(remaining, fix_uninformed=True, fall_back=True)
+        if not refitted.converged:
+            return {"message": refitted.failure}
+        return {"estimates": _quantities(refitted.result(), "estimate")}
+
+
+def _largest_shifts(shifts: pd.DataFrame) -> dict[str, np.ndarray]:
+    largest = abs(shifts).fillna(-1).to_numpy().argmax(axis=1)
+    return {
+        "largest_shift": shifts.to_numpy()[np.arange(len(shifts)), largest],
+        "of": np.where(shifts.notna().any(axis=1), shifts.columns[largest], ""),
+    }
 
 
 def influence(
     fit: Fit, drop: str = "year", *, jobs: int | None = None, scheduler: str | None = None
 ) -> Influence:
-    """Fit again without each "observation", each "year" (or other time), or each "survey" (or column)."""
-    origin, runner = fitted(fit, "influence"), Runner(jobs, scheduler)
-    if drop not in _UNITS:
-        raise InputError(f"drop cannot be {drop!r}. {choices(str(drop), _UNITS)}")
-    if not (units := _units(origin.setup.given[0], origin.setup.problem, drop)):
+    """Fit again without each part of the data in turn, and measure how far the estimates move.
+
+    A parameter that is left with no data, such as the catchability of a dropped survey, is held fixed.
+
+    Parameters
+    ----------
+    fit : Fit
+        A converged fit.
+    drop : {"year", "observation", "survey"}, default "year"
+        What to leave out. A "year" is one time, of any unit. A "survey" is an entry of the model's
+        `survey_columns`, which for a stock are its fleets; or else one observed column.
+    jobs : int, optional
+        The number of processes. By default there is one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then take the place of `jobs`.
+
+    Returns
+    -------
+    Influence
+        The `estimates` without each part, their `shifts` in standard errors, and a `table` of the largest.
+    """
+    fitted = FittedModel.of(fit, "influence")
+    runner = Runner(jobs, scheduler)
+    if drop not in _DROPS:
+        raise InputError(f"drop cannot be {drop!r}. {choices(str(drop), _DROPS)}")
+    parts = _parts(fitted, drop)
+    if not parts:
         raise InputError(f"There is no {drop} that can be dropped with any data left.")
-    job = _Without(Refitter.of(fit, origin), list(units.values()))
-    results = list(runner.run(f"Dropping each {drop}", job, [(k,) for k in range(len(units))]).values())
-    full, labels = _values(fit, "estimate"), pd.Index(list(units), name="dropped")
-    rows = [one.get("values", [None] * len(full)) for one in results]
+    job = _FitWithout(fitted.with_options(threads=1, seed=fitted.options.seed or 0), list(parts.values()))
+    results = list(runner.run(f"Dropping each {drop}", job, [(k,) for k in range(len(parts))]).values())
+
+    full, labels = _quantities(fit, "estimate"), pd.Index(list(parts), name="dropped")
+    rows = [result.get("estimates", [None] * len(full)) for result in results]
     estimates = pd.DataFrame(rows, labels, full.index, dtype=float).loc[:, full.notna()]
-    shifts = (estimates - full.dropna()) / _values(fit, "se")[full.notna()]
-    largest, has_any = abs(shifts).fillna(-1).to_numpy().argmax(axis=1), shifts.notna().any(axis=1)
-    table = pd.DataFrame({
-        "converged": ["values" in one for one in results],
-        "largest_shift": shifts.to_numpy()[np.arange(len(shifts)), largest],
-        "of": np.where(has_any, shifts.columns[largest], ""),
-    }, labels)  # fmt: skip
-    failed = [(name, one["message"]) for name, one in zip(units, results, strict=True) if "message" in one]
-    notes = [
-        f"{len(failed)} of {len(units)} fits failed. Without {name}: {cause}" for name, cause in failed[:1]
-    ]
+    shifts = (estimates - full.dropna()) / _quantities(fit, "se")[full.notna()]
+    converged = ["estimates" in result for result in results]
+    warnings = []
+    if not all(converged):
+        first = converged.index(False)
+        text = (
+            f"{converged.count(False)} of {len(parts)} fits failed. "
+            f"Without {labels[first]}: {results[first]['message']}"
+        )
+        warnings.append(CodedWarning(Code.FAILED_RUNS, text))
     return Influence(
         drop=drop,
-        table=table,
+        table=pd.DataFrame({"converged": converged, **_largest_shifts(shifts)}, labels),
         shifts=shifts,
         estimates=estimates,
-        warnings=notes + fit.warnings,
+        warnings=warnings + fit.warnings,
         _evidence={"fit": fit},
     )

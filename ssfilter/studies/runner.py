@@ -17,24 +17,28 @@ from ssfilter.errors import InputError, check_count
 from ssfilter.results.json_values import to_json
 from ssfilter.results.timing import timed
 
+#: A few numbers that say which piece of the work to do, such as a replicate's.
 Task = tuple[int, ...]
-#: Its result must suit JSON, and depend on the task alone.
+#: A function that does one task. Its result must suit JSON, and depend on the task alone.
 Job = Callable[[Task], Any]
+#: Some tasks, with their results.
 Batch = list[tuple[Task, Any]]
 
 # Starting workers takes a few seconds, and a batch should outweigh the cost of sending it.
 _SECONDS_TO_START, _SECONDS_OF_BATCH = 4.0, 0.5
+# Workers finish at about the same time only if each has several batches.
+_BATCHES_PER_WORKER = 8
 
 
 def _work(job: Job, tasks: Sequence[Task]) -> Batch:
-    """Results pass through JSON, so that a saved one equals a fresh one."""
+    """Do the tasks in this process. Results pass through JSON, so that a saved one equals a fresh one."""
     with progress.shown_on(None), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # results say what went wrong
         return [(task, json.loads(json.dumps(to_json(job(task))))) for task in tasks]
 
 
 @functools.cache
-def _follow(parent: int) -> None:
+def _end_with_parent(parent: int) -> None:
     """A local worker leaves Ctrl-C to its parent, and ends if that is killed."""
 
     def watch() -> None:
@@ -48,20 +52,21 @@ def _follow(parent: int) -> None:
 
 
 @functools.lru_cache(maxsize=2)
-def _unpacked(payload: bytes) -> Job:
+def _unpickled(payload: bytes) -> Job:
+    """A worker keeps its job between batches, because unpickling one traces its model."""
     import cloudpickle
 
     return cloudpickle.loads(payload)
 
 
-def _work_elsewhere(payload: bytes, tasks: Sequence[Task], version: str, parent: int | None) -> Batch:
+def _work_on_worker(payload: bytes, tasks: Sequence[Task], version: str, parent: int | None) -> Batch:
     if version != __version__:
         raise InputError(
             f"A worker has ssfilter {__version__}, and this is {version}. They must be the same."
         )
     if parent:
-        _follow(parent)
-    return _work(_unpacked(payload), tasks)
+        _end_with_parent(parent)
+    return _work(_unpickled(payload), tasks)
 
 
 def _on_cores(payload: bytes, batches: list[Sequence[Task]], jobs: int) -> Iterator[Batch]:
@@ -69,7 +74,7 @@ def _on_cores(payload: bytes, batches: list[Sequence[Task]], jobs: int) -> Itera
 
     import joblib
 
-    calls = (joblib.delayed(_work_elsewhere)(payload, batch, __version__, os.getpid()) for batch in batches)
+    calls = (joblib.delayed(_work_on_worker)(payload, batch, __version__, os.getpid()) for batch in batches)
     try:
         yield from joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)(calls)
     except BrokenExecutor:
@@ -88,7 +93,7 @@ def _on_cluster(payload: bytes, batches: list[Sequence[Task]], address: str) -> 
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {str(error).rstrip('.')}.") from None
     with client:
-        work = functools.partial(_work_elsewhere, payload, version=__version__, parent=None)
+        work = functools.partial(_work_on_worker, payload, version=__version__, parent=None)
         try:
             for future in distributed.as_completed(
                 client.map(work, batches, key="ssfilter", pure=False), loop=client.loop
@@ -102,7 +107,7 @@ def _on_cluster(payload: bytes, batches: list[Sequence[Task]], address: str) -> 
 
 @dataclass(frozen=True)
 class Runner:
-    """`jobs` is the number of local processes, by default one for each core."""
+    """Where work is done: in `jobs` local processes, by default one for each core; or by a Dask `scheduler`."""
 
     jobs: int | None = None
     scheduler: str | None = None
@@ -121,8 +126,9 @@ class Runner:
         with timed() as seconds:
             first = _work(job, tasks[:1])
         yield first
-        rest, each, jobs = tasks[1:], max(seconds["run"], 1e-4), self.jobs or joblib.cpu_count()
-        is_brief = self.jobs is None and each * len(rest) < _SECONDS_TO_START
+        rest, jobs = tasks[1:], self.jobs or joblib.cpu_count()
+        seconds_each = max(seconds["run"], 1e-4)
+        is_brief = self.jobs is None and seconds_each * len(rest) < _SECONDS_TO_START
         if not rest or (self.scheduler is None and (jobs == 1 or is_brief)):
             yield from (_work(job, [task]) for task in rest)
             return
@@ -130,7 +136,7 @@ class Runner:
             payload = cloudpickle.dumps(job)
         except Exception as error:
             raise InputError(f"The work cannot be sent to other processes ({error}). Give jobs=1.") from None
-        size = max(min(int(_SECONDS_OF_BATCH / each), len(rest) // (8 * jobs)), 1)
+        size = max(min(int(_SECONDS_OF_BATCH / seconds_each), len(rest) // (_BATCHES_PER_WORKER * jobs)), 1)
         batches = [rest[start : start + size] for start in range(0, len(rest), size)]
         if self.scheduler:
             yield from _on_cluster(payload, batches, self.scheduler)
@@ -138,9 +144,9 @@ class Runner:
             yield from _on_cores(payload, batches, min(jobs, max(len(batches), 2)))
 
     def run(
-        self, title: str, job: Job, tasks: Sequence[Task], keep: Callable[[Batch], None] | None = None
+        self, title: str, job: Job, tasks: Sequence[Task], on_batch: Callable[[Batch], None] | None = None
     ) -> dict[Task, Any]:
-        """In the order of the tasks. `keep` sees each batch of results as it arrives."""
+        """The result of each task, in their order. `on_batch` is given each batch as it arrives."""
         found: dict[Task, Any] = {}
         with (
             progress.task(title, len(tasks)) as advance,
@@ -148,7 +154,7 @@ class Runner:
         ):
             for batch in batches:
                 found.update(batch)
-                if keep:
-                    keep(batch)
+                if on_batch:
+                    on_batch(batch)
                 advance(len(found))
         return {task: found[task] for task in tasks}

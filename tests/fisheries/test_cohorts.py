@@ -59,7 +59,8 @@ def test_the_correction_shrinks_the_error_of_a_rough_inner_search(reference):
     for _ in range(20):
         moved = values * rng.lognormal(0, 0.08, values.size)
         rough = (
-            engine_for("laplace", model, model.data, inner_tolerance=100.0, inner_correction=x)[0] for x in (False, True)
+            engine_for("laplace", model, model.data, inner_tolerance=100.0, inner_correction=x)[0]
+            for x in (False, True)
         )
         found, truth = (
             [engine.evaluate(moved, near=near) for engine in rough],

@@ -1,1 +1,1 @@
-"""What follows a stock's fit: tables, diagnostics, reference points and forecasts."""
+"""What an assessor runs on a fitted stock: tables, residuals, retrospectives, forecasts and the like."""

@@ -1,4 +1,4 @@
-"""The whole round of an assessment, in one call."""
+"""A whole assessment in one call: the fit, its usual diagnostics, the forecast and the classical methods."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -7,12 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from ssfilter.comparison.compare import Comparison, all_warnings, best_fit, compare
+from ssfilter.comparison.compare import compare
+from ssfilter.comparison.result import Comparison, all_warnings, best_fit
+from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
 from ssfilter.errors import InputError, check_count
-from ssfilter.fisheries.assessment.forecasts import StockForecast, check_limit, forecast
+from ssfilter.fisheries.assessment.catch_options import StockForecast
+from ssfilter.fisheries.assessment.forecasts import check_limit, forecast
+from ssfilter.fisheries.assessment.leave_out import LeaveOut, leave_out
 from ssfilter.fisheries.assessment.per_recruit import PerRecruit, per_recruit
 from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
-from ssfilter.fisheries.assessment.retrospective import LeaveOut, Retrospective, leave_out, retrospective
+from ssfilter.fisheries.assessment.retrospective import Retrospective, retrospective
 from ssfilter.fisheries.assessment.tables import StockTables, tables
 from ssfilter.fisheries.classical.opinions import (
     USUAL_METHODS,
@@ -28,7 +32,7 @@ from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.starts import Start
 from ssfilter.model.parameters import Values
 from ssfilter.results.base import Result
-from ssfilter.results.coded_warnings import by_source
+from ssfilter.results.coded_warnings import Code, CodedWarning, by_source
 from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
 
@@ -38,7 +42,23 @@ _YEARS_SHOWN = 5
 @saved_as("StockAssessment")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StockAssessment(Result):
-    """Each part is what its own function returns. One that could not be run is None, and is in `failures`."""
+    """A whole assessment, as `assess` returns it. A part that could not be run is None.
+
+    Attributes
+    ----------
+    comparison : Comparison
+        Each engine's fit, and the verdict on it.
+    tables, residuals, retrospective, leave_out, forecast, per_recruit : result or None
+        What the function of the same name returns.
+    opinions : SecondOpinions or None
+        The estimates of the classical methods, from `second_opinions`.
+    screening : Screening or None
+        The checks of the data alone, from `screen`.
+    failures : dict of str to str
+        For each part that could not be run, why not.
+    warnings : list of str
+        Those of all the parts, each given once.
+    """
 
     comparison: Comparison
     tables: StockTables | None = None
@@ -53,7 +73,7 @@ class StockAssessment(Result):
 
     @property
     def fit(self) -> Fit | None:
-        """The one that the parts go on from: Laplace's if it agrees, and else the referee's."""
+        """The fit that the parts go on from: Laplace's if it agrees with the referee, and else the referee's."""
         return best_fit(self.comparison)
 
     def _failed(self) -> bool:
@@ -69,9 +89,19 @@ class StockAssessment(Result):
             last = pd.DataFrame({name: getattr(self.tables, name)["estimate"] for name in names})
             yield f"Estimates by {self.fit.engine}\n{table_text(last.tail(_YEARS_SHOWN), 3)}"
         for part in (self.retrospective, self.leave_out, self.forecast):
-            yield from part._blocks() if part else ()
-        for first in (self.per_recruit, self.opinions):
-            yield next(first._blocks()) if first else ""
+            if part:
+                yield from part._blocks()
+        for long_part in (self.per_recruit, self.opinions):
+            if long_part:
+                yield next(long_part._blocks())
+
+
+def _fit_for_refits(comparison: Comparison, fit: Fit) -> Fit:
+    """The fit to repeat for each peel and survey. A sampler is too slow, so the default engine stands in."""
+    stand_in = comparison.fits.get(DEFAULT_ENGINE)
+    if engine_entry(fit.engine).samples and stand_in is not None and stand_in.converged:
+        return stand_in
+    return fit
 
 
 def assess(
@@ -86,42 +116,69 @@ def assess(
     fix: Values = None,
     seed: int = 0,
 ) -> StockAssessment:
-    """Compare the engines, and run every usual check, the forecast and the classical `methods`.
+    """Assess a stock: compare the engines, and run the usual diagnostics, the forecast and classical methods.
 
-    `limit` is the SSB for the forecast's risk. One part's failure does not stop the others.
+    One part's failure does not stop the others.
+
+    Parameters
+    ----------
+    stock : Stock
+        From `read_stock`, or made from frames.
+    config : str, path or dict, optional
+        The model's configuration, as for `StockModel`.
+    engines : list of str, optional
+        The engines to compare, as for `ssfilter.compare`.
+    methods : list of str, optional
+        The classical methods to run, as for `second_opinions`. An empty list runs none.
+    peels : int, default 5
+        For the retrospective.
+    limit : float, optional
+        The SSB against which the forecast measures risk. By default it is the lowest estimated.
+    start, fix : dict, optional
+        Starting values, and parameters to hold, as for `ssfilter.fit`.
+    seed : int, default 0
+        For the samplers, the process residuals and the forecast.
+
+    Returns
+    -------
+    StockAssessment
+        The `comparison`, and each part that could be run.
     """
     model = StockModel(stock, config)
     check_methods(model, [methods] if isinstance(methods, str) else methods)
     check_count("peels", peels, 1, 1000)
     check_limit(limit)
     comparison = compare(model, model.data, engines=engines, start=start, fix=fix, seed=seed)
-    work: dict[str, Callable[[], Any]] = {"screening": partial(screen, stock, config=config)}
-    notes = all_warnings(comparison)
-    if fit := best_fit(comparison):
-        quick = comparison.fits.get("laplace", fit)
-        if not (fit.loglik_se is not None and quick.converged):
-            quick = fit
-        elif quick is not fit:
-            notes.append(
-                f"The peels and the fits without a survey are by laplace, since {fit.engine} is slow."
-            )
-        work |= {
+    fit, warnings = best_fit(comparison), all_warnings(comparison)
+
+    to_run: dict[str, Callable[[], Any]] = {"screening": partial(screen, stock, config=config)}
+    if fit is not None:
+        for_refits = _fit_for_refits(comparison, fit)
+        if for_refits is not fit:
+            text = f"The peels and the fits without a survey are by {for_refits.engine}, since {fit.engine} is slow."
+            warnings.append(CodedWarning(Code.APPROXIMATION, text))
+        to_run |= {
             "tables": partial(tables, fit),
             "residuals": partial(residuals, fit, seed=seed),
-            "retrospective": partial(retrospective, quick, peels=peels),
-            "leave_out": partial(leave_out, quick),
+            "retrospective": partial(retrospective, for_refits, peels=peels),
+            "leave_out": partial(leave_out, for_refits),
             "forecast": partial(forecast, fit, limit=limit, seed=seed),
             "per_recruit": partial(per_recruit, fit),
         }
     if methods:
-        work["opinions"] = partial(second_opinions, comparison, methods)
+        to_run["opinions"] = partial(second_opinions, comparison, methods)
     parts, failures = {}, {}
-    for name, run in work.items():
+    for name, run in to_run.items():
         try:
             parts[name] = run()
         except InputError as error:
             failures[name] = str(error)
-    notes += parts["opinions"].warnings if "opinions" in parts else []  # they name their methods
-    known = [*notes, *(warning for one in comparison.fits.values() for warning in one.warnings)]
-    notes += [f"There is no {name}: {cause}" for name, cause in failures.items()] + by_source(parts, known)
-    return StockAssessment(comparison=comparison, failures=failures, warnings=notes, **parts)
+
+    if "opinions" in parts:
+        warnings += parts["opinions"].warnings  # they already name their methods
+    already_given = [*warnings, *(warning for one in comparison.fits.values() for warning in one.warnings)]
+    warnings += [
+        CodedWarning(Code.INCOMPLETE, f"There is no {name}: {why}") for name, why in failures.items()
+    ]
+    warnings += by_source(parts, already_given)
+    return StockAssessment(comparison=comparison, failures=failures, warnings=warnings, **parts)

@@ -1,142 +1,161 @@
-"""Many possible futures of a stock at once. Arrays have a row for each, and a column for each age."""
+"""A fitted stock run on by its model's own transition, with the fishing set by a target.
 
-from __future__ import annotations
+Nothing here repeats the stock's dynamics. This module only writes the rows that the model reads in later
+years, and scales its fishing mortality. Arrays have an entry for each draw of the future.
+"""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssfilter.diagnostics.draws import last_states, parameter_shifts
-from ssfilter.fisheries import dynamics
-from ssfilter.fisheries.assessment.fitted_stock import Assessment
-from ssfilter.fisheries.assessment.tables import detailed
+from ssfilter import tolerances
+from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.biology import spawning_weight
-from ssfilter.fisheries.frame import columns
-from ssfilter.fisheries.model import by_key
+from ssfilter.fisheries.config.settings import EFFORT
+from ssfilter.fisheries.dynamics import catch_in_numbers
+from ssfilter.fisheries.frame import columns, effort_column, previous
+from ssfilter.model.base import OnLogScale
 
 #: The fbar at which a fishery gives up on a catch that is not there.
 HIGHEST_F = 5.0
-_NUDGE = 1e-5
-Biology = Mapping[str, np.ndarray]
+#: What is reported of each year.
+QUANTITIES = ("recruits", "ssb", "fbar", "catch", "landings")
+_PROCESS_SDS = ("recruit_sd", "survival_sd")
 
 
 class Target(NamedTuple):
+    """How hard to fish in one year: at an fbar, at a multiple of the last fitted F, or for a catch."""
+
     #: "f", "multiple" or "catch".
     kind: str
     value: float
 
 
 @dataclass(frozen=True)
-class Futures:
-    """One year of them."""
+class ProjectedYear:
+    """Every draw of one year."""
 
-    log_n: np.ndarray
-    f: np.ndarray
-    biology: Biology
-    #: Those of the years before, the last one first, as far back as recruits need.
-    earlier_log_ssb: tuple[np.ndarray, ...]
-    #: For recruits at age 0 that still wait for their year's spawners.
-    deviation: np.ndarray | None = None
-
-    def spawners(self) -> np.ndarray:
-        weight = spawning_weight(self.biology)
-        return dynamics.spawners(self.log_n, self.f, self.biology["f_before_spawning"], weight)
-
-    def weight_caught(self, kind: str = "catch_weight") -> np.ndarray:
-        z = np.maximum(self.f + self.biology["natural_mortality"], 1e-9)
-        return np.exp(self.log_n) * self.f * dynamics.mean_survival(z) @ self.biology[kind]
+    year: int
+    #: By element and draw.
+    states: np.ndarray
+    #: What the model reads in this year's row, by name. Each is a number, or has one for each draw.
+    covariates: Mapping[Hashable, Any]
+    #: The recruits, where they are given, and so must not follow this year's spawners.
+    recruits: np.ndarray | None = None
+    #: Which draws could not supply the year's target catch.
+    falls_short: np.ndarray | None = None
 
 
-class Projection:
-    """Draws of the last fitted year and of the parameters, and the steps on from there.
+def _forecast_quantities(model: Any, x: Any, row: Any) -> Mapping[str, Any]:
+    """The model's own derived quantities, and the weights caught and landed."""
+    year = model._year(x, row)
+    caught = catch_in_numbers(year.log_n, year.f, year.z)
+    return {
+        **model.derived(x, row),
+        "catch": OnLogScale(caught @ model._at_age(row, "catch_weight")),
+        "landings": OnLogScale(caught @ model._at_age(row, "landed_weight")),
+    }
 
-    Parameters act to first order. A normal log would give one that is poorly known absurd values.
+
+class StockProjection:
+    """Draws of a stock's parameters and of its last fitted year, and the steps on from there.
+
+    `biology` has the later years' value of each table, by age.
     """
 
-    def __init__(self, assessment: Assessment, count: int, rng: np.random.Generator) -> None:
-        self.settings, origin = assessment.settings, assessment.origin
-        parameters, point = origin.setup.parameters, origin.maximum.visit.point
-        shifts, self._positions = parameter_shifts(origin, count, rng), parameters.positions
-        states, centre = last_states(origin, 0, shifts, rng), origin.maximum.visit.path[-1][:, None]
-        self._values = [
-            parameters.natural(point)[0][:, None],
-            parameters.many_natural(point + _NUDGE * shifts),
-        ]
-        ages = self.settings.ages.size
-        problem = detailed(assessment, np.ones((len(assessment.years), ages)))
-        with np.errstate(all="ignore"):
-            logs = [
-                problem.trace.base.evaluate(
-                    "derived", {"parameter": p, "state": x, "column": problem.rows[-1]}, count
-                )
-                for p, x in zip(self._values, (centre, centre + _NUDGE * (states - centre)), strict=True)
-            ]
-            both = np.where(np.isneginf(logs[0]), -np.inf, _first_order(*logs))  # an age may be unfished
-        log_n, log_f = both[:ages].T, both[ages : 2 * ages].T
-        survival, (recruit,) = (self._positions[name] for name in ("survival_sd", "recruit_sd"))
-        at = by_key(survival, assessment.model._survival_keys, recruit).astype(int)
-        self._sds = np.sqrt(_first_order(*(values[at] ** 2 for values in self._values)).clip(0)).T
-        self._last_f = np.exp(log_f)
-        self._last_fbar = self._last_f[:, self.settings.fbar_ages].mean(axis=1)
-        kinds = ("natural_mortality", "maturity", "stock_weight", "f_before_spawning", "m_before_spawning")
-        biology = {kind: assessment.data[columns(kind, self.settings.ages)].to_numpy()[-1] for kind in kinds}
-        names = enumerate(problem.trace.state_names)
-        earlier = tuple(states[k] for k, name in names if name.startswith("log_ssb_years_ago"))
-        self.last_year = Futures(log_n, self._last_f, biology, earlier)
+    def __init__(
+        self, stock: FittedStock, biology: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
+    ) -> None:
+        settings, parameters = stock.settings, stock.fitted.parameters
+        data = stock.data_with(catch_weight=biology["catch_weight"], landed_weight=biology["landed_weight"])
 
-    def noise(self, rng: np.random.Generator) -> np.ndarray:
-        """A year's noise in log numbers."""
-        shape = self._sds.shape
-        is_heavy = rng.random(shape) < self.settings.number_tails
-        return self._sds * np.where(is_heavy, rng.standard_t(3, shape), rng.standard_normal(shape))
+        def elements(*names: str) -> set[str]:
+            return {parameters.names[at] for name in names for at in parameters.positions.get(name, ())}
 
-    def _log_recruits(self, log_ssb: np.ndarray) -> np.ndarray:
-        at = [self._positions[name][0] for name in ("recruits_per_spawner", "density_dependence")]
-        form = self.settings.recruitment
-        return _first_order(*(dynamics.log_recruits(form, x[at[0]], x[at[1]], log_ssb) for x in self._values))
+        self._projection = stock.fitted.project(
+            count,
+            rng,
+            deriving=(_forecast_quantities, data),
+            # A catchability is drawn in full, which keeps the F of a fleet with effort positive.
+            first_order=set(parameters.names) - elements("catchability"),
+            standard_deviations=elements(*_PROCESS_SDS),
+        )
+        self._biology: dict[Hashable, float] = {}
+        for kind, by_age in {**biology, "spawning_weight": spawning_weight(biology)}.items():
+            self._biology.update(zip(columns(kind, settings.ages), by_age, strict=True))
+        self._log_f_elements = stock.model._log_f_elements
+        last_row = data.iloc[-1]
+        efforts = [effort_column(settings, fleet) for fleet in settings.fleets_of(EFFORT)]
+        self._last_effort = {name: last_row[name] for name in efforts}
+
+        # The last fitted year has its own biology, and its recruits are already estimated.
+        covariates = {name: last_row[name] for name in (*self._biology, *efforts)}
+        last_year = ProjectedYear(int(stock.years[-1]), self._projection.last_states(0, rng), covariates)
+        estimated = self.quantities(last_year, ["recruits", "fbar"])
+        self.last_year = replace(last_year, recruits=estimated["recruits"])
+        self._last_fbar = estimated["fbar"]
+
+    def unknown_covariates(self) -> list[Hashable]:
+        """Any other columns that the model reads, which keep their last values. Only a subclass has such."""
+        known = {*self.last_year.covariates, *map(previous, self.last_year.covariates), "year", "time"}
+        return [name for name in self._projection.covariates() if name not in known]
+
+    def _row(self, year: int, covariates: Mapping[Hashable, Any]) -> Sequence[Any]:
+        return self._projection.row_after_data({**covariates, "year": float(year), "time": float(year)})
+
+    def quantities(self, now: ProjectedYear, names: Sequence[str] = QUANTITIES) -> dict[str, np.ndarray]:
+        return self._projection.derived(now.states, self._row(now.year, now.covariates), names)
 
     def next_year(
-        self, now: Futures, biology: Biology, noise: np.ndarray, recruits: np.ndarray | None
-    ) -> Futures:
-        """Fished as this year is. `recruits` takes the place of the model's own."""
-        lag, z = self.settings.lag, now.f + now.biology["natural_mortality"]
-        earlier = (np.log(now.spawners().sum(axis=1)), *now.earlier_log_ssb) if lag else ()
-        expected = self._log_recruits(earlier[-1]) if lag else now.log_n[:, 0]
-        log_n = (
-            np.column_stack([expected, dynamics.log_survivors(now.log_n, z, self.settings.plus_groups[0])])
-            + noise
-        )
-        if recruits is not None:
-            log_n[:, 0] = np.log(recruits)
-        deviation = noise[:, 0] if lag == 0 and recruits is None else None
-        return self._with_f(Futures(log_n, now.f, biology, earlier[:-1], deviation), now.f)
+        self, now: ProjectedYear, rng: np.random.Generator, recruits: np.ndarray | None
+    ) -> ProjectedYear:
+        """The year after, still fished as this one is. `recruits` takes the place of the model's own."""
+        covariates = {**now.covariates, **self._biology}
+        covariates |= {previous(name): now.covariates[name] for name in (*self._biology, *self._last_effort)}
+        row = self._row(now.year + 1, covariates)
+        states = self._projection.advance(now.states, row, rng, held=self._log_f_elements)
+        return self._with_given_recruits(ProjectedYear(now.year + 1, states, covariates, recruits))
 
-    def _with_f(self, now: Futures, f: np.ndarray) -> Futures:
-        now = replace(now, f=f)
-        if now.deviation is None:
+    def _with_given_recruits(self, now: ProjectedYear) -> ProjectedYear:
+        """The first element is log recruits, or for age 0 their deviation from the stock-recruit curve."""
+        if now.recruits is None:
             return now
-        recruits = self._log_recruits(np.log(now.spawners()[:, 1:].sum(axis=1))) + now.deviation
-        return replace(now, log_n=np.column_stack([recruits, now.log_n[:, 1:]]))
+        now = replace(now, states=now.states.copy())
+        now.states[0] = 0.0
+        with np.errstate(divide="ignore"):
+            now.states[0] = np.log(now.recruits / self.quantities(now, ["recruits"])["recruits"])
+        return now
 
-    def fished(self, now: Futures, target: Target) -> tuple[Futures, np.ndarray]:
-        """With the last fitted year's selection. Also, which futures cannot supply a catch."""
+    def _at_fbar(self, now: ProjectedYear, fbar: np.ndarray) -> ProjectedYear:
+        """With the last fitted year's F at age, and any efforts, scaled to give this fbar."""
+        multiple, states = fbar / self._last_fbar, now.states.copy()
+        with np.errstate(divide="ignore"):
+            states[self._log_f_elements] = self.last_year.states[self._log_f_elements] + np.log(multiple)
+        efforts = {name: effort * multiple for name, effort in self._last_effort.items()}
+        return self._with_given_recruits(
+            replace(now, states=states, covariates={**now.covariates, **efforts})
+        )
 
-        def at(fbar: np.ndarray) -> Futures:
-            return self._with_f(now, self._last_f * (fbar / self._last_fbar)[:, None])
+    def _taking_catch(self, now: ProjectedYear, catch: float) -> ProjectedYear:
+        """Each draw at the least fbar that gives this catch, by bisection."""
 
-        fbar, short = np.full(len(now.f), float(target.value)), np.zeros(len(now.f), dtype=bool)
+        def gives_catch(fbar: np.ndarray) -> np.ndarray:
+            return self.quantities(self._at_fbar(now, fbar), ["catch"])["catch"] >= catch
+
+        low, high = np.zeros_like(self._last_fbar), np.full_like(self._last_fbar, HIGHEST_F)
+        falls_short = ~gives_catch(high)
+        while (high - low).max() > tolerances.TARGET_F_TOLERANCE:
+            middle = (low + high) / 2
+            is_enough = gives_catch(middle)
+            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+        return replace(self._at_fbar(now, high), falls_short=falls_short)
+
+    def fished(self, now: ProjectedYear, target: Target) -> ProjectedYear:
+        """The same year, fished to meet a target in each draw."""
+        if target.kind == "catch" and target.value > 0:
+            return self._taking_catch(now, target.value)
         if target.kind == "multiple":
-            fbar = fbar * self._last_fbar
-        elif target.kind == "catch" and target.value > 0:
-            low, fbar = np.zeros(fbar.size), np.full(fbar.size, HIGHEST_F)
-            short = at(fbar).weight_caught() < target.value
-            for _ in range(40):
-                is_enough = at(middle := (low + fbar) / 2).weight_caught() >= target.value
-                low, fbar = np.where(is_enough, low, middle), np.where(is_enough, middle, fbar)
-        return at(fbar), short
-
-
-def _first_order(centre: np.ndarray, nudged: np.ndarray) -> np.ndarray:
-    return centre + (nudged - centre) / _NUDGE
+            return self._at_fbar(now, target.value * self._last_fbar)
+        return self._at_fbar(now, np.full_like(self._last_fbar, target.value))

@@ -1,24 +1,23 @@
-"""How the answer moves when data are left out: the last years, or one survey."""
+"""Retrospective analysis: fits without the last one, two or more years of data, and Mohn's rho."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ssfilter import progress
 from ssfilter.errors import InputError, check_count
-from ssfilter.fisheries.assessment.fitted_stock import QUANTITIES, Assessment
-from ssfilter.fisheries.assessment.refits import refit
+from ssfilter.fisheries.assessment.differences import QUANTITIES, relative_differences
+from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.classical.results import ClassicalFit
-from ssfilter.fisheries.config.settings import EFFORT, OF_BIOMASS, SURVEY
-from ssfilter.fisheries.frame import observed_columns
+from ssfilter.fisheries.config.settings import EFFORT
+from ssfilter.fisheries.frame import effort_column, observed_columns, previous
 from ssfilter.inference.fit_result import Fit
 from ssfilter.results import text
 from ssfilter.results.base import Result
-from ssfilter.results.coded_warnings import by_source
+from ssfilter.results.coded_warnings import Code, CodedWarning, by_source
 from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
 
@@ -28,7 +27,20 @@ _FEWEST_YEARS = 3
 @saved_as("Retrospective")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Retrospective(Result):
-    """`fits` is by peel, and 0 is the full fit. `differences` are relative, in each peel's last year."""
+    """A retrospective analysis, as `retrospective` returns it.
+
+    Attributes
+    ----------
+    mohns_rho : Series
+        For ssb, fbar and recruits, the mean of the `differences` over the peels that converged.
+    differences : DataFrame
+        For each peel: its last year; its estimates there over the full fit's, less 1; and whether it
+        converged.
+    fits : dict of int to Fit or ClassicalFit
+        By the number of years peeled off. 0 is the full fit.
+    warnings : list of str
+        Everything that limits the result, in sentences.
+    """
 
     mohns_rho: pd.Series
     differences: pd.DataFrame
@@ -40,93 +52,73 @@ class Retrospective(Result):
         yield "Mohn's rho: " + ", ".join(f"{name} {text.number(x, 3)}" for name, x in self.mohns_rho.items())
 
 
-@saved_as("LeaveOut")
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LeaveOut(Result):
-    """`fits` is by the survey that is left out. `differences` are relative, in each fit's last year."""
-
-    differences: pd.DataFrame
-    fits: dict[str, Fit]
-
-    def _blocks(self) -> Iterator[str]:
-        yield f"Without each survey, relative to the full fit\n{table_text(self.differences, 3)}"
-
-
-def _differences(full: Fit | ClassicalFit, fits: Mapping[Any, Any], label: str) -> pd.DataFrame:
-    rows = []
-    for fit in fits.values():
-        if not fit.converged:
-            rows.append([None, *[math.nan] * len(QUANTITIES), False])
-            continue
-        year = int(fit.derived["ssb"].index[-1])
-        ratios = (fit.derived[x]["estimate"][year] / full.derived[x]["estimate"][year] for x in QUANTITIES)
-        rows.append([year, *(ratio - 1 for ratio in ratios), True])
-    table = pd.DataFrame(rows, pd.Index(list(fits), name=label), ["year", *QUANTITIES, "converged"])
-    return table.assign(year=pd.Series([row[0] for row in rows], table.index, dtype=object))
-
-
-def _peeled(assessment: Assessment, count: int) -> pd.DataFrame:
-    settings, data, years = assessment.settings, assessment.data.copy(), assessment.years
-    last_catch = assessment.observed_years(0)[-1]
-    for fleet, name in enumerate(settings.fleets):
-        if (own := assessment.observed_years(fleet)).size:
-            data.loc[years > own[-1] - count, observed_columns(settings, fleet)] = np.nan
-        if fleet in settings.fleets_of(EFFORT):  # nor is its effort known after the last catch
-            effort = data[f"effort[{name}]"].where(years <= last_catch - count).ffill()
-            data[f"effort[{name}]"], data[f"previous_effort[{name}]"] = effort, effort.shift().bfill()
-    return data
-
-
-def _peeler(fit: Fit | ClassicalFit) -> tuple[Callable[[int], Any], int]:
-    """What fits a peel, and how many years have catches."""
-    if isinstance(fit, ClassicalFit):
-        return fit._repeated("a retrospective")[0], len(fit.numbers)
-    assessment = Assessment(fit, "a retrospective")
-    return lambda count: refit(assessment, _peeled(assessment, count)), len(assessment.observed_years(0))
+def _fit_peel(stock: FittedStock, peeled_years: int) -> Fit:
+    settings, data, years = stock.settings, stock.data.copy(), stock.years
+    last_catch_year = stock.catch_years[-1] - peeled_years
+    for fleet in range(len(settings.fleets)):
+        observed_years = stock.observed_years(fleet)
+        if observed_years.size:
+            data.loc[years > observed_years[-1] - peeled_years, observed_columns(settings, fleet)] = np.nan
+    for fleet in settings.fleets_of(EFFORT):
+        # The assessment of that time would not have known the effort after its last catch either.
+        column = effort_column(settings, fleet)
+        data[column] = data[column].where(years <= last_catch_year).ffill()
+        data[previous(column)] = data[column].shift().bfill()
+    return stock.refit(data)
 
 
 def retrospective(fit: Fit | ClassicalFit, *, peels: int = 5) -> Retrospective:
-    """Peel k drops each fleet's own last k years. Mohn's rho is the mean of the peels' differences."""
-    (peel, years), fits = _peeler(fit), {}
-    check_count("peels", peels, 1, max(years - _FEWEST_YEARS, 0))
+    """Fit a stock again without its last years, to see whether new data revise the estimates one way.
+
+    Peel k drops each fleet's own last k years. A parameter that is left with no data is held fixed.
+
+    Parameters
+    ----------
+    fit : Fit or ClassicalFit
+        A converged fit of a `StockModel`, or one from `xsa`, `adapt` or `separable`.
+    peels : int, default 5
+        The most years to drop.
+
+    Returns
+    -------
+    Retrospective
+        The `fits`, their relative `differences` from the full fit, and the mean of those, `mohns_rho`.
+
+    Examples
+    --------
+    >>> import ssfilter as sf
+    >>> model = sf.fisheries.StockModel(sf.fisheries.demo_stock())
+    >>> result = sf.fisheries.retrospective(sf.fit(model, model.data), peels=3)
+    >>> result.differences["year"].tolist()
+    [2023, 2022, 2021]
+    >>> bool(abs(result.mohns_rho["ssb"]) < 0.2)
+    True
+    """
+    fit_peel: Callable[[int], Fit | ClassicalFit]
+    if isinstance(fit, ClassicalFit):
+        fit_peel, catch_years = fit._repeated("a retrospective")[0], len(fit.numbers)
+    else:
+        stock = FittedStock(fit, "a retrospective")
+        fit_peel, catch_years = partial(_fit_peel, stock), len(stock.catch_years)
+    check_count("peels", peels, 1, max(catch_years - _FEWEST_YEARS, 0))
+    fits = {}
     with progress.task("Retrospective peels", peels) as advance:
-        for count in range(1, peels + 1):
+        for peel in range(1, peels + 1):
             try:
-                fits[count] = peel(count)
+                fits[peel] = fit_peel(peel)
             except InputError as error:
-                raise InputError(f"In peel {count}: {error}") from None
-            advance(count)
-    differences = _differences(fit, fits, "peel")
-    notes = by_source({f"peel {count}": one for count, one in fits.items()}, fit.warnings)
-    if failed := int((~differences["converged"]).sum()):
-        notes.insert(
-            0, f"{failed} of {peels} peels did not converge. Mohn's rho is the mean over the others."
-        )
+                raise InputError(f"In peel {peel}: {error}") from None
+            advance(peel)
+    differences = relative_differences(fit, fits, "peel")
+    warnings = by_source({f"peel {peel}": peeled for peel, peeled in fits.items()}, fit.warnings)
+    failed = int((~differences["converged"]).sum())
+    if failed:
+        note = f"{failed} of {peels} peels did not converge. Mohn's rho is the mean over the others."
+        warnings.insert(0, CodedWarning(Code.FAILED_RUNS, note))
     return Retrospective(
         mohns_rho=differences[QUANTITIES].mean(),
         differences=differences,
         fits={0: fit} | fits,
-        warnings=notes + fit.warnings,
-        _evidence={"fit": fit},
-    )
-
-
-def leave_out(fit: Fit) -> LeaveOut:
-    """Fit again without each survey in turn. A fleet with effort is part of the mortality, and stays."""
-    assessment, fits = Assessment(fit, "leaving out surveys"), dict[str, Fit]()
-    settings = assessment.settings
-    if not (fleets := settings.fleets_of(SURVEY, *OF_BIOMASS)):
-        raise InputError("The model has no survey to leave out.")
-    with progress.task("Leaving out each survey", len(fleets)) as advance:
-        for fleet in fleets:
-            data = assessment.data.copy()
-            data[observed_columns(settings, fleet)] = np.nan
-            fits[settings.fleets[fleet]] = refit(assessment, data)
-            advance(len(fits))
-    notes = by_source({f"without {name}": one for name, one in fits.items()}, fit.warnings)
-    return LeaveOut(
-        differences=_differences(fit, fits, "survey"),
-        fits=fits,
-        warnings=notes + fit.warnings,
+        warnings=warnings + fit.warnings,
         _evidence={"fit": fit},
     )

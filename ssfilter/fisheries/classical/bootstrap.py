@@ -7,7 +7,7 @@ import numpy as np
 
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.classical.results import ClassicalFit
-from ssfilter.studies.bootstrap import Bootstrap, run_bootstrap
+from ssfilter.studies.bootstrap_intervals import Bootstrap, run_bootstrap
 from ssfilter.studies.runner import Runner, Task
 
 

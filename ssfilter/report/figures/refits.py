@@ -14,7 +14,7 @@ from ssfilter.report.context import ReportContext
 from ssfilter.report.figures.marks import rows_height, trajectories
 from ssfilter.report.figures.stocks import QUANTITIES, quantity_panels, source_look
 from ssfilter.report.style import GREY, INK, NEGATIVE, PALE, Look, looks, ramp
-from ssfilter.studies.bootstrap import Bootstrap
+from ssfilter.studies.bootstrap_intervals import Bootstrap
 from ssfilter.studies.influence import Influence
 
 _YEARS_SHOWN, _MOST_SHIFTS = 15, 15

@@ -16,7 +16,7 @@ from ssfilter.report.context import ReportContext
 from ssfilter.report.figures.marks import trajectories
 from ssfilter.report.figures.series import engines_in_order
 from ssfilter.report.style import DATA, GREY, INK, Look, look, ramp
-from ssfilter.studies.bootstrap import Bootstrap
+from ssfilter.studies.bootstrap_intervals import Bootstrap
 
 #: Each quantity's panel and unit. The files do not say what their units are.
 QUANTITIES = {
