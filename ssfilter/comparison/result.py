@@ -116,7 +116,7 @@ def all_warnings(comparison: Comparison) -> list[CodedWarning]:
 
 
 def best_fit(comparison: Comparison) -> Fit | None:
-    """The converged fit to go on with: of those with the best grade, the default engine's, else the referee's."""
+    """The converged fit with the best grade. Among equals it is the default engine's, or the referee's."""
 
     def rank(name: str) -> tuple[int, bool, bool]:
         return (

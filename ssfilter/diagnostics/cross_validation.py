@@ -135,7 +135,8 @@ def cross_validate(
     ([25, 25, 25, 25], -700.0)
     """
     fitted = FittedModel.of(fit, "cross-validation")
-    problem, warnings = fitted.problem, []
+    problem = fitted.problem
+    warnings: list[CodedWarning] = []
     units = _units(problem, hold_out)
     count = int(units.max()) + 1
     if not (isinstance(folds, numbers.Integral) and 2 <= folds <= count):

@@ -101,7 +101,8 @@ def filtered(
     --------
     >>> import ssfilter as sf
     >>> values = {"level_sd": 38.3, "observation_sd": 122.9}
-    >>> result = sf.filtered(sf.catalog.LocalLevel("volume"), sf.catalog.nile(), engine="ekf", parameters=values)
+    >>> model = sf.catalog.LocalLevel("volume")
+    >>> result = sf.filtered(model, sf.catalog.nile(), engine="ekf", parameters=values)
     >>> result.states["level"].loc[1970, ["mean", "sd"]].round().tolist()
     [798.0, 63.0]
     """

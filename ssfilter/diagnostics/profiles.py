@@ -116,7 +116,7 @@ class _Profiler:
         return self.natural(interpolated())
 
     def end(self, sign: int, target: float) -> float:
-        """The lower end for a `sign` of -1, and the upper for 1, where the root of the deviance is `target`."""
+        """Where the root of the deviance is `target`: below the estimate for a `sign` of -1, or above."""
         parameters, curvature = self.fitted.parameters, self.fitted.curvature
         limit = float((parameters.high if sign > 0 else parameters.low)[self.position])
         if curvature.limits[self.coordinate] == sign:

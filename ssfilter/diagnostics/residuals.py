@@ -120,7 +120,7 @@ def _compute(fitted: FittedModel, engine: str, problem: Problem, seed: int) -> _
                     step.predicted, problem.rows[t], seen[t], uniforms[t]
                 )
             elif step.predicted:
-                for column, moments in zip(np.flatnonzero(seen[t]), step.predicted, strict=True):
+                for column, moments in zip(np.flatnonzero(seen[t]).tolist(), step.predicted, strict=True):
                     if moments:
                         normal[column][t] = moments
             advance(t)

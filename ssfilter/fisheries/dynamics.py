@@ -33,7 +33,7 @@ def catch_in_numbers(log_n: Any, f: Any, z: Any) -> Any:
 
 
 def spawners(log_n: Any, f: Any, f_before: Any, weight: Any) -> Any:
-    """Spawning biomass by age. `f_before` is the share of F before spawning; see `biology.spawning_weight`."""
+    """Spawning biomass by age. `f_before` is the share of F before spawning, and M is in `weight`."""
     return np.exp(log_n - f * f_before) * weight
 
 

@@ -1,7 +1,5 @@
 """A stock as the one frame that its model reads, with a row for each year."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 
@@ -32,7 +30,7 @@ def effort_column(settings: Settings, fleet: int) -> str:
     return f"effort[{settings.fleets[fleet]}]"
 
 
-def previous(name: Hashable) -> str:
+def previous(name: str) -> str:
     """The name under which a row has the year before's value of a column, or of a kind of columns."""
     return f"previous_{name}"
 
@@ -113,8 +111,9 @@ def _without_unidentified_start(
     complete_years = years[is_seen.all(axis=1)]
     if not is_seen[first].all() and complete_years.size:
         text = (
-            f"Age {oldest[is_seen[first].argmin()]} is not observed in the first year, {years[first]}. If the "
-            f'fit fails, set years = "{complete_years[0]}-{years[-1]}" in the file that ssfilter init writes.'
+            f"Age {oldest[is_seen[first].argmin()]} is not observed in the first year, {years[first]}. "
+            f'If the fit fails, set years = "{complete_years[0]}-{years[-1]}" '
+            "in the file that ssfilter init writes."
         )
         warnings.append(CodedWarning(Code.DATA_MISSING, text))
     return years[first:]
@@ -170,7 +169,10 @@ def _biology_tables(
     if is_weightless.any():
         year, age = np.argwhere(is_weightless)[0]
         place = place_of(stock.stock_weight, "stock_weight", years[year], ages[age])
-        text = f"{is_weightless.sum()} weight(s) of mature fish are zero, and add nothing to SSB. The first: {place}."
+        text = (
+            f"{is_weightless.sum()} weight(s) of mature fish are zero, and add nothing to SSB. "
+            f"The first: {place}."
+        )
         warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
     tables["spawning_weight"] = spawning_weight(tables)
     if settings.lag is not None:

@@ -110,25 +110,31 @@ class StockModel(sf.Model):
         self._set_up(stock, settings_for(stock, config))
 
     def _set_up(self, stock: Stock, settings: options.Settings) -> None:
+        # A study's checkpoint hashes a subclass's attributes by name, so none may be added or renamed here.
         self.stock, self._settings = stock, settings
         self.data, ages = stock_frame(stock, settings), settings.ages
         # Ages may share one F. These are the positions of the youngest age of each state of log F.
-        self._f_state_ages = np.array(_labels(settings.f_states, int))
-        self._log_f_elements = list(range(ages.size, ages.size + self._f_state_ages.size))
+        self._first_ages = np.array(_labels(settings.f_states, int))
         self._survival_keys = np.where(settings.number_sds == settings.number_sds[0], -1, settings.number_sds)
-        self._f_keys = settings.f_sds[self._f_state_ages]
+        self._f_keys = settings.f_sds[self._first_ages]
         # Recruits at age 0 depend on their own year's spawners, so the state holds only their deviation.
         # Those from age 2 on depend on years before the last, whose spawners the state carries along.
         self.state_names = [
             "recruit_deviation" if settings.lag == 0 else f"log_numbers[{ages[0]}]",
             *columns("log_numbers", ages[1:]),
-            *columns("log_f", ages[self._f_state_ages]),
+            *columns("log_f", ages[self._first_ages]),
         ]
         if settings.lag and settings.lag > 1:
             self.state_names += [*columns("log_ssb_years_ago", np.arange(1, settings.lag)), "is_first_year"]
         used = np.flatnonzero(settings.covered.any(axis=1)).tolist()
         self.survey_columns = {settings.fleets[k]: observed_columns(settings, k) for k in used}
         self._declare_parameters()
+
+    @property
+    def _log_f_elements(self) -> list[int]:
+        """Their positions in the state."""
+        first = self._settings.ages.size
+        return list(range(first, first + self._first_ages.size))
 
     def _declare_parameters(self) -> None:
         settings, ages = self._settings, self._settings.ages
@@ -143,7 +149,7 @@ class StockModel(sf.Model):
 
         self.catchability = by_fleet(0.01, settings.catchabilities)
         self.catchability_power = by_fleet(1.0, settings.powers)
-        self.f_sd: Any = sf.Positive(0.3, labels=_labels(self._f_keys, lambda k: ages[self._f_state_ages[k]]))
+        self.f_sd: Any = sf.Positive(0.3, labels=_labels(self._f_keys, lambda k: ages[self._first_ages[k]]))
         self.recruit_sd: Any = sf.Positive(0.7)
         self.survival_sd: Any = sf.Positive(0.3, labels=_labels(self._survival_keys, lambda a: ages[a]))
         self.observation_sd = by_fleet(0.5, settings.observation_sds)
@@ -153,7 +159,7 @@ class StockModel(sf.Model):
             self.recruits_per_spawner: Any = sf.Positive(1.0)
             self.density_dependence: Any = sf.Positive(1e-6)
         self.f_correlation: Any = 0.0
-        f_states = self._f_state_ages.size
+        f_states = self._first_ages.size
         if settings.f_correlation != options.INDEPENDENT and f_states > 1:
             lowest = -1 / (f_states - 1) if settings.f_correlation == options.EQUAL else -1.0
             self.f_correlation = sf.Between(lowest, 1.0, 0.5)
@@ -170,7 +176,7 @@ class StockModel(sf.Model):
         return dynamics.log_recruits(form, self.recruits_per_spawner, self.density_dependence, log_ssb)
 
     def _year(self, x: Any, row: Any, when: str = "") -> Year:
-        """The population that a state describes. `when` is "previous_" if that is the year before the row's."""
+        """The population that a state describes. `when` is "previous_" if that is last year's."""
         settings, count = self._settings, self._settings.ages.size
         log_n, own_f = x[:count], by_key(np.exp(x[count:]), settings.f_states, 0.0)
         catchability, f = by_key(self.catchability, settings.catchabilities, 0.0), own_f
@@ -202,7 +208,7 @@ class StockModel(sf.Model):
 
     def initial(self, row: Any) -> Any:
         lag, log_n = self._settings.lag, self._at_age(row, "rough_log_numbers")
-        log_f = self._at_age(row, "rough_log_f")[self._f_state_ages]
+        log_f = self._at_age(row, "rough_log_f")[self._first_ages]
         if lag == 0:
             log_n[0] -= self._log_recruits(np.log(np.exp(log_n) @ self._at_age(row, "spawning_weight")))
         diffuse = sf.Diffuse(guess=np.hstack([log_n, log_f]))
@@ -210,7 +216,7 @@ class StockModel(sf.Model):
 
     def transition(self, x: Any, row: Any) -> Any:
         settings, year = self._settings, self._year(x, row, "previous_")
-        log_f, lagged = np.split(x[settings.ages.size :], [self._f_state_ages.size])
+        log_f, lagged = np.split(x[settings.ages.size :], [self._first_ages.size])
         recruits, next_lagged = self._recruitment(x[0], year, lagged)
         expected = np.hstack([recruits, dynamics.log_survivors(year.log_n, year.z, settings.plus_groups[0])])
         return [
@@ -236,7 +242,7 @@ class StockModel(sf.Model):
 
     def _f_correlations(self) -> Any:
         """Between the yearly steps of log F: the same for every pair, or falling as a power with distance."""
-        positions = np.arange(self._f_state_ages.size)
+        positions = np.arange(self._first_ages.size)
         distance = abs(positions[:, None] - positions)
         is_equal = self._settings.f_correlation == options.EQUAL
         return self.f_correlation ** (np.sign(distance) if is_equal else distance)

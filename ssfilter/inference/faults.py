@@ -1,4 +1,4 @@
-"""Why a model cannot be evaluated at given parameter values: which distribution is at fault, and in which row.
+"""Why a model cannot be evaluated at given parameter values: which distribution is at fault, and where.
 
 A *fault* is an argument that a distribution does not allow, such as a negative sd.
 """

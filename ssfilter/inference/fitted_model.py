@@ -56,7 +56,8 @@ class FittedModel:
         fitted = cls.kept_by(fit)
         if fitted is None:
             raise InputError(
-                f"For {purpose}, fit again: a loaded or copied fit keeps only its results. It can be the start."
+                f"For {purpose}, fit again: a loaded or copied fit keeps only its results. "
+                "It can be the start."
             )
         if not fit.converged:
             raise InputError(f"A fit that did not converge cannot give {purpose}.")
@@ -328,5 +329,5 @@ class FittedModel:
 
 
 def _unpickle(setup: dict[str, Any], engine: str, options: EngineOptions, maximum: Maximum) -> FittedModel:
-    problem = Problem(trace(setup["model"]), *setup["problem"])
-    return FittedModel(Setup(**setup | {"problem": problem}), engine, options, maximum)
+    setup["problem"] = Problem(trace(setup["model"]), *setup["problem"])
+    return FittedModel(Setup(**setup), engine, options, maximum)

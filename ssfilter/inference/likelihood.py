@@ -113,7 +113,8 @@ def loglik(
     --------
     >>> import ssfilter as sf
     >>> values = {"level_sd": 38.3, "observation_sd": 122.9}
-    >>> result = sf.loglik(sf.catalog.LocalLevel("volume"), sf.catalog.nile(), engine="ekf", parameters=values)
+    >>> model = sf.catalog.LocalLevel("volume")
+    >>> result = sf.loglik(model, sf.catalog.nile(), engine="ekf", parameters=values)
     >>> round(result.loglik, 2)
     -632.55
     """

@@ -190,7 +190,7 @@ class Maximiser:
         return maximum.with_warning(CodedWarning(Code.START_REPLACED, text))
 
     def _pilot_start(self, engine: str, objective: Objective) -> tuple[Iterate | None, np.ndarray | None]:
-        """The pilot's estimates, unless the given start is better; and their covariance, if it can be used."""
+        """The pilot's estimates, unless the given start is better; and their covariance, if usable."""
         pilot = self._first_converged(engine_entry(engine).pilots[:1])
         if pilot is None or pilot.curvature is None:
             return None, None

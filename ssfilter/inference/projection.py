@@ -86,7 +86,7 @@ class Projection:
             states[:, i] = given * np.exp(by_parameters[:, i] / mean[i])
         return states.T
 
-    def row_after_data(self, columns: Mapping[Hashable, Any]) -> Row:
+    def row_after_data(self, columns: Mapping[Any, Any]) -> Row:
         """A later row with these columns, by name. Any other column keeps its last fitted value."""
         columns = {**columns, FIRST_ROW: 0.0, SECOND_ROW: 0.0}
         return [columns.get(name, self.problem.rows[-1, at]) for name, at in self.trace.columns.items()]

@@ -75,7 +75,7 @@ def _time_table(problem: Problem, estimate: np.ndarray, variance: np.ndarray, is
 
 
 def _use_log_normal_intervals(table: pd.DataFrame, are_moments: bool) -> None:
-    """Keep a positive state's intervals above 0. `are_moments` says that its estimate is a mean, not a mode."""
+    """Keep a positive state's intervals above 0. With `are_moments` its estimate is a mean, not a mode."""
     rows = table["estimate"] > 0
     median, log_sd = table["estimate"][rows], (table["se"] / table["estimate"])[rows]
     if are_moments:  # the log-normal distribution with that mean and sd

@@ -58,7 +58,7 @@ class Curvature:
 
 
 def _onto_ridge(objective: Objective, here: Iterate, axes: np.ndarray) -> Iterate:
-    """Take Newton's steps along the axes that are not flat, since a curved ridge is flat only on its crest."""
+    """Take Newton's steps along the axes that are not flat: a curved ridge is flat only on its crest."""
     for _ in range(3):
         there = objective.try_evaluate(here.point + axes @ (here.gradient @ axes), here, states=True)
         if there and ((there.gradient @ axes) ** 2).sum() < ((here.gradient @ axes) ** 2).sum() < 1e-3:

@@ -83,7 +83,7 @@ def _warnings(failures: list[str], is_undetermined: np.ndarray, names: pd.Index)
         text = f"{len(failures)} of {replicates} fits failed, and are left out. The first: {failures[0]}"
         warnings.append(CodedWarning(Code.FAILED_RUNS, text))
     if is_undetermined.any():
-        listed = ", ".join(names[is_undetermined.any(axis=0)][:_MOST_NAMES_LISTED])
+        listed = ", ".join(names[np.flatnonzero(is_undetermined.any(axis=0))[:_MOST_NAMES_LISTED]])
         text = (
             f"In {is_undetermined.any(axis=1).sum()} of {replicates} fits, the data did not determine "
             f"{listed}. Such values count in the intervals, and not in the bias or the se."

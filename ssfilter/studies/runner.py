@@ -107,7 +107,7 @@ def _on_cluster(payload: bytes, batches: list[Sequence[Task]], address: str) -> 
 
 @dataclass(frozen=True)
 class Runner:
-    """Where work is done: in `jobs` local processes, by default one for each core; or by a Dask `scheduler`."""
+    """Does work in `jobs` local processes, by default one for each core; or by a Dask `scheduler`."""
 
     jobs: int | None = None
     scheduler: str | None = None

@@ -76,6 +76,7 @@ def _design(job: Replicates, fix: Values, engine_settings: Settings | None) -> d
     """What must be the same for a study to resume. Checkpoints hold it, so its form cannot change."""
     methods = [x.engine if isinstance(x, EngineMethod) else x for x in job.methods.values()]
     simulator = job.simulator
+    source: list[Any]
     if isinstance(simulator, ModelSimulator):
         source = [simulator.model, simulator.data, simulator.first_state]
     else:

@@ -73,7 +73,7 @@ class StockAssessment(Result):
 
     @property
     def fit(self) -> Fit | None:
-        """The fit that the parts go on from: Laplace's if it agrees with the referee, and else the referee's."""
+        """The fit that the parts go on from: Laplace's if its grade is "agrees", and else the referee's."""
         return best_fit(self.comparison)
 
     def _failed(self) -> bool:
@@ -155,7 +155,10 @@ def assess(
     if fit is not None:
         for_refits = _fit_for_refits(comparison, fit)
         if for_refits is not fit:
-            text = f"The peels and the fits without a survey are by {for_refits.engine}, since {fit.engine} is slow."
+            text = (
+                f"The peels and the fits without a survey are by {for_refits.engine}, "
+                f"since {fit.engine} is slow."
+            )
             warnings.append(CodedWarning(Code.APPROXIMATION, text))
         to_run |= {
             "tables": partial(tables, fit),

@@ -93,7 +93,8 @@ class _Simulation:
 
     def summary(self, now: ProjectedYear) -> dict[str, float]:
         """One row of `StockForecast.by_year`."""
-        quantities, row = self.projection.quantities(now), {}
+        quantities = self.projection.quantities(now)
+        row: dict[str, float] = {}
         for name, draws in quantities.items():
             median, low, high = np.quantile(draws, [0.5, 0.025, 0.975], method="inverted_cdf")
             row |= {name: median, f"{name}_low": low, f"{name}_high": high}
@@ -102,12 +103,13 @@ class _Simulation:
         return row
 
     def run(self, scenarios: Mapping[str, Target], interim: Target | None, years: range) -> pd.DataFrame:
-        """Fish the year before `years` for the interim target, those for each scenario's, and go one further."""
+        """Each scenario holds for `years`. The table also has any interim year, and the year after."""
         start, interim_rows = self.projection.last_year, {}
         if interim is not None:
             start = self.projection.fished(self.in_year(start, years.start - 1), interim)
             interim_rows[start.year] = self.summary(start)
-        start, rows = self.in_year(start, years.start), {}
+        start = self.in_year(start, years.start)
+        rows: dict[tuple[str, int], dict[str, float]] = {}
         with progress.task("Forecasting", len(scenarios)) as advance:
             for done, (name, target) in enumerate(scenarios.items(), start=1):
                 rows |= {(name, year): row for year, row in interim_rows.items()}
@@ -126,7 +128,8 @@ def _assumptions(
 ) -> Iterator[str]:
     last_year, after_catch = stock.years[-1], stock.catch_years[-1] + 1
     if after_catch < first_year:
-        yield f"From {after_catch} until {first_year} there are no catch data, and F is the fit's own estimate."
+        gap = f"From {after_catch} until {first_year}"
+        yield f"{gap} there are no catch data, and F is the fit's own estimate."
     if interim is not None:
         yield f"{first_year} is fished at {_name(interim)}."
     yield f"Selection, and the F that a multiple applies to, are those of {last_year}."

@@ -41,7 +41,7 @@ class ProjectedYear:
     #: By element and draw.
     states: np.ndarray
     #: What the model reads in this year's row, by name. Each is a number, or has one for each draw.
-    covariates: Mapping[Hashable, Any]
+    covariates: Mapping[str, Any]
     #: The recruits, where they are given, and so must not follow this year's spawners.
     recruits: np.ndarray | None = None
     #: Which draws could not supply the year's target catch.
@@ -82,7 +82,7 @@ class StockProjection:
             first_order=set(parameters.names) - elements("catchability"),
             standard_deviations=elements(*_PROCESS_SDS),
         )
-        self._biology: dict[Hashable, float] = {}
+        self._biology: dict[str, float] = {}
         for kind, by_age in {**biology, "spawning_weight": spawning_weight(biology)}.items():
             self._biology.update(zip(columns(kind, settings.ages), by_age, strict=True))
         self._log_f_elements = stock.model._log_f_elements
@@ -102,7 +102,7 @@ class StockProjection:
         known = {*self.last_year.covariates, *map(previous, self.last_year.covariates), "year", "time"}
         return [name for name in self._projection.covariates() if name not in known]
 
-    def _row(self, year: int, covariates: Mapping[Hashable, Any]) -> Sequence[Any]:
+    def _row(self, year: int, covariates: Mapping[str, Any]) -> Sequence[Any]:
         return self._projection.row_after_data({**covariates, "year": float(year), "time": float(year)})
 
     def quantities(self, now: ProjectedYear, names: Sequence[str] = QUANTITIES) -> dict[str, np.ndarray]:

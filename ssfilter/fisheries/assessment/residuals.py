@@ -65,7 +65,7 @@ def series_labels(settings: Settings) -> list[tuple[str, int]]:
 def _process_labels(stock: FittedStock) -> pd.MultiIndex:
     """The state and the age of each process noise. Ages that share one F go by the youngest."""
     ages = stock.settings.ages
-    labels = [("numbers", age) for age in ages] + [("f", age) for age in ages[stock.model._f_state_ages]]
+    labels = [("numbers", age) for age in ages] + [("f", age) for age in ages[stock.model._first_ages]]
     return pd.MultiIndex.from_tuples(labels, names=["state", "age"])
 
 
