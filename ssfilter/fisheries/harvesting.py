@@ -9,7 +9,6 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from ssfilter.diagnostics.refit import try_fit
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.registry import ENGINES
 from ssfilter.errors import InputError, check_count, choices
@@ -17,6 +16,7 @@ from ssfilter.fisheries.classical.opinions import METHODS
 from ssfilter.fisheries.model import StockModel, at_age
 from ssfilter.fisheries.scenario import Scenario
 from ssfilter.fisheries.simulator import Population
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.setup import prepare
 from ssfilter.studies.methods import Measures, by_name
 from ssfilter.studies.simulation_study import study
@@ -71,9 +71,8 @@ class _Loop:
         stock = self.population.stock(year, "closed loop")
         if isinstance(self.method, str) and self.method in ENGINES:
             model = StockModel(stock)
-            fit: Any = try_fit(
-                prepare(model, model.data, self.start, None, True), self.method, EngineOptions(threads=1)
-            )
+            setup = prepare(model, model.data, self.start, None, to_estimate=True)
+            fit: Any = FittedModel.estimate(setup, self.method, EngineOptions(threads=1)).result()
             self.start = fit.estimates[fit.parameters["se"].notna()] if fit.converged else None
         else:
             fit = (METHODS[self.method] if isinstance(self.method, str) else self.method)(stock)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.compiler.trace import Trace, trace
-from ssfilter.diagnostics.refit import try_fit
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import InputError
@@ -18,6 +17,7 @@ from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.scenario import PRESETS
 from ssfilter.fisheries.simulator import simulate_stock
 from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.setup import prepare
 from ssfilter.studies.methods import by_name
 from ssfilter.studies.simulation_study import study
@@ -56,7 +56,8 @@ def fit_cohort_indices(logs: np.ndarray, engine: str = "laplace") -> Fit:
         pd.DataFrame(values, model.data.index, model.data.columns),
         {"catchability[survey_1]": 1.0},
     )
-    return try_fit(prepare(model, data, None, fix, True, traced=traced), engine, EngineOptions(threads=1))
+    setup = prepare(model, data, None, fix, to_estimate=True, traced=traced)
+    return FittedModel.estimate(setup, engine, EngineOptions(threads=1)).result()
 
 
 def mortality_variation(**options: Any) -> Study:

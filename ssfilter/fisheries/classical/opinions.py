@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from ssfilter import progress
-from ssfilter.comparison.compare import Comparison, compare
+from ssfilter.comparison.compare import compare
+from ssfilter.comparison.result import Comparison
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.classical.adapt import adapt
 from ssfilter.fisheries.classical.results import ClassicalFit, series_json
@@ -16,6 +17,7 @@ from ssfilter.fisheries.classical.separable import separable
 from ssfilter.fisheries.classical.xsa import xsa
 from ssfilter.fisheries.model import StockModel
 from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.results import text
 from ssfilter.results.base import Result
 from ssfilter.results.encoding import saved_as
@@ -92,10 +94,10 @@ def second_opinions(result: Fit | Comparison, methods: Sequence[str] = USUAL_MET
     """Run these methods with their defaults, on the stock and the configuration of a fit or a comparison."""
     fits = result.fits if isinstance(result, Comparison) else {getattr(result, "engine", ""): result}
     origin, methods = (
-        getattr(next(iter(fits.values())), "_fitted", None),
+        FittedModel.kept_by(next(iter(fits.values()))),
         [methods] if isinstance(methods, str) else methods,
     )
-    check_methods(model := origin and origin.setup.given[0], methods)
+    check_methods(model := origin and origin.model, methods)
     assert isinstance(model, StockModel)
     return replace(_opinions(model, fits, methods), _evidence={"fit": result})
 

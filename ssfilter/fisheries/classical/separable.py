@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import ssfilter as sf
-from ssfilter.diagnostics.refit import try_fit, without_lost_parameters
 from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.registry import DEFAULT_ENGINE
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries import dynamics
 from ssfilter.fisheries.classical.data import Span, checked_span, peel_settings, peeled
@@ -24,8 +24,8 @@ from ssfilter.fisheries.config import settings as options
 from ssfilter.fisheries.config.files import Config
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.fisheries.model import StockModel, Year, at_age
-from ssfilter.inference.setup import prepare
-from ssfilter.inference.simulation import observe
+from ssfilter.inference.fitted_model import FittedModel
+from ssfilter.inference.setup import fix_uninformed_parameters, prepare
 from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
 
@@ -107,17 +107,16 @@ def _model(stock: Stock, given: dict[str, Any], peel: int) -> _Model:
 
 
 def _fit(model: _Model, data: pd.DataFrame, start: Any = None) -> Separable:
-    setup = without_lost_parameters(prepare(model, data, start, None, to_estimate=True))
-    fit, problem = try_fit(setup, "laplace", EngineOptions()), setup.problem
+    setup = fix_uninformed_parameters(prepare(model, data, start, None, to_estimate=True))
+    fitted = FittedModel.estimate(setup, DEFAULT_ENGINE, EngineOptions())
+    fit, problem = fitted.result(), fitted.problem
     if not fit.states:
         causes = [note for note in fit.warnings if "and no catches" in note] or fit.warnings
         raise InputError(f"The separable model cannot be fitted. {causes[0]}")
     numbers, f = at_age(model, fit)
-    exact, path = (
-        replace(problem, rows=problem.rows.copy()),
-        np.column_stack([x["estimate"] for x in fit.states.values()]),
-    )
-    observe(exact, fit.estimates.to_numpy(), path, np.random.default_rng(0), np.zeros(problem.seen.T.shape))
+    path = np.column_stack([x["estimate"] for x in fit.states.values()])
+    no_noise = [np.zeros(1)] * len(problem.observed)
+    exact = fitted.simulate(np.random.default_rng(0), states=path, observation_pools=no_noise).problem
     residuals, columns = (
         (problem.rows - exact.rows)[:, problem.observed],
         list(map(str, problem.trace.observed)),
