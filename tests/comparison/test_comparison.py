@@ -156,10 +156,10 @@ def test_a_lower_maximum_is_left_for_another_engines_or_else_is_no_reference():
         replace(setup, parameters=setup.parameters.updated({"phase": 7})),
     )
     maximiser._maxima["ekf"] = better = Maximiser(elsewhere, EngineOptions()).maximum("ekf")
-    assert maximiser.maximum("laplace").visit.loglik < better.visit.loglik - 1
+    assert maximiser.maximum("laplace").loglik < better.loglik - 1
     contest = CrossEvaluation(maximiser, ["ekf", "guided"])
     assert "higher at the ekf estimates" in contest.verdict("guided", contest.referee()).reason
     assert contest.verdict("ekf", contest.referee()).grade == "ungraded"
     assert maximiser.improve("laplace", "ekf") and not maximiser.improve("ekf", "laplace")
-    assert maximiser.maximum("laplace").visit.loglik == pytest.approx(better.visit.loglik)
+    assert maximiser.maximum("laplace").loglik == pytest.approx(better.loglik)
     assert "found from the ekf estimates" in maximiser.maximum("laplace").warnings[0]
