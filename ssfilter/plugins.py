@@ -1,14 +1,14 @@
 """The two places where a lower layer needs a higher one. Each is named here, and loaded on first use.
 
 A result's methods `report`, `save` and `plot` need `report/`. That in turn shows results of kinds that it
-does not know, through the sections that other packages register with it.
+does not know, through the entries that other packages register with `report/registry.py`.
 """
 
 import importlib
 import pkgutil
 from typing import Any
 
-#: Importing one of these registers its report sections, and the classes that its saved results hold.
+#: Importing one of these registers its report entries, and the classes that its saved results hold.
 REPORT_EXTENSIONS = ("ssfilter.fisheries.report",)
 
 
@@ -18,5 +18,6 @@ def from_report(name: str) -> Any:
 
 
 def load_report_extensions() -> None:
+    """Called before any report is made or any result is loaded. Only the first call takes time."""
     for module in REPORT_EXTENSIONS:
         importlib.import_module(module)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssfilter import progress
 from ssfilter.comparison.referee import exceeds, is_trusted, refutation, why_untrusted
-from ssfilter.comparison.verdicts import Verdict, grade
+from ssfilter.comparison.verdicts import REFEREE_REASON, Verdict, grade
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import InComparison, compared_engines, engine_entry
 from ssfilter.errors import EngineError
@@ -180,7 +180,7 @@ class CrossEvaluation:
             accuracy = f"exact to within {evaluation.quadrature_error or 0:.0e}"
         else:
             accuracy = f"unbiased, with a Monte Carlo error of {evaluation.se:.3f}"
-        reason = f"It is the referee: {accuracy}."
+        reason = f"{REFEREE_REASON}{accuracy}."
         return Verdict(grade="agrees", loglik_error=0.0, largest_shift=0.0, reason=reason)
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -15,6 +15,8 @@ from ssfilter.tolerances import LARGEST_LOGLIK_ERROR, LARGEST_SHIFT
 
 #: From the best to the worst.
 GRADES = ("agrees", "ungraded", "differs", "fails")
+#: How the reason in the referee's own verdict begins.
+REFEREE_REASON = "It is the referee: "
 
 
 @saved_as("Verdict")

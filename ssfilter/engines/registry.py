@@ -59,6 +59,10 @@ class EngineEntry:
     factory: Factory | str
     #: What messages call it, at the start of a sentence.
     title: str
+    #: Its colour in figures, as "#RRGGBB". Without one, a report gives it a spare colour and dashes.
+    colour: str | None = None
+    #: With a colour: the lengths of its line's dashes and gaps in turn, in line widths. Empty is solid.
+    dashes: tuple[float, ...] = ()
     accuracy: Accuracy = Accuracy.APPROXIMATE
     #: Whether it is also a `forward.ForwardFilter`, and so predicts each row from the earlier ones.
     runs_forward: bool = False
@@ -82,7 +86,7 @@ class EngineEntry:
     #: For a sampler: the number of particles with which a search by finite differences begins.
     initial_particles: int = 1000
     #: For a sampler: the particles with which a report draws its likelihood. None if that is too slow.
-    slice_particles: int | None = None
+    slice_particles: int | None = 1000
     #: For a sampler: whether each particle is a Markov chain over whole paths, so that few are needed.
     particles_are_chains: bool = False
     #: For a sampler: whether common random numbers make its likelihood continuous, for a scalar state.
@@ -119,22 +123,29 @@ ENGINES: dict[str, EngineEntry] = {
     "ekf": EngineEntry(
         factory="ssfilter.engines.gaussian.kalman:ExtendedKalmanFilter",
         title="The extended Kalman filter",
+        colour="#E69F00",
+        dashes=(4, 2),
         runs_forward=True,
         in_comparison=InComparison.ALWAYS,
     ),
     "iekf": EngineEntry(
         factory="ssfilter.engines.gaussian.iterated:IteratedKalmanFilter",
         title="The iterated Kalman filter",
+        colour="#D55E00",
+        dashes=(6, 2, 1, 2),
         stacks_groups=True,
     ),
     "ukf": EngineEntry(
         factory="ssfilter.engines.gaussian.kalman:UnscentedKalmanFilter",
         title="The unscented Kalman filter",
+        colour="#882255",
+        dashes=(2, 2),
         runs_forward=True,
     ),
     "laplace": EngineEntry(
         factory="ssfilter.engines.gaussian.laplace:Laplace",
         title="The Laplace approximation",
+        colour="#0072B2",
         has_inner_search=True,
         in_comparison=InComparison.ALWAYS,
         stacks_groups=True,
@@ -142,6 +153,8 @@ ENGINES: dict[str, EngineEntry] = {
     "guided": EngineEntry(
         factory="ssfilter.engines.sampling.guided:GuidedFilter",
         title="The guided filter",
+        colour="#009E73",
+        dashes=(2.5, 3),
         accuracy=Accuracy.MONTE_CARLO,
         guide="laplace",
         settings=SAMPLER_SETTINGS,
@@ -153,6 +166,8 @@ ENGINES: dict[str, EngineEntry] = {
     "annealed": EngineEntry(
         factory="ssfilter.engines.sampling.annealed:AnnealedSampler",
         title="Annealed sampling",
+        colour="#56B4E9",
+        dashes=(5, 2, 2, 2),
         accuracy=Accuracy.MONTE_CARLO,
         guide="laplace",
         settings=SAMPLER_SETTINGS,
@@ -160,11 +175,14 @@ ENGINES: dict[str, EngineEntry] = {
         pilots=("laplace", "ekf"),
         in_comparison=InComparison.WITHOUT_REFEREE,
         initial_particles=32,
+        slice_particles=None,
         particles_are_chains=True,
     ),
     "particle": EngineEntry(
         factory="ssfilter.engines.sampling.bootstrap:BootstrapFilter",
         title="The bootstrap filter",
+        colour="#CC79A7",
+        dashes=(7, 3),
         accuracy=Accuracy.MONTE_CARLO,
         runs_forward=True,
         settings=(*SAMPLER_SETTINGS, "resampling", "resample_below", "redraw"),
@@ -178,6 +196,8 @@ ENGINES: dict[str, EngineEntry] = {
     "grid": EngineEntry(
         factory="ssfilter.engines.grid.engine:GridIntegration",
         title="The grid",
+        colour="#000000",
+        dashes=(1.2, 1.8),
         accuracy=Accuracy.QUADRATURE,
         runs_forward=True,
         maximisation=Maximisation.FROM_PILOT,

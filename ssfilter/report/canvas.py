@@ -1,225 +1,264 @@
-"""What a figure is made of, and the few marks that are drawn on it."""
+"""A figure's parts: a `Chart` has `Panel`s, and each draws its marks on a `Canvas`. Sizes are in inches.
+
+Loading a saved result imports every report entry, and so this module. To keep that quick, matplotlib is
+imported only when something is drawn.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator, NullLocator
 
-from ssfilter.report.style import GREY, NEGATIVE, POSITIVE, Look
+from ssfilter.report.style import GREY, NEGATIVE, POSITIVE, Style
 from ssfilter.results.text import printable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
 Mark = Literal["line", "band", "point", "ring"]
-#: Beyond this many points, a mark is a picture within the SVG, which keeps a page small.
+#: For each labelled style, the kinds of mark that were drawn in it.
+Legend = dict[Style, list[Mark]]
+
+#: In points.
+FONT_SIZE = 9.0
+LETTER_WIDTH = 0.074
+#: With more points than this, lines are thinner and dots are smaller.
+MANY_POINTS = 300
+#: With more points than this, a mark is a bitmap within the SVG, which keeps a page small.
 _MOST_VECTOR_POINTS = 2000
-_UNITS = ((2e12, 1.0, ""), (2e9, 1e9, "G"), (2e6, 1e6, "M"), (1e4, 1e3, "k"))
-FONT_SIZE, LETTER_WIDTH = 9.0, 0.074  # in points, and in inches
+_PAGE_WIDTH = 9.6
 
 
-def literal(text: object, longest: int = 200) -> str:
-    """For matplotlib, which would take what lies between two dollar signs for a formula."""
-    whole = printable(text)
-    cut = whole if len(whole) <= longest else f"{whole[: longest // 2]}…{whole[1 - (longest + 1) // 2 :]}"
-    return cut.replace("$", r"\$")
+def label_text(text: object, longest: int = 200) -> str:
+    """Any text, shortened in the middle, and escaped so that matplotlib takes none of it for a formula."""
+    shown = printable(text)
+    if len(shown) > longest:
+        shown = f"{shown[: longest // 2]}…{shown[1 - (longest + 1) // 2 :]}"
+    return shown.replace("$", r"\$")
 
 
-def limit_name(name: str, inches: float) -> str:
-    return literal(name, max(int(inches / LETTER_WIDTH), 8))
-
-
-class _Numbers(Formatter):
-    """Thousands as k and millions as M, with as many digits as keep the ticks apart."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return self.format_ticks([x])[0]
-
-    def format_ticks(self, values: list[float]) -> list[str]:
-        largest = max(map(abs, values), default=0.0)
-        unit, letter = next(((unit, letter) for least, unit, letter in _UNITS if largest >= least), (1.0, ""))
-        cleaned = [0.0 if abs(x) < 1e-9 * largest else x / unit for x in values]
-        digits = next(
-            (k for k in range(5, 16) if len({f"{x:.{k}g}" for x in cleaned}) == len(set(cleaned))), 16
-        )
-        return [f"{x:.{digits}g}{letter * bool(x)}".replace("-", "\N{MINUS SIGN}") for x in cleaned]
+def _label_within(name: str, width: float) -> str:
+    return label_text(name, max(int(width / LETTER_WIDTH), 8))
 
 
 def _finite(values: Any) -> np.ndarray:
+    """With NaN in place of values that would overflow an axis's range."""
     array = np.asarray(values, dtype=float)
     return np.where(abs(array) < 1e300, array, np.nan)
 
 
 class Canvas:
-    """Axes of a known size in inches, which remember what their legend needs."""
+    """Matplotlib axes of a known size, and the legend of what was drawn on them.
+
+    The `more` keywords of its methods go to `Axes.plot`.
+    """
 
     def __init__(self, axes: Axes, width: float, height: float) -> None:
+        from ssfilter.report import ticks
+
         self.axes, self.width, self.height = axes, width, height
-        self.keys: dict[Look, list[Mark]] = {}
+        self.legend: Legend = {}
         axes.spines[["top", "right"]].set_visible(False)
-        for axis, bins in ((axes.xaxis, width / 0.65), (axes.yaxis, height / 0.4)):
-            axis.set_major_locator(MaxNLocator(max(int(bins), 3), steps=[1, 2, 5, 10]))
-            axis.set_major_formatter(_Numbers())
-            axis.set_minor_locator(NullLocator())
+        ticks.at_round_numbers(axes.xaxis, max(int(width / 0.65), 3))
+        ticks.at_round_numbers(axes.yaxis, max(int(height / 0.4), 3))
 
-    def _key(self, look: Look, mark: Mark, x: Any) -> dict[str, Any]:
-        if look.label and mark not in self.keys.setdefault(look, []):
-            self.keys[look].append(mark)
-        return {"color": look.colour, "rasterized": np.size(x) > _MOST_VECTOR_POINTS}
+    def _begin_mark(self, style: Style, mark: Mark, x: Any) -> dict[str, Any]:
+        """Enter a mark in the legend, and return matplotlib's keywords for it."""
+        if style.label:
+            marks = self.legend.setdefault(style, [])
+            if mark not in marks:
+                marks.append(mark)
+        return {"color": style.colour, "rasterized": np.size(x) > _MOST_VECTOR_POINTS}
 
-    def line(self, x: Any, y: Any, look: Look, width: float = 1.6, **more: Any) -> None:
-        more |= {"dashes": look.dashes} if look.dashes and np.size(x) <= _MOST_VECTOR_POINTS else {}
-        width = min(width, 1.0) if np.size(x) > 300 else width
-        self.axes.plot(_finite(x), _finite(y), linewidth=width, **self._key(look, "line", x), **more)
+    def line(self, x: Any, y: Any, style: Style, width: float = 1.6, **more: Any) -> None:
+        if style.dashes and np.size(x) <= _MOST_VECTOR_POINTS:
+            more["dashes"] = style.dashes
+        if np.size(x) > MANY_POINTS:
+            width = min(width, 1.0)
+        self.axes.plot(_finite(x), _finite(y), linewidth=width, **self._begin_mark(style, "line", x), **more)
 
-    def band(self, x: Any, low: Any, high: Any, look: Look) -> None:
+    def band(self, x: Any, low: Any, high: Any, style: Style) -> None:
         if np.isfinite(_finite(low) + _finite(high)).any():
-            style = self._key(look, "band", x)
-            self.axes.fill_between(x, _finite(low), _finite(high), alpha=0.2, linewidth=0, **style)
+            keywords = self._begin_mark(style, "band", x)
+            self.axes.fill_between(x, _finite(low), _finite(high), alpha=0.2, linewidth=0, **keywords)
 
-    def points(self, x: Any, y: Any, look: Look, size: float = 3.4, **more: Any) -> None:
-        size = size if np.size(x) <= 300 else 0.6 * size
-        style: dict[str, Any] = (
-            self._key(look, "point", x) | {"markersize": size, "markeredgewidth": 0} | more
-        )
-        self.axes.plot(_finite(x), _finite(y), "o", **style)
+    def points(self, x: Any, y: Any, style: Style, size: float = 3.4, **more: Any) -> None:
+        if np.size(x) > MANY_POINTS:
+            size *= 0.6
+        keywords = self._begin_mark(style, "point", x) | {"markersize": size, "markeredgewidth": 0} | more
+        self.axes.plot(_finite(x), _finite(y), "o", **keywords)
 
-    def spans(
-        self, rows: Any, low: Any, high: Any, look: Look, width: float = 1.4, upright: bool = False
+    def intervals(
+        self, positions: Any, low: Any, high: Any, style: Style, width: float = 1.4, vertical: bool = False
     ) -> None:
-        """An interval at each row."""
-        gaps = np.full(np.size(rows), np.nan)
-        across, along = (np.column_stack([a, b, gaps]).ravel() for a, b in ((rows, rows), (low, high)))
-        x, y = (across, _finite(along)) if upright else (_finite(along), across)
-        self.axes.plot(x, y, color=look.colour, linewidth=width, solid_capstyle="butt")
+        """A bar from `low` to `high` at each position."""
+        # They are one line, broken by NaNs, which is much quicker to draw than many.
+        breaks = np.full(np.size(positions), np.nan)
+        across = np.column_stack([positions, positions, breaks]).ravel()
+        along = _finite(np.column_stack([low, high, breaks]).ravel())
+        x, y = (across, along) if vertical else (along, across)
+        self.axes.plot(x, y, color=style.colour, linewidth=width, solid_capstyle="butt")
 
-    def bubbles(self, x: np.ndarray, y: np.ndarray, z: np.ndarray, room: float) -> None:
-        """Areas in proportion to size, in a few steps. One of size 3 is `room` points across."""
-        steps = np.ceil(10 * np.sqrt(abs(z).clip(0, 9) / 3) - 0.5)
-        for look, own in ((Look(POSITIVE, "positive"), z > 0), (Look(NEGATIVE, "negative"), z < 0)):
-            is_ring = look.colour == NEGATIVE
-            style = self._key(look, "ring" if is_ring else "point", x)
-            style.update({"fillstyle": "none", "mew": 0.7} if is_ring else {"alpha": 0.75, "mew": 0})
-            for step in np.unique(steps[own]):
-                at = own & (steps == step)
-                self.axes.plot(x[at], y[at], "o", markersize=room * max(step, 0.5) / 10, **style)
+    def bubbles(self, x: np.ndarray, y: np.ndarray, z: np.ndarray, diameter: float) -> None:
+        """Circles with areas in proportion to |z|, up to 9. Where |z| is 3, one is `diameter` points across."""
+        # Diameters are rounded to tenths of that, so that a few calls draw them all.
+        tenths = np.ceil(10 * np.sqrt(abs(z).clip(0, 9) / 3) - 0.5)
+        filled = self._begin_mark(Style(POSITIVE, "positive"), "point", x) | {"alpha": 0.75, "mew": 0}
+        hollow = self._begin_mark(Style(NEGATIVE, "negative"), "ring", x) | {"fillstyle": "none", "mew": 0.7}
+        for has_sign, keywords in ((z > 0, filled), (z < 0, hollow)):
+            for size in np.unique(tenths[has_sign]):
+                at = has_sign & (tenths == size)
+                self.axes.plot(x[at], y[at], "o", markersize=diameter * max(size, 0.5) / 10, **keywords)
 
-    def level(self, value: Any, look: Look | None = None, upright: bool = False) -> None:
-        look = look or Look(GREY)
-        style: dict[str, Any] = self._key(look, "line", 0) | ({"dashes": look.dashes} if look.dashes else {})
-        (self.axes.axvline if upright else self.axes.axhline)(value, linewidth=0.9, zorder=1, **style)
+    def reference_line(self, value: Any, style: Style | None = None, vertical: bool = False) -> None:
+        """A line across the whole panel. By default it is grey."""
+        style = style or Style(GREY)
+        keywords = self._begin_mark(style, "line", 0)
+        if style.dashes:
+            keywords["dashes"] = style.dashes
+        draw_line = self.axes.axvline if vertical else self.axes.axhline
+        draw_line(value, linewidth=0.9, zorder=1, **keywords)
 
     def from_zero(self) -> None:
-        self.axes.set_ylim(0, 1.05 * top if (top := self.axes.dataLim.y1) > 0 else 1)
+        """Let the y axis run from zero to just above what has been drawn."""
+        top = self.axes.dataLim.y1
+        self.axes.set_ylim(0, 1.05 * top if top > 0 else 1)
 
     def whole_numbers(self, axis: Axis) -> None:
-        """Such as years and ages."""
-        bins = self.width / 0.52 if axis is self.axes.xaxis else self.height / 0.22
-        axis.set_major_locator(
-            MaxNLocator(max(int(bins), 2), steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
-        )
-        axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:.0f}"))
+        """Put this axis's ticks at whole numbers, such as years."""
+        from ssfilter.report import ticks
 
-    def rows(self, names: Sequence[str]) -> None:
-        """Named rows, from the top down."""
-        self.axes.set_yticks(range(len(names)), [limit_name(name, 0.45 * self.width) for name in names])
-        self.axes.set_ylim(len(names) - 0.5, -0.5)
-        self.axes.hlines(
-            np.arange(len(names) - 1) + 0.5,
-            0,
-            1,
-            "#e8e8e8",
-            linewidth=0.6,
-            transform=self.axes.get_yaxis_transform(),
-        )
-        self.axes.xaxis.set_major_locator(MaxNLocator(max(int(self.width / 1.3), 2), steps=[1, 2, 5, 10]))
+        intervals = self.width / 0.52 if axis is self.axes.xaxis else self.height / 0.22
+        ticks.at_whole_numbers(axis, max(int(intervals), 2))
 
-    def over_time(self, index: pd.Index) -> "Times":
-        times = Times(index)
-        times.mark(self)
+    def name_rows(self, names: Sequence[str]) -> None:
+        """Label the rows at y = 0, 1, ..., from the top down, and rule lines between them."""
+        from ssfilter.report import ticks
+
+        axes = self.axes
+        axes.set_yticks(range(len(names)), [_label_within(name, 0.45 * self.width) for name in names])
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        between = np.arange(len(names) - 1) + 0.5
+        axes.hlines(between, 0, 1, "#e8e8e8", linewidth=0.6, transform=axes.get_yaxis_transform())
+        # The names leave less room for the x axis.
+        ticks.at_round_numbers(axes.xaxis, max(int(self.width / 1.3), 2))
+
+    def over_time(self, index: pd.Index) -> TimeAxis:
+        """Make the x axis show these times."""
+        times = TimeAxis(index)
+        times.set_ticks(self)
         return times
 
 
-class Times:
-    """Steps along the x axis. A panel's groups lie end to end, with a gap between them."""
+class TimeAxis:
+    """The place of each time along the x axis. Groups of panel data lie end to end, with a gap between them.
+
+    Attributes
+    ----------
+    index : Index
+        The times that are shown: those of the first `MOST_GROUPS` groups.
+    starts : ndarray
+        The row at which each of those groups begins. It is empty for a single series.
+    x : ndarray
+        A coordinate for each time and for each gap.
+    """
 
     MOST_GROUPS = 60
+    #: Ticks that are names are chosen from among this many.
+    _MOST_NAMES = 5000
 
     def __init__(self, index: pd.Index) -> None:
-        self.starts, self.is_date = np.zeros(0, dtype=int), False
+        from matplotlib import dates
+
+        self.starts = np.zeros(0, dtype=int)
         if isinstance(index, pd.MultiIndex):
-            self.starts = np.flatnonzero(~index.droplevel(-1).duplicated())
-            index = index[: self.starts[self.MOST_GROUPS]] if self.starts.size > self.MOST_GROUPS else index
-            self.starts = self.starts[: self.MOST_GROUPS]
-        self.index, self.x = index, np.arange(len(index) + self.starts[1:].size, dtype=float)
-        if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
-            moments = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
-            self.x, self.is_date = np.asarray(dates.date2num(moments)), True
+            starts = np.flatnonzero(~index.droplevel(-1).duplicated())
+            if starts.size > self.MOST_GROUPS:
+                index = index[: starts[self.MOST_GROUPS]]
+            self.starts = starts[: self.MOST_GROUPS]
+        self.index = index
+        if isinstance(index, pd.PeriodIndex):
+            self.x = np.asarray(dates.date2num(index.to_timestamp()))
+        elif isinstance(index, pd.DatetimeIndex):
+            self.x = np.asarray(dates.date2num(index.tz_localize(None)))
         elif index.dtype.kind in "iuf":
             self.x = index.to_numpy(dtype=float)
+        else:
+            self.x = np.arange(len(index) + self.starts[1:].size, dtype=float)
 
     @staticmethod
-    def name(index: pd.Index) -> str:
+    def label(index: pd.Index) -> str:
         *groups, time = (str(name or "row") for name in index.names)
         return f"{', '.join(groups)} (within each, by {time})" if groups else time
 
-    def spread(self, values: Any) -> np.ndarray:
-        """The values that go with `x`."""
+    def with_gaps(self, values: Any) -> np.ndarray:
+        """The values that go with `x`: NaN in each gap, which breaks a line there."""
         return np.insert(np.asarray(values, dtype=float)[: len(self.index)], self.starts[1:], np.nan)
 
-    def mark(self, canvas: Canvas) -> None:
-        axis = canvas.axes.xaxis
-        if self.is_date:
-            axis.set_major_locator(
-                locator := dates.AutoDateLocator(minticks=2, maxticks=max(int(canvas.width / 0.75), 5))
-            )
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    def set_ticks(self, canvas: Canvas) -> None:
+        from ssfilter.report import ticks
+
+        if isinstance(self.index, pd.PeriodIndex | pd.DatetimeIndex):
+            ticks.at_dates(canvas.axes.xaxis, max(int(canvas.width / 0.75), 5))
         elif self.index.dtype.kind in "iu":
-            canvas.whole_numbers(axis)
+            canvas.whole_numbers(canvas.axes.xaxis)
         elif self.index.dtype.kind != "f":
-            rows = self.starts if self.starts.size else np.arange(len(self.index))
-            at = rows + np.arange(rows.size) * bool(self.starts.size)
-            labels = self.index.droplevel(-1)[rows] if isinstance(self.index, pd.MultiIndex) else self.index
-            names = [
-                literal(", ".join(map(str, x)) if isinstance(x, tuple) else x, 16) for x in labels[:5000]
-            ]
-            apart = self.x.size * (max(map(len, names)) + 4) * LETTER_WIDTH / (canvas.width - 0.8)
-            shown = [0]
-            for k in range(len(names)):
-                shown += [k] * bool(at[k] - at[shown[-1]] >= apart)
-            axis.set_ticks(at[shown], [names[k] for k in shown])
+            self._set_named_ticks(canvas)
+
+    def _set_named_ticks(self, canvas: Canvas) -> None:
+        """At the groups, or at times that are text: as many as fit without overlapping."""
+        if isinstance(self.index, pd.MultiIndex):
+            labels = self.index.droplevel(-1)[self.starts]
+            positions = self.starts + np.arange(self.starts.size)
+        else:
+            labels, positions = self.index, np.arange(len(self.index))
+        names = [
+            label_text(", ".join(map(str, label)) if isinstance(label, tuple) else label, 16)
+            for label in labels[: self._MOST_NAMES]
+        ]
+        least_distance = self.x.size * (max(map(len, names)) + 4) * LETTER_WIDTH / (canvas.width - 0.8)
+        shown = [0]
+        for k in range(len(names)):
+            if positions[k] - positions[shown[-1]] >= least_distance:
+                shown.append(k)
+        canvas.axes.xaxis.set_ticks(positions[shown], [names[k] for k in shown])
 
 
 @dataclass(frozen=True)
 class Panel:
+    """One pair of axes."""
+
     name: str
-    #: The axes' labels.
-    x: str
-    y: str
+    x_label: str
+    y_label: str
     draw: Callable[[Canvas], None]
-    #: In inches, where the usual one does not do.
+    #: Given only where the usual height does not do.
     height: float | None = None
+
+    def draw_on(self, axes: Axes, width: float, height: float) -> Canvas:
+        canvas = Canvas(axes, width, height)
+        with np.errstate(all="ignore"):
+            self.draw(canvas)
+        axes.set(xlabel=_label_within(self.x_label, width - 0.8), ylabel=label_text(self.y_label))
+        return canvas
+
+    def size(self, columns: int) -> tuple[float, float]:
+        """Its width and height, where this many panels stand side by side."""
+        return _PAGE_WIDTH / columns, self.height or (2.2 if columns > 2 else 2.8)
 
 
 @dataclass(frozen=True)
 class Chart:
+    """A figure, before anything is drawn."""
+
     title: str
-    #: What to look for.
+    #: What it shows, and what to look for.
     caption: str
     panels: list[Panel]
     #: How many panels stand side by side.
     columns: int = 2
-
-    def size(self, panel: Panel, columns: int) -> tuple[float, float]:
-        return 9.6 / columns, panel.height or (2.2 if columns > 2 else 2.8)
-
-
-def draw(panel: Panel, axes: Axes, width: float, height: float) -> Canvas:
-    canvas = Canvas(axes, width, height)
-    with np.errstate(all="ignore"):
-        panel.draw(canvas)
-    axes.set(xlabel=limit_name(panel.x, width - 0.8), ylabel=literal(panel.y))
-    return canvas

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import ssfilter.report.general  # noqa: F401 (it imports the general classes that saved results hold)
 from ssfilter import plugins
 from ssfilter.errors import InputError
 from ssfilter.io.inputs import read_bytes
@@ -19,6 +20,7 @@ DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeErro
 
 
 def result_file(path: Path) -> Path:
+    """The result.json in a folder, or the path itself if it is a file."""
     if not path.exists():
         raise InputError(f"There is no file or folder {path}.")
     if path.is_dir() and not (path / RESULT).exists():
@@ -32,9 +34,9 @@ def saved_part(file: Path) -> dict[str, Any]:
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
-        place = (
-            f", line {error.lineno}, column {error.colno}" if isinstance(error, json.JSONDecodeError) else ""
-        )
+        place = ""
+        if isinstance(error, json.JSONDecodeError):
+            place = f", line {error.lineno}, column {error.colno}"
         raise InputError(f"{file}{place}: this is not whole JSON, so it is not a saved result.") from None
     version = content.get("format") if isinstance(content, dict) else None
     if type(version) is not int or version < 1:
@@ -49,9 +51,34 @@ def saved_part(file: Path) -> dict[str, Any]:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The result that `save` or --out wrote to a folder, with its tables, its figures and its report."""
+    """Read a result that its method `save`, or a command's ``--out``, wrote.
+
+    A saved result holds numbers and text, and no code. So it has its tables, figures and report, but not its
+    model: for a profile or a forecast, fit again with the loaded result as the `start`.
+
+    Parameters
+    ----------
+    path : str or path
+        The folder, or the result.json in it.
+
+    Returns
+    -------
+    Fit, Comparison or another result
+        Of the class that was saved.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import ssfilter as sf
+    >>> fit = sf.fit(sf.catalog.LocalLevel("volume"), sf.catalog.nile())
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     loaded = sf.load(fit.save(folder))
+    >>> loaded.loglik == fit.loglik
+    True
+    """
     plugins.load_report_extensions()
-    saved = saved_part(file := result_file(Path(path)))
+    file = result_file(Path(path))
+    saved = saved_part(file)
     try:
         result = decode(saved["result"])
         if not isinstance(result, Reportable):

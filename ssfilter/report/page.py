@@ -1,7 +1,6 @@
-"""The report as one HTML page that needs nothing else."""
+"""The report as one HTML page that needs no other file."""
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,47 +8,29 @@ import jinja2
 from markupsafe import Markup
 
 from ssfilter import progress
-from ssfilter.comparison.compare import Comparison, all_warnings
-from ssfilter.fisheries.classical.results import ClassicalFit
-from ssfilter.inference.fit_result import Fit
-from ssfilter.report.answers import answer
-from ssfilter.report.canvas import Chart, Mark
+from ssfilter.report import contents
+from ssfilter.report.canvas import Chart, Legend, Panel
 from ssfilter.report.context import ReportContext
-from ssfilter.report.figures import SECTIONS, series
 from ssfilter.report.provenance import provenance
-from ssfilter.report.style import Look
-from ssfilter.report.svg import Easel, easel
-from ssfilter.report.tables import Table, page_tables
+from ssfilter.report.svg import SvgRenderer, svg_renderer
+from ssfilter.report.tables import Table
 from ssfilter.results import text
 from ssfilter.results.base import Reportable
-from ssfilter.studies.summaries import Study
 
-#: By this, a report is known to be ours.
+#: A file with this in its head is one of our reports, and so may be replaced.
 GENERATOR = '<meta name="generator" content="ssfilter">'
-_MOST_PANELS, _NARROW = 60, 3.9
-_KINDS = {
-    "Fit": "A fit",
-    "Comparison": "Engines compared",
-    "WithOpinions": "Engines and methods compared",
-    "StockAssessment": "Stock assessment",
-    "StockTables": "Stock tables",
-    "StockResiduals": "Residuals",
-    "StockForecast": "Forecast",
-    "LeaveOut": "Without each survey",
-    "SelfTest": "Self-test",
-    "PerRecruit": "Per recruit",
-    "SecondOpinions": "Second opinions",
-    "Screening": "Data screening",
-}
+_MOST_PANELS = 60
+#: In inches.
+_PHONE_WIDTH = 3.9
 
 
 @dataclass(frozen=True)
-class _Drawn:
+class _DrawnPanel:
     name: str
     picture: Markup
-    #: A wide panel has a second picture, for narrow screens.
+    #: A panel as wide as the page has a second picture, for narrow screens.
     narrow: Markup | None
-    keys: dict[Look, list[Mark]]
+    legend: Legend
 
 
 @functools.cache
@@ -64,88 +45,78 @@ def _templates() -> jinja2.Environment:
     )
 
 
-def _figure(name: str, chart: Chart, on: Easel) -> dict[str, Any]:
-    columns, drawn = min(chart.columns, max(len(chart.panels), 1 + (chart.columns > 2))), []
-    for panel in chart.panels[:_MOST_PANELS]:
-        width, height = chart.size(panel, columns)
-        picture, canvas = on.svg(panel, width, height)
-        narrow = Markup(on.svg(panel, _NARROW, height)[0]) if columns == 1 else None
-        drawn.append(_Drawn(panel.name, Markup(picture), narrow, canvas.keys))
-    keyed = [panel.keys for panel in drawn if panel.keys]
-    is_shared = all(keys.keys() & keyed[0].keys() for keys in keyed)
-    legend = {look: marks for keys in keyed for look, marks in keys.items()} if is_shared else None
-    cut = f" These are the first {_MOST_PANELS} of {len(chart.panels)} panels." * (
-        len(drawn) < len(chart.panels)
-    )
+def _draw_panel(panel: Panel, columns: int, renderer: SvgRenderer) -> _DrawnPanel:
+    width, height = panel.size(columns)
+    picture, legend = renderer.render(panel, width, height)
+    narrow = None
+    if columns == 1:
+        narrow = Markup(renderer.render(panel, _PHONE_WIDTH, height)[0])
+    return _DrawnPanel(panel.name, Markup(picture), narrow, legend)
+
+
+def _shared_legend(panels: list[_DrawnPanel]) -> Legend | None:
+    """One legend for all panels, if each has a style in common with the first. None if each needs its own."""
+    legends = [panel.legend for panel in panels if panel.legend]
+    if not all(legend.keys() & legends[0].keys() for legend in legends):
+        return None
+    return {style: marks for legend in legends for style, marks in legend.items()}
+
+
+def _figure(name: str, chart: Chart, renderer: SvgRenderer) -> dict[str, Any]:
+    # A few panels widen to fill the page, but a small one grows only to half of it.
+    fewest_columns = 2 if chart.columns > 2 else 1
+    columns = min(chart.columns, max(len(chart.panels), fewest_columns))
+    panels = [_draw_panel(panel, columns, renderer) for panel in chart.panels[:_MOST_PANELS]]
+    caption = chart.caption
+    if len(chart.panels) > _MOST_PANELS:
+        caption += f" These are the first {_MOST_PANELS} of {len(chart.panels)} panels."
     return {
         "name": name,
         "title": chart.title,
-        "caption": chart.caption + cut,
+        "caption": caption,
         "columns": columns,
-        "panels": drawn,
-        "legend": legend,
+        "panels": panels,
+        "legend": _shared_legend(panels),
     }
 
 
-def _heading(context: ReportContext) -> dict[str, str]:
-    result, fit = context.result, next(iter(context.fits.values()), None)
-    kind = _KINDS.get(name := type(result).__name__, name)
-    if isinstance(result, Study):
-        return {
-            "title": f"Study: {result.name}",
-            "subtitle": f"{result.cells['replicates'].max():,} replicates of each setting",
+def _text_and_tables(context: ReportContext) -> dict[str, Any]:
+    return contents.heading(context)._asdict() | {
+        "answer": contents.answer(context),
+        "warnings": contents.warnings(context),
+        "tables": contents.tables(context),
+    }
+
+
+def _sections(context: ReportContext, tables: list[Table], renderer: SvgRenderer) -> list[dict[str, Any]]:
+    figures = [
+        (figure.section, _figure(figure.name, chart, renderer))
+        for figure, chart in contents.charts(context)
+        if figure.on_page
+    ]
+    used = {table.section for table in tables} | {section for section, _ in figures}
+    return [
+        {
+            "title": section.title,
+            "figures": [figure for its_section, figure in figures if its_section == section],
+            "tables": [table for table in tables if table.section == section],
+            "tables_first": section.tables_first,
         }
-    if classical := context.part(ClassicalFit):
-        years, ages = classical.numbers.index, classical.numbers.columns
-        title = classical.method if classical is result else f"{kind}: {classical.method}"
-        return {"title": title, "subtitle": f"{years[0]}-{years[-1]}, ages {ages[0]}-{ages[-1]}"}
-    if fit is None:
-        return {"title": kind, "subtitle": "What the data say before any model"}
-    about, free = context.evidence("stock"), (~fit.parameters["fixed"]).sum()
-    return {
-        "title": f"{kind}: {about['name'] if about else fit.model}",
-        "subtitle": f"{fit.observations:,} observations and {free} free parameters",
-    }
-
-
-def _warnings(context: ReportContext) -> list[str]:
-    own = (
-        all_warnings(context.result)
-        if isinstance(context.result, Comparison)
-        else vars(context.result)["warnings"]
-    )
-    others = (part for part in context.parts() if not isinstance(part, Fit | Comparison))
-    more = [warning for part in others for warning in vars(part)["warnings"]]
-    known = [*own, *(warning for fit in context.fits.values() for warning in fit.warnings)]
-    return list(dict.fromkeys([*own, *(x for x in more if not any(said.endswith(x) for said in known))]))
-
-
-def _opening(context: ReportContext) -> dict[str, Any]:
-    return _heading(context) | {
-        "answer": answer(context),
-        "warnings": _warnings(context),
-        "tables": page_tables(context),
-    }
-
-
-def _sections(context: ReportContext, tables: list[tuple[str, Table]], on: Easel) -> Iterator[dict[str, Any]]:
-    # A stock's states are its numbers and F, which have better figures of their own.
-    skipped = series.states if context.evidence("stock") else None
-    for title, makers in SECTIONS.items():
-        charts = {make.__name__: make(context) for make in makers if make is not skipped}
-        figures = [_figure(name, chart, on) for name, chart in charts.items() if chart and chart.panels]
-        if (own := [table for section, table in tables if section == title]) or figures:
-            yield {"title": title, "figures": figures, "tables": own, "tables_first": title == "Engines"}
+        for section in sorted(used)
+    ]
 
 
 def page(context: ReportContext) -> str:
+    """The whole report. It gathers whatever evidence is still missing."""
     context.gather_all()
-    with easel() as on, progress.task("Drawing the report"):
-        sections = list(_sections(context, (opening := _opening(context))["tables"], on))
-    record = {"provenance": provenance(context), "gaps": context.gaps, "generator": Markup(GENERATOR)}
-    return _templates().get_template("page.html").render(opening | record, sections=sections)
+    with svg_renderer() as renderer, progress.task("Drawing the report"):
+        values = _text_and_tables(context)
+        values["sections"] = _sections(context, values["tables"], renderer)
+    values |= {"provenance": provenance(context), "gaps": context.gaps, "generator": Markup(GENERATOR)}
+    return _templates().get_template("page.html").render(values)
 
 
 def for_notebook(result: Reportable) -> str:
-    """The answer and the tables, which take no time."""
-    return _templates().get_template("notebook.html").render(_opening(ReportContext(result)))
+    """The answer and the tables, without the figures, which are slow."""
+    values = _text_and_tables(contents.report_context(result))
+    return _templates().get_template("notebook.html").render(values)

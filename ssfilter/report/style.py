@@ -2,61 +2,66 @@
 
 from dataclasses import dataclass
 
-from matplotlib import colormaps, colors
+from ssfilter.engines.registry import ENGINES, engine_entry
 
 INK, GREY, PALE = "#222222", "#777777", "#bbbbbb"
 POSITIVE, NEGATIVE = "#004488", "#BB5566"
+PALETTE = ("#332288", "#CC6677", "#117733", "#DDCC77", "#88CCEE", "#AA4499", "#44AA99", "#999933")
+_DASHES: tuple[tuple[float, ...], ...] = ((), (4, 1.5), (1.5, 1.5))
 
 
 @dataclass(frozen=True)
-class Look:
-    """How one source is drawn. It enters the legend if it has a label."""
+class Style:
+    """How the marks of one engine, method or series are drawn. It enters the legend if it has a label."""
 
     colour: str
     label: str = ""
-    #: Lines that coincide still show through one another, and stay apart when printed in grey.
+    #: The lengths of dashes and gaps in turn. With them, lines that coincide can still be told apart.
     dashes: tuple[float, ...] = ()
 
 
-_SOURCES: dict[str, tuple[str, tuple[float, ...]]] = {
-    "laplace": ("#0072B2", ()),
-    "ekf": ("#E69F00", (4, 2)),
-    "iekf": ("#D55E00", (6, 2, 1, 2)),
-    "ukf": ("#882255", (2, 2)),
-    "grid": ("#000000", (1.2, 1.8)),
-    "guided": ("#009E73", (2.5, 3)),
-    "particle": ("#CC79A7", (7, 3)),
-    "annealed": ("#56B4E9", (5, 2, 2, 2)),
-    "adapt": ("#332288", (5, 1.5)),
-    "xsa": ("#AA4499", (2, 1.5)),
-    "separable": ("#999933", (6, 1.5, 1, 1.5)),
-    "separable-walk": ("#44AA99", (3, 1.5, 1, 1.5)),
-    "truth": ("#555555", (1, 1.2)),
-}
-_OTHERS = ("#332288", "#CC6677", "#117733", "#DDCC77", "#88CCEE", "#AA4499", "#44AA99", "#999933")
-_DASHES: tuple[tuple[float, ...], ...] = ((), (4, 1.5), (1.5, 1.5))
-DATA = Look(INK, "data")
+DATA = Style(INK, "data")
+TRUTH = Style("#555555", "truth", (1, 1.2))
+#: What is not an engine, but has the same style in every figure. A `ReportEntry` can add its own.
+NAMED_STYLES = {TRUTH.label: TRUTH}
 
 
-def look(source: str) -> Look:
-    """An engine or a method has the same one in every figure."""
-    colour, dashes = _SOURCES.get(source, (_OTHERS[0], ()))
-    return Look(colour, source, dashes)
+def _from_palette(position: int, label: str, colours: tuple[str, ...] = PALETTE) -> Style:
+    """Once the colours run out, they are used again with other dashes."""
+    turn, index = divmod(position, len(colours))
+    return Style(colours[index], label, _DASHES[turn % len(_DASHES)])
 
 
-def looks(labels: list[str], are_methods: bool = False) -> list[Look]:
-    """For things without an order, such as surveys. Among methods, an engine keeps its own."""
-    own = {label: look(label) for label in labels if are_methods and label in _SOURCES}
-    taken = {one.colour for one in own.values()}
-    spare = [colour for colour in _OTHERS if colour not in taken]
-    for k, label in enumerate(label for label in labels if label not in own):
-        own[label] = Look(spare[k % len(spare)], label, _DASHES[k // len(spare) % len(_DASHES)])
-    return [own[label] for label in labels]
+def style_of(name: str) -> Style:
+    """An engine's or a method's style, which is the same in every figure."""
+    if name not in ENGINES:
+        return NAMED_STYLES.get(name, Style(PALETTE[0], name))
+    entry = engine_entry(name)
+    if entry.colour is not None:
+        return Style(entry.colour, name, entry.dashes)
+    without_colour = [other for other in ENGINES if ENGINES[other].colour is None]
+    # The palette's first colour is for what has no style at all.
+    return _from_palette(without_colour.index(name), name, PALETTE[1:])
 
 
-def ramp(labels: list[str]) -> list[Look]:
-    """For things in order, such as ages: from dark to light."""
-    shares = (0.85 * k / max(len(labels) - 1, 1) for k in range(len(labels)))
-    return [
-        Look(colors.to_hex(colormaps["viridis"](x)), name) for x, name in zip(shares, labels, strict=True)
-    ]
+def distinct_styles(labels: list[str], are_methods: bool = False) -> list[Style]:
+    """For things that have no order. If they are methods, those with a style of their own keep it."""
+    styles = {}
+    if are_methods:
+        styles = {label: style_of(label) for label in labels if label in ENGINES or label in NAMED_STYLES}
+    taken = {style.colour for style in styles.values()}
+    spare = tuple(colour for colour in PALETTE if colour not in taken) or PALETTE
+    for position, label in enumerate([label for label in labels if label not in styles]):
+        styles[label] = _from_palette(position, label, spare)
+    return [styles[label] for label in labels]
+
+
+def ordered_styles(labels: list[str]) -> list[Style]:
+    """For things that have an order: from dark to light."""
+    from matplotlib import colormaps, colors  # see canvas.py for why it is imported late
+
+    styles = []
+    for position, label in enumerate(labels):
+        lightness = 0.85 * position / max(len(labels) - 1, 1)
+        styles.append(Style(colors.to_hex(colormaps["viridis"](lightness)), label))
+    return styles

@@ -1,9 +1,15 @@
-"""The sections that stocks add to a report."""
+"""What reports show of stocks. Importing this registers their entries, and the classes that they save."""
 
-import ssfilter.fisheries.assessment.assess
-import ssfilter.fisheries.assessment.jitter
-import ssfilter.fisheries.assessment.self_test
-import ssfilter.fisheries.classical.cohort_analysis
-import ssfilter.studies.bootstrap
-import ssfilter.studies.influence
-import ssfilter.studies.summaries  # noqa: F401
+from ssfilter.fisheries.report import (  # noqa: F401
+    classical,
+    forecast,
+    jitter,
+    leave_out,
+    opinions,
+    per_recruit,
+    residuals,
+    retrospective,
+    screening,
+    self_test,
+    stock_model,
+)
