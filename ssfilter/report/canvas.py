@@ -105,7 +105,7 @@ class Canvas:
         self.axes.plot(x, y, color=style.colour, linewidth=width, solid_capstyle="butt")
 
     def bubbles(self, x: np.ndarray, y: np.ndarray, z: np.ndarray, diameter: float) -> None:
-        """Circles with areas in proportion to |z|, up to 9. Where |z| is 3, one is `diameter` points across."""
+        """Circles with areas in proportion to |z|, up to 9. `diameter` is in points, for a |z| of 3."""
         # Diameters are rounded to tenths of that, so that a few calls draw them all.
         tenths = np.ceil(10 * np.sqrt(abs(z).clip(0, 9) / 3) - 0.5)
         filled = self._begin_mark(Style(POSITIVE, "positive"), "point", x) | {"alpha": 0.75, "mew": 0}

@@ -61,7 +61,7 @@ def _inline(document: str) -> str:
 
 
 class SvgRenderer:
-    """It reuses one pair of axes for all panels, since making them and their ticks takes as long as drawing."""
+    """All panels share one pair of axes, since making axes and their ticks takes as long as drawing."""
 
     def __init__(self) -> None:
         self._figure, self._count = Figure(), 0

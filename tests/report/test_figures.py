@@ -5,8 +5,8 @@ from matplotlib import colors, pyplot
 from scipy import stats
 
 import ssfilter as sf
-from ssfilter.report.answers import answer
-from ssfilter.report.context import ReportContext
+from ssfilter.inference.fitted_model import FittedModel
+from ssfilter.report.contents import answer, report_context
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +54,7 @@ def test_a_notebook_gets_the_answer_as_inert_html(awkward, assessment):
 
 
 def test_evidence_is_what_the_engines_give(nile):
-    context, model, data = ReportContext(nile), sf.catalog.LocalLevel("volume"), sf.catalog.nile()
+    context, model, data = report_context(nile), sf.catalog.LocalLevel("volume"), sf.catalog.nile()
     for name, steps in context.evidence("forward").items():
         tolerance = 0.5 if name == "particle" else 1e-5
         assert steps["loglik"].sum() == pytest.approx(nile.fits["grid"].loglik, abs=tolerance)
@@ -64,16 +64,16 @@ def test_evidence_is_what_the_engines_give(nile):
         assert -0.1 < loglik - sf.fit(model, data, fix={name: value}).loglik < 1e-6
         assert own["loglik"].max() == pytest.approx(nile.fits["grid"].loglik, abs=1e-5)
     expected = context.evidence("expected")["ekf"]["volume"]
-    states = nile.fits["ekf"]._fitted.maximum.visit.evaluation.states
+    states = FittedModel.kept_by(nile.fits["ekf"]).smoothed
     low = stats.norm.ppf(0.025, states.mean[:, 0], np.sqrt(states.cov[:, 0, 0]))
     np.testing.assert_allclose(expected[["estimate", "low"]], np.c_[states.mean, low], rtol=2e-3)
 
 
 def test_the_answer_names_who_differs_by_how_much_and_what_to_do(nile, series):
-    assert answer(ReportContext(nile)).headline == "ekf, laplace and grid agree."
+    assert answer(report_context(nile)).headline == "ekf, laplace and grid agree."
     frame, _ = series("gbp-usd.csv")
     found = answer(
-        ReportContext(
+        report_context(
             sf.compare(sf.catalog.StochasticVolatility("return"), frame, engines=["laplace", "grid"])
         )
     )

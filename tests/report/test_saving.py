@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import ssfilter as sf
 from ssfilter.cli.main import app
+from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.report import saving
 from ssfilter.results.encoding import decode, encode
 
@@ -124,7 +125,7 @@ def test_a_save_that_stops_midway_leaves_the_earlier_results(earlier, nile, monk
         return real(*arguments)
 
     monkeypatch.setattr(saving, "page", lambda context: "new")
-    saving.ReportContext(nile).gather_all()
+    saving.report_context(nile).gather_all()
     monkeypatch.setattr(os, step, failing)
     with pytest.raises((KeyboardInterrupt, sf.InputError)):
         nile.save(earlier)
@@ -181,7 +182,7 @@ def test_tables_are_tidy_and_hold_no_formulas(awkward, tmp_path):
 def test_a_fit_starts_from_a_saved_one(quick):
     saved, model, data = sf.load(quick), sf.catalog.LocalLevel("volume"), sf.catalog.nile()
     again = sf.fit(model, data, start=saved)
-    np.testing.assert_array_equal(again._fitted.setup.parameters.values, saved.estimates)
+    np.testing.assert_array_equal(FittedModel.kept_by(again).parameters.values, saved.estimates)
     assert again.loglik == pytest.approx(saved.loglik)
     printed = json.loads(run("fit", "nile", "--start-from", quick, "--fix", "level_sd=30", "--json").stdout)
     assert printed["converged"] and printed["parameters"]["level_sd"]["estimate"] == 30

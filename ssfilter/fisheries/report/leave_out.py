@@ -18,7 +18,10 @@ def _findings(leave_out: LeaveOut, context: ReportContext) -> Iterator[str]:
     changes = leave_out.differences["ssb"].dropna()
     if changes.size:
         survey = str(abs(changes).idxmax())
-        yield f"The survey that matters most is {survey}: without it, the last SSB moves by {changes[survey]:+.0%}."
+        yield (
+            f"The survey that matters most is {survey}: without it, the last SSB moves by "
+            f"{changes[survey]:+.0%}."
+        )
 
 
 def _tables(leave_out: LeaveOut, context: ReportContext) -> Iterator[Table]:

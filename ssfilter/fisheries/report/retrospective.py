@@ -24,7 +24,10 @@ def _findings(retrospective: Retrospective, context: ReportContext) -> Iterator[
     rho = retrospective.mohns_rho["ssb"]
     if math.isfinite(rho):
         side = "within" if _LOWEST_RHO <= rho <= _HIGHEST_RHO else "outside"
-        yield f"Mohn's rho of SSB is {rho:+.2f}, {side} the usual bounds of {_LOWEST_RHO} and {_HIGHEST_RHO:+.2f}."
+        yield (
+            f"Mohn's rho of SSB is {rho:+.2f}, {side} the usual bounds of {_LOWEST_RHO} and "
+            f"{_HIGHEST_RHO:+.2f}."
+        )
 
 
 def _tables(retrospective: Retrospective, context: ReportContext) -> Iterator[Table]:

@@ -24,7 +24,8 @@ def _findings(screening: Screening, context: ReportContext) -> Iterator[str]:
     strength = screening.year_classes["strength"].dropna()
     if strength.size:
         yield (
-            f"The strongest year class is that of {strength.idxmax()}, at {strength.max():.1f} times the usual."
+            f"The strongest year class is that of {strength.idxmax()}, at {strength.max():.1f} times "
+            "the usual."
         )
     correlations = screening.survey_consistency["correlation"].dropna()
     if correlations.size:

@@ -20,8 +20,8 @@ from ssfilter.report.tables import Table
 def _findings(test: SelfTest, context: ReportContext) -> Iterator[str]:
     coverage = test.derived["coverage"]["ssb"].mean()
     yield (
-        f"In {test.runs - test.failed} simulations, the intervals of SSB held the truth {coverage:.0%} of the "
-        "time."
+        f"In {test.runs - test.failed} simulations, the intervals of SSB held the truth {coverage:.0%} "
+        "of the time."
     )
 
 

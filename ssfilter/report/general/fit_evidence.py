@@ -83,7 +83,7 @@ def _filters_to_show(context: ReportContext, state_size: int) -> list[str]:
 
 
 def _forward_steps(context: ReportContext, fitted: FittedModel) -> dict[str, pd.DataFrame] | None:
-    """By filter, each step's log-likelihood and effective share of particles, at the reference's estimates."""
+    """Each filter's log-likelihood and effective share of particles by step, at the reference fit."""
     reference = FittedModel.kept_by(context.reference)
     names = _filters_to_show(context, fitted.problem.size)
     if not reference or fitted.trace.across or not names:

@@ -67,8 +67,8 @@ def _engines(context: ReportContext) -> Table:
         title = "Verdicts and run times"
         caption = (
             f"An engine differs if its log-likelihood is over {LARGEST_LOGLIK_ERROR:g} from the referee's at "
-            f"the same values, or if an estimate is shifted by over {LARGEST_SHIFT:g} standard errors, beyond "
-            f"Monte Carlo error. {caption}"
+            f"the same values, or if an estimate is shifted by over {LARGEST_SHIFT:g} standard errors, "
+            f"beyond Monte Carlo error. {caption}"
         )
     frame = pd.DataFrame(rows, pd.Index(list(context.fits), name="engine"))
     return page_table(sections.ENGINES, title, caption, frame)

@@ -41,7 +41,10 @@ def _largest_shifts(influence: Influence, context: ReportContext) -> Chart | Non
         canvas.intervals(range(shifts.size), np.zeros(shifts.size), shifts, Style(GREY), width=8)
         canvas.name_rows(list(map(str, shifts.index)))
 
-    caption = f"The furthest that any estimate moves without each {influence.drop}. Beyond 1, the answer rests on it."
+    caption = (
+        f"The furthest that any estimate moves without each {influence.drop}. Beyond 1, the answer rests on "
+        "it."
+    )
     return Chart("Influence", caption, [Panel("", "standard errors", "", draw, rows_height(shifts.size, 1))])
 
 
