@@ -90,7 +90,8 @@ class Canvas:
     def points(self, x: Any, y: Any, style: Style, size: float = 3.4, **more: Any) -> None:
         if np.size(x) > MANY_POINTS:
             size *= 0.6
-        keywords = self._begin_mark(style, "point", x) | {"markersize": size, "markeredgewidth": 0} | more
+        keywords = self._begin_mark(style, "point", x)
+        keywords.update({"markersize": size, "markeredgewidth": 0}, **more)
         self.axes.plot(_finite(x), _finite(y), "o", **keywords)
 
     def intervals(
