@@ -75,7 +75,7 @@ LEAST_FILTER_ESS = 50
 
 #: The accuracy of a per-recruit reference point, in fbar.
 REFERENCE_POINT_TOLERANCE = 1e-10
-#: The accuracy of the fbar that gives a forecast's target catch.
-TARGET_F_TOLERANCE = 5e-12
+#: The relative accuracy of the fbar that gives a forecast's target catch.
+TARGET_F_TOLERANCE = 1e-9
 
 # ---- Classical assessments

@@ -42,7 +42,7 @@ def heading(context: ReportContext) -> Heading:
         if entry.describe_model:
             name, subtitle = entry.describe_model(part, context)
             return Heading(f"{title}: {name}", subtitle)
-    return Heading(title, "What the data say before any model")
+    return Heading(title, "")
 
 
 def _findings(context: ReportContext) -> list[str]:

@@ -86,7 +86,7 @@ def test_what_follows_a_fit_takes_it(data):
 
 
 def test_it_takes_a_panel(data):
-    panel = pd.concat({"a": data[:12], "b": data[12:]}, names=["site"])
+    panel = pd.concat({"a": data[:12], "b": data[12:]}, names=["site", "time"])
     ours, exact = (sf.loglik(Autoregression(), panel, engine=name) for name in ("rectangle", "ekf"))
     assert ours.loglik == pytest.approx(exact.loglik, abs=1e-5)
 

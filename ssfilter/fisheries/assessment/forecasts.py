@@ -98,7 +98,7 @@ class _Simulation:
         for name, draws in quantities.items():
             median, low, high = np.quantile(draws, [0.5, 0.025, 0.975], method="inverted_cdf")
             row |= {name: median, f"{name}_low": low, f"{name}_high": high}
-        row["risk"] = (quantities["ssb"] < self.limit).mean()
+        row["risk"] = math.nan if math.isnan(row["ssb"]) else (quantities["ssb"] < self.limit).mean()
         row["shortfall"] = 0.0 if now.falls_short is None else now.falls_short.mean()
         return row
 
@@ -154,6 +154,11 @@ def _warnings(
     if math.isnan(fit.derived["ssb"]["se"].iloc[-1]):
         text = "The data do not identify the last SSB, so the intervals and the risks are too small."
         yield CodedWarning(Code.NOT_IDENTIFIED, text)
+    is_undefined = by_year.isna().any(axis=1)
+    if is_undefined.any():
+        scenario, year = by_year.index[is_undefined][0]
+        text = f"The model is undefined (NaN) in some futures, first with {scenario} in {year}."
+        yield CodedWarning(Code.UNDEFINED_VALUES, text)
     unknown = projection.unknown_covariates()
     if unknown:
         text = (

@@ -23,6 +23,8 @@ HIGHEST_F = 5.0
 #: What is reported of each year.
 QUANTITIES = ("recruits", "ssb", "fbar", "catch", "landings")
 _PROCESS_SDS = ("recruit_sd", "survival_sd")
+# A status of SciPy's `find_root`.
+_NO_ROOT_IN_BRACKET = -1
 
 
 class Target(NamedTuple):
@@ -139,18 +141,19 @@ class StockProjection:
         )
 
     def _taking_catch(self, now: ProjectedYear, catch: float) -> ProjectedYear:
-        """Each draw at the least fbar that gives this catch, by bisection."""
+        """Each draw at the fbar that gives this catch, or at `HIGHEST_F` if even that gives less."""
+        from scipy.optimize.elementwise import find_root
 
-        def gives_catch(fbar: np.ndarray) -> np.ndarray:
-            return self.quantities(self._at_fbar(now, fbar), ["catch"])["catch"] >= catch
+        def excess_catch(fbar: np.ndarray, unsolved: np.ndarray) -> np.ndarray:
+            every_fbar = np.zeros_like(self._last_fbar)
+            every_fbar[unsolved] = fbar
+            return self.quantities(self._at_fbar(now, every_fbar), ["catch"])["catch"][unsolved] - catch
 
-        low, high = np.zeros_like(self._last_fbar), np.full_like(self._last_fbar, HIGHEST_F)
-        falls_short = ~gives_catch(high)
-        while (high - low).max() > tolerances.TARGET_F_TOLERANCE:
-            middle = (low + high) / 2
-            is_enough = gives_catch(middle)
-            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
-        return replace(self._at_fbar(now, high), falls_short=falls_short)
+        draws = np.arange(self._last_fbar.size)
+        accuracy = {"xrtol": tolerances.TARGET_F_TOLERANCE}
+        root = find_root(excess_catch, (0.0, HIGHEST_F), args=(draws,), tolerances=accuracy)
+        falls_short = root.status == _NO_ROOT_IN_BRACKET
+        return replace(self._at_fbar(now, np.where(falls_short, HIGHEST_F, root.x)), falls_short=falls_short)
 
     def fished(self, now: ProjectedYear, target: Target) -> ProjectedYear:
         """The same year, fished to meet a target in each draw."""

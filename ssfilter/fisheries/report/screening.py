@@ -12,7 +12,7 @@ from ssfilter.fisheries.report.stock_figures import draw_lines_by_age
 from ssfilter.fisheries.report.tables import stock_csv_tables, stock_table
 from ssfilter.report.canvas import Canvas, Chart, Panel
 from ssfilter.report.context import ReportContext
-from ssfilter.report.registry import FigureEntry, ReportEntry, register
+from ssfilter.report.registry import FigureEntry, Heading, ReportEntry, register
 from ssfilter.report.style import GREY, INK, PALETTE, Style, distinct_styles
 from ssfilter.report.tables import Table
 
@@ -101,7 +101,7 @@ register(
     ReportEntry(
         kind=Screening,
         order=330,
-        title="Data screening",
+        heading=lambda screening, context: Heading("Data screening", "What the data say before any model"),
         findings=_findings,
         tables=_tables,
         figures=[
