@@ -9,7 +9,7 @@ from ssfilter.errors import EngineError
 
 class RectangleRule:
     has_gradient = False
-    points = 81
+    reach = 6.0
 
     def __init__(self, problem, options):
         if problem.size != 1:
@@ -34,11 +34,9 @@ class RectangleRule:
         return loglik, np.array(filtered[1:]), moves
 
     def evaluate(self, values, *, gradient=False, states=False, near=None):
-        x = np.linspace(-6, 6, self.points)
+        x = np.linspace(-self.reach, self.reach, 81)
         loglik, smoothed, moves = self._filter(values, x)
-        error = (
-            None if gradient else abs(self._filter(values, np.linspace(-7, 7, 2 * self.points))[0] - loglik)
-        )
+        error = None if gradient else abs(self._filter(values, np.linspace(-7, 7, 161))[0] - loglik)
         if not states:
             return Evaluation(loglik, quadrature_error=error)
         later = np.ones(x.size)
@@ -53,10 +51,10 @@ class RectangleRule:
         )
 
 
-class CoarseRule(RectangleRule):
-    """With too few points to be right, and no idea of its own error."""
+class NarrowRule(RectangleRule):
+    """With too narrow a range to be right, and no idea of its own error."""
 
-    points = 7
+    reach = 0.7
 
     def evaluate(self, values, *, gradient=False, states=False, near=None):
         return super().evaluate(values, gradient=True, states=states)

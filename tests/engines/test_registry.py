@@ -42,7 +42,7 @@ def toy_engines(monkeypatch):
     )
     monkeypatch.setitem(ENGINES, "rectangle", exact)
     monkeypatch.setitem(
-        ENGINES, "coarse", EngineEntry(factory="toy_engine:CoarseRule", title="The coarse rule")
+        ENGINES, "narrow", EngineEntry(factory="toy_engine:NarrowRule", title="The narrow rule")
     )
 
 
@@ -56,24 +56,24 @@ def test_it_fits_as_the_kalman_filter_does_on_a_linear_model(data):
 
 
 def test_an_exact_one_referees_and_a_poor_one_is_found_out(data):
-    comparison = sf.compare(Autoregression(), data, engines=["laplace", "coarse", "rectangle"])
+    comparison = sf.compare(Autoregression(), data, engines=["laplace", "narrow", "rectangle"])
     assert comparison.referee == "rectangle"
     grades = {name: verdict.grade for name, verdict in comparison.verdicts.items()}
-    assert grades == {"laplace": "agrees", "coarse": "differs", "rectangle": "agrees"}
+    assert grades == {"laplace": "agrees", "narrow": "differs", "rectangle": "agrees"}
 
 
 def test_it_is_compared_unasked_if_its_entry_says_so(data):
     comparison = sf.compare(Autoregression(), data, seed=0)
-    assert comparison.verdicts["rectangle"].grade == "agrees" and "coarse" not in comparison.fits
+    assert comparison.verdicts["rectangle"].grade == "agrees" and "narrow" not in comparison.fits
 
 
 def test_it_is_in_the_report_even_where_it_is_no_longer_registered(data, tmp_path):
-    comparison = sf.compare(Autoregression(), data, engines=["laplace", "coarse", "rectangle"])
+    comparison = sf.compare(Autoregression(), data, engines=["laplace", "narrow", "rectangle"])
     page = (comparison.save(tmp_path / "result") / "report.html").read_text(encoding="utf-8")
-    assert "rectangle" in page and comparison.verdicts["coarse"].reason[:40] in page
-    lines = {line.get_label(): line.get_color() for line in np.ravel(comparison.plot.likelihood())[0].lines}
-    assert len({lines[name] for name in ("laplace", "coarse", "rectangle")}) == 3
-    del ENGINES["rectangle"], ENGINES["coarse"]
+    assert "rectangle" in page and comparison.verdicts["narrow"].reason[:40] in page
+    slices = pd.read_csv(tmp_path / "result/slices.csv")
+    assert set(slices["engine"]) == {"laplace", "narrow", "rectangle"}
+    del ENGINES["rectangle"], ENGINES["narrow"]
     assert "rectangle" in sf.load(tmp_path / "result").report(tmp_path / "again.html").read_text(
         encoding="utf-8"
     )
