@@ -51,6 +51,16 @@ class Code(StrEnum):
     INCOMPLETE = auto()
     INFEASIBLE_TARGET = auto()
 
+    # A stock's configuration.
+    #: It leaves out a part of the model's structure, which takes the default.
+    DEFAULT_STRUCTURE = auto()
+    #: It does not give the ages of fbar, which were chosen from the catch.
+    DEFAULT_FBAR_AGES = auto()
+    #: It gives an age its own fishing mortality, though none of that age were caught.
+    F_WITHOUT_CATCH = auto()
+    #: It is allowed, but may not be what was meant.
+    DOUBTFUL_SETTING = auto()
+
     #: Text that came without a code: from a user, or from a file saved by the first release.
     OTHER = auto()
 

@@ -8,9 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ssfilter.errors import InputError
+from ssfilter.fisheries.config.settings import NO_KEY
 from ssfilter.io.numbers import is_number
 from ssfilter.io.text import Line, read_lines
 
+_LARGEST_INTEGER = 999_999
+
+# SAM has settings that the stock model lacks. A file may have them at their *neutral* values, at which they
+# change nothing.
 _NEUTRAL_AT_ZERO = (
     "fixVarToWeight",
     "logNMeanAssumption",
@@ -20,21 +25,24 @@ _NEUTRAL_AT_ZERO = (
 )
 # One season, which is the whole year.
 _NEUTRAL_VALUES = {"seasonTimes": ["0", "1"], "isFishingSeason": ["1"], "seasonFirstYear": ["-Inf"]}
-# Only options that are themselves refused would read these.
+# SAM reads these only under other options, which are themselves refused.
 _NEVER_READ = (
-    *("hockeyStickCurve", "constRecBreaks", "keyMatureMean"),
-    *(
-        f"key{kind}{part}"
-        for kind in ("StockWeight", "CatchWeight", "Mortality")
-        for part in ("Mean", "ObsVar")
-    ),
+    "hockeyStickCurve",
+    "constRecBreaks",
+    "keyMatureMean",
+    "keyStockWeightMean",
+    "keyStockWeightObsVar",
+    "keyCatchWeightMean",
+    "keyCatchWeightObsVar",
+    "keyMortalityMean",
+    "keyMortalityObsVar",
 )
 
 
 def _as_number(word: str) -> float | None:
-    """NA is -1: no key."""
+    """The number, or None if it is not one. SAM writes NA, as well as -1, for no key."""
     if word.upper() == "NA":
-        return -1.0
+        return float(NO_KEY)
     try:
         return float(word.replace(",", ".")) if is_number(word) else None
     except ValueError:
@@ -42,20 +50,28 @@ def _as_number(word: str) -> float | None:
 
 
 def _neutral(name: str) -> tuple[object, str]:
-    """The value at which a setting that we lack changes nothing, and how to write it."""
+    """The value at which a setting that the stock model lacks changes nothing, and how to write it."""
     if name in _NEUTRAL_AT_ZERO or name.endswith("Model"):
         return 0, "0"
     if name.startswith("key") or name == "predVarObsLink":
-        return -1, "-1 or NA"
-    return ("LN", '"LN"') if name == "obsLikelihoodFlag" else (math.nan, "empty")
+        return NO_KEY, "-1 or NA"
+    if name == "obsLikelihoodFlag":
+        return "LN", '"LN"'
+    return math.nan, "empty"  # no value equals NaN
 
 
 class SamFile:
-    """Settings are taken from it one by one. `finish` refuses any that is left and would matter."""
+    """A file's settings, or none if there is no file.
+
+    Read each with `integers`, `shares` or `words`, whose `meaning` says in an error what the values are for.
+    Then call `finish`, which refuses any setting that was not read and that would change SAM's model.
+    """
 
     def __init__(self, file: Path | None) -> None:
+        #: The `$name` line of each setting.
         self.heads: dict[str, Line] = {}
-        self.values: dict[str, list[tuple[Line, str]]] = {}
+        #: The words of each setting that is not yet read, with their lines.
+        self._unread: dict[str, list[tuple[Line, str]]] = {}
         #: The settings that were asked for, and whether the file had each.
         self.asked: dict[str, bool] = {}
         name = None
@@ -65,56 +81,62 @@ class SamFile:
                 name, words = words[0][1:], words[1:]
                 if name in self.heads:
                     raise line.refuse(f"{name} is already set at line {self.heads[name].number}")
-                self.heads[name], self.values[name] = line, []
+                self.heads[name], self._unread[name] = line, []
             if name is not None:
-                self.values[name] += [(line, word) for word in words]
+                self._unread[name] += [(line, word) for word in words]
             elif words:
                 raise line.refuse("expected a setting of SAM's, such as $minAge")
         if file and not self.heads:
             raise InputError(f"{file} holds no settings.")
 
     def refuse(self, name: str, cause: str) -> InputError:
-        return (
-            self.heads[name].refuse(f"{name} {cause}")
-            if name in self.heads
-            else InputError(f"{name} {cause}.")
-        )
+        """The error to raise about a setting. It names its line, if the file has it."""
+        if name in self.heads:
+            return self.heads[name].refuse(f"{name} {cause}")
+        return InputError(f"{name} {cause}.")
+
+    def count(self, name: str) -> int:
+        """The number of values of a setting that is not yet read."""
+        return len(self._unread.get(name, ()))
 
     def has(self, name: str) -> bool:
-        self.asked.setdefault(name, bool(self.values.get(name)))
-        return bool(self.values.get(name))
+        has_values = self.count(name) > 0
+        self.asked.setdefault(name, has_values)
+        return has_values
 
     def discard(self, *names: str) -> None:
+        """Accept these settings whatever their values, because they do not apply."""
         for name in names:
-            self.values.pop(name, None)
+            self._unread.pop(name, None)
 
     def _take(self, name: str, shape: tuple[int, ...], meaning: str) -> list[tuple[Line, str]]:
-        values = self.values.pop(name, [])
+        values = self._unread.pop(name, [])
         if len(values) != math.prod(shape):
             wanted = " by ".join(map(str, shape or (1,)))
             raise self.refuse(name, f"needs {wanted} value(s) ({meaning}), and has {len(values)}")
-        lines = Counter(line for line, _ in values)
-        for line, width in lines.items() if len(shape) == 2 and len(lines) == shape[0] else ():
-            if width != shape[1]:
-                raise line.refuse(f"each row of {name} needs {shape[1]} values, and this has {width}")
+        widths = Counter(line for line, _ in values)
+        if len(shape) == 2 and len(widths) == shape[0]:  # a matrix that is written with a line for each row
+            for line, width in widths.items():
+                if width != shape[1]:
+                    raise line.refuse(f"each row of {name} needs {shape[1]} values, and this has {width}")
         return values
 
     def integers(self, name: str, default: np.ndarray | Sequence[int] | int, meaning: str) -> np.ndarray:
-        """Whole numbers in the shape of the default, which stands if the file has none."""
+        """Whole numbers in the shape of the default, or the default if the file has none."""
         default = np.array(default)
         if not self.has(name):
             return default
         numbers = []
         for line, word in self._take(name, default.shape, meaning):
             number = _as_number(word)
-            if number is None or not number.is_integer() or not -1 <= number < 1e6:
+            if number is None or not number.is_integer() or not NO_KEY <= number <= _LARGEST_INTEGER:
                 raise line.refuse(f"{name} takes whole numbers from -1 up, and has {word!r}")
             numbers.append(int(number))
         return np.array(numbers).reshape(default.shape)
 
     def shares(self, name: str, count: int, meaning: str) -> np.ndarray:
         """Numbers from 0 to 1, and 0 if the file has none. Older files give one for all."""
-        given = self.values[name] if self.has(name) else []
+        given = self._unread[name] if self.has(name) else []
         numbers = [_as_number(word) for _, word in given]
         for (line, word), number in zip(given, numbers, strict=True):
             if number is None or not 0 <= number <= 1:
@@ -126,21 +148,24 @@ class SamFile:
         return np.zeros(count) + np.array(numbers)
 
     def words(self, name: str, default: list[str], meaning: str) -> list[str]:
-        return [word for _, word in self._take(name, (len(default),), meaning)] if self.has(name) else default
+        """As many words as the default has, or the default if the file has none."""
+        if not self.has(name):
+            return default
+        return [word for _, word in self._take(name, (len(default),), meaning)]
 
     def finish(self) -> None:
+        """Refuse the first setting that was not read, unless it has its neutral value."""
         self.discard(*_NEVER_READ)
-        for name, values in self.values.items():
+        for name, values in self._unread.items():
             if values and name in _NEUTRAL_VALUES:
-                if [word for _, word in values] != _NEUTRAL_VALUES[name]:
-                    raise self.refuse(
-                        name, f"is not supported unless it is {' '.join(_NEUTRAL_VALUES[name])}"
-                    )
+                words = _NEUTRAL_VALUES[name]
+                if [word for _, word in values] != words:
+                    raise self.refuse(name, f"is not supported unless it is {' '.join(words)}")
                 continue
+            for known in self.asked:
+                if known != name and known.lower() == name.lower():
+                    raise self.refuse(name, f"is not a setting, though {known} is")
             neutral, written = _neutral(name)
-            meant = [known for known in self.asked if known.lower() == name.lower() and known != name]
-            if meant:
-                raise self.refuse(name, f"is not a setting, though {meant[0]} is")
             for line, word in values:
                 if neutral not in (word, _as_number(word)):
                     raise line.refuse(

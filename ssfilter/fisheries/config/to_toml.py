@@ -5,10 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssfilter.fisheries.config import settings as base
 from ssfilter.fisheries.config.from_toml import FORMAT
-from ssfilter.fisheries.config.settings import Settings
-from ssfilter.fisheries.data.by_age import listed
+from ssfilter.fisheries.config.settings import F_CORRELATION, OF_BIOMASS, RECRUITMENT, SURVEY, Settings
+from ssfilter.fisheries.data.by_age import consecutive_runs, listed
 
 _HEAD = """\
 # The structure of a stock model for ssfilter. A setting that is left out takes its default.
@@ -29,6 +28,7 @@ _SURVEYS = """\
 
 
 def _quoted(text: str) -> str:
+    # A JSON string is a TOML string, except that TOML also forbids the character DEL.
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
@@ -37,39 +37,46 @@ def _one_of(options: tuple[str, ...]) -> str:
 
 
 def _groups(
-    ages: np.ndarray, keys: np.ndarray, row: int = 0, pairs: bool = False, whole: bool = False
+    ages: np.ndarray, keys: np.ndarray, row: int = 0, pairs: bool = False, is_biomass: bool = False
 ) -> str:
-    """Those of one row of keys. A key that another row has too gets a name."""
-    keys, groups = np.atleast_2d(keys), []
+    """One row of keys as a list of groups of ages. A key that another row has too gets a label.
+
+    With `pairs`, the keys are of pairs of neighbouring ages.
+    """
+    keys = np.atleast_2d(keys)
+    groups = []
     for key in np.unique(keys[row][keys[row] >= 0]):
-        own = ages[: keys.shape[1]][keys[row] == key]
-        text = "all" if whole else listed(own)
+        members = ages[: keys.shape[1]][keys[row] == key]
         if pairs:
-            runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
-            text = ",".join(f"{run[0]}-{run[-1] + 1}" for run in runs)
-        groups.append(_quoted(text + f" as shared{key + 1}" * int((keys == key).any(axis=1).sum() > 1)))
+            group = ",".join(f"{run[0]}-{run[-1] + 1}" for run in consecutive_runs(members))
+        else:
+            group = "all" if is_biomass else listed(members)
+        if (keys == key).any(axis=1).sum() > 1:
+            group += f" as shared{key + 1}"
+        groups.append(_quoted(group))
     return f"[{', '.join(groups)}]"
 
 
 def _shares(values: np.ndarray) -> str:
+    """A list, or one number if they are all the same."""
     return str(values.tolist() if np.ptp(values) else values.tolist()[0])
 
 
-def _survey(settings: Settings, fleet: int) -> Iterator[str]:
+def _survey_lines(settings: Settings, fleet: int) -> Iterator[str]:
     ages, kind = settings.ages, settings.kinds[fleet]
-    is_whole = kind in base.OF_BIOMASS
+    is_biomass = kind in OF_BIOMASS
     yield f"[surveys.{_quoted(settings.fleets[fleet])}]\nkind = {_quoted(kind)}"
     if not settings.covered[fleet].any():
         yield "use = false"
         return
     yield "use = true"
-    if not is_whole:
+    if not is_biomass:
         yield f"plus_group = {str(settings.plus_groups[fleet]).lower()}"
-    yield f"catchability = {_groups(ages, settings.catchabilities, fleet, whole=is_whole)}"
-    if kind == base.SURVEY:
+    yield f"catchability = {_groups(ages, settings.catchabilities, fleet, is_biomass=is_biomass)}"
+    if kind == SURVEY:
         yield f"power = {_groups(ages, settings.powers, fleet)}"
-    yield f"sd = {_groups(ages, settings.observation_sds, fleet, whole=is_whole)}"
-    if not is_whole:
+    yield f"sd = {_groups(ages, settings.observation_sds, fleet, is_biomass=is_biomass)}"
+    if not is_biomass:
         yield f"correlation = {_groups(ages, settings.error_correlations, fleet, pairs=True)}"
     yield f"heavy_tails = {settings.error_tails[fleet]}"
 
@@ -80,7 +87,7 @@ def to_toml(settings: Settings) -> str:
         f"{year} = {_groups(ages, settings.catch_scales, row)}\n"
         for row, year in enumerate(settings.scaled_years)
     )
-    surveys = ("\n".join(_survey(settings, fleet)) + "\n" for fleet in range(1, len(settings.fleets)))
+    surveys = ("\n".join(_survey_lines(settings, fleet)) + "\n" for fleet in range(1, len(settings.fleets)))
     years = 'years = "{}-{}"'.format(*settings.years) if settings.years else '# years = "1990-2020"'
     text = f"""{_HEAD}
 format = {FORMAT}
@@ -91,7 +98,7 @@ ages = "{listed(ages)}"
 fbar_ages = "{listed(ages[settings.fbar_ages])}"
 
 [numbers]
-# {_one_of(base.RECRUITMENT)}.
+# {_one_of(RECRUITMENT)}.
 recruitment = {_quoted(settings.recruitment)}
 # Whether the oldest age holds all older fish too.
 plus_group = {str(settings.plus_groups[0]).lower()}
@@ -103,7 +110,7 @@ heavy_tails = {_shares(settings.number_tails)}
 [fishing]
 # Each group has one F, a random walk on the log scale. An age that is left out is not fished.
 states = {_groups(ages, settings.f_states)}
-# Between the groups' steps: {_one_of(base.F_CORRELATION)}, which falls with their distance.
+# Between the groups' steps: {_one_of(F_CORRELATION)}, which falls with their distance.
 correlation = {_quoted(settings.f_correlation)}
 sd = {_groups(ages, settings.f_sds)}
 heavy_tails = {settings.f_tails}
@@ -118,4 +125,6 @@ heavy_tails = {settings.error_tails[0]}
 [catch.scaling]
 # Years whose catch was misreported, by a factor to estimate. 1993-1995 = ["all"] gives each its own.
 {"".join(scaling)}"""
-    return "\n".join([text, _SURVEYS + "\n", *surveys] if len(settings.fleets) > 1 else [text])
+    if len(settings.fleets) == 1:
+        return text
+    return "\n".join([text, _SURVEYS + "\n", *surveys])

@@ -1,4 +1,4 @@
-"""Which file of a stock's folder holds what: by an index file, or by the usual names."""
+"""Which file of a stock's folder holds what: by a Lowestoft index file, or by the usual names."""
 
 import re
 from pathlib import Path
@@ -7,144 +7,29 @@ import pandas as pd
 
 from ssfilter.errors import InputError
 from ssfilter.fisheries.data import lowestoft
-from ssfilter.fisheries.data.stock import TABLES, Stock
+from ssfilter.fisheries.data.stock import REQUIRED_TABLES, TABLES, Stock
 from ssfilter.io.tables import read_table
 from ssfilter.io.text import Line, read_lines
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
+#: The names of a stock's own configuration, in order of preference.
 CONFIGURATIONS = ("model.toml", "model.cfg")
-TRUTH = "truth.csv"
-#: The tables in the order in which an index lists them.
-INDEXED = list(TABLES)[:7]
+TRUTH_FILE = "truth.csv"
+#: The tables that an index file lists, in its order.
+INDEXED_TABLES = [*REQUIRED_TABLES, "f_before_spawning", "m_before_spawning"]
+
+#: The usual name of each kind of file, without its suffix.
 _CODES = {kind: table.code for kind, table in TABLES.items()} | {"surveys": "survey"}
-_NEEDED = [kind for kind, table in TABLES.items() if table.required]
-_LARGEST_INDEX, _LARGEST_SURVEY_FILE = 10_000, 10_000_000
+_INDEX_NAME = r"index(\..*)?|.*\.(low|idx|ind)|.*(index|ind|idx)\.(dat|txt)"
+# A file counts as an index if it names this many others.
+_FEWEST_INDEXED_FILES = 3
+# Larger files, in bytes, are not opened to see whether they are an index or a survey file.
+_LARGEST_INDEX = 10_000
+_LARGEST_SURVEY_FILE = 10_000_000
 
 
-def _one(files: list[Path], folder: Path) -> Path | None:
-    if len(files) > 1:
-        raise InputError(f"{folder} has both {files[0].name} and {files[1].name}. Keep only one.")
-    return files[0] if files else None
-
-
-class _Folder:
-    def __init__(self, path: Path) -> None:
-        self.path, self.warnings, self.more_surveys = path, list[str](), list[Path]()
-        try:
-            self.files = sorted(
-                x for x in path.iterdir() if x.is_file() and not x.name.startswith((".", "~"))
-            )
-        except OSError as error:
-            raise InputError(f"{path} cannot be read as a folder: {error.strerror}.") from None
-
-    def named(self, pattern: str) -> list[Path]:
-        return [file for file in self.files if re.fullmatch(pattern, file.name.lower())]
-
-    def usual(self, kind: str, prefix: str = "") -> Path | None:
-        """With the catch file's prefix if there is such a file, else with none, else with any."""
-        for start in (re.escape(prefix), "", ".+[-_. ]", *[".+"] * (kind == "catch")):
-            for end in ("dat", "txt"):
-                if file := _one(self.named(rf"{start}{_CODES[kind]}\.{end}"), self.path):
-                    if start.startswith(".") and kind != "catch":
-                        self.warnings.append(f"{file} is taken as the stock's {kind.replace('_', ' ')}.")
-                    return file
-        return None
-
-    def listed(self, line: Line) -> Path | None:
-        """The file that a line of an index names. It may have been written on another machine."""
-        text = line.text.strip(" \t,;\"'").replace("\\", "/")
-        for name in (text, text.split()[0]):
-            alike = self.named(re.escape(name.rpartition("/")[2].lower()))
-            if "/" in name and not Path(name).is_absolute() and _is_file(self.path / name):
-                return self.path / name
-            if alike:
-                return next((file for file in alike if file.name == name), alike[0])
-        return None
-
-    def indices(self, by_name: bool) -> list[Path]:
-        files = (
-            self.named(r"index(\..*)?|.*\.(low|idx|ind)|.*(index|ind|idx)\.(dat|txt)") if by_name else None
-        )
-        return [file for file in (self.files if files is None else files) if self.is_index(file)]
-
-    def is_index(self, file: Path) -> bool:
-        try:
-            lines = _entries(file) if file.stat().st_size < _LARGEST_INDEX else []
-        except InputError:
-            return False
-        return sum(self.listed(line) is not None for line in lines) >= 3
-
-    def by_index(self, index: Path) -> dict[str, Path]:
-        lines = _entries(index)
-        files = [self.listed(line) for line in lines]
-        surveys = [file for file in files[len(_NEEDED) :] if file and lowestoft.is_survey_file(file)]
-        # A classic index has the total landings before the catch.
-        is_classic = len(files) > len(INDEXED) and not (
-            files[0] and (files[0].stem.lower().endswith("cn") or not lowestoft.is_by_year_alone(files[0]))
-        )
-        found, self.more_surveys = (
-            {"surveys": surveys[0]} if surveys else {},
-            list(dict.fromkeys(surveys))[1:],
-        )
-        for kind, line, file in zip(INDEXED, lines[is_classic:], files[is_classic:], strict=False):
-            if file and file not in surveys:
-                code, found[kind] = re.split("[-_. ]", file.stem.lower())[-1], file
-                # One file may well serve for both weights, or for both shares before spawning.
-                if code in map(_CODES.get, INDEXED) and code != _CODES[kind] and files.count(file) == 1:
-                    order = ", ".join(_CODES[other] for other in INDEXED)
-                    raise line.refuse(
-                        f"{file.name} stands where {_CODES[kind]} belongs. The order is {order}"
-                    )
-            elif kind in _NEEDED or not (file or _is_unused(line)):
-                name = line.text.strip()
-                raise line.refuse(f"expected the file of {kind.replace('_', ' ')}, and there is no {name!r}")
-        if absent := [kind for kind in _NEEDED if kind not in found]:
-            raise lines[-1].refuse(f"the index ends before the file of {absent[0].replace('_', ' ')}")
-        return found
-
-    def locate(self, index: Path | None) -> dict[str, Path]:
-        index = index or self._own_index()
-        found = self.by_index(index) if index else {}
-        catch = found.get("catch") or self.usual("catch")
-        prefix = catch.stem.lower().removesuffix("cn") if catch else ""
-        for kind in _CODES:
-            if kind not in found and (file := self.usual(kind, prefix)):
-                found[kind] = file
-        if "surveys" not in found:
-            others = (
-                x for x in self.files if x not in found.values() and x.stat().st_size < _LARGEST_SURVEY_FILE
-            )
-            if file := _one(list(filter(lowestoft.is_survey_file, others)), self.path):
-                found["surveys"] = file
-        for kind in (kind for kind in [*_NEEDED, "surveys"] if kind not in found):
-            code, content = _CODES[kind], kind.replace("_", " ")
-            raise InputError(f"{self.path} has no {code}.dat or PREFIX_{code}.dat ({content}).")
-        return found
-
-    def _own_index(self) -> Path | None:
-        found = self.indices(by_name=True)
-        if len(found) != 1 and not self.usual("catch"):
-            found = found or self.indices(by_name=False)
-            if len(found) > 1:
-                raise InputError(
-                    f"{self.path} has the index files {found[0].name} and {found[1].name}. "
-                    "Give one of them in place of the folder."
-                )
-        if len(found) > 1:
-            self.warnings.append(f"{self.path} has several index files, so the usual file names were used.")
-        return found[0] if len(found) == 1 else None
-
-    def truth(self) -> pd.DataFrame | None:
-        for file in self.named(re.escape(TRUTH)):
-            try:
-                table = read_table(file).rename(columns=str.lower).astype(float)
-                return table.astype({"year": int}).set_index("year")
-            except (ValueError, KeyError):
-                self.warnings.append(f"{file} is not a table of numbers by year, and was left out.")
-        return None
-
-    def configuration(self) -> Path | None:
-        found = [file for name in CONFIGURATIONS if (file := _one(self.named(re.escape(name)), self.path))]
-        return found[0] if found else None
+def _in_words(kind: str) -> str:
+    return kind.replace("_", " ")
 
 
 def _is_file(path: Path) -> bool:
@@ -154,19 +39,167 @@ def _is_file(path: Path) -> bool:
         return False
 
 
-def _is_unused(line: Line) -> bool:
+def _is_unused_slot(line: Line) -> bool:
     return not line.text.strip(' \t,;"*-') or line.text.strip().lower() in ("na", "none")
 
 
-def _entries(index: Path) -> list[Line]:
-    """The lines after its title and its number."""
+def _index_entries(index: Path) -> list[Line]:
+    """The lines of an index file that name files: those after its title and its sex code."""
     lines = [line for line in read_lines(index) if line.text.strip(" \t,;\"'")[:1] not in ("", "#")]
-    numbers = [at for at, line in enumerate(lines[:3]) if re.match(r"\W*\d+(\s|[,;]|$)", line.text)]
-    return lines[numbers[-1] + 1 :] if numbers else lines[1:]
+    numeric = [at for at, line in enumerate(lines[:3]) if re.match(r"\W*\d+(\s|[,;]|$)", line.text)]
+    return lines[numeric[-1] + 1 :] if numeric else lines[1:]
+
+
+def _begins_with_landings(files: list[Path | None]) -> bool:
+    """Whether an index that lists these files has the total landings before the catch, as classic ones do."""
+    if len(files) <= len(INDEXED_TABLES):
+        return False
+    first = files[0]
+    if first is None:
+        return True
+    return not first.stem.lower().endswith("cn") and lowestoft.is_by_year_alone(first)
+
+
+def _check_slot(line: Line, file: Path, kind: str) -> None:
+    """Refuse a file whose name says that it belongs in another slot of the index."""
+    code = re.split("[-_. ]", file.stem.lower())[-1]
+    codes = [_CODES[other] for other in INDEXED_TABLES]
+    if code in codes and code != _CODES[kind]:
+        raise line.refuse(f"{file.name} stands where {_CODES[kind]} belongs. The order is {', '.join(codes)}")
+
+
+class _Folder:
+    """Finds a stock's files. Their names may be in any letter case."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.warnings: list[CodedWarning] = []
+        #: The survey files that an index lists after the first.
+        self.more_surveys: list[Path] = []
+        try:
+            self.files = sorted(
+                x for x in path.iterdir() if x.is_file() and not x.name.startswith((".", "~"))
+            )
+        except OSError as error:
+            raise InputError(f"{path} cannot be read as a folder: {error.strerror}.") from None
+
+    def _matching(self, pattern: str) -> list[Path]:
+        return [file for file in self.files if re.fullmatch(pattern, file.name.lower())]
+
+    def _at_most_one(self, files: list[Path]) -> Path | None:
+        if len(files) > 1:
+            raise InputError(f"{self.path} has both {files[0].name} and {files[1].name}. Keep only one.")
+        return files[0] if files else None
+
+    def _by_usual_name(self, kind: str, prefix: str = "") -> Path | None:
+        """The file such as PREFIXcn.dat: with this prefix if there is one, else with none, else with any."""
+        other_prefixes = [".+[-_. ]", ".+"] if kind == "catch" else [".+[-_. ]"]
+        for start in (re.escape(prefix), "", *other_prefixes):
+            for suffix in ("dat", "txt"):
+                file = self._at_most_one(self._matching(rf"{start}{_CODES[kind]}\.{suffix}"))
+                if file is None:
+                    continue
+                if start in other_prefixes and kind != "catch":
+                    text = f"{file} is taken as the stock's {_in_words(kind)}."
+                    self.warnings.append(CodedWarning(Code.READING_ASSUMED, text))
+                return file
+        return None
+
+    def _named_by(self, line: Line) -> Path | None:
+        """The file that a line of an index names. Its path may be from another machine, or have a remark."""
+        text = line.text.strip(" \t,;\"'").replace("\\", "/")
+        for name in (text, text.split()[0]):
+            if "/" in name and not Path(name).is_absolute() and _is_file(self.path / name):
+                return self.path / name
+            in_any_case = self._matching(re.escape(name.rpartition("/")[2].lower()))
+            if in_any_case:
+                return next((file for file in in_any_case if file.name == name), in_any_case[0])
+        return None
+
+    def is_index(self, file: Path) -> bool:
+        if file.stat().st_size >= _LARGEST_INDEX:
+            return False
+        try:
+            lines = _index_entries(file)
+        except InputError:
+            return False
+        return sum(self._named_by(line) is not None for line in lines) >= _FEWEST_INDEXED_FILES
+
+    def _find_index(self) -> Path | None:
+        """The folder's one index file. One with an unusual name is sought only if the catch has one too."""
+        found = list(filter(self.is_index, self._matching(_INDEX_NAME)))
+        if len(found) != 1 and not self._by_usual_name("catch"):
+            found = found or list(filter(self.is_index, self.files))
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.path} has the index files {found[0].name} and {found[1].name}. "
+                    "Give one of them in place of the folder."
+                )
+        if len(found) > 1:
+            text = f"{self.path} has several index files, so the usual file names were used."
+            self.warnings.append(CodedWarning(Code.READING_ASSUMED, text))
+        return found[0] if len(found) == 1 else None
+
+    def _by_index(self, index: Path) -> dict[str, Path]:
+        lines = _index_entries(index)
+        files = [self._named_by(line) for line in lines]
+        surveys = [file for file in files[len(REQUIRED_TABLES) :] if file and lowestoft.is_survey_file(file)]
+        found = {"surveys": surveys[0]} if surveys else {}
+        self.more_surveys = list(dict.fromkeys(surveys))[1:]
+        first = 1 if _begins_with_landings(files) else 0
+        for kind, line, file in zip(INDEXED_TABLES, lines[first:], files[first:], strict=False):
+            if file and file not in surveys:
+                # One file may well serve for both weights, or for both shares before spawning.
+                if files.count(file) == 1:
+                    _check_slot(line, file, kind)
+                found[kind] = file
+            elif kind in REQUIRED_TABLES or not (file or _is_unused_slot(line)):
+                raise line.refuse(
+                    f"expected the file of {_in_words(kind)}, and there is no {line.text.strip()!r}"
+                )
+        for kind in REQUIRED_TABLES:
+            if kind not in found:
+                raise lines[-1].refuse(f"the index ends before the file of {_in_words(kind)}")
+        return found
+
+    def locate(self, index: Path | None) -> dict[str, Path]:
+        """The file of each table, and of "surveys": by the index, else by name, else by content."""
+        index = index or self._find_index()
+        found = self._by_index(index) if index else {}
+        catch = found.get("catch") or self._by_usual_name("catch")
+        prefix = catch.stem.lower().removesuffix("cn") if catch else ""
+        for kind in _CODES:
+            if kind not in found and (file := self._by_usual_name(kind, prefix)):
+                found[kind] = file
+        if "surveys" not in found:
+            others = [
+                x for x in self.files if x not in found.values() and x.stat().st_size < _LARGEST_SURVEY_FILE
+            ]
+            if file := self._at_most_one(list(filter(lowestoft.is_survey_file, others))):
+                found["surveys"] = file
+        for kind in (*REQUIRED_TABLES, "surveys"):
+            if kind not in found:
+                code = _CODES[kind]
+                raise InputError(f"{self.path} has no {code}.dat or PREFIX_{code}.dat ({_in_words(kind)}).")
+        return found
+
+    def truth(self) -> pd.DataFrame | None:
+        for file in self._matching(re.escape(TRUTH_FILE)):
+            try:
+                table = read_table(file).rename(columns=str.lower).astype(float)
+                return table.astype({"year": int}).set_index("year")
+            except (ValueError, KeyError):
+                text = f"{file} is not a table of numbers by year, and was left out."
+                self.warnings.append(CodedWarning(Code.DATA_DROPPED, text))
+        return None
+
+    def configuration(self) -> Path | None:
+        found = [self._at_most_one(self._matching(re.escape(name))) for name in CONFIGURATIONS]
+        return next((file for file in found if file), None)
 
 
 def is_index(file: Path) -> bool:
-    """A table is never one, whatever files it names."""
+    """Whether this is the index file of a stock. A table is never one, whatever files it names."""
     if not file.is_file() or file.suffix.lower() in (".csv", ".tsv", ".xlsx"):
         return False
     try:
@@ -176,24 +209,29 @@ def is_index(file: Path) -> bool:
 
 
 def read_folder(path: Path, index: Path | None = None) -> Stock:
-    folder, tables = _Folder(path), {}
+    """The stock in a folder of Lowestoft files. Without an `index` file, the folder's own is used, if any."""
+    folder = _Folder(path)
     files = folder.locate(index)
     surveys, warnings = lowestoft.read_surveys(files.pop("surveys"), *folder.more_surveys)
+    tables = {}
     for kind, file in files.items():
         try:
-            tables[kind], notes = lowestoft.read_table(file)
+            tables[kind], table_warnings = lowestoft.read_table(file)
+            warnings += table_warnings
         except InputError as error:
-            if kind in INDEXED:
+            if kind in INDEXED_TABLES:
                 raise
-            notes = [f"{error} No fit needs that file, so it was left out."]
-        warnings += notes
-    if absent := [f"{_CODES[kind]}.dat" for kind in INDEXED if kind not in tables]:
-        warnings.append(f"There is no {' or '.join(absent)}, so that mortality comes wholly after spawning.")
+            text = f"{error} No fit needs that file, so it was left out."
+            warnings.append(CodedWarning(Code.DATA_DROPPED, text))
+    if absent := [f"{_CODES[kind]}.dat" for kind in INDEXED_TABLES if kind not in tables]:
+        text = f"There is no {' or '.join(absent)}, so that mortality comes wholly after spawning."
+        warnings.append(CodedWarning(Code.DATA_FILLED, text))
+    config, truth = folder.configuration(), folder.truth()
     return Stock(
         name=path.resolve().name,
         surveys=surveys,
-        config=folder.configuration(),
-        truth=folder.truth(),
+        config=config,
+        truth=truth,
         warnings=folder.warnings + warnings,
         **tables,
     )

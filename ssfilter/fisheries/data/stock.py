@@ -1,4 +1,4 @@
-"""One stock's data."""
+"""One stock's data: its catch at age, its surveys and its biology."""
 
 import math
 from collections.abc import Mapping
@@ -11,39 +11,60 @@ import pandas as pd
 
 from ssfilter.errors import InputError
 from ssfilter.fisheries.data.by_age import BIOMASS, by_year_and_age, place_of, span
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 
-class Kind(NamedTuple):
-    #: The name of its Lowestoft file, and the number by which that declares its content.
+class TableKind(NamedTuple):
+    #: The name of its Lowestoft file, without the suffix.
     code: str
+    #: The number by which that file declares its content.
     file_type: int
     required: bool
     #: The most that one of its values can be.
     most: float = math.inf
 
 
+#: A stock's tables by year and age, under the names of its attributes.
 TABLES = {
-    "catch": Kind("cn", 2, True),
-    "catch_weight": Kind("cw", 3, True),
-    "stock_weight": Kind("sw", 4, True),
-    "natural_mortality": Kind("nm", 5, True),
-    "maturity": Kind("mo", 6, True, 1.0),
-    "f_before_spawning": Kind("pf", 7, False, 1.0),
-    "m_before_spawning": Kind("pm", 8, False, 1.0),
-    "landed_share": Kind("lf", 2, False, 1.0),
-    "landed_weight": Kind("lw", 3, False),
-    "discard_weight": Kind("dw", 3, False),
+    "catch": TableKind("cn", 2, required=True),
+    "catch_weight": TableKind("cw", 3, required=True),
+    "stock_weight": TableKind("sw", 4, required=True),
+    "natural_mortality": TableKind("nm", 5, required=True),
+    "maturity": TableKind("mo", 6, required=True, most=1.0),
+    "f_before_spawning": TableKind("pf", 7, required=False, most=1.0),
+    "m_before_spawning": TableKind("pm", 8, required=False, most=1.0),
+    "landed_share": TableKind("lf", 2, required=False, most=1.0),
+    "landed_weight": TableKind("lw", 3, required=False),
+    "discard_weight": TableKind("dw", 3, required=False),
 }
-# A survey this many years from any catch has its years mistyped, or written with two digits.
-_FURTHEST = 100
+REQUIRED_TABLES = [kind for kind, table in TABLES.items() if table.required]
+# A survey further than this from any catch has its years mistyped, or written with two digits.
+_MOST_YEARS_FROM_CATCH = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """A survey, or a fleet with effort data.
+    """A survey, or a commercial fleet with effort data.
 
-    `index` is catch over effort, by year and age; for an index of biomass, a Series by year. `period` is its
-    start and end, or one time, as fractions of the year. `effort` is by year.
+    Parameters
+    ----------
+    name : str
+        What results and configurations call it.
+    index : DataFrame or Series
+        Catch per unit of effort, by year and age, in any form that `Stock` takes for the catch. A Series by
+        year is an index of biomass, and is stored as a frame with the one age -1.
+    period : (float, float) or float
+        Its start and end, or its one time, as fractions of the year.
+    effort : Series, optional
+        By year. Only a fleet that the configuration gives the kind "effort" needs it.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import ssfilter as sf
+    >>> eggs = sf.fisheries.Survey("eggs", pd.Series({2020: 55.0, 2022: 41.0}), period=0.3)
+    >>> eggs.is_biomass, eggs.period, eggs.index.index.tolist()
+    (True, (0.3, 0.3), [2020, 2021, 2022])
     """
 
     name: str
@@ -52,38 +73,89 @@ class Survey:
     effort: pd.Series | None = None
 
     def __post_init__(self) -> None:
-        name, given = " ".join(str(self.name).split()), vars(self)["index"]
-        if not name:
+        fields = vars(self)  # the way to set the fields of a frozen class
+        fields["name"] = " ".join(str(self.name).split())
+        if not self.name:
             raise InputError("A survey needs a name.")
-        if isinstance(given, pd.Series):
-            given = given.to_frame(BIOMASS)
-        index = by_year_and_age(given, f"Survey {name!r}")
+        if isinstance(fields["index"], pd.Series):
+            fields["index"] = fields["index"].to_frame(BIOMASS)
+        fields["index"] = by_year_and_age(self.index, f"Survey {self.name!r}")
+        fields["period"] = self._checked_period()
+        if self.effort is not None:
+            if not isinstance(self.effort, pd.Series):
+                raise InputError(f"The effort of {self.name!r} must be a pandas Series by year.")
+            effort = by_year_and_age(self.effort.to_frame(0), f"The effort of {self.name!r}")[0]
+            fields["effort"] = effort.reindex(self.index.index).rename("effort")
+
+    def _checked_period(self) -> tuple[float, float]:
         try:
             start, end = np.broadcast_to(np.array(self.period, dtype=float), 2).tolist()
         except (TypeError, ValueError):
             start = end = math.nan
         if not 0 <= start <= end <= 1:
             raise InputError(
-                f"Survey {name!r} needs its start and end as fractions of the year, and has {self.period!r}."
+                f"Survey {self.name!r} needs its start and end as fractions of the year, "
+                f"and has {self.period!r}."
             )
-        vars(self).update(name=name, index=index, period=(start, end))
-        if self.effort is not None:
-            if not isinstance(self.effort, pd.Series):
-                raise InputError(f"The effort of {name!r} must be a pandas Series by year.")
-            effort = by_year_and_age(self.effort.to_frame(0), f"The effort of {name!r}")[0]
-            vars(self)["effort"] = effort.reindex(index.index).rename("effort")
+        return start, end
 
     @property
     def is_biomass(self) -> bool:
+        """Whether it is an index of biomass, with no ages."""
         return bool(self.index.columns[0] == BIOMASS)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stock:
-    """Each table has a row for each year and a column for each age.
+    """The data for an age-structured assessment. `read_stock` makes one from files.
 
-    Give one as such a frame, or as a long one of year, age and value. Biology may also be one number, or a
-    Series or a list by age, for all years.
+    Give each table as a frame with a row for each year and a column for each age, or as a long frame of year,
+    age and value. Any table but the catch may also be one number, or a Series or a list by age, which then
+    holds for all years. Each is stored as a frame by year and age, with NaN where a value is missing.
+
+    Parameters
+    ----------
+    name : str, default "stock"
+        What results call it.
+    catch : DataFrame
+        The catch in numbers.
+    surveys : list of Survey
+        The surveys, and any fleets with effort data.
+    natural_mortality : DataFrame, list or float
+        M, as a rate per year.
+    maturity : DataFrame, list or float
+        The share of fish that are mature.
+    stock_weight, catch_weight : DataFrame, list or float
+        The mean weight of a fish in the stock, and in the catch.
+    f_before_spawning, m_before_spawning : DataFrame, list or float, optional
+        The shares of the year's fishing and natural mortality that come before spawning. By default 0.
+    landed_share : DataFrame, list or float, optional
+        The share of the catch in numbers that is landed.
+    landed_weight, discard_weight : DataFrame, list or float, optional
+        The mean weight of a landed fish, and of a discarded one.
+    config : path or dict, optional
+        The stock's own configuration: a file, or a dict laid out as the TOML form is.
+    truth : DataFrame, optional
+        For a simulated stock, the true ssb, fbar, recruits, catch, numbers and F by year.
+    warnings : list of str, optional
+        What was assumed in reading it. Every assessment of the stock repeats them.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import ssfilter as sf
+    >>> catch = pd.DataFrame({1: [90, 120, 80], 2: [60, 55, 70]}, index=[2021, 2022, 2023])
+    >>> sf.fisheries.Stock(
+    ...     catch=catch,
+    ...     surveys=[sf.fisheries.Survey("spring", catch / 10, period=(0.1, 0.3))],
+    ...     natural_mortality=0.2,
+    ...     maturity=[0.1, 0.9],
+    ...     stock_weight=[0.3, 1.0],
+    ...     catch_weight=[0.4, 1.1],
+    ... )
+    Stock 'stock'
+      'catch': 2021-2023, ages 1-2
+      'spring': 2021-2023, ages 1-2
     """
 
     name: str = "stock"
@@ -93,44 +165,42 @@ class Stock:
     maturity: pd.DataFrame
     stock_weight: pd.DataFrame
     catch_weight: pd.DataFrame
-    #: The shares of the year's fishing and natural mortality that come before spawning. None means 0.
     f_before_spawning: pd.DataFrame | None = None
     m_before_spawning: pd.DataFrame | None = None
-    #: The share of the catch in numbers that is landed, and the weights of landed and discarded fish.
     landed_share: pd.DataFrame | None = None
     landed_weight: pd.DataFrame | None = None
     discard_weight: pd.DataFrame | None = None
-    #: Its own configuration: a file, or a dict laid out as the TOML form is.
     config: Path | Mapping[str, Any] | None = None
-    #: For a simulated stock, the true ssb, fbar, recruits and catch by year.
     truth: pd.DataFrame | None = None
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[CodedWarning] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        fields = vars(self)
+        fields = vars(self)  # the way to set the fields of a frozen class
         fields["catch"] = by_year_and_age(self.catch, "The table catch")
         self._check_fleets()
         fields["surveys"] = list(self.surveys)
-        for kind in list(TABLES)[1:]:
-            if fields[kind] is not None or TABLES[kind].required:
-                fields[kind] = by_year_and_age(self._for_all_years(fields[kind], kind), f"The table {kind}")
+        for kind, table in TABLES.items():
+            if kind != "catch" and (fields[kind] is not None or table.required):
+                fields[kind] = by_year_and_age(self._as_frame(fields[kind], kind), f"The table {kind}")
 
     def _check_fleets(self) -> None:
         if not isinstance(self.surveys, list | tuple) or not all(isinstance(x, Survey) for x in self.surveys):
             raise InputError("A stock's surveys must be a list of sf.fisheries.Survey.")
         if self.catch.columns[0] == BIOMASS:
             raise InputError("The table catch must be by age.")
-        names, years = ["catch"], self.catch.index
+        names = ["catch"]
+        first, last = self.catch.index[0], self.catch.index[-1]
         for survey in self.surveys:
             if survey.name in names:
                 raise InputError(f"Two fleets are named {survey.name!r}.")
             names.append(survey.name)
-            own = survey.index.index
-            if own[0] > years[-1] + _FURTHEST or own[-1] < years[0] - _FURTHEST:
-                place = place_of(survey.index, survey.name, own[0], survey.index.columns[0])
-                raise InputError(f"{place}: the survey is far from the catch's {years[0]}-{years[-1]}.")
+            years = survey.index.index
+            if years[0] > last + _MOST_YEARS_FROM_CATCH or years[-1] < first - _MOST_YEARS_FROM_CATCH:
+                place = place_of(survey.index, survey.name, years[0], survey.index.columns[0])
+                raise InputError(f"{place}: the survey is far from the catch's {first}-{last}.")
 
-    def _for_all_years(self, given: Any, kind: str) -> pd.DataFrame:
+    def _as_frame(self, given: Any, kind: str) -> pd.DataFrame:
+        """A table of biology as a frame. A number, or one for each age, is repeated for every year."""
         if isinstance(given, pd.DataFrame):
             return given
         if isinstance(given, pd.Series) and given.index.nlevels > 1:
@@ -141,29 +211,40 @@ class Stock:
             ages = self.catch.columns
         fleets = fleet_tables(self).values()
         years = span(min(x.index[0] for x in fleets), max(x.index[-1] for x in fleets), "year")
+        error = InputError(
+            f"{kind} must be a DataFrame by year and age, a number, or {len(ages)} numbers by age."
+        )
+        if given is None:  # NumPy would read it as NaN
+            raise error
         try:
-            row = np.broadcast_to(np.array(given if given is not None else "", dtype=float), len(ages))
+            row = np.broadcast_to(np.array(given, dtype=float), len(ages))
         except (TypeError, ValueError):
-            raise InputError(
-                f"{kind} must be a DataFrame by year and age, a number, or {len(ages)} numbers by age."
-            ) from None
+            raise error from None
         return pd.DataFrame(np.tile(row, (len(years), 1)), years, ages)
 
     def __repr__(self) -> str:
-        spans = (
-            f"  {name!r}: {table.index[0]}-{table.index[-1]}, "
-            + ("biomass" if table.columns[0] == BIOMASS else f"ages {table.columns[0]}-{table.columns[-1]}")
-            for name, table in fleet_tables(self).items()
-        )
-        return "\n".join([f"Stock {self.name!r}", *spans])
+        lines = [f"Stock {self.name!r}"]
+        for name, table in fleet_tables(self).items():
+            years, ages = table.index, table.columns
+            content = "biomass" if ages[0] == BIOMASS else f"ages {ages[0]}-{ages[-1]}"
+            lines.append(f"  {name!r}: {years[0]}-{years[-1]}, {content}")
+        return "\n".join(lines)
 
 
 def fleet_tables(stock: Stock) -> dict[str, pd.DataFrame]:
+    """The catch and then each survey's index, by name. A fleet's number is its position here."""
     return {"catch": stock.catch} | {survey.name: survey.index for survey in stock.surveys}
 
 
-def check_stock(stock: object, taker: str) -> None:
+def check_stock(stock: object, caller: str) -> None:
+    """Raise an `InputError`, which names the function `caller`, unless this is a stock."""
     if not isinstance(stock, Stock):
         raise InputError(
-            f"{taker} takes a stock, as read_stock(folder) returns, and got a {type(stock).__name__}."
+            f"{caller} takes a stock, as read_stock(folder) returns, and got a {type(stock).__name__}."
         )
+
+
+def not_positive_warning(fleet: str, count: int) -> CodedWarning:
+    """The warning about a fleet's observations that have no logarithm."""
+    text = f"In {fleet}, {count} value(s) are zero or negative, and count as missing."
+    return CodedWarning(Code.DATA_DROPPED, text)
