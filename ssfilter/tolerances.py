@@ -79,3 +79,30 @@ REFERENCE_POINT_TOLERANCE = 1e-10
 TARGET_F_TOLERANCE = 1e-9
 
 # ---- Classical assessments
+
+#: Baranov's equation is solved for F when the log of the catch that it gives is this near the true one.
+BARANOV_CATCH = 1e-13
+#: XSA has converged when no cohort's log survivors change by more than this in an iteration.
+XSA_CHANGE = 1e-9
+#: SciPy's least squares stops at this relative change in the sum of squares,
+LEAST_SQUARES_GAIN = 1e-14
+#: at this relative length of its step,
+LEAST_SQUARES_STEP = 1e-12
+#: or at this gradient.
+LEAST_SQUARES_GRADIENT = 1e-12
+#: A least-squares fit has converged if Bates and Watts's relative offset is under this,
+LARGEST_RELATIVE_OFFSET = 1e-3
+#: or if a Gauss-Newton step could lower the sum of squares by less than this, as with data without noise.
+NEGLIGIBLE_SUM_OF_SQUARES = 1e-16
+#: A least-squares estimate is at its bound if it is nearer than this, relative to its size.
+AT_BOUND = 1e-5
+#: A direction is flat if its singular value is under this, in a Jacobian with columns of unit length.
+FLAT_SINGULAR_VALUE = 1e-6
+#: A quantity is not determined if more than this share of its gradient lies in flat directions.
+FLAT_GRADIENT_SHARE = 1e-5
+#: A standard error of a logarithm above this says that the data do not identify a parameter of ADAPT.
+ADAPT_UNIDENTIFIED_SE = 10.0
+#: ADAPT has diverged to an endless stock if the highest F at age is under this in half of the years.
+NEGLIGIBLE_F = 1e-5
+#: How exactly a management strategy evaluation finds the fbar that takes a catch.
+FBAR_FOR_CATCH = 1e-12

@@ -87,7 +87,7 @@ def xsa(
 
 def _adapt(stock: Any, survey: str | None = None, oldest_f_ages: str | None = None, **keywords: Any) -> Any:
     """`sf.fisheries.adapt`, with the text of `--survey` and `--oldest-f-ages` turned into its arguments."""
-    from ssfilter.fisheries.classical.index_table import index_blocks
+    from ssfilter.fisheries.classical.adapt.index_table import index_blocks
 
     blocks = None if survey is None else index_blocks(sf.read_table(survey))
     return sf.fisheries.adapt(

@@ -18,10 +18,10 @@ from .assessment.self_test import SelfTest as SelfTest
 from .assessment.self_test import self_test as self_test
 from .assessment.tables import StockTables as StockTables
 from .assessment.tables import tables as tables
-from .classical.adapt import adapt as adapt
-from .classical.blocks import CatchBlock as CatchBlock
-from .classical.blocks import CatchRateBlock as CatchRateBlock
-from .classical.blocks import IndexBlock as IndexBlock
+from .classical.adapt.fit import adapt as adapt
+from .classical.adapt.blocks import CatchBlock as CatchBlock
+from .classical.adapt.blocks import CatchRateBlock as CatchRateBlock
+from .classical.adapt.blocks import IndexBlock as IndexBlock
 from .classical.bootstrap import bootstrap as bootstrap
 from .classical.cohort_analysis import cohort_analysis as cohort_analysis
 from .classical.opinions import second_opinions as second_opinions

@@ -13,8 +13,8 @@ import ssfilter as sf
 from ssfilter import fisheries
 from ssfilter.cli.main import app
 from ssfilter.fisheries import IndexBlock, adapt, cohort_analysis, read_stock, separable, simulate_stock, xsa
-from ssfilter.fisheries.classical.cohort_analysis import analyse, oldest_rule, survivors_at
-from ssfilter.fisheries.classical.data import catch_data
+from ssfilter.fisheries.classical.catch_at_age import catch_at_age
+from ssfilter.fisheries.classical.vpa import oldest_f_weights, survivors_at, vpa
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # F is steady at the end, and the same from age 3 on, as XSA's shrinkage and ADAPT's oldest F assume.
@@ -63,15 +63,15 @@ def test_popes_form_splits_a_year_class_and_a_zero_catch_is_no_fishing():
 
 @pytest.mark.parametrize("pope", [False, True])
 def test_the_backward_derivatives_equal_differences(pope):
-    data = catch_data(simulate_stock(years=9), None, None, "")
-    rule, point = oldest_rule(data, None), np.log(survivors_at(data, 0.5)[:-1])
+    data = catch_at_age(simulate_stock(years=9), None, None, "")
+    weights, point = oldest_f_weights(data, None), np.log(survivors_at(data, 0.5)[:-1])
 
     def logs_and_f(x):
-        found = analyse(data, np.exp(x), rule, pope)
+        found = vpa(data, np.exp(x), f_weights=weights, pope=pope)
         return np.append(np.log(found.numbers[:, 1:]), found.f)
 
-    found = analyse(data, np.exp(point), rule, pope, slopes=True)
-    slopes = np.vstack([found.by_log_numbers[:, 1:].reshape(-1, 4), found.by_f.reshape(-1, 4)])
+    found = vpa(data, np.exp(point), f_weights=weights, pope=pope, jacobians=True)
+    slopes = np.vstack([found.log_numbers_jacobian[:, 1:].reshape(-1, 4), found.f_jacobian.reshape(-1, 4)])
     np.testing.assert_allclose(slopes, differences(logs_and_f, point), atol=1e-8)
 
 
@@ -232,8 +232,8 @@ def test_peels_shorten_a_configurations_years(method):
 def test_a_peel_keeps_the_whole_stocks_ages_of_fbar():
     stock = replace(simulate_stock(), config=None)
     stock.catch.loc[2024, 6] *= 1000
-    full, peel = (catch_data(stock, None, None, "xsa", count).fbar_ages for count in (0, 1))
-    alone = catch_data(replace(stock, catch=stock.catch[:-1]), None, None, "xsa").fbar_ages
+    full, peel = (catch_at_age(stock, None, None, "xsa", count).fbar_ages for count in (0, 1))
+    alone = catch_at_age(replace(stock, catch=stock.catch[:-1]), None, None, "xsa").fbar_ages
     assert full.tolist() == peel.tolist() != alone.tolist()
 
 

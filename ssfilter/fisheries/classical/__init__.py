@@ -1,1 +1,1 @@
-"""The classical assessments, as second opinions on the stock model."""
+"""The classical assessments: virtual population analysis (VPA), XSA, ADAPT and separable catch-at-age."""

@@ -2,42 +2,70 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.classical.data import CatchData
+from ssfilter.fisheries.classical.catch_at_age import CatchAtAge
 from ssfilter.results import text
 from ssfilter.results.base import Result
 from ssfilter.results.json_values import to_json
 from ssfilter.results.text import table_text
 
-_YEARS_SHOWN = 10
+#: A summary shows only this many last years of a table.
+YEARS_SHOWN = 10
+
+
+class Refits(NamedTuple):
+    """The ways to run a classical method again, with the same options."""
+
+    #: Without this many last years of each fleet.
+    peeled: Callable[[int], "ClassicalFit"]
+    #: On data with resampled residuals.
+    resampled: Callable[[np.random.Generator], "ClassicalFit"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ClassicalFit(Result):
-    """`numbers` and `fishing_mortality` are by year and age. `derived` is as a stock model's fit has it."""
+    """The result of `cohort_analysis`, `xsa`, `adapt` or `separable`. Each adds tables of its own.
+
+    Attributes
+    ----------
+    method : str
+        The method's name.
+    converged : bool
+        If it is false, the tables are not estimates, and the first warning says why.
+    numbers : DataFrame
+        The numbers at the start of each year, by year and age.
+    fishing_mortality : DataFrame
+        F, by year and age.
+    derived : dict of str to DataFrame
+        For "ssb", "fbar" and "recruits", the `estimate`, `se`, `low` and `high` by year, as a stock model's
+        fit has them. The last three are NaN for a method that gives no errors.
+    warnings : list of str
+        About the fit and the data.
+    """
 
     method: str
     converged: bool
     numbers: pd.DataFrame
     fishing_mortality: pd.DataFrame
     derived: dict[str, pd.DataFrame]
-    #: The same method without each fleet's last years, and on data with resampled residuals.
+    #: See `Refits`. A cohort analysis has neither, and nor does a loaded or copied fit.
     _peeled: Callable[[int], "ClassicalFit"] | None = field(default=None)
     _resampled: Callable[[np.random.Generator], "ClassicalFit"] | None = field(default=None)
 
     def _details(self) -> Iterator[str]:
+        """The method's own paragraphs and tables, for the summary."""
         yield from ()
 
     def _failed(self) -> bool:
         return not self.converged
 
     def _extras(self) -> dict[str, Result]:
-        """What a command ran after the fit."""
+        """The retrospective and the bootstrap, if a command ran them after the fit."""
         return {
             name: self._evidence[name] for name in ("retrospective", "bootstrap") if name in self._evidence
         }
@@ -54,10 +82,9 @@ class ClassicalFit(Result):
             table[["estimate", "low", "high"]].dropna(axis=1, how="all").rename(columns={"estimate": name})
             for name, table in self.derived.items()
         )
-        yield table_text(pd.concat(parts, axis=1).tail(_YEARS_SHOWN), 3)
+        yield table_text(pd.concat(parts, axis=1).tail(YEARS_SHOWN), 3)
 
     def to_dict(self) -> dict[str, Any]:
-        """What the method's command prints with --json."""
         matrices = {
             name: {"years": table.index, "ages": table.columns, "values": table.to_numpy()}
             for name, table in (("numbers", self.numbers), ("fishing_mortality", self.fishing_mortality))
@@ -65,40 +92,44 @@ class ClassicalFit(Result):
         extras = {name: extra.to_dict() for name, extra in self._extras().items()}
         return super().to_dict() | extras | to_json(matrices | {"derived": series_json(self.derived)})
 
-    def _repeated(self, purpose: str) -> tuple[Callable[[int], Any], Callable[[np.random.Generator], Any]]:
+    def _repeated(self, purpose: str) -> Refits:
+        """The ways to fit again. `purpose`, such as "a bootstrap", goes into the errors."""
         if not self.converged:
             raise InputError(f"A fit that did not converge cannot give {purpose}.")
         if self._peeled is None or self._resampled is None:
             raise InputError(f"For {purpose}, give what xsa, adapt or separable returned.")
-        return self._peeled, self._resampled
+        return Refits(self._peeled, self._resampled)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_peeled": None, "_resampled": None}
 
 
 def series_json(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Tables by year, each as a dict of its columns."""
     return {name: {"time": table.index, **dict(table.items())} for name, table in tables.items()}
 
 
-def with_interval(estimate: Any, log_se: Any, years: pd.Index) -> pd.DataFrame:
-    ends = {"low": estimate * np.exp(-2 * log_se), "high": estimate * np.exp(2 * log_se)}
-    return pd.DataFrame({"estimate": estimate, "se": estimate * log_se} | ends, years)
+def with_interval(estimate: Any, log_se: Any, labels: pd.Index) -> pd.DataFrame:
+    """Positive estimates, with intervals of two standard errors each way on the log scale."""
+    columns = {
+        "estimate": estimate,
+        "se": estimate * log_se,
+        "low": estimate * np.exp(-2 * log_se),
+        "high": estimate * np.exp(2 * log_se),
+    }
+    return pd.DataFrame(columns, labels)
 
 
-def trajectories(data: CatchData, numbers: np.ndarray, f: np.ndarray, log_ses: Any = (np.nan,) * 3) -> Any:
-    """The fields that every method has."""
-    pairs = zip(data.summaries(numbers, f).items(), log_ses, strict=True)
+def population_tables(
+    data: CatchAtAge, numbers: np.ndarray, f: np.ndarray, log_ses: Any = (np.nan, np.nan, np.nan)
+) -> dict[str, Any]:
+    """The tables that every `ClassicalFit` has. `log_ses` are the errors of log ssb, fbar and recruits."""
+    derived = {
+        name: with_interval(estimate, log_se, data.years)
+        for (name, estimate), log_se in zip(data.derived(numbers, f).items(), log_ses, strict=True)
+    }
     return {
         "numbers": data.table(numbers[: len(data.years)]),
         "fishing_mortality": data.table(f[: len(data.years)]),
-        "derived": {name: with_interval(values, se, data.years) for (name, values), se in pairs},
+        "derived": derived,
     }
-
-
-def resampled(residuals: np.ndarray, rng: np.random.Generator, inflation: float = 1.0) -> np.ndarray:
-    """What to add to each log observation, so that it has another's residual from the same column."""
-    changes = np.zeros(residuals.shape)
-    for own, change in zip(residuals.T, changes.T, strict=True):
-        if (pool := own[known := np.isfinite(own)]).size:
-            change[known] = inflation * rng.choice(pool - pool.mean(), pool.size) - pool
-    return changes

@@ -1,7 +1,7 @@
-"""Separable catch-at-age analysis: F is selection times a level for each year, and survival has no noise.
+"""Separable catch-at-age analysis, or separable VPA: F is selection at age times a level for each year.
 
-It is the stock model with another transition. Recruits and levels of F are states under all but flat priors,
-not parameters, so that a longer series is the same model.
+It is the stock model with another transition, in which survival has no noise. Recruits and levels of F are
+states under all but flat priors, and not parameters, so that a longer series is the same compiled model.
 """
 
 import math
@@ -18,25 +18,45 @@ from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.registry import DEFAULT_ENGINE
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries import dynamics
-from ssfilter.fisheries.classical.data import Span, checked_span, peel_settings, peeled
-from ssfilter.fisheries.classical.results import ClassicalFit, resampled
-from ssfilter.fisheries.config import settings as options
+from ssfilter.fisheries.classical.peels import peeled_settings, peeled_stock, peeled_years
+from ssfilter.fisheries.classical.resampling import bootstrap_shifts
+from ssfilter.fisheries.classical.results import ClassicalFit
 from ssfilter.fisheries.config.files import Config
+from ssfilter.fisheries.config.settings import OF_BIOMASS, RANDOM_WALK, SURVEY, Settings
+from ssfilter.fisheries.data.by_age import Span, in_span
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.fisheries.model import StockModel, Year, at_age
+from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.setup import fix_uninformed_parameters, prepare
+from ssfilter.results.coded_warnings import Code
 from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
 
-# The sd of a step that is as good as free, and the least that an estimated one can be.
-_WIDE, _LEAST_SD = 10.0, 0.005
+# The sd of a step in log recruits or in the log level of F, which leaves it as good as free.
+_FLAT_PRIOR_SD = 10.0
+# The lower limit of every estimated sd.
+_LEAST_SD = 0.005
+# How far the argument `years` may reach beyond the catch.
+_YEARS_MARGIN = 100
 
 
 @saved_as("Separable")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Separable(ClassicalFit):
-    """`selection` is F over fbar, by year and age. The log `residuals` have a column for each series."""
+    """What `separable` returns.
+
+    Attributes
+    ----------
+    loglik : float
+        The marginal log-likelihood, by the Laplace approximation.
+    parameters : DataFrame
+        As those of a `Fit`.
+    selection : DataFrame
+        F over fbar, by year and age.
+    residuals : DataFrame
+        Of the log observations, by year, with a column for each fleet and age.
+    """
 
     loglik: float
     parameters: pd.DataFrame
@@ -48,90 +68,116 @@ class Separable(ClassicalFit):
         yield f"Selection\n{table_text(self.selection.iloc[[0, -1]], 3)}"
 
 
-class _Model(StockModel):
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    """The arguments of `separable`."""
+
+    random_walk: bool
+    power: bool | Sequence[str]
+    drift: bool | Sequence[str]
+    plus_group: bool | None
+    years: Span | None
+    config: Config
+
+
+class _SeparableModel(StockModel):
     name = "separable"
 
-    def __init__(self, stock: Stock, settings: options.Settings, walks: bool, drifting: list[int]) -> None:
-        self._walks, self._drifting = walks, drifting
+    def __init__(self, stock: Stock, settings: Settings, random_walk: bool, drifting: list[int]) -> None:
+        """`drifting` has the numbers of the fleets whose catchability has a trend."""
+        self._random_walk, self._drifting = random_walk, drifting
         self._set_up(stock, settings)
         self.data = self.data.assign(years_on=self.data.index - self.data.index[-1])
+        # The stock model's process noise is no parameter here.
         self.f_sd = self.recruit_sd = self.survival_sd = self.f_correlation = None
         self.observation_sd = sf.Between(_LEAST_SD, math.inf, 0.5, labels=self.observation_sd.labels)
-        self.selection_sd: Any = sf.Between(_LEAST_SD, math.inf, 0.1) if walks else None
-        self.catchability_drift: Any = sf.Real(0.0, labels=[settings.fleets[k] for k in drifting])
+        self.selection_sd: Any = sf.Between(_LEAST_SD, math.inf, 0.1) if random_walk else None
+        self.catchability_drift: Any = sf.Real(0.0, labels=[settings.fleets[fleet] for fleet in drifting])
 
     def transition(self, x: Any, row: Any) -> Any:
         year, log_f = self._year(x, row, "previous_"), x[self._settings.ages.size :]
-        fishing: Any = sf.Transformed(sf.Normal(0.0, _WIDE), lambda step: log_f + step)
-        if self._walks:
-            fishing = sf.MultivariateNormal(log_f, _WIDE**2 + self.selection_sd**2 * np.eye(log_f.size))
-        older = dynamics.log_survivors(year.log_n, year.z, self._settings.plus_groups[0])
-        return [sf.Normal(x[0], _WIDE), sf.Exact(older), fishing]
+        next_log_f: Any
+        if self._random_walk:  # a step that all ages share, plus one of each age's own
+            covariance = _FLAT_PRIOR_SD**2 + self.selection_sd**2 * np.eye(log_f.size)
+            next_log_f = sf.MultivariateNormal(log_f, covariance)
+        else:
+            next_log_f = sf.Transformed(sf.Normal(0.0, _FLAT_PRIOR_SD), lambda step: log_f + step)
+        log_survivors = dynamics.log_survivors(year.log_n, year.z, self._settings.plus_groups[0])
+        return [sf.Normal(x[0], _FLAT_PRIOR_SD), sf.Exact(log_survivors), next_log_f]
 
     def _log_available(self, year: Year, row: Any, fleet: int) -> Any:
-        drift = (
-            self.catchability_drift[self._drifting.index(fleet)] * row.years_on
-            if fleet in self._drifting
-            else 0.0
-        )
+        drift = 0.0
+        if fleet in self._drifting:
+            drift = self.catchability_drift[self._drifting.index(fleet)] * row.years_on
         return super()._log_available(year, row, fleet) + drift
 
 
-def _chosen(name: str, given: Any, settings: options.Settings, kinds: Sequence[str]) -> list[int]:
-    """The surveys that an option names, or all of them for True."""
-    fleets = {settings.fleets[k]: k for k in settings.fleets_of(*kinds)}
-    names = list(fleets) * given if isinstance(given, bool) else [given] if isinstance(given, str) else given
-    for wrong in (x for x in (names if np.iterable(names) else [names]) if x not in fleets):
-        raise InputError(f"{name} cannot have {wrong!r}. {choices(str(wrong), fleets)}")
-    return [fleets[x] for x in names]
+def _named_fleets(option: str, given: Any, settings: Settings, kinds: Sequence[str]) -> list[int]:
+    """The numbers of the fleets that an option names, among those of these kinds. True names them all."""
+    fleets = {settings.fleets[fleet]: fleet for fleet in settings.fleets_of(*kinds)}
+    if isinstance(given, bool):
+        return list(fleets.values()) if given else []
+    names = [given] if isinstance(given, str) or not np.iterable(given) else given
+    for name in names:
+        if name not in fleets:
+            raise InputError(f"{option} cannot have {name!r}. {choices(str(name), fleets)}")
+    return [fleets[name] for name in names]
 
 
-def _model(stock: Stock, given: dict[str, Any], peel: int) -> _Model:
-    settings = peel_settings(stock, given["config"], peel)
-    powers, plus_groups = settings.powers.copy(), settings.plus_groups.copy()
-    for fleet in _chosen("power", given["power"], settings, [options.SURVEY]):
-        if powers[fleet, youngest := settings.covered[fleet].argmax()] < 0:
+def _model(stock: Stock, options: _Options, peel: int) -> _SeparableModel:
+    settings = peeled_settings(stock, options.config, peel)
+    powers = settings.powers.copy()
+    for fleet in _named_fleets("power", options.power, settings, [SURVEY]):
+        youngest = settings.covered[fleet].argmax()
+        if powers[fleet, youngest] < 0:
             powers[fleet, youngest] = powers.max() + 1
-    if given["plus_group"] is not None:
-        plus_groups[0] = bool(given["plus_group"])
-        plus_groups &= plus_groups[0]
-    drifting = _chosen("drift", given["drift"], settings, [options.SURVEY, *options.OF_BIOMASS])
-    settings = replace(
-        settings,
-        recruitment=options.RANDOM_WALK,
-        powers=powers,
-        plus_groups=plus_groups,
-        years=given["years"] or settings.years,
-    )
-    return _Model(peeled(stock, peel) if peel else stock, settings, bool(given["random_walk"]), drifting)
+    plus_groups = settings.plus_groups.copy()
+    if options.plus_group is not None:
+        plus_groups[0] = bool(options.plus_group)
+        plus_groups &= plus_groups[0]  # a survey has none if the population has none
+    drifting = _named_fleets("drift", options.drift, settings, [SURVEY, *OF_BIOMASS])
+    years = peeled_years(options.years, peel) or settings.years
+    settings = replace(settings, recruitment=RANDOM_WALK, powers=powers, plus_groups=plus_groups, years=years)
+    if peel:
+        stock = peeled_stock(stock, peel)
+    return _SeparableModel(stock, settings, bool(options.random_walk), drifting)
 
 
-def _fit(model: _Model, data: pd.DataFrame, start: Any = None) -> Separable:
+def _residuals(fitted: FittedModel, fit: Fit) -> np.ndarray:
+    """The log observations less their fitted values, by year and observed column."""
+    problem = fitted.problem
+    states = np.column_stack([table["estimate"] for table in fit.states.values()])
+    no_noise = [np.zeros(1)] * len(problem.observed)
+    expected = fitted.simulate(np.random.default_rng(0), states=states, observation_pools=no_noise).problem
+    return (problem.rows - expected.rows)[:, problem.observed]
+
+
+def _fit(model: _SeparableModel, data: pd.DataFrame, start: pd.Series | None = None) -> Separable:
     setup = fix_uninformed_parameters(prepare(model, data, start, None, to_estimate=True))
     fitted = FittedModel.estimate(setup, DEFAULT_ENGINE, EngineOptions())
-    fit, problem = fitted.result(), fitted.problem
+    fit = fitted.result()
     if not fit.states:
-        causes = [note for note in fit.warnings if "and no catches" in note] or fit.warnings
-        raise InputError(f"The separable model cannot be fitted. {causes[0]}")
+        likely_causes = [warning for warning in fit.warnings if warning.code is Code.F_WITHOUT_CATCH]
+        raise InputError(f"The separable model cannot be fitted. {(likely_causes or fit.warnings)[0]}")
     numbers, f = at_age(model, fit)
-    path = np.column_stack([x["estimate"] for x in fit.states.values()])
-    no_noise = [np.zeros(1)] * len(problem.observed)
-    exact = fitted.simulate(np.random.default_rng(0), states=path, observation_pools=no_noise).problem
-    residuals, columns = (
-        (problem.rows - exact.rows)[:, problem.observed],
-        list(map(str, problem.trace.observed)),
-    )
-    count = problem.seen.sum()
-    inflation = math.sqrt(count / max(count - 2 * sum(numbers.shape) - len(setup.parameters.free_names), 1))
+    residuals, columns = _residuals(fitted, fit), list(map(str, fitted.trace.observed))
+    # Each year and each age costs two degrees of freedom: one for a cohort, and one for F.
+    count = fitted.problem.seen.sum()
+    parameter_count = 2 * sum(numbers.shape) + len(fitted.parameters.free_names)
+    inflation = math.sqrt(count / max(count - parameter_count, 1))
     estimates = fit.estimates[~fit.parameters["at_limit"]]
 
-    def again(rng: np.random.Generator) -> Separable:
-        changed = data.copy()
-        changed[columns] += resampled(residuals, rng, inflation)
-        return _fit(model, changed, estimates)
+    def refit_resampled(rng: np.random.Generator) -> Separable:
+        resampled = data.copy()
+        resampled[columns] += bootstrap_shifts(residuals, rng, inflation)
+        return _fit(model, resampled, estimates)
 
+    method = "Separable catch-at-age"
+    if model._random_walk:
+        method += ", with selection as a random walk"
+    series = [column.removeprefix("log_observed[").removesuffix("]") for column in columns]
     return Separable(
-        method="Separable catch-at-age" + ", with selection as a random walk" * model._walks,
+        method=method,
         converged=fit.converged,
         numbers=numbers,
         fishing_mortality=f,
@@ -139,17 +185,14 @@ def _fit(model: _Model, data: pd.DataFrame, start: Any = None) -> Separable:
         loglik=fit.loglik,
         parameters=fit.parameters,
         selection=f.div(fit.derived["fbar"]["estimate"], axis=0),
-        residuals=pd.DataFrame(
-            residuals, problem.time, [name[len("log_observed[") : -1] for name in columns]
-        ),
+        residuals=pd.DataFrame(residuals, fitted.problem.time, series),
         warnings=fit.warnings,
-        _resampled=again,
+        _resampled=refit_resampled,
     )
 
 
-def _run(stock: Stock, given: dict[str, Any], peel: int) -> Separable:
-    years = given["years"] and (given["years"][0], given["years"][1] - peel)
-    model = _model(stock, given | {"years": years}, peel)
+def _fit_peel(stock: Stock, options: _Options, peel: int) -> Separable:
+    model = _model(stock, options, peel)
     return _fit(model, model.data)
 
 
@@ -163,13 +206,39 @@ def separable(
     years: Span | None = None,
     config: Config = None,
 ) -> Separable:
-    """`random_walk` lets selection change. `power` and `drift` name surveys, or are True for all.
+    """Separable catch-at-age analysis, or separable VPA: F is selection at age times a level for each year.
 
-    A power is for a survey's youngest age, and a drift is a steady trend in its log catchability.
+    Survival has no noise, and both catches and indices have log-normal errors. Years may lack a catch.
+
+    Parameters
+    ----------
+    stock : Stock
+        The data.
+    random_walk : bool, default False
+        Whether log selection is a random walk, whose `selection_sd` is estimated.
+    power : bool or list of str, default False
+        The surveys, or True for all, whose index of their youngest age is proportional to an estimated power
+        of its numbers.
+    drift : bool or list of str, default False
+        The surveys, or True for all, whose log catchability has a linear trend, `catchability_drift`.
+    plus_group : bool, optional
+        Whether the last age is a plus group. By default it is as configured.
+    years : (int, int), optional
+        The first and last year to use.
+    config : str, path or dict, optional
+        As for `StockModel`. It gives the ages, the structure of catchability and errors, and the ages of fbar.
+
+    Returns
+    -------
+    ClassicalFit
+        It also has the `loglik`, the `parameters`, the `selection` by year and age, and the `residuals`.
     """
     check_stock(stock, "separable")
     if years is not None:
-        checked_span("years", years, np.arange(stock.catch.index[0] - 100, stock.catch.index[-1] + 100))
-    given = {"random_walk": random_walk, "power": power, "drift": drift, "plus_group": plus_group}
-    run = partial(_run, stock, given | {"years": years, "config": config})
-    return replace(run(0), _peeled=run)
+        first, last = stock.catch.index[0], stock.catch.index[-1]
+        in_span("years", years, np.arange(first - _YEARS_MARGIN, last + _YEARS_MARGIN))
+    options = _Options(
+        random_walk=random_walk, power=power, drift=drift, plus_group=plus_group, years=years, config=config
+    )
+    fit_peel = partial(_fit_peel, stock, options)
+    return replace(fit_peel(0), _peeled=fit_peel)

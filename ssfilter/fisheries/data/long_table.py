@@ -103,7 +103,7 @@ class _LongTable:
         return groups
 
     def table(self, rows: list[int], all_years: list[int], all_ages: list[int]) -> pd.DataFrame:
-        """These rows by year and age. An empty year stands for `all_years`, and an empty age for `all_ages`."""
+        """These rows by year and age. An empty year means `all_years`, and an empty age `all_ages`."""
         row_of: dict[Hashable, int] = {}
         for row in rows:
             years = all_years if self._years[row] is None else [self._years[row]]
