@@ -16,7 +16,7 @@ from tmb import fit_with_tmb
 
 import ssfilter as sf
 from ssfilter.engines.gaussian.laplace import Laplace
-from ssfilter.fisheries.studies import cohort_indices, fit_cohort_indices
+from ssfilter.fisheries.mortality.variation_study import cohort_indices, fit_cohort_indices
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from exact_cohorts import exact_maximum

@@ -70,7 +70,7 @@ def simulate(
 
     Example: ssfilter simulate trial --option unreported=0,0.3
     """
-    from ssfilter.fisheries.scenario import Scenario
+    from ssfilter.fisheries.simulation.scenario import Scenario
     from ssfilter.results.text import printable
 
     with command_context():

@@ -6,7 +6,7 @@ from support import Walk, engine_for, walk_data
 
 import ssfilter as sf
 from ssfilter.fisheries import CohortMortality, Stock, Survey
-from ssfilter.fisheries.studies import cohort_indices, fit_cohort_indices
+from ssfilter.fisheries.mortality.variation_study import cohort_indices, fit_cohort_indices
 
 SMALL = pd.DataFrame(
     {

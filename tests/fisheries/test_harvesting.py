@@ -5,7 +5,7 @@ import ssfilter as sf
 from ssfilter.compiler import kernels
 from ssfilter.fisheries import FRule, harvest_study
 from ssfilter.fisheries.assessment.per_recruit import equilibrium
-from ssfilter.fisheries.scenario import Scenario
+from ssfilter.fisheries.simulation.scenario import Scenario
 
 STILL = {"recruitment": ["constant"], "recruit_sd": [0]}
 

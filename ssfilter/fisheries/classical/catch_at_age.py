@@ -130,8 +130,8 @@ def _without_final_zeros(table: pd.DataFrame, plus_group: bool, warnings: list[C
     if is_zero.any():
         catch[is_zero, oldest] = catch[~is_zero, oldest].min() / 2
         text = (
-            f"Cohorts end at age {table.columns[oldest]}, whose catch is zero in {listed(table.index[is_zero])}. "
-            "Half of that age's smallest catch stands in."
+            f"Cohorts end at age {table.columns[oldest]}, whose catch is zero in "
+            f"{listed(table.index[is_zero])}. Half of that age's smallest catch stands in."
         )
         warnings.append(CodedWarning(Code.DATA_FILLED, text))
     is_zero = catch[:, -1] == 0
@@ -139,8 +139,8 @@ def _without_final_zeros(table: pd.DataFrame, plus_group: bool, warnings: list[C
         last_two = catch[:, -2:]
         catch[is_zero, -1] = last_two[last_two > 0].min() / 2
         text = (
-            f"The plus group's numbers follow from its catch, which is zero in {listed(table.index[is_zero])}. "
-            "A small catch stands in, so SSB may be too low there."
+            "The plus group's numbers follow from its catch, which is zero in "
+            f"{listed(table.index[is_zero])}. A small catch stands in, so SSB may be too low there."
         )
         warnings.append(CodedWarning(Code.DATA_FILLED, text))
     return catch

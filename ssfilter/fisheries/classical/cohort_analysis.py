@@ -42,7 +42,7 @@ class CohortAnalysis(ClassicalFit):
 
 
 def _year_classes(data: CatchAtAge, numbers: np.ndarray, f: np.ndarray) -> pd.DataFrame:
-    """The part from survivors is N exp(-sum of F), and the catches get the rest. By Pope's form it is exact."""
+    """The part from survivors is N exp(-sum of F), which is exact in Pope's form. Catches get the rest."""
     in_first_year = [(0, age) for age in range(data.oldest, 0, -1)]
     as_recruits = [(year, 0) for year in range(len(data.years))]
     rows = {}

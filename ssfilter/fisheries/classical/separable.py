@@ -226,7 +226,7 @@ def separable(
     years : (int, int), optional
         The first and last year to use.
     config : str, path or dict, optional
-        As for `StockModel`. It gives the ages, the structure of catchability and errors, and the ages of fbar.
+        As for `StockModel`. It gives the ages, those of fbar, and which share catchabilities and sds.
 
     Returns
     -------

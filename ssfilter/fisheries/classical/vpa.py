@@ -1,6 +1,6 @@
 """Virtual population analysis (VPA): each cohort's numbers, calculated backwards from its survivors.
 
-With Z = F + M, a cohort's numbers a year later are N' = N exp(-Z), and its catch C gives F in one of two ways:
+With Z = F + M, a cohort has N' = N exp(-Z) fish a year later. Its catch C gives F in one of two ways:
 
     Baranov's equation      C = N (1 - exp(-Z)) F / Z
     Pope's approximation    N = N' exp(M) + C exp(M / 2), as if the whole catch were taken at midyear
@@ -79,8 +79,8 @@ def _back_calculate(
 
     `out.numbers` has a column for each true age, then one for the survivors of the oldest, and then one for
     the plus group. Its last row holds the last year's survivors, and its Jacobian holds their derivatives.
-    `f_weights` gives F at the oldest true age from the younger ages'. If they are all 0, the survivors of that
-    age must be given too.
+    `f_weights` gives F at the oldest true age from the younger ages'. If they are all 0, that age's
+    survivors must be given too.
     """
     numbers, f, d_log_numbers, d_f = out
     derivatives = d_f.shape[2]
@@ -103,17 +103,16 @@ def _back_calculate(
                 d_log_numbers[t, a, k] = d_log_numbers[t + 1, a + 1, k] + d_f[t, a, k]
         # Ages whose F is assumed: that and the catch give N.
         for a in range(ages_with_survivors, catch.shape[1]):
-            if a == oldest:
-                column = a
+            is_plus_group = a > oldest
+            f[t, a] = f[t, oldest] if is_plus_group else 0.0
+            for k in range(derivatives):
+                d_f[t, a, k] = d_f[t, oldest, k] if is_plus_group else 0.0
+            if not is_plus_group:
                 for younger in range(oldest):
                     f[t, a] += f_weights[younger] * f[t, younger]
                     for k in range(derivatives):
                         d_f[t, a, k] += f_weights[younger] * d_f[t, younger, k]
-            else:  # the plus group
-                column = a + 1
-                f[t, a] = f[t, oldest]
-                for k in range(derivatives):
-                    d_f[t, a, k] = d_f[t, oldest, k]
+            column = a + 1 if is_plus_group else a
             z = f[t, a] + m[t, a]
             numbers[t, column] = _baranov_numbers(catch[t, a], f[t, a], m[t, a])
             if pope and a == oldest:

@@ -1,4 +1,4 @@
-"""ADAPT's residual blocks. Each is a function of the population that gives the residuals of one kind of data."""
+"""ADAPT's residual blocks. Each is a function from the population to the residuals of one kind of data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

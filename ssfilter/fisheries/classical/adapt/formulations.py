@@ -80,7 +80,7 @@ class ExactCatch(Formulation):
 
 
 class CatchWithError(Formulation):
-    """A forward projection. The parameters, which are also the inputs, are each year class's first N, and F."""
+    """A forward projection. Its parameters, and its inputs, are each year class's first N, and every F."""
 
     def __init__(self, data: CatchAtAge, oldest_f_ages: Span | None) -> None:
         years, ages, f_weights = data.years, data.ages, oldest_f_weights(data, oldest_f_ages)

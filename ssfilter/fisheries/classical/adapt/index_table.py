@@ -26,10 +26,10 @@ def _read(frame: pd.DataFrame) -> pd.DataFrame:
     for name in _REQUIRED:
         if columns[name] is None:
             raise InputError(f"{title} needs the columns year, age and index. {choices(name, frame.columns)}")
-    for name in frame.columns:
+    for name in map(str, frame.columns):
         if plain(name) not in _COLUMNS:
             raise InputError(
-                f"{title} has a column {str(name)!r}, which means nothing here. {choices(str(name), _COLUMNS)}"
+                f"{title} has a column {name!r}, which means nothing here. {choices(name, _COLUMNS)}"
             )
     table = pd.DataFrame({"index": numbers_in(frame, columns["index"])})
     for name, default in _DEFAULTS.items():

@@ -124,7 +124,7 @@ class Objective:
 
     @cached_property
     def residuals(self) -> Expressions:
-        """The blocks' residuals. With an exact catch, one more sets the last F of each cohort that none sees."""
+        """The blocks' residuals. With an exact catch, one more sets the F of each cohort that none sees."""
         data, residuals = self.data, self._expressions(self.traced.residuals)
         if not isinstance(self.formulation, ExactCatch):
             return residuals
