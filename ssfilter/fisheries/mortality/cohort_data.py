@@ -55,7 +55,7 @@ def _log_index(survey: str, values: np.ndarray, warnings: list[CodedWarning]) ->
 
 
 def _drop_unused(cohorts: Cohorts) -> None:
-    """Drop the surveys and the cohorts that have no index, and each cohort's catches from its last index on."""
+    """Drop the surveys and cohorts that have no index, and each cohort's catches from its last index on."""
     has_index = np.zeros(cohorts.catch.shape, dtype=bool)
     for survey, logs in list(cohorts.log_indices.items()):
         has_index |= ~np.isnan(logs)
@@ -84,7 +84,7 @@ def _drop_unused(cohorts: Cohorts) -> None:
 
 
 def from_stock(stock: Stock, age_span: Span | None) -> Cohorts:
-    """A stock's cohorts in its surveyed years. The catch's oldest age is taken as a plus group, and left out."""
+    """A stock's cohorts in its surveyed years. The catch's oldest age is left out, as a plus group."""
     warnings = list(map(as_warning, stock.warnings))
     ages = stock.catch.columns.to_numpy()[:-1]
     if age_span is not None:

@@ -40,7 +40,7 @@ def youngest_ages(table: pd.DataFrame) -> tuple[int, int]:
 class JuvenileTable:
     """A user's long table, read and checked.
 
-    `rows` has the columns cohort, age, survey and index, after any population. `keys` names those of them that
+    `rows` has the columns cohort, age, survey and index, after any population. `keys` names those that
     identify a cohort. `covariates` has the other columns that were asked for.
     """
 

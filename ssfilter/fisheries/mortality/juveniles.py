@@ -176,8 +176,8 @@ class JuvenileMortality(sf.Model):
                 )
         if "log_catchability" in self._by_age:
             text = (
-                f"Catchability by age is confounded with mortality. That of {self._surveys[0]} is taken to be "
-                "the same at every age, so mortality includes any real change in it, and may be negative."
+                f"Catchability by age is confounded with mortality. That of {self._surveys[0]} is taken to "
+                "be the same at every age, so mortality includes any real change in it, and may be negative."
             )
             table.warnings.append(CodedWarning(Code.APPROXIMATION, text))
         self.data = frame.copy()

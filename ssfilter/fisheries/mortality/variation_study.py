@@ -58,7 +58,7 @@ def cohort_indices(seed: int, mortality_sd: float, fraction: float) -> tuple[np.
 
 
 def fit_cohort_indices(logs: np.ndarray, engine: str = "laplace") -> Fit:
-    """Fit what `cohort_indices` drew. Without catches the scale is arbitrary, so one catchability is fixed."""
+    """Fit what `cohort_indices` drew. With no catch the scale is arbitrary, so a catchability is fixed."""
     model, traced = _cohort_model()
     indices, catches = logs.reshape(len(logs), -1), np.zeros((len(logs), _COHORTS))
     data = pd.DataFrame(np.hstack([indices, catches]), model.data.index, model.data.columns)
@@ -76,7 +76,7 @@ def mortality_variation(**options: Any) -> Study:
     **options
         As for `sf.study`, with 1000 `replicates` by default. The `settings` are the true `mortality_sd`, by
         default 0.05, 0.1 and 0.2; and the `fraction` of the indices that is observed, by default 0.5, 0.75
-        and 1. Each of the `methods` is an engine, or a function of the log indices by year, survey and cohort.
+        and 1. Each of the `methods` is an engine, or a function of log indices by year, survey and cohort.
 
     Returns
     -------

@@ -217,7 +217,7 @@ class _Trial:
 
 
 def _history(seed: int, preset: str = "fixed-selection", **options: Any) -> tuple[Any, dict[str, float]]:
-    """The study's simulator. Fishing changes the stock, so each trial gets only the means to build its own."""
+    """The study's simulator. Fishing changes the stock, so each trial builds its own from this."""
     return (Scenario.of(preset, options), seed), {}
 
 

@@ -46,8 +46,8 @@ def simulate_stock(preset: str = "fixed-selection", *, seed: int = 0, **options:
         - `selection` and `final_selection`, by age in the first year and the last.
         - `unreported`, the course of the share of the catch that is not reported.
         - `catchability_drift`, the surveys' yearly change in log catchability.
-        - `catch_sd` and `survey_sd`, of the log-normal errors. Their `noise` is "independent", "shared" within
-          a year, or "autocorrelated", with `noise_correlation`.
+        - `catch_sd` and `survey_sd`, of the log-normal errors. Their `noise` is "independent", "shared"
+          within a year, or "autocorrelated", with `noise_correlation`.
 
     Returns
     -------
