@@ -105,16 +105,21 @@ def least_squares(
             latest[key] = residuals_at(point)
         return latest[key]
 
+    def values(point: np.ndarray) -> np.ndarray:
+        return cached(point).values
+
+    def jacobian(point: np.ndarray) -> np.ndarray:
+        return cached(point).jacobian
+
     with np.errstate(all="ignore"):
         point = optimize.least_squares(
-            lambda x: cached(x).values,
+            values,
             start,
-            lambda x: cached(x).jacobian,
+            jacobian,
             (bounds[0], bounds[1]),
             ftol=tolerances.LEAST_SQUARES_GAIN,
             xtol=tolerances.LEAST_SQUARES_STEP,
             gtol=tolerances.LEAST_SQUARES_GRADIENT,
             max_nfev=_MOST_EVALUATIONS,
         ).x
-    residuals, jacobian = cached(point)
-    return _solution_at(point, residuals, jacobian, bounds)
+    return _solution_at(point, values(point), jacobian(point), bounds)

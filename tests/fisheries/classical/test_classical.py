@@ -15,8 +15,9 @@ from ssfilter.cli.main import app
 from ssfilter.fisheries import IndexBlock, adapt, cohort_analysis, read_stock, separable, simulate_stock, xsa
 from ssfilter.fisheries.classical.catch_at_age import catch_at_age
 from ssfilter.fisheries.classical.vpa import oldest_f_weights, survivors_at, vpa
+from ssfilter.results.coded_warnings import Code
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[3] / "examples"
 # F is steady at the end, and the same from age 3 on, as XSA's shrinkage and ADAPT's oldest F assume.
 EXACT = {"catch_sd": 0, "survey_sd": 0, "f": (0.1, 0.6, 0.3, 0.3), "selection": (0.2, 0.6, 1, 1, 1, 1)}
 
@@ -246,3 +247,16 @@ def test_what_spoils_a_cohort_analysis_is_said():
     assert fit.numbers[6][2001] > 0 and any("zero in 2001" in note for note in fit.warnings)
     stock.catch[1] = 0
     assert any("Age 1 has an F state, and no catches" in note for note in separable(stock).warnings)
+
+
+def test_warnings_are_chosen_by_their_kind_and_not_by_their_words():
+    own = ["In 1990 the fleet changed, and no catches were sampled."]
+    stock = replace(simulate_stock(years=20), config=None, warnings=own)
+    codes = [warning.code for warning in xsa(stock).warnings]
+    assert Code.DEFAULT_FBAR_AGES in codes and Code.DEFAULT_STRUCTURE not in codes
+    stock.surveys[1].index.loc[2000, 1] = 0
+    with_own_survey = adapt(stock, [IndexBlock(stock.surveys[0])]).warnings
+    assert own[0] in with_own_survey and not any("autumn" in warning for warning in with_own_survey)
+    assert any("In autumn, 1 value" in warning for warning in adapt(stock).warnings)
+    stock.catch[1] = 0
+    assert Code.F_WITHOUT_CATCH in [warning.code for warning in separable(stock).warnings]
