@@ -9,8 +9,8 @@ import ssfilter as sf
 from ssfilter.compiler.kernels import common_kernel, model_kernel, stride_for
 from ssfilter.compiler.trace import trace
 from ssfilter.engines.native import call_kernel
-from ssfilter.engines.sampling.noise import _GOLDEN, _mixed, normals_from
 from ssfilter.engines.sampling.particles import BLOCK
+from ssfilter.engines.sampling.random_numbers import _GOLDEN, _mixed, normals_from
 from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
 from ssfilter.engines.sampling.weights import SUM, rough_weights
 

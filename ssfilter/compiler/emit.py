@@ -14,8 +14,8 @@ from typing import Any
 import casadi as ca
 
 from ssfilter.compiler import vector_math
-from ssfilter.compiler.code import INTRINSICS, Code
 from ssfilter.compiler.definitions import Definition
+from ssfilter.compiler.llvm_code import INTRINSICS, Code
 from ssfilter.compiler.symbolic import UNIT
 
 _ARITHMETIC: dict[int, Callable[..., str]] = {

@@ -9,7 +9,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ssfilter.compiler.needs import ALWAYS, Need, carries_derivative, either, find_needs, operand_needs
+from ssfilter.compiler.branch_conditions import (
+    ALWAYS,
+    Need,
+    carries_derivative,
+    either,
+    find_needs,
+    operand_needs,
+)
 from ssfilter.compiler.tape import Tape, operands
 from ssfilter.model.traced import STEPPED
 

@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 
-from ssfilter.compiler.code import Code
+from ssfilter.compiler.llvm_code import Code
 
 # log 2, split so that a whole multiple of the first part is exact.
 _LOG_2_HIGH = float.fromhex("0x1.62e42feep-1")

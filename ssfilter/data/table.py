@@ -12,7 +12,7 @@ import pandas as pd
 
 from ssfilter import limits
 from ssfilter.compiler import source
-from ssfilter.compiler.needs import find_needs
+from ssfilter.compiler.branch_conditions import find_needs
 from ssfilter.compiler.trace import EFFECT, FIRST_ROW_COLUMN, OUR_COLUMNS, SECOND_ROW, Trace
 from ssfilter.data.origin import column_faults, row_place
 from ssfilter.data.panels import panel_timelines

@@ -121,7 +121,7 @@ class EngineEntry:
 #: In the order in which `compare` runs and shows them.
 ENGINES: dict[str, EngineEntry] = {
     "ekf": EngineEntry(
-        factory="ssfilter.engines.gaussian.kalman:ExtendedKalmanFilter",
+        factory="ssfilter.engines.gaussian.extended_kalman:ExtendedKalmanFilter",
         title="The extended Kalman filter",
         colour="#E69F00",
         dashes=(4, 2),
@@ -129,14 +129,14 @@ ENGINES: dict[str, EngineEntry] = {
         in_comparison=InComparison.ALWAYS,
     ),
     "iekf": EngineEntry(
-        factory="ssfilter.engines.gaussian.iterated:IteratedKalmanFilter",
+        factory="ssfilter.engines.gaussian.iterated_kalman:IteratedKalmanFilter",
         title="The iterated Kalman filter",
         colour="#D55E00",
         dashes=(6, 2, 1, 2),
         stacks_groups=True,
     ),
     "ukf": EngineEntry(
-        factory="ssfilter.engines.gaussian.kalman:UnscentedKalmanFilter",
+        factory="ssfilter.engines.gaussian.extended_kalman:UnscentedKalmanFilter",
         title="The unscented Kalman filter",
         colour="#882255",
         dashes=(2, 2),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.compiler import source
-from ssfilter.compiler.needs import carries_derivative, find_needs
+from ssfilter.compiler.branch_conditions import carries_derivative, find_needs
 from ssfilter.compiler.trace import Trace, trace
 from ssfilter.data.table import Table, read
 from ssfilter.engines.factory import make_engine

@@ -6,8 +6,8 @@ from scipy import stats
 
 import ssfilter as sf
 from ssfilter.engines.options import EngineOptions
-from ssfilter.engines.sampling.noise import EDGES, TAIL, fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.particles import BLOCK
+from ssfilter.engines.sampling.random_numbers import EDGES, TAIL, fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.replicates import Replicator
 
 

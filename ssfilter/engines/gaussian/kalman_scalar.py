@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ssfilter.engines.gaussian.kalman_passes import History, Layout
+from ssfilter.engines.gaussian.kalman_filter import History, Layout
 from ssfilter.engines.interrupts import heed_interrupt
 from ssfilter.engines.native import call_kernel, jit
 

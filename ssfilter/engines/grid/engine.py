@@ -10,8 +10,9 @@ import numpy as np
 from ssfilter.compiler.kernels import common_kernel
 from ssfilter.engines.forward import FilterStep, WeightedPoints
 from ssfilter.engines.gaussian.laplace import Laplace
-from ssfilter.engines.grid import passes, placing
-from ssfilter.engines.grid.passes import Grid, Integrand
+from ssfilter.engines.grid import forward_backward as passes
+from ssfilter.engines.grid import point_placement as placing
+from ssfilter.engines.grid.forward_backward import Grid, Integrand
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.paths import draw_kernels
 from ssfilter.engines.problem import Problem

@@ -19,7 +19,7 @@ from ssfilter.engines.sampling import hamiltonian
 from ssfilter.engines.sampling.guided import states_around
 from ssfilter.engines.sampling.guides import Guides
 from ssfilter.engines.sampling.hamiltonian import Target, new_chains
-from ssfilter.engines.sampling.noise import new_counter
+from ssfilter.engines.sampling.random_numbers import new_counter
 from ssfilter.engines.sampling.replicates import (
     LARGEST_SHAPE,
     Replicator,

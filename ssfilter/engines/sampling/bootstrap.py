@@ -16,9 +16,9 @@ from ssfilter.engines.options import RESAMPLING, EngineOptions
 from ssfilter.engines.paths import draw_kernels
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
-from ssfilter.engines.sampling import smoother
-from ssfilter.engines.sampling.noise import fill_normal
+from ssfilter.engines.sampling import backward_sampling as smoother
 from ssfilter.engines.sampling.particles import BLOCK, Rules, Swarm, move, run_filter, select
+from ssfilter.engines.sampling.random_numbers import fill_normal
 from ssfilter.engines.sampling.replicates import (
     LAST_DRAWS,
     Replicator,

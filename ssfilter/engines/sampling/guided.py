@@ -21,7 +21,7 @@ from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling.guides import Guides
-from ssfilter.engines.sampling.noise import fill_normal, fill_uniform, new_counter
+from ssfilter.engines.sampling.random_numbers import fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.replicates import (
     LAST_DRAWS,
     Replicator,
@@ -33,7 +33,7 @@ from ssfilter.engines.sampling.replicates import (
 )
 from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
 from ssfilter.engines.sampling.weights import exponentiate, keep_largest, pareto_shape, tail_length
-from ssfilter.engines.sampling.whitened import add_moments, add_weighted, colour, pull_back, shift
+from ssfilter.engines.sampling.whitening import add_moments, add_weighted, colour, pull_back, shift
 
 _TITLE = "The guided filter"
 # Whatever the precision, the check on the weights' tail needs many particles.

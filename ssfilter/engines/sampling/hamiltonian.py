@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.engines.native import call_kernel, jit
-from ssfilter.engines.sampling.noise import fill_normal, fill_uniform
-from ssfilter.engines.sampling.whitened import add_moments, add_weighted, colour, pull_back, shift
+from ssfilter.engines.sampling.random_numbers import fill_normal, fill_uniform
+from ssfilter.engines.sampling.whitening import add_moments, add_weighted, colour, pull_back, shift
 
 _MOST_LEAPS = 10
 

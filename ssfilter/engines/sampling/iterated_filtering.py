@@ -13,7 +13,7 @@ from ssfilter.compiler.kernels import common_kernel, stride_for
 from ssfilter.engines.interrupts import heed_interrupt
 from ssfilter.engines.native import call_kernel, jit
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.sampling.noise import fill_normal, fill_uniform, new_counter
+from ssfilter.engines.sampling.random_numbers import fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
 from ssfilter.engines.sampling.weights import exponentiate
 from ssfilter.model.parameters import ParameterSet

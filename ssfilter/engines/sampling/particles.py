@@ -16,7 +16,7 @@ import numpy as np
 from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.native import call_kernel, jit, jit_without_allocation
 from ssfilter.engines.sampling.barrier import meet
-from ssfilter.engines.sampling.noise import fill_uniform, normals_from, uniform_at
+from ssfilter.engines.sampling.random_numbers import fill_uniform, normals_from, uniform_at
 from ssfilter.engines.sampling.resampling import (
     SYSTEMATIC,
     copy_ancestors,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ssfilter.engines.native import jit, jit_without_allocation, write_eight
-from ssfilter.engines.sampling.noise import fill_uniform
+from ssfilter.engines.sampling.random_numbers import fill_uniform
 
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = range(4)
 # Running sums of copies are whole numbers with this many bits after the point, since those add faster.

@@ -9,7 +9,7 @@ from ssfilter.engines.native import VECTOR
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
-from ssfilter.engines.sampling.whitened import colour
+from ssfilter.engines.sampling.whitening import colour
 
 
 class SmoothedDraw(NamedTuple):

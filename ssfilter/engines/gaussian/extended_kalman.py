@@ -12,9 +12,9 @@ import numpy as np
 
 from ssfilter.compiler.kernels import stride_for
 from ssfilter.engines.forward import FilterStep, GaussianMoments
-from ssfilter.engines.gaussian import kalman_passes as passes
+from ssfilter.engines.gaussian import kalman_filter as passes
 from ssfilter.engines.gaussian.kalman_scalar import forward_scalar
-from ssfilter.engines.gaussian.unscented import Sigma, SigmaKernel
+from ssfilter.engines.gaussian.unscented_transform import Sigma, SigmaKernel
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States

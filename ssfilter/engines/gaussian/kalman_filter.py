@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.engines.gaussian.unscented import Sigma, linearise
+from ssfilter.engines.gaussian.unscented_transform import Sigma, linearise
 from ssfilter.engines.interrupts import heed_interrupt
 from ssfilter.engines.native import call_kernel, jit, jit_without_allocation
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.native import call_kernel, jit
-from ssfilter.engines.sampling.noise import fill_uniform
 from ssfilter.engines.sampling.particles import Rules, Swarm, move, select
+from ssfilter.engines.sampling.random_numbers import fill_uniform
 from ssfilter.engines.sampling.resampling import SYSTEMATIC, copy_ancestors, redraw, resample
 
 _MOVES = 2

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ssfilter.engines.grid.passes import Grid, Integrand, Sources, predict, sources_for, update
+from ssfilter.engines.grid.forward_backward import Grid, Integrand, Sources, predict, sources_for, update
 from ssfilter.engines.interrupts import heed_interrupt
 from ssfilter.engines.native import call_kernel, jit
 
