@@ -9,10 +9,81 @@ of one between two limits, and otherwise its own. Limits on sizes are in `limits
 #: A quadrature error in the log-likelihood that gets a warning.
 NOTABLE_QUADRATURE_ERROR = 1e-4
 
+#: The search for the most probable states has converged when the squared Newton decrement is below this.
+MODE_DECREMENT = 1e-19
+#: It has also converged below this, if the decrement has stopped falling: only rounding is then left.
+MODE_STALLED_DECREMENT = 1e-10
+#: With mapped elements, the decrement one step earlier must be below this, so that the multipliers are right.
+MODE_MULTIPLIER_DECREMENT = 1e-9
+#: Below this decrement the gain from a step is lost in rounding, so the step is taken without a line search.
+MODE_SAFE_DECREMENT = 1e-7
+#: Below this decrement, a path at which the Hessian is not positive definite is a saddle or a flat ridge.
+MODE_SADDLE_DECREMENT = 1e-12
+#: A Cholesky pivot of the path's Hessian that is below this share of its diagonal entry is mostly rounding.
+SMALLEST_HESSIAN_PIVOT = 1e-12
+
+#: The iterated Kalman filter has converged when its step, in conditional standard deviations, is this short.
+ITERATED_KALMAN_STEP = 1e-10
+#: The unscented filter takes a conditional variance that is below this share of the marginal one as zero.
+SMALLEST_UNSCENTED_PIVOT = 1e-13
+#: A diffuse state is determined if its information, scaled to a unit diagonal, has no smaller eigenvalue.
+SMALLEST_DIFFUSE_EIGENVALUE = 1e-12
+#: A Kalman filter moves its guess of a diffuse state, and runs again, if the guess is this many squared
+#: standard errors off. Taking so large a misfit out of the likelihood would lose digits.
+FAR_DIFFUSE_GUESS = 1e6
+
+#: The chance, to aim for, that two draws of a state given its neighbour's fall on the same point of the grid.
+#: This one makes the spacing 0.7 conditional standard deviations.
+GRID_OVERLAP = 0.2
+#: That chance may exceed its aim by this factor.
+GRID_OVERLAP_SLACK = 1.27
+#: The grid is fine enough when refining it changes the log-likelihood by less than this.
+GRID_REFINEMENT_CHANGE = 1e-7
+#: It is also fine enough below this, if the changes shrink slowly, as they do where a density has a kink.
+GRID_KINK_CHANGE = 0.1 * NOTABLE_QUADRATURE_ERROR
+#: The grid is wide enough when no point at an edge has more probability than this.
+GRID_EDGE_MASS = 2e-10
+#: If heavy tails make that too costly, the allowance grows a hundredfold at a time until it exceeds this.
+GRID_RELAXED_EDGE_MASS = 1e-7
+#: What each step adds to the grid's stated error, for rounding.
+GRID_ROUNDING_PER_STEP = 1e-13
+
+#: The nodes for a population's effect fit if its posterior mean is within this many scales of their centre,
+EFFECT_CENTRE_SHIFT = 0.3
+#: and if its posterior standard deviation, divided by their scale, is in this range.
+EFFECT_SCALE_RATIOS = (0.85, 1.15)
+#: An engine's failure at one node is harmless if neither neighbour has more of the integral than this.
+NEGLIGIBLE_NODE_SHARE = 1e-4
+#: A sampler's doubts at one node count only if the node has more of the integral than this.
+DOUBTED_NODE_SHARE = 0.01
+#: An error in the log-likelihood, from the integrals over the populations' effects, that gets a warning.
+NOTABLE_EFFECT_ERROR = 0.01
+
 # ---- Engines: samplers
 
 #: The Monte Carlo standard error of the log-likelihood that a sampler aims for, unless it is given another.
 DEFAULT_PRECISION = 0.05
+
+#: A sampler's estimate is in doubt from this Monte Carlo standard error up.
+LARGEST_SE = 0.25
+#: Likewise for the standard deviation of its replicates' log-likelihoods. Above twice this it is worthless.
+LARGEST_REPLICATE_SD = 1.0
+#: From this Pareto shape of the weights' tail up, no practical sample gives their mean.
+LARGEST_PARETO_SHAPE = 0.7
+#: Particles or chains have collapsed when their effective sample size is below this.
+COLLAPSED_ESS = 10
+#: Smoothed states get a warning if the paths of all replicates descend from fewer first particles than this.
+FEWEST_FIRST_ANCESTORS = 200
+
+#: Annealed sampling is in doubt if the effective share of its chains is below this.
+ANNEALING_COLLAPSED_SHARE = 0.1
+#: Its weights' Pareto shape is ignored if the effective share of its chains is at least this.
+ANNEALING_EVEN_SHARE = 0.8
+#: It is in doubt if chains run backwards show that it misses more than this share of the likelihood.
+ANNEALING_MISSED_SHARE = 0.03
+#: The variance of its log weights to aim for, if moves mixed perfectly. It is small whatever the precision,
+#: because chains that reach a second mode too rarely leave an error that no standard error shows.
+ANNEALING_LOG_WEIGHT_VARIANCE = 0.06
 
 # ---- Optimisers
 

@@ -1,7 +1,8 @@
-"""Under which conditions each instruction's value matters, given the `where`s above it.
+"""The conditions under which each instruction's value is used, given the `where`s that it feeds.
 
-This answers two questions: whether a missing covariate is really read, and where a derivative must be
-cut off so that a NaN in a branch not taken cannot leak into it.
+In `where(c, a, b)`, a is needed only if c is true, and b only if it is false. Following that down the tape
+answers two questions: whether a missing covariate is really read, and where a derivative must be cut off so
+that a NaN in a branch that is not taken cannot leak into it.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +12,7 @@ from ssfilter.model.traced import STEPPED
 
 #: A condition's position on the tape, and the truth value required of it.
 Literal = tuple[int, bool]
-#: Alternatives, each of which is a set of literals that hold together.
+#: When a value is needed, in disjunctive normal form: if all the literals in any one of these sets hold.
 Need = frozenset[frozenset[Literal]]
 
 ALWAYS: Need = frozenset([frozenset()])
@@ -19,10 +20,15 @@ _MOST_ALTERNATIVES = 256
 
 
 def carries_derivative(instruction: Instruction, operand_number: int) -> bool:
+    """Whether a derivative passes to this operand. None does through a step function or a condition."""
     return instruction[0] not in STEPPED and (instruction[0], operand_number) != ("where", 0)
 
 
 def either(first: Need, second: Need) -> Need:
+    """The need that holds when either of these does, without redundant alternatives.
+
+    If there are too many, the result is only what they all have in common, which holds at least as often.
+    """
     if first == second or not second:
         return first
     terms = first | second
@@ -32,7 +38,7 @@ def either(first: Need, second: Need) -> Need:
 
 
 def operand_needs(instruction: Instruction, need: Need) -> Iterator[tuple[int, Need]]:
-    """Each operand, and when this instruction uses it."""
+    """Each operand's position, and when the instruction uses it, given when the instruction is needed."""
     if instruction[0] != "where":
         yield from ((operand, need) for operand in operands(instruction))
         return
@@ -48,7 +54,11 @@ def find_needs(
     follows: Callable[[Instruction, int], bool],
     relax: Callable[[int, Need], Need] = lambda position, need: need,
 ) -> dict[int, Need]:
-    """Push needs from the roots to the inputs, along the (instruction, operand number) edges followed."""
+    """When each instruction is needed, by its position, if the roots always are.
+
+    Needs pass from an instruction to those of its operands for which `follows(instruction, operand number)`
+    is true. `relax(position, need)` may replace an instruction's need by a weaker one before it is passed on.
+    """
     needs = {int(root): ALWAYS for root in roots}
     for position in reversed(tape.reachable(needs)):
         if position not in needs:

@@ -1,4 +1,8 @@
-"""Machine code on disk. An entry is whole or absent, so any number of processes may share the folder."""
+"""The disk cache of compiled kernels.
+
+An entry is a checksum, a header in JSON and the object code, on separate lines. It is written under another
+name and then renamed, so it is whole or absent, and any number of processes may share the folder.
+"""
 
 import contextlib
 import hashlib
@@ -12,6 +16,7 @@ import platformdirs
 
 
 def folder() -> Path:
+    """Where the cache is: SSFILTER_CACHE_DIR, or else the user's cache folder."""
     return Path(os.environ.get("SSFILTER_CACHE_DIR") or platformdirs.user_cache_dir("ssfilter"))
 
 
@@ -20,20 +25,20 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def read(key: str) -> tuple[dict[str, Any], bytes] | None:
-    """An entry's description and code, or None if it is absent or damaged."""
+    """An entry's header and code, or None if it is absent or damaged."""
     try:
         checksum, _, content = (folder() / f"{key}.kernel").read_bytes().partition(b"\n")
     except OSError:
         return None
     if checksum != _checksum(key, content):
         return None
-    description, _, code = content.partition(b"\n")
-    return json.loads(description), code
+    header, _, code = content.partition(b"\n")
+    return json.loads(header), code
 
 
-def write(key: str, description: dict[str, Any], code: bytes) -> None:
+def write(key: str, header: dict[str, Any], code: bytes) -> None:
     """Store an entry if the folder allows it. Without a cache, the next process only compiles again."""
-    content = json.dumps(description).encode() + b"\n" + code
+    content = json.dumps(header).encode() + b"\n" + code
     with contextlib.suppress(OSError):
         folder().mkdir(parents=True, exist_ok=True)
         handle, partial = tempfile.mkstemp(dir=folder(), suffix=".partial")

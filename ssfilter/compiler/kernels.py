@@ -1,15 +1,16 @@
-"""Kernels ready to call: from memory, else from the disk cache, else compiled."""
+"""Kernels that are ready to call: taken from memory, or else from the disk cache, or else compiled."""
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import hashlib
+import importlib.metadata
 import os
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import llvmlite
@@ -17,141 +18,238 @@ import llvmlite.binding as llvm
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from ssfilter import progress
+from ssfilter import progress, tolerances
 from ssfilter.compiler import cache
-from ssfilter.compiler.trace import Trace
-from ssfilter.compiler.views import view
+from ssfilter.compiler.description import KernelDescription, KernelMismatch, SparseMatrix
+from ssfilter.compiler.trace import SECOND_ROW, Trace
+from ssfilter.compiler.views import ViewName, view
+from ssfilter.model.traced import STEPPED
 
-if TYPE_CHECKING:
-    from ssfilter.compiler.definitions import Definition
-
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 6)
-_loaded: dict[tuple[str, tuple[str, str]], Kernel] = {}
-_by_trace: WeakKeyDictionary[Trace, dict[str, Kernel]] = WeakKeyDictionary()
-# Such code compiles in a third of the time, and takes half as long again to run. Shorter code is quick to
-# optimise; and longer code must be, since unoptimised it takes up to 64 bytes of stack for each line.
+# A kernel that is not hot, and whose number of lines is in this range, is left unoptimised. It then compiles
+# in a third of the time, and takes half as long again to run. Shorter code is quick to optimise; and longer
+# code must be, since unoptimised it takes up to 64 bytes of stack for each line.
 _UNOPTIMISED_LINES = range(800, 16_000)
-#: By the class that defines them and the view that they read.
-_KERNELS = {
-    ("PathKernels", "base"): "expansion adjoint mixed mapped mapped_lanes guided_weight path_gradient score",
-    ("GaussNewtonKernels", "gaussian"): "gauss_newton gauss_newton_adjoint gauss_newton_mixed",
-    ("StepKernels", "base"): "derived",
-    ("StepKernels", "draws"): "first_draw next_draw perturbed_first_draw perturbed_next_draw",
-    ("StepKernels", "densities"): "grid_density grid_score",
-    ("StepKernels", "moves"): "move_density",
-    ("StepKernels", "moments"): "linearisation linearisation_adjoint",
-    ("StepKernels", "unscented"): "sigma_states sigma_observations",
-}
+
+
+class _Processor(NamedTuple):
+    name: str
+    features: str
+
+
+_loaded: dict[tuple[str, _Processor], Kernel] = {}
+_by_trace: WeakKeyDictionary[Trace, dict[KernelDescription, Kernel]] = WeakKeyDictionary()
 
 
 def stride_for(lanes: int) -> int:
-    """Room for a last vector and a lane more, in an odd number of cache lines so that rows do not collide."""
+    """The length of a row in an array that holds this many lanes.
+
+    It has space for a whole last vector and one lane more. It is an odd number of cache lines, so that
+    consecutive rows do not compete for the same places in the processor's cache.
+    """
     return 8 * ((lanes + 23) // 8 | 1)
 
 
+class SparsePattern(NamedTuple):
+    """The row and the column of each entry of a sparse output. Entries are listed row by row."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class BoundKernel(NamedTuple):
+    """What an engine needs to call a kernel from Numba, and to find the outputs that it asked for."""
+
+    address: int
+    #: The number of rows that the array for the outputs must have.
+    output_size: int
+    #: By name, the rows of that array that hold each output.
+    slices: dict[str, slice]
+    patterns: dict[str, SparsePattern]
+
+    @property
+    def offsets(self) -> dict[str, int]:
+        """By name, the first row of each output. As keywords, they fill a named tuple for Numba."""
+        return {name: rows.start for name, rows in self.slices.items()}
+
+
 class Kernel:
-    """Machine code. Numba calls it by its `address`; `emit` describes its arguments."""
+    """A kernel's machine code for one model. Python calls it by keywords; Numba needs it bound."""
 
-    def __init__(self, description: dict[str, Any], code: bytes, target: tuple[str, str]) -> None:
-        self.outputs: int = description["outputs"]
+    def __init__(
+        self, description: KernelDescription, header: dict[str, Any], code: bytes, processor: _Processor
+    ) -> None:
+        self.description = description
         #: Roughly the nanoseconds that a lane takes. It is counted, not timed, so choices made by it repeat.
-        self.cost: float = description["cost"]
-        self.patterns = {name: np.array(at, dtype=np.int64) for name, at in description["patterns"].items()}
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target))
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address("kernel")
+        self.cost: float = header["cost"]
+        self.input_sizes: dict[str, int] = header["inputs"]
+        self.patterns = {
+            name: SparsePattern(np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64))
+            for name, (rows, columns) in header["patterns"].items()
+        }
+        self._slices: dict[str, slice] = {}
+        self._output_size = 0
+        for name, size in header["outputs"].items():
+            self._slices[name] = slice(self._output_size, self._output_size + size)
+            self._output_size += size
+        # The machine code lives as long as this object does.
+        self._linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(processor))
+        self._linker.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._linker.finalize_object()
+        self._address: int = self._linker.get_function_address("kernel")
 
-    def __call__(self, lanes: int, *inputs: np.ndarray) -> np.ndarray:
-        """From Python: a varying input is a matrix with a column for each lane; a uniform one, a vector."""
-        stride = stride_for(lanes)
-        padded = [np.hstack([x, np.zeros((len(x), stride - lanes))]) if x.ndim == 2 else x for x in inputs]
-        arrays = [*(np.ascontiguousarray(x, dtype=float) for x in padded), np.empty((self.outputs, stride))]
-        _SIGNATURE(self.address)(lanes, stride, *(array.ctypes.data for array in arrays))
-        has_lanes = any(x.ndim == 2 for x in inputs)
-        return arrays[-1][:, :lanes] if has_lanes else arrays[-1].reshape(-1)[: self.outputs]
+    def _check_inputs(self, sizes: Mapping[str, int]) -> None:
+        if sizes == self.input_sizes:
+            return
+        self.description.check_names("the engine passes", list(sizes), self.description.inputs)
+        name = next(name for name, size in sizes.items() if size != self.input_sizes[name])
+        raise KernelMismatch(
+            f"Kernel {self.description.name}: {name!r} has {self.input_sizes[name]} number(s), "
+            f"and the engine passes {sizes[name]}."
+        )
+
+    def bind(self, passes: Mapping[str, int], reads: Sequence[str]) -> BoundKernel:
+        """Check what an engine means to do with the kernel, and give it the address and the offsets.
+
+        `passes` has the name of every input, and how many numbers the engine's array holds for each lane.
+        `reads` names the outputs that it uses. Raises `KernelMismatch` if either does not fit.
+        """
+        self._check_inputs(passes)
+        try:
+            slices = {name: self._slices[name] for name in reads}
+        except KeyError as unknown:
+            raise KernelMismatch(
+                f"Kernel {self.description.name}: the engine reads {unknown}, "
+                f"but the outputs are {list(self._slices)}."
+            ) from None
+        return BoundKernel(self._address, self._output_size, slices, self.patterns)
+
+    def __call__(self, **inputs: np.ndarray) -> dict[str, np.ndarray]:
+        """Each output, by name. A shared input is a vector, and a per-lane one has a column for each lane."""
+        described = self.description.inputs
+        self._check_inputs({name: len(array) for name, array in inputs.items()})
+        per_lane = [inputs[one.name] for one in described if one.is_per_lane]
+        lanes = per_lane[0].shape[-1] if per_lane else 1
+        stride = stride_for(lanes) if per_lane else 1
+        arrays = []
+        for one in described:
+            array = np.asarray(inputs[one.name], dtype=float)
+            shape = (len(array), lanes) if one.is_per_lane else (len(array),)
+            if array.shape != shape:
+                raise KernelMismatch(
+                    f"Kernel {self.description.name}: {one.name!r} must have the shape {shape}, "
+                    f"and has {array.shape}."
+                )
+            if one.is_per_lane:
+                array = np.hstack([array, np.zeros((len(array), stride - lanes))])
+            arrays.append(np.ascontiguousarray(array))
+        out = np.empty((self._output_size, stride))
+        pointers = [ctypes.c_void_p] * (len(arrays) + 1)
+        function = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *pointers)(self._address)
+        function(lanes, stride, *(array.ctypes.data for array in arrays), out.ctypes.data)
+        used = out[:, :lanes] if per_lane else out[:, 0]
+        return {name: used[rows] for name, rows in self._slices.items()}
 
 
 @functools.cache
-def _target(cpu: str | None) -> tuple[str, str]:
+def _processor(name: str | None) -> _Processor:
+    """The one of this name without any extension, or else the one that is running."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return (cpu, "") if cpu else (llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+    if name:
+        return _Processor(name, "")
+    return _Processor(llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
 
 
-def _machine(target: tuple[str, str], optimise: bool = True) -> Any:
-    cpu, features = target
+def _target_machine(processor: _Processor, optimise: bool = True) -> Any:
     return llvm.Target.from_default_triple().create_target_machine(
-        cpu=cpu, features=features, opt=2 * optimise, jit=True
+        cpu=processor.name, features=processor.features, opt=2 if optimise else 0, jit=True
     )
 
 
 @functools.cache
-def _compiler_digest() -> str:
-    """Changes whenever the compiler does, so that an old entry is never mistaken for a current one."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(
-        sources + f"{llvmlite.__version__} {llvm.get_process_triple()}".encode()
-    ).hexdigest()
+def _compiler_digest(defining_file: str) -> str:
+    """A hash of all that turns a model's expressions into machine code, for the kernels of one file."""
+    files = {*Path(__file__).parent.rglob("*.py"), Path(defining_file), Path(tolerances.__file__)}
+    sources = b"".join(path.read_bytes() for path in sorted(files) if path.is_file())
+    casadi_version = None
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        casadi_version = importlib.metadata.version("casadi")
+    others = llvmlite.__version__, casadi_version, llvm.get_process_triple(), STEPPED
+    return hashlib.sha256(sources + repr(others).encode()).hexdigest()
 
 
-def _compile(
-    define: Callable[[ModuleType], Definition], target: tuple[str, str]
-) -> tuple[dict[str, Any], bytes]:
-    from ssfilter.compiler import definitions, emit  # CasADi loads only when something must be compiled
-
-    definition = define(definitions)
-    code, cost = emit.emit(definition, width=8 if "+avx512f" in target[1] else 4)
-    module = llvm.parse_assembly(code)
-    module.triple = llvm.get_process_triple()
-    module.verify()
-    description = {"outputs": definition.output.numel(), "patterns": definition.patterns, "cost": cost}
-    optimise = definition.is_hot or code.count("\n") not in _UNOPTIMISED_LINES
-    return description, _machine(target, optimise).emit_object(module)
-
-
-def load(identity: str, define: Callable[[ModuleType], Definition]) -> Kernel:
-    """The kernel with this identity. If it is new, `define` builds it from the module of definitions."""
-    target = _target(os.environ.get("SSFILTER_CPU"))
-    if known := _loaded.get((identity, target)):
-        return known
-    key = hashlib.sha256(repr((identity, target, _compiler_digest())).encode()).hexdigest()
-    with global_compiler_lock:  # LLVM is Numba's too, and time under its lock is reported as compiling
-        if (identity, target) not in _loaded:
-            entry = cache.read(key)
-            if entry is None:
-                with progress.task("Compiling the model (kept for next time)"):
-                    entry = _compile(define, target)
-                cache.write(key, *entry)
-            _loaded[identity, target] = Kernel(*entry, target)
-        return _loaded[identity, target]
-
-
-def model_kernel(trace: Trace, name: str) -> Kernel:
-    """One of the kernels that `definitions` describes."""
-    own = _by_trace.setdefault(trace, {})  # a panel asks once for each group
-    if name not in own:
-        own[name] = _model_kernel(trace, name)
-    return own[name]
+def _identity(description: KernelDescription, trace: Trace | None) -> str:
+    """The kernel's name, and all that its definition may read of the model."""
+    name = f"{description.name} {description.define.__module__}"
+    if trace is None:
+        return name
+    layout = trace.layout
+    sizes = len(trace.parameters.names), len(trace.columns), trace.noises
+    variables = layout.order.tolist(), layout.mapped, layout.latents, layout.logs
+    special_columns = trace.across is None, trace.columns.get(SECOND_ROW)
+    return f"{name} {sizes} {variables} {special_columns} {view(trace, description.view).digest}"
 
 
 @functools.lru_cache(maxsize=1)
-def _definer(kind: type, trace: Trace, source: str) -> Any:
-    """Kernels that are compiled in turn share their expressions."""
-    return kind(trace, view(trace, source))
+def _model_expressions(kind: type, trace: Trace, view_name: ViewName) -> Any:
+    """The last is kept, because kernels that are compiled in turn share costly expressions."""
+    return kind(trace, view(trace, view_name))
 
 
-def _model_kernel(trace: Trace, name: str) -> Kernel:
-    kind, source = next((kind, source) for (kind, source), names in _KERNELS.items() if name in names.split())
-    layout = trace.layout
-    shape = len(trace.parameters.names), len(trace.columns), layout.order.tolist(), layout.mapped
-    facts = shape, layout.latents, layout.logs, trace.noises, trace.across is None
-    return load(
-        f"{name} {facts} {view(trace, source).digest}",
-        lambda module: getattr(_definer(getattr(module, kind), trace, source), name)(),
-    )
+def _compile(
+    description: KernelDescription, trace: Trace | None, processor: _Processor
+) -> tuple[dict[str, Any], bytes]:
+    """The header from which `Kernel` learns its sizes and patterns, and the object code."""
+    from ssfilter.compiler.emit import emit  # CasADi loads only when something must be compiled
+
+    if description.expressions is None:
+        definition = description.define()
+    else:
+        definition = description.define(_model_expressions(description.expressions, trace, description.view))
+    description.check(definition, trace)
+    code, cost = emit(description, definition, width=8 if "+avx512f" in processor.features else 4)
+    module = llvm.parse_assembly(code)
+    module.triple = llvm.get_process_triple()
+    module.verify()
+    header = {
+        "inputs": {one.name: definition.inputs[one.name].numel() for one in description.inputs},
+        "outputs": {one.name: definition.output_column(one.name).numel() for one in description.outputs},
+        "patterns": {
+            name: (output.rows, output.columns)
+            for name, output in definition.outputs.items()
+            if isinstance(output, SparseMatrix)
+        },
+        "cost": cost,
+    }
+    optimise = description.is_hot or code.count("\n") not in _UNOPTIMISED_LINES
+    return header, _target_machine(processor, optimise).emit_object(module)
 
 
-def common_kernel(name: str) -> Kernel:
+def _load(description: KernelDescription, trace: Trace | None) -> Kernel:
+    identity, processor = _identity(description, trace), _processor(os.environ.get("SSFILTER_CPU"))
+    if kernel := _loaded.get((identity, processor)):
+        return kernel
+    compiler = _compiler_digest(description.define.__code__.co_filename)
+    key = hashlib.sha256(repr((identity, processor, compiler)).encode()).hexdigest()
+    with global_compiler_lock:  # LLVM is Numba's too, and time under its lock is reported as compiling
+        if (identity, processor) not in _loaded:
+            entry = cache.read(key)
+            if entry is None:
+                with progress.task("Compiling the model (kept for next time)"):
+                    entry = _compile(description, trace, processor)
+                cache.write(key, *entry)
+            _loaded[identity, processor] = Kernel(description, *entry, processor)
+        return _loaded[identity, processor]
+
+
+def model_kernel(trace: Trace, description: KernelDescription) -> Kernel:
+    """The described kernel for this model. Raises `EngineError` if the model cannot supply its view."""
+    kernels = _by_trace.setdefault(trace, {})  # a panel asks once for each group
+    if description not in kernels:
+        kernels[description] = _load(description, trace)
+    return kernels[description]
+
+
+def common_kernel(description: KernelDescription) -> Kernel:
     """A kernel that is the same for every model."""
-    return load(name, lambda module: getattr(module, name)())
+    return _load(description, None)

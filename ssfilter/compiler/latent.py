@@ -1,11 +1,14 @@
 """The variables that the Laplace approximation integrates over, and the states as functions of them.
 
-A state element is *direct* if it has a density on the whole line at every row. Any other is *mapped*: it
-is a function of the state before and of *latent* noises. A positive value's latent is its logarithm.
+A state element is *direct* if it has a density on the whole real line at every row, and it is then a variable
+itself. Any other element is *mapped*: it is a function of the previous state and of *latent* variables. The
+latents of a `Transformed` distribution are its noises, and the latent of a positive value is its logarithm.
+Direct elements and latents together are the *free* variables.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -19,7 +22,7 @@ from ssfilter.model.traced import Traced, as_array, where
 
 @dataclass(frozen=True)
 class Source:
-    """A distribution, and the variables that have it: its values, or if it is positive their logs."""
+    """A source of randomness: a distribution, and variables for its values, or their logs if positive."""
 
     distribution: Distribution
     variables: Any
@@ -33,59 +36,68 @@ class Source:
         return np.exp(self.variables) if self.logged else self.variables
 
     def log_density(self) -> Any:
+        """The log density of the variables. For logarithms it includes the Jacobian."""
         terms = as_array(self.distribution.log_density(self.value)).ravel().tolist()
         return sum(terms) + (sum(self.variables.tolist()) if self.logged else 0.0)
 
 
 @dataclass(frozen=True)
 class Stage:
-    """The first row or a later one."""
+    """How the state arises from the variables, either at a group's first row or at the later ones."""
 
     #: For each of the method's distributions, its sources.
     sources: list[list[Source]]
+    #: The state, as expressions in the variables and the previous state.
     state: Any
-    #: For each latent, a value that leads near the input `state`.
+    #: For each latent, a value that gives a state near the input `state`. Searches start there.
     guess: list[Any]
+
+    def log_density(self) -> Any:
+        return sum(source.log_density() for sources in self.sources for source in sources)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A step's variables are its mapped elements, its direct ones and its latents, in that order.
+    """The order of a step's variables: its mapped elements, then its direct ones, then its latents.
 
-    After them comes a Lagrange multiplier for each mapped element.
+    A step of a path holds these, and after them a Lagrange multiplier for each mapped element, for the
+    constraint that the element has the value that the model gives it.
     """
 
-    #: Which element of the state each of the first variables is.
+    #: For each variable that is not a latent, the element of the state that it is.
     order: np.ndarray
+    #: The numbers of mapped elements and of latents.
     mapped: int
     latents: int
     #: Each positive element, the latent that is its logarithm, and whether that holds at the first row too.
     logs: tuple[tuple[int, int, bool], ...]
 
-    @property
+    @cached_property
     def variables(self) -> int:
+        """The number of a step's variables."""
         return self.order.size + self.latents
 
-    @property
+    @cached_property
     def size(self) -> int:
+        """The number of a step's variables and multipliers."""
         return self.variables + self.mapped
 
     @property
     def places(self) -> np.ndarray:
-        """Where each element of the state is."""
+        """For each element of the state, its position among the variables."""
         return np.argsort(self.order)
 
 
 def _guesses(distribution: Distribution, state: Any) -> Iterator[Any]:
+    """For each variable of a distribution's sources, a value that gives `state`, or else a typical one."""
     sources = distribution.sources if isinstance(distribution, Transformed) else [distribution]
     typical = np.hstack([[], *map(centre, sources)])
-    wanted = (
-        state
-        if not isinstance(distribution, Transformed)
-        else distribution.noise_for(state)[0]
-        if distribution.invertible
-        else typical
-    )
+    if not isinstance(distribution, Transformed):
+        wanted = state
+    elif distribution.invertible:
+        wanted = distribution.noise_for(state)[0]
+    else:
+        wanted = typical
     logged = [source.support == "positive" for source in sources for _ in range(source.size)]
     for near, otherwise, is_logged in zip(wanted, typical, logged, strict=True):
         near, otherwise = (np.log(x) if is_logged else x for x in as_array([near, otherwise]))
@@ -93,33 +105,34 @@ def _guesses(distribution: Distribution, state: Any) -> Iterator[Any]:
 
 
 def _stage(distributions: list[Distribution], mapped: np.ndarray) -> Stage:
-    slots = (Traced("input", ("latent", position)) for position in count())
-    sources, values, guess, sizes = [], [], list[Any](), [distribution.size for distribution in distributions]
+    """The stage for one method's distributions. `mapped` says which elements of the state are mapped."""
+    latents = (Traced("input", ("latent", position)) for position in count())
+    sizes = [distribution.size for distribution in distributions]
+    sources, values = [], []
+    guess: list[Any] = []
     for distribution, state, is_mapped in zip(
         distributions, split(inputs("state", mapped.size), sizes), split(mapped, sizes), strict=True
     ):
         if isinstance(distribution, Transformed):
-            own = [
-                Source(noise, as_array([next(slots) for _ in range(noise.size)]))
+            noises = [
+                Source(noise, as_array([next(latents) for _ in range(noise.size)]))
                 for noise in distribution.sources
             ]
-            values.append(distribution.at(np.hstack([[], *(source.value for source in own)])))
+            sources.append(noises)
+            values.append(distribution.at(np.hstack([[], *(noise.value for noise in noises)])))
             guess += _guesses(distribution, state)
         else:
-            own = [
-                Source(
-                    distribution,
-                    as_array([next(slots) if m else x for x, m in zip(state, is_mapped, strict=True)]),
-                )
-            ]
-            values.append(own[0].value)
+            variables = [next(latents) if m else x for x, m in zip(state, is_mapped, strict=True)]
+            source = Source(distribution, as_array(variables))
+            sources.append([source])
+            values.append(source.value)
             if is_mapped.any():
                 guess += [x for x, m in zip(_guesses(distribution, state), is_mapped, strict=True) if m]
-        sources.append(own)
     return Stage(sources, np.hstack(values), guess)
 
 
 def _logs(distributions: list[Distribution], stage: Stage) -> dict[int, int]:
+    """For each element that is the exponential of a latent, the number of that latent."""
     starts = np.cumsum([0, *(distribution.size for distribution in distributions)]).tolist()
     return {
         start + k: latent.args[1]
@@ -130,20 +143,22 @@ def _logs(distributions: list[Distribution], stage: Stage) -> dict[int, int]:
 
 
 def lay_out(initial: list[Distribution], transition: list[Distribution]) -> tuple[Layout, Stage, Stage]:
-    def indirect(distributions: list[Distribution]) -> np.ndarray:
+    """Choose the variables. Returns their layout, the stage of the first row, and that of later rows."""
+
+    def is_indirect(distributions: list[Distribution]) -> np.ndarray:
         flags = [
             isinstance(distribution, Transformed) or distribution.support != "real"
             for distribution in distributions
         ]
         return np.repeat(flags, [distribution.size for distribution in distributions])
 
-    mapped = indirect(initial) | indirect(transition)
+    mapped = is_indirect(initial) | is_indirect(transition)
     stages = [_stage(distributions, mapped) for distributions in (initial, transition)]
     latents = max(len(stage.guess) for stage in stages)
     for stage in stages:  # a latent that one of the two does not use is standard normal there
-        if spare := latents - len(stage.guess):
-            stage.sources.append([Source(Normal(np.zeros(spare), 1.0), inputs("latent", latents)[-spare:])])
-            stage.guess.extend([0.0] * spare)
+        if unused := latents - len(stage.guess):
+            stage.sources.append([Source(Normal(np.zeros(unused), 1.0), inputs("latent", latents)[-unused:])])
+            stage.guess.extend([0.0] * unused)
     first, later = map(_logs, (initial, transition), stages)
     logs = tuple((element, latent, first.get(element) == latent) for element, latent in later.items())
     return Layout(np.argsort(~mapped, kind="stable"), int(mapped.sum()), latents, logs), stages[0], stages[1]

@@ -1,7 +1,7 @@
 """The same model with its process noises, in place of its states, as the variables to integrate over.
 
-A small noise holds a state close to a curved function of the one before. No normal distribution of the
-states follows that curve, while one of the noises does.
+This is the non-centred parameterisation. A small noise holds each state close to a curved function of the one
+before. No normal distribution of the states can follow that curve, while one of the noises does.
 """
 
 from dataclasses import replace
@@ -10,38 +10,42 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ssfilter.compiler.latent import Stage, lay_out
+from ssfilter.compiler.latent import lay_out
 from ssfilter.compiler.tape import Tape, View, operands
 from ssfilter.compiler.trace import FIRST, Trace
 from ssfilter.model.distributions import Distribution, LogNormal, Normal, Scaled, StudentT, Transformed
 from ssfilter.model.traced import where
 
-_LINEAR, _CURVED = 1, 2
+# An expression's degree in the previous state. That of a constant is 0.
+_LINEAR, _NONLINEAR = 1, 2
 _forms: WeakKeyDictionary[Trace, Trace | None] = WeakKeyDictionary()
 
 
-def _is_curved(expressions: Any) -> bool:
-    """Whether any may be other than linear in the previous state."""
-    tape, degrees = Tape(), list[int]()
+def _is_nonlinear(expressions: Any) -> bool:
+    """Whether any of the expressions may be nonlinear in the previous state."""
+    tape = Tape()
+    degrees: list[int] = []
     roots = tape.record(expressions)
     for instruction in tape.instructions:
-        op, own = instruction[0], [degrees[at] for at in operands(instruction)]
-        if not own:
+        op = instruction[0]
+        of_operands = [degrees[at] for at in operands(instruction)]
+        if not of_operands:
             degrees.append(_LINEAR if instruction[:2] == ("input", "previous") else 0)
-        elif op == "multiply" or (op == "divide" and not own[1]):
-            degrees.append(min(sum(own), _CURVED))
-        elif op in ("add", "subtract", "negative") or (op == "where" and not own[0]):
-            degrees.append(max(own))
+        elif op == "multiply" or (op == "divide" and not of_operands[1]):
+            degrees.append(min(sum(of_operands), _NONLINEAR))
+        elif op in ("add", "subtract", "negative") or (op == "where" and not of_operands[0]):
+            degrees.append(max(of_operands))
         else:
-            degrees.append(_CURVED if any(own) else 0)
-    return any(degrees[at] == _CURVED for at in roots.flat)
+            degrees.append(_NONLINEAR if any(of_operands) else 0)
+    return any(degrees[at] == _NONLINEAR for at in roots.flat)
 
 
 def _by_noise(distribution: Distribution) -> Distribution:
+    """The same distribution as a function of a standard noise where that helps, and otherwise itself."""
     zeros = np.zeros(distribution.size)
-    if type(distribution) is Normal and _is_curved(distribution.mean):
+    if type(distribution) is Normal and _is_nonlinear(distribution.mean):
         return Transformed(Normal(zeros, 1.0), lambda noise: distribution.mean + distribution.sd * noise)
-    if type(distribution) is StudentT and _is_curved(distribution.mean):
+    if type(distribution) is StudentT and _is_nonlinear(distribution.mean):
         return Transformed(
             StudentT(zeros, 1.0, distribution.df),
             lambda noise: distribution.mean + distribution.scale * noise,
@@ -50,15 +54,11 @@ def _by_noise(distribution: Distribution) -> Distribution:
         return Transformed(
             Normal(zeros, 1.0), lambda noise: np.exp(distribution.log_mean + distribution.log_sd * noise)
         )
-    if isinstance(distribution, Scaled) and _is_curved(distribution.mean):
+    if isinstance(distribution, Scaled) and _is_nonlinear(distribution.mean):
         return Transformed(
             Scaled(distribution.noise, zeros, distribution.cov), lambda noise: distribution.mean + noise
         )
     return distribution
-
-
-def _density(stage: Stage) -> Any:
-    return sum(source.log_density() for sources in stage.sources for source in sources)
 
 
 def _rewritten(trace: Trace) -> Trace | None:
@@ -66,10 +66,9 @@ def _rewritten(trace: Trace) -> Trace | None:
     if transition == trace.transition:
         return None
     layout, first, later = lay_out(trace.initial, transition)
-    observed = sum(term for seen in trace.observations for term in seen.log_densities().tolist())
     mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
     changed = {
-        "density": where(FIRST, _density(first), _density(later)) + observed,
+        "density": where(FIRST, first.log_density(), later.log_density()) + trace.observation_log_density(),
         "mapped": mapped,
         "latent_guess": where(FIRST, first.guess, later.guess),
     }
@@ -87,7 +86,7 @@ def _rewritten(trace: Trace) -> Trace | None:
 
 
 def noise_form(trace: Trace) -> Trace | None:
-    """None where it could be no better."""
+    """The model in its noise form, or None if that could be no better for a sampler."""
     if trace not in _forms:
         with np.errstate(all="ignore"):
             _forms[trace] = _rewritten(trace)

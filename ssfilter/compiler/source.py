@@ -1,4 +1,4 @@
-"""Running a user's method, and pointing at the line of it that went wrong."""
+"""Calling a user's method, and turning what goes wrong into a message that names the line at fault."""
 
 import linecache
 import traceback
@@ -11,6 +11,7 @@ import numpy as np
 
 from ssfilter.errors import InputError
 
+# Advice to add to a message, by words in the error that NumPy or Python raised.
 _HINTS = {
     **dict.fromkeys(
         ("loop of ufunc", "not supported for the input types"),
@@ -26,29 +27,31 @@ _HINTS = {
 
 
 def place(file: str, line: int) -> str:
+    """What messages call a line of source code: its file, its number and its text."""
     text = linecache.getline(file, line).strip()
     return f"{file}, line {line}" + (f" (`{text}`)" if text else "")
 
 
 def place_of(method: Callable[..., Any]) -> str:
+    """What messages call a method: its file, its first line and its name."""
     code = getattr(method, "__code__", None)
     return f"{code.co_filename}, line {code.co_firstlineno} ({code.co_name})" if code else repr(method)
 
 
 def explain(error: BaseException, file: str | None, otherwise: str) -> InputError:
-    """An input error that names the last line of `file` that ran before `error`."""
+    """An input error that names the last line of `file` that ran before `error`, or else `otherwise`."""
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     where = place(frames[-1].filename, frames[-1].lineno or 0) if frames else otherwise
     # NumPy replaces errors that arise while it fills an array with one of its own.
     cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
     text = str(cause) if isinstance(cause, InputError) else f"{type(cause).__name__}: {cause}"
-    hints = [hint for sign, hint in _HINTS.items() if sign in text]
+    hints = [hint for symptom, hint in _HINTS.items() if symptom in text]
     return InputError(f"{where}: {'; '.join([text.strip().rstrip('.'), *hints])}.")
 
 
 @contextmanager
 def explained(method: Callable[..., Any]) -> Iterator[None]:
-    """Blame whatever goes wrong on this method, or on the last line of its file that ran."""
+    """Turn any error inside into an `InputError` that names the method, or its file's last line to run."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -60,5 +63,6 @@ def explained(method: Callable[..., Any]) -> Iterator[None]:
 
 
 def call(method: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's method, with its errors `explained`."""
     with explained(method):
         return method(*args)

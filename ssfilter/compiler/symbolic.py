@@ -1,4 +1,4 @@
-"""Taped expressions as CasADi expressions, whose derivatives ignore the branches not taken."""
+"""A tape's expressions as CasADi expressions, whose derivatives ignore the branches that are not taken."""
 
 import math
 import operator
@@ -20,6 +20,7 @@ from ssfilter.compiler.branch_conditions import (
 from ssfilter.compiler.tape import Tape, operands
 from ssfilter.model.traced import STEPPED
 
+# The kinds of input by which anything is ever differentiated.
 _DIFFERENTIABLE = frozenset(["parameter", "previous", "state", "latent"])
 
 #: A 1 that CasADi cannot see through, and that `emit` takes out again.
@@ -27,10 +28,10 @@ UNIT = ca.SX.sym("unit")
 
 
 def _only_if(condition: Any, value: Any) -> Any:
-    """The value, or else 0 even if the value is NaN.
+    """The value if the condition holds, and otherwise 0, even if the value is NaN.
 
-    CasADi moves its own selections through products, which undoes a guard. So this is a product with a
-    mask, which `emit` turns into a selection. Its derivatives have the same form, and the units keep
+    CasADi moves its own selections through products, which undoes a guard. So this is a product with a mask,
+    which `emit` turns into a selection. Its derivatives have the same form, and the factors of `UNIT` keep
     them from being rewritten as quotients.
     """
     return UNIT * (ca.logic_and(condition, UNIT) * (UNIT * value))
@@ -86,7 +87,8 @@ def to_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any], guard: bo
     return ca.vertcat(ca.SX(0, 1), *(values[root] for root in roots.flat))
 
 
-def _guarded(tape: Tape, roots: np.ndarray, order: list[int], plain: dict[int, Any]) -> dict[int, Any]:
+def _guarded(tape: Tape, roots: np.ndarray, order: list[int], unguarded: dict[int, Any]) -> dict[int, Any]:
+    """The values again, with `_only_if` on each operand that is used under a narrower need than its own."""
     kinds = tape.input_kinds(order)
 
     def relax(position: int, need: Need) -> Need:
@@ -103,12 +105,14 @@ def _guarded(tape: Tape, roots: np.ndarray, order: list[int], plain: dict[int, A
     def condition(need: Need) -> Any:
         if need not in conditions:
             terms = sorted(sorted(term) for term in need)
-            tests = ([plain[at] if truth else ca.logic_not(plain[at]) for at, truth in t] for t in terms)
+            tests = (
+                [unguarded[at] if truth else ca.logic_not(unguarded[at]) for at, truth in t] for t in terms
+            )
             conditions[need] = reduce(ca.logic_or, (reduce(ca.logic_and, test) for test in tests))
         return conditions[need]
 
     needs = find_needs(tape, roots.flat, carries_derivative, relax)
-    values = dict(plain)
+    values = dict(unguarded)
     for position in order:
         instruction = tape.instructions[position]
         if position not in needs or not operands(instruction) or instruction[0] in STEPPED:
@@ -116,7 +120,7 @@ def _guarded(tape: Tape, roots: np.ndarray, order: list[int], plain: dict[int, A
         args = []
         for number, (operand, need) in enumerate(operand_needs(instruction, needs[position])):
             if not carries_derivative(instruction, number):
-                args.append(plain[operand])
+                args.append(unguarded[operand])
             elif needs[position] != ALWAYS and need != needs[operand] and kinds[operand] & _DIFFERENTIABLE:
                 args.append(_only_if(condition(need), values[operand]))
             else:

@@ -15,14 +15,18 @@ Instruction = tuple[Any, ...]
 
 
 def inputs(kind: str, size: int) -> Any:
+    """A vector of traced numbers that stand for the inputs of this kind, such as "state"."""
     return as_array([Traced("input", (kind, position)) for position in range(size)])
 
 
 def operands(instruction: Instruction) -> tuple[int, ...]:
+    """The positions on the tape that the instruction reads."""
     return () if instruction[0] in ("input", "constant") else instruction[1:]
 
 
 class Tape:
+    """Instructions in an order in which they can be evaluated. An expression is known by its position."""
+
     def __init__(self) -> None:
         self.instructions: list[Instruction] = []
         self._positions: dict[Instruction, int] = {}
@@ -43,6 +47,7 @@ class Tape:
         return np.array([*map(self._record, array.ravel().tolist())], dtype=np.int64).reshape(array.shape)
 
     def _intern(self, instruction: Instruction) -> int:
+        """The instruction's position. It is appended unless an equal one is there already."""
         position = self._positions.setdefault(instruction, len(self.instructions))
         if position == len(self.instructions):
             self.instructions.append(instruction)
@@ -57,7 +62,7 @@ class Tape:
             node = stack[-1]
             if id(node) not in positions:
                 instruction: list[Any] = [node.op]
-                waiting = len(stack)
+                depth = len(stack)
                 for arg in node.args:
                     if type(arg) is Traced:
                         if (position := positions.get(id(arg))) is None:
@@ -65,22 +70,22 @@ class Tape:
                         instruction.append(position)
                     else:
                         instruction.append(self._record(arg) if node.op != "input" else arg)
-                if len(stack) > waiting:
+                if len(stack) > depth:
                     continue
                 positions[id(node)] = self._intern(tuple(instruction))
             stack.pop()
         return positions[id(root)]
 
     def reachable(self, roots: Iterable[int]) -> list[int]:
-        """The instructions that the roots need, in order."""
-        found = {int(root) for root in roots}
-        stack = list(found)
+        """The positions of the roots and of all that they depend on, in rising order."""
+        reached = {int(root) for root in roots}
+        stack = list(reached)
         while stack:
             for operand in operands(self.instructions[stack.pop()]):
-                if operand not in found:
-                    found.add(operand)
+                if operand not in reached:
+                    reached.add(operand)
                     stack.append(operand)
-        return sorted(found)
+        return sorted(reached)
 
     def inputs_read(self, roots: Iterable[int], kind: str) -> list[int]:
         """The positions of the inputs of this kind that the roots depend on."""
@@ -92,12 +97,16 @@ class Tape:
         kinds: dict[int, frozenset[str]] = {}
         for position in order:
             instruction = self.instructions[position]
-            own = frozenset(instruction[1:2] if instruction[0] == "input" else ())
-            kinds[position] = own.union(*(kinds[operand] for operand in operands(instruction)))
+            kind = frozenset(instruction[1:2] if instruction[0] == "input" else ())
+            kinds[position] = kind.union(*(kinds[operand] for operand in operands(instruction)))
         return kinds
 
     def evaluate(self, roots: np.ndarray, given: Mapping[str, Any], *lanes: int) -> np.ndarray:
-        """Values by NumPy, for work done once. Each input broadcasts to the shape `lanes`."""
+        """The roots' values, computed by NumPy. It suits work that is done once, since nothing is compiled.
+
+        `given[kind][position]` is the value of an input, and must broadcast to the shape `lanes`. The
+        result has the shape (*roots.shape, *lanes).
+        """
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
             for position in self.reachable(roots.flat):
@@ -123,13 +132,16 @@ class View:
 
     @classmethod
     def of(cls, expressions: Mapping[str, Any], tape: Tape | None = None) -> "View":
+        """Record these arrays of traced numbers, on a new tape unless one is given."""
         tape = tape or Tape()
         return cls(tape, {name: tape.record(value) for name, value in expressions.items()})
 
     @cached_property
     def digest(self) -> str:
+        """A hash that is the same for models with the same formulas, in any process."""
         outputs = {name: positions.tolist() for name, positions in self.outputs.items()}
         return hashlib.sha256(repr((self.tape.instructions, outputs)).encode()).hexdigest()
 
     def evaluate(self, name: str, given: Mapping[str, Any], *lanes: int) -> np.ndarray:
+        """The values of one output; see `Tape.evaluate`."""
         return self.tape.evaluate(self.outputs[name], given, *lanes)

@@ -1,4 +1,7 @@
-"""Run a model's methods once on traced numbers, check what they return, and record it."""
+"""Tracing: run a model's methods once on symbolic numbers, check what they return, and record it.
+
+The result, a `Trace`, holds the model's formulas. Everything else in the compiler starts from it.
+"""
 
 import copy
 import inspect
@@ -20,12 +23,13 @@ from ssfilter.model.distributions.base import centre
 from ssfilter.model.parameters import ParameterSet, Varying
 from ssfilter.model.traced import JUMPS, Traced, as_array, where
 
-#: The data's first columns are ours. Column 0 is 1 at the first row of a series, and 0 after it.
+# The package adds up to three columns to the data. Their keys are objects, so no user's name can clash.
+#: A column that is 1 at the first row of each group, and 0 after it. `FIRST` is its traced value.
 FIRST_ROW, FIRST_ROW_COLUMN = object(), 0
 FIRST = Traced("input", ("column", FIRST_ROW_COLUMN))
-#: If a parameter varies between populations, column 1 holds the population's standard normal effect.
+#: If a parameter varies between populations, this column holds the population's standard normal effect.
 EFFECT, EFFECT_COLUMN = object(), 1
-#: A column that is 1 at the second row, where a state is positive only from there on.
+#: A column that is 1 at each group's second row. It is added if a state is positive only from there on.
 SECOND_ROW = object()
 OUR_COLUMNS = (FIRST_ROW, SECOND_ROW, EFFECT)
 
@@ -52,25 +56,33 @@ class Row:
 
 @dataclass(frozen=True)
 class Part:
-    """One distribution that a method returned, and positions on the tape by which to diagnose it."""
+    """One distribution that a method returned, with the tape positions that explain why it has no density."""
 
+    #: "initial", "transition" or "observation".
     method: str
     distribution: Distribution
+    #: The columns that it is the distribution of, if it is observed.
     columns: tuple[Hashable, ...]
     arguments: dict[str, np.ndarray]
+    #: What can be wrong with its arguments or values, in words, and the condition under which it is.
     faults: dict[str, np.ndarray]
+    #: For a `Transformed` distribution, the condition under which its inverse is wrong.
     wrong_inverse: np.ndarray
     log_density: np.ndarray
 
 
 @dataclass(frozen=True)
 class Observation:
+    """One entry of what `Model.observation` returns."""
+
     columns: tuple[Hashable, ...]
     distribution: Distribution
+    #: The traced value of each column, and whether it is present.
     value: Any
     seen: Any
 
     def log_densities(self) -> Any:
+        """A term for each column. Their sum is the log density of the values that are present."""
         return as_array(self.distribution.observed_log_density(self.value, self.seen)).reshape(
             len(self.columns)
         )
@@ -80,8 +92,21 @@ class Observation:
 class Trace:
     """All that is known of a model without data or parameter values.
 
-    Its expressions read these kinds of input: `parameter`; `column` and `observed`, which both index the
-    data; `previous` and `state`; `latent`; and `noise`.
+    Its expressions read these kinds of input:
+
+    - `parameter`: the parameters, on their natural scale;
+    - `column` and `observed`: a row of the data, read as a covariate or as an observation;
+    - `previous` and `state`: the state at the step before, and at this one;
+    - `latent`: the latent variables that `compiler.latent` describes;
+    - `noise`: the standard normal numbers from which a state is drawn.
+
+    The base view has these outputs:
+
+    - "density": the joint log density of a step's free variables and its observations;
+    - "mapped": the values of the state's mapped elements;
+    - "guess" and "spread": a typical first state, and for a diffuse element how far off that may be;
+    - "latent_guess": values of the latents that give a state near the input `state`;
+    - "derived": the derived quantities, each on the log scale if the model says so.
     """
 
     #: The view "base" has what every engine needs, and `views.view` adds the others.
@@ -90,6 +115,7 @@ class Trace:
     transition: list[Distribution]
     observations: list[Observation]
     layout: Layout
+    #: That of a group's first row, and that of the later rows.
     stages: tuple[Stage, Stage]
     #: The values of the state's mapped elements.
     mapped: Any
@@ -111,10 +137,12 @@ class Trace:
 
     @property
     def size(self) -> int:
+        """The number of elements in the state."""
         return len(self.state_names)
 
     @property
     def observed(self) -> list[Hashable]:
+        """The names of the observed columns, in the order in which the model gives them."""
         return [column for part in self.observations for column in part.columns]
 
     @property
@@ -124,6 +152,7 @@ class Trace:
 
     @property
     def diffuse(self) -> np.ndarray:
+        """Whether each element of the first state is diffuse."""
         return np.array(
             [
                 isinstance(distribution, Diffuse)
@@ -134,10 +163,12 @@ class Trace:
 
     @property
     def first_is_random(self) -> bool:
+        """False if the first state is known exactly, given the parameters and the data."""
         return any(distribution.noise_count for distribution in self.initial)
 
     @property
     def first_reads_parameters(self) -> bool:
+        """Whether the typical first state depends on a parameter."""
         tape = self.base.tape
         return any(
             tape.instructions[at][:2] == ("input", "parameter")
@@ -154,7 +185,7 @@ class Trace:
 
     @property
     def diffuse_noises(self) -> np.ndarray:
-        """Which of those numbers, at the first row, are instead the values of diffuse elements."""
+        """The positions among those numbers that, at a first row, hold the values of diffuse elements."""
         return np.flatnonzero(
             [
                 isinstance(distribution, Diffuse)
@@ -162,6 +193,10 @@ class Trace:
                 for _ in range(distribution.noise_count)
             ]
         )
+
+    def observation_log_density(self) -> Any:
+        """The log density of all of a row's observations, given the state."""
+        return sum(term for observed in self.observations for term in observed.log_densities().tolist())
 
     def positive(self, first: bool) -> np.ndarray:
         """Which elements can only be positive, at the first row or after it."""
@@ -199,8 +234,8 @@ def _refuse(method: Callable[..., Any], cause: str) -> NoReturn:
     raise InputError(f"{place_of(method)}: {cause}.")
 
 
-def _apart_from_noiseless(distribution: Distribution) -> list[Distribution]:
-    """A normal element whose sd is the constant 0 is known exactly."""
+def _split_off_exact(distribution: Distribution) -> list[Distribution]:
+    """The distribution as a list, in which a normal element whose sd is the constant 0 is `Exact`."""
     if type(distribution) is not Normal or not any(type(sd) is float and sd == 0 for sd in distribution.sd):
         return [distribution]
     pairs = zip(distribution.mean, distribution.sd, strict=True)
@@ -208,6 +243,8 @@ def _apart_from_noiseless(distribution: Distribution) -> list[Distribution]:
 
 
 class _Tracer:
+    """Calls the methods of a copy of the model, whose parameters have been replaced by traced numbers."""
+
     def __init__(self, model: Model, derived: Derived | None) -> None:
         self.declared = declared_parameters(model)
         self.parameters = ParameterSet.of(self.declared)
@@ -224,7 +261,10 @@ class _Tracer:
         self.row = Row(self._read)
 
     def _vary(self) -> tuple[str | None, dict[str, Any]]:
-        """Give a varying parameter its population's value."""
+        """Give a varying parameter its population's value.
+
+        Returns what tells populations apart, and that value as derived quantities by name.
+        """
         varying = {name: one for name, one in self.declared.items() if isinstance(one, Varying)}
         if not varying:
             return None, {}
@@ -232,7 +272,8 @@ class _Tracer:
             raise InputError(
                 f"Only one parameter can vary between populations, and {' and '.join(varying)} do."
             )
-        (name, parameter), attributes = varying.popitem(), vars(self.model)
+        name, parameter = varying.popitem()
+        attributes = vars(self.model)
         self.columns[EFFECT] = EFFECT_COLUMN
         shift = attributes[f"{name}_{parameter.across}_sd"] * Traced("input", ("column", EFFECT_COLUMN))
         attributes[name] = parameter.shifted(attributes[name], shift)
@@ -246,6 +287,7 @@ class _Tracer:
         return Traced("input", (kind, self.columns.setdefault(name, len(self.columns))))
 
     def _read(self, name: Hashable) -> Traced:
+        """A column that the model reads from its row. The line that reads it is noted, for messages."""
         if isinstance(name, Traced):
             raise InputError("a column is chosen by its name, not by a state, parameter or column")
         frame = inspect.currentframe()
@@ -258,8 +300,8 @@ class _Tracer:
         state = inputs(kind, self.size)
         return state[0] if self.scalar else state
 
-    def _state_laws(self, method: Callable[..., Any], *args: Any) -> tuple[list[Distribution], bool]:
-        """The distributions, and whether they are one of a single number."""
+    def _state_distributions(self, method: Callable[..., Any], *args: Any) -> tuple[list[Distribution], bool]:
+        """Call `initial` or `transition`. Returns its distributions, and whether the state is a scalar."""
         returned = call(method, *args)
         distributions = list(returned) if isinstance(returned, list | tuple) else [returned]
         if not distributions or not all(
@@ -272,13 +314,13 @@ class _Tracer:
                     method, f"{type(distribution).__name__} is for observations only: a state is continuous"
                 )
         is_scalar = len(distributions) == 1 and distributions[0].scalar
-        return [
-            part for distribution in distributions for part in _apart_from_noiseless(distribution)
-        ], is_scalar
+        parts = [part for distribution in distributions for part in _split_off_exact(distribution)]
+        return parts, is_scalar
 
-    def _keep(
+    def _record_part(
         self, method: str, distribution: Distribution, total: Any, observed: Observation | None = None
     ) -> Any:
+        """Record a distribution as a `Part`. Returns `total`, which is its log density."""
         record = self.tape.record
         faults = distribution.observed_faults(observed.value) if observed else distribution.faults()
         part = Part(
@@ -299,7 +341,7 @@ class _Tracer:
         with explained(getattr(self.model, method)):
             totals = [sum(source.log_density() for source in sources) for sources in stage.sources]
             for distribution, total in zip(distributions, totals, strict=False):
-                self._keep(method, distribution, total)
+                self._record_part(method, distribution, total)
         return sum(totals)
 
     def _observations(self) -> Iterator[Observation]:
@@ -354,11 +396,12 @@ class _Tracer:
         return names
 
     def _transition(self) -> list[Distribution]:
-        distributions, _ = self._state_laws(self.model.transition, self._given("previous"), self.row)
-        if (moved := sum(distribution.size for distribution in distributions)) != self.size:
+        distributions, _ = self._state_distributions(self.model.transition, self._given("previous"), self.row)
+        size = sum(distribution.size for distribution in distributions)
+        if size != self.size:
             _refuse(
                 self.model.transition,
-                f"the shapes do not match: it gives {moved} state element(s), and initial gives {self.size}",
+                f"the shapes do not match: it gives {size} state element(s), and initial gives {self.size}",
             )
         if any(isinstance(distribution, Diffuse) for distribution in distributions):
             _refuse(self.model.transition, "only the first state can be diffuse")
@@ -366,7 +409,7 @@ class _Tracer:
 
     def run(self) -> Trace:
         across, varying = self._vary()
-        initial, self.scalar = self._state_laws(self.model.initial, self.row)
+        initial, self.scalar = self._state_distributions(self.model.initial, self.row)
         self.size = sum(distribution.size for distribution in initial)
         if self.size > STATES:
             _refuse(self.model.initial, f"the state has {self.size:,} elements, and the limit is {STATES}")
@@ -383,7 +426,9 @@ class _Tracer:
         observations = list(self._observations())
         with explained(self.model.observation):
             for one in observations:
-                density += self._keep("observation", one.distribution, sum(one.log_densities().tolist()), one)
+                density += self._record_part(
+                    "observation", one.distribution, sum(one.log_densities().tolist()), one
+                )
         derived, derived_values = self._derived(varying)
         mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
         with explained(self.model.initial):

@@ -1,8 +1,11 @@
-"""Expressions that only some engines need. Each set is recorded when it is first asked for."""
+"""Expressions that only some engines need. Each set, or *view*, is recorded when it is first asked for.
+
+Not every model can supply every view: a distribution may have no density, no moments, or no way to be drawn.
+"""
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,91 +18,103 @@ from ssfilter.model.distributions.base import block_diagonal, draw, mean_and_cov
 from ssfilter.model.matrix import decompose, without_missing
 from ssfilter.model.traced import as_array, where
 
+#: "base" is recorded with the trace, and `Trace` lists its outputs. A function here records each other one.
+ViewName = Literal["base", "draws", "densities", "transition", "moments", "unscented", "gaussian"]
 Moments = Callable[[Distribution], tuple[Any, Any]]
 
 
-def _observation_density(trace: Trace) -> Any:
-    return sum(term for seen in trace.observations for term in seen.log_densities().tolist())
-
-
 def _draws(trace: Trace) -> dict[str, Any]:
+    """The "first" state and the "next" one as functions of noise, and the "observation" log density."""
+
     def drawn(distributions: list[Distribution]) -> Any:
         noise = split(
             inputs("noise", trace.noises), [distribution.noise_count for distribution in distributions]
         )
         return np.hstack(
-            [draw(distribution, own) for distribution, own in zip(distributions, noise, strict=True)]
+            [
+                draw(distribution, its_noise)
+                for distribution, its_noise in zip(distributions, noise, strict=True)
+            ]
         )
 
     return {
         "first": drawn(trace.initial),
         "next": drawn(trace.transition),
-        "fit": _observation_density(trace),
+        "observation": trace.observation_log_density(),
     }
 
 
-def _densities(trace: Trace) -> dict[str, Any]:
-    """Of the states themselves. A first state that is known exactly counts as certain."""
-
-    def density(distributions: list[Distribution]) -> Any:
-        pieces = zip(
-            distributions,
-            split(inputs("state", trace.size), [distribution.size for distribution in distributions]),
-            strict=True,
-        )
-        return sum(
-            term
-            for distribution, x in pieces
-            for term in as_array(distribution.log_density(x)).ravel().tolist()
-        )
-
-    first = density(trace.initial) if trace.first_is_random else 0.0
-    return {"move": where(FIRST, first, density(trace.transition)), "fit": _observation_density(trace)}
-
-
-def _moves(trace: Trace) -> dict[str, Any]:
-    pieces = split(inputs("state", trace.size), [distribution.size for distribution in trace.transition])
-    terms = (
-        as_array(distribution.log_density(x)).ravel()
-        for distribution, x in zip(trace.transition, pieces, strict=True)
+def _state_log_density(trace: Trace, distributions: list[Distribution]) -> Any:
+    pieces = split(inputs("state", trace.size), [distribution.size for distribution in distributions])
+    return sum(
+        term
+        for distribution, x in zip(distributions, pieces, strict=True)
+        for term in as_array(distribution.log_density(x)).ravel().tolist()
     )
-    return {"move": sum(np.hstack(list(terms)).tolist())}
+
+
+def _densities(trace: Trace) -> dict[str, Any]:
+    """The log densities of the "state" at any row, and of the "observation". A known first state gives 0."""
+    first = _state_log_density(trace, trace.initial) if trace.first_is_random else 0.0
+    return {
+        "state": where(FIRST, first, _state_log_density(trace, trace.transition)),
+        "observation": trace.observation_log_density(),
+    }
+
+
+def _transition(trace: Trace) -> dict[str, Any]:
+    """The log density of the "transition" alone, which may exist where that of the first state does not."""
+    return {"transition": _state_log_density(trace, trace.transition)}
+
+
+def _joint_moments(distributions: list[Distribution], moments: Moments) -> tuple[Any, Any]:
+    each = [moments(distribution) for distribution in distributions]
+    return np.hstack([mean for mean, _ in each]), block_diagonal([cov for _, cov in each])
 
 
 def _predicted(trace: Trace, moments: Moments) -> dict[str, Any]:
-    (first_mean, first_cov), (mean, cov) = (
-        (np.hstack([mean for mean, _ in each]), block_diagonal([cov for _, cov in each]))
-        for each in (
-            [moments(distribution) for distribution in distributions]
-            for distributions in (trace.initial, trace.transition)
-        )
-    )
+    """The "mean" and the "cov" of the state, given the previous one."""
+    first_mean, first_cov = _joint_moments(trace.initial, moments)
+    mean, cov = _joint_moments(trace.transition, moments)
     # A guess may be missing in the first row, so engines pass a filled one as the previous state.
     first_mean = where(trace.diffuse, inputs("previous", trace.size), first_mean)
     return {"mean": where(FIRST, first_mean, mean), "cov": where(FIRST, first_cov, cov)}
 
 
-def _errors(trace: Trace, moments: Moments) -> Iterator[tuple[Any, Any, Any]]:
-    """For each observed distribution: its residuals, their covariance, and which of them count."""
+class _Errors(NamedTuple):
+    """The values of one distribution less their means."""
+
+    residual: Any
+    cov: Any
+    #: Whether each counts at this row. One that does not has the residual 0.
+    counts: Any
+
+
+def _errors(trace: Trace, moments: Moments) -> Iterator[_Errors]:
+    """Those of each observed distribution."""
     for observed in trace.observations:
         mean, cov = moments(observed.distribution)
-        yield where(observed.seen, observed.value - mean, 0.0), cov, observed.seen
+        yield _Errors(where(observed.seen, observed.value - mean, 0.0), cov, observed.seen)
 
 
-def _decorrelated(errors: list[tuple[Any, Any, Any]]) -> dict[str, Any]:
-    factors = [decompose(without_missing(cov, counts)) for _, cov, counts in errors]
+def _decorrelated(errors: list[_Errors]) -> dict[str, Any]:
+    """The "residual", and its covariance as L D L': "lower" is L, and "variance" is the diagonal of D."""
+    factors = [decompose(without_missing(one.cov, one.counts)) for one in errors]
     return {
-        "residual": np.hstack([residual for residual, *_ in errors]),
+        "residual": np.hstack([one.residual for one in errors]),
         "lower": block_diagonal([lower for lower, _ in factors]),
         "variance": np.hstack([variance for _, variance in factors]),
     }
 
 
 def _moments(trace: Trace) -> dict[str, Any]:
+    """For the extended Kalman filter: the outputs of `_predicted` and of `_decorrelated`."""
     return _predicted(trace, mean_and_cov) | _decorrelated(list(_errors(trace, mean_and_cov)))
 
 
 def _unscented(trace: Trace) -> dict[str, Any]:
+    """For the unscented filter: the outputs of `_predicted`, the "residual" and its "error_cov"."""
+
     def moments(distribution: Distribution) -> tuple[Any, Any]:
         return (
             distribution.unscented_moments()
@@ -109,21 +124,27 @@ def _unscented(trace: Trace) -> dict[str, Any]:
 
     errors = list(_errors(trace, moments))
     return _predicted(trace, moments) | {
-        "residual": np.hstack([residual for residual, *_ in errors]),
-        "error_cov": block_diagonal([without_missing(cov, seen) for _, cov, seen in errors]),
+        "residual": np.hstack([one.residual for one in errors]),
+        "error_cov": block_diagonal([without_missing(one.cov, one.counts) for one in errors]),
     }
 
 
-def _as_normal(source: Source, applies: Any) -> tuple[Any, Any, Any]:
+def _as_normal(source: Source, applies: Any) -> _Errors:
+    """A source's errors. They count only at the rows where `applies` is true."""
     mean, cov = mean_and_cov(source.distribution)
     if source.logged:  # the log of a log-normal number with these moments
         variance = np.log1p(np.diag(cov) / (mean * mean))
         mean, cov = np.log(mean) - variance / 2, np.diag(variance)
-    return where(applies, source.variables - mean, 0.0), cov, as_array([applies] * source.distribution.size)
+    counts = as_array([applies] * source.distribution.size)
+    return _Errors(where(applies, source.variables - mean, 0.0), cov, counts)
 
 
 def _gaussian(trace: Trace) -> dict[str, Any]:
-    """A step with every distribution taken as normal."""
+    """For the iterated Kalman filter: a step with every distribution taken as normal.
+
+    The outputs of `_decorrelated` cover both the state's sources and the observations. "constant" is
+    log(2π) / 2 for each residual that counts, and "mapped" is as in the base view.
+    """
     errors = [
         _as_normal(source, applies)
         for stage, applies in zip(trace.stages, (FIRST, ~FIRST), strict=True)
@@ -132,7 +153,7 @@ def _gaussian(trace: Trace) -> dict[str, Any]:
         if not isinstance(source.distribution, Diffuse)
     ]
     errors += _errors(trace, mean_and_cov)
-    count = sum(np.hstack([counts for *_, counts in errors]).tolist())
+    count = sum(np.hstack([one.counts for one in errors]).tolist())
     return _decorrelated(errors) | {"constant": 0.5 * math.log(2 * math.pi) * count, "mapped": trace.mapped}
 
 
@@ -140,15 +161,15 @@ def _gaussian(trace: Trace) -> dict[str, Any]:
 _VIEWS: dict[str, tuple[Callable[[Trace], dict[str, Any]], str]] = {
     "draws": (_draws, "draw the states"),
     "densities": (_densities, "know the density of each state"),
-    "moves": (_moves, "know the density of the transition"),
+    "transition": (_transition, "know the density of the transition"),
     "moments": (_moments, "know each distribution's mean and variance"),
     "unscented": (_unscented, "know each distribution's mean and variance"),
     "gaussian": (_gaussian, "know each distribution's mean and variance"),
 }
 
 
-def view(trace: Trace, name: str) -> View:
-    """Raises `EngineError` if the model cannot supply it."""
+def view(trace: Trace, name: ViewName) -> View:
+    """The view of this name. Raises `EngineError` if the model cannot supply it."""
     if name not in trace.views:
         build, need = _VIEWS[name]
         try:

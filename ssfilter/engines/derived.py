@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.compiler.definitions.derived import derived_quantities
 from ssfilter.compiler.trace import EFFECT_COLUMN
 from ssfilter.engines.problem import Problem
 
@@ -21,13 +22,14 @@ class LinearisedQuantity(NamedTuple):
 
 def linearise_derived(problem: Problem, values: np.ndarray, path: np.ndarray) -> Iterator[LinearisedQuantity]:
     """Each derived quantity in turn. `path` is laid out as `States.mean`."""
-    data, elements = problem.rows.T.copy(), path.shape[1]
+    data = problem.rows.T.copy()
     if problem.trace.across:
         data[EFFECT_COLUMN] = path[:, -1]
-    kernel, count = problem.kernel("derived"), len(problem.trace.derived)
-    output = kernel(problem.steps, values, data, path.T, path.T, np.zeros(0))
-    rows, columns = kernel.patterns["jacobian_rows"], kernel.patterns["jacobian_columns"]
-    for k in range(count):
+    kernel = problem.kernel(derived_quantities)
+    output = kernel(parameters=values, row=data, state=path.T[: problem.size])
+    rows, columns = kernel.patterns["jacobian"]
+    elements = path.shape[1]
+    for k, value in enumerate(output["value"]):
         jacobian = np.zeros((problem.steps, elements + values.size))
-        jacobian[:, columns[rows == k]] = output[count:][rows == k].T
-        yield LinearisedQuantity(output[k], jacobian[:, :elements], jacobian[:, elements:])
+        jacobian[:, columns[rows == k]] = output["jacobian"][rows == k].T
+        yield LinearisedQuantity(value, jacobian[:, :elements], jacobian[:, elements:])

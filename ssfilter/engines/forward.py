@@ -6,6 +6,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+_PARTS_OF_A_CELL = 16
+
 
 @dataclass(frozen=True)
 class GaussianMoments:
@@ -13,7 +15,7 @@ class GaussianMoments:
 
     mean: np.ndarray
     cov: np.ndarray
-    #: Which elements stand there as their logarithms.
+    #: For which elements the moments are those of the logarithm.
     logged: np.ndarray | bool = False
 
     @property
@@ -21,6 +23,7 @@ class GaussianMoments:
         return np.sqrt(np.diag(self.cov).clip(0))
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """The quantiles at these probabilities, with a row for each element of the state."""
         from scipy import special
 
         return self.mean[:, None] + self.sd[:, None] * special.ndtri(shares)
@@ -32,7 +35,7 @@ class WeightedPoints:
 
     points: np.ndarray
     weights: np.ndarray
-    #: Whether each weight belongs to a small cell around its point.
+    #: Whether the points are a grid, so that each weight is spread over a cell around its point.
     cells: bool = False
 
     @property
@@ -46,8 +49,9 @@ class WeightedPoints:
         return np.sqrt((self.points[:, alive] - self.mean[:, None]) ** 2 @ self.weights[alive])
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        """A row for each element of the state."""
-        alive, rows = self.weights > 0, []
+        """The quantiles at these probabilities, with a row for each element of the state."""
+        alive = self.weights > 0
+        rows = []
         for x in self.points[:, alive]:
             order = np.argsort(x)
             x, weights = x[order], self.weights[alive][order]
@@ -58,10 +62,14 @@ class WeightedPoints:
 
 
 def _subdivided(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A grid's cells are nearly a standard deviation wide, so the log density is filled in by parabolas."""
+    """Finer points and their weights, from the log density interpolated by parabolas.
+
+    A grid's cells are nearly a standard deviation wide, which is too coarse for quantiles.
+    """
     logs = np.log(weights)
     curvatures = np.pad(np.diff(logs, 2).clip(-4, 4), 1, mode="edge")
-    at, steps = np.arange(0, x.size - 1, 1 / 16), np.arange(x.size)
+    at = np.arange(0, x.size - 1, 1 / _PARTS_OF_A_CELL)
+    steps = np.arange(x.size)
     fine = np.exp(
         np.interp(at, steps, logs) - 0.5 * (at % 1) * (1 - at % 1) * np.interp(at, steps, curvatures)
     )
@@ -70,14 +78,21 @@ def _subdivided(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 @dataclass(frozen=True)
 class FilterStep:
+    """What a forward filter gives for one row."""
+
     #: The log density of this row's observations, given the earlier ones.
     loglik: float
-    #: The state before this row's observations; or before each of them in turn. None while it is diffuse.
+    #: The state before this row's observations; or, from a Kalman filter, before each of them in turn.
+    #: None while the state is still diffuse.
     predicted: WeightedPoints | list[GaussianMoments | None] | None
+    #: The state after this row's observations. None while it is still diffuse.
     filtered: WeightedPoints | GaussianMoments | None
+    #: From a particle filter, the effective sample size of the filtered weights.
     effective_size: float | None = None
 
 
 @runtime_checkable
 class ForwardFilter(Protocol):
+    """An engine that can also predict each row from the earlier ones."""
+
     def forward(self, values: np.ndarray) -> Iterator[FilterStep]: ...

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -9,9 +10,15 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ssfilter.compiler.kernels import Kernel, model_kernel, stride_for
+from ssfilter.compiler.description import KernelDescription
+from ssfilter.compiler.kernels import BoundKernel, Kernel, model_kernel, stride_for
 from ssfilter.compiler.trace import FIRST_ROW_COLUMN, Trace
+from ssfilter.errors import EngineError
 from ssfilter.results.text import place_in
+
+
+class LocatedError(EngineError):
+    """An error whose message names a row by `Problem.place`, and so names its group too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +99,16 @@ class Problem:
         """Whether each observation is present, by step and observed column."""
         return np.ascontiguousarray(~np.isnan(self.rows[:, self.observed]))
 
-    def kernel(self, name: str) -> Kernel:
-        return model_kernel(self.trace, name)
+    def kernel(self, description: KernelDescription) -> Kernel:
+        """The model's kernel of this description. It is compiled when it is first needed."""
+        return model_kernel(self.trace, description)
+
+    def bind(
+        self, description: KernelDescription, passes: Mapping[str, int], reads: Sequence[str]
+    ) -> BoundKernel:
+        """As `Kernel.bind`, for the model's kernel. `passes` need not list the parameters and the row."""
+        usual = {"parameters": len(self.trace.parameters.names), "row": self.rows.shape[1]}
+        return model_kernel(self.trace, description).bind({**usual, **passes}, reads)
 
     def place(self, step: int) -> str:
         """What messages call a step, such as "year 1984"."""

@@ -136,7 +136,7 @@ ENGINES: dict[str, EngineEntry] = {
         stacks_groups=True,
     ),
     "ukf": EngineEntry(
-        factory="ssfilter.engines.gaussian.extended_kalman:UnscentedKalmanFilter",
+        factory="ssfilter.engines.gaussian.unscented_kalman:UnscentedKalmanFilter",
         title="The unscented Kalman filter",
         colour="#882255",
         dashes=(2, 2),

@@ -1,11 +1,4 @@
-"""What each kernel computes, derivatives included.
+"""The kernels: each one's description, and beneath it what it computes, derivatives included.
 
-Every kernel has five inputs: parameters, row, previous, state, and one more of its own choosing.
+An output called `by_x` is a gradient with respect to x. `compiler.description` explains the other terms.
 """
-
-from ssfilter.compiler.definitions.base import Definition
-from ssfilter.compiler.definitions.common import exponential
-from ssfilter.compiler.definitions.paths import GaussNewtonKernels, PathKernels
-from ssfilter.compiler.definitions.steps import StepKernels
-
-__all__ = ["Definition", "GaussNewtonKernels", "PathKernels", "StepKernels", "exponential"]

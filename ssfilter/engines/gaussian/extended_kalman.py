@@ -1,156 +1,191 @@
-"""The extended and the unscented Kalman filter: likelihoods in innovation form.
+"""The extended Kalman filter, with its likelihood in innovation form.
 
 The transition is made linear around the filtered state, and the observation around the predicted one. Any
-distribution counts as a normal one with the same mean and variance there.
+distribution counts as a normal one with the same mean and variance there. For innovations e with variances s,
+the log-likelihood is -Σ (log(2π s) + e²/s) / 2. With a diffuse first state each e is linear in a shift δ (see
+`kalman_filter`), which is integrated out exactly.
 """
 
-import contextlib
 import math
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.compiler.kernels import stride_for
+from ssfilter.compiler.definitions.kalman import linearisation
 from ssfilter.engines.forward import FilterStep, GaussianMoments
-from ssfilter.engines.gaussian import kalman_filter as passes
+from ssfilter.engines.gaussian import kalman_filter
+from ssfilter.engines.gaussian.kalman_arrays import (
+    LINEAR_MODEL_PARTS,
+    FilterInputs,
+    ForwardOutcome,
+    History,
+    LinearLayout,
+    kernel_layout,
+)
+from ssfilter.engines.gaussian.kalman_gradient import AdjointKernel, bind_adjoint, loglik_gradient
 from ssfilter.engines.gaussian.kalman_scalar import forward_scalar
-from ssfilter.engines.gaussian.unscented_transform import Sigma, SigmaKernel
+from ssfilter.engines.gaussian.kalman_smoother import smooth
 from ssfilter.engines.options import EngineOptions
-from ssfilter.engines.problem import Problem
+from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.errors import EngineError
+from ssfilter.tolerances import FAR_DIFFUSE_GUESS, SMALLEST_DIFFUSE_EIGENVALUE
 
-# With the guess this many squared standard errors off, taking its misfit out would lose digits. It is moved.
-_FAR_GUESS = 1e6
+_MOST_GUESSES = 3
+
+
+class _Filtered(NamedTuple):
+    """One forward pass."""
+
+    inputs: FilterInputs
+    history: History
+    #: Σ e e'/s, where e holds an innovation at δ = 0 and then its derivatives by δ.
+    squares: np.ndarray
+    #: Σ log(2π s).
+    log_variances: float
+
+
+class _DiffuseShift(NamedTuple):
+    """The distribution of δ given the observations, and what integrating it out leaves."""
+
+    #: (1, E[δ]). Its product with one of the filter's means, which is a matrix, is the mean of the state.
+    coefficients: np.ndarray
+    cov: np.ndarray
+    #: The log-likelihood without its term -Σ log(2π s) / 2.
+    partial_loglik: float
+
+
+def _invert_information(information: np.ndarray) -> tuple[np.ndarray, float]:
+    """The covariance of δ, and the log of its determinant. Raises if the data do not determine δ."""
+    if information.size == 0:
+        return information, 0.0
+    scale = np.sqrt(np.diag(information))
+    if np.isfinite(information).all() and (scale > 0).all():
+        eigenvalues, axes = np.linalg.eigh(information / np.outer(scale, scale))
+        if (eigenvalues > SMALLEST_DIFFUSE_EIGENVALUE).all():
+            axes /= scale[:, None]
+            return (axes / eigenvalues) @ axes.T, -float(np.log(eigenvalues).sum() + 2 * np.log(scale).sum())
+    raise EngineError(
+        "The Kalman filter cannot determine the diffuse first state: "
+        "the means of the observations do not depend on every part of it."
+    )
+
+
+def _integrate_shift(squares: np.ndarray) -> _DiffuseShift:
+    cov, log_determinant = _invert_information(squares[1:, 1:])
+    coefficients = np.append(1.0, -cov @ squares[1:, 0])
+    flat_prior = log_determinant + len(cov) * math.log(2 * math.pi)
+    return _DiffuseShift(coefficients, cov, 0.5 * float(flat_prior - squares[0] @ coefficients))
 
 
 class ExtendedKalmanFilter:
     has_gradient = True
 
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
-        self.problem, self.diffuse = problem, np.flatnonzero(problem.trace.diffuse)
-        self.sigma: Sigma | None = None
-        self.address, at = self._linearisation()
-        observed = problem.seen.shape[1]
-        transition = problem.size + 2 * observed
-        noise = transition + at["transition_rows"].size
-        self.layout = passes.Layout(
-            innovation=problem.size,
-            variance=problem.size + observed,
-            transition=transition,
-            noise=noise,
-            design=noise + at["noise_rows"].size,
-            transition_rows=at["transition_rows"],
-            transition_columns=at["transition_columns"],
-            noise_rows=at["noise_rows"],
-            noise_columns=at["noise_columns"],
-            design_starts=np.searchsorted(at["design_rows"], np.arange(observed + 1)),
-            design_columns=at["design_columns"],
-        )
+        self.problem = problem
+        self.diffuse = np.flatnonzero(problem.trace.diffuse)
+        self.layout = self._bind_kernels()
 
-    def _linearisation(self) -> tuple[int, dict[str, np.ndarray]]:
-        kernel = self.problem.kernel("linearisation")
-        return kernel.address, kernel.patterns
+    def _bind_kernels(self) -> LinearLayout:
+        """Prepare what `_forward_pass` calls, and return the layout of the linear models that it makes."""
+        kernel = self.problem.bind(linearisation, {"previous": self.problem.size}, reads=LINEAR_MODEL_PARTS)
+        self._address = kernel.address
+        return kernel_layout(kernel, self.problem.seen.shape[1])
 
-    def filter(
-        self, values: np.ndarray, guess: np.ndarray, keep: bool
-    ) -> tuple[passes.History, np.ndarray, float]:
-        """The forward pass's history (of every step, with `keep`), Σ e e'/s and Σ log(2π s)."""
+    @cached_property
+    def _adjoint(self) -> AdjointKernel:
+        return bind_adjoint(self.problem, self.layout)
+
+    def _forward_pass(self, inputs: FilterInputs, history: History, squares: np.ndarray) -> ForwardOutcome:
+        if self.problem.size == 1:
+            return forward_scalar(self._address, inputs, self.layout, history, squares)
+        return kalman_filter.forward(self._address, None, inputs, self.layout, history, squares)
+
+    def _filter_from(self, values: np.ndarray, guess: np.ndarray, keep: bool) -> _Filtered:
+        """A forward pass from this guess of the first state. With `keep`, its history holds every step."""
         problem = self.problem
         n, observed, terms = problem.size, problem.seen.shape[1], 1 + self.diffuse.size
-        outputs = self.layout.design + self.layout.design_columns.size
-        shapes = [(outputs,), (terms, n), (n, n), (observed, terms), (observed,), (observed, n)]
-        history = passes.History(*(np.empty((problem.steps if keep else 1, *shape)) for shape in shapes))
-        squares = np.zeros((terms, terms))
-        model = values, problem.rows, problem.seen, self.layout, guess
-        if n == 1 and self.sigma is None:
-            failed_at, log_variances = forward_scalar(self.address, *model, history, squares)
-        else:
-            failed_at, log_variances = passes.forward(
-                self.address, self.sigma, *model, self.diffuse, history, squares
-            )
-        if failed_at >= 0:
-            raise EngineError(
-                f"The Kalman filter broke down at {problem.place(failed_at)}: "
-                "a prediction is not finite, or its variance is not positive and finite."
-                + " A Kalman filter can take a positive state below zero; laplace cannot."
-                * bool(problem.trace.positive(first=False).any())
-            )
-        return history, squares, log_variances
-
-    @staticmethod
-    def _shift_cov(information: np.ndarray) -> tuple[np.ndarray, float]:
-        """The covariance of the diffuse shift δ, and its log determinant."""
-        if information.size == 0:
-            return information, 0.0
-        scale = np.sqrt(np.diag(information))
-        if np.isfinite(information).all() and (scale > 0).all():
-            sizes, axes = np.linalg.eigh(information / np.outer(scale, scale))
-            if (sizes > 1e-12).all():
-                axes /= scale[:, None]
-                return (axes / sizes) @ axes.T, -float(np.log(sizes).sum() + 2 * np.log(scale).sum())
-        raise EngineError(
-            "The Kalman filter cannot determine the diffuse first state: "
-            "the means of the observations do not depend on every part of it."
+        kept = problem.steps if keep else 1
+        history = History(
+            linearisation=np.empty((kept, self.layout.size)),
+            mean=np.empty((kept, terms, n)),
+            cov=np.empty((kept, n, n)),
+            innovation=np.empty((kept, observed, terms)),
+            variance=np.empty((kept, observed)),
+            cross=np.empty((kept, observed, n)),
         )
+        inputs = FilterInputs(values, problem.rows, problem.seen, guess, self.diffuse)
+        squares = np.zeros((terms, terms))
+        outcome = self._forward_pass(inputs, history, squares)
+        if outcome.failed_at >= 0:
+            message = (
+                f"The Kalman filter broke down at {problem.place(outcome.failed_at)}: "
+                "a prediction is not finite, or its variance is not positive and finite."
+            )
+            if problem.trace.positive(first=False).any():
+                message += " A Kalman filter can take a positive state below zero; laplace cannot."
+            raise LocatedError(message)
+        return _Filtered(inputs, history, squares, outcome.log_variances)
 
-    def _states(self, history: passes.History, shift: np.ndarray, shift_cov: np.ndarray) -> States:
-        pulls, precisions = np.empty_like(history.mean), np.empty_like(history.cov)
-        passes.smooth(self.problem.seen, self.layout, history, pulls, precisions)
-        mean = history.mean + pulls @ history.cov
-        by_shift = mean[:, 1:]
-        cov = history.cov - history.cov @ precisions @ history.cov
-        cov += by_shift.transpose(0, 2, 1) @ shift_cov @ by_shift
-        return States(history.linearisation[:, : self.problem.size] + shift @ mean, cov)
-
-    def _settled(
-        self, values: np.ndarray, keep: bool
-    ) -> tuple[np.ndarray, passes.History, np.ndarray, float]:
-        """A guess near enough to the data, and the forward pass from it."""
+    def _filter(self, values: np.ndarray, keep: bool) -> _Filtered:
+        """A forward pass from a guess of the first state that is near enough to what the data say."""
         guess = self.problem.guess[0].copy()
-        for _ in range(3):
-            history, squares, log_variances = self.filter(values, guess, keep)
-            shift = -self._shift_cov(squares[1:, 1:])[0] @ squares[1:, 0]
-            if -squares[0, 1:] @ shift < _FAR_GUESS:
-                return guess, history, squares, log_variances
+        for _ in range(_MOST_GUESSES):
+            filtered = self._filter_from(values, guess, keep)
+            squares = filtered.squares
+            shift = -_invert_information(squares[1:, 1:])[0] @ squares[1:, 0]
+            if -squares[0, 1:] @ shift < FAR_DIFFUSE_GUESS:
+                return filtered
             guess[self.diffuse] += shift
         raise EngineError("The Kalman filter cannot find the diffuse first state from its guess.")
 
-    def _integrated(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """(1, δ), the covariance of δ, and the log-likelihood apart from its variances' logs."""
-        shift_cov, log_determinant = self._shift_cov(squares[1:, 1:])
-        shift = np.append(1.0, -shift_cov @ squares[1:, 0])
-        flat_prior = log_determinant + self.diffuse.size * math.log(2 * math.pi)
-        return shift, shift_cov, 0.5 * float(flat_prior - squares[0] @ shift)
+    def _predicted_means(self, history: History) -> np.ndarray:
+        return history.linearisation[:, self.layout.mean : self.layout.mean + self.problem.size]
+
+    def _smoothed(self, history: History, shift: _DiffuseShift) -> States:
+        scores, informations = np.empty_like(history.mean), np.empty_like(history.cov)
+        smooth(self.problem.seen, self.layout, history, scores, informations)
+        mean = history.mean + scores @ history.cov
+        by_shift = mean[:, 1:]
+        cov = history.cov - history.cov @ informations @ history.cov
+        cov += by_shift.transpose(0, 2, 1) @ shift.cov @ by_shift
+        return States(self._predicted_means(history) + shift.coefficients @ mean, cov)
 
     def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
-        history, n = self._settled(values, keep=True)[1], self.problem.size
-        squares, log_variances, known = np.zeros((1 + self.diffuse.size,) * 2), 0.0, 0.0
+        """Until δ is determined, rows have the log-likelihood 0. The row that determines it gets theirs."""
+        history = self._filter(values, keep=True).history
+        predicted_means = self._predicted_means(history)
+        squares = np.zeros((1 + self.diffuse.size, 1 + self.diffuse.size))
+        log_variances = loglik_so_far = 0.0
 
-        def belief(t: int, later: np.ndarray) -> GaussianMoments | None:
-            """Of the state at step t, without its `later` observations."""
+        def state_without(t: int, later: np.ndarray) -> GaussianMoments | None:
+            """The state at step t before its `later` observations, or None if it is still diffuse."""
             gains = history.cross[t, later] / history.variance[t, later, None]
             mean = history.mean[t] - history.innovation[t, later].T @ gains
             cov = history.cov[t] + history.cross[t, later].T @ gains
-            with contextlib.suppress(EngineError):
-                shift, shift_cov, _ = self._integrated(squares)
-                return GaussianMoments(
-                    history.linearisation[t, :n] + shift @ mean, cov + mean[1:].T @ shift_cov @ mean[1:]
-                )
-            return None
+            try:
+                shift = _integrate_shift(squares)
+            except EngineError:
+                return None
+            return GaussianMoments(
+                predicted_means[t] + shift.coefficients @ mean, cov + mean[1:].T @ shift.cov @ mean[1:]
+            )
 
         for t, seen in enumerate(map(np.flatnonzero, self.problem.seen)):
-            before = []
+            predicted = []
             for k, m in enumerate(seen):
-                before.append(belief(t, seen[k:]))
-                squares += (
-                    np.outer(history.innovation[t, m], history.innovation[t, m]) / history.variance[t, m]
-                )
-                log_variances += math.log(2 * math.pi * history.variance[t, m])
-            filtered = belief(t, seen[:0])
-            total = self._integrated(squares)[2] - 0.5 * log_variances if filtered else known
-            yield FilterStep(total - known, before, filtered)
-            known = total
+                predicted.append(state_without(t, seen[k:]))
+                innovation, variance = history.innovation[t, m], history.variance[t, m]
+                squares += np.outer(innovation, innovation) / variance
+                log_variances += math.log(2 * math.pi * variance)
+            filtered = state_without(t, seen[:0])
+            total = (
+                _integrate_shift(squares).partial_loglik - 0.5 * log_variances if filtered else loglik_so_far
+            )
+            yield FilterStep(total - loglik_so_far, predicted, filtered)
+            loglik_so_far = total
 
     @np.errstate(all="ignore")  # what overflows is refused below
     def evaluate(
@@ -161,37 +196,15 @@ class ExtendedKalmanFilter:
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        problem, gradient = self.problem, gradient and self.has_gradient
-        guess, history, squares, log_variances = self._settled(values, keep=gradient or states)
-        shift, shift_cov, loglik = self._integrated(squares)
-        loglik -= 0.5 * log_variances
+        gradient = gradient and self.has_gradient
+        filtered = self._filter(values, keep=gradient or states)
+        shift = _integrate_shift(filtered.squares)
+        loglik = shift.partial_loglik - 0.5 * filtered.log_variances
         if not math.isfinite(loglik):
             raise EngineError("The Kalman filter's likelihood is too small to represent.")
-        slope = None
+        score = None
         if gradient:
-            moments = np.outer(shift, shift)
-            moments[1:, 1:] += shift_cov
-            slope = passes.adjoint(
-                problem.kernel("linearisation_adjoint").address, values, problem.rows, problem.seen,
-                self.layout, guess, history, moments,
-            )  # fmt: skip
-        return Evaluation(loglik, slope, states=self._states(history, shift, shift_cov) if states else None)
-
-
-class UnscentedKalmanFilter(ExtendedKalmanFilter):
-    has_gradient = False
-
-    def _linearisation(self) -> tuple[int, dict[str, np.ndarray]]:
-        n, m = self.problem.size, self.problem.seen.shape[1]
-        kernels = [self.problem.kernel(name) for name in ("sigma_states", "sigma_observations")]
-        states, observations = (
-            SigmaKernel(kernel.address, size, kernel.patterns["cov_rows"], kernel.patterns["cov_columns"])
-            for kernel, size in zip(kernels, (n, m), strict=True)
-        )
-        stride, most = stride_for(2 * n + 1), max(n, m)
-        shapes = (n, stride), (max(k.outputs for k in kernels), stride), (n, n), most, (most, n), (most, most)
-        self.sigma = Sigma(states, observations, *map(np.zeros, shapes))
-        patterns = {}
-        for name, height in (("transition", n), ("noise", n), ("design", m)):
-            patterns[f"{name}_rows"], patterns[f"{name}_columns"] = np.divmod(np.arange(height * n), n)
-        return 0, patterns
+            moments = np.outer(shift.coefficients, shift.coefficients)
+            moments[1:, 1:] += shift.cov
+            score = loglik_gradient(self._adjoint, filtered.inputs, self.layout, filtered.history, moments)
+        return Evaluation(loglik, score, states=self._smoothed(filtered.history, shift) if states else None)

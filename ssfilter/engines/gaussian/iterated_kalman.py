@@ -1,134 +1,139 @@
 """The iterated extended Kalman filter: the model made linear and normal along its own smoothed path.
 
-Smoothing a linear Gaussian model is one banded solve, so each pass is a Gauss-Newton step. The likelihood
-is that of the linear model at the fixed point, and its gradient follows the path as the parameters move.
+Smoothing a linear Gaussian model is one banded solve, so each pass is a Gauss-Newton step. The likelihood is
+that of the linear model at the fixed point, and its gradient allows for how that path moves with the
+parameters.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from ssfilter.engines.gaussian import newton
+from ssfilter.compiler.definitions.gauss_newton import gauss_newton, gauss_newton_adjoint, gauss_newton_mixed
+from ssfilter.engines.gaussian.anderson import Pass, fixed_point
 from ssfilter.engines.gaussian.banded import factor, solve
-from ssfilter.engines.gaussian.laplace import Gaussian, PathSearch
-from ssfilter.engines.native import call_kernel, jit
+from ssfilter.engines.gaussian.path_kernels import (
+    BandPositions,
+    ExpansionKernel,
+    GradientKernel,
+    assemble,
+    bind_gradient,
+    derivatives_along,
+    expand,
+    gather,
+    partial_gradient,
+    sum_steps,
+)
+from ssfilter.engines.gaussian.path_search import GaussianPath, PathSearch
+from ssfilter.engines.native import jit
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
-
-_MOST_PASSES, _MEMORY = 300, 8
-
-#: From a point: a merit that should fall, the step to subtract, and the weights that make its size unitless.
-Pass = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+from ssfilter.tolerances import ITERATED_KALMAN_STEP
 
 
 @jit
-def _smooth(
-    kernel: int, values: np.ndarray, data: np.ndarray, at: newton.Places,
-    path: np.ndarray, band: np.ndarray, expansion: np.ndarray,
-) -> tuple[float, np.ndarray]:  # fmt: skip
-    """The cost, or NaN; and the path less the smoothed path of the model that is linear along it."""
-    (steps, size), stride = path.shape, data.shape[1]
-    lanes, step = np.zeros((size, stride)), np.zeros((steps, size))
-    newton.spread(path, lanes)
-    call_kernel(kernel, steps, stride, values, data, lanes, lanes[:, 1:], values, expansion)
-    newton.gather(expansion[1:], step)
-    newton.assemble(expansion[1 + 2 * size :], at, band, 0.0)
+def _gauss_newton_step(
+    kernel: ExpansionKernel,
+    values: np.ndarray,
+    columns: np.ndarray,
+    at: BandPositions,
+    path: np.ndarray,
+    band: np.ndarray,
+    expansion: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """The path's cost, and the path less the smoothed path of the model that is linear along it.
+
+    It fills the band and the expansion. The cost is NaN if the Hessian is not positive definite.
+    """
+    steps, size = path.shape
+    lanes = np.zeros((size, columns.shape[1]))
+    step = np.zeros((steps, size))
+    expand(kernel, values, columns, path, lanes, expansion)
+    gather(expansion, kernel.by_previous, kernel.by_state, step)
+    assemble(expansion[kernel.hessian :], at, band, 0.0)
     if factor(band, at.mapped) >= 0:
         return math.nan, step
     solve(band, at.mapped, step)
-    return newton.sum_steps(expansion[:1], steps)[0], step
-
-
-def _fixed_point(one_pass: Pass, point: np.ndarray, tolerance: float) -> np.ndarray | None:
-    """Where the step vanishes; the last pass is made there. Anderson's mixing also tames oscillation."""
-    merit, step, weights = one_pass(point)
-    moves: list[np.ndarray] = []
-    changes: list[np.ndarray] = []
-    length, before = 1.0, math.inf
-    for _ in range(_MOST_PASSES):
-        size = float(np.linalg.norm(step * weights))
-        if not math.isfinite(merit + size) or length < 1e-9:
-            return None
-        if length == 1 and (size < tolerance or 0.9 * before < size < 1e4 * tolerance):
-            return point
-        move = -length * step
-        if moves:
-            past = (np.array(changes) * weights).reshape(len(changes), -1)
-            shares = np.linalg.lstsq(past @ past.T, past @ (step * weights).ravel(), rcond=1e-13)[0]
-            move -= np.tensordot(shares, np.array(moves) - np.array(changes), 1)
-        next_merit, next_step, next_weights = one_pass(point + move)
-        next_size = np.linalg.norm(next_step * weights)
-        if math.isfinite(next_merit) and (next_merit < merit or next_size < max(size, 1e-2)):
-            keep = _MEMORY if next_size < 10 else 0  # far from the end, earlier passes mislead
-            moves, changes = [move, *moves][:keep], [next_step - step, *changes][:keep]
-            point, merit, step, weights, length, before = (
-                point + move,
-                next_merit,
-                next_step,
-                next_weights,
-                1.0,
-                size,
-            )
-        else:
-            length, moves, changes, before = length / 2, [], [], math.inf
-    return None
+    return sum_steps(expansion[kernel.cost : kernel.cost + 1], steps)[0], step
 
 
 class IteratedKalmanFilter(PathSearch):
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
-        super().__init__(problem, "gauss_newton")
+        super().__init__(problem, gauss_newton)
+
+    @cached_property
+    def _adjoint(self) -> GradientKernel:
+        return bind_gradient(self.problem, gauss_newton_adjoint, inverse=self.positions.row.size)
+
+    @cached_property
+    def _mixed(self) -> GradientKernel:
+        return bind_gradient(self.problem, gauss_newton_mixed, direction=2 * self.layout.size)
 
     def _weights(self, band: np.ndarray) -> np.ndarray:
-        weights, n = np.zeros((self.problem.steps, self.layout.size)), self.layout.variables
+        """The factor's diagonal, shaped as a path: 1 / sd of each free variable, and 0 for a multiplier."""
+        n = self.layout.variables
+        weights = np.zeros((self.problem.steps, self.layout.size))
         weights[:, :n] = band.diagonal(axis1=1, axis2=2)[::-1, :n]
         return weights
 
-    def _approximate(self, values: np.ndarray, near: Evaluation | None) -> Gaussian:
-        (band, expansion), data, cost = self.room(), self.problem.columns, math.nan
+    def _approximate(self, values: np.ndarray, near: Evaluation | None) -> GaussianPath:
+        band, expansion = self.new_arrays()
+        columns, n = self.problem.columns, self.layout.variables
 
-        def one_pass(path: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            nonlocal cost
-            cost, step = _smooth(self.expansion.address, values, data, self.places, path, band, expansion)
-            return cost, step, self._weights(band)
+        def one_pass(path: np.ndarray) -> Pass:
+            cost, step = _gauss_newton_step(
+                self.kernel, values, columns, self.positions, path, band, expansion
+            )
+            return Pass(cost, step, self._weights(band))
 
         for start in self.starts(values, near):
-            if (path := _fixed_point(one_pass, start, 1e-10)) is not None:
-                # Multipliers have no weight in the test above, and one pass gives them exactly.
-                path[:, self.layout.variables :] -= one_pass(path)[1][:, self.layout.variables :]
-                return Gaussian(self.layout, cost, path, band, expansion)
+            path = fixed_point(one_pass, start, ITERATED_KALMAN_STEP)
+            if path is not None:
+                # The multipliers had no weight in the test of convergence. One more pass gives them exactly.
+                last = one_pass(path)
+                path[:, n:] -= last.step[:, n:]
+                return GaussianPath(self.layout, last.merit, path, band, expansion, self.bound.slices)
         raise EngineError(
             "The iterated Kalman filter found no path that its own smoother returns. The observations' means "
             "may not determine a diffuse state, or a variance may be zero or infinite."
         )
 
-    def _gradient(self, values: np.ndarray, found: Gaussian) -> np.ndarray:
-        """As for Laplace, except that the path's equation has a Jacobian that is only near H."""
-        problem, data, size = self.problem, self.problem.columns, self.layout.size
-        adjoint, mixed = (problem.kernel(f"gauss_newton_{name}") for name in ("adjoint", "mixed"))
-        target, direct = newton.partial_gradient(
-            adjoint.address, values, data, self.places, found.mode, found.inverse
+    def _gradient(self, values: np.ndarray, gaussian: GaussianPath) -> np.ndarray:
+        """As for Laplace, except that the equation of the fixed point has a Jacobian that is only near H.
+
+        So the direction H⁻¹ ∂f/∂u is found by iteration, with H as the preconditioner.
+        """
+        columns, mixed = self.problem.columns, self._mixed
+        by_path = np.empty(gaussian.mode.shape)
+        partial = partial_gradient(
+            self._adjoint, values, columns, self.positions, gaussian.mode, gaussian.inverse, by_path
         )
-        weights = self._weights(found.band)
+        weights = self._weights(gaussian.band)
+        # A linear problem needs no safeguard, so its merit just falls at every pass.
+        merits = itertools.count(0, -1)
 
         def products(direction: np.ndarray) -> np.ndarray:
-            return newton.along(mixed.address, values, data, found.mode, direction, mixed.outputs)
+            return derivatives_along(
+                mixed.address, mixed.output_size, values, columns, gaussian.mode, direction
+            )
 
-        def one_pass(direction: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        def one_pass(direction: np.ndarray) -> Pass:
             step = np.empty_like(direction)
-            newton.gather(products(direction), step)
-            step -= target
-            solve(found.band, self.layout.mapped, step)
-            return -next(passes), step, weights  # a linear problem needs no safeguard
+            gather(products(direction), mixed.by_previous, mixed.by_state, step)
+            step -= by_path
+            solve(gaussian.band, self.layout.mapped, step)
+            return Pass(next(merits), step, weights)
 
-        passes = iter(range(_MOST_PASSES + 3))
-        direction = _fixed_point(one_pass, np.zeros_like(target), 1e-10)
+        direction = fixed_point(one_pass, np.zeros_like(by_path), ITERATED_KALMAN_STEP)
         if direction is None:
             raise EngineError("The iterated Kalman filter's path does not vary smoothly with the parameters.")
-        direction -= one_pass(direction)[1]
-        return newton.sum_steps(products(direction)[2 * size :], problem.steps) - direct
+        direction -= one_pass(direction).step
+        by_parameters = products(direction)[mixed.by_parameters : mixed.by_parameters + values.size]
+        return sum_steps(by_parameters, self.problem.steps) - partial
 
     @np.errstate(all="ignore")  # a pass that overflows is rejected
     def evaluate(
@@ -139,6 +144,6 @@ class IteratedKalmanFilter(PathSearch):
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        found = self._approximate(values, near)
-        slope = self._gradient(values, found) if gradient else None
-        return Evaluation(found.loglik, slope, found.mode, found.states() if states else None)
+        gaussian = self._approximate(values, near)
+        score = self._gradient(values, gaussian) if gradient else None
+        return Evaluation(gaussian.loglik, score, gaussian.mode, gaussian.states() if states else None)

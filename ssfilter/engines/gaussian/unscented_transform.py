@@ -1,8 +1,9 @@
-"""The unscented transform, as a linear Gaussian model of one step that the Kalman passes can use.
+"""The unscented transform, expressed as a linear Gaussian model of one step that the Kalman passes can use.
 
-Sigma points lie √3 standard deviations along each column of the covariance's Cholesky factor, with weight
-1/6 (Julier's κ = 3 - n). Above three states the centre's weight is negative, so covariances are then taken
-about the centre, which keeps them positive. Observations get fresh points from the prediction.
+The 2n + 1 sigma points are the mean, and the mean ± √3 times each column of the covariance's Cholesky factor.
+Each outer point has the weight 1/6 (Julier's κ = 3 - n). Above three states the centre's weight is negative,
+so covariances are then taken about the centre, which keeps them positive. The observations get fresh points
+from the predicted state.
 """
 
 import math
@@ -10,35 +11,77 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.engines.native import call_kernel, jit
+from ssfilter.compiler.definitions.kalman import sigma_observations, sigma_states
+from ssfilter.compiler.description import KernelDescription
+from ssfilter.compiler.kernels import stride_for
+from ssfilter.engines.gaussian.kalman_arrays import LinearLayout
+from ssfilter.engines.kernel_calls import kernel_caller
+from ssfilter.engines.native import jit
+from ssfilter.engines.problem import Problem
+from ssfilter.tolerances import SMALLEST_UNSCENTED_PIVOT
 
-_REACH = math.sqrt(3.0)
+_SIGMA_DISTANCE = math.sqrt(3.0)
+_call_moments = kernel_caller(sigma_states, sigma_observations)
 
 
 class SigmaKernel(NamedTuple):
-    """It gives `size` means, and then the entries of their covariance."""
+    """A kernel that gives, at each sigma point, the mean and the covariance of `size` quantities."""
 
     address: int
+    output_size: int
     size: int
+    #: The offsets of the outputs.
+    mean: int
+    cov: int
+    #: The pattern of the covariance.
     rows: np.ndarray
     columns: np.ndarray
 
 
-class Sigma(NamedTuple):
+class UnscentedTransform(NamedTuple):
+    """The two kernels, and the arrays that each step reuses."""
+
     states: SigmaKernel
     observations: SigmaKernel
-    #: Room for the points, the kernels' output, a Cholesky factor, and a regression's three results.
+    #: The sigma points, one in each lane: n on the plus side, n on the minus side, and the centre.
     points: np.ndarray
+    #: The kernels' output.
     out: np.ndarray
+    #: The lower Cholesky factor of the state's covariance.
     root: np.ndarray
+    #: The three results of `_regress`.
     mean: np.ndarray
     slopes: np.ndarray
     cov: np.ndarray
 
 
+def _bind(problem: Problem, description: KernelDescription, size: int) -> SigmaKernel:
+    kernel = problem.bind(description, {"points": problem.size}, reads=("mean", "cov"))
+    rows, columns = kernel.patterns["cov"]
+    return SigmaKernel(kernel.address, kernel.output_size, size, rows=rows, columns=columns, **kernel.offsets)
+
+
+def new_transform(problem: Problem) -> UnscentedTransform:
+    n, observed = problem.size, problem.seen.shape[1]
+    states = _bind(problem, sigma_states, n)
+    observations = _bind(problem, sigma_observations, observed)
+    stride = stride_for(2 * n + 1)
+    larger = max(n, observed)
+    return UnscentedTransform(
+        states,
+        observations,
+        points=np.zeros((n, stride)),
+        out=np.zeros((max(states.output_size, observations.output_size), stride)),
+        root=np.zeros((n, n)),
+        mean=np.zeros(larger),
+        slopes=np.zeros((larger, n)),
+        cov=np.zeros((larger, larger)),
+    )
+
+
 @jit
 def _cholesky(cov: np.ndarray, root: np.ndarray) -> None:
-    """A direction without variance gets a column of zeros."""
+    """Fill the lower Cholesky factor. A direction without variance gets a column of zeros."""
     n = root.shape[0]
     for j in range(n):
         for i in range(j, n):
@@ -46,59 +89,79 @@ def _cholesky(cov: np.ndarray, root: np.ndarray) -> None:
             for c in range(j):
                 total -= root[i, c] * root[j, c]
             if i == j:
-                root[j, j] = 0.0 if total <= 1e-13 * cov[j, j] < math.inf else math.sqrt(total)
+                is_zero = total <= SMALLEST_UNSCENTED_PIVOT * cov[j, j] < math.inf
+                root[j, j] = 0.0 if is_zero else math.sqrt(total)
             else:
                 root[i, j] = 0.0 if root[j, j] == 0 else total / root[j, j]
 
 
 @jit
-def _regress(kernel: SigmaKernel, values: np.ndarray, row: np.ndarray, centre: np.ndarray, s: Sigma) -> None:
-    """The output's mean, its slopes on the input, and the covariance that those leave unexplained."""
-    n, size, out, root = centre.size, kernel.size, s.out, s.root
+def _regress(
+    kernel: SigmaKernel, values: np.ndarray, row: np.ndarray, centre: np.ndarray, s: UnscentedTransform
+) -> None:
+    """Regress the kernel's quantities on the state, over the sigma points that `centre` and `s.root` give.
+
+    It fills their mean, their slopes, and the covariance that the slopes leave unexplained, which includes
+    the average of the kernel's own covariance.
+    """
+    n, size = centre.size, kernel.size
+    out, root = s.out, s.root
     for i in range(n):
         s.points[i, 2 * n] = centre[i]
         for j in range(n):
-            s.points[i, j], s.points[i, n + j] = (
-                centre[i] + _REACH * root[i, j],
-                centre[i] - _REACH * root[i, j],
-            )
-    call_kernel(kernel.address, 2 * n + 1, out.shape[1], values, row, s.points, s.points, values, out)
+            offset = _SIGMA_DISTANCE * root[i, j]
+            s.points[i, j], s.points[i, n + j] = centre[i] + offset, centre[i] - offset
+    _call_moments(
+        kernel.address, 2 * n + 1, out.shape[1], parameters=values, row=row, points=s.points, out=out
+    )
+    means = out[kernel.mean :]
     for a in range(size):
         s.mean[a] = 0.0
         for j in range(n - 1, -1, -1):
-            slope = (out[a, j] - out[a, n + j]) / (2 * _REACH)
+            slope = (means[a, j] - means[a, n + j]) / (2 * _SIGMA_DISTANCE)
             for i in range(j + 1, n):
                 slope -= s.slopes[a, i] * root[i, j]
             s.slopes[a, j] = 0.0 if root[j, j] == 0 else slope / root[j, j]
-            out[a, j] = 0.5 * (out[a, j] + out[a, n + j]) - out[a, 2 * n]  # the bend along this axis
-            s.mean[a] += out[a, j] / 3
+            # The plus side's lane is reused for half the second difference along this axis.
+            means[a, j] = 0.5 * (means[a, j] + means[a, n + j]) - means[a, 2 * n]
+            s.mean[a] += means[a, j] / 3
         for b in range(a + 1):
             total = -s.mean[a] * s.mean[b] if n <= 3 else 0.0
             for j in range(n):
-                total += out[a, j] * out[b, j] / 3
+                total += means[a, j] * means[b, j] / 3
             s.cov[a, b] = s.cov[b, a] = total
     for a in range(size):
-        s.mean[a] += out[a, 2 * n]
+        s.mean[a] += means[a, 2 * n]
     for e in range(kernel.rows.size):
-        total, middle = 0.0, out[size + e, 2 * n]
+        at_centre = out[kernel.cov + e, 2 * n]
+        total = 0.0
         for j in range(2 * n):
-            total += out[size + e, j] - middle
-        s.cov[kernel.rows[e], kernel.columns[e]] += middle + total / max(6, 2 * n)
+            total += out[kernel.cov + e, j] - at_centre
+        s.cov[kernel.rows[e], kernel.columns[e]] += at_centre + total / max(6, 2 * n)
 
 
 @jit
 def linearise(
-    s: Sigma, values: np.ndarray, row: np.ndarray, state: np.ndarray, cov: np.ndarray, out: np.ndarray
+    s: UnscentedTransform,
+    values: np.ndarray,
+    row: np.ndarray,
+    state: np.ndarray,
+    cov: np.ndarray,
+    at: LinearLayout,
+    out: np.ndarray,
 ) -> None:
-    """Fill `out` as the kernel `linearisation` would, with every matrix dense."""
+    """From a filtered state and its covariance, fill `out` with the next step's linear model.
+
+    `at` must be a `dense_layout`.
+    """
     n, m = s.states.size, s.observations.size
-    transition, noise, design = n + 2 * m, n + 2 * m + n * n, n + 2 * m + 2 * n * n
     _cholesky(cov, s.root)
     _regress(s.states, values, row, state, s)
     for i in range(n):
-        out[i] = s.mean[i]
+        out[at.mean + i] = s.mean[i]
         for j in range(n):
-            out[transition + i * n + j], out[noise + i * n + j] = s.slopes[i, j], s.cov[i, j]
+            out[at.transition + i * n + j], out[at.noise + i * n + j] = s.slopes[i, j], s.cov[i, j]
+    # The predicted covariance is Q + (F root)(F root)'. The kernels' output is free to hold F root.
     for i in range(n):
         for c in range(n):
             s.out[i, c] = 0.0
@@ -108,15 +171,16 @@ def linearise(
             for c in range(n):
                 s.cov[i, j] += s.out[i, c] * s.out[j, c]
     _cholesky(s.cov, s.root)
-    _regress(s.observations, values, row, out[:n], s)
-    for a in range(m):  # elimination decorrelates the observations
-        out[n + a], out[n + m + a] = s.mean[a], s.cov[a, a]
+    _regress(s.observations, values, row, out[at.mean : at.mean + n], s)
+    for a in range(m):  # Gaussian elimination decorrelates the observations
+        out[at.innovation + a], out[at.variance + a] = s.mean[a], s.cov[a, a]
         for j in range(n):
-            out[design + a * n + j] = -s.slopes[a, j]
-        for b in range(a + 1, m if s.cov[a, a] > 0 else 0):
-            share = s.cov[b, a] / s.cov[a, a]
-            s.mean[b] -= share * s.mean[a]
-            for j in range(n):
-                s.slopes[b, j] -= share * s.slopes[a, j]
-            for c in range(a + 1, m):
-                s.cov[b, c] -= share * s.cov[a, c]
+            out[at.design + a * n + j] = -s.slopes[a, j]
+        if s.cov[a, a] > 0:
+            for b in range(a + 1, m):
+                share = s.cov[b, a] / s.cov[a, a]
+                s.mean[b] -= share * s.mean[a]
+                for j in range(n):
+                    s.slopes[b, j] -= share * s.slopes[a, j]
+                for c in range(a + 1, m):
+                    s.cov[b, c] -= share * s.cov[a, c]

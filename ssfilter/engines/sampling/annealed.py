@@ -1,180 +1,254 @@
-"""Annealed importance sampling (Neal 2001), from the Laplace Gaussian to the true distribution of the path.
+"""Annealed importance sampling (Neal 2001), from the Laplace approximation to the path's true distribution.
 
-Chains pass through a rising series of temperatures, with a Hamiltonian move at each, and gain weight on
-the way. The mean weight estimates the true likelihood over Laplace's, without bias. A pilot run, which is
-then discarded, chooses the temperatures and the size of the moves.
+Chains pass through temperatures β that rise from 0 to 1, with a Hamiltonian move at each; see `hamiltonian`.
+At each rise a chain's log weight gains the rise times its log ratio. The mean weight estimates the true
+likelihood over Laplace's, without bias. A pilot run, which is then discarded, chooses the temperatures and
+the size of the moves.
 """
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.engines.gaussian.laplace import Gaussian
+from ssfilter.compiler.definitions.path_sampling import path_gradient
 from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.protocol import Evaluation
+from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling import hamiltonian
-from ssfilter.engines.sampling.guided import states_around
-from ssfilter.engines.sampling.guides import Guides
-from ssfilter.engines.sampling.hamiltonian import Target, new_chains
-from ssfilter.engines.sampling.random_numbers import new_counter
-from ssfilter.engines.sampling.replicates import (
-    LARGEST_SHAPE,
-    Replicator,
-    Run,
-    check_memory,
-    combine,
-    evenly_spaced,
+from ssfilter.engines.sampling.annealing_checks import checked
+from ssfilter.engines.sampling.guides import Guide, Guides
+from ssfilter.engines.sampling.hamiltonian import (
+    MOST_LEAPFROG_STEPS,
+    QUARTER_TURN,
+    Target,
+    new_chains,
+    new_target,
 )
-from ssfilter.engines.sampling.weights import pareto_shape, tail_length
-from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.engines.sampling.path_averages import (
+    NO_SCORE,
+    ScoreKernel,
+    bind_score,
+    has_path_score,
+    new_averages,
+    smoothed_states,
+)
+from ssfilter.engines.sampling.pooling import Replicate, pool, systematic_sample
+from ssfilter.engines.sampling.random_numbers import new_counter
+from ssfilter.engines.sampling.replicates import Replicator, Stream, check_memory
+from ssfilter.tolerances import ANNEALING_LOG_WEIGHT_VARIANCE
 
 _TITLE = "Annealed sampling"
-# Chains come in whole vectors of a kernel's lanes.
+# The chains of one run. They make whole vectors of a kernel's lanes.
 _CHAINS = 32
-# Tails heavier than the Gaussian's open up only in the last moments, so the pilot looks closely there.
-_PILOT = np.concatenate([np.linspace(0, 0.9, 28)[:-1], 1 - np.geomspace(0.1, 1e-4, 22), [1.0]])
-_FEWEST_TEMPERATURES, _AIMED_ACCEPTANCE = 20, 0.75
-# Moves at the last temperature, over which the score and the states are averaged.
+_FEWEST_TEMPERATURES = 20
+
+# Tails that are heavier than the approximation's show only near β = 1, so the pilot looks closely there.
+_PILOT_TEMPERATURES = np.concatenate([np.linspace(0, 0.9, 28)[:-1], 1 - np.geomspace(0.1, 1e-4, 22), [1.0]])
+_PILOT_RUNS, _PILOT_MOVES = 2, 2
+_FIRST_ANGLE, _SMALLEST_ANGLE, _AIMED_ACCEPTANCE = 0.8, 1e-3, 0.75
+
+# The moves at β = 1 over which the score and the states are averaged.
 _FINAL_MOVES = 24
-# The variance of the log weights to aim for, if moves mixed perfectly. It is small whatever the precision,
-# because chains that reach a second mode too rarely leave an error that no standard error shows.
-_LARGEST_VARIANCE = 0.06
-# The check by backward chains: when it is needless, its least moves to settle, and what it lets pass.
-_NEGLIGIBLE_DISTANCE, _FEWEST_SETTLING, _MOST_MISSED = 0.2, 200, 0.03
-# A plan longer than this needs hundreds of temperatures, so the other guide is worth a trial.
-_LONG_DISTANCE = 4.0
+# For those averages, no log weight may exceed the upper quartile by more than this.
+_LOG_WEIGHT_CAP = 1.5
+_BACKWARD_RUNS, _BACKWARD_BURN_IN = 4, 200
+
+# Below this thermodynamic length the approximation is so good that neither burn-in nor a check is needed.
+_NEGLIGIBLE_LENGTH = 0.2
+# Above this one hundreds of temperatures are needed, so the other guide is worth a trial.
+_GREAT_LENGTH = 4.0
+
+
+class _Schedule(NamedTuple):
+    """The temperatures from 0 to 1, and the leapfrog angle at each."""
+
+    temperatures: np.ndarray
+    angles: np.ndarray
 
 
 @dataclass(frozen=True)
-class _Plan:
-    """At each of the pilot's temperatures: the angle of a leap, and the distance from the start.
+class _Tuning:
+    """At each of the pilot's temperatures: the leapfrog angle, and the thermodynamic length so far.
 
-    Distance is the integral of the excess's standard deviation. Equal distances add equal variance.
+    That length is the integral, over β, of the log ratio's standard deviation. Equal lengths add equal
+    variance to the log weights.
     """
 
     angles: np.ndarray
-    distances: np.ndarray
+    lengths: np.ndarray
 
-    def schedule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        heats = np.interp(np.linspace(0, self.distances[-1], count + 1), self.distances, _PILOT)
-        return heats, np.interp(heats, _PILOT, self.angles)
+    @property
+    def length(self) -> float:
+        return self.lengths[-1]
+
+    def schedule(self, rises: int) -> _Schedule:
+        temperatures = np.interp(np.linspace(0, self.length, rises + 1), self.lengths, _PILOT_TEMPERATURES)
+        return _Schedule(temperatures, np.interp(temperatures, _PILOT_TEMPERATURES, self.angles))
 
 
-def _target(problem: Problem, guide: Gaussian, values: np.ndarray) -> Target:
-    mapped = guide.layout.mapped
-    kernels = problem.kernel("mapped_lanes").address if mapped else 0, problem.kernel("path_gradient").address
-    return Target(kernels, values, problem.rows, guide.mode, guide.band, mapped, -guide.cost)
+class _Run:
+    """The chains of one run, which begin at draws from the Laplace approximation."""
+
+    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+        self.target = target
+        self.chains = new_chains(target, _CHAINS)
+        self._proposal = new_chains(target, _CHAINS)
+        self._counter = new_counter(rng)
+        hamiltonian.start(target, self.chains, self._counter)
+
+    def move(self, temperature: float, angle: float) -> float:
+        """Returns the share of the chains that accepted."""
+        return hamiltonian.move(self.target, self.chains, self._proposal, temperature, angle, self._counter)
+
+
+def _pilot_run(
+    target: Target, rng: np.random.Generator, signals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each of the pilot's temperatures: a good angle, and the standard deviation of the log ratio."""
+    run = _Run(target, rng)
+    angles, sds = np.zeros((2, _PILOT_TEMPERATURES.size))
+    angle = _FIRST_ANGLE
+    # At β = 0 every move is accepted, which would teach nothing about the angle.
+    for k, temperature in enumerate(np.maximum(_PILOT_TEMPERATURES, 0.2 * _PILOT_TEMPERATURES[1])):
+        if signals[STOP]:
+            break
+        for _ in range(_PILOT_MOVES):
+            acceptance = run.move(temperature, angle)
+            angle = min(max(angle * math.exp(acceptance - _AIMED_ACCEPTANCE), _SMALLEST_ANGLE), QUARTER_TURN)
+        log_ratios = run.chains.log_ratio[np.isfinite(run.chains.log_ratio)]
+        angles[k] = angle
+        sds[k] = log_ratios.std() if log_ratios.size else 0.0
+        signals[DONE] = k
+    return angles, sds
+
+
+def _backward_run(
+    target: Target, schedule: _Schedule, burn_in: int, rng: np.random.Generator, signals: np.ndarray
+) -> np.ndarray:
+    """The log weights of chains that burn in at β = 1, and then pass through the temperatures downwards."""
+    temperatures, angles = schedule
+    run = _Run(target, rng)
+    log_weights = np.zeros(_CHAINS)
+    top = temperatures.size - 1
+    for done, k in enumerate([top] * burn_in + list(range(top, 0, -1))):
+        if signals[STOP]:
+            break
+        run.move(temperatures[k], angles[k])
+        if done >= burn_in:
+            log_weights += (temperatures[k] - temperatures[k - 1]) * run.chains.log_ratio
+        signals[DONE] = done
+    return log_weights
+
+
+def _final_averages(
+    run: _Run, guide: Guide, score_kernel: ScoreKernel, angle: float, burn_in: int, weights: np.ndarray
+) -> tuple[np.ndarray, States]:
+    """The score and the states, from further moves at β = 1. The chains' weights sum to 1."""
+    for _ in range(burn_in):
+        run.move(1.0, angle)
+    averages = new_averages(guide.problem, guide.problem.size)
+    last = []
+    for _ in range(_FINAL_MOVES):
+        run.move(1.0, angle)
+        hamiltonian.accumulate(run.target, run.chains, score_kernel, weights / _FINAL_MOVES, averages)
+        last.append(run.chains.deviations[-1].T[systematic_sample(weights, _CHAINS)])
+    return averages.score, smoothed_states(guide.gaussian, averages, np.vstack(last))
 
 
 class AnnealedSampler:
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
-        self.problem, self.options, layout = problem, options, problem.trace.layout
+        self.problem, self.options = problem, options
         self.guides = Guides(problem, options)
-        self.has_gradient = not (layout.mapped and problem.trace.jumps_with("previous"))
-        self.replicator = Replicator(options, stream=3)
+        self.has_gradient = has_path_score(problem)
+        self.replicator = Replicator(options, Stream.ANNEALED)
         # More particles mean more runs, since a small run stays in the processor's cache.
-        self.replicator.count *= -(-(options.particles or _CHAINS) // _CHAINS)
+        self._runs_per_replicate = math.ceil((options.particles or _CHAINS) / _CHAINS)
+        self.replicator.count *= self._runs_per_replicate
         check_memory(options.particles or 1, 200)
-        check_memory(_CHAINS, 8 * problem.steps * layout.variables)
-        self._plan: _Plan | None = None
-        self._temperatures = 0
+        check_memory(_CHAINS, 8 * problem.steps * problem.trace.layout.variables)
+        self._tuning: _Tuning | None = None
+        self._last_rises = 0
 
-    def _pilot(self, target: Target) -> _Plan:
-        def run(rng: np.random.Generator, signals: np.ndarray) -> np.ndarray:
-            chains, trial, counter = (
-                new_chains(target, _CHAINS),
-                new_chains(target, _CHAINS),
-                new_counter(rng),
-            )
-            hamiltonian.start(target, chains, counter)
-            angle, found = 0.8, np.zeros((2, _PILOT.size))
-            for k, heat in enumerate(np.maximum(_PILOT, 0.2 * _PILOT[1])):
-                for _ in range(0 if signals[STOP] else 2):
-                    accepted = hamiltonian.move(target, chains, trial, heat, angle, counter)
-                    angle = min(max(angle * math.exp(accepted - _AIMED_ACCEPTANCE), 1e-3), 0.5 * math.pi)
-                excess = chains.excess[np.isfinite(chains.excess)]
-                found[:, k], signals[DONE] = (angle, excess.std() if excess.size else 0.0), k
-            return found
+    def _tune(self, guide: Guide) -> _Tuning:
+        one = partial(_pilot_run, new_target(guide))
+        runs = self.replicator.run("Tuning the annealing", _PILOT_TEMPERATURES.size, one, _PILOT_RUNS)
+        angles, sds = np.mean(runs, axis=0)
+        # Smoothed, and kept above zero so that the length always rises.
+        sds = np.convolve(np.pad(sds, 1, mode="edge"), [0.25, 0.5, 0.25], "valid") + 1e-3
+        trapezoids = 0.5 * (sds[1:] + sds[:-1]) * np.diff(_PILOT_TEMPERATURES)
+        return _Tuning(angles, np.append(0, np.cumsum(trapezoids)))
 
-        angles, spreads = np.mean(
-            self.replicator.run("Tuning the annealing", _PILOT.size, run, count=2), axis=0
-        )
-        spreads = np.convolve(np.pad(spreads, 1, mode="edge"), [0.25, 0.5, 0.25], "valid") + 1e-3
-        return _Plan(angles, np.append(0, np.cumsum(0.5 * (spreads[1:] + spreads[:-1]) * np.diff(_PILOT))))
+    def _attempt(self, guide: Guide, tuning: _Tuning, with_averages: bool, rises: int) -> Evaluation:
+        """One batch of runs, each with this many rises in temperature."""
+        target = new_target(guide)
+        score_kernel = bind_score(guide.problem) if with_averages else NO_SCORE
+        temperatures, angles = schedule = tuning.schedule(rises)
+        is_far = tuning.length > _NEGLIGIBLE_LENGTH
+        all_log_weights = []
 
-    def _attempt(
-        self, problem: Problem, guide: Gaussian, values: np.ndarray, plan: _Plan, count: int, paths: bool
-    ) -> Evaluation:
-        target, (heats, angles), pooled = _target(problem, guide, values), plan.schedule(count), []
-        kernel, n = problem.kernel("score").address if paths else 0, problem.size
-
-        def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
-            chains, trial = new_chains(target, _CHAINS), new_chains(target, _CHAINS)
-            counter, log_weights = new_counter(rng), np.zeros(_CHAINS)
-            hamiltonian.start(target, chains, counter)
-            undefined = float(np.isinf(chains.excess).mean())
-            for k in range(1, count + 1):
-                log_weights += (heats[k] - heats[k - 1]) * chains.excess
-                if signals[STOP] or np.isinf(top := log_weights.max()):
-                    return Run(math.nan, 0.0, -1, undefined)
-                hamiltonian.move(target, chains, trial, heats[k], angles[k], counter)
-                signals[DONE] = k
-            if paths:  # the chains settle below, so one lucky weight need not decide the score
-                log_weights = np.minimum(log_weights, np.quantile(log_weights, 0.75, method="higher") + 1.5)
-                top = log_weights.max()
-            pooled.append(log_weights)
-            weights = np.exp(log_weights - top)
-            loglik, shares = guide.loglik + top + math.log(weights.mean()), weights / weights.sum()
-            result = Run(loglik, _CHAINS, -1, undefined)
-            if not paths:
-                return result
-            score, mean, squares = (
-                np.zeros(target.values.size),
-                np.zeros((problem.steps, n)),
-                np.zeros((problem.steps, n, n)),
-            )
-            last = []
-            for _ in range(max(count // 2, _FINAL_MOVES) if plan.distances[-1] > _NEGLIGIBLE_DISTANCE else 0):
-                hamiltonian.move(target, chains, trial, 1.0, angles[-1], counter)
-            for _ in range(_FINAL_MOVES):
-                hamiltonian.move(target, chains, trial, 1.0, angles[-1], counter)
-                hamiltonian.accumulate(target, chains, kernel, shares / _FINAL_MOVES, score, mean, squares)
-                last.append(chains.deviations[-1].T[evenly_spaced(shares, _CHAINS)])
-            return replace(result, score=score, states=states_around(guide, mean, squares, np.vstack(last)))
-
-        found = combine(_TITLE, problem, self.replicator.run("Annealing", count, run), _CHAINS)
-        forward = np.sort(np.concatenate(pooled))
-        is_checked = not paths and plan.distances[-1] > _NEGLIGIBLE_DISTANCE
-        backward = self._backwards(target, heats, angles) if is_checked else np.zeros(0)
-        return _judged(found, forward, backward, problem.steps)
-
-    def _backwards(self, target: Target, heats: np.ndarray, angles: np.ndarray) -> np.ndarray:
-        """The log weights of chains that settle in the true distribution, and then pass the other way."""
-        settling = max(heats.size, _FEWEST_SETTLING)
-
-        def run(rng: np.random.Generator, signals: np.ndarray) -> np.ndarray:
-            chains, trial, counter = (
-                new_chains(target, _CHAINS),
-                new_chains(target, _CHAINS),
-                new_counter(rng),
-            )
-            hamiltonian.start(target, chains, counter)
+        def one(rng: np.random.Generator, signals: np.ndarray) -> Replicate:
+            run = _Run(target, rng)
+            undefined = float(np.isinf(run.chains.log_ratio).mean())
             log_weights = np.zeros(_CHAINS)
-            for done, k in enumerate(range(heats.size - 1 + settling, 0, -1)):
-                at = min(k, heats.size - 1)
-                if signals[STOP]:
-                    break
-                hamiltonian.move(target, chains, trial, heats[at], angles[at], counter)
-                log_weights += (heats[k] - heats[k - 1]) * chains.excess if k == at else 0.0
-                signals[DONE] = done
-            return log_weights
+            for k in range(1, rises + 1):
+                log_weights += (temperatures[k] - temperatures[k - 1]) * run.chains.log_ratio
+                if signals[STOP] or np.isinf(log_weights.max()):
+                    return Replicate(math.nan, min_ess=0.0, min_ess_at=-1, undefined=undefined)
+                run.move(temperatures[k], angles[k])
+                signals[DONE] = k
+            if with_averages:  # the chains burn in afterwards, so one lucky weight need not decide the score
+                cap = np.quantile(log_weights, 0.75, method="higher") + _LOG_WEIGHT_CAP
+                log_weights = np.minimum(log_weights, cap)
+            all_log_weights.append(log_weights)
+            largest = log_weights.max()
+            weights = np.exp(log_weights - largest)
+            loglik = guide.gaussian.loglik + largest + math.log(weights.mean())
+            replicate = Replicate(loglik, min_ess=_CHAINS, min_ess_at=-1, undefined=undefined)
+            if not with_averages:
+                return replicate
+            burn_in = max(rises // 2, _FINAL_MOVES) if is_far else 0
+            score, states = _final_averages(
+                run, guide, score_kernel, angles[-1], burn_in, weights / weights.sum()
+            )
+            return replace(replicate, score=score, states=states)
 
+        evaluation = pool(_TITLE, guide.problem, self.replicator.run("Annealing", rises, one), _CHAINS)
+        backward = self._backward_log_weights(target, schedule) if is_far and not with_averages else None
+        assert evaluation.monte_carlo is not None
+        error = checked(evaluation.monte_carlo, np.concatenate(all_log_weights), backward, self.problem.steps)
+        return replace(evaluation, monte_carlo=error)
+
+    def _backward_log_weights(self, target: Target, schedule: _Schedule) -> np.ndarray:
+        size = schedule.temperatures.size
+        burn_in = max(size, _BACKWARD_BURN_IN)
+        one = partial(_backward_run, target, schedule, burn_in)
         return np.concatenate(
-            self.replicator.run("Checking the annealing", heats.size + settling, run, count=4)
+            self.replicator.run("Checking the annealing", size + burn_in, one, _BACKWARD_RUNS)
         )
+
+    def _rise_range(self, problem: Problem, tuning: _Tuning, with_averages: bool) -> tuple[int, int]:
+        """The number of rises in temperature to try first, and the most that the budget allows."""
+        n = problem.trace.layout.variables
+        leapfrog_steps = float(np.ceil(QUARTER_TURN / tuning.angles).clip(max=MOST_LEAPFROG_STEPS).mean())
+        work = (
+            _CHAINS
+            * problem.steps
+            * leapfrog_steps
+            * (8 + n * (5 + n / 2) + problem.kernel(path_gradient).cost)
+        )
+        # It is the referee of last resort, so a likelihood alone may cost twice what other engines' do.
+        charged = work / self._runs_per_replicate * (1.5 if with_averages else 0.5)
+        most = max(self.replicator.affordable(charged), 2 * _FEWEST_TEMPERATURES)
+        variance = min(
+            self.replicator.target**2 * _CHAINS * self.replicator.count, ANNEALING_LOG_WEIGHT_VARIANCE
+        )
+        # With perfect mixing the log weights would have the variance length² / rises. This takes twice that.
+        needed = int(2 * tuning.length**2 / variance)
+        return min(max(needed, _FEWEST_TEMPERATURES, self._last_rises), most), most
 
     def evaluate(
         self,
@@ -184,79 +258,13 @@ class AnnealedSampler:
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        direct, paths = self.guides.laplace.approximate(values, near), gradient or states
-        if self._plan is None or not (paths or self.options.common_random_numbers):
-            self._plan, self._temperatures = (
-                self.guides.best(
-                    values,
-                    direct,
-                    lambda problem, guide: self._pilot(_target(problem, guide, values)),
-                    lambda plan: plan.distances[-1] / _LONG_DISTANCE,
-                ),
-                0,
-            )
-        (problem, guide), plan = self.guides.in_use(values, direct), self._plan
-        n = guide.layout.variables
-        leaps = float(np.ceil(0.5 * math.pi / plan.angles).clip(max=10).mean())
-        work = _CHAINS * problem.steps * leaps * (8 + n * (5 + n / 2) + problem.kernel("path_gradient").cost)
-        batches = -(-(self.options.particles or _CHAINS) // _CHAINS)
-        # It is the referee of last resort, so its likelihoods may cost more than other engines' do.
-        most = max(
-            self.replicator.affordable(work / batches * (1.5 if paths else 0.5)), 2 * _FEWEST_TEMPERATURES
-        )
-        variance = min(self.replicator.target**2 * _CHAINS * self.replicator.count, _LARGEST_VARIANCE)
-        first = min(
-            max(int(2 * plan.distances[-1] ** 2 / variance), _FEWEST_TEMPERATURES, self._temperatures), most
-        )
-        found, self._temperatures = self.replicator.refine(
-            lambda count: self._attempt(problem, guide, values, plan, count, paths), first, most
-        )
-        return replace(found, mode=direct.mode)
-
-
-def _missed(forward: np.ndarray, shares: np.ndarray, backward: np.ndarray) -> float:
-    """The share of the likelihood that lies in weights too large for the forward chains to have drawn.
-
-    Backward chains have the weighted distribution of forward ones (Crooks 2000), and so visit those often.
-    """
-    top = max(forward.size // 100, 1)
-    expected, found = shares[-top:].sum(), (backward >= forward[-top]).mean()
-    return max(float(found - expected - 1.5 * math.sqrt(max(expected, 0.01) / backward.size)), 0.0)
-
-
-def _judged(found: Evaluation, forward: np.ndarray, backward: np.ndarray, steps: int) -> Evaluation:
-    """A run has too few chains to judge, so all are judged together. Their log weights come sorted."""
-    error, weights = found.monte_carlo, np.exp(forward - forward[-1])
-    assert error is not None
-    size, shape = (
-        weights.sum() ** 2 / (weights @ weights),
-        pareto_shape(weights[-tail_length(weights.size) :]),
-    )
-    missed, doubts = _missed(forward, weights / weights.sum(), backward) if backward.size else 0.0, []
-    if size < 0.1 * weights.size:
-        doubts.append(
-            CodedWarning(Code.PARTICLES_COLLAPSED, f"its {weights.size:,} chains collapsed to {size:.1f}")
-        )
-    elif missed > _MOST_MISSED:
-        doubts.append(
-            CodedWarning(
-                Code.SAMPLER_UNRELIABLE,
-                f"chains run backwards show that it misses at least {100 * missed:.0f}% of the likelihood",
-            )
-        )
-    elif shape >= LARGEST_SHAPE and size < 0.8 * weights.size:
-        # Not HEAVY_TAILED_WEIGHTS, which ends the refining: here a longer run can cure it.
-        doubts.append(
-            CodedWarning(Code.SAMPLER_UNRELIABLE, f"its weights are heavy-tailed (Pareto shape {shape:.2f})")
-        )
-    se = error.se and math.hypot(error.se, 2 * missed)
-    return replace(
-        found,
-        monte_carlo=replace(
-            error,
-            se=se,
-            doubts=(*error.doubts, *doubts),
-            collapsed=error.collapsed or size < 10,
-            effective=np.full(steps, size / weights.size),
-        ),
-    )
+        with_averages = gradient or states
+        centred = self.guides.centred(values, near)
+        if self._tuning is None or not (with_averages or self.options.common_random_numbers):
+            self._tuning = self.guides.best(centred, self._tune, lambda tuning: tuning.length / _GREAT_LENGTH)
+            self._last_rises = 0
+        guide = self.guides.in_use(centred)
+        attempt = partial(self._attempt, guide, self._tuning, with_averages)
+        first, most = self._rise_range(guide.problem, self._tuning, with_averages)
+        evaluation, self._last_rises = self.replicator.refine(attempt, first, most)
+        return replace(evaluation, mode=centred.gaussian.mode)

@@ -1,7 +1,7 @@
-"""Backward sampling at a cost linear in the number of particles (Bunch and Godsill 2013).
+"""A particle smoother whose cost is linear in the number of particles (Bunch and Godsill 2013).
 
 Each path steps back to its own ancestor, and then makes a few Metropolis moves among that step's filtered
-particles. That keeps the right distribution, and frees the paths from the filter's collapsed genealogy.
+particles. That keeps the right distribution. Without the moves, all paths would share a few early ancestors.
 """
 
 import math
@@ -9,75 +9,116 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.compiler.definitions.densities import transition_density
 from ssfilter.engines.interrupts import DONE, STOP
-from ssfilter.engines.native import call_kernel, jit
-from ssfilter.engines.sampling.particles import Rules, Swarm, move, select
+from ssfilter.engines.kernel_calls import kernel_caller
+from ssfilter.engines.native import jit
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.sampling.particles import FilterSetup, Particles, propagate, select
+from ssfilter.engines.sampling.pooling import FilterOutcome
 from ssfilter.engines.sampling.random_numbers import fill_uniform
 from ssfilter.engines.sampling.resampling import SYSTEMATIC, copy_ancestors, redraw, resample
+from ssfilter.errors import EngineError
 
 _MOVES = 2
 
+_call_density = kernel_caller(transition_density)
 
-class History(NamedTuple):
-    """For each step: the particles, their weights, and the ancestor of each of the next step's."""
+
+class ParticleHistory(NamedTuple):
+    """Every step of a run. The first axis is the step, and the last is the particle."""
 
     states: np.ndarray
+    #: They sum to 1 at each step.
     weights: np.ndarray
+    #: For each particle of the next step, its ancestor at this one.
     ancestors: np.ndarray
 
 
+def new_history(problem: Problem, count: int) -> ParticleHistory:
+    return ParticleHistory(
+        states=np.empty((problem.steps, problem.size, count)),
+        weights=np.empty((problem.steps, count)),
+        ancestors=np.empty((problem.steps, count), np.uint32),
+    )
+
+
+def bind_transition_density(problem: Problem) -> int:
+    """The kernel's address, or 0 if the transition has no density."""
+    passes = {"previous": problem.size, "state": problem.size}
+    try:
+        return problem.bind(transition_density, passes, reads=["log_density"]).address
+    except EngineError:
+        return 0
+
+
 @jit
-def record(
-    rules: Rules, swarm: Swarm, values: np.ndarray, rows: np.ndarray, signals: np.ndarray, history: History
-) -> tuple[float, float, int, int]:
-    """As `run_filter`."""
-    loglik, fewest, fewest_at, most_undefined = 0.0, math.inf, 0, 0
-    for t in range(rows.shape[0]):
-        log_mean, total, size, undefined = move(rules, swarm, values, rows[t], t)
-        loglik, most_undefined = loglik + log_mean, max(most_undefined, undefined)
-        if size < fewest:
-            fewest, fewest_at = size, t
-        if total == 0 or signals[STOP]:
-            return math.nan, fewest, fewest_at, most_undefined
-        for j in range(rules.particles):
-            history.weights[t, j] = swarm.weights[j] / total
-            for i in range(swarm.state.shape[0]):
-                history.states[t, i, j] = swarm.moved[i, j]
-        select(rules, swarm, t, log_mean, total, size)
-        for j in range(rules.particles):
-            history.ancestors[t, j] = swarm.ancestors[j]
+def record_filter(
+    setup: FilterSetup, particles: Particles, signals: np.ndarray, history: ParticleHistory
+) -> FilterOutcome:
+    """As `particles.run_filter` on one thread, but it fills the history."""
+    loglik, min_ess = 0.0, math.inf
+    min_ess_at = most_undefined = 0
+    for t in range(setup.rows.shape[0]):
+        summary = propagate(setup, particles, t)
+        loglik += summary.log_mean
+        most_undefined = max(most_undefined, summary.undefined)
+        if summary.ess < min_ess:
+            min_ess, min_ess_at = summary.ess, t
+        if summary.total == 0 or signals[STOP]:
+            return FilterOutcome(math.nan, min_ess, min_ess_at, most_undefined)
+        for j in range(setup.particle_count):
+            history.weights[t, j] = particles.weights[j] / summary.total
+            for i in range(particles.previous.shape[0]):
+                history.states[t, i, j] = particles.drawn[setup.draws.state + i, j]
+        select(setup, particles, t, summary)
+        for j in range(setup.particle_count):
+            history.ancestors[t, j] = particles.ancestors[j]
         signals[DONE] = t + 1
-    return loglik, fewest, fewest_at, most_undefined
+    return FilterOutcome(loglik, min_ess, min_ess_at, most_undefined)
 
 
 @jit
 def sample_backwards(
-    kernel: int, swarm: Swarm, values: np.ndarray, rows: np.ndarray, history: History
+    kernel: int, setup: FilterSetup, particles: Particles, history: ParticleHistory
 ) -> np.ndarray:
-    """Replace the history's states by whole paths. Returns the first particle of each.
+    """Replace the history's states by whole paths. Returns the particle from which each path starts.
 
-    Without a `kernel` for the transition's density, the paths are the genealogy.
+    `kernel` is from `bind_transition_density`. Without one, each path follows its ancestors.
     """
     steps, n, count = history.states.shape
-    stride, counter, spare, offered = swarm.spare.size, swarm.counter, swarm.spare, swarm.ancestors
-    later, earlier, chosen = np.zeros((n, stride)), np.zeros((n, stride)), np.zeros(stride, np.uint32)
+    counter, scratch, candidates = particles.counter, particles.scratch, particles.ancestors
+    stride = scratch.size
+    later, earlier = np.zeros((n, stride)), np.zeros((n, stride))
+    chosen = np.zeros(stride, np.uint32)
+    # The log density of the transition to each path's later state, from its chosen particle and a candidate.
     current, proposed = np.zeros(stride), np.zeros(stride)
-    resample(SYSTEMATIC, history.weights[-1], 1.0, spare, counter, chosen, count)
+    resample(SYSTEMATIC, history.weights[-1], 1.0, scratch, counter, chosen, count)
     for t in range(steps - 1, -1, -1):
         if t < steps - 1:
             copy_ancestors(history.ancestors[t], chosen, chosen, count)
-        for turn in range(1 + _MOVES if kernel and t < steps - 1 else 0):
-            if turn:
-                resample(SYSTEMATIC, history.weights[t], 1.0, spare, counter, offered, count)
-                redraw(offered, spare, counter, count)
-            for i in range(n):
-                copy_ancestors(history.states[t, i], earlier[i], offered if turn else chosen, count)
-            out = proposed if turn else current
-            call_kernel(kernel, count, stride, values, rows[t + 1], earlier, later, values, out)
-            fill_uniform(spare, counter)
-            for j in range(count if turn else 0):
-                if proposed[j] > current[j] or spare[j] < math.exp(proposed[j] - current[j]):
-                    chosen[j], current[j] = offered[j], proposed[j]
+        if t < steps - 1 and kernel:
+            for move in range(1 + _MOVES):  # the first pass only finds the current densities
+                if move:
+                    resample(SYSTEMATIC, history.weights[t], 1.0, scratch, counter, candidates, count)
+                    redraw(candidates, scratch, counter, count)
+                for i in range(n):
+                    copy_ancestors(history.states[t, i], earlier[i], candidates if move else chosen, count)
+                _call_density(
+                    kernel,
+                    count,
+                    stride,
+                    parameters=setup.values,
+                    row=setup.rows[t + 1],
+                    previous=earlier,
+                    state=later,
+                    out=proposed if move else current,
+                )
+                fill_uniform(scratch, counter)
+                if move:
+                    for j in range(count):
+                        if proposed[j] > current[j] or scratch[j] < math.exp(proposed[j] - current[j]):
+                            chosen[j], current[j] = candidates[j], proposed[j]
         for i in range(n):
             copy_ancestors(history.states[t, i], later[i], chosen, count)
             for j in range(count):

@@ -1,4 +1,4 @@
-"""A barrier for threads that share one run. It spins, since they meet thousands of times a second."""
+"""A barrier for threads that share one run. They spin, since they reach it thousands of times a second."""
 
 import os
 from typing import Any
@@ -8,40 +8,46 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from ssfilter.engines.native import jit_without_allocation
+from ssfilter.engines.native import array_structures, jit_without_allocation
 
+#: A barrier is an array whose first element counts all arrivals so far. A thread may set the element
+#: CANCELLED before it arrives, and all the others then see that at the same pass.
+CANCELLED = 1
 _SPINS_BEFORE_YIELDING = 2000
 
 
+def new_barrier() -> np.ndarray:
+    return np.zeros(16, np.int64)  # long, so that it shares its cache line with little else
+
+
 @intrinsic
-def _add(typing: Any, cell: Any, amount: Any) -> Any:
-    """Add to the first element, atomically, and return what it was."""
+def _atomic_add(typing: Any, array: Any, amount: Any) -> Any:
+    """Add to the first element, and return what it was."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = context.make_array(signature.args[0])(context, builder, args[0]).data
-        return builder.atomic_rmw("add", pointer, args[1], "seq_cst")
+        (structure,) = array_structures(context, builder, signature.args[:1], args[:1])
+        return builder.atomic_rmw("add", structure.data, args[1], "seq_cst")
 
-    return types.int64(cell, types.int64), generate
+    return types.int64(array, types.int64), generate
 
 
 @intrinsic
-def _give_way(typing: Any) -> Any:
+def _yield_processor(typing: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        name, kind = (
-            "SwitchToThread" if os.name == "nt" else "sched_yield",
-            ir.FunctionType(ir.IntType(32), []),
-        )
+        name = "SwitchToThread" if os.name == "nt" else "sched_yield"
+        kind = ir.FunctionType(ir.IntType(32), [])
         builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [])
 
     return types.void(), generate
 
 
 @jit_without_allocation
-def meet(arrivals: np.ndarray, threads: int) -> None:
-    """Wait until all have come. `arrivals` begins as 0."""
+def wait_for_all(barrier: np.ndarray, threads: int) -> None:
+    """Return when all the threads have arrived."""
     if threads > 1:
-        everyone, spins = (_add(arrivals, 1) // threads + 1) * threads, 0
-        while _add(arrivals, 0) < everyone:
+        passes = _atomic_add(barrier, 1) // threads + 1
+        spins = 0
+        while _atomic_add(barrier, 0) < passes * threads:
             spins += 1
             if spins > _SPINS_BEFORE_YIELDING:
-                _give_way()
+                _yield_processor()

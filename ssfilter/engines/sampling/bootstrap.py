@@ -1,63 +1,58 @@
-"""The bootstrap particle filter: its likelihood, its forward pass, and its smoothed paths."""
+"""The bootstrap particle filter: its likelihood, its forward pass, and its smoothed paths.
 
-import contextlib
+Particles are drawn from the model's own transition, and weighted by the density of the observations. The
+product of the steps' mean weights estimates the likelihood without bias.
+"""
+
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ssfilter.compiler.kernels import common_kernel, stride_for
+from ssfilter.compiler.definitions.draws import next_draw
+from ssfilter.compiler.kernels import stride_for
 from ssfilter.engines.forward import FilterStep, WeightedPoints
-from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.options import RESAMPLING, EngineOptions
-from ssfilter.engines.paths import draw_kernels
+from ssfilter.engines.paths import bind_draws
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
-from ssfilter.engines.sampling import backward_sampling as smoother
-from ssfilter.engines.sampling.particles import BLOCK, Rules, Swarm, move, run_filter, select
-from ssfilter.engines.sampling.random_numbers import fill_normal
-from ssfilter.engines.sampling.replicates import (
-    LAST_DRAWS,
-    Replicator,
-    Run,
-    check_memory,
-    combine,
-    evenly_spaced,
-    most_particles,
+from ssfilter.engines.sampling.backward_sampling import (
+    bind_transition_density,
+    new_history,
+    record_filter,
+    sample_backwards,
 )
+from ssfilter.engines.sampling.barrier import new_barrier
+from ssfilter.engines.sampling.diffuse_proposal import DiffuseProposal, diffuse_proposal
+from ssfilter.engines.sampling.particles import BLOCK, FilterSetup, Particles, propagate, run_filter, select
+from ssfilter.engines.sampling.pooling import LAST_DRAWS, Replicate, pool, systematic_sample
+from ssfilter.engines.sampling.random_numbers import fill_normal, new_counter
+from ssfilter.engines.sampling.replicates import Replicator, Stream, check_memory, most_particles
+from ssfilter.engines.sampling.weights import TALLY_SIZE, bind_exponential
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.tolerances import FEWEST_FIRST_ANCESTORS
 
 _TITLE = "The bootstrap filter"
+# Unless the user chooses: the particles of a first attempt, the fewest, and those of a forward pass.
 _FIRST_PARTICLES, _FEWEST_PARTICLES, _FORWARD_PARTICLES = 1000, 100, 20_000
 _FEWEST_FOR_A_THREAD = 5000
-# The share of diffuse draws that come from the broader part of q, in case the mode misleads.
-_DEFENSIVE_SHARE = 0.2
+# The initial weights wait for as many observed rows as the state has elements, and this many more.
+_EXTRA_OBSERVED_ROWS = 4
 
 
-@dataclass(frozen=True)
-class Proposal:
-    """The density q of the diffuse elements: the centres and standard deviations of its two normal parts."""
-
-    centres: np.ndarray
-    sds: np.ndarray
-
-    def draw(self, rng: np.random.Generator, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Draws, and -log q at each."""
-        centres, sds, broad = self.centres, self.sds, rng.random(noise.shape[1]) < _DEFENSIVE_SHARE
-        draws = np.where(broad, centres[1] + sds[1] * noise, centres[0] + sds[0] * noise)
-        with np.errstate(over="ignore"):  # far outside the narrow part, its density is zero
-            parts = (-0.5 * ((draws - centres) / sds) ** 2 - np.log(sds * math.sqrt(2 * math.pi))).sum(axis=1)
-        shares = np.log([[1 - _DEFENSIVE_SHARE], [_DEFENSIVE_SHARE]])
-        return draws, -np.logaddexp(*(parts + shares))
+def _particle_work(problem: Problem) -> float:
+    """The work for one particle at one step."""
+    return 6 + problem.size + 3 * problem.trace.noises + problem.kernel(next_draw).cost
 
 
-def move_cost(problem: Problem) -> float:
-    """Of one particle at one step, in counted nanoseconds."""
-    return 6 + problem.size + 3 * problem.trace.noises + problem.kernel("next_draw").cost
+def _normalised(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights that sum to 1, and the log of the mean of exp(log weight)."""
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum(), float(log_weights.max() + math.log(weights.mean()))
 
 
 class BootstrapFilter:
@@ -65,111 +60,124 @@ class BootstrapFilter:
 
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
         self.problem, self.options = problem, options
-        self.replicator = Replicator(options, stream=1)
-        self.memory = 2 * problem.size + 2 * problem.trace.noises + 8
-        check_memory(options.particles or 2, self.memory)
-        self.kernels = (*draw_kernels(problem), common_kernel("exponential").address)
-        self.diffuse = np.flatnonzero(problem.trace.diffuse)
-        self.smoothly = options.common_random_numbers and problem.size == 1
-        self._size = 0
-        self._proposal: Proposal | None = None
+        self.replicator = Replicator(options, Stream.BOOTSTRAP)
+        self.numbers_per_particle = 2 * problem.size + 2 * problem.trace.noises + 8
+        check_memory(options.particles or 2, self.numbers_per_particle)
+        self.draws = bind_draws(problem)
+        self.exponential = bind_exponential()
+        self.diffuse_count = int(problem.trace.diffuse.sum())
+        self.is_continuous = options.common_random_numbers and problem.size == 1
+        self._last_count = 0
+        self._proposal: DiffuseProposal | None = None
 
-    def _rules(self, count: int) -> Rules:
-        options, settle_at = self.options, -1
-        if self.diffuse.size:
-            observed = np.flatnonzero(self.problem.seen.any(axis=1))[: self.problem.size + 4]
-            settle_at = 0 if self.smoothly else int(observed.max(initial=0))
-        scheme = RESAMPLING.index(options.resampling or RESAMPLING[0])
-        threshold = count * (1.0 if self.smoothly else options.resample_below or 1.0)
-        return Rules(self.kernels, count, scheme, float(threshold), bool(options.redraw), settle_at)
+    def _initial_weight_step(self) -> int:
+        if not self.diffuse_count:
+            return -1
+        if self.is_continuous:  # its new particles have no ancestors to inherit the weight from
+            return 0
+        observed = np.flatnonzero(self.problem.seen.any(axis=1))
+        return int(observed[: self.problem.size + _EXTRA_OBSERVED_ROWS].max(initial=0))
 
-    def _propose(self, values: np.ndarray, near: Evaluation | None) -> Proposal | None:
-        if not self.diffuse.size or (self.options.common_random_numbers and self._proposal):
-            return self._proposal
-        guess, spread = self.problem.guess[0], self.problem.spread[0]
-        centres, sds = [guess, guess], [spread, 5 * spread]
-        with contextlib.suppress(EngineError):
-            states = Laplace(self.problem, EngineOptions()).approximate(values, near).states()
-            sd = np.sqrt(abs(np.diag(states.cov[0])))
-            centres, sds = [states.mean[0], guess], [2.5 * sd, np.maximum(spread, 8 * sd)]
-        self._proposal = Proposal(*(np.array(x)[:, self.diffuse, None] for x in (centres, sds)))
+    def _setup(self, values: np.ndarray, count: int) -> FilterSetup:
+        options = self.options
+        resample_below = 1.0 if self.is_continuous else options.resample_below or 1.0
+        return FilterSetup(
+            draws=self.draws,
+            exponential=self.exponential,
+            values=values,
+            rows=self.problem.rows,
+            particle_count=count,
+            scheme=RESAMPLING.index(options.resampling or "systematic"),
+            ess_threshold=float(count * resample_below),
+            redraw=bool(options.redraw),
+            initial_weight_at=self._initial_weight_step(),
+        )
+
+    def _propose(self, values: np.ndarray, near: Evaluation | None) -> DiffuseProposal | None:
+        """The proposal for a diffuse first state. With common random numbers, the first one is kept."""
+        if self.diffuse_count and not (self.options.common_random_numbers and self._proposal):
+            self._proposal = diffuse_proposal(self.problem, values, near)
         return self._proposal
 
-    def _swarm(self, rng: np.random.Generator, count: int, proposal: Proposal | None) -> Swarm:
-        n, noises, stride = self.problem.size, self.problem.trace.noises, stride_for(count)
-        first, owed, blocks = np.empty((noises, stride)), np.zeros(0), -(-count // BLOCK)
-        fill_normal(first.reshape(-1), counter := rng.integers(2**64, size=2, dtype=np.uint64))
+    def _new_particles(
+        self, rng: np.random.Generator, count: int, proposal: DiffuseProposal | None
+    ) -> Particles:
+        trace, stride = self.problem.trace, stride_for(count)
+        counter = new_counter(rng)
+        (blocks_position,) = new_counter(rng)
+        noise = np.empty((trace.noises, stride))
+        fill_normal(noise.reshape(-1), counter)
+        initial_log_weight = np.zeros(0)
         if proposal:
-            at = self.problem.trace.diffuse_noises
-            first[at], owed = proposal.draw(rng, first[at])
-        return Swarm(
-            np.zeros((n, stride)), np.zeros((n + 1, stride)), first, np.zeros(stride), owed,
-            np.zeros(stride), np.zeros(stride), np.zeros(stride, np.uint32), np.zeros((blocks, 4)),
-            counter, np.zeros(16, np.int64),
-        )  # fmt: skip
+            diffuse = trace.diffuse_noises
+            noise[diffuse], initial_log_weight = proposal.draw(rng, noise[diffuse])
+        return Particles(
+            previous=np.zeros((trace.size, stride)),
+            drawn=np.zeros((self.draws.output_size, stride)),
+            noise=noise,
+            carried_log_weight=np.zeros(stride),
+            initial_log_weight=initial_log_weight,
+            weights=np.zeros(stride),
+            scratch=np.zeros(stride),
+            ancestors=np.zeros(stride, np.uint32),
+            tallies=np.zeros((math.ceil(count / BLOCK), TALLY_SIZE)),
+            counter=counter,
+            blocks_position=blocks_position,
+            barrier=new_barrier(),
+        )
 
-    def _likelihood(self, values: np.ndarray, proposal: Proposal | None, count: int) -> Evaluation:
-        rules, rows = self._rules(count), self.problem.rows
+    def _likelihood(self, values: np.ndarray, proposal: DiffuseProposal | None, count: int) -> Evaluation:
+        setup = self._setup(values, count)
+        continuous = True if self.is_continuous else None
         threads = max(min(self.options.workers // self.replicator.count, count // _FEWEST_FOR_A_THREAD), 1)
 
-        def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
-            share = partial(
-                run_filter,
-                rules,
-                self._swarm(rng, count, proposal),
-                values,
-                rows,
-                signals,
-                self.smoothly or None,
-            )
-            with ThreadPoolExecutor(threads) as helpers:
+        def run(rng: np.random.Generator, signals: np.ndarray) -> Replicate:
+            particles = self._new_particles(rng, count, proposal)
+            with ThreadPoolExecutor(threads) as others:
                 for thread in range(1, threads):
-                    helpers.submit(share, thread, threads)
-                loglik, fewest, at, undefined = share(0, threads)
-            return Run(loglik, fewest, at, undefined / count)
+                    others.submit(run_filter, setup, particles, signals, continuous, thread, threads)
+                outcome = run_filter(setup, particles, signals, continuous, 0, threads)
+            return Replicate.of(outcome, count)
 
-        return combine(_TITLE, self.problem, self.replicator.run("Bootstrap filter", len(rows), run), count)
-
-    def _move_kernel(self) -> int:
-        try:
-            return self.problem.kernel("move_density").address
-        except EngineError:
-            return 0
-
-    def _smoothed(self, values: np.ndarray, proposal: Proposal | None, count: int) -> Evaluation:
-        problem, kernel, rules = self.problem, self._move_kernel(), self._rules(count)._replace(settle_at=-1)
-        steps, n, founders = problem.steps, problem.size, []
-
-        def run(rng: np.random.Generator, signals: np.ndarray) -> Run:
-            swarm = self._swarm(rng, count, proposal)
-            history = smoother.History(
-                np.empty((steps, n, count)), np.empty((steps, count)), np.empty((steps, count), np.uint32)
-            )
-            loglik, fewest, at, undefined = smoother.record(
-                rules, swarm, values, problem.rows, signals, history
-            )
-            if math.isnan(loglik):
-                return Run(loglik, fewest, at, undefined / count)
-            first = smoother.sample_backwards(kernel, swarm, values, problem.rows, history)
-            founders.append(np.unique(first).size)
-            owed = swarm.owed[first] if proposal else np.zeros(count)
-            weights = np.exp(owed - owed.max())
-            loglik, weights = loglik + owed.max() + math.log(weights.mean()), weights / weights.sum()
-            last = history.states[-1].T[evenly_spaced(weights, min(count, LAST_DRAWS))]
-            mean = history.states @ weights
-            apart = np.subtract(history.states, mean[:, :, None], out=history.states)
-            states = States(mean, np.einsum("tij,tkj,j->tik", apart, apart, weights), [last])
-            return Run(loglik, fewest, at, undefined / count, states=states)
-
-        found = combine(_TITLE, problem, self.replicator.run("Particle smoother", steps, run), count)
-        if sum(founders) >= 200:
-            return found
-        cause = "" if kernel else " The transition has no density, so paths cannot change their ancestors."
-        note = (
-            f"The smoothed paths descend from only {sum(founders)} first particles, so early states are "
-            "rough."
+        return pool(
+            _TITLE, self.problem, self.replicator.run("Bootstrap filter", self.problem.steps, run), count
         )
-        return replace(found, warnings=(CodedWarning(Code.PARTICLES_COLLAPSED, note + cause),))
+
+    def _smoothed(self, values: np.ndarray, proposal: DiffuseProposal | None, count: int) -> Evaluation:
+        problem = self.problem
+        kernel = bind_transition_density(problem)
+        # Backward sampling changes a path's first state, so the initial weights are applied after it.
+        setup = self._setup(values, count)._replace(initial_weight_at=-1)
+        distinct_firsts = []
+
+        def run(rng: np.random.Generator, signals: np.ndarray) -> Replicate:
+            particles = self._new_particles(rng, count, proposal)
+            history = new_history(problem, count)
+            replicate = Replicate.of(record_filter(setup, particles, signals, history), count)
+            if math.isnan(replicate.loglik):
+                return replicate
+            firsts = sample_backwards(kernel, setup, particles, history)
+            distinct_firsts.append(np.unique(firsts).size)
+            log_weights = particles.initial_log_weight[firsts] if proposal else np.zeros(count)
+            weights = np.exp(log_weights - log_weights.max())
+            loglik = replicate.loglik + log_weights.max() + math.log(weights.mean())
+            weights = weights / weights.sum()
+            last = history.states[-1].T[systematic_sample(weights, min(count, LAST_DRAWS))]
+            mean = history.states @ weights
+            deviations = np.subtract(history.states, mean[:, :, None], out=history.states)
+            cov = np.einsum("tij,tkj,j->tik", deviations, deviations, weights)
+            return replace(replicate, loglik=loglik, states=States(mean, cov, [last]))
+
+        evaluation = pool(
+            _TITLE, problem, self.replicator.run("Particle smoother", problem.steps, run), count
+        )
+        ancestors = sum(distinct_firsts)
+        if ancestors >= FEWEST_FIRST_ANCESTORS:
+            return evaluation
+        text = f"The smoothed paths descend from only {ancestors} first particles, so early states are rough."
+        if not kernel:
+            text += " The transition has no density, so paths cannot change their ancestors."
+        return replace(evaluation, warnings=(CodedWarning(Code.PARTICLES_COLLAPSED, text),))
 
     def evaluate(
         self,
@@ -179,46 +187,51 @@ class BootstrapFilter:
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        problem, proposal = self.problem, self._propose(values, near)
-        attempt = self._smoothed if states else self._likelihood
-        memory = self.memory + states * problem.steps * (problem.size + 2)
+        problem = self.problem
+        attempt = partial(self._smoothed if states else self._likelihood, values, self._propose(values, near))
+        numbers, passes = self.numbers_per_particle, 1
+        if states:
+            numbers += problem.steps * (problem.size + 2)
+            passes = 3
+        fitting_memory = most_particles(numbers) // 4  # several replicates run at once
         if count := self.options.particles:
             # A likelihood may have more particles than there is room to smooth.
-            return attempt(
-                values, proposal, min(count, max(most_particles(memory) // 4, 2)) if states else count
-            )
-        work = problem.steps * (1 + 2 * states) * move_cost(problem)
-        most = max(min(self.replicator.affordable(work), most_particles(memory) // 4), _FEWEST_PARTICLES)
-        check_memory(most, memory)
-        found, self._size = self.replicator.refine(
-            lambda count: attempt(values, proposal, count), min(max(self._size, _FIRST_PARTICLES), most), most
-        )
-        return found
+            return attempt(min(count, max(fitting_memory, 2)) if states else count)
+        affordable = self.replicator.affordable(problem.steps * passes * _particle_work(problem))
+        most = max(min(affordable, fitting_memory), _FEWEST_PARTICLES)
+        check_memory(most, numbers)
+        first = min(max(self._last_count, _FIRST_PARTICLES), most)
+        evaluation, self._last_count = self.replicator.refine(attempt, first, most)
+        return evaluation
 
     def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
-        """One run. Until it is settled, what a particle owes joins the weights that are shown."""
+        """One run, row by row.
+
+        Particles drawn for a diffuse first state carry an importance weight, which is included in the
+        reported weights and log-likelihoods even before the filter itself applies it.
+        """
         count = self.options.particles or _FORWARD_PARTICLES
-        (rng,) = self.replicator.run("Bootstrap filter", 1, lambda rng, _: rng, count=1)
-        rules, swarm = self._rules(count), self._swarm(rng, count, self._propose(values, None))
-        unsettled, undetermined = 0.0, self.diffuse.size
-        for t, row in enumerate(self.problem.rows):
-            owed = swarm.owed[:count] if t <= rules.settle_at else 0.0
-            before = _normalised(swarm.carried[:count] + owed)[0]
-            log_mean, total, size, _ = move(rules, swarm, values, row, t)
-            if total == 0:
+        (rng,) = self.replicator.generators(1)
+        setup = self._setup(values, count)
+        particles = self._new_particles(rng, count, self._propose(values, None))
+        state_rows = slice(self.draws.state, self.draws.state + self.problem.size)
+        undetermined = self.diffuse_count  # each observation determines one diffuse element
+        already_reported = 0.0  # the part of the last row's log-likelihood that came from the initial weights
+        for t in range(self.problem.steps):
+            initial = particles.initial_log_weight[:count] if t <= setup.initial_weight_at else 0.0
+            predicted_weights, _ = _normalised(particles.carried_log_weight[:count] + initial)
+            summary = propagate(setup, particles, t)
+            if summary.total == 0:
                 place = self.problem.place(t)
                 raise EngineError(f"{_TITLE} lost every particle at {place}: none could explain the data.")
-            points, log_weights = swarm.moved[:-1, :count].copy(), swarm.moved[-1, :count]
-            after, log_factor = _normalised(log_weights + (owed if t < rules.settle_at else 0.0))
-            predicted = WeightedPoints(points, before) if undetermined <= 0 else None
+            points = particles.drawn[state_rows, :count].copy()
+            log_weights = particles.drawn[self.draws.log_density, :count]
+            if t < setup.initial_weight_at:
+                log_weights = log_weights + initial
+            weights, log_mean = _normalised(log_weights)
+            predicted = WeightedPoints(points, predicted_weights) if undetermined <= 0 else None
             undetermined -= int(self.problem.seen[t].sum())
-            filtered = WeightedPoints(points, after) if undetermined <= 0 else None
-            yield FilterStep(log_factor - unsettled, predicted, filtered, float(1 / (after @ after)))
-            unsettled = log_factor - log_mean
-            select(rules, swarm, t, log_mean, total, size)
-
-
-def _normalised(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """The weights, and the log of their mean before."""
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum(), float(log_weights.max() + math.log(weights.mean()))
+            filtered = WeightedPoints(points, weights) if undetermined <= 0 else None
+            yield FilterStep(log_mean - already_reported, predicted, filtered, float(1 / (weights @ weights)))
+            already_reported = log_mean - summary.log_mean
+            select(setup, particles, t, summary)

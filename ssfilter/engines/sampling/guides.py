@@ -1,16 +1,21 @@
-"""The Laplace Gaussian that a sampler starts from: that of the states, or else that of their noises."""
+"""The *guide* of a sampler: the Laplace approximation from which it draws.
+
+The approximation can be made in the states, or in their noises (the non-centred form; see
+`compiler.noise_form`). Both forms have the same likelihood, but a sampler may work in only one of them.
+"""
 
 import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ssfilter.compiler.noise_form import noise_form
-from ssfilter.engines.gaussian.laplace import Gaussian, Laplace
+from ssfilter.engines.gaussian.laplace import Laplace
+from ssfilter.engines.gaussian.path_search import GaussianPath
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
@@ -19,44 +24,59 @@ from ssfilter.errors import EngineError
 Result = TypeVar("Result")
 
 
+class Guide(NamedTuple):
+    """One form of the problem, and its approximation at these parameter values."""
+
+    problem: Problem
+    values: np.ndarray
+    gaussian: GaussianPath
+
+
 class Guides:
-    """Both forms have the same likelihood. The one in use is kept until it gives trouble."""
+    """Chooses between the two forms. The one in use is kept until the sampler does badly with it."""
 
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
-        self.laplace, self._by_noise = Laplace(problem, options), False
-        # Common random numbers serve only within one form.
-        self._tolerated = math.inf if options.common_random_numbers else 1.0
+        self._laplace = Laplace(problem, options)
+        self._uses_noises = False
+        # Common random numbers serve only within one form, so with them it never changes.
+        self._tolerated_penalty = math.inf if options.common_random_numbers else 1.0
 
     @cached_property
-    def _of_noises(self) -> Laplace | None:
-        problem = self.laplace.problem
+    def _laplace_in_noises(self) -> Laplace | None:
+        problem = self._laplace.problem
         form = noise_form(problem.trace)
-        return Laplace(replace(problem, trace=form), self.laplace.options) if form else None
+        return Laplace(replace(problem, trace=form), self._laplace.options) if form else None
 
-    def _form(self, by_noise: bool, values: np.ndarray, direct: Gaussian) -> tuple[Problem, Gaussian]:
-        if not by_noise or (laplace := self._of_noises) is None:
-            return self.laplace.problem, direct
-        start = laplace.with_latents(values, direct.mode[:, direct.layout.places])
-        return laplace.problem, laplace.approximate(values, Evaluation(math.nan, mode=start))
+    def centred(self, values: np.ndarray, near: Evaluation | None) -> Guide:
+        """The guide in the states. The other methods start from it."""
+        return Guide(self._laplace.problem, values, self._laplace.approximate(values, near))
 
-    def in_use(self, values: np.ndarray, direct: Gaussian) -> tuple[Problem, Gaussian]:
-        """`direct` is `self.laplace`'s approximation at these values."""
-        return self._form(self._by_noise, values, direct)
+    def _in_form(self, uses_noises: bool, centred: Guide) -> Guide:
+        laplace = self._laplace_in_noises if uses_noises else None
+        if laplace is None:
+            return centred
+        _, values, gaussian = centred
+        start = laplace.path_from_states(values, gaussian.mode[:, gaussian.layout.places])
+        return Guide(laplace.problem, values, laplace.approximate(values, Evaluation(math.nan, mode=start)))
+
+    def in_use(self, centred: Guide) -> Guide:
+        return self._in_form(self._uses_noises, centred)
 
     def best(
-        self,
-        values: np.ndarray,
-        direct: Gaussian,
-        trial: Callable[[Problem, Gaussian], Result],
-        trouble: Callable[[Result], float],
+        self, centred: Guide, trial: Callable[[Guide], Result], penalty: Callable[[Result], float]
     ) -> Result:
-        """A trial of the form in use. If its trouble is over 1, the other takes over if it halves that."""
-        found = trial(*self.in_use(values, direct))
-        if (own := trouble(found)) > self._tolerated and self._of_noises:
+        """The result of a trial with the form in use, or with the other if that is much better.
+
+        The other form is tried if the result's penalty exceeds 1, and takes over if it halves the penalty.
+        If it does not, it is next tried when the penalty has doubled.
+        """
+        result = trial(self.in_use(centred))
+        own_penalty = penalty(result)
+        if own_penalty > self._tolerated_penalty and self._laplace_in_noises:
             with contextlib.suppress(EngineError):
-                other = trial(*self._form(not self._by_noise, values, direct))
-                if trouble(other) < own / 2:
-                    self._by_noise = not self._by_noise
+                other = trial(self._in_form(not self._uses_noises, centred))
+                if penalty(other) < own_penalty / 2:
+                    self._uses_noises = not self._uses_noises
                     return other
-            self._tolerated = 2 * own
-        return found
+            self._tolerated_penalty = 2 * own_penalty
+        return result

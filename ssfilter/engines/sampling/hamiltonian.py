@@ -1,8 +1,11 @@
-"""Hamiltonian moves on whole paths, between the Laplace Gaussian and the true distribution.
+"""Hamiltonian Monte Carlo on whole paths, between the Laplace approximation and the true distribution.
 
-A path is a set of standard normal numbers ξ (see `whitened`). Its *excess* is the log of the true density
-over the Gaussian's, and the target at temperature β is N(ξ) exp(β excess). The normal part of the dynamics
-is a rotation, which is exact, so only the excess limits the step.
+A path is held as standard normal numbers ξ; see `whitening`. Its *log ratio* r(ξ) is the log of its true
+density over the approximation's, and the target at the temperature β is N(ξ) exp(β r). So β, which is
+strictly an inverse temperature, runs from 0 at the approximation to 1 at the truth.
+
+The dynamics are split. Their normal part is a rotation of ξ and its momentum, which is exact, so only r
+limits the size of a leapfrog step. That size is the *angle* of the rotation.
 """
 
 import math
@@ -10,104 +13,187 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.engines.native import call_kernel, jit
+from ssfilter.compiler.definitions.path_sampling import mapped_values_per_lane, path_gradient
+from ssfilter.engines.kernel_calls import kernel_caller
+from ssfilter.engines.native import jit
+from ssfilter.engines.sampling.guides import Guide
+from ssfilter.engines.sampling.path_averages import (
+    NO_SCORE,
+    PathAverages,
+    ScoreKernel,
+    add_moments,
+    add_weighted,
+    call_score,
+)
 from ssfilter.engines.sampling.random_numbers import fill_normal, fill_uniform
-from ssfilter.engines.sampling.whitening import add_moments, add_weighted, colour, pull_back, shift
+from ssfilter.engines.sampling.whitening import add_mode, colour, colour_adjoint
 
-_MOST_LEAPS = 10
+#: A move aims to rotate by this angle, after which a normal ξ would be independent of where it began.
+QUARTER_TURN = 0.5 * math.pi
+MOST_LEAPFROG_STEPS = 10
+
+_call_mapped_values = kernel_caller(mapped_values_per_lane)
+_call_gradient = kernel_caller(path_gradient)
 
 
 class Target(NamedTuple):
-    #: The kernels mapped_lanes and path_gradient.
-    kernels: tuple[int, int]
+    """The true density of a path, and its Laplace approximation.
+
+    It holds no further named tuple, since each would add a microsecond to every call from Python.
+    """
+
+    #: The address of the kernel `path_gradient`, and the size and the offsets of its outputs.
+    gradient: int
+    output_size: int
+    log_density: int
+    by_previous: int
+    by_free: int
+    #: The address of the kernel `mapped_values_per_lane`, if any element is mapped.
+    mapped_values: int
     values: np.ndarray
     rows: np.ndarray
     mode: np.ndarray
     band: np.ndarray
+    #: The number of mapped variables.
     mapped: int
-    #: The log density at the mode.
+    #: The true log density at the mode.
     peak: float
 
 
-class Chains(NamedTuple):
-    """Arrays are by step, variable and chain. Rows of mapped variables are zero in `noise` and `force`."""
+def new_target(guide: Guide) -> Target:
+    problem, values, gaussian = guide
+    layout = gaussian.layout
+    passes = {"previous": layout.variables, "state": layout.variables}
+    mapped_values = problem.bind(mapped_values_per_lane, passes, ["mapped"]).address if layout.mapped else 0
+    gradient = problem.bind(path_gradient, passes, reads=("log_density", "by_previous", "by_free"))
+    return Target(
+        gradient=gradient.address,
+        output_size=gradient.output_size,
+        **gradient.offsets,
+        mapped_values=mapped_values,
+        values=values,
+        rows=problem.rows,
+        mode=gaussian.mode,
+        band=gaussian.band,
+        mapped=layout.mapped,
+        peak=-gaussian.cost,
+    )
 
+
+class Chains(NamedTuple):
+    """Several chains, each at one path. Apart from `log_ratio`, arrays are by step, variable and chain."""
+
+    #: ξ, and the gradient of the log ratio by it. The rows of mapped variables are zero in both.
     noise: np.ndarray
-    #: The gradient of the excess.
-    force: np.ndarray
-    excess: np.ndarray
+    gradient: np.ndarray
+    log_ratio: np.ndarray
+    #: Working space, for the paths less the mode. It is up to date only after `accumulate`.
     deviations: np.ndarray
 
 
 def new_chains(target: Target, count: int) -> Chains:
+    """Empty arrays. The count must be a whole number of a kernel's vectors, since they are not padded."""
     shape = len(target.mode), target.band.shape[1] - target.mapped, count
     return Chains(np.zeros(shape), np.zeros(shape), np.zeros(count), np.zeros(shape))
 
 
 @jit
-def _colour_path(target: Target, chains: Chains) -> None:
-    (steps, n, count), k = chains.noise.shape, target.mapped
+def _forward_pass(target: Target, chains: Chains) -> None:
+    """Fill the deviations from the noise. Mapped elements get their true values."""
+    steps, n, count = chains.noise.shape
+    k = target.mapped
     previous, state, mapped = np.zeros((n, count)), np.zeros((n, count)), np.zeros((k, count))
     for t in range(steps):
-        here, before = chains.deviations[t], chains.deviations[t - 1] if t else previous
+        current = chains.deviations[t]
+        before = chains.deviations[t - 1] if t else previous
         for i in range(k, n):
             for j in range(count):
-                here[i, j] = chains.noise[t, i, j]
-        colour(target.band[steps - 1 - t], k, here, before, k)
+                current[i, j] = chains.noise[t, i, j]
+        colour(target.band[steps - 1 - t], k, current, before, k)
         if k:
-            shift(before, target.mode[max(t - 1, 0)], previous, 0)
-            shift(here, target.mode[t], state, k)
-            call_kernel(
-                target.kernels[0], count, count, target.values, target.rows[t], previous, state, state, mapped
+            add_mode(before, target.mode[max(t - 1, 0)], previous, 0)
+            add_mode(current, target.mode[t], state, k)
+            _call_mapped_values(
+                target.mapped_values,
+                count,
+                count,
+                parameters=target.values,
+                row=target.rows[t],
+                previous=previous,
+                state=state,
+                out=mapped,
             )
             for i in range(k):
                 for j in range(count):
-                    here[i, j] = mapped[i, j] - target.mode[t, i]
+                    current[i, j] = mapped[i, j] - target.mode[t, i]
 
 
 @jit
-def _pull(target: Target, chains: Chains, kernel: int, shares: np.ndarray, score: np.ndarray) -> None:
-    """Fill the excess and the force. With a `kernel` for the score, also add that, weighted by the shares."""
-    (steps, n, count), k = chains.noise.shape, target.mapped
-    previous, state, adjoint = np.zeros((n, count)), np.zeros((n, count)), np.zeros((n, count))
-    out, by_values = np.zeros((1 + 2 * n - k, count)), np.zeros((score.size + 2 * n, count))
+def _backward_pass(
+    target: Target, chains: Chains, score_kernel: ScoreKernel, weights: np.ndarray, score: np.ndarray
+) -> None:
+    """Fill the log ratio and its gradient. Unless `score` is empty, add the chains' weighted scores to it."""
+    steps, n, count = chains.noise.shape
+    k = target.mapped
+    previous, state = np.zeros((n, count)), np.zeros((n, count))
+    adjoint = np.zeros((n, count))  # the gradient of the later steps' log density by this step
+    out = np.zeros((target.output_size, count))
+    log_density = out[target.log_density]
+    by_previous, by_free = out[target.by_previous :], out[target.by_free :]
+    score_out = np.zeros((score_kernel.output_size, count))
     for j in range(count):
-        chains.excess[j] = -target.peak
+        chains.log_ratio[j] = -target.peak
     for t in range(steps - 1, -1, -1):
-        earlier, force, noise = max(t - 1, 0), chains.force[t], chains.noise[t]
-        shift(chains.deviations[earlier], target.mode[earlier], previous, 0)
-        shift(chains.deviations[t], target.mode[t], state, k)
+        earlier = max(t - 1, 0)
+        gradient, noise = chains.gradient[t], chains.noise[t]
+        add_mode(chains.deviations[earlier], target.mode[earlier], previous, 0)
+        add_mode(chains.deviations[t], target.mode[t], state, k)
         for i in range(k):
             for j in range(count):
                 state[i, j] = adjoint[i, j]
-        call_kernel(
-            target.kernels[1], count, count, target.values, target.rows[t], previous, state, state, out
+        _call_gradient(
+            target.gradient,
+            count,
+            count,
+            parameters=target.values,
+            row=target.rows[t],
+            previous=previous,
+            state=state,
+            out=out,
         )
-        if kernel:
-            call_kernel(
-                kernel, count, count, target.values, target.rows[t], previous, state, state, by_values
+        if score.size:
+            call_score(
+                score_kernel.address,
+                count,
+                count,
+                parameters=target.values,
+                row=target.rows[t],
+                previous=previous,
+                state=state,
+                out=score_out,
             )
-            add_weighted(by_values, shares, score)
+            add_weighted(score_out[score_kernel.by_parameters :], weights, score)
         for i in range(k, n):
             for j in range(count):
-                force[i, j] = adjoint[i, j] + out[1 + n + i - k, j]
+                gradient[i, j] = adjoint[i, j] + by_free[i - k, j]
         for i in range(n):
             for j in range(count):
-                adjoint[i, j] = out[1 + i, j]
-        pull_back(target.band[steps - 1 - t], k, force, adjoint)
+                adjoint[i, j] = by_previous[i, j]
+        colour_adjoint(target.band[steps - 1 - t], k, gradient, adjoint)
         for j in range(count):
-            chains.excess[j] += out[0, j]
+            chains.log_ratio[j] += log_density[j]
         for i in range(k, n):
             for j in range(count):
-                force[i, j] += noise[i, j]
-                chains.excess[j] += 0.5 * noise[i, j] * noise[i, j]
+                gradient[i, j] += noise[i, j]
+                chains.log_ratio[j] += 0.5 * noise[i, j] * noise[i, j]
     for j in range(count):
-        if not math.isfinite(chains.excess[j]):
-            chains.excess[j] = -math.inf
+        if not math.isfinite(chains.log_ratio[j]):
+            chains.log_ratio[j] = -math.inf
 
 
 @jit
 def _fresh_noise(target: Target, chains: Chains, counter: np.ndarray) -> np.ndarray:
+    """New standard normal numbers like the chains' own, flattened."""
     noise = np.empty_like(chains.noise)
     fill_normal(noise.reshape(-1), counter)
     for t in range(noise.shape[0]):
@@ -118,75 +204,94 @@ def _fresh_noise(target: Target, chains: Chains, counter: np.ndarray) -> np.ndar
 
 
 @jit
-def _refresh(target: Target, chains: Chains) -> None:
-    _colour_path(target, chains)
-    _pull(target, chains, 0, chains.excess, chains.excess[:0])
+def _evaluate(target: Target, chains: Chains) -> None:
+    """Bring the log ratio and its gradient up to date with the noise."""
+    empty = chains.log_ratio[:0]
+    _forward_pass(target, chains)
+    _backward_pass(target, chains, NO_SCORE, empty, empty)
 
 
 @jit
 def start(target: Target, chains: Chains, counter: np.ndarray) -> None:
+    """Put each chain at a draw from the Laplace approximation."""
     noise, fresh = chains.noise.reshape(-1), _fresh_noise(target, chains, counter)
     for e in range(noise.size):
         noise[e] = fresh[e]
-    _refresh(target, chains)
+    _evaluate(target, chains)
 
 
 @jit
-def _add_energy(chains: Chains, momentum: np.ndarray, heat: float, sign: float, total: np.ndarray) -> None:
-    noise, speeds = chains.noise.reshape(-1, total.size), momentum.reshape(-1, total.size)
+def _add_energy(
+    chains: Chains, momentum: np.ndarray, temperature: float, sign: float, total: np.ndarray
+) -> None:
+    """Add `sign` times each chain's Hamiltonian, (ξ'ξ + momentum'momentum) / 2 - β r."""
+    noise, momenta = chains.noise.reshape(-1, total.size), momentum.reshape(-1, total.size)
     for e in range(noise.shape[0]):
         for j in range(total.size):
-            total[j] += sign * 0.5 * (noise[e, j] * noise[e, j] + speeds[e, j] * speeds[e, j])
+            total[j] += sign * 0.5 * (noise[e, j] * noise[e, j] + momenta[e, j] * momenta[e, j])
     for j in range(total.size):
-        total[j] -= sign * heat * chains.excess[j]
+        total[j] -= sign * temperature * chains.log_ratio[j]
 
 
 @jit
 def move(
-    target: Target, chains: Chains, trial: Chains, heat: float, angle: float, counter: np.ndarray
+    target: Target, chains: Chains, proposal: Chains, temperature: float, angle: float, counter: np.ndarray
 ) -> float:
-    """One move of about a quarter turn, in leaps of about this angle. Returns the share accepted."""
-    count = chains.excess.size
-    momentum, chances, gain = _fresh_noise(target, chains, counter), np.zeros(count + 1), np.zeros(count)
-    fill_uniform(chances, counter)
-    leaps = min(math.ceil(0.5 * math.pi / angle - 0.2), _MOST_LEAPS)
-    angle *= 0.7 + 0.5 * chances[count]
-    cosine, sine, kick = math.cos(angle), math.sin(angle), heat * math.tan(0.5 * angle)
-    _add_energy(chains, momentum, heat, 1.0, gain)
-    noise, force = trial.noise.reshape(-1), trial.force.reshape(-1)
-    for leap in range(leaps):
-        position, push = (noise, force) if leap else (chains.noise.reshape(-1), chains.force.reshape(-1))
-        strength = 2 * kick if leap else kick
+    """One Metropolis move of every chain, in leapfrog steps of about this angle. Returns the share accepted.
+
+    `proposal` is working space.
+    """
+    count = chains.log_ratio.size
+    momentum = _fresh_noise(target, chains, counter)
+    uniforms = np.zeros(count + 1)  # one for each chain's acceptance, and one to jitter the angle
+    fill_uniform(uniforms, counter)
+    leapfrog_steps = min(math.ceil(QUARTER_TURN / angle - 0.2), MOST_LEAPFROG_STEPS)
+    angle *= 0.7 + 0.5 * uniforms[count]
+    cosine, sine = math.cos(angle), math.sin(angle)
+    half_kick = temperature * math.tan(0.5 * angle)
+
+    log_acceptance = np.zeros(count)
+    _add_energy(chains, momentum, temperature, 1.0, log_acceptance)
+    noise, gradient = proposal.noise.reshape(-1), proposal.gradient.reshape(-1)
+    for step in range(leapfrog_steps):
+        if step == 0:
+            position, force, kick = chains.noise.reshape(-1), chains.gradient.reshape(-1), half_kick
+        else:
+            position, force, kick = noise, gradient, 2 * half_kick
         for e in range(noise.size):
-            x, speed = position[e], momentum[e] + strength * push[e]
-            noise[e], momentum[e] = cosine * x + sine * speed, cosine * speed - sine * x
-        _refresh(target, trial)
+            x, p = position[e], momentum[e] + kick * force[e]
+            noise[e], momentum[e] = cosine * x + sine * p, cosine * p - sine * x
+        _evaluate(target, proposal)
     for e in range(noise.size):
-        momentum[e] += kick * force[e]
-    _add_energy(trial, momentum, heat, -1.0, gain)
+        momentum[e] += half_kick * gradient[e]
+    _add_energy(proposal, momentum, temperature, -1.0, log_acceptance)
+
+    is_accepted = np.zeros(count)  # as floats, so that the loops below use whole vectors
     accepted = 0
     for j in range(count):
-        gain[j] = 1.0 if math.log(chances[j]) < gain[j] else 0.0
-        accepted += int(gain[j])
-        chains.excess[j] = trial.excess[j] if gain[j] else chains.excess[j]
-    for old, new in ((chains.noise, trial.noise), (chains.force, trial.force)):
-        kept, offered = old.reshape(-1, count), new.reshape(-1, count)
-        for e in range(kept.shape[0]):
+        if math.log(uniforms[j]) < log_acceptance[j]:
+            is_accepted[j] = 1.0
+            accepted += 1
+            chains.log_ratio[j] = proposal.log_ratio[j]
+    for old, new in ((chains.noise, proposal.noise), (chains.gradient, proposal.gradient)):
+        current, proposed = old.reshape(-1, count), new.reshape(-1, count)
+        for e in range(current.shape[0]):
             for j in range(count):
-                kept[e, j] = offered[e, j] if gain[j] else kept[e, j]
+                current[e, j] = proposed[e, j] if is_accepted[j] else current[e, j]
     return accepted / count
 
 
 @jit
 def accumulate(
-    target: Target, chains: Chains, kernel: int, shares: np.ndarray,
-    score: np.ndarray, mean: np.ndarray, squares: np.ndarray,
-) -> None:  # fmt: skip
-    """Add the chains' weighted score, and the moments of their deviations from the mode."""
-    _colour_path(target, chains)
-    _pull(target, chains, kernel, shares, score)
-    for t in range(mean.shape[0]):
-        for j in range(shares.size):
-            for i in range(mean.shape[1] if shares[j] == 0 else 0):
-                chains.deviations[t, i, j] = 0.0
-        add_moments(chains.deviations[t], shares, mean[t], squares[t])
+    target: Target, chains: Chains, score_kernel: ScoreKernel, weights: np.ndarray, averages: PathAverages
+) -> None:
+    """Add the chains' current paths to the averages, with these weights."""
+    _forward_pass(target, chains)
+    _backward_pass(target, chains, score_kernel, weights, averages.score)
+    steps, elements = averages.mean.shape
+    for t in range(steps):
+        for j in range(weights.size):
+            if weights[j] == 0:  # its path may hold NaN
+                for i in range(elements):
+                    chains.deviations[t, i, j] = 0.0
+        add_moments(chains.deviations[t], weights, averages.mean[t], averages.squares[t])

@@ -1,107 +1,153 @@
 """Iterated filtering (IF2; Ionides and others 2015): a search that needs only draws of the states.
 
-Each particle carries parameters of its own, which take a random walk and are resampled with it. Passing
-through the data again and again, with ever smaller steps, herds them towards the maximum.
+Each particle carries parameters of its own, which take a random walk and are resampled with it. Repeated
+passes through the data, with ever smaller steps, concentrate them near the maximum of the likelihood.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ssfilter import progress
-from ssfilter.compiler.kernels import common_kernel, stride_for
-from ssfilter.engines.interrupts import heed_interrupt
-from ssfilter.engines.native import call_kernel, jit
+from ssfilter.compiler.definitions.draws import perturbed_first_draw, perturbed_next_draw
+from ssfilter.compiler.kernels import stride_for
+from ssfilter.compiler.trace import FIRST_ROW_COLUMN
+from ssfilter.engines.interrupts import check_interrupt
+from ssfilter.engines.kernel_calls import kernel_caller
+from ssfilter.engines.native import jit
+from ssfilter.engines.paths import DrawKernels, bind_draws
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.sampling.random_numbers import fill_normal, fill_uniform, new_counter
+from ssfilter.engines.sampling.replicates import Stream
 from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
-from ssfilter.engines.sampling.weights import exponentiate
+from ssfilter.engines.sampling.weights import bind_exponential, exponentiate
 from ssfilter.model.parameters import ParameterSet
 
 _PARTICLES, _PASSES = 2000, 60
-# The walk's standard deviation over one whole pass, in units of a large change: at first, and at last.
+# The walk's standard deviation over one whole pass, as a multiple of `scale`: at first, and at last.
 _FIRST_WALK, _LAST_WALK = 0.5, 0.03
 
+_call_draw = kernel_caller(perturbed_first_draw, perturbed_next_draw)
+
+
+class _Setup(NamedTuple):
+    """What stays the same in every pass."""
+
+    draws: DrawKernels
+    exponential: int
+    particle_count: int
+    #: As in `Problem`.
+    rows: np.ndarray
+    guess: np.ndarray
+    spread: np.ndarray
+    #: The position of each diffuse element in the state, and among the noises.
+    diffuse: np.ndarray
+    diffuse_noises: np.ndarray
+    #: The position of each free parameter among all the parameters, and its limits.
+    free: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class _ParameterParticles(NamedTuple):
+    """Each array has a column for each particle."""
+
+    #: The free parameters, on their working scale.
+    working: np.ndarray
+    #: All the parameters, on their natural scale.
+    natural: np.ndarray
+
 
 @jit
-def _natural(points: np.ndarray, low: float, high: float, values: np.ndarray) -> None:
-    for j in range(points.size):
+def _to_natural_scale(working: np.ndarray, low: float, high: float, natural: np.ndarray) -> None:
+    for j in range(working.size):
         if math.isinf(low):
-            values[j] = points[j] if math.isinf(high) else high - math.exp(-points[j])
+            natural[j] = working[j] if math.isinf(high) else high - math.exp(-working[j])
         elif math.isinf(high):
-            values[j] = low + math.exp(points[j])
+            natural[j] = low + math.exp(working[j])
         else:
-            values[j] = low + (high - low) / (1 + math.exp(-points[j]))
+            natural[j] = low + (high - low) / (1 + math.exp(-working[j]))
 
 
 @jit
-def _pass(
-    kernels: tuple[int, int, int], rows: np.ndarray, first: np.ndarray, noises: int, limits: np.ndarray,
-    free: np.ndarray, walk: np.ndarray, points: np.ndarray, values: np.ndarray, count: int,
-    counter: np.ndarray,
-) -> None:  # fmt: skip
-    """`first` has, for each row and diffuse element: its guess, its spread, and which noise stands for it."""
-    stride, n = points.shape[1], first.shape[2]
-    state, moved, weights = np.zeros((n, stride)), np.zeros((n + 1, stride)), np.zeros(stride)
-    buffer, offset, ancestors = (
-        np.zeros((noises + free.size) * stride),
-        np.zeros(1),
-        np.zeros(stride, np.uint32),
-    )
-    noise, done = buffer.reshape((-1, stride)), 0.0
-    for t in range(rows.shape[0]):
-        done = heed_interrupt(done + 30 * buffer.size)
-        fill_normal(buffer, counter)
+def _filter_once(
+    setup: _Setup, parameters: _ParameterParticles, walk_sds: np.ndarray, counter: np.ndarray
+) -> None:
+    """One pass through the data. `walk_sds` has the standard deviation of each free parameter's steps."""
+    draws, count, free = setup.draws, setup.particle_count, setup.free
+    working, natural = parameters
+    n, stride = setup.guess.shape[1], working.shape[1]
+    previous, drawn = np.zeros((n, stride)), np.zeros((draws.output_size, stride))
+    weights, ancestors, offset = np.zeros(stride), np.zeros(stride, np.uint32), np.zeros(1)
+    flat_noise = np.zeros((draws.noises + free.size) * stride)
+    noise = flat_noise.reshape((-1, stride))  # the rows of the state's noises, and then those of the walk
+    operations = 0.0
+    for t in range(setup.rows.shape[0]):
+        operations = check_interrupt(operations + 30 * flat_noise.size)
+        fill_normal(flat_noise, counter)
         for i in range(free.size):
             for j in range(count):
-                points[i, j] += walk[i] * noise[noises + i, j]
-            _natural(points[i, :count], limits[0, free[i]], limits[1, free[i]], values[free[i]])
-        for i in range(n if rows[t, 0] else 0):
-            at = np.int64(first[t, 2, i])
-            for j in range(count if at >= 0 else 0):
-                noise[at, j] = first[t, 0, i] + first[t, 1, i] * noise[at, j]
-        call_kernel(
-            kernels[0 if rows[t, 0] else 1], count, stride, values, rows[t], state, noise, offset, moved
+                working[i, j] += walk_sds[i] * noise[draws.noises + i, j]
+            _to_natural_scale(working[i, :count], setup.low[i], setup.high[i], natural[free[i]])
+        kernel = draws.later
+        if setup.rows[t, FIRST_ROW_COLUMN]:
+            kernel = draws.first
+            for d in range(setup.diffuse.size):
+                i, at = setup.diffuse[d], setup.diffuse_noises[d]
+                for j in range(count):
+                    noise[at, j] = setup.guess[t, i] + setup.spread[t, i] * noise[at, j]
+        _call_draw(
+            kernel,
+            count,
+            stride,
+            parameters=natural,
+            row=setup.rows[t],
+            previous=previous,
+            noise=noise,
+            out=drawn,
         )
-        _, total, _, _ = exponentiate(kernels[2], moved[n], weights, count)
+        total = exponentiate(setup.exponential, drawn[draws.log_density], weights, count).total
         if total == 0:  # an impossible row teaches nothing, and must not end the search
-            weights[:], total = 1.0, float(count)
+            weights[:] = 1.0
+            total = float(count)
         fill_uniform(offset, counter)
         systematic(weights, total, offset[0], ancestors, count)
         for i in range(n):
-            copy_ancestors(moved[i], state[i], ancestors, count)
+            copy_ancestors(drawn[draws.state + i], previous[i], ancestors, count)
         for i in range(free.size):
-            copy_ancestors(points[i].copy(), points[i], ancestors, count)
+            copy_ancestors(working[i].copy(), working[i], ancestors, count)
 
 
 def iterate_filter(
     problem: Problem, parameters: ParameterSet, point: np.ndarray, scale: np.ndarray, seed: int
 ) -> np.ndarray:
-    """A point near the maximum. A diffuse state is drawn around its guess, which is near enough for this."""
-    trace, stride = problem.trace, stride_for(_PARTICLES)
-    first_draw, next_draw = (problem.kernel(f"perturbed_{name}_draw").address for name in ("first", "next"))
-    kernels = first_draw, next_draw, common_kernel("exponential").address
-    noise_of = np.full(problem.guess.shape, -1.0)
-    noise_of[:, trace.diffuse] = trace.diffuse_noises
-    first = np.stack([problem.guess, problem.spread, noise_of], axis=1)
-    points, values = (np.repeat(x[:, None], stride, axis=1) for x in (point, parameters.values))
-    limits, free = np.array([parameters.low, parameters.high]), np.flatnonzero(parameters.free)
-    counter = new_counter(np.random.default_rng([4, seed]))
+    """A point near the maximum, from this one. Points hold the free parameters on their working scale.
+
+    `scale` is a large change in each. A diffuse state is drawn around its guess, which is near enough here.
+    """
+    free = np.flatnonzero(parameters.free)
+    setup = _Setup(
+        draws=bind_draws(problem, perturbed_first_draw, perturbed_next_draw),
+        exponential=bind_exponential(),
+        particle_count=_PARTICLES,
+        rows=problem.rows,
+        guess=problem.guess,
+        spread=problem.spread,
+        diffuse=np.flatnonzero(problem.trace.diffuse),
+        diffuse_noises=problem.trace.diffuse_noises,
+        free=free,
+        low=parameters.low[free],
+        high=parameters.high[free],
+    )
+    stride = stride_for(_PARTICLES)
+    particles = _ParameterParticles(
+        working=np.repeat(point[:, None], stride, axis=1),
+        natural=np.repeat(parameters.values[:, None], stride, axis=1),
+    )
+    counter = new_counter(np.random.default_rng([int(Stream.ITERATED_FILTERING), seed]))
     with progress.task("Iterated filtering", _PASSES) as advance:
         for done, walk in enumerate(np.geomspace(_FIRST_WALK, _LAST_WALK, _PASSES), 1):
-            steps = walk * scale / math.sqrt(problem.steps)
-            _pass(
-                kernels,
-                problem.rows,
-                first,
-                trace.noises,
-                limits,
-                free,
-                steps,
-                points,
-                values,
-                _PARTICLES,
-                counter,
-            )
+            _filter_once(setup, particles, walk * scale / math.sqrt(problem.steps), counter)
             advance(done)
-    return points[:, :_PARTICLES].mean(axis=1)
+    return particles.working[:, :_PARTICLES].mean(axis=1)

@@ -1,11 +1,11 @@
-"""The bootstrap filter's steps: move the particles, weigh them, and resample them.
+"""The bootstrap filter's compiled steps: propagate the particles, weight them, and resample them.
 
 Particles go in blocks that fit the processor's first cache. Each block has its own random numbers, so
 threads can share a run without changing its result.
 
-A diffuse first state cannot be sampled. It is drawn from a broad proper density q instead, and each
-particle is later weighted by 1/q at its first ancestor. Any step would do for that without bias; a few
-observations in, the survivors come from the middle of q, where 1/q hardly varies.
+A diffuse first state cannot be sampled. It is drawn from a broad proper density q instead, and each particle
+is later weighted by 1/q at its first ancestor. Any step would do for that without bias. A few observations
+in, the survivors come from the middle of q, where 1/q hardly varies.
 """
 
 import math
@@ -13,104 +13,134 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.compiler.definitions.exponential import LOG_WEIGHT_FLOOR
 from ssfilter.engines.interrupts import DONE, STOP
-from ssfilter.engines.native import call_kernel, jit, jit_without_allocation
-from ssfilter.engines.sampling.barrier import meet
+from ssfilter.engines.native import jit, jit_without_allocation
+from ssfilter.engines.paths import DrawKernels, call_draw
+from ssfilter.engines.sampling.barrier import CANCELLED, wait_for_all
+from ssfilter.engines.sampling.continuous_resampling import resample_continuously
+from ssfilter.engines.sampling.pooling import FilterOutcome
 from ssfilter.engines.sampling.random_numbers import fill_uniform, normals_from, uniform_at
-from ssfilter.engines.sampling.resampling import (
-    SYSTEMATIC,
-    copy_ancestors,
-    place_copies,
-    redraw,
-    resample,
-    resample_continuously,
-)
-from ssfilter.engines.sampling.weights import SQUARES, SUM, TOP, UNDEFINED, rough_weights
+from ssfilter.engines.sampling.resampling import SYSTEMATIC, copy_ancestors, place_copies, redraw, resample
+from ssfilter.engines.sampling.weights import LOG_SCALE, SQUARES, SUM, UNDEFINED, WeightSummary, rough_weights
 
+#: The number of particles in a block.
 BLOCK = 512
+# A smaller weight is set to zero, before it becomes a subnormal number, on which arithmetic is slow.
+_SMALLEST_WEIGHT = 1e-280
 
 
-class Rules(NamedTuple):
-    #: The kernels first_draw, next_draw and exponential.
-    kernels: tuple[int, int, int]
-    particles: int
+class FilterSetup(NamedTuple):
+    """What all the replicates of one evaluation share."""
+
+    draws: DrawKernels
+    #: From `weights.bind_exponential`.
+    exponential: int
+    values: np.ndarray
+    rows: np.ndarray
+    particle_count: int
+    #: The resampling scheme, and the effective sample size at or below which it is applied.
     scheme: int
-    #: Resample when the effective sample size is at most this.
-    threshold: float
+    ess_threshold: float
     redraw: bool
-    #: The step at which what is owed joins the weights.
-    settle_at: int
+    #: The step at which `Particles.initial_log_weight` joins the weights, or -1 for none.
+    initial_weight_at: int
 
 
-class Swarm(NamedTuple):
-    """Arrays have a column for each particle."""
+class Particles(NamedTuple):
+    """One run's arrays. Down to `ancestors`, their last axis is the particle, and is padded."""
 
-    state: np.ndarray
-    #: The new states, and then a row of log weights.
-    moved: np.ndarray
-    #: Standard normal numbers. The first row's are put here beforehand.
+    #: The states after resampling, from which the next step is drawn.
+    previous: np.ndarray
+    #: The draw kernel's output: the new states, and their log densities, which become the log weights.
+    drawn: np.ndarray
+    #: Standard normal numbers. Those of the first row are put here beforehand.
     noise: np.ndarray
-    #: Log weights that were not resampled away, scaled to a mean weight of 1; and -log q.
-    carried: np.ndarray
-    owed: np.ndarray
+    #: The log weights of a step that was not resampled, scaled to a mean weight of 1.
+    carried_log_weight: np.ndarray
+    #: -log q at each particle's first ancestor. It is empty unless the first state is diffuse.
+    initial_log_weight: np.ndarray
     weights: np.ndarray
-    spare: np.ndarray
+    scratch: np.ndarray
     ancestors: np.ndarray
+    #: For each block, the tally of its weights.
     tallies: np.ndarray
-    #: The position of the random numbers for resampling, and where those of the blocks begin.
+    #: The counter of the random numbers for resampling, and the position at which the blocks' numbers begin.
     counter: np.ndarray
-    #: The threads' arrivals at their barrier, and whether they are to stop.
-    meeting: np.ndarray
+    blocks_position: np.uint64
+    barrier: np.ndarray
+
+
+class _BlockScales(NamedTuple):
+    """What joins the blocks' weights, each of which has a scale of its own."""
+
+    #: What each block's weights must be multiplied by.
+    factors: np.ndarray
+    #: The sum of the weights before each block, and then that of all.
+    cumulative: np.ndarray
 
 
 @jit_without_allocation
-def _stream(swarm: Swarm, t: int, block: int) -> np.uint64:
-    """Where a block's random numbers begin. They take about half of their room."""
-    room = 2 * BLOCK * max(swarm.noise.shape[0], 1)
-    return swarm.counter[1] + np.uint64(room * (t * swarm.tallies.shape[0] + block))
+def _block_position(particles: Particles, t: int, block: int) -> np.uint64:
+    """Where a block's random numbers for step t begin. It gets about twice as many positions as it uses."""
+    positions = 2 * BLOCK * max(particles.noise.shape[0], 1)
+    return particles.blocks_position + np.uint64(positions * (t * particles.tallies.shape[0] + block))
 
 
 @jit_without_allocation
-def move_blocks(
-    rules: Rules, swarm: Swarm, values: np.ndarray, row: np.ndarray, t: int, first: int, last: int
-) -> None:
-    """Draw step t in these blocks. Each one's weights are on a scale of its own."""
-    first_draw, next_draw, exponential = rules.kernels
-    state, moved, noise, tallies = swarm.state, swarm.moved, swarm.noise, swarm.tallies
+def _propagate_blocks(setup: FilterSetup, particles: Particles, t: int, first: int, last: int) -> None:
+    """Draw step t in the blocks from `first` up to `last`, and fill their weights and tallies."""
+    previous, drawn, noise = particles.previous, particles.drawn, particles.noise
+    kernel = setup.draws.later if t else setup.draws.first
+    row, stride = setup.rows[t], drawn.shape[1]
     for block in range(first, last):
         start = block * BLOCK
-        count, at = min(BLOCK, rules.particles - start), first * BLOCK if t else start
-        position, log_weights = _stream(swarm, t, block), moved[-1, start : start + count]
-        for i in range(noise.shape[0] if t else 0):
-            position = normals_from(position, noise[i, at : at + count])
-        kernel, stride = next_draw if t else first_draw, moved.shape[1]
-        call_kernel(
-            kernel, count, stride, values, row, state[:, start:], noise[:, at:], values, moved[:, start:]
+        count = min(BLOCK, setup.particle_count - start)
+        noise_start = start
+        if t > 0:
+            noise_start = first * BLOCK  # a thread reuses one block's memory, which stays in the cache
+            position = _block_position(particles, t, block)
+            for i in range(noise.shape[0]):
+                position = normals_from(position, noise[i, noise_start : noise_start + count])
+        call_draw(
+            kernel,
+            count,
+            stride,
+            parameters=setup.values,
+            row=row,
+            previous=previous[:, start:],
+            noise=noise[:, noise_start:],
+            out=drawn[:, start:],
         )
-        for i in range(count if rules.threshold < rules.particles else 0):
-            log_weights[i] += swarm.carried[start + i]
-        for i in range(count if t == rules.settle_at else 0):
-            log_weights[i] += swarm.owed[start + i]
-        rough_weights(exponential, log_weights, swarm.weights[start:], tallies[block])
+        log_weights = drawn[setup.draws.log_density, start : start + count]
+        if setup.ess_threshold < setup.particle_count:
+            for i in range(count):
+                log_weights[i] += particles.carried_log_weight[start + i]
+        if t == setup.initial_weight_at:
+            for i in range(count):
+                log_weights[i] += particles.initial_log_weight[start + i]
+        rough_weights(setup.exponential, log_weights, particles.weights[start:], particles.tallies[block])
 
 
 @jit_without_allocation
-def add_up(
-    tallies: np.ndarray, count: int, factors: np.ndarray, sums: np.ndarray
-) -> tuple[float, float, float, int]:
-    """As `exponentiate`. Fills what puts each block's weights on one scale, and their running sum."""
-    top, squares, undefined = -math.inf, 0.0, 0
+def _join_blocks(tallies: np.ndarray, count: int, scales: _BlockScales) -> WeightSummary:
+    """Fill `scales` from the blocks' tallies, and summarise the weights of all `count` particles."""
+    factors, cumulative = scales
+    largest = -math.inf
     for block in range(factors.size):
-        top = max(top, tallies[block, TOP])
-    if not math.isfinite(top):
-        return math.nan, 0.0, 0.0, 0
+        largest = max(largest, tallies[block, LOG_SCALE])
+    if not math.isfinite(largest):
+        return WeightSummary(math.nan, 0.0, 0.0, 0)
+    squares = 0.0
+    undefined = 0
     for block in range(factors.size):
-        gap = tallies[block, TOP] - top
-        factors[block] = math.exp(gap) if gap > -600 else 0.0
-        sums[block + 1] = sums[block] + factors[block] * tallies[block, SUM]
+        log_factor = tallies[block, LOG_SCALE] - largest
+        factors[block] = math.exp(log_factor) if log_factor > LOG_WEIGHT_FLOOR else 0.0
+        cumulative[block + 1] = cumulative[block] + factors[block] * tallies[block, SUM]
         squares += factors[block] ** 2 * tallies[block, SQUARES]
         undefined += int(tallies[block, UNDEFINED])
-    return top + math.log(sums[-1] / count), sums[-1], sums[-1] ** 2 / squares, undefined
+    total = cumulative[-1]
+    return WeightSummary(largest + math.log(total / count), total, total**2 / squares, undefined)
 
 
 @jit
@@ -118,105 +148,133 @@ def _rescale(weights: np.ndarray, factors: np.ndarray) -> None:
     for block in range(factors.size):
         own, factor = weights[block * BLOCK : (block + 1) * BLOCK], factors[block]
         for i in range(own.size):
-            own[i] = own[i] * factor if own[i] * factor > 1e-280 else 0.0
+            own[i] = own[i] * factor if own[i] * factor > _SMALLEST_WEIGHT else 0.0
 
 
 @jit
-def move(
-    rules: Rules, swarm: Swarm, values: np.ndarray, row: np.ndarray, t: int
-) -> tuple[float, float, float, int]:
-    """Draw step t, and give what `exponentiate` does."""
-    blocks = swarm.tallies.shape[0]
-    move_blocks(rules, swarm, values, row, t, 0 * blocks, blocks)  # a literal 0 would compile it again
-    factors = np.zeros(blocks)
-    found = add_up(swarm.tallies, rules.particles, factors, np.zeros(blocks + 1))
-    _rescale(swarm.weights[: rules.particles], factors)
-    return found
+def propagate(setup: FilterSetup, particles: Particles, t: int) -> WeightSummary:
+    """Draw step t for all the particles, and fill their weights on one scale."""
+    blocks = particles.tallies.shape[0]
+    first = np.int64(0)  # for a literal 0, Numba would compile the callee a second time
+    _propagate_blocks(setup, particles, t, first, blocks)  # type: ignore[arg-type]
+    scales = _BlockScales(np.zeros(blocks), np.zeros(blocks + 1))
+    summary = _join_blocks(particles.tallies, setup.particle_count, scales)
+    _rescale(particles.weights[: setup.particle_count], scales.factors)
+    return summary
 
 
 @jit
-def select(rules: Rules, swarm: Swarm, t: int, log_mean: float, total: float, size: float) -> None:
-    count, ancestors = rules.particles, swarm.ancestors
-    if rules.threshold < count and size > rules.threshold:
+def select(setup: FilterSetup, particles: Particles, t: int, summary: WeightSummary) -> None:
+    """Choose the next step's ancestors: by resampling, or else each particle itself with its weight."""
+    count, ancestors, drawn = setup.particle_count, particles.ancestors, particles.drawn
+    is_adaptive = setup.ess_threshold < count
+    if is_adaptive and summary.ess > setup.ess_threshold:
         for i in range(count):
-            ancestors[i], swarm.carried[i] = i, swarm.moved[-1, i] - log_mean
+            ancestors[i] = i
+            particles.carried_log_weight[i] = drawn[setup.draws.log_density, i] - summary.log_mean
     else:
-        resample(rules.scheme, swarm.weights, total, swarm.spare, swarm.counter, ancestors, count)
-        if rules.redraw:
-            redraw(ancestors, swarm.spare, swarm.counter, count)
-        for i in range(count if rules.threshold < count else 0):
-            swarm.carried[i] = 0.0
-    for i in range(swarm.state.shape[0]):
-        copy_ancestors(swarm.moved[i], swarm.state[i], ancestors, count)
-    if t < rules.settle_at:
-        copy_ancestors(swarm.owed.copy(), swarm.owed, ancestors, count)
+        resample(
+            setup.scheme,
+            particles.weights,
+            summary.total,
+            particles.scratch,
+            particles.counter,
+            ancestors,
+            count,
+        )
+        if setup.redraw:
+            redraw(ancestors, particles.scratch, particles.counter, count)
+        if is_adaptive:
+            for i in range(count):
+                particles.carried_log_weight[i] = 0.0
+    for i in range(particles.previous.shape[0]):
+        copy_ancestors(drawn[setup.draws.state + i], particles.previous[i], ancestors, count)
+    if t < setup.initial_weight_at:
+        copy_ancestors(particles.initial_log_weight.copy(), particles.initial_log_weight, ancestors, count)
 
 
 @jit_without_allocation
-def select_blocks(
-    rules: Rules, swarm: Swarm, t: int, factors: np.ndarray, sums: np.ndarray, ancestors: np.ndarray,
-    first: int, last: int,
-) -> None:  # fmt: skip
-    """Systematic resampling of all the particles, of which this makes these blocks' copies."""
-    count, offset = rules.particles, uniform_at(_stream(swarm, t, 0) - np.uint64(1))
+def _select_blocks(
+    setup: FilterSetup,
+    particles: Particles,
+    t: int,
+    scales: _BlockScales,
+    ancestors: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """These blocks' part in the systematic resampling of all the particles: it makes their copies."""
+    count, drawn, previous = setup.particle_count, particles.drawn, particles.previous
+    factors, cumulative = scales
+    offset = uniform_at(_block_position(particles, t, 0) - np.uint64(1))
     for block in range(first, last):
-        begins, ends = (
-            offset + count * (sums[block] / sums[-1]),
-            offset + count * (sums[block + 1] / sums[-1]),
-        )
-        at, start = min(int(begins), count), block * BLOCK
-        copies = min(int(ends), count) - at
+        begins = offset + count * (cumulative[block] / cumulative[-1])
+        ends = offset + count * (cumulative[block + 1] / cumulative[-1])
+        target = min(int(begins), count)
+        copies = min(int(ends), count) - target
         if copies > 0:
-            weights = swarm.weights[start : min(start + BLOCK, count)]
-            place_copies(weights, count * factors[block] / sums[-1], begins - at, ancestors, copies)
-            for i in range(swarm.state.shape[0]):
-                copy_ancestors(swarm.moved[i, start:], swarm.state[i, at:], ancestors, copies)
+            start = block * BLOCK
+            weights = particles.weights[start : min(start + BLOCK, count)]
+            place_copies(weights, count * factors[block] / cumulative[-1], begins - target, ancestors, copies)
+            for i in range(previous.shape[0]):
+                copy_ancestors(drawn[setup.draws.state + i, start:], previous[i, target:], ancestors, copies)
 
 
 @jit
-def select_smoothly(rules: Rules, swarm: Swarm, total: float) -> None:
-    count = rules.particles
-    fill_uniform(swarm.spare[:1], swarm.counter)
-    resample_continuously(
-        swarm.moved[0, :count], swarm.weights[:count], total, swarm.spare[0], swarm.state[0]
+def _select_continuously(setup: FilterSetup, particles: Particles, total: float) -> None:
+    states, weights = (
+        particles.drawn[setup.draws.state, : setup.particle_count],
+        particles.weights[: setup.particle_count],
     )
+    fill_uniform(particles.scratch[:1], particles.counter)
+    resample_continuously(states, weights, total, particles.scratch[0], particles.previous[0])
 
 
 @jit
 def run_filter(
-    rules: Rules, swarm: Swarm, values: np.ndarray, rows: np.ndarray, signals: np.ndarray,
-    smoothly: bool | None, thread: int, threads: int,
-) -> tuple[float, float, int, int]:  # fmt: skip
-    """The log-likelihood, the smallest effective sample size and its step, and the most NaNs at a step.
+    setup: FilterSetup,
+    particles: Particles,
+    signals: np.ndarray,
+    continuous: bool | None,
+    thread: int,
+    threads: int,
+) -> FilterOutcome:
+    """Run through all the rows. Each of the threads that share the particles must call this.
 
-    Each of the threads that share the swarm must call this.
+    `continuous` is True for continuous resampling, and otherwise None: Numba then skips compiling it.
     """
-    count, blocks = rules.particles, swarm.tallies.shape[0]
+    count, blocks = setup.particle_count, particles.tallies.shape[0]
     first, last = blocks * thread // threads, blocks * (thread + 1) // threads
-    factors, sums, ancestors = np.zeros(blocks), np.zeros(blocks + 1), np.empty_like(swarm.ancestors)
-    is_usual = (
-        smoothly is None and rules.scheme == SYSTEMATIC and rules.threshold >= count and not rules.redraw
+    scales = _BlockScales(np.zeros(blocks), np.zeros(blocks + 1))
+    ancestors = np.empty_like(particles.ancestors)
+    can_share_resampling = (
+        continuous is None
+        and setup.scheme == SYSTEMATIC
+        and setup.ess_threshold >= count
+        and not setup.redraw
     )
-    loglik, fewest, fewest_at, most_undefined = 0.0, math.inf, 0, 0
-    for t in range(rows.shape[0]):
-        move_blocks(rules, swarm, values, rows[t], t, first, last)
+    loglik, min_ess = 0.0, math.inf
+    min_ess_at = most_undefined = 0
+    for t in range(setup.rows.shape[0]):
+        _propagate_blocks(setup, particles, t, first, last)
         if thread == 0 and signals[STOP]:  # all must stop at the same step
-            swarm.meeting[1] = 1
-        meet(swarm.meeting, threads)
-        log_mean, total, size, undefined = add_up(swarm.tallies, count, factors, sums)
-        loglik, most_undefined = loglik + log_mean, max(most_undefined, undefined)
-        if size < fewest:
-            fewest, fewest_at = size, t
-        if total == 0 or swarm.meeting[1]:
-            return math.nan, fewest, fewest_at, most_undefined
-        if is_usual and t >= rules.settle_at:
-            select_blocks(rules, swarm, t, factors, sums, ancestors, first, last)
+            particles.barrier[CANCELLED] = 1
+        wait_for_all(particles.barrier, threads)
+        summary = _join_blocks(particles.tallies, count, scales)
+        loglik += summary.log_mean
+        most_undefined = max(most_undefined, summary.undefined)
+        if summary.ess < min_ess:
+            min_ess, min_ess_at = summary.ess, t
+        if summary.total == 0 or particles.barrier[CANCELLED]:
+            return FilterOutcome(math.nan, min_ess, min_ess_at, most_undefined)
+        if can_share_resampling and t >= setup.initial_weight_at:
+            _select_blocks(setup, particles, t, scales, ancestors, first, last)
         elif thread == 0:
-            _rescale(swarm.weights[:count], factors)
-            if smoothly is None:  # Numba compiles only the branch that this argument's type allows
-                select(rules, swarm, t, log_mean, total, size)
+            _rescale(particles.weights[:count], scales.factors)
+            if continuous is None:
+                select(setup, particles, t, summary)
             else:
-                select_smoothly(rules, swarm, total)
-        meet(swarm.meeting, threads)
+                _select_continuously(setup, particles, summary.total)
+        wait_for_all(particles.barrier, threads)
         signals[DONE] = t + 1
-    return loglik, fewest, fewest_at, most_undefined
+    return FilterOutcome(loglik, min_ess, min_ess_at, most_undefined)

@@ -1,4 +1,11 @@
-"""Random numbers for the samplers: SplitMix64 of a counter, so any part of a stream can be made alone."""
+"""Random numbers for the samplers, from a counter-based generator.
+
+The bits at a *position* of the stream are SplitMix64's hash of that position, so a thread can make any part
+of the stream by itself. A *counter* is an array of one element that holds the next unused position.
+
+Normal numbers come from Marsaglia and Tsang's (2000) ziggurat. It covers the density with horizontal layers
+of equal area. A point of a layer that lies within the width of the layer above is accepted at once.
+"""
 
 import math
 
@@ -6,14 +13,16 @@ import numpy as np
 
 from ssfilter.engines.native import jit
 
+# Numba makes a float of an unsigned integer that meets a signed one, so every constant is converted.
 _U = np.uint64
-_GOLDEN = _U(0x9E3779B97F4A7C15)
-#: Marsaglia and Tsang's (2000) ziggurat: its layers of equal area, and where the tail then begins.
+#: SplitMix64's increment: 2^64 over the golden ratio.
+GOLDEN_GAMMA = _U(0x9E3779B97F4A7C15)
+#: The number of the ziggurat's layers, and the value at which its tail then begins.
 LAYERS, TAIL = 1024, 4.038849846109504
 
 
 def _edges() -> np.ndarray:
-    """Each layer's width, from the lowest, which stands for the tail too, to 0 above the highest."""
+    """Each layer's half-width, from the lowest up, and then 0. The lowest is widened by the tail's area."""
     area = TAIL * math.exp(-0.5 * TAIL**2) + math.sqrt(math.pi / 2) * math.erfc(TAIL / math.sqrt(2))
     edges = [area * math.exp(0.5 * TAIL**2), TAIL]
     while len(edges) < LAYERS:
@@ -22,11 +31,18 @@ def _edges() -> np.ndarray:
 
 
 EDGES = _edges()
-_STEPS = EDGES * 2.0**-52
+# What turns a signed integer of 53 bits into a point of each layer.
+_SCALES = EDGES * 2.0**-52
+
+
+def new_counter(rng: np.random.Generator) -> np.ndarray:
+    """A counter at a random position."""
+    return rng.integers(2**64, size=1, dtype=np.uint64)
 
 
 @jit
-def _mixed(z: np.uint64) -> np.uint64:
+def splitmix(z: np.uint64) -> np.uint64:
+    """64 random bits, where z is a position times `GOLDEN_GAMMA`."""
     z = (z ^ (z >> _U(30))) * _U(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> _U(27))) * _U(0x94D049BB133111EB)
     return z ^ (z >> _U(31))
@@ -34,13 +50,13 @@ def _mixed(z: np.uint64) -> np.uint64:
 
 @jit
 def uniform_at(position: np.uint64) -> float:
-    """Strictly between 0 and 1."""
-    return (np.int64(_mixed(position * _GOLDEN) >> _U(12)) + 0.5) * 2.0**-52
+    """The uniform number at this position. It is strictly between 0 and 1."""
+    return (np.int64(splitmix(position * GOLDEN_GAMMA) >> _U(12)) + 0.5) * 2.0**-52
 
 
 @jit
 def fill_uniform(target: np.ndarray, counter: np.ndarray) -> None:
-    """`counter` holds the stream's position, and moves on."""
+    """Fill a vector with uniform numbers, and advance the counter."""
     start = counter[0]
     for i in range(target.size):
         target[i] = uniform_at(start + _U(i))
@@ -49,46 +65,51 @@ def fill_uniform(target: np.ndarray, counter: np.ndarray) -> None:
 
 @jit
 def _candidate(bits: np.uint64) -> tuple[float, np.uint64]:
-    """A layer from the low bits, and a point within it from the high ones."""
+    """A point from the high bits, and the layer that it is in, from the low ones."""
     layer = bits & _U(LAYERS - 1)
-    return (np.int64(bits) >> 11) * _STEPS[layer], layer
+    return (np.int64(bits) >> 11) * _SCALES[layer], layer
 
 
 @jit
-def _near_the_edge(x: float, layer: np.uint64, position: np.uint64) -> tuple[float, np.uint64]:
-    """The one draw in 230 that lies in a wedge or in the tail, and the next unused position."""
+def _rejection_sample(x: float, layer: np.uint64, position: np.uint64) -> tuple[float, np.uint64]:
+    """Finish the one draw in 230 that is not accepted at once. Returns it, and the next unused position."""
     while abs(x) >= EDGES[layer + _U(1)]:
-        inner, first, second = EDGES[layer + _U(1)], uniform_at(position), position + _U(1)
+        inner = EDGES[layer + _U(1)]
+        uniform = uniform_at(position)
+        second_position = position + _U(1)
         position += _U(2)
-        if layer == 0:
-            beyond = -math.log(first) / TAIL
-            if -2 * math.log(uniform_at(second)) > beyond * beyond:
+        if layer == 0:  # the tail, with an exponential proposal
+            beyond = -math.log(uniform) / TAIL
+            if -2 * math.log(uniform_at(second_position)) > beyond * beyond:
                 return math.copysign(TAIL + beyond, x), position
             continue
-        low, high = math.exp(0.5 * (x * x - EDGES[layer] ** 2)), math.exp(0.5 * (x * x - inner * inner))
-        if low + first * (high - low) < 1:
+        # The heights of the layer's bottom and top, relative to the density at x.
+        bottom = math.exp(0.5 * (x * x - EDGES[layer] ** 2))
+        top = math.exp(0.5 * (x * x - inner * inner))
+        if bottom + uniform * (top - bottom) < 1:
             break
-        x, layer = _candidate(_mixed(second * _GOLDEN))
+        x, layer = _candidate(splitmix(second_position * GOLDEN_GAMMA))
     return x, position
 
 
 @jit
 def normals_from(start: np.uint64, target: np.ndarray) -> np.uint64:
-    """Fill with standard normal numbers. Returns the next unused position, about 1% past one for each."""
-    spare, z = start + _U(target.size), start * _GOLDEN
+    """Fill a vector with standard normal numbers, from this position on. Returns the next unused position.
+
+    Each number takes one position, and rejections take about 1% more, which follow after those.
+    """
+    unused = start + _U(target.size)
+    z = start * GOLDEN_GAMMA
     for i in range(target.size):
-        x, layer = _candidate(_mixed(z))
-        z += _GOLDEN
+        x, layer = _candidate(splitmix(z))
+        z += GOLDEN_GAMMA
         if abs(x) >= EDGES[layer + _U(1)]:
-            x, spare = _near_the_edge(x, layer, spare)
+            x, unused = _rejection_sample(x, layer, unused)
         target[i] = x
-    return spare
+    return unused
 
 
 @jit
 def fill_normal(target: np.ndarray, counter: np.ndarray) -> None:
+    """Fill a vector with standard normal numbers, and advance the counter."""
     counter[0] = normals_from(counter[0], target)
-
-
-def new_counter(rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(2**64, size=1, dtype=np.uint64)

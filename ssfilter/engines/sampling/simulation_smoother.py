@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.engines.gaussian.laplace import Laplace
-from ssfilter.engines.native import VECTOR
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.sampling.whitening import colour
+from ssfilter.engines.simd import VECTOR
 
 
 class SmoothedDraw(NamedTuple):

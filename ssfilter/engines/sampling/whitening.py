@@ -1,69 +1,55 @@
-"""Paths as standard normal numbers, by the Laplace Gaussian's factor. Lanes are particles."""
+"""A path as a function of standard normal numbers, by the Cholesky factor of the Laplace approximation.
+
+With the factor U, a path's deviation from the mode is U⁻¹ξ for white noise ξ; that map is called *colouring*.
+Each function takes one step: `block` is its block of the band (see `gaussian.banded`), k is its number of
+mapped variables, and the other arrays have a row for each variable and a column for each particle.
+"""
 
 import numpy as np
 
-from ssfilter.engines.native import jit, subtract_rows
+from ssfilter.engines.native import jit
+from ssfilter.engines.simd import subtract_rows
 
 
 @jit
-def colour(block: np.ndarray, k: int, here: np.ndarray, before: np.ndarray, first: int) -> None:
-    """Replace noise by deviations from the mode, given those of the step before, from row `first` on.
+def colour(block: np.ndarray, k: int, current: np.ndarray, previous: np.ndarray, first: int) -> None:
+    """Replace the noise in `current` by deviations from the mode, given the deviations of the step before.
 
-    Mapped rows have no noise, and get the linear prediction.
+    Rows before `first` are left alone. Mapped rows have no noise, and get their linear prediction.
     """
-    n, half = here.shape[0], block.shape[1] // 2
+    n, half = current.shape[0], block.shape[1] // 2
     for i in range(n - 1, first - 1, -1):
-        row, target = block[i], here[i]
+        row, target = block[i], current[i]
         if i < k:
             for j in range(target.size):
                 target[j] = 0.0
-        subtract_rows(target, row[i + 1 : n], here[i + 1 :])
-        subtract_rows(target, row[half : half + n], before)
+        subtract_rows(target, row[i + 1 : n], current[i + 1 :])
+        subtract_rows(target, row[half : half + n], previous)
         scale = 1 / row[i]
         for j in range(target.size):
             target[j] *= scale
 
 
 @jit
-def pull_back(block: np.ndarray, k: int, by_here: np.ndarray, by_before: np.ndarray) -> None:
-    """The chain rule through `colour`. The free rows of `by_here` become a gradient in the noise."""
-    n, half = by_here.shape[0], block.shape[1] // 2
+def colour_adjoint(block: np.ndarray, k: int, by_current: np.ndarray, by_previous: np.ndarray) -> None:
+    """The chain rule backwards through `colour`, for the free variables.
+
+    Their gradient in `by_current` becomes one by the noise, and adds to the gradient by the step before.
+    """
+    n, half = by_current.shape[0], block.shape[1] // 2
     for i in range(k, n):
-        target, scale = by_here[i], 1 / block[i, i]
-        subtract_rows(target, block[k:i, i], by_here[k:i])
+        target, scale = by_current[i], 1 / block[i, i]
+        subtract_rows(target, block[k:i, i], by_current[k:i])
         for j in range(target.size):
             target[j] *= scale
     for i in range(n):
-        subtract_rows(by_before[i], block[k:n, half + i], by_here[k:])
+        subtract_rows(by_previous[i], block[k:n, half + i], by_current[k:])
 
 
 @jit
-def add_moments(deviations: np.ndarray, shares: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> None:
-    """Add the weighted first and second moments of the leading rows."""
-    for i in range(mean.size):
-        for j in range(shares.size):
-            mean[i] += shares[j] * deviations[i, j]
-        for c in range(i + 1):
-            total = 0.0
-            for j in range(shares.size):
-                total += shares[j] * deviations[i, j] * deviations[c, j]
-            squares[i, c] += total
-            squares[c, i] = squares[i, c]
-
-
-@jit
-def shift(deviations: np.ndarray, mode: np.ndarray, values: np.ndarray, first: int) -> None:
+def add_mode(deviations: np.ndarray, mode: np.ndarray, variables: np.ndarray, first: int) -> None:
+    """variables = deviations + mode, from row `first` on."""
     for i in range(first, deviations.shape[0]):
         centre = mode[i]
-        for j in range(values.shape[1]):
-            values[i, j] = deviations[i, j] + centre
-
-
-@jit
-def add_weighted(rows: np.ndarray, shares: np.ndarray, totals: np.ndarray) -> None:
-    """A lane without weight may hold anything."""
-    for i in range(totals.size):
-        total = 0.0
-        for j in range(shares.size):
-            total += shares[j] * rows[i, j] if shares[j] > 0 else 0.0
-        totals[i] += total
+        for j in range(variables.shape[1]):
+            variables[i, j] = deviations[i, j] + centre
