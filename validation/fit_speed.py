@@ -108,7 +108,7 @@ def series(shared: Path) -> None:
         for number, (name, case) in enumerate(cases.items()):
             setup, fit, pairs = prepare(*case, None, None, to_estimate=True), sf.fit(*case), []
             problem, (step, column) = setup.problem, np.nonzero(setup.problem.seen)
-            data = {"model": number, "first": problem.rows[:, 0], "step": step, "column": column}
+            data = {"model": number, "first": problem.is_first.astype(float), "step": step, "column": column}
             data["y"] = problem.rows[:, problem.observed][step, column]
             job = {"data": data, "start": {"free": setup.parameters.point(), "x": problem.guess[:, 0]}}
             errors = next(iter(fit.states.values()))["se"]

@@ -3,13 +3,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numba
 import pytest
 from support import Walk, walk_data
 
 import ssfilter as sf
+from ssfilter import tolerances
 from ssfilter.compiler import kernels
-from ssfilter.engines.native import jit
 
 
 @pytest.fixture
@@ -45,6 +44,16 @@ def test_a_changed_constant_is_a_new_model(compilations):
     assert len(compilations) == 2
 
 
+def test_changed_tolerances_compile_again(compilations, tmp_path, monkeypatch):
+    monkeypatch.setattr(kernels, "_compiler_digest", kernels._compiler_digest.__wrapped__)
+    as_if_in_a_new_process(walk_data())
+    edited = tmp_path / "tolerances.py"
+    edited.write_text(Path(tolerances.__file__).read_text() + "NEW = 1\n")
+    monkeypatch.setattr(tolerances, "__file__", str(edited))
+    as_if_in_a_new_process(walk_data())
+    assert len(compilations) == 2
+
+
 @pytest.mark.parametrize(
     "damage",
     [lambda content: b"", lambda content: content[:-40], lambda content: content[:-900] + bytes(900)],
@@ -75,19 +84,3 @@ def test_two_processes_share_one_cache(compilations, tmp_path):
     assert answers == [sf.fit(Walk(), walk_data()).loglik] * 2
     assert not compilations
     assert {entry.suffix for entry in tmp_path.iterdir()} == {".kernel"}
-
-
-def double(x):
-    return 2 * x
-
-
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_entry_of_numbas_is_rebuilt(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    jit(double)(1.0)
-    (entry,) = tmp_path.rglob(f"*.{suffix}")
-    entry.write_bytes(entry.read_bytes()[:50])
-    assert jit(double)(2.0) == 4
-    mended = jit(double)
-    assert mended(3.0) == 6
-    assert mended.stats.cache_hits

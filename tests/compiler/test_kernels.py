@@ -6,6 +6,8 @@ from scipy import special
 from support import differences, walk_data
 
 import ssfilter as sf
+from ssfilter.compiler.definitions import laplace
+from ssfilter.compiler.definitions.derived import derived_quantities
 from ssfilter.compiler.kernels import model_kernel
 from ssfilter.compiler.trace import trace
 from ssfilter.engines.factory import make_engine
@@ -14,7 +16,6 @@ from ssfilter.inference.setup import prepare
 
 pytestmark = pytest.mark.usefixtures("cpu")
 
-NONE = np.zeros(0)
 TINY, HUGE = np.finfo(float).tiny, np.finfo(float).max
 EDGES = np.array(
     [0, 5e-324, 1e-310, TINY, 1e-17, 0.5, 1, 2, 3, 709.7, 709.8, 745.1, 746, 1e300, HUGE, np.inf]
@@ -43,12 +44,15 @@ class Formulas(sf.Model):
 
 def compiled(formulas, *inputs):
     """Each formula's values, and its derivatives by each input."""
-    kernel, states = model_kernel(trace(Formulas(formulas, len(inputs))), "derived"), np.array(inputs)
+    kernel, states = (
+        model_kernel(trace(Formulas(formulas, len(inputs))), derived_quantities),
+        np.array(inputs),
+    )
     lanes, count = states.shape[1], len(formulas)
-    output = kernel(lanes, NONE, np.zeros((2, lanes)), states, states, NONE)
+    output = kernel(parameters=np.zeros(0), row=np.zeros((2, lanes)), state=states)
     slopes = np.zeros((count, len(inputs), lanes))
-    slopes[kernel.patterns["jacobian_rows"], kernel.patterns["jacobian_columns"]] = output[count:]
-    return output[:count], slopes
+    slopes[kernel.patterns["jacobian"]] = output["jacobian"]
+    return output["value"], slopes
 
 
 def assert_within_ulps(ours, theirs, ulps):
@@ -153,26 +157,29 @@ def test_derivatives_to_third_order_ignore_missing_values_and_branches_not_taken
     for column, gaps in {"a": slice(0, 8), "b": slice(4, 12), "effort": slice(4, 8)}.items():
         rows[traced.columns[column], gaps] = np.nan
     pair, values = rng.normal(size=(4, lanes)), traced.parameters.values
-    expansion = model_kernel(traced, "expansion")
-    i, j = expansion.patterns["hessian_rows"], expansion.patterns["hessian_columns"]
+    expansion = model_kernel(traced, laplace.expansion)
+    i, j = expansion.patterns["hessian"]
     inverse, direction = rng.normal(size=(i.size, lanes)), rng.normal(size=(4, lanes))
 
-    def run(kernel, move, extra):
+    def run(kernel, move, **others):
         moved = pair + move[:4, None]
-        return kernel(lanes, values + move[4:], rows, moved[:2], moved[2:], extra)
+        outputs = kernel(
+            parameters=values + move[4:], row=rows, previous=moved[:2], state=moved[2:], **others
+        )
+        return np.vstack(list(outputs.values()))
 
     origin = np.zeros(9)
     output, slopes = (
-        run(expansion, origin, NONE),
-        differences(lambda d: run(expansion, d, NONE), origin, 1e-6),
+        run(expansion, origin),
+        differences(lambda d: run(expansion, d), origin, 1e-6),
     )
     traces = np.einsum("k,kl,kld->dl", np.where(i == j, 0.5, 1.0), inverse, slopes[5:])
     mixed = np.einsum("kl,kld->dl", direction, slopes[1:5, :, 4:])
     for ours, theirs in [
         (output[1:5], slopes[0, :, :4].T),
         (output[5:], slopes[1 + i, :, j]),
-        (run(model_kernel(traced, "adjoint"), origin, inverse), slopes[0].T + traces),
-        (run(model_kernel(traced, "mixed"), origin, direction), mixed),
+        (run(model_kernel(traced, laplace.expansion_adjoint), origin, inverse=inverse), slopes[0].T + traces),
+        (run(model_kernel(traced, laplace.mixed_derivative), origin, direction=direction), mixed),
     ]:
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5, equal_nan=False)
 

@@ -52,10 +52,10 @@ def interrupted_in(function):
 @pytest.mark.parametrize(
     ("engine", "model", "steps", "function"),
     [
-        ("ekf", Walk(), 2_000_000, "filter"),
-        ("ekf", Walks(), 5000, "filter"),
+        ("ekf", Walk(), 2_000_000, "_forward_pass"),
+        ("ekf", Walks(), 5000, "_forward_pass"),
         ("laplace", Walks(), 5000, "approximate"),
-        ("grid", Walk(), 20_000, "_settled"),
+        ("grid", Walk(), 20_000, "_first_solution"),
     ],
 )
 def test_a_compiled_loop_hears_an_interrupt(engine, model, steps, function):
@@ -83,8 +83,8 @@ def test_the_threads_of_a_panel_stop_within_their_groups(monkeypatch):
         return new_signals(count)
 
     groups = {k: walk_data(50_000 if k else 5).set_index("year") for k in range(5)}
-    frame, finished, combine = pd.concat(groups, names=["site"]), [], bootstrap.combine
-    monkeypatch.setattr(bootstrap, "combine", lambda *args: finished.append(1) or combine(*args))
+    frame, finished, pool = pd.concat(groups, names=["site"]), [], bootstrap.pool
+    monkeypatch.setattr(bootstrap, "pool", lambda *args: finished.append(1) or pool(*args))
     before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     monkeypatch.setattr("ssfilter.engines.interrupts.new_signals", signals_and_an_interrupt_soon)
     try:

@@ -84,6 +84,20 @@ def test_bad_panels(change, message):
         sf.loglik(Walk(), change(ragged(Walk(), [4, 4], first_state=0.0).data))
 
 
+@pytest.mark.parametrize("name", ["ekf", "particle", "grid"])
+def test_a_failure_names_its_group_once(name):
+    class Bounded(Walk):
+        def observation(self, x, row):
+            return {"y": sf.Normal(x, np.sqrt(5 - row.dose))}
+
+    frame = ragged(Walk(), [1000, 4], first_state=0.0).data.assign(dose=4.0)
+    engine, values = engine_for(name, Bounded(), frame, particles=50)
+    engine.problem.rows[-1, engine.problem.trace.columns["dose"]] = 6.0
+    with pytest.raises(sf.EngineError, match="site s1, year 2004") as caught:
+        engine.evaluate(values)
+    assert str(caught.value).count("site s1") == 1
+
+
 def integrated(part, values):
     """A site's likelihood and its mean drift, from the joint normal distribution of its observations."""
     level_sd, error_sd, drift, spread = values

@@ -8,7 +8,7 @@ import ssfilter as sf
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.sampling.particles import BLOCK
 from ssfilter.engines.sampling.random_numbers import EDGES, TAIL, fill_normal, fill_uniform, new_counter
-from ssfilter.engines.sampling.replicates import Replicator
+from ssfilter.engines.sampling.replicates import Replicator, Stream
 
 
 def numbers(fill, count, rng):
@@ -79,7 +79,7 @@ def test_a_filters_numbers_are_independent_across_lanes_blocks_elements_steps_an
 
 
 def test_replicates_on_threads_have_independent_numbers():
-    runs = Replicator(EngineOptions(threads=2), 1).run(
+    runs = Replicator(EngineOptions(threads=2), Stream.BOOTSTRAP).run(
         "", 1, lambda rng, _: numbers(fill_normal, 20_000, rng)
     )
     assert_independent(np.array(runs[::2]), np.array(runs[1::2]))

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ssfilter.compiler.kernels import common_kernel
-from ssfilter.engines.sampling.resampling import resample, resample_continuously, systematic
-from ssfilter.engines.sampling.weights import SUM, TOP, UNDEFINED, keep_largest, pareto_shape, rough_weights
+from ssfilter.engines.sampling.continuous_resampling import resample_continuously
+from ssfilter.engines.sampling.pareto_tail import keep_largest, pareto_shape
+from ssfilter.engines.sampling.resampling import resample, systematic
+from ssfilter.engines.sampling.weights import LOG_SCALE, SUM, UNDEFINED, bind_exponential, rough_weights
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -66,7 +67,7 @@ def test_a_blocks_weights_are_right_whatever_its_first_ones_are(first):
     logs, weights, tally = -abs(np.random.default_rng(0).normal(0, 30, 128)), np.zeros(128), np.zeros(4)
     logs[:8], logs[50] = first, -np.inf
     expected = np.nan_to_num(np.exp(logs[:100]))
-    rough_weights(common_kernel("exponential").address, logs[:100], weights, tally)
-    np.testing.assert_allclose(weights[:100] * np.exp(tally[TOP]), expected, rtol=1e-11, atol=1e-200)
-    assert tally[SUM] * np.exp(tally[TOP]) == pytest.approx(expected.sum(), rel=1e-11)
+    rough_weights(bind_exponential(), logs[:100], weights, tally)
+    np.testing.assert_allclose(weights[:100] * np.exp(tally[LOG_SCALE]), expected, rtol=1e-11, atol=1e-200)
+    assert tally[SUM] * np.exp(tally[LOG_SCALE]) == pytest.approx(expected.sum(), rel=1e-11)
     assert tally[UNDEFINED] == 8 * np.isnan(first)

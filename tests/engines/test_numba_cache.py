@@ -1,0 +1,124 @@
+"""The disk cache of Numba's machine code, and the private parts of Numba that it relies on."""
+
+import importlib.metadata
+import inspect
+import sys
+import tomllib
+from pathlib import Path
+
+import numba
+import pytest
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+from packaging.requirements import Requirement
+
+from ssfilter import tolerances
+from ssfilter.engines import numba_cache
+from ssfilter.engines.gaussian import banded, newton
+from ssfilter.engines.native import jit, jit_without_allocation
+
+REVIEW = (
+    "ssfilter/engines/numba_cache.py relies on Numba's private interface. Read numba/core/caching.py, adapt "
+    "that file until these tests pass, and only then raise the bound on Numba in pyproject.toml."
+)
+FACTOR = 2.0
+
+
+def scaled(x):
+    return FACTOR * x
+
+
+def below_tolerance(x):
+    return x < tolerances.LARGEST_SE
+
+
+@pytest.fixture(autouse=True)
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+
+def test_numbas_version_is_bounded():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (allowed,) = (x.specifier for x in map(Requirement, project["dependencies"]) if x.name == "numba")
+    assert any(limit.operator == "<" for limit in allowed), REVIEW
+    assert importlib.metadata.version("numba") in allowed, REVIEW
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments"),
+    [
+        ("__init__", ["py_func"]),
+        ("_index_key", ["sig", "codegen"]),
+        ("load_overload", ["sig", "target_context"]),
+        ("_load_overload", ["sig", "target_context"]),
+        ("save_overload", ["sig", "data"]),
+        ("flush", []),
+    ],
+)
+def test_the_private_methods_are_as_expected(method, arguments):
+    assert hasattr(FunctionCache, method), REVIEW
+    assert list(inspect.signature(getattr(FunctionCache, method)).parameters) == ["self", *arguments], REVIEW
+
+
+def test_the_private_attributes_are_as_expected():
+    assert isinstance(numba.njit(cache=True)(scaled)._cache, FunctionCache), REVIEW
+    assert len(inspect.signature(rtsys.initialize).parameters) == 1, REVIEW
+
+
+def test_the_private_option_for_reference_counts_still_works():
+    def first(x):
+        return x[1:][0]
+
+    compiled = jit_without_allocation(first)
+    compiled.compile((numba.float64[::1],))
+    (result,) = compiled.overloads.values()
+    assert not result.target_context.enable_nrt, REVIEW
+
+
+def test_compiled_code_is_saved_and_loaded():
+    """Loading hides every error, so a change in Numba would otherwise show only as slowness."""
+    jit(scaled)(1.0)
+    again = jit(scaled)
+    assert again(3.0) == 6
+    assert again.stats.cache_hits and not again.stats.cache_misses, REVIEW
+
+
+def test_a_changed_constant_compiles_again(monkeypatch):
+    assert jit(scaled)(1.0) == 2
+    monkeypatch.setattr(sys.modules[__name__], "FACTOR", 3.0)
+    assert jit(scaled)(1.0) == 3, REVIEW
+
+
+def test_a_changed_tolerance_compiles_again(monkeypatch):
+    assert not jit(below_tolerance)(1.0)
+    monkeypatch.setattr(tolerances, "LARGEST_SE", 2.0)
+    assert jit(below_tolerance)(1.0), REVIEW
+
+
+def test_a_function_depends_on_the_tolerances_of_those_that_it_calls(monkeypatch):
+    def dependencies():
+        return list(numba_cache._dependencies(newton.find_mode.py_func, set()))
+
+    before = dependencies()
+    assert dependencies() == before
+    monkeypatch.setattr(banded, "SMALLEST_HESSIAN_PIVOT", 1e-3)
+    assert dependencies() != before
+
+
+def test_a_change_to_the_engines_compiles_again(monkeypatch):
+    jit(scaled)(1.0)
+    monkeypatch.setattr(numba_cache, "_ENGINES_DIGEST", b"edited")
+    again = jit(scaled)
+    again(1.0)
+    assert not again.stats.cache_hits, REVIEW
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_entry_is_rebuilt(tmp_path, suffix):
+    jit(scaled)(1.0)
+    (entry,) = tmp_path.rglob(f"*.{suffix}")
+    entry.write_bytes(entry.read_bytes()[:50])
+    assert jit(scaled)(2.0) == 4
+    mended = jit(scaled)
+    assert mended(3.0) == 6
+    assert mended.stats.cache_hits
