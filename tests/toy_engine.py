@@ -21,8 +21,8 @@ class RectangleRule:
         steps, columns = self.problem.steps, self.problem.rows.T[:, :, None, None]
         given = {"parameter": values, "column": columns, "observed": columns}
         given |= {"state": [x[:, None]], "previous": [x]}
-        log_moves = self.densities.evaluate("move", given, steps, x.size, x.size)
-        moves = np.exp(log_moves + self.densities.evaluate("fit", given, steps, x.size, 1))
+        log_moves = self.densities.evaluate("state", given, steps, x.size, x.size)
+        moves = np.exp(log_moves + self.densities.evaluate("observation", given, steps, x.size, 1))
         moves *= x[1] - x[0]
         loglik, filtered = 0.0, [np.full(x.size, 1 / x.size)]
         for move in moves:

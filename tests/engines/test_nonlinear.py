@@ -234,7 +234,7 @@ def test_the_score_is_the_gradient_of_the_true_likelihood(name):
     engine, values = engine_for(name, Counts(), COUNTS, replicates=100)
     found, laplace = (
         engine.evaluate(values, gradient=True),
-        engine.guides.laplace.evaluate(values, gradient=True),
+        engine_for("laplace", Counts(), COUNTS)[0].evaluate(values, gradient=True),
     )
     exact = differences(lambda at: exact_counts(*at), values)
     allowed = 4 * np.sqrt((found.monte_carlo.gradient_errors**2).sum(axis=0))
