@@ -4,6 +4,14 @@ A parameter's *working scale* is the one on which it is estimated: the log of a 
 of one between two limits, and otherwise its own. Limits on sizes are in `limits`.
 """
 
+# ---- Distributions
+
+#: How far rounding may move a mixture's weights from a sum of 1, a covariance matrix from symmetry, or a
+#: correlation matrix's diagonal from 1.
+ARGUMENT_ROUNDING = 1e-9
+#: A pivot of a covariance matrix that is at most this share of its diagonal entry is rounding error.
+SMALLEST_COVARIANCE_PIVOT = 1e-13
+
 # ---- Engines: searches for the states, and quadrature
 
 #: A quadrature error in the log-likelihood that gets a warning.
@@ -105,6 +113,24 @@ BFGS_EXPECTED_GAIN = 1e-8
 BFGS_STALLED_GAIN = 1e-5
 #: Below this gradient, BFGS stops moving a parameter that is heading for its limit.
 BFGS_GRADIENT_AT_LIMIT = 1e-4
+#: A line search gives up when its gain would be under this share of the log-likelihood, and lost in rounding.
+LINE_SEARCH_ROUNDING = 1e-14
+#: BFGS updates its Hessian only if a step takes away more than this share of the slope.
+BFGS_LEAST_CURVATURE = 1e-10
+#: Newton's steps finish a search only from within this squared distance of the maximum, in standard errors,
+NEWTON_REACH = 1e-3
+#: and they stop within this one.
+NEWTON_DECREMENT = 1e-16
+#: Such a step is kept even if the log-likelihood falls by this much, which may be rounding.
+NEWTON_ALLOWED_LOSS = 1e-6
+#: A search is not restarted again after a restart that gained less than this.
+LEAST_RESTART_GAIN = 1e-9
+#: Far out along a flat direction, a log-likelihood that has changed by less than this is level for good.
+LEVEL_FAR_OUT = 1e-7
+#: The end of a search may be a saddle if its Hessian, scaled to a unit diagonal, has a lower eigenvalue.
+SADDLE_CURVATURE = -1e-4
+#: A flat direction that adds no more than this to a quantity's variance does not change the quantity.
+NEGLIGIBLE_VARIANCE = 1e-20
 #: The pattern search stops at steps this short, in standard errors.
 PATTERN_LAST_STEP = 2e-4
 #: An eigenvalue this small, in a Hessian scaled to a unit diagonal, is beyond one-sided differences.

@@ -257,9 +257,8 @@ class FittedModel:
     @property
     def restart_values(self) -> np.ndarray:
         """The estimates, except that one at a limit is back at its start, since no search could move it."""
-        return self.parameters.natural(np.where(self.curvature.limits, self.parameters.point(), self.point))[
-            0
-        ]
+        point = np.where(self.curvature.limits, self.parameters.point(), self.point)
+        return self.parameters.natural(point)[0]
 
     def derive(self, derived: Derived, data: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """Estimate other derived quantities than the model's own, in tables like those of `Fit.derived`.

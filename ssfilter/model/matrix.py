@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssfilter.model.traced import TracedArray, apply, as_array, where
-
-# A pivot that is at most this share of its diagonal element is rounding error.
-_NEGLIGIBLE_PIVOT = 1e-13
+from ssfilter.tolerances import SMALLEST_COVARIANCE_PIVOT
 
 
 def without_missing(cov: TracedArray, seen: TracedArray) -> TracedArray:
@@ -41,7 +39,7 @@ def decompose(cov: TracedArray, singular: bool = False) -> tuple[TracedArray, Tr
         pivot = remainder[j][j]
         inverse = apply("divide", 1.0, pivot)
         if singular:
-            negligible = abs(pivot) <= _NEGLIGIBLE_PIVOT * abs(cov[j, j])
+            negligible = abs(pivot) <= SMALLEST_COVARIANCE_PIVOT * abs(cov[j, j])
             pivot = apply("where", negligible, 0.0, pivot)
             inverse = apply("where", negligible, 0.0, inverse)
         pivots.append(pivot)

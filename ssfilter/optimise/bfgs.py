@@ -53,7 +53,7 @@ def _line_search(
             if trial.gradient @ direction < _WOLFE * slope or length >= longest or has_backtracked:
                 break
             length = min(4 * length, longest)
-        elif best or length * slope < 1e-14 * (1 + abs(here.loglik)):  # rounding would hide a smaller gain
+        elif best or length * slope < tolerances.LINE_SEARCH_ROUNDING * (1 + abs(here.loglik)):
             break
         else:
             has_backtracked = True
@@ -103,7 +103,8 @@ def bfgs(objective: Objective, here: Iterate, inverse: np.ndarray | None) -> Asc
         step_limit = min(1.5 * step_limit, _LARGEST_STEP_LIMIT) if length >= longest else _FIRST_STEP_LIMIT
         step, gradient_fall = there.point - here.point, gradient - there.gradient
         curvature = step @ gradient_fall
-        if curvature > 1e-10 * (step @ gradient):  # otherwise the update would not be positive definite
+        # Without curvature, the update would not be positive definite.
+        if curvature > tolerances.BFGS_LEAST_CURVATURE * (step @ gradient):
             if is_steepest_ascent:  # the first step shows the Hessian's size
                 inverse = np.diag(scale**2) * (step @ (step / scale**2)) / curvature
             inverse, is_steepest_ascent = _updated(inverse, step, gradient_fall, curvature), False

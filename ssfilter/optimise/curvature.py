@@ -50,7 +50,8 @@ class Curvature:
         that they would have if the parameters were known.
         """
         variance = conditional + ((gradients @ self.root) ** 2).sum(axis=-1)
-        return np.where(((gradients @ self.flat) ** 2).sum(axis=-1) > variance + 1e-20, np.nan, variance)
+        from_flat = ((gradients @ self.flat) ** 2).sum(axis=-1)
+        return np.where(from_flat > variance + tolerances.NEGLIGIBLE_VARIANCE, np.nan, variance)
 
     def standard_errors(self) -> np.ndarray:
         """NaN for a coordinate that is at a limit or not identified."""
@@ -61,7 +62,8 @@ def _onto_ridge(objective: Objective, here: Iterate, axes: np.ndarray) -> Iterat
     """Take Newton's steps along the axes that are not flat: a curved ridge is flat only on its crest."""
     for _ in range(3):
         there = objective.try_evaluate(here.point + axes @ (here.gradient @ axes), here, states=True)
-        if there and ((there.gradient @ axes) ** 2).sum() < ((here.gradient @ axes) ** 2).sum() < 1e-3:
+        decrement = ((here.gradient @ axes) ** 2).sum()
+        if there and ((there.gradient @ axes) ** 2).sum() < decrement < tolerances.NEWTON_REACH:
             here = there
     return here
 
@@ -74,8 +76,8 @@ def measure_curvature(objective: Objective, here: Iterate) -> tuple[Iterate, Cur
     hessian, sensitivity = by_coordinate(objective, here)
     count, scale, diagonal = here.point.size, objective.scale(here.point), hessian.diagonal()
     curvatures, axes = eigenaxes(hessian, scale)
-    if curvatures.min(initial=0.0) < -1e-4:  # a saddle; if it leads no higher, it will count as flat
-        check_direction(objective, here, axes[:, 0])
+    if curvatures.min(initial=0.0) < tolerances.SADDLE_CURVATURE:
+        check_direction(objective, here, axes[:, 0])  # if it leads no higher, it will count as flat
 
     # Single coordinates: level on one side is a limit, and level on both has no effect at all.
     limits, has_no_effect = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.optimise.objective import Iterate, Objective
-from ssfilter.tolerances import NEGLIGIBLE_GAIN
+from ssfilter.tolerances import LEVEL_FAR_OUT, NEGLIGIBLE_GAIN
 
 
 class BetterPointFound(Exception):
@@ -59,7 +59,7 @@ def _stays_level(
         if gain < -5 * NEGLIGIBLE_GAIN:
             return False
         shrinking_steps = shrinking_steps + 1 if last_slope and 0 < slope / last_slope < 0.6 else 0
-        if (may_settle and shrinking_steps == 2) or (multiple > 1000 and abs(gain) < 1e-7):
+        if (may_settle and shrinking_steps == 2) or (multiple > 1000 and abs(gain) < LEVEL_FAR_OUT):
             break  # further out, only rounding would change it
         last = there
     return True

@@ -14,6 +14,17 @@ from ssfilter.errors import EngineError
 from ssfilter.optimise.objective import Iterate, Objective
 from ssfilter.tolerances import FLAT_CURVATURE
 
+#: Where an inverse Hessian only steers a search, a curvature counts as at least this, to keep steps finite.
+LEAST_CURVATURE = 1e-3
+# The steps of one-sided differences, times a coordinate's scale: on a log or logit scale, and on others.
+_BOUNDED_STEP, _UNBOUNDED_STEP = 1e-4, 1e-5
+# In standard errors: a one-sided step that is longer than the first of these is shortened to the second.
+_LONGEST_STEP, _SHORTENED_STEP = 3e-3, 3e-4
+# The steps of central differences, as shares of an axis: while its length is being found, and at the end.
+_ROUGH_STEP, _FINAL_STEP = 1e-2, 1e-3
+# One round of differences lengthens an axis as if its curvature were at least this: at most a hundredfold.
+_LEAST_AXIS_CURVATURE = 1e-4
+
 
 class Differences(NamedTuple):
     """Derivatives along several directions, or along just one, in which case each array lacks that axis."""
@@ -53,14 +64,16 @@ def by_coordinate(objective: Objective, here: Iterate) -> Differences:
     """By one-sided differences in each coordinate. A step that proves long for its curvature is shortened."""
     count = here.point.size
     hessian, sensitivity = np.zeros((count, count)), np.zeros((*here.path.shape, count))
-    steps = np.where(objective.parameters.bounded, 1e-4, 1e-5) * objective.scale(here.point)
+    steps = np.where(objective.parameters.bounded, _BOUNDED_STEP, _UNBOUNDED_STEP) * objective.scale(
+        here.point
+    )
     for k, (direction, step) in enumerate(zip(np.eye(count), steps, strict=True)):
         for _ in range(4):
             hessian[k], sensitivity[..., k] = _along(objective, here, direction, step, central=False)
             in_standard_errors = step * math.sqrt(abs(hessian[k, k]))
-            if in_standard_errors < 3e-3:
+            if in_standard_errors < _LONGEST_STEP:
                 break
-            step *= 3e-4 / in_standard_errors
+            step *= _SHORTENED_STEP / in_standard_errors
     return Differences(0.5 * (hessian + hessian.T), sensitivity)
 
 
@@ -88,15 +101,15 @@ def refined(objective: Objective, here: Iterate, first: Eigenaxes) -> tuple[Eige
     """
     curvatures, axes = first
     for _ in range(3):
-        axes = axes / np.sqrt(np.maximum(abs(curvatures), 1e-4))
-        hessian = _by_axis(objective, here, axes, np.full(curvatures.size, 1e-2)).hessian
+        axes = axes / np.sqrt(np.maximum(abs(curvatures), _LEAST_AXIS_CURVATURE))
+        hessian = _by_axis(objective, here, axes, np.full(curvatures.size, _ROUGH_STEP)).hessian
         curvatures, vectors = np.linalg.eigh(hessian)
         axes = axes @ vectors
         if curvatures.min() > 0.1:
             break
     # A step that leaves a curved ridge shows false curvature, so the last steps are ten times shorter.
     shrinkage = np.sqrt(np.maximum(abs(curvatures), 1.0))
-    hessian, sensitivity = _by_axis(objective, here, axes / shrinkage, 1e-3 * shrinkage)
+    hessian, sensitivity = _by_axis(objective, here, axes / shrinkage, _FINAL_STEP * shrinkage)
     curvatures, vectors = np.linalg.eigh(hessian)
     return Eigenaxes(curvatures, axes / shrinkage @ vectors), sensitivity @ vectors
 
@@ -107,14 +120,13 @@ def cheap_inverse_hessian(objective: Objective, here: Iterate) -> np.ndarray | N
     It costs one gradient for each coordinate. None if one of those fails.
     """
     scale = objective.scale(here.point)
-    beside = [objective.try_evaluate(here.point + step, here) for step in np.diag(1e-4 * scale)]
+    steps = _BOUNDED_STEP * scale
+    beside = [objective.try_evaluate(here.point + step, here) for step in np.diag(steps)]
     if not beside or None in beside:
         return None
-    hessian = np.array([here.gradient - there.gradient for there in beside if there]) / (
-        1e-4 * scale[:, None]
-    )
+    hessian = np.array([here.gradient - there.gradient for there in beside if there]) / steps[:, None]
     curvatures, axes = eigenaxes(0.5 * (hessian + hessian.T), scale)
-    return axes / np.maximum(abs(curvatures), 1e-3) @ axes.T
+    return axes / np.maximum(abs(curvatures), LEAST_CURVATURE) @ axes.T
 
 
 def careful_inverse_hessian(objective: Objective, here: Iterate) -> np.ndarray:
@@ -123,5 +135,6 @@ def careful_inverse_hessian(objective: Objective, here: Iterate) -> np.ndarray:
     first = eigenaxes(by_coordinate(objective, here).hessian, objective.scale(here.point))
     (curvatures, axes), _ = refined(objective, here, first)
     sizes = np.maximum(abs(curvatures), FLAT_CURVATURE)
+    # A flat axis is shortened, so that the search hardly moves along it.
     axes = np.where(abs(curvatures) > FLAT_CURVATURE, axes / np.sqrt(sizes), 1e-3 * axes)
     return axes @ axes.T

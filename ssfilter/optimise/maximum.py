@@ -13,7 +13,7 @@ from ssfilter.model.parameters import ParameterSet
 from ssfilter.optimise.bfgs import Optimiser, bfgs
 from ssfilter.optimise.curvature import Curvature, measure_curvature, remeasure_away_from_limits
 from ssfilter.optimise.flat_directions import BetterPointFound
-from ssfilter.optimise.hessian import careful_inverse_hessian
+from ssfilter.optimise.hessian import LEAST_CURVATURE, careful_inverse_hessian
 from ssfilter.optimise.objective import Iterate, Objective
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -93,11 +93,13 @@ def _polish(objective: Objective, here: Iterate, curvature: Curvature) -> Iterat
     """Take Newton's steps, which still come closer where rounding hides the gain from a line search."""
     for _ in range(4):
         decrement = _newton_decrement(here, curvature)
-        if not 1e-16 < decrement < 1e-3:
+        if not tolerances.NEWTON_DECREMENT < decrement < tolerances.NEWTON_REACH:
             break
         step = curvature.root @ (here.gradient @ curvature.root)
         there = objective.try_evaluate(here.point + step, here, states=True)
-        if not there or _newton_decrement(there, curvature) >= decrement or there.loglik < here.loglik - 1e-6:
+        if not there or _newton_decrement(there, curvature) >= decrement:
+            break
+        if there.loglik < here.loglik - tolerances.NEWTON_ALLOWED_LOSS:
             break
         here = there
     return here
@@ -143,11 +145,11 @@ def maximise(
         here = _polish(objective, measured_at, curvature)
         if reason := _why_not_stationary(objective.parameters, here, curvature):
             cause = reason
-            if here.loglik < before.loglik + 1e-9 and inverse is not None:
+            if here.loglik < before.loglik + tolerances.LEAST_RESTART_GAIN and inverse is not None:
                 break  # another restart would do the same again
             # Coordinates without a standard error must be able to move too.
             is_left_out = np.isnan(curvature.standard_errors())
-            variances = np.where(is_left_out, 1 / np.maximum(abs(curvature.diagonal), 1e-3), 0.0)
+            variances = np.where(is_left_out, 1 / np.maximum(abs(curvature.diagonal), LEAST_CURVATURE), 0.0)
             inverse = curvature.covariance + np.diag(variances)
         elif _newton_decrement(measured_at, curvature) < tolerances.HESSIAN_DISTANCE_TOLERANCE:
             curvature = remeasure_away_from_limits(objective, here, curvature)

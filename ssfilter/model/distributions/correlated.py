@@ -9,9 +9,7 @@ from ssfilter.model.distributions.base import Distribution, draw, mean_and_cov
 from ssfilter.model.distributions.continuous import LOG_ROOT_TWO_PI, Diffuse, Normal
 from ssfilter.model.matrix import decompose, forward_solve, without_missing
 from ssfilter.model.traced import as_array, where
-
-# How far rounding may move a matrix from symmetry, or a correlation matrix's diagonal from 1.
-_ROUNDING = 1e-9
+from ssfilter.tolerances import ARGUMENT_ROUNDING
 
 
 class Scaled(Distribution):
@@ -65,10 +63,14 @@ class Scaled(Distribution):
         self.cov = np.outer(self.sd, self.sd) * matrix
         self.arguments = {"mean": self.mean, "cov": self.cov}
         diagonal = np.diag(matrix)
-        self._faults = {"its matrix is not symmetric": abs(matrix - matrix.T) > _ROUNDING * abs(diagonal)}
+        self._faults = {
+            "its matrix is not symmetric": abs(matrix - matrix.T) > ARGUMENT_ROUNDING * abs(diagonal)
+        }
         if cov is None:
             self._faults["its sd is negative"] = self.sd < 0
-            self._faults["its correlation matrix needs 1 on the diagonal"] = abs(diagonal - 1) > _ROUNDING
+            self._faults["its correlation matrix needs 1 on the diagonal"] = (
+                abs(diagonal - 1) > ARGUMENT_ROUNDING
+            )
 
     def decorrelated(self, value: Any, seen: Any) -> tuple[Any, Any]:
         """Split an observation into uncorrelated residuals, by the matrix's LDL' decomposition.

@@ -13,9 +13,7 @@ from ssfilter.model.distributions.continuous import Diffuse
 from ssfilter.model.distributions.correlated import Scaled
 from ssfilter.model.distributions.transformed import Transformed
 from ssfilter.model.traced import as_array, normal_cdf, where
-
-# How far rounding may move the sum of the weights from 1.
-_ROUNDING = 1e-9
+from ssfilter.tolerances import ARGUMENT_ROUNDING
 
 
 class Mixture(Distribution):
@@ -101,7 +99,7 @@ class Mixture(Distribution):
     def faults(self) -> dict[str, Any]:
         faults = {
             "a weight is negative": np.hstack(self.weights) < 0,
-            "its weights do not sum to 1": abs(sum(self.weights) - 1) > _ROUNDING,
+            "its weights do not sum to 1": abs(sum(self.weights) - 1) > ARGUMENT_ROUNDING,
         }
         for k, distribution in enumerate(self.components):
             faults |= {f"in component {k}, {text}": wrong for text, wrong in distribution.faults().items()}
