@@ -27,7 +27,8 @@ def places(is_fault, trees=TREES, allowed=()):
 
 
 def opens_a_fit(node):
-    return isinstance(node, ast.Attribute) and node.attr in ("_fitted", "_maximum", "_setup")
+    is_private_part = isinstance(node, ast.Attribute) and node.attr in ("_fitted", "_maximum", "_setup")
+    return is_private_part and ast.unparse(node.value) != "self"
 
 
 def is_engine_name(node):

@@ -150,8 +150,8 @@ class StockProjection:
             return self.quantities(self._at_fbar(now, every_fbar), ["catch"])["catch"][unsolved] - catch
 
         draws = np.arange(self._last_fbar.size)
-        accuracy = {"xrtol": tolerances.TARGET_F_TOLERANCE}
-        root = find_root(excess_catch, (0.0, HIGHEST_F), args=(draws,), tolerances=accuracy)
+        accuracy = tolerances.TARGET_F_TOLERANCE
+        root = find_root(excess_catch, (0.0, HIGHEST_F), args=(draws,), tolerances={"xrtol": accuracy})
         falls_short = root.status == _NO_ROOT_IN_BRACKET
         return replace(self._at_fbar(now, np.where(falls_short, HIGHEST_F, root.x)), falls_short=falls_short)
 

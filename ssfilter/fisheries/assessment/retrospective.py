@@ -11,7 +11,7 @@ from ssfilter import progress
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.assessment.differences import QUANTITIES, relative_differences
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
-from ssfilter.fisheries.classical.results import ClassicalFit
+from ssfilter.fisheries.classical.results import ClassicalFit, Refits
 from ssfilter.fisheries.config.settings import EFFORT
 from ssfilter.fisheries.frame import effort_column, observed_columns, previous
 from ssfilter.inference.fit_result import Fit
@@ -96,7 +96,7 @@ def retrospective(fit: Fit | ClassicalFit, *, peels: int = 5) -> Retrospective:
     """
     fit_peel: Callable[[int], Fit | ClassicalFit]
     if isinstance(fit, ClassicalFit):
-        fit_peel, catch_years = fit._repeated("a retrospective")[0], len(fit.numbers)
+        fit_peel, catch_years = Refits.of(fit, "a retrospective").peeled, len(fit.numbers)
     else:
         stock = FittedStock(fit, "a retrospective")
         fit_peel, catch_years = partial(_fit_peel, stock), len(stock.catch_years)

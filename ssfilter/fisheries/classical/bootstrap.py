@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssfilter.errors import InputError, check_count
-from ssfilter.fisheries.classical.results import ClassicalFit
+from ssfilter.fisheries.classical.results import ClassicalFit, Refits
 from ssfilter.studies.bootstrap_intervals import Bootstrap, run_bootstrap
 from ssfilter.studies.runner import Runner, Task
 
@@ -50,7 +50,7 @@ def bootstrap(
             "This is for what xsa, adapt or separable returned. For other fits, use sf.bootstrap."
         )
     check_count("seed", seed, 0, 2**63)
-    refit, derived = fit._repeated("a bootstrap").resampled, fit.derived
+    refit, derived = Refits.of(fit, "a bootstrap").resampled, fit.derived
 
     def replicate(task: Task) -> dict[str, Any]:
         try:

@@ -26,6 +26,15 @@ class Refits(NamedTuple):
     #: On data with resampled residuals.
     resampled: Callable[[np.random.Generator], "ClassicalFit"]
 
+    @classmethod
+    def of(cls, fit: "ClassicalFit", purpose: str) -> "Refits":
+        """Those of a converged fit. `purpose`, such as "a bootstrap", goes into the errors."""
+        if not fit.converged:
+            raise InputError(f"A fit that did not converge cannot give {purpose}.")
+        if fit._peeled is None or fit._resampled is None:
+            raise InputError(f"For {purpose}, give what xsa, adapt or separable returned.")
+        return cls(fit._peeled, fit._resampled)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ClassicalFit(Result):
@@ -91,14 +100,6 @@ class ClassicalFit(Result):
         }
         extras = {name: extra.to_dict() for name, extra in self._extras().items()}
         return super().to_dict() | extras | to_json(matrices | {"derived": series_json(self.derived)})
-
-    def _repeated(self, purpose: str) -> Refits:
-        """The ways to fit again. `purpose`, such as "a bootstrap", goes into the errors."""
-        if not self.converged:
-            raise InputError(f"A fit that did not converge cannot give {purpose}.")
-        if self._peeled is None or self._resampled is None:
-            raise InputError(f"For {purpose}, give what xsa, adapt or separable returned.")
-        return Refits(self._peeled, self._resampled)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_peeled": None, "_resampled": None}

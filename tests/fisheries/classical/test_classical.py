@@ -259,4 +259,5 @@ def test_warnings_are_chosen_by_their_kind_and_not_by_their_words():
     assert own[0] in with_own_survey and not any("autumn" in warning for warning in with_own_survey)
     assert any("In autumn, 1 value" in warning for warning in adapt(stock).warnings)
     stock.catch[1] = 0
-    assert Code.F_WITHOUT_CATCH in [warning.code for warning in separable(stock).warnings]
+    with pytest.raises(sf.InputError, match=r"cannot be fitted\. Age 1 has an F state, and no catches"):
+        separable(stock)
