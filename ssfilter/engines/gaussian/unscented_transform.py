@@ -16,7 +16,7 @@ from ssfilter.compiler.description import KernelDescription
 from ssfilter.compiler.kernels import stride_for
 from ssfilter.engines.gaussian.kalman_arrays import LinearLayout
 from ssfilter.engines.kernel_calls import kernel_caller
-from ssfilter.engines.native import jit
+from ssfilter.engines.native import jit_without_allocation
 from ssfilter.engines.problem import Problem
 from ssfilter.tolerances import SMALLEST_UNSCENTED_PIVOT
 
@@ -79,7 +79,7 @@ def new_transform(problem: Problem) -> UnscentedTransform:
     )
 
 
-@jit
+@jit_without_allocation
 def _cholesky(cov: np.ndarray, root: np.ndarray) -> None:
     """Fill the lower Cholesky factor. A direction without variance gets a column of zeros."""
     n = root.shape[0]
@@ -95,7 +95,7 @@ def _cholesky(cov: np.ndarray, root: np.ndarray) -> None:
                 root[i, j] = 0.0 if root[j, j] == 0 else total / root[j, j]
 
 
-@jit
+@jit_without_allocation
 def _regress(
     kernel: SigmaKernel, values: np.ndarray, row: np.ndarray, centre: np.ndarray, s: UnscentedTransform
 ) -> None:
@@ -140,7 +140,7 @@ def _regress(
         s.cov[kernel.rows[e], kernel.columns[e]] += at_centre + total / max(6, 2 * n)
 
 
-@jit
+@jit_without_allocation
 def linearise(
     s: UnscentedTransform,
     values: np.ndarray,
