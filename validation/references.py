@@ -56,7 +56,11 @@ def exact_values(shared: Path) -> None:
             frame = sf.catalog.nile() if name == "nile" else pd.read_csv(shared / "series" / name)
             model, cells = MODELS[expected["model"]](frame.columns[-1]), []
             for engine in ("grid", "particle", "guided", "annealed"):
-                found = sf.loglik(model, frame, engine=engine, parameters=point["parameters"])
+                try:
+                    found = sf.loglik(model, frame, engine=engine, parameters=point["parameters"])
+                except sf.EngineError:
+                    cells.append(f"{engine} fails, and says why")
+                    continue
                 error = f" +/- {found.loglik_se:.3f}" if found.loglik_se else ""
                 cells.append(
                     f"{engine} {found.loglik - exact:+.2g}{error}{' (warns)' * bool(found.warnings)}"
