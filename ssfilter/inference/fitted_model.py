@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilter.compiler.trace import Derived, Trace, trace
+from ssfilter.compiler.trace import Trace
+from ssfilter.compiler.tracer import Derived, trace
 from ssfilter.data.table import read
 from ssfilter.engines.factory import forward_steps, make_engine
 from ssfilter.engines.forward import FilterStep

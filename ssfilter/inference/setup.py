@@ -10,7 +10,8 @@ import pandas as pd
 
 from ssfilter.compiler import source
 from ssfilter.compiler.branch_conditions import carries_derivative, find_needs
-from ssfilter.compiler.trace import Trace, trace
+from ssfilter.compiler.trace import Trace
+from ssfilter.compiler.tracer import trace
 from ssfilter.data.table import Table, read
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ssfilter.compiler.trace import trace
+from ssfilter.compiler.tracer import trace
 from ssfilter.data.table import Table, frame_of, match_column, missing_covariate, read
 from ssfilter.engines.options import random_generator
 from ssfilter.engines.problem import Problem

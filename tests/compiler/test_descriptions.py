@@ -21,7 +21,7 @@ from ssfilter.compiler.description import (
     shared,
 )
 from ssfilter.compiler.kernels import common_kernel, model_kernel, stride_for
-from ssfilter.compiler.trace import trace
+from ssfilter.compiler.tracer import trace
 from ssfilter.engines.kernel_calls import kernel_caller
 
 

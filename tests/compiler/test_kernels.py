@@ -9,7 +9,7 @@ import ssfilter as sf
 from ssfilter.compiler.definitions import laplace
 from ssfilter.compiler.definitions.derived import derived_quantities
 from ssfilter.compiler.kernels import model_kernel
-from ssfilter.compiler.trace import trace
+from ssfilter.compiler.tracer import trace
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.inference.setup import prepare

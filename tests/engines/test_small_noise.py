@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import ssfilter as sf
 from ssfilter.compiler.noise_form import noise_form
-from ssfilter.compiler.trace import trace
+from ssfilter.compiler.tracer import trace
 
 COUNTS = pd.DataFrame({"count": [3, 4, 9, 10, 19, 22, 31, 30, 41, 36, 44, 39]})
 SD = 1e-5

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import ssfilter as sf
-from ssfilter.compiler.trace import trace
+from ssfilter.compiler.tracer import trace
 from ssfilter.fisheries import StockModel, demo_stock, read_stock
 
 TRUE_PARAMETERS = {"recruit_sd": 0.35, "survival_sd[2]": 0.1, "f_sd[1]": 0.12, "f_correlation": 0.8}

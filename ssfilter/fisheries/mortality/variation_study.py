@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilter.compiler.trace import Trace, trace
+from ssfilter.compiler.trace import Trace
+from ssfilter.compiler.tracer import trace
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import InputError

@@ -1,0 +1,294 @@
+"""Tracing: run a model's methods once on symbolic numbers, check what they return, and record a `Trace`."""
+
+import copy
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from types import MethodType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ssfilter.compiler.latent import Stage, lay_out
+from ssfilter.compiler.source import call, explained, place_of
+from ssfilter.compiler.tape import Tape, View, inputs
+from ssfilter.compiler.trace import (
+    EFFECT,
+    EFFECT_COLUMN,
+    FIRST,
+    FIRST_ROW,
+    FIRST_ROW_COLUMN,
+    SECOND_ROW,
+    Observation,
+    Part,
+    Trace,
+)
+from ssfilter.errors import InputError
+from ssfilter.limits import STATES
+from ssfilter.model.base import Model, OnLogScale, declared_parameters
+from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Transformed
+from ssfilter.model.distributions.base import centre
+from ssfilter.model.parameters import ParameterSet, Varying
+from ssfilter.model.traced import Traced, as_array, where
+
+
+class Row:
+    """The current row's columns: `row.name`, `row["name"]`, or `row[["a", "b"]]` for a vector."""
+
+    def __init__(self, read: Callable[[Hashable], Traced]) -> None:
+        self.__read = read
+
+    def __getattr__(self, name: str) -> Traced:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self.__read(name)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, list | tuple | np.ndarray):
+            return as_array([self.__read(name) for name in key])
+        return self.__read(key)
+
+    def __iter__(self) -> NoReturn:
+        raise InputError("a row cannot be listed or searched. Name the columns that you need")
+
+
+#: A function of a model, a state and a row, which returns what `Model.derived` does.
+Derived = Callable[[Any, Any, Any], Mapping[str, Any]]
+
+
+def trace(model: Model, derived: Derived | None = None) -> Trace:
+    """Record a model's formulas. `derived` takes the place of the model's own method."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(f"Pass an instance of the model: {model.__name__}(), not {model.__name__}.")
+    if not isinstance(model, Model):
+        raise InputError(f"The model must extend sf.Model, and is a {type(model).__name__}.")
+    return _Tracer(model, derived).run()
+
+
+def _refuse(method: Callable[..., Any], cause: str) -> NoReturn:
+    raise InputError(f"{place_of(method)}: {cause}.")
+
+
+def _split_off_exact(distribution: Distribution) -> list[Distribution]:
+    """The distribution as a list, in which a normal element whose sd is the constant 0 is `Exact`."""
+    if type(distribution) is not Normal or not any(type(sd) is float and sd == 0 for sd in distribution.sd):
+        return [distribution]
+    pairs = zip(distribution.mean, distribution.sd, strict=True)
+    return [Exact(mean) if type(sd) is float and sd == 0 else Normal(mean, sd) for mean, sd in pairs]
+
+
+class _Tracer:
+    """Calls the methods of a copy of the model, whose parameters have been replaced by traced numbers."""
+
+    def __init__(self, model: Model, derived: Derived | None) -> None:
+        self.declared = declared_parameters(model)
+        self.parameters = ParameterSet.of(self.declared)
+        self.model = copy.copy(model)
+        values = inputs("parameter", len(self.parameters.names))
+        for name, parameter in self.declared.items():
+            elements = values[self.parameters.positions[name]]
+            vars(self.model)[name] = elements if parameter.start.ndim else elements[0]
+        self.derived = MethodType(derived, self.model) if derived else self.model.derived
+        self.tape = Tape()
+        self.columns: dict[Hashable, int] = {FIRST_ROW: FIRST_ROW_COLUMN}
+        self.readers: dict[Hashable, tuple[str, int]] = {}
+        self.parts: list[Part] = []
+        self.row = Row(self._read)
+
+    def _vary(self) -> tuple[str | None, dict[str, Any]]:
+        """Give a varying parameter its population's value.
+
+        Returns what tells populations apart, and that value as derived quantities by name.
+        """
+        varying = {name: one for name, one in self.declared.items() if isinstance(one, Varying)}
+        if not varying:
+            return None, {}
+        if len(varying) > 1:
+            raise InputError(
+                f"Only one parameter can vary between populations, and {' and '.join(varying)} do."
+            )
+        name, parameter = varying.popitem()
+        attributes = vars(self.model)
+        self.columns[EFFECT] = EFFECT_COLUMN
+        shift = attributes[f"{name}_{parameter.across}_sd"] * Traced("input", ("column", EFFECT_COLUMN))
+        attributes[name] = parameter.shifted(attributes[name], shift)
+        names = [self.parameters.names[position] for position in self.parameters.positions[name]]
+        logged = (parameter.low, parameter.high) == (0, np.inf)
+        values = (OnLogScale(x) if logged else x for x in as_array(attributes[name]).ravel())
+        return parameter.across, dict(zip(names, values, strict=True))
+
+    def _column(self, kind: str, name: Hashable, reader: tuple[str, int]) -> Traced:
+        self.readers.setdefault(name, reader)
+        return Traced("input", (kind, self.columns.setdefault(name, len(self.columns))))
+
+    def _read(self, name: Hashable) -> Traced:
+        """A column that the model reads from its row. The line that reads it is noted, for messages."""
+        if isinstance(name, Traced):
+            raise InputError("a column is chosen by its name, not by a state, parameter or column")
+        frame = inspect.currentframe()
+        while frame and frame.f_code.co_filename == __file__:
+            frame = frame.f_back
+        return self._column("column", name, (frame.f_code.co_filename, frame.f_lineno) if frame else ("", 0))
+
+    def _given(self, kind: str) -> Any:
+        """A fresh state for one call, which may change it in place."""
+        state = inputs(kind, self.size)
+        return state[0] if self.scalar else state
+
+    def _state_distributions(self, method: Callable[..., Any], *args: Any) -> tuple[list[Distribution], bool]:
+        """Call `initial` or `transition`. Returns its distributions, and whether the state is a scalar."""
+        returned = call(method, *args)
+        distributions = list(returned) if isinstance(returned, list | tuple) else [returned]
+        if not distributions or not all(
+            isinstance(distribution, Distribution) and distribution.size for distribution in distributions
+        ):
+            _refuse(method, f"it must return a distribution or a list of them, and returned {returned!r}")
+        for distribution in distributions:
+            if distribution.support == "count":
+                _refuse(
+                    method, f"{type(distribution).__name__} is for observations only: a state is continuous"
+                )
+        is_scalar = len(distributions) == 1 and distributions[0].scalar
+        parts = [part for distribution in distributions for part in _split_off_exact(distribution)]
+        return parts, is_scalar
+
+    def _record_part(
+        self, method: str, distribution: Distribution, total: Any, observed: Observation | None = None
+    ) -> Any:
+        """Record a distribution as a `Part`. Returns `total`, which is its log density."""
+        record = self.tape.record
+        faults = distribution.observed_faults(observed.value) if observed else distribution.faults()
+        part = Part(
+            method,
+            distribution,
+            columns=observed.columns if observed else (),
+            arguments={name: record(value) for name, value in distribution.arguments.items()},
+            faults={text: record(condition) for text, condition in faults.items()},
+            wrong_inverse=record(
+                distribution.wrong_inverse() if isinstance(distribution, Transformed) else []
+            ),
+            log_density=record(total),
+        )
+        self.parts.append(part)
+        return total
+
+    def _state_density(self, method: str, distributions: list[Distribution], stage: Stage) -> Any:
+        with explained(getattr(self.model, method)):
+            totals = [sum(source.log_density() for source in sources) for sources in stage.sources]
+            for distribution, total in zip(distributions, totals, strict=False):
+                self._record_part(method, distribution, total)
+        return sum(totals)
+
+    def _observations(self) -> Iterator[Observation]:
+        method = self.model.observation
+        code = getattr(method, "__code__", None)
+        reader = (code.co_filename, code.co_firstlineno) if code else ("", 0)
+        distributions = call(method, self._given("state"), self.row)
+        if not isinstance(distributions, Mapping) or not distributions:
+            _refuse(method, 'it must return a dict from column to distribution, such as {"count": ...}')
+        claimed: set[Hashable] = set()
+        for key, distribution in distributions.items():
+            columns = key if isinstance(key, tuple) else (key,)
+            if not isinstance(distribution, Distribution) or isinstance(distribution, Diffuse | Exact):
+                _refuse(method, f"{key!r} needs a proper distribution, and got {type(distribution).__name__}")
+            if distribution.size != len(columns):
+                _refuse(
+                    method,
+                    f"the shapes do not match: {key!r} names {len(columns)} column(s), and its distribution "
+                    f"has {distribution.size} element(s). A vector takes a tuple of as many column names",
+                )
+            for column in columns:
+                if column in claimed:
+                    _refuse(method, f"column {column!r} is given two distributions")
+                claimed.add(column)
+            value = as_array([self._column("observed", column, reader) for column in columns])
+            yield Observation(columns, distribution, value, as_array(~np.isnan(value)))
+
+    def _derived(self, varying: Mapping[str, Any]) -> tuple[dict[str, bool], list[Any]]:
+        method = self.derived
+        quantities = call(method, self._given("state"), self.row)
+        if not isinstance(quantities, Mapping):
+            _refuse(method, "it must return a dict from name to quantity")
+        on_log_scale: dict[str, bool] = {}
+        values: list[Any] = []
+        for name, quantity in (dict(quantities) | dict(varying)).items():
+            logged = isinstance(quantity, OnLogScale)
+            try:
+                array = as_array(quantity.value if logged else quantity)
+            except InputError as error:
+                _refuse(method, f"{name!r}: {error}")
+            for index in np.ndindex(array.shape):
+                on_log_scale[f"{name}[{','.join(map(str, index))}]" if index else str(name)] = logged
+            values += (np.log(array.reshape(-1)) if logged else array.reshape(-1)).tolist()
+        return on_log_scale, values
+
+    def _state_names(self) -> list[str]:
+        if self.model.state_names is None:
+            return ["x"] if self.scalar else [f"x[{i}]" for i in range(self.size)]
+        names = [str(name) for name in self.model.state_names]
+        if len(names) != self.size or len(set(names)) != self.size:
+            _refuse(self.model.initial, f"the state has {self.size} element(s), and state_names is {names}")
+        return names
+
+    def _transition(self) -> list[Distribution]:
+        distributions, _ = self._state_distributions(self.model.transition, self._given("previous"), self.row)
+        size = sum(distribution.size for distribution in distributions)
+        if size != self.size:
+            _refuse(
+                self.model.transition,
+                f"the shapes do not match: it gives {size} state element(s), and initial gives {self.size}",
+            )
+        if any(isinstance(distribution, Diffuse) for distribution in distributions):
+            _refuse(self.model.transition, "only the first state can be diffuse")
+        return distributions
+
+    def run(self) -> Trace:
+        across, varying = self._vary()
+        initial, self.scalar = self._state_distributions(self.model.initial, self.row)
+        self.size = sum(distribution.size for distribution in initial)
+        if self.size > STATES:
+            _refuse(self.model.initial, f"the state has {self.size:,} elements, and the limit is {STATES}")
+        transition = self._transition()
+        with explained(self.model.transition):
+            layout, first, later = lay_out(initial, transition)
+        if not all(from_first for *_, from_first in layout.logs):
+            self.columns[SECOND_ROW] = len(self.columns)
+        density = where(
+            FIRST,
+            self._state_density("initial", initial, first),
+            self._state_density("transition", transition, later),
+        )
+        observations = list(self._observations())
+        with explained(self.model.observation):
+            for one in observations:
+                density += self._record_part(
+                    "observation", one.distribution, sum(one.log_densities().tolist()), one
+                )
+        derived, derived_values = self._derived(varying)
+        mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
+        with explained(self.model.initial):
+            guess = np.hstack([centre(distribution) for distribution in initial])
+        outputs = {
+            "density": density,
+            "mapped": mapped,
+            "guess": guess,
+            "spread": np.hstack([x.spread if isinstance(x, Diffuse) else np.zeros(x.size) for x in initial]),
+            "latent_guess": where(FIRST, first.guess, later.guess),
+            "derived": derived_values,
+        }
+        return Trace(
+            views={"base": View.of(outputs, self.tape)},
+            initial=initial,
+            transition=transition,
+            observations=observations,
+            layout=layout,
+            stages=(first, later),
+            mapped=mapped,
+            parts=self.parts,
+            parameters=self.parameters,
+            columns=self.columns,
+            readers=self.readers,
+            state_names=self._state_names(),
+            derived=derived,
+            across=across,
+            varying=list(varying),
+        )
