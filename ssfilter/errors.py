@@ -22,8 +22,16 @@ class EngineError(InputError):
     """
 
 
+class InfiniteLikelihood(EngineError):
+    """The data do not confine a diffuse first state, so no engine can give a likelihood."""
+
+
 class TooLarge(EngineError):
-    """An engine would need too much memory, whatever the parameters."""
+    """An engine would need too much memory or work, whatever the parameters."""
+
+
+class OverBudget(TooLarge):
+    """A comparison's budget of work does not allow what was asked."""
 
 
 def choices(wrong: str, known: Iterable[object]) -> str:

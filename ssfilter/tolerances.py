@@ -39,6 +39,10 @@ SMALLEST_DIFFUSE_EIGENVALUE = 1e-12
 #: A Kalman filter moves its guess of a diffuse state, and runs again, if the guess is this many squared
 #: standard errors off. Taking so large a misfit out of the likelihood would lose digits.
 FAR_DIFFUSE_GUESS = 1e6
+#: It splits a proper first state that makes an observation's variance this many times its least,
+WIDE_PRIOR = 1e5
+#: and warns of rounding if it could not, and the ratio is this.
+TOO_WIDE_PRIOR = 1e12
 
 #: The chance, to aim for, that two draws of a state given its neighbour's fall on the same point of the grid.
 #: This one makes the spacing 0.7 conditional standard deviations.
@@ -67,6 +71,29 @@ DOUBTED_NODE_SHARE = 0.01
 #: An error in the log-likelihood, from the integrals over the populations' effects, that gets a warning.
 NOTABLE_EFFECT_ERROR = 0.01
 
+# ---- Engines: the search for several modes
+
+#: A descent from a random start may stop at this squared Newton decrement.
+MODE_SEARCH_DECREMENT = 1e-9
+#: Two descents found the same mode if its log-likelihood and its states, in sds, differ by less than this.
+SAME_MODE = 0.01
+#: A mode is dropped if Laplace's log-likelihood around it is this far below the best one's,
+NEGLIGIBLE_MODE = 12.0
+#: and is counted in what users are told if it is within this.
+NOTABLE_MODE = 4.6
+#: Two differences between modes are the same if they lie within this many standard deviations.
+SAME_LINK_DISTANCE = 1.5
+#: A mode within this many standard deviations of another is covered by the other's Gaussian.
+DISTINCT_MODE_DISTANCE = 3.0
+#: One that is further than this is beyond the reach of any Gaussian around the other, and of ordinary moves.
+FAR_MODE_DISTANCE = 15.0
+#: Two searches go on until neither has missed more of the log-likelihood than this,
+AGREEING_SEARCHES = 0.05
+#: and are in doubt if one has missed more than this when their work is spent.
+DISAGREEING_SEARCHES = 0.3
+#: They are also in doubt if a descent that found no mode reached a log density this far above every mode's.
+UNRESOLVED_DENSITY = 5.0
+
 # ---- Engines: samplers
 
 #: The Monte Carlo standard error of the log-likelihood that a sampler aims for, unless it is given another.
@@ -78,6 +105,8 @@ LARGEST_SE = 0.25
 LARGEST_REPLICATE_SD = 1.0
 #: From this Pareto shape of the weights' tail up, no practical sample gives their mean.
 LARGEST_PARETO_SHAPE = 0.7
+#: With heavy tails, the guided filter is in doubt if it adds more than this to Laplace's log-likelihood.
+LARGEST_HEAVY_TAILED_CORRECTION = 1.0
 #: Particles or chains have collapsed when their effective sample size is below this.
 COLLAPSED_ESS = 10
 #: Smoothed states get a warning if the paths of all replicates descend from fewer first particles than this.
@@ -92,6 +121,15 @@ ANNEALING_MISSED_SHARE = 0.03
 #: The variance of its log weights to aim for, if moves mixed perfectly. It is small whatever the precision,
 #: because chains that reach a second mode too rarely leave an error that no standard error shows.
 ANNEALING_LOG_WEIGHT_VARIANCE = 0.06
+
+#: Bridge sampling has failed if the paths on two neighbouring rungs overlap by less than this.
+LEAST_BRIDGE_OVERLAP = 0.01
+#: Two sets of its chains disagree if their log-likelihoods differ by more than chance, and more than this.
+CHAINS_DISAGREEMENT = 0.05
+#: Its chains are stuck if more than this share of a quantity's variance lies between them.
+STUCK_CHAINS_SHARE = 0.6
+#: A sampler around one mode is in doubt if other modes add more than this to the log-likelihood.
+UNSAMPLED_MODES = 0.03
 
 # ---- Optimisers
 
@@ -143,6 +181,18 @@ UNIDENTIFIED_SE = 30.0
 LARGEST_ESTIMATE_NOISE = 0.25
 #: A pilot's estimates are no good start for an exact engine whose log-likelihood there differs by more.
 LARGEST_PILOT_ERROR = 10.0
+#: A maximum within this of the highest log-likelihood is a rival to it, and gets a warning.
+RIVAL_MAXIMUM = 3.0
+#: One that is further below than this is not listed.
+LISTED_MAXIMUM = 10.0
+#: Ends of searches are the same maximum if they are within this many standard errors, and about as high.
+SAME_ESTIMATES = 0.3
+#: The log-likelihood that is given up, in turn, to move parameters off their limits until a sampler works.
+LIMIT_STEP_LOSSES = (0.05, 0.2, 0.5)
+#: A diffuse state is not confined if the data's log density changes by less than this, far out,
+LEVEL_DENSITY = 0.05
+#: and there lies less than this below its value at the estimated states.
+NEGLIGIBLE_PLATEAU = 15.0
 
 # ---- Comparisons
 
@@ -150,6 +200,19 @@ LARGEST_PILOT_ERROR = 10.0
 LARGEST_LOGLIK_ERROR = 1.0
 #: or if an estimate is further than this many standard errors from the referee's.
 LARGEST_SHIFT = 0.5
+#: A derived quantity may lie up to this much further off, if its curvature puts the value at the referee's
+#: mean states that far from its mean.
+LARGEST_CURVATURE_SHIFT = 0.25
+#: A grade is settled, however near its limit, once its Monte Carlo error is this small;
+NEGLIGIBLE_GRADE_ERROR = 0.03
+#: or this small, for a derived quantity, whose largest shift is the worst of many rows.
+NEGLIGIBLE_PATH_ERROR = 0.15
+#: The least Monte Carlo error, in standard errors, that a sampler's derived quantities are taken to have.
+LEAST_PATH_NOISE = 0.05
+#: The Monte Carlo error to aim for in a comparison's other values than those that a user will go on with.
+ROUGH_PRECISION = 0.12
+#: Two exact engines agree if their log-likelihoods are within this, beyond three Monte Carlo errors.
+AGREEING_ENGINES = 0.1
 #: The most quadrature error that a referee's log-likelihood may have.
 LARGEST_REFEREE_ERROR = 0.05
 #: By how much a trusted log-likelihood may exceed another, beyond four Monte Carlo errors, and not refute it.

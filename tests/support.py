@@ -6,15 +6,16 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import ssfilter as sf
-from ssfilter.engines.factory import make_engine
+from ssfilter.engines.factory import engine_of
 from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.registry import engine_entry
 from ssfilter.inference.setup import prepare
 
 
 def engine_for(name, model, data, parameters=None, **options):
-    """An engine, and the parameter values to give it."""
+    """An engine itself, and never a stand-in for it; and the parameter values to give it."""
     setup = prepare(model, data, parameters, None, to_estimate=False)
-    return make_engine(name, setup.problem, EngineOptions(**options)), setup.parameters.values
+    return engine_of(engine_entry(name), setup.problem, EngineOptions(**options)), setup.parameters.values
 
 
 def differences(function, point, step=1e-5):
@@ -35,6 +36,15 @@ class Walk(sf.Model):
 
     def observation(self, x, row):
         return {"y": sf.Normal(x, self.error_sd)}
+
+
+class OwnNormal(sf.Normal):
+    """A subclass may have any density, so a model with one is not recognised as linear Gaussian."""
+
+
+class DisguisedWalk(Walk):
+    def observation(self, x, row):
+        return {"y": OwnNormal(x, self.error_sd)}
 
 
 def walk_data(steps=40, seed=0):
@@ -125,3 +135,12 @@ def grid_loglik(observations, first, transition, likelihood, grid):
         mass = density.sum() * width
         density, total = density / mass, total + np.log(mass)
     return total
+
+
+def holds_all(new, old):
+    """Whether some JSON has everything that an older one had. Keys may have been added at any depth."""
+    if isinstance(old, dict):
+        return isinstance(new, dict) and all(key in new and holds_all(new[key], old[key]) for key in old)
+    if isinstance(old, list):
+        return isinstance(new, list) and len(new) == len(old) and all(map(holds_all, new, old))
+    return new == old

@@ -18,8 +18,9 @@ from rich.progress import (
 )
 
 from ssfilter import progress
+from ssfilter.results.text import printable
 
-_COMPILING = "Compiling the engines. This happens once after installing, and takes about half a minute."
+_COMPILING = "Compiling the engines. This happens once after installing, and can take a minute or two."
 # Without a terminal: how long a task runs before it is announced, and the time between its progress lines.
 _SECONDS_BEFORE_LINE = 2.0
 _SECONDS_BETWEEN_LINES = 10.0
@@ -44,6 +45,9 @@ class _Display(event.Listener):
         if line not in _printed_lines:
             _printed_lines.add(line)
             self.console.print(line, soft_wrap=True)
+
+    def note(self, line: str) -> None:
+        self.console.print(printable(line), soft_wrap=True)
 
     def on_start(self, _: Any) -> None:
         self.print_once(_COMPILING)
@@ -89,5 +93,5 @@ def showing_progress() -> Iterator[None]:
         if display.console.is_terminal:
             stack.enter_context(display.bars)
         stack.enter_context(event.install_listener("numba:compile", display))
-        stack.enter_context(progress.shown_on(display.task))
+        stack.enter_context(progress.shown_on(display))
         yield

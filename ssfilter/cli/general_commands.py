@@ -27,7 +27,9 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], **keywords: An
     # A switch that is off, such as --redraw, was not given, so it must not count as an unused setting.
     keywords |= {name: arguments[name] for name in Settings.__annotations__ if arguments[name] is not False}
     keywords |= {
-        name: arguments[name] for name in ("optimiser", "inexact", "correction") if name in arguments
+        name: arguments[name]
+        for name in ("optimiser", "inexact", "correction", "budget")
+        if name in arguments
     }
     with command_context():
         first_phase = arguments.get("first_phase")
@@ -69,6 +71,9 @@ def compare(
     engines: options.Engines = None,
     others: Annotated[
         str | None, option("--with", "A,B", "For a stock: add adapt, xsa, separable or separable-walk.")
+    ] = None,
+    budget: Annotated[
+        float | None, option("--budget", "SECONDS", "The most work to do, on one thread. Default: 60.")
     ] = None,
     start: options.Start = None,
     start_from: options.StartFrom = None,

@@ -1,13 +1,19 @@
 """Fit with several engines, evaluate each at every optimum, and say which answers can be trusted."""
 
+import math
+import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Unpack
 
 import pandas as pd
 
 from ssfilter.comparison.cross_evaluation import CrossEvaluation
+from ssfilter.comparison.grading import Grader
 from ssfilter.comparison.result import Comparison
+from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.options import EngineOptions, Settings
+from ssfilter.engines.problem import Problem
 from ssfilter.engines.registry import InComparison, compared_engines, engine_entry
 from ssfilter.errors import EngineError, InputError
 from ssfilter.inference.engine_warnings import unused_settings
@@ -16,7 +22,12 @@ from ssfilter.inference.setup import prepare
 from ssfilter.inference.starts import Start
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
+from ssfilter.optimise.budget import Budget
 from ssfilter.optimise.options import QUASI_NEWTON, OptimiserOptions
+
+_DEFAULT_BUDGET, _BUDGET_WITH_SETTINGS, _LARGEST_BUDGET = 60.0, 2000.0, 1_000_000
+# In rows, times the square of the variables in a row.
+_LARGE_LINEAR_MODEL = 20_000
 
 
 def _checked_names(engines: Sequence[str]) -> list[str]:
@@ -26,6 +37,27 @@ def _checked_names(engines: Sequence[str]) -> list[str]:
     for name in names:
         engine_entry(name)
     return names
+
+
+def _usual_engines(problem: Problem) -> list[str]:
+    """Where there is a closed form, the other exact engines are run only if they are quick."""
+    names = compared_engines(InComparison.ALWAYS, problem.size)
+    is_large = problem.steps * problem.trace.layout.variables**2 > _LARGE_LINEAR_MODEL
+    if is_large and is_linear_gaussian(problem.trace):
+        return [name for name in names if not engine_entry(name).is_exact]
+    return names
+
+
+def _seconds_allowed(budget: float | None, options: EngineOptions) -> float:
+    if budget is None:
+        return _BUDGET_WITH_SETTINGS if options.precision or options.particles else _DEFAULT_BUDGET
+    if isinstance(budget, bool) or not (
+        isinstance(budget, numbers.Real) and 0 < float(budget) <= _LARGEST_BUDGET
+    ):
+        raise InputError(
+            f"budget must be a number of seconds above 0, up to {_LARGEST_BUDGET:,}, and is {budget!r}."
+        )
+    return float(budget)
 
 
 def compare(
@@ -39,12 +71,14 @@ def compare(
     optimiser: str = QUASI_NEWTON,
     inexact: bool = True,
     correction: bool = True,
+    budget: float | None = None,
     **settings: Unpack[Settings],
 ) -> Comparison:
     """Fit a model with several engines, and grade each against an exact one.
 
     Every engine is also evaluated at every other's estimates. The referee is an engine that is exact up to a
-    small measured error, and that no other refutes. One engine's failure does not stop the others.
+    small measured error, and that independent checks confirm. Without one, nothing is graded. Dispersed
+    starts look for other maxima. One engine's failure does not stop the others.
 
     Parameters
     ----------
@@ -53,7 +87,7 @@ def compare(
     data : DataFrame
         A row for each time, with the columns that the model reads.
     engines : list of str, optional
-        By default "ekf", "laplace", "guided" and, for a scalar state, "grid"; and then "annealed" and
+        By default "ekf", "laplace", "guided" and, for a scalar state, "grid"; and then "bridge" and
         "particle" if none of those can referee.
     start : dict or result, optional
         Starting values by name, or an earlier result.
@@ -61,14 +95,18 @@ def compare(
         Parameters to hold, with their values.
     first_phase, optimiser, inexact, correction
         How the engines that do not sample search for their maxima; see `fit`.
+    budget : float, optional
+        The most work to do, in seconds on one thread, roughly. It is counted and not timed, so a seed gives
+        the same result on any machine. By default it is 60, or 2,000 if `precision` or `particles` is given.
+        The approximate engines' own fits are always finished.
     **settings
         For the samplers: precision, particles, replicates, seed, threads and the others of `fit`.
 
     Returns
     -------
     Comparison
-        The `fits` and the `verdicts` by engine, and the `referee`. Print it for a summary, or call its
-        `report` for a page.
+        The `fits` and the `verdicts` by engine, and the `referee` with its `support`. Print it for a
+        summary, or call its `report` for a page.
 
     Raises
     ------
@@ -80,26 +118,32 @@ def compare(
     >>> import ssfilter as sf
     >>> comparison = sf.compare(sf.catalog.LocalLevel("volume"), sf.catalog.nile())
     >>> comparison.referee, comparison.verdicts["laplace"].grade
-    ('grid', 'agrees')
+    ('ekf', 'agrees')
     """
     named = None if engines is None else _checked_names(engines)
     options = EngineOptions.of(settings)
     search = OptimiserOptions(first_phase, optimiser, inexact, correction)
     setup = prepare(model, data, start, fix, to_estimate=True, optimiser=search)
-    work = CrossEvaluation(
-        Maximiser(setup, options), named or compared_engines(InComparison.ALWAYS, setup.problem.size)
+    seconds = _seconds_allowed(budget, options)
+    # Searches for modes grow with the budget, but more slowly: most of it is for sampling.
+    searching = replace(
+        options, search_effort=min(seconds / _DEFAULT_BUDGET, math.sqrt(seconds / _DEFAULT_BUDGET))
     )
-    if named is None:
-        work.add_fallback_engines()
+    work = CrossEvaluation(Maximiser(setup, searching if budget else options, Budget(seconds)))
+    work.add(named or _usual_engines(setup.problem))
     if not work.cross:
         raise EngineError(str(work.fits[work.engines[0]].warnings[0]))
-    referee = work.referee()
+    grader = Grader(work)
+    if named is None:
+        grader.add_fallback_engines()
+    verdicts = grader.verdicts()
     cross, cross_se = work.tables()
     return Comparison(
         fits={name: work.fits[name] for name in work.engines},
-        referee=referee,
+        referee=grader.referee(),
         cross=cross,
         cross_se=cross_se,
-        verdicts={name: work.verdict(name, referee) for name in work.engines},
+        verdicts=verdicts,
+        support=grader.support(),
         warnings=[*setup.warnings, *unused_settings(work.engines, options), *work.warnings()],
     )

@@ -1,28 +1,41 @@
-"""The work of a comparison: fit with each engine, evaluate each at every optimum, and choose a referee."""
+"""The work of a comparison: fit with each engine within the budget, and evaluate each at every optimum."""
 
 import contextlib
 import itertools
 import math
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from ssfilter import progress
-from ssfilter.comparison.referee import exceeds, is_trusted, refutation, why_untrusted
-from ssfilter.comparison.verdicts import REFEREE_REASON, Verdict, grade
+from ssfilter.comparison.referee import exceeds, is_trusted, why_untrusted
+from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.protocol import Evaluation
-from ssfilter.engines.registry import InComparison, compared_engines, engine_entry
+from ssfilter.engines.registry import DEFAULT_ENGINE, Accuracy, engine_entry
+from ssfilter.engines.sampling.replicates import DEFAULT_WORK
 from ssfilter.errors import EngineError
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
-from ssfilter.inference.maximiser import Maximiser
+from ssfilter.inference.maximiser import Maximiser, with_confinement
+from ssfilter.optimise.budget import SECOND
 from ssfilter.optimise.maximum import Maximum, not_converged
+from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.timing import timed
+from ssfilter.tolerances import DEFAULT_PRECISION, ROUGH_PRECISION
+
+# Shares of the whole budget for one evaluation: by a sampler of all modes, by another, and as a mere check.
+_THOROUGH_SHARE, _USUAL_SHARE, _CHECK_SHARE = 1 / 6, 1 / 20, 1 / 60
+# The share of what is left that a sampler's fit may use. Quadrature gets half, since samplers follow it.
+_FIT_SHARE = 0.6
+# Where a grade is not yet clear, a sampler's error is divided by this.
+_REFINEMENT = 2.5
+_MOST_ANNOUNCED = 5
 
 
 class CrossEvaluation:
-    """Making one runs the fits and the evaluations.
+    """The fits and the evaluations of the engines that have been added.
 
     Attributes
     ----------
@@ -30,158 +43,199 @@ class CrossEvaluation:
         Those that are compared.
     fits : dict of str to Fit
         Each one's fit.
+    maxima : dict of str to Maximum
+        Where each one's search ended.
     cross : dict
         ``cross[at][by]`` is the log-likelihood at the estimates of engine `at`, computed by engine `by`. It
         lacks those that failed, and may have some by an engine that was run only as a check.
     """
 
-    def __init__(self, maximiser: Maximiser, engines: list[str]) -> None:
-        self.engines = list(engines)
+    def __init__(self, maximiser: Maximiser) -> None:
+        self.maximiser, self.budget, self.setup = maximiser, maximiser.budget, maximiser.setup
+        self.engines: list[str] = []
         self.fits: dict[str, Fit] = {}
+        self.maxima: dict[str, Maximum] = {}
         self.cross: dict[str, dict[str, Evaluation]] = {}
-        self._maximiser, self._maxima = maximiser, dict[str, Maximum]()
         self._tried: set[tuple[str, str]] = set()
-        self._fallbacks = compared_engines(InComparison.WITHOUT_REFEREE, maximiser.setup.problem.size)
-        # The approximations come first and the samplers last, since each may be a later one's pilot.
-        deterministic = [name for name in engines if not engine_entry(name).samples]
-        deterministic.sort(key=lambda name: engine_entry(name).is_exact)
-        for name in deterministic:
-            self._fit(name)
-        for name, other in itertools.permutations(deterministic, 2):
-            if self.fits[name].converged and maximiser.improve(name, other):
-                self._fit(name)
-        for name in engines:
-            if name not in deterministic:
-                self._fit(name)
-        self._evaluate_all()
+        self._untouched: dict[str, Maximum] = {}  # as the maximiser gave them
 
-    def add_fallback_engines(self) -> None:
-        """While there is something to grade and no referee, add slower engines that may be one."""
-        if not any(fit.converged for fit in self.fits.values()):
-            return
-        # A sampler that ran around a guide, and was not refuted, gives hope for another around that guide.
-        sound_guides = {engine_entry(name).guide for name in self.cross if not self._refutation(name)}
-        for name in self._fallbacks:
-            entry, referee = engine_entry(name), self.referee()
-            if (referee and self.fits[referee].converged) or (
-                entry.guide and entry.guide not in sound_guides
-            ):
-                continue
-            if entry.particles_are_chains:  # a number of particles meant for a filter would be far too many
-                self._maximiser.objective(name, replace(self._maximiser.options, particles=None))
-            self.engines.append(name)
-            self._fit(name)
-            error = self._maxima[name].evaluation.monte_carlo
-            if error and error.collapsed:  # at the other optima it would only be slow to fail again
-                self._tried |= {(at, name) for at in self.engines}
-            self._evaluate_all()
+    def accuracy(self, name: str) -> Accuracy:
+        return engine_entry(name).accuracy_for(is_linear_gaussian(self.setup.problem.trace))
 
-    @property
-    def _exact_engines(self) -> list[str]:
-        return [name for name in self.engines if engine_entry(name).is_exact]
-
-    def _record(self, name: str, maximum: Maximum, seconds: dict[str, float]) -> None:
-        setup, options = self._maximiser.setup, self._maximiser.options
-        self._maxima[name] = maximum
-        self.fits[name] = FittedModel(setup, name, options, maximum, seconds).result()
-
-    def _fit(self, name: str) -> None:
-        with timed() as seconds:
-            self._record(name, self._maximiser.try_maximum(name), seconds)
-
-    def _evaluate_all(self) -> None:
-        with progress.task("Evaluating each engine at each optimum"):
-            for at in self.engines:
-                if math.isfinite(self.fits[at].loglik):
-                    self.cross.setdefault(at, {at: self._maxima[at].evaluation})
-                    for by in self.engines:
-                        self._evaluate(at, by)
-                    self._check_for_missed_modes(at)
-        for name in self._exact_engines:
-            self._demote_if_beaten(name)
-
-    def _evaluate(self, at: str, by: str) -> None:
-        row = self.cross[at]
-        if by in row or (at, by) in self._tried:
-            return
-        self._tried.add((at, by))
-        values = self.fits[at].estimates.to_numpy(copy=True)
-        with contextlib.suppress(EngineError):
-            row[by] = self._maximiser.objective(by).engine.evaluate(values, near=row[at])
-
-    def _check_for_missed_modes(self, at: str) -> None:
-        """At a sampler's estimates, also run those that need no guide, unless quadrature has checked it.
-
-        In few dimensions they look everywhere, and so see modes of the states that a guide misses.
-        """
-        is_checked = any(x.quadrature_error is not None and is_trusted(x) for x in self.cross[at].values())
-        if engine_entry(at).samples and not is_checked:
-            for by in self._fallbacks:
-                if engine_entry(by).guide is None:
-                    self._evaluate(at, by)
-
-    def _demote_if_beaten(self, name: str) -> None:
-        """An engine's estimates are no maximum if it finds more likelihood at another engine's."""
-        if not self.fits[name].converged:
-            return
-        maximum = self._maxima[name]
-        for at, row in self.cross.items():
-            if name in row and exceeds(row[name], maximum.evaluation):
-                cause = f"its own likelihood is higher at the {at} estimates"
-                self._record(name, not_converged(maximum.iterate, cause), self.fits[name].seconds)
-
-    def _judged_at(self, name: str) -> dict[str, Evaluation]:
-        """The row by which an engine is judged: that of its own estimates, or else the best for it."""
-        if name in self.cross:
-            return self.cross[name]
-        rows = [row for row in self.cross.values() if name in row]
-        return max(rows, key=lambda row: row[name].loglik, default={})
-
-    def _refutation(self, name: str) -> str | None:
-        row = self._judged_at(name)
-        return refutation(row[name], row) if name in row else None
-
-    def referee(self) -> str | None:
-        """The best exact engine that passes its checks, if any does.
-
-        One that converged is preferred; then quadrature to sampling; then the smaller Monte Carlo error.
-        """
-        ranked = []
-        for name in self._exact_engines:
-            evaluation = self._judged_at(name).get(name)
-            if evaluation and is_trusted(evaluation) and not self._refutation(name):
-                ranked.append(
-                    (not self.fits[name].converged, engine_entry(name).accuracy, evaluation.se, name)
-                )
-        return min(ranked)[-1] if ranked else None
-
-    def _why_no_referee(self) -> str:
-        reasons = [
-            f"For {name}, {self._refutation(name) or why_untrusted(self._judged_at(name).get(name))}."
-            for name in self._exact_engines
-        ]
-        return (
-            f"There is no referee. {' '.join(reasons) or 'Neither the grid nor a particle engine was run.'}"
+    def fitted(self, name: str, seconds: dict[str, float] | None = None) -> FittedModel:
+        return FittedModel(
+            self.setup, name, self.maximiser.objectives.options_of(name), self.maxima[name], seconds or {}
         )
 
-    def verdict(self, name: str, referee: str | None) -> Verdict:
+    # Fitting.
+
+    def _set_precision(self, name: str, precision: float, rough: float, share: float, **changes: Any) -> None:
+        """For a sampler, of which one evaluation may use this share of the whole budget."""
+        effort = share * self.budget.total / DEFAULT_WORK
+        options = replace(self.maximiser.options, is_budgeted=True, effort=effort, **changes)
+        self.maximiser.objectives.set_options(
+            name, replace(options, precision=precision), replace(options, precision=rough)
+        )
+
+    def _prepare_sampler(self, name: str) -> None:
+        """One around a single mode mostly confirms the default fit. The others give a fit to be used."""
+        entry, asked = engine_entry(name), self.maximiser.options.precision
+        usual = ROUGH_PRECISION if entry.guide and not entry.particles_are_chains else DEFAULT_PRECISION
+        share = _THOROUGH_SHARE if entry.particles_are_chains else _USUAL_SHARE
+        self._set_precision(name, asked or usual, asked or ROUGH_PRECISION, share)
+
+    def _record(self, name: str, maximum: Maximum, seconds: dict[str, float]) -> None:
+        """If the estimates have moved, every value at the old ones is dropped."""
+        if name in self.maxima and maximum.point is not self.maxima[name].point:
+            self.cross.pop(name, None)
+            self._tried = {cell for cell in self._tried if cell[0] != name}
+        self.maxima[name] = with_confinement(self.setup, maximum)
+        self.fits[name] = self.fitted(name, seconds).result()
+
+    def _fit(self, name: str, seconds: dict[str, float] | None = None) -> None:
+        """`seconds` is the time that it has had already."""
+        share = _FIT_SHARE if engine_entry(name).samples else _FIT_SHARE / 2
+        with timed() as more, self.budget.at_most(share * self.budget.left):
+            maximum = self.maximiser.try_maximum(name)
+            if maximum is not self._untouched.get(name):
+                self._untouched[name] = maximum
+                self._record(name, maximum, more)
+        for key, before in (seconds or {}).items():
+            more[key] += before
+
+    def _announce(self, name: str) -> None:
         fit = self.fits[name]
-        if engine_entry(name).is_exact and (cause := self._refutation(name)):
-            return Verdict(grade="fails", reason=f"It is wrong here: {cause}.")
         if not fit.converged:
-            return Verdict(grade="fails", reason=str(fit.warnings[0]))
-        if referee is None:
-            return Verdict(grade="ungraded", reason=self._why_no_referee())
-        if name != referee:
-            on_log_scale = self._maximiser.setup.problem.trace.derived
-            return grade(fit, self.cross[name].get(referee), self.fits[referee], on_log_scale)
-        evaluation = self._maxima[name].evaluation
-        if evaluation.se is None:
-            accuracy = f"exact to within {evaluation.quadrature_error or 0:.0e}"
-        else:
-            accuracy = f"unbiased, with a Monte Carlo error of {evaluation.se:.3f}"
-        reason = f"{REFEREE_REASON}{accuracy}."
-        return Verdict(grade="agrees", loglik_error=0.0, largest_shift=0.0, reason=reason)
+            progress.note(f"{name} did not converge.")
+            return
+        shown = [f"{key} {text.number(x)}" for key, x in fit.estimates[~fit.parameters["fixed"]].items()]
+        if fit.derived and len(shown) > _MOST_ANNOUNCED:
+            shown = [
+                f"last {key} {text.number(table['estimate'].iloc[-1])}" for key, table in fit.derived.items()
+            ]
+        results = [f"log-likelihood {text.loglik_text(fit.loglik, fit.loglik_se)}", *shown[:_MOST_ANNOUNCED]]
+        progress.note(f"{name}, not yet graded: {', '.join(results)}")
+
+    def _fit_quick(self, names: list[str], needs_pilot: bool) -> None:
+        """Fit the approximations, and let each start again from wherever another's search has found more."""
+        maximiser = self.maximiser
+        for name in names:
+            self._fit(name)
+            self._announce(name)
+        for name in [DEFAULT_ENGINE] if DEFAULT_ENGINE in names or needs_pilot else names[:1]:
+            maximiser.try_maximum(name)
+            maximiser.disperse(name)
+        if needs_pilot:
+            maximiser.learn_from_best_mode()
+        for name, other in itertools.permutations(names, 2):
+            maximiser.improve(name, maximiser.try_maximum(other), f"the {other} estimates")
+        for name in names:
+            self._fit(name, self.fits[name].seconds)
+
+    def add(self, names: list[str]) -> None:
+        """Fit with these engines: first the approximations and last the samplers, which may need pilots."""
+        self.engines += names
+        self._tried = {
+            cell for cell in self._tried if cell[1] not in names
+        }  # as checks, they were only rough
+        slow = sorted((name for name in names if engine_entry(name).is_exact), key=self.accuracy)
+        if quick := [name for name in names if name not in slow]:
+            self._fit_quick(quick, needs_pilot=bool(slow))
+        for name in slow:
+            entry = engine_entry(name)
+            if entry.samples:
+                self._prepare_sampler(name)
+            self._fit(name)
+            for other in [] if entry.samples else quick:
+                if self.maximiser.improve(name, self.maxima[other], f"the {other} estimates"):
+                    self._fit(name, self.fits[name].seconds)
+            self._announce(name)
+        self._evaluate_all()
+
+    def _search_again(self, name: str, pilot: Maximum) -> None:
+        with timed() as seconds, self.budget.at_most(_FIT_SHARE * self.budget.left):
+            self.maximiser.search_again(name, pilot)
+        self._fit(name, {key: seconds[key] + before for key, before in self.fits[name].seconds.items()})
+
+    def refine(self, names: list[str]) -> None:
+        """Fit and evaluate again with these samplers, more precisely."""
+        for name in names:
+            precision, rough = (
+                self.maximiser.objectives.options_of(name, x).precision or 0.0 for x in (False, True)
+            )
+            finer = min(precision, rough / _REFINEMENT)
+            self._set_precision(name, finer, finer, _THOROUGH_SHARE)
+            self._tried = {cell for cell in self._tried if cell[1] != name}
+            self._search_again(name, self.maxima[name])
+        self._evaluate_all()
+
+    # Evaluating.
+
+    def evaluate(self, at: str, by: str) -> Evaluation | None:
+        """The cell of `cross`, which is computed if it has not been tried."""
+        row, entry = self.cross[at], engine_entry(by)
+        if (at, by) in self._tried or at == by:
+            return row.get(by)
+        self._tried.add((at, by))
+        if by not in self.engines:  # it is only a check, so the user's settings were not meant for it
+            share = _THOROUGH_SHARE if entry.particles_are_chains else _CHECK_SHARE
+            self._set_precision(by, ROUGH_PRECISION, ROUGH_PRECISION, share, particles=None, replicates=None)
+        # An approximation must give what it would on its own, and not borrow another engine's mode.
+        near = row[at] if entry.is_exact else None
+        with (
+            contextlib.suppress(EngineError),
+            contextlib.nullcontext() if entry.is_exact else self.budget.overdrawn(),
+        ):
+            row[by] = self.maximiser.objectives.value(
+                by, self.maxima[at].point, near, is_rough=at != DEFAULT_ENGINE
+            )
+        return row.get(by)
+
+    def _is_worth_evaluating(self, at: str, by: str) -> bool:
+        """False where a sampler would only be slow to fail again."""
+        own, there = self.maxima[by], self.maxima[at]
+        is_at_limit = there.is_at_limit and not there.has_warning(Code.HELD_OFF_LIMIT)
+        error = own.evaluation.monte_carlo
+        if (
+            engine_entry(by).is_exact
+            and not self.maxima[at].converged
+            and self.maxima[at].evaluation.monte_carlo
+        ):
+            return False
+        if error is None:
+            return True
+        return not (
+            (error.doubts and not own.converged) or (is_at_limit and own.has_warning(Code.HELD_OFF_LIMIT))
+        )
+
+    def _fill_rows(self) -> None:
+        with progress.task("Evaluating each engine at each optimum"):
+            # The default engine's grade matters most, should the budget run out.
+            for at in sorted(self.engines, key=lambda name: name != DEFAULT_ENGINE):
+                if math.isfinite(self.fits[at].loglik):
+                    self.cross.setdefault(at, {})[at] = self.maxima[at].evaluation
+                    for by in self.engines:
+                        if self._is_worth_evaluating(at, by):
+                            self.evaluate(at, by)
+
+    def _evaluate_all(self) -> None:
+        self._fill_rows()
+        for name in self.engines:
+            if at := self._beaten_at(name):
+                self._search_again(name, self.maxima[at])
+                self._fill_rows()
+            if at := self._beaten_at(name):
+                cause = f"its own likelihood is higher at the {at} estimates"
+                self._record(name, not_converged(self.maxima[name].iterate, cause), self.fits[name].seconds)
+
+    def _beaten_at(self, name: str) -> str | None:
+        """An exact engine's estimates are no maximum if it finds more likelihood at another engine's."""
+        if not (engine_entry(name).is_exact and self.fits[name].converged):
+            return None
+        own = self.maxima[name].evaluation
+        return next((at for at, row in self.cross.items() if name in row and exceeds(row[name], own)), None)
+
+    # Results.
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """`Comparison.cross` and `Comparison.cross_se`."""
@@ -195,13 +249,20 @@ class CrossEvaluation:
         return values, errors
 
     def warnings(self) -> list[CodedWarning]:
-        """One for each value in the tables that a sampler doubts, other than at its own estimates."""
-        return [
+        """One for each value that a sampler doubts, except at its own estimates; and one for the budget."""
+        warnings = [
             CodedWarning(
                 Code.SAMPLER_UNRELIABLE,
                 f"The value by {by} at the {at} estimates is unreliable: {why_untrusted(evaluation)}.",
             )
             for at, row in self.cross.items()
             for by, evaluation in row.items()
-            if by != at and by in self.engines and evaluation.monte_carlo and evaluation.monte_carlo.doubts
+            if by != at and by in self.engines and evaluation.monte_carlo and not is_trusted(evaluation)
         ]
+        if self.budget.ran_out:
+            message = (
+                f"Some work was cut short by the budget of {self.budget.total / SECOND:g} s. "
+                "Raise budget, and it will go on."
+            )
+            warnings.append(CodedWarning(Code.BUDGET_SPENT, message))
+        return warnings

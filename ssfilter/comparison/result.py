@@ -5,9 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from ssfilter.comparison.support import Support, support_text
 from ssfilter.comparison.verdicts import GRADES, Verdict
 from ssfilter.engines.registry import DEFAULT_ENGINE
 from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.other_maxima import other_maxima_text
 from ssfilter.results import text
 from ssfilter.results.base import Reportable
 from ssfilter.results.coded_warnings import CodedWarning, by_source
@@ -34,6 +36,9 @@ class Comparison(Reportable):
         By engine.
     warnings : list of str
         About the data and the comparison. Each fit has its own too.
+    support : Support or None
+        What was checked of the referee, how many modes of the states were found, and what could still be
+        missed. None if no exact engine gave a value.
     """
 
     fits: dict[str, Fit]
@@ -42,6 +47,7 @@ class Comparison(Reportable):
     cross_se: pd.DataFrame
     verdicts: dict[str, Verdict]
     warnings: list[CodedWarning]
+    support: Support | None = None
 
     def _failed(self) -> bool:
         return best_fit(self) is None
@@ -90,7 +96,12 @@ class Comparison(Reportable):
             f"{text.printable(first.model)}, fitted to {first.observations} observations",
             self._estimates_text(),
             self._likelihoods_text(),
+            *(
+                other_maxima_text(fit.other_maxima, f"Other maxima of {name}")
+                for name, fit in self.fits.items()
+            ),
             text.warning_lines(all_warnings(self)),
+            support_text(self.support) if self.support else "",
             self._verdict_text(),
         )
 
@@ -106,6 +117,7 @@ class Comparison(Reportable):
             "cross": to_json(cross),
             "verdicts": to_json({name: asdict(verdict) for name, verdict in self.verdicts.items()}),
             "warnings": to_json(self.warnings),
+            "support": to_json(asdict(self.support)) if self.support else None,
         }
 
 

@@ -11,33 +11,17 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ssfilter.compiler.latent import lay_out
-from ssfilter.compiler.tape import Tape, View, operands
+from ssfilter.compiler.linearity import NONLINEAR, degree
+from ssfilter.compiler.tape import View
 from ssfilter.compiler.trace import FIRST, Trace
 from ssfilter.model.distributions import Distribution, LogNormal, Normal, Scaled, StudentT, Transformed
 from ssfilter.model.traced import where
 
-# An expression's degree in the previous state. That of a constant is 0.
-_LINEAR, _NONLINEAR = 1, 2
 _forms: WeakKeyDictionary[Trace, Trace | None] = WeakKeyDictionary()
 
 
-def _is_nonlinear(expressions: Any) -> bool:
-    """Whether any of the expressions may be nonlinear in the previous state."""
-    tape = Tape()
-    degrees: list[int] = []
-    roots = tape.record(expressions)
-    for instruction in tape.instructions:
-        op = instruction[0]
-        of_operands = [degrees[at] for at in operands(instruction)]
-        if not of_operands:
-            degrees.append(_LINEAR if instruction[:2] == ("input", "previous") else 0)
-        elif op == "multiply" or (op == "divide" and not of_operands[1]):
-            degrees.append(min(sum(of_operands), _NONLINEAR))
-        elif op in ("add", "subtract", "negative") or (op == "where" and not of_operands[0]):
-            degrees.append(max(of_operands))
-        else:
-            degrees.append(_NONLINEAR if any(of_operands) else 0)
-    return any(degrees[at] == _NONLINEAR for at in roots.flat)
+def _is_nonlinear(mean: Any) -> bool:
+    return degree(mean) == NONLINEAR
 
 
 def _by_noise(distribution: Distribution) -> Distribution:

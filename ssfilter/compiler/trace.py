@@ -74,6 +74,7 @@ class Trace:
     - "density": the joint log density of a step's free variables and its observations;
     - "mapped": the values of the state's mapped elements;
     - "guess" and "spread": a typical first state, and for a diffuse element how far off that may be;
+    - "path_guess": a rough value of the state at any row;
     - "latent_guess": values of the latents that give a state near the input `state`;
     - "derived": the derived quantities, each on the log scale if the model says so.
     """

@@ -241,6 +241,22 @@ class _Tracer:
             _refuse(self.model.transition, "only the first state can be diffuse")
         return distributions
 
+    def _path_guess(self, first_guess: Any) -> Any:
+        method = self.model.state_guess
+        # A model may use the name for a parameter or a constant of its own.
+        given = call(method, self.row) if inspect.ismethod(method) else None
+        if given is None:
+            return first_guess
+        try:
+            guess = as_array(given).reshape(-1)
+        except InputError as error:
+            _refuse(method, str(error))
+        if guess.size != self.size:
+            _refuse(
+                method, f"the shapes do not match: it gives {guess.size} value(s) for {self.size} state(s)"
+            )
+        return guess
+
     def run(self) -> Trace:
         across, varying = self._vary()
         initial, self.scalar = self._state_distributions(self.model.initial, self.row)
@@ -271,6 +287,7 @@ class _Tracer:
             "density": density,
             "mapped": mapped,
             "guess": guess,
+            "path_guess": self._path_guess(guess),
             "spread": np.hstack([x.spread if isinstance(x, Diffuse) else np.zeros(x.size) for x in initial]),
             "latent_guess": where(FIRST, first.guess, later.guess),
             "derived": derived_values,

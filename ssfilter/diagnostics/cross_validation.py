@@ -98,7 +98,7 @@ def _score(fitted: FittedModel, rest: Problem) -> _Score:
         whole = fitted.with_options(key=(1,)).likelihood(fitted.engine).evaluate(refit.values)
     except EngineError as error:
         return _Score(math.nan, math.nan, [CodedWarning(Code.FAILED_RUNS, f"It has no score. {error}")])
-    warnings = refit.engine_warnings + engine_warnings(fitted.engine, whole, fitted.options)
+    warnings = refit.engine_warnings + engine_warnings(fitted.engine, fitted.problem, whole, fitted.options)
     se = math.nan if whole.se is None else math.hypot(whole.se, refit.loglik_se or 0.0)
     return _Score(whole.loglik - refit.loglik, se, warnings[:1])
 

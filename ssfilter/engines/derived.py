@@ -33,3 +33,13 @@ def linearise_derived(problem: Problem, values: np.ndarray, path: np.ndarray) ->
         jacobian = np.zeros((problem.steps, elements + values.size))
         jacobian[:, columns[rows == k]] = output["jacobian"][rows == k].T
         yield LinearisedQuantity(value, jacobian[:, :elements], jacobian[:, elements:])
+
+
+def derived_draws(problem: Problem, values: np.ndarray, draws: np.ndarray, steps: slice) -> np.ndarray:
+    """The derived quantities for these steps of `States.draws`, by quantity, step and draw."""
+    states = draws[steps].transpose(1, 0, 2)
+    columns = list(problem.rows[steps].T[:, :, None])
+    if problem.trace.across:
+        columns[EFFECT_COLUMN] = states[-1]
+    given = {"parameter": values, "column": columns, "observed": columns, "state": states}
+    return problem.trace.base.evaluate("derived", given, *states.shape[1:])

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.forward import FilterStep, ForwardFilter
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.panels import Panel
@@ -13,6 +14,8 @@ from ssfilter.engines.populations import Populations
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Engine
 from ssfilter.engines.registry import EngineEntry, engine_entry
+
+_SMALL_STATE = 8
 
 
 def _for_groups(entry: EngineEntry, problem: Problem, options: EngineOptions) -> Engine:
@@ -22,6 +25,15 @@ def _for_groups(entry: EngineEntry, problem: Problem, options: EngineOptions) ->
 def make_engine(name: str, problem: Problem, options: EngineOptions) -> Engine:
     """The engine of this name for a whole problem. Raises `EngineError` if it cannot take the model."""
     entry = engine_entry(name)
+    # Many short series of a small state are quicker all at once, which a stand-in may not manage.
+    is_worth_it = len(problem.groups) == 1 or problem.size > _SMALL_STATE
+    if entry.stand_in_if_linear and is_worth_it and is_linear_gaussian(problem.trace):
+        entry = engine_entry(entry.stand_in_if_linear)
+    return engine_of(entry, problem, options)
+
+
+def engine_of(entry: EngineEntry, problem: Problem, options: EngineOptions) -> Engine:
+    """As `make_engine`, for an entry that need not be in the registry."""
     if problem.trace.across:
         return Populations(partial(_for_groups, entry), entry.samples, problem, options)
     return _for_groups(entry, problem, options)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numbers
 import os
 from dataclasses import dataclass
-from typing import TypedDict
+from enum import IntEnum
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -14,6 +15,18 @@ from ssfilter.errors import InputError, choices
 
 RESAMPLING = ("systematic", "stratified", "residual", "multinomial")
 _MOST_DEFAULT_THREADS = 8
+
+
+class Stream(IntEnum):
+    """Joined to the user's seed, so that different random methods draw different numbers."""
+
+    BOOTSTRAP = 1
+    GUIDED = 2
+    ANNEALED = 3
+    ITERATED_FILTERING = 4
+    MODE_SEARCH = 5
+    BRIDGE = 6
+    DISPERSED_STARTS = 7
 
 
 class Settings(TypedDict, total=False):
@@ -59,6 +72,12 @@ class EngineOptions:
     parts: int = 1
     #: The share of the default computing budget that an evaluation may spend.
     effort: float = 1.0
+    #: Whether that share holds even if a precision is asked for, which otherwise allows far more work.
+    is_budgeted: bool = False
+    #: The same share for a search for the states' modes.
+    search_effort: float = 1.0
+    #: Where engines keep their `modes.finder.ModeFinder`s, if they are to share their searches.
+    mode_finders: dict[Any, Any] | None = None
     #: Whether every evaluation draws the same random numbers, which makes their differences precise.
     common_random_numbers: bool = False
 

@@ -9,7 +9,7 @@ import numpy as np
 from ssfilter.engines.interrupts import in_parallel
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import LocatedError, Problem
-from ssfilter.engines.protocol import Engine, Evaluation, MonteCarloError, States
+from ssfilter.engines.protocol import Engine, Evaluation, ModeSummary, MonteCarloError, States
 from ssfilter.engines.registry import EngineEntry
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning, prefixed
@@ -71,6 +71,26 @@ def add_errors(
     )
 
 
+def _draws(each: Sequence[States]) -> np.ndarray | None:
+    """The parts' draws one after another, thinned evenly to the fewest that any has."""
+    draws = [one.draws for one in each if one.draws is not None]
+    if len(draws) < len(each):
+        return None
+    shares = (np.arange(count := min(one.shape[2] for one in draws)) + 0.5) / count
+    return np.vstack([one[:, :, (shares * one.shape[2]).astype(int)] for one in draws])
+
+
+def _add_modes(each: Sequence[ModeSummary]) -> ModeSummary:
+    """Each part's modes beyond its first are counted, and not their combinations."""
+    return ModeSummary(
+        starts=sum(one.starts for one in each),
+        found=1 + sum(one.found - 1 for one in each),
+        notable=1 + sum(one.notable - 1 for one in each),
+        total=sum(one.total for one in each),
+        doubts=first_few([doubt for one in each for doubt in one.doubts]),
+    )
+
+
 def product(parts: Sequence[Evaluation], places: Sequence[str]) -> Evaluation:
     """The evaluation of independent parts together. `places` begin the doubts about each part."""
 
@@ -82,7 +102,9 @@ def product(parts: Sequence[Evaluation], places: Sequence[str]) -> Evaluation:
     states = monte_carlo = None
     if each := every("states"):
         last = None if any(one.last is None for one in each) else [x for one in each for x in one.last]
-        states = States(np.vstack([one.mean for one in each]), np.vstack([one.cov for one in each]), last)
+        states = States(
+            np.vstack([one.mean for one in each]), np.vstack([one.cov for one in each]), last, _draws(each)
+        )
     if errors := every("monte_carlo"):
         monte_carlo = add_errors(errors, [1.0] * len(parts), places)
         if all(error.effective is not None for error in errors):
@@ -100,6 +122,8 @@ def product(parts: Sequence[Evaluation], places: Sequence[str]) -> Evaluation:
         quadrature_error=sum(quadrature_errors) if quadrature_errors else None,
         nodes=np.vstack(nodes) if nodes else None,
         iterations=sum(every("iterations")),
+        modes=_add_modes(every("modes")) if every("modes") else None,
+        work=sum(every("work")),
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))[
             :_MOST_WARNINGS
         ],

@@ -93,7 +93,7 @@ class _Population:
                 for j, share in zip(kept, shares, strict=True)
             ):
                 raise failure
-        return _mixture(loglik, parts, shares, effects[kept], nodes), moments
+        return _mixture(loglik, parts, shares, effects[kept], nodes, self.problem.draw_count), moments
 
     def evaluate(
         self,
@@ -130,18 +130,33 @@ def _nodes_fit(nodes: np.ndarray, moments: np.ndarray) -> bool:
 def _with_effect(states: States, effect: float) -> States:
     """The states with the effect, which is known at a node, as one more element."""
     mean = np.column_stack([states.mean, np.full(len(states.mean), effect)])
-    return States(mean, np.pad(states.cov, [(0, 0), (0, 1), (0, 1)]))
+    draws = states.draws
+    if draws is not None:
+        draws = np.pad(draws, [(0, 0), (0, 1), (0, 0)], constant_values=effect)
+    return States(mean, np.pad(states.cov, [(0, 0), (0, 1), (0, 1)]), draws=draws)
 
 
 def _mixture(
-    loglik: float, parts: list[Evaluation], shares: np.ndarray, effects: np.ndarray, nodes: np.ndarray
+    loglik: float,
+    parts: list[Evaluation],
+    shares: np.ndarray,
+    effects: np.ndarray,
+    nodes: np.ndarray,
+    draw_count: int,
 ) -> Evaluation:
     """The evaluations at the nodes, averaged by each one's share of the integral."""
-    evaluation = Evaluation(loglik, mode=parts[0].mode, nodes=nodes[None], warnings=parts[0].warnings)
+    evaluation = Evaluation(
+        loglik,
+        mode=parts[0].mode,
+        nodes=nodes[None],
+        warnings=parts[0].warnings,
+        modes=parts[0].modes,
+        work=sum(part.work for part in parts),
+    )
     if gradients := [part.gradient for part in parts if part.gradient is not None]:
         evaluation = replace(evaluation, gradient=shares @ np.array(gradients))
     if each := [_with_effect(x.states, effect) for x, effect in zip(parts, effects, strict=True) if x.states]:
-        evaluation = replace(evaluation, states=mix_states(each, shares))
+        evaluation = replace(evaluation, states=mix_states(each, shares, draw_count))
     if errors := [part.monte_carlo for part in parts if part.monte_carlo]:
         errors = [
             x if share > DOUBTED_NODE_SHARE else replace(x, doubts=(), collapsed=False)
@@ -160,7 +175,10 @@ class Populations:
     def __init__(self, make: Factory, samples: bool, problem: Problem, options: EngineOptions) -> None:
         self.parts = problem.populations
         per_population = replace(
-            options, parts=options.parts * len(self.parts), effort=options.effort / _SAMPLED_NODES
+            options,
+            parts=options.parts * len(self.parts),
+            effort=options.effort / _SAMPLED_NODES,
+            search_effort=options.search_effort / _NODES,
         )
         self.populations = [
             _Population(make, problem.part(rows), replace(per_population, key=(*per_population.key, k)))
@@ -197,7 +215,7 @@ class Populations:
                 )
                 error = abs(longer.loglik - evaluation.loglik)
                 total_error += error
-                if evaluation.quadrature_error:
+                if evaluation.quadrature_error is not None:
                     evaluation = replace(evaluation, quadrature_error=evaluation.quadrature_error + error)
             parts.append(evaluation)
         total = product(parts, [""] * len(parts))

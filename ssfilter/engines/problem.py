@@ -16,6 +16,8 @@ from ssfilter.compiler.trace import FIRST_ROW_COLUMN, Trace
 from ssfilter.errors import EngineError
 from ssfilter.results.text import place_in
 
+_MOST_DRAWS, _FEWEST_DRAWS, _MOST_DRAWN_NUMBERS = 4000, 200, 1_000_000
+
 
 class LocatedError(EngineError):
     """An error whose message names a row by `Problem.place`, and so names its group too."""
@@ -98,6 +100,13 @@ class Problem:
     def seen(self) -> np.ndarray:
         """Whether each observation is present, by step and observed column."""
         return np.ascontiguousarray(~np.isnan(self.rows[:, self.observed]))
+
+    @property
+    def draw_count(self) -> int:
+        """How many `States.draws` an engine should give. Without derived quantities it is none."""
+        if not self.trace.derived:
+            return 0
+        return min(_MOST_DRAWS, max(_MOST_DRAWN_NUMBERS // (len(self.labels) * self.size), _FEWEST_DRAWS))
 
     def kernel(self, description: KernelDescription) -> Kernel:
         """The model's kernel of this description. It is compiled when it is first needed."""

@@ -36,6 +36,21 @@ class MonteCarloError:
 
 
 @dataclass(frozen=True)
+class ModeSummary:
+    """What a search for the modes of the states' distribution did and found."""
+
+    #: The starting paths that were tried.
+    starts: int
+    #: The distinct modes that were met; and those with a notable share of the best one's weight.
+    found: int
+    notable: int
+    #: Roughly, the log-likelihood of all of them together, by a Laplace approximation around each.
+    total: float
+    #: Reasons to think that the search missed something, each as a clause.
+    doubts: tuple[CodedWarning, ...]
+
+
+@dataclass(frozen=True)
 class States:
     """The smoothed states: the mean and the covariance of each step's state, given all the data.
 
@@ -48,6 +63,9 @@ class States:
     cov: np.ndarray
     #: For each group, equally likely values of its last state. None if the engine takes them as normal.
     last: list[np.ndarray] | None = None
+    #: By step, element and draw: equally likely values of each step's state, over which derived quantities
+    #: are averaged. None if the engine takes the states as normal, or the model derives nothing.
+    draws: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +87,11 @@ class Evaluation:
     #: The Newton steps that the search for the most probable path took.
     iterations: int = 0
     warnings: tuple[CodedWarning, ...] = ()
+    #: From an engine that has searched for other modes of the states.
+    modes: ModeSummary | None = None
+    #: Roughly the nanoseconds that it took on one thread. They are counted and not timed, so that the choices
+    #: made by them repeat.
+    work: float = 0.0
 
     @property
     def se(self) -> float | None:

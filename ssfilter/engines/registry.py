@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 class Accuracy(IntEnum):
     """How an engine's likelihood stands to the true one, from the most reliable to the least."""
 
+    #: Exact but for rounding.
+    CLOSED_FORM = auto()
     #: Exact, up to a quadrature error that it measures.
     QUADRATURE = auto()
     #: An unbiased estimate, with a Monte Carlo error that it measures.
@@ -64,10 +66,18 @@ class EngineEntry:
     #: With a colour: the lengths of its line's dashes and gaps in turn, in line widths. Empty is solid.
     dashes: tuple[float, ...] = ()
     accuracy: Accuracy = Accuracy.APPROXIMATE
+    #: Whether it is a closed form for a linear Gaussian model.
+    is_exact_if_linear: bool = False
+    #: An engine that gives the same answer sooner for such a model, and then computes it.
+    stand_in_if_linear: str | None = None
+    #: Whether it fails by itself, at a singular matrix, if the data ignore a part of a diffuse first state.
+    sees_flat_directions: bool = False
     #: Whether it is also a `forward.ForwardFilter`, and so predicts each row from the earlier ones.
     runs_forward: bool = False
     #: The engine whose normal approximation of the states it samples around, if it needs one.
     guide: str | None = None
+    #: Whether it samples all the states' known modes, and checks that with chains from several starts.
+    covers_modes: bool = False
     #: The keywords of `options.Settings` that it reads, besides `seed` and `threads`.
     settings: tuple[str, ...] = ()
 
@@ -113,6 +123,9 @@ class EngineEntry:
         """Whether it is right up to an error that it measures, and so can referee."""
         return self.accuracy is not Accuracy.APPROXIMATE
 
+    def accuracy_for(self, is_linear_gaussian: bool) -> Accuracy:
+        return Accuracy.CLOSED_FORM if is_linear_gaussian and self.is_exact_if_linear else self.accuracy
+
     def suits(self, state_size: int) -> bool:
         """Whether it is worth running, unasked, on a state of this many elements."""
         return self.most_states is None or state_size <= self.most_states
@@ -124,7 +137,9 @@ ENGINES: dict[str, EngineEntry] = {
         factory="ssfilter.engines.gaussian.extended_kalman:ExtendedKalmanFilter",
         title="The extended Kalman filter",
         colour="#E69F00",
+        sees_flat_directions=True,
         dashes=(4, 2),
+        is_exact_if_linear=True,
         runs_forward=True,
         in_comparison=InComparison.ALWAYS,
     ),
@@ -132,7 +147,9 @@ ENGINES: dict[str, EngineEntry] = {
         factory="ssfilter.engines.gaussian.iterated_kalman:IteratedKalmanFilter",
         title="The iterated Kalman filter",
         colour="#D55E00",
+        sees_flat_directions=True,
         dashes=(6, 2, 1, 2),
+        is_exact_if_linear=True,
         stacks_groups=True,
     ),
     "ukf": EngineEntry(
@@ -140,12 +157,16 @@ ENGINES: dict[str, EngineEntry] = {
         title="The unscented Kalman filter",
         colour="#882255",
         dashes=(2, 2),
+        is_exact_if_linear=True,
         runs_forward=True,
     ),
     "laplace": EngineEntry(
         factory="ssfilter.engines.gaussian.laplace:Laplace",
         title="The Laplace approximation",
         colour="#0072B2",
+        sees_flat_directions=True,
+        is_exact_if_linear=True,
+        stand_in_if_linear="ekf",
         has_inner_search=True,
         in_comparison=InComparison.ALWAYS,
         stacks_groups=True,
@@ -154,6 +175,7 @@ ENGINES: dict[str, EngineEntry] = {
         factory="ssfilter.engines.sampling.guided:GuidedFilter",
         title="The guided filter",
         colour="#009E73",
+        sees_flat_directions=True,
         dashes=(2.5, 3),
         accuracy=Accuracy.MONTE_CARLO,
         guide="laplace",
@@ -163,17 +185,34 @@ ENGINES: dict[str, EngineEntry] = {
         in_comparison=InComparison.ALWAYS,
         slice_particles=250,
     ),
+    "bridge": EngineEntry(
+        factory="ssfilter.engines.sampling.bridge:BridgeSampler",
+        title="Bridge sampling",
+        colour="#332288",
+        sees_flat_directions=True,
+        dashes=(9, 2),
+        accuracy=Accuracy.MONTE_CARLO,
+        guide="laplace",
+        covers_modes=True,
+        settings=("precision",),
+        maximisation=Maximisation.STOCHASTIC_NEWTON,
+        pilots=("laplace", "ekf"),
+        in_comparison=InComparison.WITHOUT_REFEREE,
+        initial_particles=32,
+        slice_particles=None,
+        particles_are_chains=True,
+    ),
     "annealed": EngineEntry(
         factory="ssfilter.engines.sampling.annealed:AnnealedSampler",
         title="Annealed sampling",
         colour="#56B4E9",
+        sees_flat_directions=True,
         dashes=(5, 2, 2, 2),
         accuracy=Accuracy.MONTE_CARLO,
         guide="laplace",
         settings=SAMPLER_SETTINGS,
         maximisation=Maximisation.STOCHASTIC_NEWTON,
         pilots=("laplace", "ekf"),
-        in_comparison=InComparison.WITHOUT_REFEREE,
         initial_particles=32,
         slice_particles=None,
         particles_are_chains=True,
@@ -189,7 +228,7 @@ ENGINES: dict[str, EngineEntry] = {
         maximisation=Maximisation.FINITE_DIFFERENCES,
         pilots=("laplace",),
         in_comparison=InComparison.WITHOUT_REFEREE,
-        most_states=3,
+        most_states=8,
         slice_particles=4000,
         resamples_continuously=True,
     ),
@@ -207,6 +246,10 @@ ENGINES: dict[str, EngineEntry] = {
         stacks_groups=True,
     ),
 }
+#: Not an engine that users can name. The exact ones begin from its maximum, if the states have several modes.
+BEST_MODE = EngineEntry(
+    factory="ssfilter.engines.modes.best_mode:BestModeLaplace", title="The Laplace approximation"
+)
 #: The engine of a fit when none is named. It is fast, and has an exact gradient.
 DEFAULT_ENGINE = "laplace"
 #: The engine of a forward pass when none is named. It takes any model whose states can be drawn.

@@ -10,6 +10,8 @@ from ssfilter.engines.native import array_structures
 
 #: The length of the target and of the rows given to `subtract_rows` must be a multiple of this.
 VECTOR = 4
+# Each sum waits for its last term, so several vectors are summed side by side.
+_AT_ONCE = 4
 
 
 @intrinsic
@@ -28,21 +30,31 @@ def subtract_rows(typing: Any, target: Any, weights: Any, rows: Any) -> Any:
             address = cgutils.pointer_add(builder, pointer, builder.mul(step, steps))
             return builder.bitcast(address, kind.as_pointer())
 
-        total = cgutils.alloca_once(builder, vector)
-        with cgutils.for_range(builder, builder.udiv(target.nitems, index(VECTOR))) as chunk:
-            destination = at(target.data, vector, index(8 * VECTOR), chunk.index)
-            source = at(rows.data, vector, index(8 * VECTOR), chunk.index)
-            builder.store(builder.load(destination, align=8), total)
+        def subtract(first: Any, width: int) -> None:
+            """For this many vectors, from the one numbered `first`."""
+            chunks = [builder.add(first, index(c)) for c in range(width)]
+            destinations = [at(target.data, vector, index(8 * VECTOR), chunk) for chunk in chunks]
+            sources = [at(rows.data, vector, index(8 * VECTOR), chunk) for chunk in chunks]
+            totals = [cgutils.alloca_once(builder, vector) for _ in chunks]
+            for destination, total in zip(destinations, totals, strict=True):
+                builder.store(builder.load(destination, align=8), total)
             with cgutils.for_range(builder, weights.nitems) as k:
                 weight = at(weights.data, ir.DoubleType(), builder.extract_value(weights.strides, 0), k.index)
                 broadcast = builder.insert_element(vector(None), builder.load(weight), ir.IntType(32)(0))
                 broadcast = builder.shuffle_vector(broadcast, broadcast, first_lane)
-                row = builder.load(
-                    at(source, vector, builder.extract_value(rows.strides, 0), k.index), align=8
-                )
-                product = builder.fmul(broadcast, row, flags=["contract"])
-                builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
-            builder.store(builder.load(total), destination, align=8)
+                for source, total in zip(sources, totals, strict=True):
+                    row = at(source, vector, builder.extract_value(rows.strides, 0), k.index)
+                    product = builder.fmul(broadcast, builder.load(row, align=8), flags=["contract"])
+                    builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
+            for destination, total in zip(destinations, totals, strict=True):
+                builder.store(builder.load(total), destination, align=8)
+
+        vectors = builder.udiv(target.nitems, index(VECTOR))
+        grouped = builder.mul(builder.udiv(vectors, index(_AT_ONCE)), index(_AT_ONCE))
+        with cgutils.for_range_slice(builder, index(0), grouped, index(_AT_ONCE)) as (first, _):
+            subtract(first, _AT_ONCE)
+        with cgutils.for_range_slice(builder, grouped, vectors, index(1)) as (first, _):
+            subtract(first, 1)
 
     return types.void(target, weights, rows), generate
 

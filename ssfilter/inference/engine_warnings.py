@@ -4,11 +4,14 @@ from collections.abc import Sequence
 
 from ssfilter import tolerances
 from ssfilter.engines.options import EngineOptions, Settings
+from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, MonteCarloError
 from ssfilter.engines.registry import engine_entry
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _READ_BY_ALL = ("seed", "threads")
+# The log of the widest range of a diffuse element over which counts stay likely.
+_GAIN_FROM_FLAT_PRIOR = 3.0
 
 
 def _monte_carlo_warnings(title: str, error: MonteCarloError, options: EngineOptions) -> list[CodedWarning]:
@@ -22,7 +25,9 @@ def _monte_carlo_warnings(title: str, error: MonteCarloError, options: EngineOpt
         )
         warnings.append(CodedWarning(Code.SAMPLER_UNRELIABLE, text))
     elif aims_at_target and error.se and error.se > 1.5 * target:
-        if options.precision:
+        if options.is_budgeted:
+            advice = "Raise budget, and it will work longer"
+        elif options.precision:
             advice = "Give more particles or replicates"
         else:
             advice = "Give precision, and it will work longer"
@@ -37,7 +42,16 @@ def _monte_carlo_warnings(title: str, error: MonteCarloError, options: EngineOpt
     return warnings
 
 
-def engine_warnings(engine: str, evaluation: Evaluation, options: EngineOptions) -> list[CodedWarning]:
+def _exceeds_any_probability(problem: Problem, loglik: float) -> bool:
+    """Whether the data are all counts, yet the likelihood is above 1 by more than a flat prior explains."""
+    trace = problem.trace
+    allowed = _GAIN_FROM_FLAT_PRIOR * trace.diffuse.sum() * len(problem.groups) if loglik > 0 else 0.0
+    return loglik > allowed + 1e-6 and all(one.distribution.support == "count" for one in trace.observations)
+
+
+def engine_warnings(
+    engine: str, problem: Problem, evaluation: Evaluation, options: EngineOptions
+) -> list[CodedWarning]:
     """The engine's own warnings, and one for each of its measured errors that is large."""
     title, warnings = engine_entry(engine).title, list(evaluation.warnings)
     if (evaluation.quadrature_error or 0.0) > tolerances.NOTABLE_QUADRATURE_ERROR:
@@ -46,6 +60,13 @@ def engine_warnings(engine: str, evaluation: Evaluation, options: EngineOptions)
             "A density may have heavy tails or a kink."
         )
         warnings.append(CodedWarning(Code.QUADRATURE_ERROR, text))
+    if not engine_entry(engine).is_exact and _exceeds_any_probability(problem, evaluation.loglik):
+        text = (
+            f"{title} gives a log-likelihood of {evaluation.loglik:.2f}, but the data are counts, whose "
+            "likelihood is a probability and cannot exceed 1. Its normal approximation has failed, as it "
+            "does where counts are nearly certain. Use another engine."
+        )
+        warnings.append(CodedWarning(Code.IMPOSSIBLE_LIKELIHOOD, text))
     if evaluation.monte_carlo:
         warnings += _monte_carlo_warnings(title, evaluation.monte_carlo, options)
     return warnings

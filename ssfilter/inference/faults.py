@@ -10,7 +10,8 @@ import numpy as np
 
 from ssfilter.compiler.trace import Part
 from ssfilter.engines.problem import Problem
-from ssfilter.errors import EngineError, InputError, TooLarge
+from ssfilter.errors import EngineError, InfiniteLikelihood, InputError, TooLarge
+from ssfilter.inference.confinement import unconfined
 
 _STATE_INPUTS = ("previous", "state")
 _MOST_LISTED = 8
@@ -111,10 +112,13 @@ def explained(problem: Problem, values: np.ndarray, warnings: Sequence[str]) -> 
     """Add the likely cause, and the warnings about the data, to an engine's failure at these values."""
     try:
         yield
-    except TooLarge:
+    except (TooLarge, InfiniteLikelihood):
         raise
     except EngineError as error:
+        notes = [f"Note: {text}" for text in warnings]
+        if cause := unconfined(problem, values):
+            raise InfiniteLikelihood(" ".join([cause, *notes])) from None
         fault = find_fault(problem, values, problem.guess)
         cause = f"{fault}. {_ADVICE}" if fault else _find_impossible(problem, values)
         detail = f"With the states at their first guess, {cause}" if cause else _ADVICE
-        raise EngineError(" ".join([str(error), detail, *(f"Note: {text}" for text in warnings)])) from None
+        raise EngineError(" ".join([str(error), detail, *notes])) from None

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from ssfilter.inference.other_maxima import OtherMaximum, other_maxima_text
 from ssfilter.results import text
 from ssfilter.results.base import Reportable
 from ssfilter.results.coded_warnings import CodedWarning
@@ -21,7 +22,8 @@ class Fit(Reportable):
     """A maximum-likelihood fit, as `ssfilter.fit` returns it.
 
     A fit that did not converge has no standard errors or intervals. Intervals reach two standard errors to
-    each side, on the scale on which a quantity is estimated.
+    each side, on the scale on which a quantity is estimated. From the grid and the samplers, a derived
+    quantity's estimate is its mean over the states' distribution, and its interval has like quantiles.
 
     Attributes
     ----------
@@ -51,6 +53,9 @@ class Fit(Reportable):
         Everything that limits the result, in sentences.
     seconds : dict of str to float
         The time taken to "compile" and to "run".
+    other_maxima : list of OtherMaximum
+        Lower maxima that other starts led to, with what they change. Such starts are tried by `compare`, and
+        by a fit that ends at a limit or meets several modes of the states.
     """
 
     model: str
@@ -67,6 +72,7 @@ class Fit(Reportable):
     populations: dict[str, pd.DataFrame]
     warnings: list[CodedWarning]
     seconds: dict[str, float]
+    other_maxima: list[OtherMaximum] = field(default_factory=list)
     #: The `FittedModel` that this came from. Only that class reads it. A loaded or copied fit has none.
     _fitted: object = None
 
@@ -116,7 +122,7 @@ class Fit(Reportable):
         for name, table in self.populations.items():
             rows = [[population, *map(text.number, row)] for population, row in table.iterrows()]
             blocks.append(text.table([[f"{name}, by {table.index.name}", *table], *rows]))
-        return [*blocks, self._last_step_text()]
+        return [*blocks, self._last_step_text(), other_maxima_text(self.other_maxima)]
 
     def summary(self) -> str:
         value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
@@ -143,5 +149,6 @@ class Fit(Reportable):
             "states": by_column(self.states, "time"),
             "derived": by_column(self.derived, "time"),
             "populations": by_column(self.populations, "population"),
+            "other_maxima": [asdict(other) for other in self.other_maxima],
         }
         return to_json({"format": FORMAT} | fields)

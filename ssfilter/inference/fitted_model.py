@@ -12,6 +12,7 @@ import pandas as pd
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.tracer import Derived, trace
 from ssfilter.data.table import read
+from ssfilter.engines.derived import linearise_derived
 from ssfilter.engines.factory import forward_steps, make_engine
 from ssfilter.engines.forward import FilterStep
 from ssfilter.engines.options import EngineOptions
@@ -20,9 +21,11 @@ from ssfilter.engines.protocol import Engine, Evaluation, MonteCarloError, State
 from ssfilter.engines.sampling.simulation_smoother import SmoothedDraw, draw_smoothed
 from ssfilter.errors import InputError
 from ssfilter.inference import uncertainty
+from ssfilter.inference.derived_averages import normal_draws
 from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.maximiser import Maximiser
+from ssfilter.inference.other_maxima import other_maxima, other_maxima_warnings
 from ssfilter.inference.paths import Pools, SimulatedPath, draw_observations, draw_states
 from ssfilter.inference.projection import Projection
 from ssfilter.inference.setup import Setup, fix_uninformed_parameters, problem_for
@@ -138,7 +141,7 @@ class FittedModel:
     @property
     def engine_warnings(self) -> list[CodedWarning]:
         """The warnings about the engine's own error at the estimates."""
-        return engine_warnings(self.engine, self._maximum.evaluation, self.options)
+        return engine_warnings(self.engine, self.problem, self._maximum.evaluation, self.options)
 
     @property
     def point(self) -> np.ndarray:
@@ -178,6 +181,7 @@ class FittedModel:
             for name in self.trace.varying
             if name in derived
         }
+        others = other_maxima(problem, parameters, maximum)
         return Fit(
             model=model_name(self.model),
             engine=self.engine,
@@ -193,11 +197,14 @@ class FittedModel:
             populations=populations,
             warnings=[
                 *maximum.warnings,
+                *other_maxima_warnings(self.loglik, others),
                 *self.engine_warnings,
                 *uncertainty.undefined_warnings(problem, derived),
+                *uncertainty.jump_warnings(problem, maximum, derived),
                 *self.data_warnings,
             ],
             seconds=self._seconds,
+            other_maxima=others,
             _fitted=self,
         )
 
@@ -270,6 +277,24 @@ class FittedModel:
         return uncertainty.derived_tables(
             self._problem_deriving(derived, data), self.parameters, self._maximum
         )
+
+    def derived_over_normal_states(self) -> dict[str, pd.DataFrame]:
+        """As `Fit.derived`, but averaged over the normal distribution of the smoothed states."""
+        states = replace(self.smoothed, draws=normal_draws(self.smoothed, self.problem.draw_count))
+        iterate = replace(self._maximum.iterate, evaluation=replace(self._maximum.evaluation, states=states))
+        return uncertainty.derived_tables(
+            self.problem, self.parameters, replace(self._maximum, iterate=iterate)
+        )
+
+    def derived_at_mean_states(self) -> dict[str, np.ndarray]:
+        """Each derived quantity by row, at the smoothed states' means and not averaged over their draws."""
+        if not self.trace.derived:
+            return {}
+        quantities = linearise_derived(self.problem, self.values, self.smoothed.mean)
+        return {
+            name: np.exp(one.value) if is_log else one.value
+            for (name, is_log), one in zip(self.trace.derived.items(), quantities, strict=True)
+        }
 
     def _problem_deriving(self, derived: Derived, data: pd.DataFrame) -> Problem:
         table, _ = read(trace(self.model, derived), data)

@@ -10,7 +10,7 @@ from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
 from ssfilter.inference.engine_warnings import unused_settings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
-from ssfilter.inference.maximiser import Maximiser
+from ssfilter.inference.maximiser import Maximiser, with_confinement
 from ssfilter.inference.setup import prepare
 from ssfilter.inference.starts import Start
 from ssfilter.model.base import Model
@@ -47,8 +47,8 @@ def fit(
         - Approximations: "laplace"; and the extended, iterated and unscented Kalman filters, "ekf", "iekf"
           and "ukf". They are exact for a linear Gaussian model, and `compare` checks them for any other.
         - "grid": numerical integration, for a scalar state.
-        - Samplers: "particle", the bootstrap filter; and "guided" and "annealed", which sample around the
-          Laplace approximation.
+        - Samplers: "particle", the bootstrap filter; "guided" and "annealed", which sample around the best
+          mode of the states; and "bridge", which samples all the modes that a search finds.
     start : dict or result, optional
         Starting values by name, for whole parameters or single elements such as "sd[catch]". It may also be
         an earlier result, such as one from `load`. The others start at the model's own values.
@@ -105,7 +105,8 @@ def fit(
     with timed() as seconds:
         setup = prepare(model, data, start, fix, to_estimate=True, optimiser=search)
         maximiser = Maximiser(setup, options)
-        result = FittedModel(setup, engine, maximiser.options, maximiser.maximum(engine), seconds).result()
+        maximum = with_confinement(setup, maximiser.maximum(engine))
+        result = FittedModel(setup, engine, maximiser.options, maximum, seconds).result()
     result.warnings.extend(unused_settings([engine], options))
     if not result.converged:
         warnings.warn(result.warnings[0], stacklevel=2)

@@ -9,6 +9,7 @@ import pandas as pd
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
+from ssfilter.inference.confinement import check_integrable, confinement_warnings
 from ssfilter.inference.engine_warnings import engine_warnings, unused_settings
 from ssfilter.inference.faults import explained
 from ssfilter.inference.setup import prepare
@@ -97,7 +98,7 @@ def loglik(
     data : DataFrame
         A row for each time, with the columns that the model reads.
     engine : str, default "laplace"
-        "laplace", "ekf", "iekf", "ukf", "grid", "particle", "guided" or "annealed"; see `fit`.
+        "laplace", "ekf", "iekf", "ukf", "grid", "particle", "guided", "annealed" or "bridge"; see `fit`.
     parameters : dict, optional
         Values by name. The others take the values that a fit would start from.
     **settings
@@ -123,9 +124,13 @@ def loglik(
     with timed() as seconds:
         setup = prepare(model, data, parameters, None, to_estimate=False)
         values, likelihood = setup.parameters.values, make_engine(engine, setup.problem, options)
+        check_integrable(engine, setup.problem, values)
         with explained(setup.problem, values, setup.warnings):
             evaluation = likelihood.evaluate(values)
-    about_engine = engine_warnings(engine, evaluation, options)
+    about_engine = [
+        *confinement_warnings(setup.problem, values, evaluation),
+        *engine_warnings(engine, setup.problem, evaluation, options),
+    ]
     for warning in about_engine:
         warnings.warn(warning, stacklevel=2)
     return Likelihood(

@@ -1,88 +1,78 @@
 """Choosing the optimiser and the start for an engine, as its entry in the registry asks."""
 
+import contextlib
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 
 from ssfilter import progress, tolerances
-from ssfilter.engines.factory import make_engine
-from ssfilter.engines.options import EngineOptions
-from ssfilter.engines.protocol import Engine
-from ssfilter.engines.registry import Maximisation, engine_entry
-from ssfilter.engines.sampling.iterated_filtering import iterate_filter
+from ssfilter.compiler.linearity import is_linear_gaussian
+from ssfilter.engines.factory import engine_of
+from ssfilter.engines.options import EngineOptions, Stream
+from ssfilter.engines.registry import BEST_MODE, DEFAULT_ENGINE, Maximisation, engine_entry
 from ssfilter.errors import EngineError
+from ssfilter.inference.confinement import check_confined, confinement_warnings
+from ssfilter.inference.difference_search import search_by_differences
+from ssfilter.inference.direct_search import checked_afresh, chosen_optimiser, given_start, maximise_directly
 from ssfilter.inference.faults import explained
+from ssfilter.inference.objectives import Objectives
+from ssfilter.inference.pilot import best_mode_maximum
 from ssfilter.inference.setup import Setup
-from ssfilter.optimise.bfgs import Optimiser, bfgs
-from ssfilter.optimise.finite_differences import SampledObjectives, maximise_by_differences
+from ssfilter.optimise.budget import Budget
+from ssfilter.optimise.dispersed_starts import dispersed_points, distant_rivals, with_other_maxima
 from ssfilter.optimise.maximum import Maximum, maximise, not_started
 from ssfilter.optimise.objective import Iterate, Objective
-from ssfilter.optimise.options import PATTERN
-from ssfilter.optimise.pattern_search import pattern_search
-from ssfilter.optimise.phases import maximise_in_phases
+from ssfilter.optimise.score_search import ScoreSearch
 from ssfilter.optimise.stochastic_newton import maximise_by_score
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # A search makes many evaluations, so each gets this share of the usual computing budget.
 _EFFORT = 0.25
-# For a search by finite differences: its default replicates, and its budget for each Newton step, counted
-# in moves of one element of one particle. The budget is larger if the user asks for a precision.
-_REPLICATES, _MOVES_PER_STEP, _LARGER_BUDGET = 10, 6e8, 50
-# Integrating out the populations' effects runs a sampler about this many times.
-_RUNS_PER_POPULATION = 7
+# Dispersed starts: the most, and their work. That is a few times the first fit's, or many once there is a
+# sign of other maxima; but a little work is always allowed.
+_MOST_STARTS, _FEW_FITS, _MANY_FITS, _LITTLE_WORK = 40, 2.0, 20, 1e8
+# Dispersed starts with a search for modes at each: the share of a full search's effort, and the work of all.
+_QUICK_SEARCH, _DISPERSED_MODES_WORK = 0.01, 1.5e9
 
 
-def _checked_afresh(objective: Objective, maximum: Maximum) -> Maximum:
-    """Evaluate the end of a search again, from the first guess of the states.
-
-    A search follows one mode of the states, and lets the engine skip its own checks. This makes them.
-    """
-    try:
-        fresh = objective.value(maximum.point)
-    except EngineError:
+def with_confinement(setup: Setup, maximum: Maximum) -> Maximum:
+    """The maximum, with a first warning if the likelihood there is in truth infinite."""
+    if not math.isfinite(maximum.loglik):
         return maximum
-    if abs(fresh.loglik - maximum.loglik) < tolerances.SAME_MAXIMUM:
-        checked = replace(
-            maximum.evaluation, quadrature_error=fresh.quadrature_error, warnings=fresh.warnings
-        )
-        return replace(maximum, iterate=replace(maximum.iterate, evaluation=checked))
-    text = (
-        "The states have more than one mode, and this fit sees only one. From the first guess of "
-        f"the states, the same parameters give a log-likelihood of {fresh.loglik:.2f}."
-    )
-    return maximum.with_warning(CodedWarning(Code.SEVERAL_MODES, text))
-
-
-def _confirms(objective: Objective, pilot: Maximum) -> bool:
-    """Whether an exact log-likelihood at the pilot's estimates is anywhere near the pilot's own."""
-    try:
-        return abs(objective.value(pilot.point).loglik - pilot.loglik) < tolerances.LARGEST_PILOT_ERROR
-    except EngineError:
-        return False
+    values = setup.parameters.natural(maximum.point)[0]
+    warnings = confinement_warnings(setup.problem, values, maximum.evaluation)
+    return replace(maximum, warnings=(*warnings, *maximum.warnings))
 
 
 class Maximiser:
-    """Finds the maximum of one setup by any engines. Each is found once, and may be another's pilot."""
+    """Finds the maximum of one setup by any engines. Each is found once, and may be another's pilot.
 
-    def __init__(self, setup: Setup, options: EngineOptions) -> None:
+    In a comparison it has a `budget`, and only the default engine tries dispersed starts, when asked to.
+    """
+
+    def __init__(self, setup: Setup, options: EngineOptions, budget: Budget | None = None) -> None:
         self.setup, self.options = setup, replace(options, effort=_EFFORT)
-        self._objectives: dict[str, Objective] = {}
+        self.budget, self._is_comparison = budget or Budget(), budget is not None
+        self.objectives = Objectives(setup, self.options, self.budget)
         self._maxima: dict[str, Maximum] = {}
-
-    def objective(self, engine: str, options: EngineOptions | None = None) -> Objective:
-        """The engine's objective, which is made once. `options` can replace the usual ones only then."""
-        if engine not in self._objectives:
-            self._objectives[engine] = self._new_objective(engine, options or self.options)
-        return self._objectives[engine]
+        self._work: dict[str, float] = {}
+        self._first_logliks: dict[str, float | None] = {}
 
     def maximum(self, engine: str) -> Maximum:
         """Raises `EngineError` if the engine cannot even start."""
         if engine not in self._maxima:
+            spent = self.budget.spent
             with progress.task(f"Fitting with {engine}"):
-                self._maxima[engine] = self._search(engine)
+                self._maxima[engine] = maximum = self._search(engine)
+                self._work[engine] = self.budget.spent - spent
+                is_suspect = maximum.is_at_limit or maximum.has_warning(Code.SEVERAL_MODES)
+                is_direct = engine_entry(engine).maximisation is Maximisation.DIRECT
+                if is_suspect and is_direct and self.setup.may_fall_back and not self._is_comparison:
+                    self.disperse(engine)
         return self._maxima[engine]
 
     def try_maximum(self, engine: str) -> Maximum:
@@ -92,106 +82,134 @@ class Maximiser:
         except EngineError as error:
             return not_started(self.setup.parameters, error)
 
-    def improve(self, engine: str, other: str) -> bool:
-        """Search again from another engine's estimates, if this engine's likelihood is higher there.
+    def _generator(self, key: int) -> np.random.Generator:
+        return np.random.default_rng([int(Stream.DISPERSED_STARTS), self.options.seed or 0, key])
 
-        Returns whether it was, in which case `maximum` has changed.
-        """
-        objective, own, theirs = self.objective(engine), self._maxima.get(engine), self._maxima.get(other)
-        if not (own and theirs and own.converged and theirs.converged):
-            return False
-        start = objective.try_evaluate(
-            theirs.point, None if engine_entry(engine).is_exact else theirs.iterate
+    def _try_starts(self, engine: str, starts: Iterable[np.ndarray], most_work: float, source: str) -> bool:
+        """Search from these points too. Returns whether one led to a higher maximum."""
+        objective, own = self.objectives.of(engine), self._maxima[engine]
+        with self.budget.at_most(most_work, is_optional=True):
+            best = with_other_maxima(objective, own, starts)
+        is_higher = best.point is not own.point
+        if is_higher:
+            first = own.loglik if own.converged else None
+            first = self._first_logliks.setdefault(engine, first)
+            led_to = "no maximum" if first is None else f"a lower maximum ({first:.2f})"
+            text = f"The given start led to {led_to}. This one was found from {source}."
+            best = checked_afresh(objective, best).with_warning(CodedWarning(Code.START_REPLACED, text))
+        self._maxima[engine] = best
+        return is_higher
+
+    def disperse(self, engine: str) -> None:
+        """Look for other maxima from dispersed starts; and for longer, if there is any sign of one."""
+        if engine not in self._maxima:
+            return
+        points = dispersed_points(
+            self.objectives.of(engine), self._maxima[engine], _MOST_STARTS, self._generator(0)
         )
-        if start is None or start.loglik < own.loglik + tolerances.SAME_MAXIMUM:
-            return False
-        best = _checked_afresh(objective, maximise(objective, start))
-        if best.converged:
-            text = (
-                f"The given start led to a lower maximum ({own.loglik:.2f}). "
-                f"This one was found from the {other} estimates."
+        work = self._work[engine]
+        with progress.task(f"Trying other starts with {engine}"):
+            self._try_starts(
+                engine, islice(points, _MOST_STARTS // 4), max(_FEW_FITS * work, _LITTLE_WORK), "other starts"
             )
-            warning = CodedWarning(Code.START_REPLACED, text)
-        else:
-            best = own
-            text = f"This is a local maximum: the likelihood is higher at the {other} estimates."
-            warning = CodedWarning(Code.LOCAL_MAXIMUM, text)
-        self._maxima[engine] = replace(best, warnings=(warning, *best.warnings))
+            if self._maxima[engine].others or self._maxima[engine].is_at_limit:
+                more = _MANY_FITS if self._is_comparison else _FEW_FITS
+                self._try_starts(
+                    engine, points, min(max(more * work, _LITTLE_WORK), self.budget.left / 8), "other starts"
+                )
+
+    def improve(self, engine: str, other: Maximum, source: str) -> bool:
+        """Search again from other estimates, if this engine's likelihood is higher there.
+
+        Returns whether it was, in which case `maximum` has changed. `source` names them, for a warning.
+        """
+        own = self._maxima.get(engine)
+        if not (own and own.converged and other.converged):
+            return False
+        try:
+            if self.objectives.value(engine, other.point, None).loglik < own.loglik + tolerances.SAME_MAXIMUM:
+                return False
+        except EngineError:
+            return False
+        if not self._try_starts(engine, [other.point], math.inf, source):
+            text = f"This is a local maximum: the likelihood is higher at {source}."
+            self._maxima[engine] = replace(
+                own, warnings=(CodedWarning(Code.LOCAL_MAXIMUM, text), *own.warnings)
+            )
         return True
 
-    def _new_objective(self, engine: str, options: EngineOptions) -> Objective:
-        return Objective(make_engine(engine, self.setup.problem, options), self.setup.parameters)
+    def learn_from_best_mode(self) -> None:
+        """Let the default engine start from the maxima that were found at other modes of the states."""
+        pilot, own = self._best_mode_maximum, self._maxima.get(DEFAULT_ENGINE)
+        if pilot and own:
+            known = [x.point for x in (own, *own.others)]
+            points = [x.point for x in (pilot, *pilot.others) if not any(x.point is one for one in known)]
+            if points:
+                self._try_starts(DEFAULT_ENGINE, points, self.budget.left / 8, "other starts")
+
+    @cached_property
+    def best_mode(self) -> Objective:
+        """That of `registry.BEST_MODE`."""
+        return self.objectives.new(BEST_MODE, self.options)
+
+    def pilot(self, engine: str) -> Maximum | None:
+        """Where an exact engine's search begins: the maximum of the first of its pilots that has one.
+
+        For the default engine, that is its maximum at the best mode of the states.
+        """
+        for name in engine_entry(engine).pilots:
+            maximum = self._best_mode_maximum if name == DEFAULT_ENGINE else self.try_maximum(name)
+            if maximum and maximum.converged:
+                return maximum
+        return None
+
+    @cached_property
+    def _best_mode_maximum(self) -> Maximum | None:
+        own, problem = self.try_maximum(DEFAULT_ENGINE), self.setup.problem
+        if is_linear_gaussian(problem.trace):
+            return own
+        try:
+            options = replace(self.options, search_effort=_QUICK_SEARCH * self.options.search_effort)
+            quick = Objective(engine_of(BEST_MODE, problem, options), self.setup.parameters, self.budget)
+            with progress.task("Searching for modes of the states"):
+                most_work = _DISPERSED_MODES_WORK * self.options.search_effort
+                return best_mode_maximum(self.best_mode, quick, own, self._generator(1), most_work)
+        except EngineError:
+            return own
+
+    def search_again(self, engine: str, pilot: Maximum) -> None:
+        """Replace a sampler's maximum by one that is sought from these estimates, unless that fails."""
+        with contextlib.suppress(EngineError), progress.task(f"Fitting with {engine} again"):
+            entry = engine_entry(engine)
+            if entry.guide and self.objectives.of(engine).engine.has_gradient:
+                guide = self.objectives.of(entry.guide)
+                found = maximise_by_score(self.objectives.of(engine), guide, pilot, self._precision(engine))
+                if found.converged:
+                    self._maxima[engine] = found
 
     def _search(self, engine: str) -> Maximum:
-        objective = self.objective(engine)
+        objective = self.objectives.of(engine)
+        check_confined(engine, self.setup.problem, self.setup.parameters.values)
         match engine_entry(engine).maximisation:
             case Maximisation.DIRECT:
-                return self._directly(engine, objective)
+                with self.budget.overdrawn():  # a comparison always has the quick engines' answers
+                    return maximise_directly(
+                        self.setup, objective, chosen_optimiser(self.setup, engine, self.options)
+                    )
             case Maximisation.FROM_PILOT:
                 return self._from_pilot(engine, objective)
             case Maximisation.STOCHASTIC_NEWTON if objective.engine.has_gradient:
                 return self._by_score(engine, objective)
-        with self._explained():
-            return self._by_differences(engine, objective)
+        with explained(self.setup.problem, self.setup.parameters.values, self.setup.warnings):
+            return search_by_differences(self.objectives, engine, self.pilot(engine), self._precision(engine))
 
-    @property
-    def _precision(self) -> float:
-        return self.options.precision or tolerances.DEFAULT_PRECISION
-
-    def _explained(self) -> AbstractContextManager[None]:
-        return explained(self.setup.problem, self.setup.parameters.values, self.setup.warnings)
-
-    def _start(self, objective: Objective) -> Iterate:
-        with self._explained():
-            return objective.evaluate(self.setup.parameters.point())
-
-    def _first_converged(self, engines: tuple[str, ...]) -> Maximum | None:
-        return next((maximum for maximum in map(self.try_maximum, engines) if maximum.converged), None)
-
-    def _optimiser(self, engine: str) -> Optimiser:
-        chosen = self.setup.optimiser
-        if chosen.optimiser != PATTERN:
-            return bfgs
-
-        def inexact(tolerance: float) -> Engine:
-            options = replace(self.options, inner_tolerance=tolerance, inner_correction=chosen.correction)
-            return make_engine(engine, self.setup.problem, options)
-
-        may_be_inexact = chosen.inexact and engine_entry(engine).has_inner_search
-        return partial(pattern_search, inexact=inexact if may_be_inexact else None)
-
-    def _directly(self, engine: str, objective: Objective) -> Maximum:
-        """From the given start, in phases if there are any; and failing that, from the model's own start."""
-        optimiser, held = self._optimiser(engine), self.setup.optimiser.first_phase
-        try:
-            maximum = None if held is None else maximise_in_phases(objective, held, optimiser)
-            maximum = maximum or maximise(objective, self._start(objective), optimiser=optimiser)
-        except EngineError:
-            if fallback := self._from_fallback_start(objective, optimiser, -math.inf):
-                return fallback
-            raise
-        maximum = _checked_afresh(objective, maximum)
-        if maximum.converged:
-            return maximum
-        return self._from_fallback_start(objective, optimiser, maximum.loglik) or maximum
-
-    def _from_fallback_start(
-        self, objective: Objective, optimiser: Optimiser, to_beat: float
-    ) -> Maximum | None:
-        """None unless it converges, to a log-likelihood about as high as `to_beat` or higher."""
-        point = self.setup.fallback_start()
-        start = None if point is None else objective.try_evaluate(point, None)
-        if start is None:
-            return None
-        maximum = _checked_afresh(objective, maximise(objective, start, optimiser=optimiser))
-        if not maximum.converged or maximum.loglik < to_beat - tolerances.SAME_MAXIMUM:
-            return None
-        text = "The given start led to no maximum, so the search began again from the model's own."
-        return maximum.with_warning(CodedWarning(Code.START_REPLACED, text))
+    def _precision(self, engine: str) -> float:
+        """That of the estimates, in standard errors."""
+        return self.objectives.options_of(engine, is_rough=True).precision or tolerances.DEFAULT_PRECISION
 
     def _pilot_start(self, engine: str, objective: Objective) -> tuple[Iterate | None, np.ndarray | None]:
         """The pilot's estimates, unless the given start is better; and their covariance, if usable."""
-        pilot = self._first_converged(engine_entry(engine).pilots[:1])
+        pilot = self.pilot(engine)
         if pilot is None or pilot.curvature is None:
             return None, None
         try:
@@ -209,58 +227,22 @@ class Maximiser:
         return start, pilot.curvature.covariance if pilot.curvature.is_full_rank else None
 
     def _from_pilot(self, engine: str, objective: Objective) -> Maximum:
-        optimiser = self._optimiser(engine)
+        optimiser = chosen_optimiser(self.setup, engine, self.options)
         start, covariance = self._pilot_start(engine, objective)
-        maximum = maximise(objective, start or self._start(objective), covariance, optimiser)
-        # Quadrature points that follow a search can lose a mode of the states, which a fresh start finds.
-        fresh = objective.try_evaluate(maximum.point, None)
-        if fresh and fresh.loglik > maximum.loglik + tolerances.SAME_MAXIMUM:
-            maximum = maximise(objective, fresh, optimiser=optimiser)
-        return _checked_afresh(objective, maximum)
+        maximum = maximise(objective, start or given_start(self.setup, objective), covariance, optimiser)
+        pilot = self.pilot(engine)
+        if pilot and maximum.converged:
+            maximum = with_other_maxima(objective, maximum, [rival.point for rival in distant_rivals(pilot)])
+        return checked_afresh(objective, maximum)
 
     def _by_score(self, engine: str, objective: Objective) -> Maximum:
         entry = engine_entry(engine)
         assert entry.guide is not None
-        pilot = self._first_converged(entry.pilots) or self.maximum(entry.pilots[0])
-        return maximise_by_score(objective, self.objective(entry.guide), pilot, self._precision)
-
-    def _sampled_objectives(self, engine: str, final: Objective) -> SampledObjectives:
-        entry, problem, options = engine_entry(engine), self.setup.problem, self.options
-        replicates, free = options.replicates or _REPLICATES, len(self.setup.parameters.free_names)
-
-        def with_particles(particles: int) -> Objective:
-            common = replace(options, particles=particles, replicates=replicates, common_random_numbers=True)
-            return self._new_objective(engine, common)
-
-        runs = (1 + free + free**2) * replicates * (_RUNS_PER_POPULATION if problem.trace.across else 1)
-        budget = _MOVES_PER_STEP * (_LARGER_BUDGET if options.precision else 1)
-        affordable = budget / (runs * problem.steps * problem.size)
-        # A filter's thousand particles cost about as much as any sampler's first number of them.
-        fewest = entry.initial_particles
-        most = max(fewest, int(min(affordable / 1000, 1000) * fewest))
-        return SampledObjectives(
-            with_particles,
-            fewest_particles=options.particles or fewest,
-            most_particles=options.particles or most,
-            is_continuous=entry.resamples_continuously and problem.size == 1,
-            final=final,
+        pilot = self.pilot(engine) or self.maximum(entry.pilots[0])
+        search = ScoreSearch(
+            objective,
+            self.objectives.of(entry.guide),
+            partial(self.objectives.value, engine, is_rough=True),
+            self._precision(engine),
         )
-
-    def _by_differences(self, engine: str, final: Objective) -> Maximum:
-        """From the first pilot's estimates if the sampler confirms them, and else by iterated filtering."""
-        objectives, parameters = self._sampled_objectives(engine, final), self.setup.parameters
-        point = parameters.point()
-        scale = final.scale(point)
-        pilot = self._first_converged(engine_entry(engine).pilots[:1])
-        if (
-            pilot
-            and pilot.curvature
-            and pilot.curvature.is_full_rank
-            and _confirms(objectives.with_particles(objectives.fewest_particles), pilot)
-        ):
-            root = pilot.curvature.root
-            axes = root / np.maximum(1, abs(root / scale[:, None]).max(axis=0, initial=0))
-            return maximise_by_differences(objectives, pilot.point, axes, self._precision)
-        if point.size:
-            point = iterate_filter(self.setup.problem, parameters, point, scale, self.options.seed or 0)
-        return maximise_by_differences(objectives, point, np.diag(0.1 * scale), self._precision)
+        return search.maximise(pilot, gives_up_early=self._is_comparison and not entry.covers_modes)

@@ -78,6 +78,7 @@ def first_guess(table: Table, values: np.ndarray, name: str = "guess") -> np.nda
     """What `Model.initial` gives for the state if each row in turn were the first, by row and element.
 
     `name` is "guess" for the distribution's centre, or "spread" for how far off a diffuse one may be.
+    "path_guess" is the first of these, unless the model has a `state_guess`.
     """
     given = {"parameter": values, "column": table.rows.T}
     return table.trace.base.evaluate(name, given, len(table.rows)).T.copy()
@@ -103,7 +104,7 @@ def _fill_gaps(paths: np.ndarray, groups: list[slice], default: float) -> None:
 
 def problem_for(table: Table, values: np.ndarray) -> Problem:
     """The table as engines take it, with the model's guess of the states at these parameter values."""
-    guess, spread = first_guess(table, values), abs(first_guess(table, values, "spread"))
+    guess, spread = first_guess(table, values, "path_guess"), abs(first_guess(table, values, "spread"))
     problem = Problem(table.trace, table.timeline.time, table.rows, guess, spread)
     _fill_gaps(guess, problem.groups, 0.0)
     _fill_gaps(spread, problem.groups, _DEFAULT_SPREAD)

@@ -2,6 +2,7 @@
 
 The errors of states and derived quantities include the parameters' uncertainty, by the delta method.
 Intervals reach two standard errors to each side, as SAM's do, on the scale on which a quantity is estimated.
+Where an engine has the states' distribution, a derived quantity's are the matching quantiles instead.
 """
 
 import functools
@@ -12,6 +13,7 @@ import pandas as pd
 
 from ssfilter.engines.derived import linearise_derived
 from ssfilter.engines.problem import Problem
+from ssfilter.inference.derived_averages import average_derived
 from ssfilter.model.parameters import ParameterSet
 from ssfilter.optimise.maximum import Maximum
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -64,10 +66,16 @@ def covariance_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame
     return pd.DataFrame(matrix, names.view(), names.view(), copy=False)
 
 
-def _time_table(problem: Problem, estimate: np.ndarray, variance: np.ndarray, is_log: bool) -> pd.DataFrame:
+def _time_table(
+    problem: Problem,
+    estimate: np.ndarray,
+    variance: np.ndarray,
+    is_log: bool,
+    interval: tuple[np.ndarray, np.ndarray] | None = None,
+) -> pd.DataFrame:
     """One quantity's table, on its own scale. With `is_log`, the arguments are those of its logarithm."""
     se = np.sqrt(np.maximum(variance, 0.0))
-    table = np.column_stack([estimate, se, estimate - 2 * se, estimate + 2 * se])
+    table = np.column_stack([estimate, se, *(interval or (estimate - 2 * se, estimate + 2 * se))])
     if is_log:
         table = np.exp(table)
         table[:, 1] = table[:, 0] * se
@@ -104,22 +112,30 @@ def state_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataFrame]:
 
 
 def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum) -> dict[str, pd.DataFrame]:
-    """A table for each of the trace's derived quantities, at the estimated states."""
+    """A table for each of the trace's derived quantities.
+
+    It is over the states' distribution if the engine has draws from that, and else at the estimated states.
+    """
     states, curvature = maximum.evaluation.states, maximum.curvature
     if states is None or not problem.trace.derived:
         return {}
     values, jacobian = parameters.natural(maximum.point)
-    quantities = linearise_derived(problem, values, states.mean)
+    quantities = list(linearise_derived(problem, values, states.mean))
+    averages = average_derived(problem, values, states, quantities) if states.draws is not None else None
     tables = {}
-    for (name, is_log), quantity in zip(problem.trace.derived.items(), quantities, strict=True):
-        variance, by_state = np.full(problem.steps, np.nan), quantity.by_state
+    for k, (name, is_log) in enumerate(problem.trace.derived.items()):
+        estimate, by_state, by_parameter = quantities[k]
+        variance = np.full(problem.steps, np.nan)
         with np.errstate(all="ignore"):
+            conditional = np.einsum("ti,tij,tj->t", by_state, states.cov, by_state)
+            if averages:
+                estimate, by_state, conditional = averages[k].mean, averages[k].slopes, averages[k].variance
             if curvature:
                 gradients = np.einsum("ti,tik->tk", by_state, curvature.state_sensitivity)
-                gradients += quantity.by_parameter[:, parameters.free] * jacobian
-                conditional = np.einsum("ti,tij,tj->t", by_state, states.cov, by_state)
+                gradients += by_parameter[:, parameters.free] * jacobian
                 variance = curvature.variance(gradients, conditional)
-            tables[name] = _time_table(problem, quantity.value, variance, is_log)
+            interval = averages[k].interval(variance, quantities[k]) if averages else None
+            tables[name] = _time_table(problem, estimate, variance, is_log, interval)
     return tables
 
 
@@ -135,4 +151,22 @@ def undefined_warnings(problem: Problem, derived: dict[str, pd.DataFrame]) -> li
                 f"first at {problem.place(int(is_undefined.argmax()))}."
             )
             warnings.append(CodedWarning(Code.UNDEFINED_VALUES, text))
+    return warnings
+
+
+def jump_warnings(problem: Problem, maximum: Maximum, derived: dict[str, pd.DataFrame]) -> list[CodedWarning]:
+    """One for each derived quantity that only jumps with the state, if it was taken at a single path."""
+    states, base = maximum.evaluation.states, problem.trace.base
+    if states is None or states.draws is not None:
+        return []
+    warnings = []
+    for name, root in zip(problem.trace.derived, base.outputs["derived"], strict=True):
+        if name in derived and not derived[name].to_numpy()[:, 1].any():
+            read = base.tape.inputs_read([root], "state")
+            if states.cov[:, read, read].any():
+                text = (
+                    f"The derived quantity {name} only jumps with the state. It is given at the estimated "
+                    "states, so its error of 0 means nothing. The engines grid and bridge give its mean."
+                )
+                warnings.append(CodedWarning(Code.APPROXIMATION, text))
     return warnings

@@ -23,7 +23,7 @@ class Model:
         x[t] ~ transition(x[t - 1], row[t])
         y[t] ~ observation(x[t], row[t])
 
-    The methods `derived` and `starting_values` are optional. Every engine takes the same model.
+    The methods `derived`, `starting_values` and `state_guess` are optional. One model serves every engine.
 
     Attributes
     ----------
@@ -147,6 +147,25 @@ class Model:
             that is symmetric in its logarithm.
         """
         return {}
+
+    def state_guess(self, row: Any) -> Any:
+        """A rough value of the state at one row, where searches for the states begin. It is optional.
+
+        It changes no distribution, so it can follow the data while `initial` is proper. By default the guess
+        at each row is the centre of what `initial` gives for that row.
+
+        Parameters
+        ----------
+        row : Row
+            This row of the data.
+
+        Returns
+        -------
+        number or vector or None
+            A value for each element of the state. Where one is NaN, as for a missing observation, it is
+            interpolated from other rows.
+        """
+        return None
 
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
         """Starting values for the parameters, computed from the data. This method is optional.

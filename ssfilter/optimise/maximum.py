@@ -29,6 +29,8 @@ class Maximum:
     warnings: tuple[CodedWarning, ...]
     #: The Monte Carlo error of each coordinate, if the likelihood is sampled.
     monte_carlo_se: np.ndarray | None = None
+    #: Lower maxima that other starts led to, from the highest down.
+    others: tuple[Maximum, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -45,6 +47,13 @@ class Maximum:
     @property
     def loglik(self) -> float:
         return self.iterate.loglik
+
+    @property
+    def is_at_limit(self) -> bool:
+        return self.curvature is not None and bool(self.curvature.limits.any())
+
+    def has_warning(self, code: Code) -> bool:
+        return any(warning.code is code for warning in self.warnings)
 
     def with_warning(self, warning: CodedWarning) -> Maximum:
         return replace(self, warnings=(*self.warnings, warning))
@@ -69,7 +78,7 @@ def curvature_warnings(parameters: ParameterSet, curvature: Curvature) -> tuple[
         name = parameters.free_names[k]
         side, limit = ("lower", low[k]) if curvature.limits[k] < 0 else ("upper", high[k])
         text = (
-            f"{name} is at its {side} limit ({limit:g}): the likelihood is as high there as anywhere. "
+            f"{name} is at its {side} limit ({limit:g}): the likelihood does not fall towards it. "
             "It has no standard error, and the other errors take it as fixed."
         )
         warnings.append(CodedWarning(Code.AT_LIMIT, text, parameter=name))
@@ -137,12 +146,12 @@ def maximise(
             measured_at, curvature = measure_curvature(
                 objective, objective.evaluate(here.point, here, states=True)
             )
+            here = _polish(objective, measured_at, curvature)
         except BetterPointFound as better:
             here, inverse, cause = better.iterate, None, "the likelihood kept rising"
             continue
         except EngineError as error:
             return not_converged(here, str(error).rstrip("."))
-        here = _polish(objective, measured_at, curvature)
         if reason := _why_not_stationary(objective.parameters, here, curvature):
             cause = reason
             if here.loglik < before.loglik + tolerances.LEAST_RESTART_GAIN and inverse is not None:

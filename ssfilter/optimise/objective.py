@@ -9,11 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssfilter.engines.protocol import Engine, Evaluation
-from ssfilter.errors import EngineError
+from ssfilter.errors import EngineError, OverBudget
 from ssfilter.model.parameters import ParameterSet
+from ssfilter.optimise.budget import Budget
 
 # For an engine without a gradient: a step that balances rounding error against truncation error.
 _DIFFERENCE_STEP = 1e-5
+# An evaluation that fails cannot report its work, and is taken to cost this many of the last.
+_FAILURE_FACTOR = 3
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,23 @@ class Objective:
     and `states` says whether the smoothed states are wanted too.
     """
 
-    def __init__(self, engine: Engine, parameters: ParameterSet) -> None:
-        self.engine, self.parameters = engine, parameters
+    def __init__(self, engine: Engine, parameters: ParameterSet, budget: Budget | None = None) -> None:
+        self.engine, self.parameters, self.budget = engine, parameters, budget or Budget()
+        self._usual_work = 0.0
+
+    def at_values(
+        self, values: np.ndarray, near: Evaluation | None, gradient: bool = False, states: bool = False
+    ) -> Evaluation:
+        """The engine's evaluation at every parameter's natural value. Its work is charged to the budget."""
+        self.budget.check()
+        try:
+            evaluation = self.engine.evaluate(values, gradient=gradient, states=states, near=near)
+        except EngineError:
+            self.budget.spend(_FAILURE_FACTOR * self._usual_work)
+            raise
+        self._usual_work = evaluation.work
+        self.budget.spend(evaluation.work)
+        return evaluation
 
     def scale(self, point: np.ndarray) -> np.ndarray:
         """A typical large change in each coordinate: 1 for a log or a logit, and else the value's size."""
@@ -52,11 +70,11 @@ class Objective:
 
     def value(self, point: np.ndarray, near: Evaluation | None = None, states: bool = False) -> Evaluation:
         """The log-likelihood without its gradient. The engine makes all its own checks."""
-        return self.engine.evaluate(self.parameters.natural(point)[0], states=states, near=near)
+        return self.at_values(self.parameters.natural(point)[0], near, states=states)
 
     def _central_differences(self, point: np.ndarray, here: Evaluation) -> np.ndarray:
         def loglik(at: np.ndarray) -> float:
-            return self.engine.evaluate(self.parameters.natural(at)[0], gradient=True, near=here).loglik
+            return self.at_values(self.parameters.natural(at)[0], here, gradient=True).loglik
 
         sizes = _DIFFERENCE_STEP * self.scale(point)
         return np.array([loglik(point + step) - loglik(point - step) for step in np.diag(sizes)]) / (
@@ -66,9 +84,7 @@ class Objective:
     def evaluate(self, point: np.ndarray, near: Iterate | None = None, states: bool = False) -> Iterate:
         """The log-likelihood with its gradient. Raises `EngineError` if either is not finite."""
         values, jacobian = self.parameters.natural(point)
-        evaluation = self.engine.evaluate(
-            values, gradient=True, states=states, near=near.evaluation if near else None
-        )
+        evaluation = self.at_values(values, near.evaluation if near else None, gradient=True, states=states)
         with np.errstate(all="ignore"):
             if evaluation.gradient is None:
                 gradient = self._central_differences(point, evaluation)
@@ -80,8 +96,10 @@ class Objective:
         return Iterate(point, evaluation, gradient)
 
     def try_evaluate(self, point: np.ndarray, near: Iterate | None, states: bool = False) -> Iterate | None:
-        """As `evaluate`, but None where the engine fails."""
+        """As `evaluate`, but None where the engine fails. A spent budget is no fault of the point's."""
         try:
             return self.evaluate(point, near, states)
+        except OverBudget:
+            raise
         except EngineError:
             return None

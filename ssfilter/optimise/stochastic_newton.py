@@ -24,6 +24,10 @@ _MOST_STEPS, _MOST_AVERAGED = 20, 6
 # Differences cost two evaluations for each parameter, and their noise grows with the parameters' number.
 _MOST_DIFFERENCED = 10
 _LEAST_REPLICATES = 4
+# Modes that add this much to the log-likelihood may move its maximum.
+_NEW_MODES = 0.2
+# The pilot's warnings that hold for the sampler's fit too.
+_INHERITED = (Code.AT_LIMIT, Code.NOT_IDENTIFIED, Code.HELD_OFF_LIMIT, Code.APPROXIMATION)
 
 
 class _End(NamedTuple):
@@ -34,6 +38,8 @@ class _End(NamedTuple):
     monte_carlo_se: np.ndarray
     #: Why this is no maximum, if it is none.
     failure: str | None = None
+    #: Whether the steps ran out while they still led somewhere, as they do if the pilot's Hessian is far off.
+    is_travelling: bool = False
 
 
 def why_unusable(evaluation: Evaluation) -> str | None:
@@ -116,7 +122,15 @@ def _with_pooled_states(iterates: list[Iterate], curvature: Curvature) -> Iterat
     assert last.evaluation.states is not None
     mean = np.mean([x.path + curvature.state_sensitivity @ (last.point - x.point) for x in iterates], axis=0)
     cov = np.mean([x.evaluation.states.cov for x in iterates if x.evaluation.states], axis=0)
-    states = replace(last.evaluation.states, mean=mean, cov=cov)
+    draws = last.evaluation.states.draws
+    if draws is not None:  # an equal share from each, so that they are as many as before
+        moved = [
+            x.evaluation.states.draws + (curvature.state_sensitivity @ (last.point - x.point))[:, :, None]
+            for x in iterates
+            if x.evaluation.states and x.evaluation.states.draws is not None
+        ]
+        draws = np.dstack([one[:, :, k :: len(moved)] for k, one in enumerate(moved)])
+    states = replace(last.evaluation.states, mean=mean, cov=cov, draws=draws)
     return replace(last, evaluation=replace(last.evaluation, states=states))
 
 
@@ -162,9 +176,8 @@ def _newton_steps(
             here = objective.evaluate(np.mean(targets, axis=0), here, states=True)
         except EngineError as error:
             return _End(here, noise, str(error).rstrip("."))
-    return _End(
-        here, noise, f"its score was still beyond its noise after {_MOST_STEPS + most_averaged} steps"
-    )
+    cause = f"its score was still beyond its noise after {_MOST_STEPS + most_averaged} steps"
+    return _End(here, noise, cause, is_travelling=True)
 
 
 def _with_final_loglik(objective: Objective, here: Iterate) -> Iterate:
@@ -181,21 +194,34 @@ def _is_near_pilot(here: Iterate, pilot: Iterate, curvature: Curvature) -> bool:
     )
 
 
+def _has_new_modes(final: Evaluation, followed: Evaluation) -> bool:
+    """Whether the search at the end found modes that the steps towards it did not know."""
+    return bool(final.modes and followed.modes and final.modes.total > followed.modes.total + _NEW_MODES)
+
+
 def maximise_by_score(objective: Objective, guide: Objective, pilot: Maximum, precision: float) -> Maximum:
     """`precision` is the Monte Carlo error that each estimate should have, in standard errors."""
     start, curvature = objective.evaluate(pilot.point, pilot.iterate, states=True), pilot.curvature
-    if curvature is None:
-        return not_converged(start, "it starts from the laplace or the ekf fit, and neither converged")
-    warnings = pilot.warnings
+    assert curvature is not None
+    warnings = tuple(warning for warning in pilot.warnings if warning.code in _INHERITED)
     end = _newton_steps(objective, guide, start, curvature, precision)
-    if not end.failure and not _is_near_pilot(end.iterate, pilot.iterate, curvature):
+    if not _is_near_pilot(end.iterate, pilot.iterate, curvature) and (end.is_travelling or not end.failure):
         if sampled := _sampled_curvature(objective, end.iterate, curvature):
             curvature = sampled
             end = _newton_steps(objective, guide, end.iterate, curvature, precision)
         elif curvature.root.size:
             text = "The standard errors are those of the approximation that this fit began from."
-            warnings = (*warnings, CodedWarning(Code.APPROXIMATION, text))
-    final = _with_final_loglik(objective, end.iterate)
+            warnings = tuple(dict.fromkeys([*warnings, CodedWarning(Code.APPROXIMATION, text)]))
+    # The last value is what a search is for, so it is measured even if the steps have used up their budget.
+    with objective.budget.overdrawn():
+        final = _with_final_loglik(objective, end.iterate)
+    if not end.failure and _has_new_modes(final.evaluation, end.iterate.evaluation):
+        end = _newton_steps(
+            objective, guide, objective.evaluate(final.point, final, states=True), curvature, precision
+        )
+        final = _with_final_loglik(objective, end.iterate)
+        if _has_new_modes(final.evaluation, end.iterate.evaluation):
+            return not_converged(final, "new modes of the states kept turning up")
     if cause := end.failure or why_unusable(final.evaluation):
         return not_converged(final, cause)
     return Maximum(final, curvature, warnings, end.monte_carlo_se)

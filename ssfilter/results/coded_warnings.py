@@ -17,6 +17,11 @@ class Code(StrEnum):
     LOCAL_MAXIMUM = auto()
     START_REPLACED = auto()
     SEVERAL_MODES = auto()
+    OTHER_MAXIMA = auto()
+    #: A sampler could not work at a parameter's limit, and was run beside it.
+    HELD_OFF_LIMIT = auto()
+    #: The data do not confine a diffuse state.
+    INFINITE_LIKELIHOOD = auto()
 
     # An engine's own error.
     QUADRATURE_ERROR = auto()
@@ -25,6 +30,8 @@ class Code(StrEnum):
     PARTICLES_COLLAPSED = auto()
     HEAVY_TAILED_WEIGHTS = auto()
     UNDEFINED_VALUES = auto()
+    IMPOSSIBLE_LIKELIHOOD = auto()
+    BUDGET_SPENT = auto()
 
     # Times.
     UNCLEAR_TIME = auto()

@@ -37,6 +37,8 @@ _DATA_TYPES = (
     functools.partial,
     types.SimpleNamespace,
 )
+#: Keywords that our functions gained after the first release. Their defaults would change every old hash.
+_LATER_KEYWORDS = {("compare", "budget")}
 _INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
 
@@ -119,7 +121,12 @@ def _described(subject: Any, within: tuple[Any, ...]) -> Any:
         read = (
             {} if _is_library(subject) else _values_read(subject.__globals__, set(_names(subject.__code__)))
         )
-        given = [subject.__defaults__, subject.__kwdefaults__, inspect.getclosurevars(subject).nonlocals]
+        keywords = subject.__kwdefaults__
+        if keywords and _package(subject) == "ssfilter":
+            keywords = {
+                key: x for key, x in keywords.items() if (subject.__name__, key) not in _LATER_KEYWORDS
+            }
+        given = [subject.__defaults__, keywords, inspect.getclosurevars(subject).nonlocals]
         return [_code(subject), list(map(inner, [*given, read]))]
     if inspect.ismodule(subject) or (inspect.isclass(subject) and _is_library(subject)):
         return subject.__name__

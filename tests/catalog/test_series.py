@@ -58,7 +58,8 @@ def test_laplace_differs_on_volatility_and_sampled_fits_find_the_exact_maximum(s
         "agrees",
     ]
     assert comparison.verdicts["laplace"].loglik_error == pytest.approx(2.89, abs=0.005)
-    for fit in (comparison.fits["guided"], sf.fit(MODELS["gbp-usd.csv"], frame, engine="particle")):
+    for engine in ("guided", "particle"):  # on their own, since a comparison asks only for rough estimates
+        fit = sf.fit(MODELS["gbp-usd.csv"], frame, engine=engine)
         for name, row in fit.parameters.iterrows():
             assert abs(row.estimate - exact["parameters"][name]) < 4 * row.monte_carlo_se < 0.2 * row.se
         assert fit.parameters.se.tolist() == pytest.approx(

@@ -90,7 +90,13 @@ def test_compare_keeps_its_contract(run):
     )
     assert list(result["fits"]["ekf"]["derived"]) == ["ssb", "fbar", "recruits"]
     assert result["cross"]["ekf"]["ekf"] == {"loglik": result["fits"]["ekf"]["loglik"], "loglik_se": None}
-    assert result["verdicts"]["laplace"].keys() == {"grade", "loglik_error", "largest_shift", "reason"}
+    assert result["verdicts"]["laplace"].keys() == {
+        "grade",
+        "loglik_error",
+        "largest_shift",
+        "reason",
+        "last_row_shifts",
+    }
     assert result["verdicts"]["laplace"]["grade"] == "agrees"
 
 

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, stats
-from support import Walk, walk_data
+from support import DisguisedWalk, Walk, walk_data
 
 import ssfilter as sf
-from ssfilter.comparison.cross_evaluation import CrossEvaluation
 from ssfilter.engines.options import EngineOptions
 from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.setup import prepare
@@ -19,7 +18,8 @@ def grades(comparison):
 
 def test_exact_engines_agree():
     comparison = sf.compare(Walk(), walk_data())
-    assert comparison.referee == "grid"
+    assert comparison.referee == "ekf"
+    assert [(check.name, check.outcome) for check in comparison.support.checks] == [("closed form", "passed")]
     assert grades(comparison) == dict.fromkeys(["ekf", "laplace", "guided", "grid"], "agrees")
     np.testing.assert_allclose(comparison.cross, np.tile(comparison.cross[["ekf"]], 4), atol=1e-7)
     assert comparison.cross_se.notna().all().tolist() == [False, False, True, False]
@@ -37,7 +37,7 @@ def test_an_engine_that_is_wrong_differs_and_the_reason_says_where():
 
 
 def test_without_a_sampler_nothing_is_graded():
-    comparison = sf.compare(Walk(), walk_data(), engines=["laplace", "ekf"])
+    comparison = sf.compare(DisguisedWalk(), walk_data(), engines=["laplace", "ekf"])
     assert comparison.referee is None
     assert grades(comparison) == {"laplace": "ungraded", "ekf": "ungraded"}
 
@@ -69,19 +69,15 @@ def test_a_precise_sampler_that_misses_a_mode_does_not_referee():
 
     frame = pd.DataFrame({"y": 25 + walk_data(steps=15).y})
     fix = {"error_sd": 2.0, "level_sd": 0.1}
-    assert (
-        "grid finds a log-likelihood 0.7 higher"
-        in sf.compare(Mirrored(), frame, fix=fix).verdicts["guided"].reason
-    )
+    assert "other modes add about 0.69" in sf.compare(Mirrored(), frame, fix=fix).verdicts["guided"].reason
     comparison = sf.compare(Mirrored(), frame, fix=fix, engines=["ekf", "laplace", "guided"])
     assert comparison.fits["guided"].loglik_se < 0.01
     assert comparison.referee is None
     assert grades(comparison) == {"ekf": "ungraded", "laplace": "ungraded", "guided": "fails"}
-    assert "particle finds a log-likelihood 0." in comparison.verdicts["guided"].reason
 
 
 @pytest.mark.slow
-def test_annealing_referees_where_the_guided_weights_are_heavy_tailed():
+def test_the_bridge_referees_where_the_guided_weights_are_heavy_tailed():
     class Shouldered(sf.Model):
         """Four states, each with a sharp peak on broad shoulders that the Laplace Gaussian barely visits."""
 
@@ -100,12 +96,12 @@ def test_annealing_referees_where_the_guided_weights_are_heavy_tailed():
     assert "heavy-tailed" in alone.verdicts["laplace"].reason
     comparison = sf.compare(Shouldered(), frame)
     one = integrate.quad(lambda x: stats.norm.pdf(x, 0, 30) * stats.norm.pdf(np.arcsinh(x)), -200, 200)[0]
-    assert (comparison.referee, grades(comparison)["laplace"]) == ("annealed", "differs")
-    assert comparison.fits["annealed"].loglik == pytest.approx(4 * np.log(one), abs=0.15)
+    assert (comparison.referee, grades(comparison)["laplace"]) == ("bridge", "differs")
+    assert comparison.fits["bridge"].loglik == pytest.approx(4 * np.log(one), abs=0.15)
 
 
 def test_the_bootstrap_filter_can_referee():
-    comparison = sf.compare(Walk(), walk_data(), engines=["laplace", "particle"])
+    comparison = sf.compare(DisguisedWalk(), walk_data(), engines=["laplace", "particle"])
     verdict = comparison.verdicts["laplace"]
     assert (comparison.referee, verdict.grade) == ("particle", "agrees")
     assert abs(verdict.loglik_error) < 3.5 * comparison.cross_se.loc["laplace", "particle"]
@@ -114,7 +110,7 @@ def test_the_bootstrap_filter_can_referee():
 
 def test_the_guided_filter_referees_where_the_transition_is_too_narrow_for_the_grid():
     frame = pd.DataFrame({"y": np.tile([1.0, -1.0], 15)})
-    comparison = sf.compare(Walk(), frame)
+    comparison = sf.compare(DisguisedWalk(), frame)
     assert (comparison.referee, grades(comparison)["laplace"]) == ("guided", "agrees")
     assert "too many points" in comparison.verdicts["grid"].reason
 
@@ -140,7 +136,7 @@ def test_a_process_sd_at_zero_does_not_stop_the_grading():
     assert grades(comparison) == {"laplace": "agrees", "guided": "agrees"}
 
 
-def test_a_lower_maximum_is_left_for_another_engines_or_else_is_no_reference():
+def test_a_lower_maximum_is_left_for_another_engines():
     class Wavy(Walk):
         phase = sf.Real(0.0)
 
@@ -151,15 +147,15 @@ def test_a_lower_maximum_is_left_for_another_engines_or_else_is_no_reference():
             }
 
     setup = prepare(Wavy(), walk_data().assign(z=1.5), None, None, to_estimate=True)
-    maximiser, elsewhere = (
+    elsewhere = replace(setup, parameters=setup.parameters.updated({"phase": 7}))
+    maximiser, better = (
         Maximiser(setup, EngineOptions()),
-        replace(setup, parameters=setup.parameters.updated({"phase": 7})),
+        Maximiser(elsewhere, EngineOptions()).maximum("ekf"),
     )
-    maximiser._maxima["ekf"] = better = Maximiser(elsewhere, EngineOptions()).maximum("ekf")
-    assert maximiser.maximum("laplace").loglik < better.loglik - 1
-    contest = CrossEvaluation(maximiser, ["ekf", "guided"])
-    assert "higher at the ekf estimates" in contest.verdict("guided", contest.referee()).reason
-    assert contest.verdict("ekf", contest.referee()).grade == "ungraded"
-    assert maximiser.improve("laplace", "ekf") and not maximiser.improve("ekf", "laplace")
+    lower = maximiser.maximum("laplace")
+    assert lower.loglik < better.loglik - 1
+    assert maximiser.improve("laplace", better, "the ekf estimates")
+    assert not maximiser.improve("laplace", lower, "its own")
     assert maximiser.maximum("laplace").loglik == pytest.approx(better.loglik)
     assert "found from the ekf estimates" in maximiser.maximum("laplace").warnings[0]
+    assert [other.loglik for other in maximiser.maximum("laplace").others] == [lower.loglik]

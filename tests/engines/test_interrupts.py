@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
-from support import Walk, walk_data
+from support import OwnNormal, Walk, walk_data
 
 import ssfilter as sf
 from ssfilter.engines.interrupts import new_signals
@@ -25,7 +25,7 @@ class Walks(sf.Model):
         return sf.Normal(x, self.sd)
 
     def observation(self, x, row):
-        return {"y": sf.Normal(x[0], 0.5)}
+        return {"y": OwnNormal(x[0], 0.5)}
 
 
 @contextlib.contextmanager
@@ -54,7 +54,7 @@ def interrupted_in(function):
     [
         ("ekf", Walk(), 2_000_000, "_forward_pass"),
         ("ekf", Walks(), 5000, "_forward_pass"),
-        ("laplace", Walks(), 5000, "approximate"),
+        ("laplace", Walks(), 5000, "_descend"),
         ("grid", Walk(), 20_000, "_first_solution"),
     ],
 )

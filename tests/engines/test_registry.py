@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from support import OwnNormal
 from typer.testing import CliRunner
 
 import ssfilter as sf
@@ -23,7 +24,7 @@ class Autoregression(sf.Model):
         return sf.Normal(self.memory * x, self.process_sd)
 
     def observation(self, x, row):
-        return {"y": sf.Normal(x, 0.5)}
+        return {"y": OwnNormal(x, 0.5)}
 
 
 @pytest.fixture

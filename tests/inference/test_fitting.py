@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
-from support import Walk, differences, walk_data
+from support import DisguisedWalk, Walk, differences, walk_data
 
 import ssfilter as sf
 
@@ -243,6 +243,6 @@ def test_a_threshold_must_be_fixed():
 
 def test_a_state_without_noise_is_sent_to_the_ekf():
     with pytest.raises(sf.InputError, match="use the engine ekf"):
-        sf.fit(Walk(), walk_data(), fix={"level_sd": 0})
+        sf.fit(DisguisedWalk(), walk_data(), fix={"level_sd": 0})
     fit = sf.fit(Walk(), walk_data(), fix={"level_sd": 0}, engine="ekf")
     assert fit.estimates["error_sd"] == pytest.approx(walk_data().y.std())

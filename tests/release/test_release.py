@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import released
+from support import holds_all
 
 import ssfilter as sf
 
@@ -86,7 +87,7 @@ def test_a_saved_result_opens_whole(release, name):
     Path("result.json").write_text(text := saved_text(release, name))
     result, printed = sf.load("result.json"), json.loads(text)
     del printed["saved"]
-    assert result.to_dict().items() >= printed.items()
+    assert holds_all(result.to_dict(), printed)
     assert set(released.plot_names(result)) >= set(recorded(release, "plots")[name])
 
 

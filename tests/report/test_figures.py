@@ -49,7 +49,7 @@ def test_names_start_no_formula(awkward):
 
 
 def test_a_notebook_gets_the_answer_as_inert_html(awkward, assessment):
-    assert "There is no referee" in awkward._repr_html_() and "Mohn" in assessment._repr_html_()
+    assert "The referee is ekf" in awkward._repr_html_() and "Mohn" in assessment._repr_html_()
     assert "<b>" not in sf.residuals(awkward.fits["ekf"])._repr_html_()
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import holds_all
 from typer.testing import CliRunner
 
 import ssfilter as sf
@@ -88,7 +89,7 @@ def test_format_1_still_opens_whole(sample, tmp_path):
     printed = json.loads(sample.read_text())
     del printed["saved"]
     result = sf.load(sample)
-    assert result.to_dict().items() >= printed.items()
+    assert holds_all(result.to_dict(), printed)
     assert "<figure" in (result.save(tmp_path) / "report.html").read_text("utf-8")
 
 

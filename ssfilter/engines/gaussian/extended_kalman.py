@@ -6,6 +6,7 @@ the log-likelihood is -Σ (log(2π s) + e²/s) / 2. With a diffuse first state e
 `kalman_filter`), which is integrated out exactly.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.compiler.definitions.kalman import linearisation
+from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.forward import FilterStep, GaussianMoments
 from ssfilter.engines.gaussian import kalman_filter
 from ssfilter.engines.gaussian.kalman_arrays import (
@@ -27,24 +29,42 @@ from ssfilter.engines.gaussian.kalman_arrays import (
 from ssfilter.engines.gaussian.kalman_gradient import AdjointKernel, bind_adjoint, loglik_gradient
 from ssfilter.engines.gaussian.kalman_scalar import forward_scalar
 from ssfilter.engines.gaussian.kalman_smoother import smooth
+from ssfilter.engines.gaussian.wide_prior import FirstState
 from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.panels import product
 from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.errors import EngineError
-from ssfilter.tolerances import FAR_DIFFUSE_GUESS, SMALLEST_DIFFUSE_EIGENVALUE
+from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.tolerances import FAR_DIFFUSE_GUESS, SMALLEST_DIFFUSE_EIGENVALUE, TOO_WIDE_PRIOR, WIDE_PRIOR
 
 _MOST_GUESSES = 3
+_CALL_WORK = 5e4
 
 
 class _Filtered(NamedTuple):
     """One forward pass."""
 
+    first: FirstState
     inputs: FilterInputs
     history: History
     #: Σ e e'/s, where e holds an innovation at δ = 0 and then its derivatives by δ.
     squares: np.ndarray
     #: Σ log(2π s).
     log_variances: float
+    #: The step at which it broke down, or -1.
+    failed_at: int
+
+    @property
+    def widening(self) -> float:
+        """The most by which the state's uncertainty multiplied an observation's variance, at some step."""
+        widest, narrowest = self.history.variance_range.T
+        ratio = float((widest / narrowest).max())
+        # Rounding can make a variance negative before any narrow one has been seen.
+        return max(ratio, 1e20) if self.failed_at >= 0 and widest.any() else ratio
+
+    def split(self) -> FirstState:
+        return self.first.split(self.history.first_cov, 1 / self.widening)
 
 
 class _DiffuseShift(NamedTuple):
@@ -80,13 +100,27 @@ def _integrate_shift(squares: np.ndarray) -> _DiffuseShift:
     return _DiffuseShift(coefficients, cov, 0.5 * float(flat_prior - squares[0] @ coefficients))
 
 
+def _rounding_warnings(filtered: _Filtered) -> tuple[CodedWarning, ...]:
+    if filtered.widening < TOO_WIDE_PRIOR:
+        return ()
+    text = (
+        f"The state's uncertainty is up to {filtered.widening:.0e} times an observation's least variance, so "
+        "the Kalman filter has lost digits. If a first state is that wide, make it Diffuse."
+    )
+    return (CodedWarning(Code.APPROXIMATION, text),)
+
+
 class ExtendedKalmanFilter:
     has_gradient = True
 
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
-        self.problem = problem
-        self.diffuse = np.flatnonzero(problem.trace.diffuse)
+        self.problem, self.options = problem, options
         self.layout = self._bind_kernels()
+        self._first = FirstState.plain(problem.guess[0], problem.trace.diffuse)
+        self._is_linear = is_linear_gaussian(problem.trace)
+        # One number loses no digits in an update, but may in the smoother while it has not been observed.
+        self._is_scalar = problem.size == 1 and bool(problem.seen[problem.is_first].any(axis=1).all())
+        self._work = _CALL_WORK + problem.steps * (150 + problem.size**2 * (8 + problem.seen.shape[1]))
 
     def _bind_kernels(self) -> LinearLayout:
         """Prepare what `_forward_pass` calls, and return the layout of the linear models that it makes."""
@@ -98,48 +132,71 @@ class ExtendedKalmanFilter:
     def _adjoint(self) -> AdjointKernel:
         return bind_adjoint(self.problem, self.layout)
 
+    @cached_property
+    def _for_each_group(self) -> list["ExtendedKalmanFilter"]:
+        return [type(self)(self.problem.part(rows), self.options) for rows in self.problem.groups]
+
     def _forward_pass(self, inputs: FilterInputs, history: History, squares: np.ndarray) -> ForwardOutcome:
-        if self.problem.size == 1:
+        if self._is_scalar:
             return forward_scalar(self._address, inputs, self.layout, history, squares)
         return kalman_filter.forward(self._address, None, inputs, self.layout, history, squares)
 
-    def _filter_from(self, values: np.ndarray, guess: np.ndarray, keep: bool) -> _Filtered:
-        """A forward pass from this guess of the first state. With `keep`, its history holds every step."""
+    def _filter_from(
+        self, values: np.ndarray, first: FirstState, keep: bool, linear_models: np.ndarray | None = None
+    ) -> _Filtered:
+        """A forward pass. With `keep` its history holds every step, whose linear models may be given."""
         problem = self.problem
-        n, observed, terms = problem.size, problem.seen.shape[1], 1 + self.diffuse.size
+        (terms, n), observed = first.shift_means.shape, problem.seen.shape[1]
         kept = problem.steps if keep else 1
         history = History(
-            linearisation=np.empty((kept, self.layout.size)),
+            linearisation=np.empty((kept, self.layout.size)) if linear_models is None else linear_models,
             mean=np.empty((kept, terms, n)),
             cov=np.empty((kept, n, n)),
             innovation=np.empty((kept, observed, terms)),
             variance=np.empty((kept, observed)),
             cross=np.empty((kept, observed, n)),
+            first_cov=np.zeros((n, n)),
+            variance_range=np.full((observed, 2), (0.0, math.inf)),
         )
-        inputs = FilterInputs(values, problem.rows, problem.seen, guess, self.diffuse)
-        squares = np.zeros((terms, terms))
-        outcome = self._forward_pass(inputs, history, squares)
-        if outcome.failed_at >= 0:
-            message = (
-                f"The Kalman filter broke down at {problem.place(outcome.failed_at)}: "
-                "a prediction is not finite, or its variance is not positive and finite."
-            )
-            if problem.trace.positive(first=False).any():
-                message += " A Kalman filter can take a positive state below zero; laplace cannot."
-            raise LocatedError(message)
-        return _Filtered(inputs, history, squares, outcome.log_variances)
+        inputs = FilterInputs(values, problem.rows, problem.seen, first.guess, first.shift_means, first.cov)
+        squares, log_variances = first.prior_terms()
+        if linear_models is None:
+            outcome = self._forward_pass(inputs, history, squares)
+        else:
+            outcome = kalman_filter.forward(0, None, inputs, self.layout, history, squares)
+        return _Filtered(
+            first, inputs, history, squares, log_variances + outcome.log_variances, outcome.failed_at
+        )
 
-    def _filter(self, values: np.ndarray, keep: bool) -> _Filtered:
-        """A forward pass from a guess of the first state that is near enough to what the data say."""
-        guess = self.problem.guess[0].copy()
+    def _breakdown(self, step: int) -> LocatedError:
+        message = (
+            f"The Kalman filter broke down at {self.problem.place(step)}: "
+            "a prediction is not finite, or its variance is not positive and finite."
+        )
+        if self.problem.trace.positive(first=False).any():
+            message += " A Kalman filter can take a positive state below zero; laplace cannot."
+        return LocatedError(message)
+
+    def _recentred(self, filtered: _Filtered, keep: bool) -> _Filtered:
+        """This pass, or another from a guess of the first state that is near enough to what the data say."""
         for _ in range(_MOST_GUESSES):
-            filtered = self._filter_from(values, guess, keep)
+            if filtered.failed_at >= 0:
+                raise self._breakdown(filtered.failed_at)
             squares = filtered.squares
             shift = -_invert_information(squares[1:, 1:])[0] @ squares[1:, 0]
             if -squares[0, 1:] @ shift < FAR_DIFFUSE_GUESS:
                 return filtered
-            guess[self.diffuse] += shift
+            filtered = self._filter_from(filtered.inputs.values, filtered.first.moved(shift), keep)
         raise EngineError("The Kalman filter cannot find the diffuse first state from its guess.")
+
+    def _filter(self, filtered: _Filtered, keep: bool) -> _Filtered:
+        """From a first pass, the one to use. For a linear model, it has a wide prior split."""
+        if self._is_linear and filtered.widening > WIDE_PRIOR and len(self.problem.groups) == 1:
+            with contextlib.suppress(EngineError):
+                return self._recentred(
+                    self._filter_from(filtered.inputs.values, filtered.split(), keep), keep
+                )
+        return self._recentred(filtered, keep)
 
     def _predicted_means(self, history: History) -> np.ndarray:
         return history.linearisation[:, self.layout.mean : self.layout.mean + self.problem.size]
@@ -153,12 +210,25 @@ class ExtendedKalmanFilter:
         cov += by_shift.transpose(0, 2, 1) @ shift.cov @ by_shift
         return States(self._predicted_means(history) + shift.coefficients @ mean, cov)
 
+    def _states(self, filtered: _Filtered, shift: _DiffuseShift) -> States:
+        """A nonlinear model keeps its wide prior, on which its linear models depend, until they are known."""
+        states = self._smoothed(filtered.history, shift)
+        if filtered.widening > WIDE_PRIOR and not filtered.first.centre.size:
+            again = self._filter_from(
+                filtered.inputs.values, filtered.split(), True, filtered.history.linearisation
+            )
+            if again.failed_at < 0:
+                with contextlib.suppress(EngineError):
+                    return States(
+                        states.mean, self._smoothed(again.history, _integrate_shift(again.squares)).cov
+                    )
+        return states
+
     def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
         """Until δ is determined, rows have the log-likelihood 0. The row that determines it gets theirs."""
-        history = self._filter(values, keep=True).history
+        first, _, history, *_ = self._filter(self._filter_from(values, self._first, keep=True), keep=True)
         predicted_means = self._predicted_means(history)
-        squares = np.zeros((1 + self.diffuse.size, 1 + self.diffuse.size))
-        log_variances = loglik_so_far = 0.0
+        (squares, log_variances), loglik_so_far = first.prior_terms(), 0.0
 
         def state_without(t: int, later: np.ndarray) -> GaussianMoments | None:
             """The state at step t before its `later` observations, or None if it is still diffuse."""
@@ -197,7 +267,12 @@ class ExtendedKalmanFilter:
         near: Evaluation | None = None,
     ) -> Evaluation:
         gradient = gradient and self.has_gradient
-        filtered = self._filter(values, keep=gradient or states)
+        filtered = self._filter_from(values, self._first, keep=gradient or states)
+        if filtered.widening > WIDE_PRIOR and (states or self._is_linear) and len(self.problem.groups) > 1:
+            # Only one group's prior can be split in a pass.
+            each = [one.evaluate(values, gradient=gradient, states=states) for one in self._for_each_group]
+            return product(each, [""] * len(each))
+        filtered = self._filter(filtered, keep=gradient or states)
         shift = _integrate_shift(filtered.squares)
         loglik = shift.partial_loglik - 0.5 * filtered.log_variances
         if not math.isfinite(loglik):
@@ -207,4 +282,10 @@ class ExtendedKalmanFilter:
             moments = np.outer(shift.coefficients, shift.coefficients)
             moments[1:, 1:] += shift.cov
             score = loglik_gradient(self._adjoint, filtered.inputs, self.layout, filtered.history, moments)
-        return Evaluation(loglik, score, states=self._smoothed(filtered.history, shift) if states else None)
+        return Evaluation(
+            loglik,
+            score,
+            states=self._states(filtered, shift) if states else None,
+            warnings=_rounding_warnings(filtered),
+            work=self._work * (1 + 2 * gradient + 2 * states),
+        )

@@ -32,7 +32,7 @@ from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
-from ssfilter.tolerances import ITERATED_KALMAN_STEP
+from ssfilter.tolerances import ITERATED_KALMAN_STEP, SAME_MODE
 
 
 @jit
@@ -80,23 +80,37 @@ class IteratedKalmanFilter(PathSearch):
         weights[:, :n] = band.diagonal(axis1=1, axis2=2)[::-1, :n]
         return weights
 
-    def _approximate(self, values: np.ndarray, near: Evaluation | None) -> GaussianPath:
+    def _fixed_point(self, values: np.ndarray, start: np.ndarray) -> GaussianPath | None:
         band, expansion = self.new_arrays()
         columns, n = self.problem.columns, self.layout.variables
+        passes = itertools.count(1)
 
         def one_pass(path: np.ndarray) -> Pass:
+            next(passes)
             cost, step = _gauss_newton_step(
                 self.kernel, values, columns, self.positions, path, band, expansion
             )
             return Pass(cost, step, self._weights(band))
 
-        for start in self.starts(values, near):
-            path = fixed_point(one_pass, start, ITERATED_KALMAN_STEP)
-            if path is not None:
-                # The multipliers had no weight in the test of convergence. One more pass gives them exactly.
-                last = one_pass(path)
-                path[:, n:] -= last.step[:, n:]
-                return GaussianPath(self.layout, last.merit, path, band, expansion, self.bound.slices)
+        path = fixed_point(one_pass, start, ITERATED_KALMAN_STEP)
+        if path is None:
+            return None
+        # The multipliers had no weight in the test of convergence. One more pass gives them exactly.
+        last = one_pass(path)
+        path[:, n:] -= last.step[:, n:]
+        return GaussianPath(self.layout, last.merit, path, band, expansion, self.bound.slices, next(passes))
+
+    def _approximate(self, values: np.ndarray, near: Evaluation | None) -> GaussianPath:
+        """The first fixed point found. Without an earlier one, that beside a filtered path may be better."""
+        ends = (self._fixed_point(values, start) for start in self.starts(values, near))
+        found = next((end for end in ends if end), None)
+        if (near is None or near.mode is None) and (found is None or self.needs_filtered_start):
+            filtered = self.filtered_start(values)
+            other = None if filtered is None else self._fixed_point(values, filtered)
+            if other and (not found or other.loglik > found.loglik + SAME_MODE):
+                found = other
+        if found:
+            return found
         raise EngineError(
             "The iterated Kalman filter found no path that its own smoother returns. The observations' means "
             "may not determine a diffuse state, or a variance may be zero or infinite."
@@ -146,4 +160,5 @@ class IteratedKalmanFilter(PathSearch):
     ) -> Evaluation:
         gaussian = self._approximate(values, near)
         score = self._gradient(values, gaussian) if gradient else None
-        return Evaluation(gaussian.loglik, score, gaussian.mode, gaussian.states() if states else None)
+        smoothed, work = gaussian.states() if states else None, self.evaluation_work(gaussian, gradient)
+        return Evaluation(gaussian.loglik, score, gaussian.mode, smoothed, work=work)

@@ -2,7 +2,7 @@
 
 Each step is a linear Gaussian model: x = m + F (previous - its filtered mean) + noise with covariance Q, and
 observations whose means change with x by H. Shapes use n for the elements of the state, and `terms` for one
-more than the number of diffuse elements; `kalman_filter` explains why a mean has that many rows.
+more than the number of elements in the shift δ; `kalman_filter` explains why a mean has that many rows.
 """
 
 from collections.abc import Mapping
@@ -21,8 +21,10 @@ class FilterInputs(NamedTuple):
     seen: np.ndarray
     #: The first state. Only its diffuse elements are read.
     guess: np.ndarray
-    #: The positions of the diffuse elements.
-    diffuse: np.ndarray
+    #: (terms, n). What is added to the first state's mean at δ = 0, and then its derivatives by δ.
+    shift_means: np.ndarray
+    #: The first state's covariance, if it is to differ from the model's; otherwise it is empty.
+    first_cov: np.ndarray
 
 
 class LinearLayout(NamedTuple):
@@ -97,6 +99,10 @@ class History(NamedTuple):
     innovation: np.ndarray
     variance: np.ndarray
     cross: np.ndarray
+    #: These two have no axis for the step. The first state's covariance (n, n);
+    first_cov: np.ndarray
+    #: and for each observed column, the most variance that the state gave it, and its least s.
+    variance_range: np.ndarray
 
 
 class ForwardOutcome(NamedTuple):

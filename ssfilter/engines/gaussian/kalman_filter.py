@@ -45,9 +45,10 @@ def forward(
     """Fill the history, and add Σ e e'/s to `squares`, which has the shape (terms, terms).
 
     Each step is made linear by the kernel `linearisation`, or by the unscented transform if that is given.
+    With neither, it keeps the linear models that are in the history, and only its covariances are right.
     """
-    values, rows, seen, guess, diffuse = inputs
-    n, terms = guess.size, 1 + diffuse.size
+    values, rows, seen, guess, shift_means, first_cov = inputs
+    terms, n = shift_means.shape
     state = guess.copy()
     mean, predicted = np.zeros((terms, n)), np.zeros((terms, n))
     cov, work = np.zeros((n, n)), np.zeros((n, n))
@@ -57,19 +58,21 @@ def forward(
         operations = check_interrupt(operations + step_operations(n, seen))
         slot = min(t, history.cov.shape[0] - 1)
         out = history.linearisation[slot]
-        if unscented is None:
-            call_linearisation(kernel, 1, 1, parameters=values, row=rows[t], previous=state, out=out)
-        else:
+        if unscented is not None:
             linearise(unscented, values, rows[t], state, cov, at, out)
+        elif kernel:
+            call_linearisation(kernel, 1, 1, parameters=values, row=rows[t], previous=state, out=out)
         transform(mean, predicted, out[at.transition :], at.transition_rows, at.transition_columns)
         for c in range(terms):
             for i in range(n):
                 mean[c, i] = 0.0 if c == 0 or abs(predicted[c, i]) < FORGOTTEN else predicted[c, i]
-            if t == 0 and c > 0:
-                mean[c, diffuse[c - 1]] = 1.0
         sandwich(cov, work, out[at.transition :], at.transition_rows, at.transition_columns)
         for k in range(at.noise_rows.size):
             cov[at.noise_rows[k], at.noise_columns[k]] += out[at.noise + k]
+        if t == 0:
+            copy_matrix(shift_means, mean)
+            copy_matrix(cov, history.first_cov)
+            copy_matrix(first_cov, cov)
         for m in range(seen.shape[1]):
             if not seen[t, m]:
                 continue
@@ -90,6 +93,8 @@ def forward(
             if not (r >= 0 and 0 < s < math.inf and math.isfinite(e[0])):
                 return ForwardOutcome(t, log_variances)
             history.variance[slot, m] = s
+            extremes = history.variance_range[m]
+            extremes[0], extremes[1] = max(extremes[0], s - r), min(extremes[1], s)
             inverse = 1 / s
             log_variances += math.log(2 * math.pi * s)
             for c in range(terms):

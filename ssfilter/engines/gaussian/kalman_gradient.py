@@ -46,7 +46,7 @@ def loglik_gradient(
     The history must hold every step. `d_x` is the log-likelihood's derivative by that function's x.
     `shift_moments` is E[(1, δ)(1, δ)'] for the diffuse shift δ, which is -2 times `d_squares`.
     """
-    values, rows, seen, guess, _ = inputs
+    values, rows, seen, guess, _, _ = inputs
     terms, n = history.mean.shape[1:]
     mean, d_mean = np.zeros((terms, n)), np.zeros((terms, n))
     cov, d_cov, work = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))

@@ -23,10 +23,10 @@ def forward_scalar(
     """As `kalman_filter.forward`, with the same symbols. `x_by_shift` is x's derivative by the diffuse shift.
 
     Whatever belongs to the shift is written first, at index -1. If there is no shift, that is also index 0,
-    and the value at δ = 0 then overwrites it.
+    and the value at δ = 0 then overwrites it. It takes no split prior, and records nothing about one.
     """
-    values, rows, seen, guess, diffuse = inputs
-    linearisations, means, covs, innovations, variances, crosses = history
+    values, rows, seen, guess, shift_means, _ = inputs
+    linearisations, means, covs, innovations, variances, crosses, _, _ = history
     state = guess.copy()
     row = np.empty(rows.shape[1])
     out = np.empty(at.size)
@@ -45,7 +45,7 @@ def forward_scalar(
         mean = 0.0
         cov = slope * slope * cov + (out[at.noise] if has_noise else 0.0)
         if t == 0:
-            mean_by_shift = 1.0 if diffuse.size else 0.0
+            mean_by_shift = 1.0 if shift_means.shape[0] > 1 else 0.0
         else:
             mean_by_shift = slope * mean_by_shift if abs(slope * mean_by_shift) >= FORGOTTEN else 0.0
         for m in range(seen.shape[1]):

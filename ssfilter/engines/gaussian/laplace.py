@@ -6,6 +6,7 @@ u the minimum of g, and H its Hessian there,
     loglik = -g(u) - log|H| / 2 + d log(2π) / 2.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +28,7 @@ from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
+from ssfilter.tolerances import SAME_MODE
 
 
 class Laplace(PathSearch):
@@ -37,8 +39,16 @@ class Laplace(PathSearch):
         if self.layout.mapped:
             passes = {"previous": self.layout.variables, "state": self.layout.variables}
             mapped_values = problem.bind(kernels.mapped_values, passes, reads=["mapped"]).address
-        self._search = newton.Search(
-            self.kernel, mapped_values, problem.rows, problem.columns, self.positions, options.inner_tolerance
+        self.search = newton.Search(
+            self.kernel,
+            mapped_values,
+            problem.rows,
+            problem.columns,
+            self.positions,
+            tolerance=options.inner_tolerance,
+            most_iterations=newton.MOST_ITERATIONS,
+            observation_weight=1.0,
+            unobserved=problem.columns,
         )
 
     @cached_property
@@ -51,25 +61,50 @@ class Laplace(PathSearch):
             self.problem, kernels.mixed_derivative, ("by_parameters",), direction=2 * self.layout.size
         )
 
-    def approximate(self, values: np.ndarray, near: Evaluation | None = None) -> GaussianPath:
-        """The Gaussian at the first mode that a search finds. Raises `EngineError` if none finds one."""
+    def _descend(self, values: np.ndarray, mode: np.ndarray) -> GaussianPath | newton.Outcome:
+        """The Gaussian at the mode to which this start is moved, or else how the search failed."""
         band, expansion = self.new_arrays()
-        failures = []
-        for mode in self.starts(values, near):
-            outcome = newton.find_mode(self._search, values, mode, band, expansion)
-            if outcome.status == newton.CONVERGED:
-                return GaussianPath(
-                    self.layout,
-                    outcome.cost,
-                    mode,
-                    band,
-                    expansion,
-                    self.bound.slices,
-                    iterations=outcome.iterations,
-                    shortfall=0.5 * outcome.decrement,
-                )
-            failures.append((outcome.status, outcome.singular_at))
-        raise self._failure(*max(failures))
+        outcome = newton.find_mode(self.search, values, mode, band, expansion)
+        if outcome.status != newton.CONVERGED:
+            return outcome
+        return GaussianPath(
+            self.layout,
+            outcome.cost,
+            mode,
+            band,
+            expansion,
+            self.bound.slices,
+            iterations=outcome.iterations,
+            shortfall=0.5 * outcome.decrement,
+            is_convex=outcome.is_convex,
+        )
+
+    def approximate(self, values: np.ndarray, near: Evaluation | None = None) -> GaussianPath:
+        """The Gaussian at the first mode that a search finds. Raises `EngineError` if none finds one.
+
+        If that search began without an earlier mode and met a cost that is not convex, there may be better
+        modes. The one beside a filtered path is then taken, if it is better.
+        """
+        failures, found = [], None
+        for start in self.starts(values, near):
+            end = self._descend(values, start)
+            if isinstance(end, GaussianPath):
+                found = end
+                break
+            failures.append((end.status, end.singular_at))
+        is_fresh = near is None or near.mode is None
+        if is_fresh and (found is None or (not found.is_convex and self.needs_filtered_start)):
+            filtered = self.filtered_start(values)
+            other = None if filtered is None else self._descend(values, filtered)
+            if isinstance(other, GaussianPath) and (not found or other.loglik > found.loglik + SAME_MODE):
+                found = other
+        if found is None:
+            raise self._failure(*max(failures))
+        return found
+
+    def at(self, values: np.ndarray, path: np.ndarray) -> GaussianPath:
+        """The Gaussian at the mode to which this path leads."""
+        return self.approximate(values, Evaluation(math.nan, mode=path))
 
     def _failure(self, status: int, singular_at: int) -> EngineError:
         failed = "The Laplace approximation failed"
@@ -117,4 +152,5 @@ class Laplace(PathSearch):
             mode=gaussian.mode,
             states=gaussian.states() if states else None,
             iterations=gaussian.iterations,
+            work=self.evaluation_work(gaussian, gradient),
         )

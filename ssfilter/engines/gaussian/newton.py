@@ -26,7 +26,8 @@ from ssfilter.tolerances import (
 
 #: How a search can end. Of the failures, a later one says more about the model than an earlier one.
 CONVERGED, IMPOSSIBLE, SINGULAR, UNFINISHED = range(4)
-_MOST_ITERATIONS, _MOST_HALVINGS, _MOST_NUDGES = 400, 60, 3
+MOST_ITERATIONS = 400
+_MOST_HALVINGS, _MOST_NUDGES = 60, 3
 # Damping starts at the first of these, is dropped from the second down, and is given up above the third.
 _FIRST_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-4, 1e-3, 1e12
 # A decrement that keeps more than this share of its last value has stopped falling.
@@ -47,6 +48,11 @@ class Search(NamedTuple):
     positions: BandPositions
     #: A decrement at which the search may stop early.
     tolerance: float
+    most_iterations: int
+    #: The power to which the observations' density is raised. Unless it is 1, `unobserved` must be the
+    #: columns with every observation missing.
+    observation_weight: float
+    unobserved: np.ndarray
 
 
 class Outcome(NamedTuple):
@@ -56,6 +62,8 @@ class Outcome(NamedTuple):
     singular_at: int
     cost: float
     decrement: float
+    #: Whether the cost was convex wherever the search went.
+    is_convex: bool
 
 
 @jit
@@ -90,6 +98,20 @@ def _apply_maps(
 
 
 @jit
+def _expand(
+    search: Search, values: np.ndarray, path: np.ndarray, lanes: np.ndarray, expansion: np.ndarray
+) -> None:
+    """As `expand`, with the observations' weight."""
+    expand(search.expansion, values, search.columns, path, lanes, expansion)
+    if search.observation_weight != 1:
+        prior = np.zeros_like(expansion)
+        expand(search.expansion, values, search.unobserved, path, lanes, prior)
+        for e in range(expansion.shape[0]):
+            for t in range(path.shape[0]):
+                expansion[e, t] = prior[e, t] + search.observation_weight * (expansion[e, t] - prior[e, t])
+
+
+@jit
 def find_mode(
     search: Search, values: np.ndarray, mode: np.ndarray, band: np.ndarray, expansion: np.ndarray
 ) -> Outcome:
@@ -107,7 +129,8 @@ def find_mode(
     cost = decrement = math.inf
     damping = length = operations = 0.0
     nudges = singular_at = 0
-    for iteration in range(_MOST_ITERATIONS):
+    is_convex = True
+    for iteration in range(search.most_iterations):
         for _ in range(_MOST_HALVINGS if iteration else 1):
             operations = check_interrupt(operations + 10 * (expansion.size + band.size))
             for t in range(steps):
@@ -115,7 +138,7 @@ def find_mode(
                     trial[t, i] = mode[t, i] - length * step[t, i]
             if k > 0 and iteration > 0:
                 _apply_maps(search.mapped_values, values, search.rows, band, k, trial)
-            expand(kernel, values, search.columns, trial, lanes, expansion)
+            _expand(search, values, trial, lanes, expansion)
             trial_cost = 0.0
             for t in range(steps):
                 trial_cost += expansion[kernel.cost, t]
@@ -123,7 +146,8 @@ def find_mode(
                 break
             length *= 0.5
         else:
-            return Outcome(UNFINISHED if math.isfinite(cost) else IMPOSSIBLE, iteration, 0, cost, decrement)
+            status = UNFINISHED if math.isfinite(cost) else IMPOSSIBLE
+            return Outcome(status, iteration, 0, cost, decrement, is_convex)
         obeys_maps = iteration > 0 or k == 0
         cost = trial_cost if obeys_maps else math.inf
         gather(expansion, kernel.by_previous, kernel.by_state, gradient)
@@ -137,10 +161,10 @@ def find_mode(
             failed_block = factor(band, k)
             if failed_block < 0:
                 break
-            singular_at = steps - 1 - failed_block
+            singular_at, is_convex = steps - 1 - failed_block, False
             damping = max(10 * damping, _FIRST_DAMPING)
             if damping > _MOST_DAMPING:
-                return Outcome(SINGULAR, iteration + 1, singular_at, cost, decrement)
+                return Outcome(SINGULAR, iteration + 1, singular_at, cost, decrement, is_convex)
         solve(band, k, step)
         length = 1.0
 
@@ -153,13 +177,13 @@ def find_mode(
         # The multipliers, on which the determinant depends, converge one step after the path.
         is_exact = path_is_exact and (k == 0 or before < MODE_MULTIPLIER_DECREMENT)
         if damping == 0 and (is_exact or abs(decrement) < search.tolerance):
-            return Outcome(CONVERGED, iteration + 1, 0, cost, decrement)
+            return Outcome(CONVERGED, iteration + 1, 0, cost, decrement, is_convex)
         if damping > 0 and max(before, decrement) < MODE_SADDLE_DECREMENT:
             # An irregular nudge, of up to a tenth of a standard deviation, escapes a saddle but not a ridge.
             nudges += 1
             if nudges > _MOST_NUDGES:
-                return Outcome(SINGULAR, iteration + 1, singular_at, cost, decrement)
+                return Outcome(SINGULAR, iteration + 1, singular_at, cost, decrement, is_convex)
             for t in range(steps):
                 for i in range(k, size - k):
                     step[t, i] = 0.1 * math.sin(1.0 + t * size + i) / band[steps - 1 - t, i, i]
-    return Outcome(UNFINISHED, _MOST_ITERATIONS, 0, cost, decrement)
+    return Outcome(UNFINISHED, search.most_iterations, 0, cost, decrement, is_convex)

@@ -10,13 +10,16 @@ import numpy as np
 
 from ssfilter.compiler.description import KernelDescription
 from ssfilter.compiler.latent import Layout
+from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.gaussian.banded import band_shape, invert, log_determinant
+from ssfilter.engines.gaussian.extended_kalman import ExtendedKalmanFilter
 from ssfilter.engines.gaussian.path_kernels import (
     EXPANSION_PARTS,
     ExpansionKernel,
     band_positions,
     bind_path_kernel,
 )
+from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.paths import run_forward
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
@@ -24,6 +27,7 @@ from ssfilter.errors import EngineError
 
 # The constant noises, in standard deviations, with which a model that has latents is run for spare starts.
 _CONSTANT_NOISES = (0.0, -1.0, 1.0, -4.0, 4.0)
+_CALL_WORK = 1.5e5
 
 
 @dataclass
@@ -43,6 +47,8 @@ class GaussianPath:
     iterations: int = 0
     #: By how much the cost would still fall, if the search for the mode stopped short.
     shortfall: float = 0.0
+    #: Whether the cost was convex wherever that search went.
+    is_convex: bool = True
 
     @cached_property
     def loglik(self) -> float:
@@ -56,9 +62,33 @@ class GaussianPath:
         invert(self.band, self.layout.mapped, inverse)
         return inverse
 
+    @cached_property
+    def inverse_maps(self) -> np.ndarray:
+        """For each step, the change in the latents that comes nearest to a change in the mapped elements."""
+        layout = self.layout
+        by_latents = -self.band[::-1, : layout.mapped, layout.order.size : layout.variables]
+        return np.ascontiguousarray(np.linalg.pinv(by_latents))
+
     def expansion_by_step(self, name: str) -> np.ndarray:
         """One output of the expansion kernel at the mode, with a contiguous row for each step."""
         return np.ascontiguousarray(self.expansion[self.expansion_slices[name], : len(self.mode)].T)
+
+    def conditionals(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each step, the factor's rows for the free variables: (U, V), by step, row and column.
+
+        With d for deviations from the mode, U d[t, free] + V d[t - 1] is standard normal.
+        """
+        n, k, half = self.layout.variables, self.layout.mapped, self.band.shape[2] // 2
+        return self.band[::-1, k:n, k:n], self.band[::-1, k:n, half : half + n]
+
+    def whiten(self, paths: np.ndarray) -> np.ndarray:
+        """The standard normal numbers that give these paths. Both are by path, step and variable."""
+        n, k = self.layout.variables, self.layout.mapped
+        own, earlier = self.conditionals()
+        deviations = (paths[:, :, :n] - self.mode[:, :n]).transpose(1, 2, 0)
+        noise = own @ deviations[:, k:]
+        noise[1:] += earlier[1:] @ deviations[:-1]
+        return noise.transpose(2, 0, 1)
 
     def states(self) -> States:
         places = self.layout.places
@@ -84,6 +114,10 @@ class PathSearch:
         n, k = self.layout.variables, self.layout.mapped
         self.band_shape = band_shape(problem.steps, n, k)
         self.positions = band_positions(self.bound.patterns["hessian"], n, k, self.band_shape[2] // 2)
+        #: That of one expansion and one factor of the band; see `Evaluation.work`.
+        self.iteration_work = problem.steps * (
+            2 * problem.kernel(expansion).cost + 0.4 * (n + k) ** 3 + 8 * (n + k) ** 2 + 80 * n
+        )
 
     def path_from_states(self, values: np.ndarray, states: np.ndarray) -> np.ndarray:
         """A path with these states, latents that lead near them, and multipliers of zero."""
@@ -112,6 +146,30 @@ class PathSearch:
             noise[np.ix_(firsts, trace.diffuse_noises)] = problem.guess[firsts][:, trace.diffuse]
             with contextlib.suppress(EngineError):  # a distribution that cannot be drawn from
                 yield self.path_from_states(values, run_forward(problem, values, noise))
+
+    @cached_property
+    def needs_filtered_start(self) -> bool:
+        """Whether the model is nonlinear, and its guess of some element ignores the data."""
+        problem = self.problem
+        is_constant = (problem.guess == problem.guess[0]).all(axis=0)
+        return bool(is_constant.any()) and not is_linear_gaussian(problem.trace)
+
+    def filtered_start(self, values: np.ndarray) -> np.ndarray | None:
+        """The extended Kalman smoother's path, if it has one.
+
+        It meets the data one row at a time, so it keeps up with a chaotic model that any guess soon leaves.
+        """
+        problem = self.problem
+        parts = problem.groups if problem.trace.diffuse.any() else [slice(0, problem.steps)]
+        try:
+            filters = (ExtendedKalmanFilter(problem.part(rows), EngineOptions()) for rows in parts)
+            states = [one.evaluate(values, states=True).states for one in filters]
+        except EngineError:
+            return None
+        return self.path_from_states(values, np.vstack([one.mean for one in states if one]))
+
+    def evaluation_work(self, gaussian: GaussianPath, gradient: bool) -> float:
+        return _CALL_WORK + (gaussian.iterations + 4 * gradient) * self.iteration_work
 
     def new_arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """Empty arrays for the band and for the expansion kernel's output."""

@@ -11,8 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssfilter.engines.gaussian.laplace import Laplace
+from ssfilter.engines.gaussian.path_search import GaussianPath
 from ssfilter.engines.grid.forward_backward import Grid, Integrand, Smoothed, backward, bind_score, forward
+from ssfilter.engines.grid.mode_windows import joined, uncovered_steps, window_grid, window_sizes
 from ssfilter.engines.grid.point_placement import MOST_POINTS, edge_mass, filtered_grid, regrid
+from ssfilter.engines.modes.mode_set import ModeSet
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.paths import DrawKernels
 from ssfilter.engines.problem import LocatedError, Problem
@@ -25,6 +28,7 @@ from ssfilter.tolerances import (
     GRID_REFINEMENT_CHANGE,
     GRID_RELAXED_EDGE_MASS,
     GRID_ROUNDING_PER_STEP,
+    NEGLIGIBLE_MODE,
 )
 
 _MOST_ROUNDS, _MOST_REFINEMENTS = 25, 6
@@ -34,8 +38,7 @@ _MOST_PAIRS, _PAIRS_PER_STEP = 2e8, 2e5
 _ROUGH_OVERLAP, _SATURATED_OVERLAP = 0.5, 0.7
 # A refinement divides the overlap, and so the spacing, by this.
 _REFINEMENT = 1.4
-# A grid around the mode spans this many marginal sds on each side, with this spacing in conditional sds.
-_HALF_WIDTH_SDS, _SPACING_SDS = 8, 0.7
+_WORK_PER_PAIR, _WORK_PER_POINT = 12, 500
 
 
 class _TooManyPoints(LocatedError):
@@ -55,10 +58,14 @@ class Requirements:
     effort: float = 1.0
 
 
+def _pairs(starts: np.ndarray) -> float:
+    counts = np.diff(starts).astype(float)
+    return float(counts[1:] @ counts[:-1])
+
+
 def effort(starts: np.ndarray) -> float:
     """That of a grid with these `Grid.starts`."""
-    counts = np.diff(starts).astype(float)
-    return float(counts[1:] @ counts[:-1]) / (_MOST_PAIRS + _PAIRS_PER_STEP * counts.size)
+    return _pairs(starts) / (_MOST_PAIRS + _PAIRS_PER_STEP * (starts.size - 1))
 
 
 @dataclass(frozen=True)
@@ -91,6 +98,8 @@ class Adaptation:
     def __init__(self, problem: Problem, integrand: Integrand, draws: DrawKernels, with_score: bool) -> None:
         self.problem, self.integrand, self.draws, self.with_score = problem, integrand, draws, with_score
         self.is_known = ~np.isnan(integrand.known)
+        #: That of all its passes; see `Evaluation.work`.
+        self.work = 0.0
 
     def _no_density(self, step: int) -> LocatedError:
         return LocatedError(
@@ -107,6 +116,7 @@ class Adaptation:
         integrand, steps, is_known = self.integrand, self.problem.steps, self.is_known
         grid.points[grid.starts[:-1][is_known]] = integrand.known[is_known]
         logliks, log_filtered = np.empty(steps), np.empty(grid.points.size)
+        self.work += _WORK_PER_PAIR * _pairs(grid.starts) + _WORK_PER_POINT * grid.points.size
         failed_at = forward(integrand, grid, log_filtered, logliks)
         if failed_at >= 0:
             raise self._no_density(failed_at)
@@ -133,12 +143,7 @@ class Adaptation:
             requirements.edge_mass,
             self.integrand.known,
         )
-        counts = np.diff(grid.starts)
-        if counts.min() == 0:
-            raise self._too_many_points(int(counts.argmin()))
-        if effort(grid.starts) > requirements.effort:
-            raise self._too_many_points(int(counts.argmax()))
-        return grid
+        return self._checked(grid, requirements)
 
     def adapt(self, grid: Grid, requirements: Requirements, must_move: bool) -> Solution:
         """Move the points until they resolve each step, and have no probability at their edges.
@@ -167,50 +172,42 @@ class Adaptation:
         worst = overlap.argmax() if overlap.max() > _ROUGH_OVERLAP else edges.argmax()
         raise self._too_many_points(int(worst))
 
-    def _grid_around_mode(self, requirements: Requirements) -> Grid | None:
-        """Points around the Laplace approximation, if it has one. Raises if it shows that no grid will do."""
-        is_known, logged = self.is_known, self.integrand.logged
-        try:
-            gaussian = Laplace(self.problem, EngineOptions()).approximate(self.integrand.values)
-        except EngineError:
-            return None
-        states = gaussian.states()
-        centre = states.mean[:, 0]
-        sd = np.sqrt(abs(states.cov[:, 0, 0])) + np.where(is_known, 1.0, 0.0)
-        # Given the step before, the free variable has the sd 1 / pivot. A mapped state is a multiple of it.
-        free = gaussian.layout.mapped
-        blocks = gaussian.band[::-1]
-        conditional_sd = abs(blocks[:, 0, free] if free else 1.0) / blocks[:, free, free]
-        # A step must be finer than its own sd by this ratio, for the transitions both into it and out of it.
-        ratio = np.where(is_known, 1.0, np.maximum(sd / np.maximum(conditional_sd, 1e-300), 1.0))
-        next_ratio = np.where(np.roll(self.problem.is_first, -1), 1.0, np.roll(ratio, -1))
-        ratio = np.where(is_known, 1.0, np.maximum(ratio, next_ratio))
-        sd = sd / np.where(logged, centre, 1.0)
-        centre = np.log(centre, out=centre.copy(), where=logged)
+    def _checked(self, grid: Grid, requirements: Requirements) -> Grid:
+        counts = np.diff(grid.starts)
+        if counts.min() == 0:
+            raise self._too_many_points(int(counts.argmin()))
+        if effort(grid.starts) > requirements.effort:
+            raise self._too_many_points(int(counts.argmax()))
+        return grid
 
-        spacing = np.where(is_known, 1.0, _SPACING_SDS * sd / ratio)
-        each_side = np.ceil(_HALF_WIDTH_SDS * ratio.clip(max=MOST_POINTS) / _SPACING_SDS)
-        each_side = np.where(is_known, 0, each_side).astype(np.int64)
-        counts = 2 * each_side + 1
-        starts = np.append(0, np.cumsum(counts))
+    def _grid_around(self, gaussian: GaussianPath, requirements: Requirements) -> Grid:
+        centre, spacing, each_side = window_sizes(gaussian, self.integrand, self.problem.is_first)
+        starts = np.append(0, np.cumsum(2 * each_side + 1))
         if each_side.max() > MOST_POINTS / 2 or effort(starts) > requirements.effort:
             raise self._too_many_points(int(each_side.argmax()))
-        step_of = np.repeat(np.arange(counts.size), counts)
-        position_of_zero = starts[:-1] + each_side - np.round(centre / spacing)
-        multiples = np.arange(step_of.size) - position_of_zero[step_of]
-        return Grid(multiples * spacing[step_of], starts, spacing)
+        return window_grid(centre, spacing, each_side)
 
-    def _first_solution(self, requirements: Requirements) -> Solution:
+    def _with_every_mode(self, solution: Solution, requirements: Requirements, modes: ModeSet) -> Solution:
+        """The solution on a grid that also holds each mode that was left out, and may carry weight."""
+        grid, laplace = solution.grid, Laplace(self.problem, EngineOptions())
+        for path in modes.paths[modes.logliks > solution.loglik - NEGLIGIBLE_MODE]:
+            states = path[:, modes.best.layout.places[0]]
+            if uncovered_steps(grid, self.integrand, states).any():
+                window = self._grid_around(laplace.at(self.integrand.values, path), requirements)
+                grid = self._checked(joined(grid, window, ~self.is_known), requirements)
+        return solution if grid is solution.grid else self.adapt(grid, requirements, must_move=True)
+
+    def _first_solution(self, requirements: Requirements, modes: ModeSet | None) -> Solution:
         """From the filtered distributions; or from the mode, if later data pull the states far away."""
         guess, spread = (np.ascontiguousarray(x[:, 0]) for x in (self.problem.guess, self.problem.spread))
         grid, failed_at = filtered_grid(self.integrand, self.draws, guess, spread)
-        if failed_at < 0:  # a cheap attempt usually succeeds, and then Laplace's kernels are not needed
+        if failed_at < 0:  # a cheap attempt usually succeeds
             with contextlib.suppress(EngineError):
                 cheap = replace(requirements, effort=0.1 * requirements.effort)
                 solution = self.adapt(grid, cheap, must_move=True)
                 if solution.requirements.edge_mass == requirements.edge_mass:
                     return replace(solution, requirements=requirements)
-        around_mode = self._grid_around_mode(requirements)
+        around_mode = self._grid_around(modes.best, requirements) if modes else None
         try:
             if failed_at >= 0:
                 raise self._no_density(failed_at)
@@ -220,9 +217,14 @@ class Adaptation:
                 raise
         return self.adapt(around_mode, requirements, must_move=True)
 
-    def solve_with_error(self, requirements: Requirements) -> tuple[Solution, float]:
-        """A solution from no earlier grid, and the error in its log-likelihood, as a finer grid shows it."""
-        solution = self._first_solution(requirements)
+    def solve_with_error(self, requirements: Requirements, modes: ModeSet | None) -> tuple[Solution, float]:
+        """A solution from no earlier grid, and the error in its log-likelihood, as a finer grid shows it.
+
+        It holds these `modes`, unless the search for them could not run.
+        """
+        solution = self._first_solution(requirements, modes)
+        if modes:
+            solution = self._with_every_mode(solution, requirements, modes)
         change = math.inf
         for _ in range(_MOST_REFINEMENTS):
             met = solution.requirements

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from ssfilter.engines.grid.forward_backward import (
     previous_step,
 )
 from ssfilter.engines.grid.point_placement import predicted_range
+from ssfilter.engines.grid.quantiles import equally_likely_points
+from ssfilter.engines.modes.finder import FoundModes, ModeFinder
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.paths import NO_DRAWS, bind_draws
 from ssfilter.engines.problem import Problem
@@ -69,6 +72,18 @@ class GridIntegration:
         # What depends on the parameters through a known first state is not in the score.
         self.has_gradient = trace.first_is_random or not trace.first_reads_parameters
         self._last: Solution | None = None
+        self._options = options
+
+    @cached_property
+    def _finder(self) -> ModeFinder:
+        return ModeFinder.shared(self.problem, self._options)
+
+    def _find_modes(self, values: np.ndarray, near: Evaluation | None) -> FoundModes | None:
+        """None if the Laplace approximation finds none to begin with, as at a kink."""
+        try:
+            return self._finder.search(values, near)
+        except EngineError:
+            return None
 
     def _integrand(self, values: np.ndarray) -> Integrand:
         problem = self.problem
@@ -93,7 +108,11 @@ class GridIntegration:
         for group in self.problem.groups:
             own = _points_of(grid, group.stop - 1)
             last.append(WeightedPoints(x[None, own], mass[own], cells=True).quantiles(probabilities).T)
-        return States(mean[:, None], variance[:, None, None], last)
+        draws = None
+        if self.problem.draw_count:
+            points = equally_likely_points(grid, mass, self.problem.draw_count)
+            draws = np.exp(points, out=points, where=self.logged[:, None])[:, None]
+        return States(mean[:, None], variance[:, None, None], last, draws)
 
     def evaluate(
         self,
@@ -106,20 +125,22 @@ class GridIntegration:
         """Within a search for the maximum it starts from its last grid, and does not measure its error."""
         with_score = gradient and self.has_gradient
         adaptation = Adaptation(self.problem, self._integrand(values), self.draws, with_score)
-        solution = error = None
+        solution = error = found = None
         if near is not None and gradient and self._last:
             with contextlib.suppress(EngineError):
                 solution = _adapt_last(adaptation, self._last)
         if solution is None:
-            solution, error = adaptation.solve_with_error(
-                Requirements(effort=_SEARCH_EFFORT if gradient else 1.0)
-            )
+            found = self._find_modes(values, near)
+            requirements = Requirements(effort=_SEARCH_EFFORT if gradient else 1.0)
+            solution, error = adaptation.solve_with_error(requirements, found.modes if found else None)
         self._last = solution
         return Evaluation(
             solution.loglik,
             gradient=solution.smoothed.score if with_score else None,
             states=self._smoothed_states(solution) if states else None,
             quadrature_error=error,
+            modes=found.summary if found else None,
+            work=adaptation.work + (found.work if found else 0.0),
         )
 
     def _predicted(self, integrand: Integrand, solution: Solution, t: int) -> WeightedPoints:
@@ -141,7 +162,8 @@ class GridIntegration:
         problem, integrand = self.problem, self._integrand(values)
         determined_at = int(problem.seen.any(axis=1).argmax()) if problem.trace.diffuse.any() else -1
         adaptation = Adaptation(problem, integrand, self.draws, with_score=False)
-        solution, _ = adaptation.solve_with_error(Requirements(holds_filtered=determined_at <= 0))
+        found, requirements = self._find_modes(values, None), Requirements(holds_filtered=determined_at <= 0)
+        solution, _ = adaptation.solve_with_error(requirements, found.modes if found else None)
         x = self._state_values(solution.grid)
         for t in range(problem.steps):
             own = _points_of(solution.grid, t)

@@ -40,7 +40,7 @@ class _StepGrid(NamedTuple):
 
 
 @jit
-def _cover(lows: np.ndarray, highs: np.ndarray, spacing: float, most: int) -> np.ndarray:
+def cover(lows: np.ndarray, highs: np.ndarray, spacing: float, most: int) -> np.ndarray:
     """The multiples of the spacing within these intervals, whose lows rise. Empty if there are too many."""
     points = np.empty(most)
     count = 0
@@ -132,7 +132,7 @@ def _locate_filtered(
     points, log_weights, spacing = np.zeros(0), np.zeros(0), 1.0
     for _ in range(_MOST_WIDENINGS):  # the observations may pull the state out of the interval
         spacing = (high - low) / _FIRST_POINTS
-        points = _cover(np.array([low]), np.array([high]), spacing, 2 * _FIRST_POINTS)
+        points = cover(np.array([low]), np.array([high]), spacing, 2 * _FIRST_POINTS)
         log_weights = np.empty(points.size)
         if points.size < 2 or math.isnan(update(integrand, t, previous, points, log_weights)):
             return _StepGrid(points[:0], log_weights, spacing)
@@ -146,7 +146,7 @@ def _locate_filtered(
         kept = _matters(log_weights)
         if kept.sum() >= _ENOUGH_POINTS:
             break
-        finer = _cover(points[kept] - spacing, points[kept] + spacing, spacing / 3, _MOST_FIRST_POINTS)
+        finer = cover(points[kept] - spacing, points[kept] + spacing, spacing / 3, _MOST_FIRST_POINTS)
         finer_weights = np.empty(finer.size)
         if finer.size == 0 or math.isnan(update(integrand, t, previous, finer, finer_weights)):
             break
@@ -235,10 +235,10 @@ def regrid(
                 above = extension if is_heavy and _is_edge(points, j, 1, old_spacing) else margin
                 lows[count], highs[count] = points[j] - below, points[j] + above
                 count += 1
-        for j in range(count - 2, -1, -1):  # `_cover` needs lows that rise
+        for j in range(count - 2, -1, -1):  # `cover` needs lows that rise
             lows[j] = min(lows[j], lows[j + 1])
         if math.isnan(known[t]):
-            points = _cover(lows[:count], highs[:count], spacing[t], MOST_POINTS)
+            points = cover(lows[:count], highs[:count], spacing[t], MOST_POINTS)
         pieces.append(points)
         starts[t + 1] = starts[t] + points.size
     joined = np.empty(starts[-1])

@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.compiler.definitions.path_sampling import path_gradient
 from ssfilter.engines.interrupts import DONE, STOP
-from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling import hamiltonian
 from ssfilter.engines.sampling.annealing_checks import checked
-from ssfilter.engines.sampling.guides import Guide, Guides
+from ssfilter.engines.sampling.guides import Guide, Guides, with_modes
 from ssfilter.engines.sampling.hamiltonian import (
-    MOST_LEAPFROG_STEPS,
     QUARTER_TURN,
     Target,
+    gradient_work,
+    leapfrog_steps,
     new_chains,
     new_target,
 )
@@ -38,7 +38,7 @@ from ssfilter.engines.sampling.path_averages import (
 )
 from ssfilter.engines.sampling.pooling import Replicate, pool, systematic_sample
 from ssfilter.engines.sampling.random_numbers import new_counter
-from ssfilter.engines.sampling.replicates import Replicator, Stream, check_memory
+from ssfilter.engines.sampling.replicates import Replicator, check_memory
 from ssfilter.tolerances import ANNEALING_LOG_WEIGHT_VARIANCE
 
 _TITLE = "Annealed sampling"
@@ -84,6 +84,10 @@ class _Tuning:
     @property
     def length(self) -> float:
         return self.lengths[-1]
+
+    def move_work(self, problem: Problem) -> float:
+        """That of an average move of one run."""
+        return _CHAINS * float(leapfrog_steps(self.angles).mean()) * gradient_work(problem)
 
     def schedule(self, rises: int) -> _Schedule:
         temperatures = np.interp(np.linspace(0, self.length, rises + 1), self.lengths, _PILOT_TEMPERATURES)
@@ -145,18 +149,26 @@ def _backward_run(
 
 
 def _final_averages(
-    run: _Run, guide: Guide, score_kernel: ScoreKernel, angle: float, burn_in: int, weights: np.ndarray
+    run: _Run,
+    guide: Guide,
+    score_kernel: ScoreKernel,
+    angle: float,
+    burn_in: int,
+    weights: np.ndarray,
+    drawn: int,
 ) -> tuple[np.ndarray, States]:
-    """The score and the states, from further moves at β = 1. The chains' weights sum to 1."""
+    """The score and the states, with `drawn` draws, from further moves at β = 1. The weights sum to 1."""
     for _ in range(burn_in):
         run.move(1.0, angle)
     averages = new_averages(guide.problem, guide.problem.size)
-    last = []
-    for _ in range(_FINAL_MOVES):
+    last, draws = [], []
+    chosen = systematic_sample(weights, _FINAL_MOVES * math.ceil(drawn / _FINAL_MOVES))
+    for move in range(_FINAL_MOVES):
         run.move(1.0, angle)
         hamiltonian.accumulate(run.target, run.chains, score_kernel, weights / _FINAL_MOVES, averages)
         last.append(run.chains.deviations[-1].T[systematic_sample(weights, _CHAINS)])
-    return averages.score, smoothed_states(guide.gaussian, averages, np.vstack(last))
+        draws.append(run.chains.deviations[:, :, chosen[move::_FINAL_MOVES]])
+    return averages.score, smoothed_states(guide.gaussian, averages, np.vstack(last), np.dstack(draws))
 
 
 class AnnealedSampler:
@@ -172,6 +184,7 @@ class AnnealedSampler:
         check_memory(_CHAINS, 8 * problem.steps * problem.trace.layout.variables)
         self._tuning: _Tuning | None = None
         self._last_rises = 0
+        self._work = 0.0
 
     def _tune(self, guide: Guide) -> _Tuning:
         one = partial(_pilot_run, new_target(guide))
@@ -189,6 +202,10 @@ class AnnealedSampler:
         temperatures, angles = schedule = tuning.schedule(rises)
         is_far = tuning.length > _NEGLIGIBLE_LENGTH
         all_log_weights = []
+        self._work += (
+            (1.5 if with_averages else 1.3) * self.replicator.count * rises * tuning.move_work(guide.problem)
+        )
+        drawn = math.ceil(guide.problem.draw_count / self.replicator.count)
 
         def one(rng: np.random.Generator, signals: np.ndarray) -> Replicate:
             run = _Run(target, rng)
@@ -212,7 +229,7 @@ class AnnealedSampler:
                 return replicate
             burn_in = max(rises // 2, _FINAL_MOVES) if is_far else 0
             score, states = _final_averages(
-                run, guide, score_kernel, angles[-1], burn_in, weights / weights.sum()
+                run, guide, score_kernel, angles[-1], burn_in, weights / weights.sum(), drawn
             )
             return replace(replicate, score=score, states=states)
 
@@ -232,14 +249,7 @@ class AnnealedSampler:
 
     def _rise_range(self, problem: Problem, tuning: _Tuning, with_averages: bool) -> tuple[int, int]:
         """The number of rises in temperature to try first, and the most that the budget allows."""
-        n = problem.trace.layout.variables
-        leapfrog_steps = float(np.ceil(QUARTER_TURN / tuning.angles).clip(max=MOST_LEAPFROG_STEPS).mean())
-        work = (
-            _CHAINS
-            * problem.steps
-            * leapfrog_steps
-            * (8 + n * (5 + n / 2) + problem.kernel(path_gradient).cost)
-        )
+        work = tuning.move_work(problem)
         # It is the referee of last resort, so a likelihood alone may cost twice what other engines' do.
         charged = work / self._runs_per_replicate * (1.5 if with_averages else 0.5)
         most = max(self.replicator.affordable(charged), 2 * _FEWEST_TEMPERATURES)
@@ -259,7 +269,8 @@ class AnnealedSampler:
         near: Evaluation | None = None,
     ) -> Evaluation:
         with_averages = gradient or states
-        centred = self.guides.centred(values, near)
+        centred, found = self.guides.at_best_mode(values, near, is_searching=gradient)
+        self._work = 0.0
         if self._tuning is None or not (with_averages or self.options.common_random_numbers):
             self._tuning = self.guides.best(centred, self._tune, lambda tuning: tuning.length / _GREAT_LENGTH)
             self._last_rises = 0
@@ -267,4 +278,4 @@ class AnnealedSampler:
         attempt = partial(self._attempt, guide, self._tuning, with_averages)
         first, most = self._rise_range(guide.problem, self._tuning, with_averages)
         evaluation, self._last_rises = self.replicator.refine(attempt, first, most)
-        return replace(evaluation, mode=centred.gaussian.mode)
+        return with_modes(replace(evaluation, work=self._work), found, covers_all=False)

@@ -15,7 +15,7 @@ import numpy as np
 from ssfilter.compiler.definitions.draws import next_draw
 from ssfilter.compiler.kernels import stride_for
 from ssfilter.engines.forward import FilterStep, WeightedPoints
-from ssfilter.engines.options import RESAMPLING, EngineOptions
+from ssfilter.engines.options import RESAMPLING, EngineOptions, Stream
 from ssfilter.engines.paths import bind_draws
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
@@ -30,7 +30,7 @@ from ssfilter.engines.sampling.diffuse_proposal import DiffuseProposal, diffuse_
 from ssfilter.engines.sampling.particles import BLOCK, FilterSetup, Particles, propagate, run_filter, select
 from ssfilter.engines.sampling.pooling import LAST_DRAWS, Replicate, pool, systematic_sample
 from ssfilter.engines.sampling.random_numbers import fill_normal, new_counter
-from ssfilter.engines.sampling.replicates import Replicator, Stream, check_memory, most_particles
+from ssfilter.engines.sampling.replicates import Replicator, check_memory, most_particles
 from ssfilter.engines.sampling.weights import TALLY_SIZE, bind_exponential
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -163,10 +163,12 @@ class BootstrapFilter:
             loglik = replicate.loglik + log_weights.max() + math.log(weights.mean())
             weights = weights / weights.sum()
             last = history.states[-1].T[systematic_sample(weights, min(count, LAST_DRAWS))]
+            drawn = math.ceil(problem.draw_count / self.replicator.count)
+            draws = history.states[:, :, systematic_sample(weights, drawn)] if drawn else None
             mean = history.states @ weights
             deviations = np.subtract(history.states, mean[:, :, None], out=history.states)
             cov = np.einsum("tij,tkj,j->tik", deviations, deviations, weights)
-            return replace(replicate, loglik=loglik, states=States(mean, cov, [last]))
+            return replace(replicate, loglik=loglik, states=States(mean, cov, [last], draws))
 
         evaluation = pool(
             _TITLE, problem, self.replicator.run("Particle smoother", problem.steps, run), count
@@ -188,16 +190,22 @@ class BootstrapFilter:
         near: Evaluation | None = None,
     ) -> Evaluation:
         problem = self.problem
-        attempt = partial(self._smoothed if states else self._likelihood, values, self._propose(values, near))
+        run = partial(self._smoothed if states else self._likelihood, values, self._propose(values, near))
         numbers, passes = self.numbers_per_particle, 1
         if states:
             numbers += problem.steps * (problem.size + 2)
             passes = 3
+        work_each, counts = problem.steps * passes * _particle_work(problem), []
+
+        def attempt(count: int) -> Evaluation:
+            counts.append(count)
+            return replace(run(count), work=sum(counts) * self.replicator.count * work_each)
+
         fitting_memory = most_particles(numbers) // 4  # several replicates run at once
         if count := self.options.particles:
             # A likelihood may have more particles than there is room to smooth.
             return attempt(min(count, max(fitting_memory, 2)) if states else count)
-        affordable = self.replicator.affordable(problem.steps * passes * _particle_work(problem))
+        affordable = self.replicator.affordable(work_each)
         most = max(min(affordable, fitting_memory), _FEWEST_PARTICLES)
         check_memory(most, numbers)
         first = min(max(self._last_count, _FIRST_PARTICLES), most)

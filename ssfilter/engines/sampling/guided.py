@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 
 from ssfilter.compiler.definitions.path_sampling import guided_weight
-from ssfilter.engines.options import EngineOptions
+from ssfilter.compiler.linearity import has_light_tails
+from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.sampling.guided_passes import (
@@ -22,7 +23,7 @@ from ssfilter.engines.sampling.guided_passes import (
     new_record,
     run_filter,
 )
-from ssfilter.engines.sampling.guides import Guide, Guides
+from ssfilter.engines.sampling.guides import Guide, Guides, with_modes
 from ssfilter.engines.sampling.pareto_tail import pareto_shape
 from ssfilter.engines.sampling.path_averages import (
     NO_SCORE,
@@ -33,11 +34,14 @@ from ssfilter.engines.sampling.path_averages import (
 )
 from ssfilter.engines.sampling.pooling import LAST_DRAWS, Replicate, pool, systematic_sample
 from ssfilter.engines.sampling.random_numbers import new_counter
-from ssfilter.engines.sampling.replicates import Replicator, Stream, check_memory, most_particles
+from ssfilter.engines.sampling.replicates import Replicator, check_memory, most_particles
+from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.tolerances import LARGEST_HEAVY_TAILED_CORRECTION, ROUGH_PRECISION, UNSAMPLED_MODES
 
 _TITLE = "The guided filter"
 # Whatever the precision, the check on the weights' tail needs many particles.
 _AMPLE_PARTICLES, _ENOUGH_PARTICLES, _FEWEST_PARTICLES = 10_000, 2000, 200
+_QUICK_WORK = 8e7
 
 
 def _numbers_per_particle(problem: Problem, keep_paths: bool) -> int:
@@ -46,6 +50,20 @@ def _numbers_per_particle(problem: Problem, keep_paths: bool) -> int:
     if keep_paths:
         numbers += problem.steps * (n + 1) + len(problem.trace.parameters.names) + 4 * n
     return numbers
+
+
+def _particle_work(problem: Problem, keep_paths: bool) -> float:
+    n, passes = problem.trace.layout.variables, 2.5 if keep_paths else 1.0
+    return problem.steps * passes * (4 + n * (5 + n / 4) + problem.kernel(guided_weight).cost)
+
+
+def _ancestral_paths(record: GuidedRecord, particles: np.ndarray) -> np.ndarray:
+    """The deviations of these last particles' ancestors, by step, variable and particle."""
+    paths = np.empty((*record.deviations.shape[:2], particles.size))
+    for t in range(len(paths) - 1 if particles.size else -1, -1, -1):
+        paths[t] = record.deviations[t][:, particles]
+        particles = record.ancestors[t - 1, particles]
+    return paths
 
 
 def _penalty(evaluation: Evaluation) -> float:
@@ -65,18 +83,36 @@ def _pareto_shapes(record: GuidedRecord) -> np.ndarray:
     return shapes[earlier_resamplings]
 
 
+def _with_tails_checked(evaluation: Evaluation, guide: Guide) -> Evaluation:
+    """A large correction for heavy tails falls short by a share of itself, even if the weights look even."""
+    error, correction = evaluation.monte_carlo, evaluation.loglik - guide.gaussian.loglik
+    assert error is not None
+    if error.doubts or correction < LARGEST_HEAVY_TAILED_CORRECTION or has_light_tails(guide.problem.trace):
+        return evaluation
+    text = (
+        f"the model has heavy tails, which raise Laplace's value by {correction:.1f} or more, and its normal "
+        "draws cannot reach them all"
+    )
+    return replace(
+        evaluation, monte_carlo=replace(error, doubts=(CodedWarning(Code.HEAVY_TAILED_WEIGHTS, text),))
+    )
+
+
 class GuidedFilter:
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
         self.problem, self.options = problem, options
         self.guides = Guides(problem, options)
         self.has_gradient = has_path_score(problem)
         self.replicator = Replicator(options, Stream.GUIDED)
+        self._work = 0.0
 
     def _attempt(self, guide: Guide, count: int, keep_paths: bool, states: bool) -> Evaluation:
         """One batch of replicates. With `keep_paths` it gives the score, and with `states` those too."""
         problem, _, gaussian = guide
         check_memory(count, _numbers_per_particle(problem, keep_paths))
         setup = guided_setup(guide, count)
+        self._work += self.replicator.count * count * _particle_work(problem, keep_paths)
+        drawn = min(math.ceil(problem.draw_count / self.replicator.count), count) if states else 0
         score_kernel = bind_score(problem) if keep_paths else NO_SCORE
 
         def run(rng: np.random.Generator, signals: np.ndarray) -> Replicate:
@@ -96,23 +132,30 @@ class GuidedFilter:
             if not states:
                 return replace(replicate, score=averages.score)
             last = record.deviations[-1].T[systematic_sample(weights, min(count, LAST_DRAWS // 4))]
-            return replace(replicate, score=averages.score, states=smoothed_states(gaussian, averages, last))
+            draws = _ancestral_paths(record, systematic_sample(weights, drawn))
+            return replace(
+                replicate, score=averages.score, states=smoothed_states(gaussian, averages, last, draws)
+            )
 
         return pool(_TITLE, problem, self.replicator.run("Guided filter", problem.steps, run), count)
 
     def _particle_range(self, keep_paths: bool) -> tuple[int, int]:
         """The number of particles to try first, and the most that time and memory allow."""
         problem = self.problem
-        n = problem.trace.layout.variables
-        passes = 2.5 if keep_paths else 1.0
-        work = problem.steps * passes * (4 + n * (5 + n / 4) + problem.kernel(guided_weight).cost)
-        affordable = self.replicator.affordable(work)
+        affordable = self.replicator.affordable(_particle_work(problem, keep_paths))
         numbers = _numbers_per_particle(problem, keep_paths)
         fitting_memory = most_particles(numbers) // 8  # several replicates run at once
         if keep_paths:
             usual, allowed = _ENOUGH_PARTICLES, affordable // 4
         else:
             usual, allowed = min(max(affordable // 4, _ENOUGH_PARTICLES), _AMPLE_PARTICLES), affordable
+        if self.options.is_budgeted:  # a comparison has other checks, and asks for more only if it must
+            work = self.replicator.count * _particle_work(problem, keep_paths)
+            precision = self.options.precision or ROUGH_PRECISION
+            self.replicator.require(_FEWEST_PARTICLES * work)
+            usual = min(
+                usual, int(_QUICK_WORK * (ROUGH_PRECISION / precision) ** 2 / (self.options.parts * work))
+            )
         first = max(min(usual, fitting_memory, 8 * affordable), _FEWEST_PARTICLES)
         most = max(min(allowed, fitting_memory), first)
         check_memory(most, numbers)
@@ -127,13 +170,20 @@ class GuidedFilter:
         near: Evaluation | None = None,
     ) -> Evaluation:
         keep_paths = gradient or states
-        centred = self.guides.centred(values, near)
+        centred, found = self.guides.at_best_mode(values, near, is_searching=gradient)
+        self._work = 0.0
 
         def attempt(count: int) -> Evaluation:
             trial = partial(self._attempt, count=count, keep_paths=keep_paths, states=states)
-            return replace(self.guides.best(centred, trial, _penalty), mode=centred.gaussian.mode)
+            return _with_tails_checked(self.guides.best(centred, trial, _penalty), centred)
 
         if self.options.particles:
-            return attempt(self.options.particles)
-        evaluation, _ = self.replicator.refine(attempt, *self._particle_range(keep_paths))
-        return evaluation
+            evaluation = attempt(self.options.particles)
+        else:
+            first, most = self._particle_range(keep_paths)
+            if found.modes.log_excess > UNSAMPLED_MODES and self.options.is_budgeted:
+                most = first  # more particles would not find the other modes
+            # A search for the maximum averages its own steps, and has no use for a precise value.
+            slack = 2.0 if gradient and self.options.is_budgeted else 1.0
+            evaluation, _ = self.replicator.refine(attempt, first, most, slack)
+        return with_modes(replace(evaluation, work=self._work), found, covers_all=False)

@@ -1,4 +1,4 @@
-"""The *guide* of a sampler: the Laplace approximation from which it draws.
+"""The *guide* of a sampler: the Laplace approximation from which it draws, at the best mode that is found.
 
 The approximation can be made in the states, or in their noises (the non-centred form; see
 `compiler.noise_form`). Both forms have the same likelihood, but a sampler may work in only one of them.
@@ -16,10 +16,13 @@ import numpy as np
 from ssfilter.compiler.noise_form import noise_form
 from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.gaussian.path_search import GaussianPath
+from ssfilter.engines.modes.finder import FoundModes, ModeFinder
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
+from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.tolerances import UNSAMPLED_MODES
 
 Result = TypeVar("Result")
 
@@ -36,31 +39,48 @@ class Guides:
     """Chooses between the two forms. The one in use is kept until the sampler does badly with it."""
 
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
-        self._laplace = Laplace(problem, options)
-        self._uses_noises = False
+        self._finder = ModeFinder.shared(problem, options)
+        self.laplace, self._has_common_numbers = self._finder.laplace, options.common_random_numbers
+        self.uses_noises = False
         # Common random numbers serve only within one form, so with them it never changes.
         self._tolerated_penalty = math.inf if options.common_random_numbers else 1.0
 
     @cached_property
     def _laplace_in_noises(self) -> Laplace | None:
-        problem = self._laplace.problem
+        problem = self.laplace.problem
         form = noise_form(problem.trace)
-        return Laplace(replace(problem, trace=form), self._laplace.options) if form else None
+        return Laplace(replace(problem, trace=form), self.laplace.options) if form else None
 
-    def centred(self, values: np.ndarray, near: Evaluation | None) -> Guide:
-        """The guide in the states. The other methods start from it."""
-        return Guide(self._laplace.problem, values, self._laplace.approximate(values, near))
+    def at_best_mode(
+        self, values: np.ndarray, near: Evaluation | None, is_searching: bool
+    ) -> tuple[Guide, FoundModes]:
+        """The guide in the states, from which the other methods start; and the modes.
 
-    def _in_form(self, uses_noises: bool, centred: Guide) -> Guide:
+        While an optimiser `is_searching`, the modes that are known are only followed.
+        """
+        finder = self._finder
+        found = (finder.follow if is_searching or self._has_common_numbers else finder.search)(values, near)
+        return Guide(self.laplace.problem, values, found.modes.best), found
+
+    def in_same_form(self, guide: Guide, mode: np.ndarray) -> GaussianPath:
+        """The Gaussian at another mode, which is given in the states, in the form of this guide."""
+        if guide.problem is self.laplace.problem:
+            return self.laplace.at(guide.values, mode)
+        return self._in_noises(guide.values, mode)
+
+    def _in_noises(self, values: np.ndarray, mode: np.ndarray) -> GaussianPath:
+        laplace = self._laplace_in_noises
+        assert laplace is not None
+        return laplace.at(values, laplace.path_from_states(values, mode[:, self.laplace.layout.places]))
+
+    def in_form(self, uses_noises: bool, centred: Guide) -> Guide:
         laplace = self._laplace_in_noises if uses_noises else None
         if laplace is None:
             return centred
-        _, values, gaussian = centred
-        start = laplace.path_from_states(values, gaussian.mode[:, gaussian.layout.places])
-        return Guide(laplace.problem, values, laplace.approximate(values, Evaluation(math.nan, mode=start)))
+        return Guide(laplace.problem, centred.values, self._in_noises(centred.values, centred.gaussian.mode))
 
     def in_use(self, centred: Guide) -> Guide:
-        return self._in_form(self._uses_noises, centred)
+        return self.in_form(self.uses_noises, centred)
 
     def best(
         self, centred: Guide, trial: Callable[[Guide], Result], penalty: Callable[[Result], float]
@@ -74,9 +94,28 @@ class Guides:
         own_penalty = penalty(result)
         if own_penalty > self._tolerated_penalty and self._laplace_in_noises:
             with contextlib.suppress(EngineError):
-                other = trial(self._in_form(not self._uses_noises, centred))
+                other = trial(self.in_form(not self.uses_noises, centred))
                 if penalty(other) < own_penalty / 2:
-                    self._uses_noises = not self._uses_noises
+                    self.uses_noises = not self.uses_noises
                     return other
             self._tolerated_penalty = 2 * own_penalty
         return result
+
+
+def with_modes(evaluation: Evaluation, found: FoundModes, covers_all: bool) -> Evaluation:
+    """A sampler's evaluation, with the search's findings. Unless it `covers_all`, other modes are a doubt."""
+    error, doubts, excess = evaluation.monte_carlo, found.summary.doubts, found.modes.log_excess
+    assert error is not None
+    if not covers_all and excess > UNSAMPLED_MODES:
+        text = (
+            f"it samples around one mode of the states, and other modes add about {excess:.2g} to the "
+            "log-likelihood, which the engine bridge includes"
+        )
+        doubts = (CodedWarning(Code.SEVERAL_MODES, text), *doubts)
+    return replace(
+        evaluation,
+        mode=found.modes.best.mode,
+        monte_carlo=replace(error, doubts=(*doubts, *error.doubts)),
+        modes=found.summary,
+        work=evaluation.work + found.work,
+    )

@@ -15,7 +15,8 @@ import numpy as np
 
 from ssfilter.compiler.definitions.path_sampling import mapped_values_per_lane, path_gradient
 from ssfilter.engines.kernel_calls import kernel_caller
-from ssfilter.engines.native import jit
+from ssfilter.engines.native import jit, jit_without_allocation
+from ssfilter.engines.problem import Problem
 from ssfilter.engines.sampling.guides import Guide
 from ssfilter.engines.sampling.path_averages import (
     NO_SCORE,
@@ -33,7 +34,7 @@ QUARTER_TURN = 0.5 * math.pi
 MOST_LEAPFROG_STEPS = 10
 
 _call_mapped_values = kernel_caller(mapped_values_per_lane)
-_call_gradient = kernel_caller(path_gradient)
+call_gradient = kernel_caller(path_gradient)
 
 
 class Target(NamedTuple):
@@ -80,6 +81,17 @@ def new_target(guide: Guide) -> Target:
     )
 
 
+def gradient_work(problem: Problem) -> float:
+    """The work for one chain's log ratio and gradient; see `Evaluation.work`."""
+    n = problem.trace.layout.variables
+    return problem.steps * (8 + n * (5 + n / 2) + problem.kernel(path_gradient).cost)
+
+
+def leapfrog_steps(angles: np.ndarray) -> np.ndarray:
+    """The number of steps in a move, at each of these angles."""
+    return np.ceil(QUARTER_TURN / angles - 0.2).clip(max=MOST_LEAPFROG_STEPS)
+
+
 class Chains(NamedTuple):
     """Several chains, each at one path. Apart from `log_ratio`, arrays are by step, variable and chain."""
 
@@ -97,42 +109,48 @@ def new_chains(target: Target, count: int) -> Chains:
     return Chains(np.zeros(shape), np.zeros(shape), np.zeros(count), np.zeros(shape))
 
 
+@jit_without_allocation
+def apply_maps(target: Target, t: int, before: np.ndarray, current: np.ndarray, work: np.ndarray) -> None:
+    """Give step t's mapped elements their true deviations. `work` holds three arrays shaped as `current`."""
+    k, count = target.mapped, current.shape[1]
+    previous, state, mapped = work[0], work[1], work[2]
+    add_mode(before, target.mode[max(t - 1, 0)], previous, 0)
+    add_mode(current, target.mode[t], state, k)
+    _call_mapped_values(
+        target.mapped_values,
+        count,
+        count,
+        parameters=target.values,
+        row=target.rows[t],
+        previous=previous,
+        state=state,
+        out=mapped,
+    )
+    for i in range(k):
+        for j in range(count):
+            current[i, j] = mapped[i, j] - target.mode[t, i]
+
+
 @jit
-def _forward_pass(target: Target, chains: Chains) -> None:
+def forward_pass(target: Target, chains: Chains) -> None:
     """Fill the deviations from the noise. Mapped elements get their true values."""
     steps, n, count = chains.noise.shape
     k = target.mapped
-    previous, state, mapped = np.zeros((n, count)), np.zeros((n, count)), np.zeros((k, count))
+    work, nothing = np.zeros((3, n, count)), np.zeros((n, count))
     for t in range(steps):
         current = chains.deviations[t]
-        before = chains.deviations[t - 1] if t else previous
+        before = chains.deviations[t - 1] if t else nothing
         for i in range(k, n):
             for j in range(count):
                 current[i, j] = chains.noise[t, i, j]
         colour(target.band[steps - 1 - t], k, current, before, k)
         if k:
-            add_mode(before, target.mode[max(t - 1, 0)], previous, 0)
-            add_mode(current, target.mode[t], state, k)
-            _call_mapped_values(
-                target.mapped_values,
-                count,
-                count,
-                parameters=target.values,
-                row=target.rows[t],
-                previous=previous,
-                state=state,
-                out=mapped,
-            )
-            for i in range(k):
-                for j in range(count):
-                    current[i, j] = mapped[i, j] - target.mode[t, i]
+            apply_maps(target, t, before, current, work)
 
 
 @jit
-def _backward_pass(
-    target: Target, chains: Chains, score_kernel: ScoreKernel, weights: np.ndarray, score: np.ndarray
-) -> None:
-    """Fill the log ratio and its gradient. Unless `score` is empty, add the chains' weighted scores to it."""
+def _backward_pass(target: Target, chains: Chains, score_kernel: ScoreKernel, scores: np.ndarray) -> None:
+    """Fill the log ratio and its gradient, and add each chain's score to its column of `scores`, if any."""
     steps, n, count = chains.noise.shape
     k = target.mapped
     previous, state = np.zeros((n, count)), np.zeros((n, count))
@@ -151,7 +169,7 @@ def _backward_pass(
         for i in range(k):
             for j in range(count):
                 state[i, j] = adjoint[i, j]
-        _call_gradient(
+        call_gradient(
             target.gradient,
             count,
             count,
@@ -161,7 +179,7 @@ def _backward_pass(
             state=state,
             out=out,
         )
-        if score.size:
+        if scores.size:
             call_score(
                 score_kernel.address,
                 count,
@@ -172,7 +190,9 @@ def _backward_pass(
                 state=state,
                 out=score_out,
             )
-            add_weighted(score_out[score_kernel.by_parameters :], weights, score)
+            for i in range(scores.shape[0]):
+                for j in range(count):
+                    scores[i, j] += score_out[score_kernel.by_parameters + i, j]
         for i in range(k, n):
             for j in range(count):
                 gradient[i, j] = adjoint[i, j] + by_free[i - k, j]
@@ -204,11 +224,10 @@ def _fresh_noise(target: Target, chains: Chains, counter: np.ndarray) -> np.ndar
 
 
 @jit
-def _evaluate(target: Target, chains: Chains) -> None:
+def evaluate(target: Target, chains: Chains) -> None:
     """Bring the log ratio and its gradient up to date with the noise."""
-    empty = chains.log_ratio[:0]
-    _forward_pass(target, chains)
-    _backward_pass(target, chains, NO_SCORE, empty, empty)
+    forward_pass(target, chains)
+    _backward_pass(target, chains, NO_SCORE, chains.noise[0, :0])
 
 
 @jit
@@ -217,7 +236,7 @@ def start(target: Target, chains: Chains, counter: np.ndarray) -> None:
     noise, fresh = chains.noise.reshape(-1), _fresh_noise(target, chains, counter)
     for e in range(noise.size):
         noise[e] = fresh[e]
-    _evaluate(target, chains)
+    evaluate(target, chains)
 
 
 @jit
@@ -245,7 +264,7 @@ def move(
     momentum = _fresh_noise(target, chains, counter)
     uniforms = np.zeros(count + 1)  # one for each chain's acceptance, and one to jitter the angle
     fill_uniform(uniforms, counter)
-    leapfrog_steps = min(math.ceil(QUARTER_TURN / angle - 0.2), MOST_LEAPFROG_STEPS)
+    step_count = min(math.ceil(QUARTER_TURN / angle - 0.2), MOST_LEAPFROG_STEPS)
     angle *= 0.7 + 0.5 * uniforms[count]
     cosine, sine = math.cos(angle), math.sin(angle)
     half_kick = temperature * math.tan(0.5 * angle)
@@ -253,7 +272,7 @@ def move(
     log_acceptance = np.zeros(count)
     _add_energy(chains, momentum, temperature, 1.0, log_acceptance)
     noise, gradient = proposal.noise.reshape(-1), proposal.gradient.reshape(-1)
-    for step in range(leapfrog_steps):
+    for step in range(step_count):
         if step == 0:
             position, force, kick = chains.noise.reshape(-1), chains.gradient.reshape(-1), half_kick
         else:
@@ -261,7 +280,7 @@ def move(
         for e in range(noise.size):
             x, p = position[e], momentum[e] + kick * force[e]
             noise[e], momentum[e] = cosine * x + sine * p, cosine * p - sine * x
-        _evaluate(target, proposal)
+        evaluate(target, proposal)
     for e in range(noise.size):
         momentum[e] += half_kick * gradient[e]
     _add_energy(proposal, momentum, temperature, -1.0, log_acceptance)
@@ -284,10 +303,15 @@ def move(
 @jit
 def accumulate(
     target: Target, chains: Chains, score_kernel: ScoreKernel, weights: np.ndarray, averages: PathAverages
-) -> None:
-    """Add the chains' current paths to the averages, with these weights."""
-    _forward_pass(target, chains)
-    _backward_pass(target, chains, score_kernel, weights, averages.score)
+) -> np.ndarray:
+    """Add the chains' current paths to the averages, with these weights.
+
+    Returns their scores, by parameter and chain.
+    """
+    scores = np.zeros((averages.score.size, weights.size))
+    forward_pass(target, chains)
+    _backward_pass(target, chains, score_kernel, scores)
+    add_weighted(scores, weights, averages.score)
     steps, elements = averages.mean.shape
     for t in range(steps):
         for j in range(weights.size):
@@ -295,3 +319,4 @@ def accumulate(
                 for i in range(elements):
                     chains.deviations[t, i, j] = 0.0
         add_moments(chains.deviations[t], weights, averages.mean[t], averages.squares[t])
+    return scores

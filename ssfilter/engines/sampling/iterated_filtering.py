@@ -16,10 +16,10 @@ from ssfilter.compiler.trace import FIRST_ROW_COLUMN
 from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
 from ssfilter.engines.native import jit
+from ssfilter.engines.options import Stream
 from ssfilter.engines.paths import DrawKernels, bind_draws
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.sampling.random_numbers import fill_normal, fill_uniform, new_counter
-from ssfilter.engines.sampling.replicates import Stream
 from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
 from ssfilter.engines.sampling.weights import bind_exponential, exponentiate
 from ssfilter.model.parameters import ParameterSet

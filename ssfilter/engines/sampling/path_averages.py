@@ -51,6 +51,10 @@ class PathAverages(NamedTuple):
     squares: np.ndarray
 
 
+#: Stands for the averages where none are wanted.
+NO_AVERAGES = PathAverages(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0)))
+
+
 def new_averages(problem: Problem, elements: int) -> PathAverages:
     """Zeros, with moments for this many variables. Those of the state come first."""
     return PathAverages(
@@ -84,9 +88,19 @@ def add_weighted(rows: np.ndarray, weights: np.ndarray, totals: np.ndarray) -> N
         totals[i] += total
 
 
-def smoothed_states(guide: GaussianPath, averages: PathAverages, last: np.ndarray) -> States:
-    """`last` has a row for each of some equally likely deviations of the last step from the mode."""
+def smoothed_states(
+    guide: GaussianPath, averages: PathAverages, last: np.ndarray, draws: np.ndarray
+) -> States:
+    """`last` has a row for each of some equally likely deviations of the last step from the mode.
+
+    `draws` has such deviations for every step, by step, variable and draw.
+    """
     places, mean = guide.layout.places, averages.mean
     cov = averages.squares - mean[:, :, None] * mean[:, None, :]
     mode = guide.mode[:, places]
-    return States(mode + mean[:, places], cov[:, places[:, None], places], [mode[-1] + last[:, places]])
+    return States(
+        mode + mean[:, places],
+        cov[:, places[:, None], places],
+        last=[mode[-1] + last[:, places]],
+        draws=mode[:, :, None] + draws[:, places] if draws.size else None,
+    )

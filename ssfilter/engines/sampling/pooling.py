@@ -106,12 +106,18 @@ def _tail_doubt(problem: Problem, runs: list[Replicate]) -> CodedWarning | None:
     return None
 
 
-def mix_states(each: list[States], shares: np.ndarray) -> States:
-    """The mean and the covariance of a mixture with these components and probabilities."""
+def mix_states(each: list[States], shares: np.ndarray, draw_count: int) -> States:
+    """The distribution of a mixture with these components and probabilities."""
     mean = np.tensordot(shares, [one.mean for one in each], 1)
     offsets = [one.mean - mean for one in each]
     covs = (one.cov + d[:, :, None] * d[:, None, :] for one, d in zip(each, offsets, strict=True))
-    return States(mean, np.asarray(sum(share * cov for share, cov in zip(shares, covs, strict=True))))
+    cov = np.asarray(sum(share * cov for share, cov in zip(shares, covs, strict=True)))
+    draws = [one.draws for one in each if one.draws is not None]
+    if len(draws) < len(each):
+        return States(mean, cov)
+    counts = np.array([one.shape[2] for one in draws])
+    chosen = systematic_sample(np.repeat(shares / counts, counts), min(counts.sum(), draw_count))
+    return States(mean, cov, draws=np.dstack(draws)[:, :, chosen])
 
 
 def systematic_sample(weights: np.ndarray, count: int) -> np.ndarray:
@@ -120,13 +126,15 @@ def systematic_sample(weights: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
 
 
-def _pooled_states(runs: list[Replicate], shares: np.ndarray) -> States | None:
+def _pooled_states(runs: list[Replicate], shares: np.ndarray, draw_count: int) -> States | None:
     each = [run.states for run in runs if run.states is not None]
     if not each:
         return None
     lasts = [one.last[0] for one in each if one.last]
     weights = np.repeat(shares, [len(last) for last in lasts])
-    return replace(mix_states(each, shares), last=[np.vstack(lasts)[systematic_sample(weights, LAST_DRAWS)]])
+    return replace(
+        mix_states(each, shares, draw_count), last=[np.vstack(lasts)[systematic_sample(weights, LAST_DRAWS)]]
+    )
 
 
 def pool(title: str, problem: Problem, runs: list[Replicate], particles: int) -> Evaluation:
@@ -150,7 +158,8 @@ def pool(title: str, problem: Problem, runs: list[Replicate], particles: int) ->
     se = sd = None
     if len(runs) > 1:
         se = float(np.linalg.norm(errors))
-        sd = float(logliks[is_finite].std(ddof=1)) if len(finished) > 1 else 0.0
+        with np.errstate(over="ignore"):  # an infinite spread is as much a doubt as a vast one
+            sd = float(logliks[is_finite].std(ddof=1)) if len(finished) > 1 else 0.0
     gradient = gradient_errors = None
     if scores := [run.score for run in finished if run.score is not None]:
         gradient = shares[is_finite] @ np.array(scores)
@@ -177,4 +186,5 @@ def pool(title: str, problem: Problem, runs: list[Replicate], particles: int) ->
         effective=np.mean(effective, axis=0) if effective else None,
     )
     loglik = float(largest + math.log(ratios.mean()))
-    return Evaluation(loglik, gradient, states=_pooled_states(finished, shares[is_finite]), monte_carlo=error)
+    states = _pooled_states(finished, shares[is_finite], problem.draw_count)
+    return Evaluation(loglik, gradient, states=states, monte_carlo=error)

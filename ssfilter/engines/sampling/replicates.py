@@ -5,25 +5,26 @@ nanoseconds that are counted from the kernels' instructions and not timed, so th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from enum import IntEnum
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from ssfilter import limits, progress
 from ssfilter.engines.interrupts import DONE, STOP, new_signals, worker_signals
-from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.sampling.pooling import AllParticlesLost
-from ssfilter.errors import TooLarge
+from ssfilter.errors import OverBudget, TooLarge
 from ssfilter.results.coded_warnings import Code
 from ssfilter.tolerances import DEFAULT_PRECISION, LARGEST_REPLICATE_SD
 
 DEFAULT_REPLICATES = 20
 # The work that one evaluation may choose to do: by default, and if the user has asked for a precision.
-_BUDGET, _BUDGET_WITH_PRECISION = 5e10, 2e12
+DEFAULT_WORK, _WORK_WITH_PRECISION = 5e10, 2e12
+_MOST_OVERRUN = 4
 # Collapsed runs are not repeated if they would need this many times the largest size,
 _HOPELESS_FACTOR = 30
 # or if enlarging them left more than this share of the replicates' standard deviation.
@@ -34,15 +35,6 @@ _LEAST_GROWTH, _GROWTH_AFTER_COLLAPSE, _MOST_GROWTH, _GROWTH_AFTER_LOSS = 2, 8, 
 _NEARLY_LARGEST = 0.7
 
 Result = TypeVar("Result")
-
-
-class Stream(IntEnum):
-    """Joined to the user's seed, so that different samplers draw different numbers."""
-
-    BOOTSTRAP = 1
-    GUIDED = 2
-    ANNEALED = 3
-    ITERATED_FILTERING = 4
 
 
 def most_particles(numbers_each: int) -> int:
@@ -66,6 +58,10 @@ class Replicator:
         self.count = options.replicates or DEFAULT_REPLICATES
         #: The standard error to aim for.
         self.target = (options.precision or DEFAULT_PRECISION) / math.sqrt(options.parts)
+        #: The work that one evaluation may choose to do.
+        self.budget = DEFAULT_WORK * options.effort / options.parts
+        if options.precision and not options.is_budgeted:
+            self.budget = _WORK_WITH_PRECISION / options.parts
         self._entropy = [int(stream), options.seed or 0]
         self._batches = 0
 
@@ -84,21 +80,28 @@ class Replicator:
 
         `title` and `steps`, the number that each run counts up to, are for the progress bar.
         """
-        generators = self.generators(count or self.count)
+        return self.run_each(
+            title, steps, [partial(one, rng) for rng in self.generators(count or self.count)]
+        )
+
+    def run_each(
+        self, title: str, steps: int, runs: Sequence[Callable[[np.ndarray], Result]]
+    ) -> list[Result]:
+        """As `run`, for runs that have their random numbers already, and take only the signals."""
         inherited = worker_signals()
         if self.options.workers == 1 and inherited is not None:  # this is one of a panel's threads
-            results = [one(rng, inherited) for rng in generators if not inherited[STOP]]
+            results = [one(inherited) for one in runs if not inherited[STOP]]
             if inherited[STOP]:
                 raise CancelledError
             return results
-        signals = new_signals(len(generators))
+        signals = new_signals(len(runs))
         # Even one thread is a worker, which leaves this one free to see an interrupt.
         with (
-            progress.task(title, len(generators) * steps) as advance,
+            progress.task(title, len(runs) * steps) as advance,
             ThreadPoolExecutor(self.options.workers) as pool,
         ):
             try:
-                futures = [pool.submit(one, rng, own) for rng, own in zip(generators, signals, strict=True)]
+                futures = [pool.submit(one, own) for one, own in zip(runs, signals, strict=True)]
                 while wait(futures, timeout=0.1).not_done:
                     advance(float(signals[:, DONE].sum()))
             except BaseException:
@@ -109,15 +112,25 @@ class Replicator:
 
     def affordable(self, work: float) -> int:
         """The largest size of run within the budget, given the work for each unit of its size."""
-        budget = _BUDGET_WITH_PRECISION if self.options.precision else _BUDGET * self.options.effort
-        return int(budget / (self.options.parts * self.count * work))
+        return int(self.budget / (self.count * work))
 
-    def refine(self, attempt: Callable[[int], Evaluation], size: int, most: int) -> tuple[Evaluation, int]:
+    def require(self, work: float) -> None:
+        """In a comparison, refuse if even this least amount of work is far beyond the budget."""
+        if self.options.is_budgeted and work > _MOST_OVERRUN * self.budget:
+            raise OverBudget(
+                f"One evaluation would take about {work * self.options.parts / 1e9:.0f} s, which is more "
+                "than the budget allows. Raise budget."
+            )
+
+    def refine(
+        self, attempt: Callable[[int], Evaluation], size: int, most: int, slack: float = 1.0
+    ) -> tuple[Evaluation, int]:
         """Call `attempt(size)` with growing sizes, up to `most`, until its standard error meets the target.
 
-        Returns the last evaluation and its size. Earlier attempts are discarded.
+        Returns the last evaluation and its size. Earlier attempts are discarded. `slack` multiplies the
+        target.
         """
-        last_sd = math.inf
+        last_sd, target = math.inf, slack * self.target
         while True:
             try:
                 evaluation = attempt(size)
@@ -128,14 +141,14 @@ class Replicator:
                 continue
             error = evaluation.monte_carlo
             assert error is not None
-            if error.se is None or size >= most or (error.se <= self.target and not error.doubts):
+            if error.se is None or size >= most or (error.se <= target and not error.doubts):
                 return evaluation, size
             if any(doubt.code is Code.HEAVY_TAILED_WEIGHTS for doubt in error.doubts) and not error.collapsed:
                 return evaluation, size  # no number of particles cures that
             sd = error.sd or 0.0
             # The delta method's standard error never exceeds 1, so the spread of the logs may tell more.
             se = max(error.se, sd / math.sqrt(self.count))
-            variance_ratio = (se / self.target) ** 2
+            variance_ratio = (se / target) ** 2
             has_stalled = sd > max(_STALLED_SHARE * last_sd, LARGEST_REPLICATE_SD)
             if error.collapsed and (has_stalled or size * variance_ratio > _HOPELESS_FACTOR * most):
                 return evaluation, size

@@ -7,11 +7,11 @@ mapped variables, and the other arrays have a row for each variable and a column
 
 import numpy as np
 
-from ssfilter.engines.native import jit
+from ssfilter.engines.native import jit_without_allocation
 from ssfilter.engines.simd import subtract_rows
 
 
-@jit
+@jit_without_allocation
 def colour(block: np.ndarray, k: int, current: np.ndarray, previous: np.ndarray, first: int) -> None:
     """Replace the noise in `current` by deviations from the mode, given the deviations of the step before.
 
@@ -30,7 +30,7 @@ def colour(block: np.ndarray, k: int, current: np.ndarray, previous: np.ndarray,
             target[j] *= scale
 
 
-@jit
+@jit_without_allocation
 def colour_adjoint(block: np.ndarray, k: int, by_current: np.ndarray, by_previous: np.ndarray) -> None:
     """The chain rule backwards through `colour`, for the free variables.
 
@@ -46,7 +46,7 @@ def colour_adjoint(block: np.ndarray, k: int, by_current: np.ndarray, by_previou
         subtract_rows(by_previous[i], block[k:n, half + i], by_current[k:])
 
 
-@jit
+@jit_without_allocation
 def add_mode(deviations: np.ndarray, mode: np.ndarray, variables: np.ndarray, first: int) -> None:
     """variables = deviations + mode, from row `first` on."""
     for i in range(first, deviations.shape[0]):

@@ -1,8 +1,9 @@
 """The answer of a fit, and of a comparison, in a few plain sentences."""
 
 from ssfilter.comparison.result import Comparison
+from ssfilter.comparison.support import PASSED, Support
 from ssfilter.comparison.verdicts import REFEREE_REASON
-from ssfilter.engines.registry import ENGINES, engine_entry
+from ssfilter.engines.registry import engine_entry
 from ssfilter.inference.fit_result import Fit
 from ssfilter.report.answers import Answer, Tone, listed
 from ssfilter.report.context import ReportContext
@@ -51,8 +52,16 @@ def _headline(comparison: Comparison) -> str:
     return "; ".join(clauses) + "."
 
 
+def _support_sentence(support: Support) -> str:
+    passed = [check.name for check in support.checks if check.outcome == PASSED]
+    sentence = f"The referee passed {len(passed)} of {len(support.checks)} checks: {listed(passed)}."
+    if support.modes_found and support.modes_found > 1:
+        sentence += f" Of {support.modes_found:,} known modes, {support.modes_notable:,} have notable weight."
+    return f"{sentence} {support.could_miss}"
+
+
 def _reasons(comparison: Comparison) -> list[str]:
-    """A sentence on the referee, and one for each set of engines with the same grade and reason."""
+    """One on the referee, one for each set of engines with the same grade and reason, and the checks."""
     sentences = []
     alike: dict[tuple[str, str], list[str]] = {}
     for name, verdict in comparison.verdicts.items():
@@ -60,7 +69,10 @@ def _reasons(comparison: Comparison) -> list[str]:
             sentences.append(f"The referee is {name}, which is {verdict.reason.removeprefix(REFEREE_REASON)}")
         else:
             alike.setdefault((verdict.grade, verdict.reason), []).append(name)
-    return sentences + [f"{_clause(names, grade)}. {reason}" for (grade, reason), names in alike.items()]
+    sentences += [f"{_clause(names, grade)}. {reason}" for (grade, reason), names in alike.items()]
+    if comparison.referee and comparison.support:
+        sentences.append(_support_sentence(comparison.support))
+    return sentences
 
 
 def _advice(comparison: Comparison, main: Fit | None) -> str:
@@ -69,11 +81,9 @@ def _advice(comparison: Comparison, main: Fit | None) -> str:
             "Use none of these numbers. Check the model and the data, try other starts, or fix a parameter."
         )
     if comparison.verdicts[main.engine].grade != "agrees":
-        *samplers, last = (name for name, entry in ENGINES.items() if entry.samples)
         return (
-            f"Treat the estimates of {main.engine} as unchecked. For a referee, run the engines "
-            f"{', '.join(samplers)} or {last} with a smaller precision or more particles; a simulation study "
-            "is another check."
+            f"Treat the estimates of {main.engine} as unchecked. For a referee, run the default engines "
+            "with a larger budget; a simulation study is another check."
         )
     advice = f"Use the estimates of {main.engine}."
     if unreliable := _graded(comparison, "differs", "fails"):

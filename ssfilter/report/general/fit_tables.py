@@ -1,13 +1,15 @@
 """The tables of a fit or a comparison: for the page, and for CSV files."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
 from ssfilter.comparison.result import Comparison
+from ssfilter.comparison.support import Support
+from ssfilter.comparison.verdicts import Verdict
 from ssfilter.inference.fit_result import Fit
 from ssfilter.report import sections
 from ssfilter.report.context import ReportContext
@@ -87,6 +89,32 @@ def _likelihoods(comparison: Comparison) -> Table:
     return page_table(sections.ENGINES, "Each log-likelihood at each optimum", caption, frame)
 
 
+def _checks(support: Support) -> Table:
+    frame = pd.DataFrame([asdict(check) for check in support.checks]).set_index("name").rename_axis("check")
+    caption = f"Only a check that passed counts as support. {support.could_miss}"
+    return page_table(sections.ENGINES, f"Checks on {support.engine}", caption, frame)
+
+
+def _other_maxima(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    rows = [
+        {
+            "engine": name,
+            "loglik": other.loglik,
+            "below_best": fit.loglik - other.loglik,
+            "changes": other.changes,
+        }
+        for name, fit in fits.items()
+        for other in fit.other_maxima
+    ]
+    return pd.DataFrame(rows)
+
+
+def _verdict_row(engine: str, verdict: Verdict) -> dict[str, Any]:
+    row: dict[str, Any] = {"engine": engine} | asdict(verdict)
+    shifts = row.pop("last_row_shifts")
+    return row | {f"last_{name}_percent": shift for name, shift in shifts.items()}
+
+
 def page_tables(result: Fit | Comparison, context: ReportContext) -> Iterator[Table]:
     if not context.shows_fits:
         return
@@ -95,8 +123,14 @@ def page_tables(result: Fit | Comparison, context: ReportContext) -> Iterator[Ta
         for name, table in context.main.populations.items():
             title = f"{name}, by {table.index.name}"
             yield page_table(sections.ESTIMATES, title, "Each is shrunk towards the others.", table)
+    if len(others := _other_maxima(context.fits)):
+        others["loglik"] = [text.loglik_text(loglik, None) for loglik in others["loglik"]]
+        caption = "Other starts led to these. The standard errors do not allow for them."
+        yield page_table(sections.ESTIMATES, "Other maxima", caption, others.set_index("engine"))
     yield _engines(context)
     if context.comparison:
+        if context.comparison.support:
+            yield _checks(context.comparison.support)
         yield _likelihoods(context.comparison)
 
 
@@ -115,7 +149,7 @@ def csv_tables(result: Fit | Comparison, context: ReportContext) -> CsvTables:
         tables = {name: getattr(fit, field) for name, fit in context.converged.items()}
         yield field, stacked(tables, ["engine", key])
     if comparison := context.comparison:
-        verdicts = [{"engine": name} | asdict(verdict) for name, verdict in comparison.verdicts.items()]
+        verdicts = [_verdict_row(name, verdict) for name, verdict in comparison.verdicts.items()]
         yield "verdicts", pd.DataFrame(verdicts)
         columns = {"loglik": comparison.cross.stack(), "loglik_se": comparison.cross_se.stack()}
         yield "likelihoods", pd.DataFrame(columns).reset_index()

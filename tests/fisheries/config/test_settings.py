@@ -99,5 +99,5 @@ def test_what_may_not_be_meant_is_said(configured, text, message):
 
 def test_a_plus_group_that_nothing_observes_has_no_likelihood(configured):
     model = configured("$keyLogFsta\n0 1 2 3 4 " + "-1 " * 13)
-    with pytest.raises(sf.EngineError, match=r"may not determine a diffuse state.*age\(s\) 6 were left out"):
+    with pytest.raises(sf.EngineError, match=r"is infinite.*log_numbers\[6\].*age\(s\) 6 were left out"):
         sf.loglik(model, model.data)

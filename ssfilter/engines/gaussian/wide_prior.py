@@ -1,0 +1,52 @@
+"""A proper first state whose variance is so wide that a Kalman filter would lose its digits.
+
+The first covariance P is split into a share of it, which the filter carries as usual, and the rest. That
+rest is R'u for standard normal numbers u, which join the diffuse shift δ of `kalman_filter`, though with a
+proper prior. The split is exact, and no large number is then subtracted from another.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class FirstState(NamedTuple):
+    """How a pass begins."""
+
+    #: As in `FilterInputs`.
+    guess: np.ndarray
+    shift_means: np.ndarray
+    cov: np.ndarray
+    #: The value of u at δ = 0. It is empty unless the prior is split.
+    centre: np.ndarray
+
+    @classmethod
+    def plain(cls, guess: np.ndarray, is_diffuse: np.ndarray) -> "FirstState":
+        shift_means = np.vstack([np.zeros(guess.size), np.eye(guess.size)[is_diffuse]])
+        return cls(guess.copy(), shift_means, np.zeros((0, 0)), np.zeros(0))
+
+    def split(self, cov: np.ndarray, share: float) -> "FirstState":
+        """With only this share of the first covariance `cov` left to the filter."""
+        sd = np.sqrt(np.maximum(cov.diagonal(), 1e-300))
+        variances, axes = np.linalg.eigh(cov / np.outer(sd, sd))
+        is_kept = variances > 1e-13
+        root = (axes[:, is_kept] * np.sqrt((1 - share) * variances[is_kept])).T * sd
+        return FirstState(self.guess, np.vstack([self.shift_means, root]), share * cov, np.zeros(len(root)))
+
+    def moved(self, shift: np.ndarray) -> "FirstState":
+        """The same prior, with δ = 0 where δ was this shift."""
+        diffuse = shift.size - self.centre.size
+        shift_means = self.shift_means.copy()
+        shift_means[0] += shift[diffuse:] @ shift_means[1 + diffuse :]
+        guess = self.guess + shift[:diffuse] @ shift_means[1 : 1 + diffuse]
+        return FirstState(guess, shift_means, self.cov, self.centre + shift[diffuse:])
+
+    def prior_terms(self) -> tuple[np.ndarray, float]:
+        """What the prior of u adds to Σ e e'/s and to Σ log(2π s), as if each u were observed to be 0."""
+        terms, count = len(self.shift_means), self.centre.size
+        if not count:
+            return np.zeros((terms, terms)), 0.0
+        innovations = np.eye(terms)[terms - count :]
+        innovations[:, 0] = self.centre
+        return innovations.T @ innovations, count * math.log(2 * math.pi)

@@ -1,0 +1,70 @@
+"""The search for a maximum by a sampler that has no score: its start, and how many particles it may use."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssfilter import tolerances
+from ssfilter.engines.registry import engine_entry
+from ssfilter.engines.sampling.iterated_filtering import iterate_filter
+from ssfilter.errors import EngineError
+from ssfilter.inference.objectives import Objectives
+from ssfilter.optimise.finite_differences import SampledObjectives, maximise_by_differences
+from ssfilter.optimise.maximum import Maximum
+from ssfilter.optimise.objective import Objective
+
+# For a search by finite differences: its default replicates, and its budget for each Newton step, counted
+# in moves of one element of one particle. The budget is larger if the user asks for a precision.
+_REPLICATES, _MOVES_PER_STEP, _LARGER_BUDGET = 10, 6e8, 50
+# Integrating out the populations' effects runs a sampler about this many times.
+_RUNS_PER_POPULATION = 7
+
+
+def _confirms(objective: Objective, pilot: Maximum) -> bool:
+    """Whether an exact log-likelihood at the pilot's estimates is anywhere near the pilot's own."""
+    try:
+        return abs(objective.value(pilot.point).loglik - pilot.loglik) < tolerances.LARGEST_PILOT_ERROR
+    except EngineError:
+        return False
+
+
+def _sampled_objectives(every: Objectives, engine: str) -> SampledObjectives:
+    entry, problem, options = engine_entry(engine), every.setup.problem, every.options_of(engine)
+    replicates, free = options.replicates or _REPLICATES, len(every.setup.parameters.free_names)
+
+    def with_particles(particles: int) -> Objective:
+        common = replace(options, particles=particles, replicates=replicates, common_random_numbers=True)
+        return every.new(engine, common)
+
+    runs = (1 + free + free**2) * replicates * (_RUNS_PER_POPULATION if problem.trace.across else 1)
+    budget = _MOVES_PER_STEP * (_LARGER_BUDGET if every.options.precision else 1)
+    affordable = budget / (runs * problem.steps * problem.size)
+    # A filter's thousand particles cost about as much as any sampler's first number of them.
+    fewest = entry.initial_particles
+    most = max(fewest, int(min(affordable / 1000, 1000) * fewest))
+    return SampledObjectives(
+        with_particles,
+        fewest_particles=options.particles or fewest,
+        most_particles=options.particles or most,
+        is_continuous=entry.resamples_continuously and problem.size == 1,
+        final=every.of(engine),
+    )
+
+
+def search_by_differences(every: Objectives, engine: str, pilot: Maximum | None, precision: float) -> Maximum:
+    """From the pilot's estimates if the sampler confirms them, and else by iterated filtering."""
+    objectives, parameters = _sampled_objectives(every, engine), every.setup.parameters
+    point = parameters.point()
+    scale = objectives.final.scale(point)
+    if (
+        pilot
+        and pilot.curvature
+        and pilot.curvature.is_full_rank
+        and _confirms(objectives.with_particles(objectives.fewest_particles), pilot)
+    ):
+        root = pilot.curvature.root
+        axes = root / np.maximum(1, abs(root / scale[:, None]).max(axis=0, initial=0))
+        return maximise_by_differences(objectives, pilot.point, axes, precision)
+    if point.size:
+        point = iterate_filter(every.setup.problem, parameters, point, scale, every.options.seed or 0)
+    return maximise_by_differences(objectives, point, np.diag(0.1 * scale), precision)

@@ -1,0 +1,101 @@
+"""A fit's other maxima, and what each would change."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssfilter.engines.derived import linearise_derived
+from ssfilter.engines.problem import Problem
+from ssfilter.model.parameters import ParameterSet
+from ssfilter.optimise.maximum import Maximum
+from ssfilter.results import text
+from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.results.encoding import saved_as
+from ssfilter.tolerances import RIVAL_MAXIMUM
+
+_MOST_NAMED = 3
+
+
+@saved_as("OtherMaximum")
+@dataclass(frozen=True, kw_only=True)
+class OtherMaximum:
+    """A lower maximum of the likelihood, in `Fit.other_maxima`.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood there.
+    parameters : dict of str to float
+        Every parameter's value, as ``fit(start=...)`` takes them.
+    derived : dict of str to float
+        Each derived quantity in the last row.
+    changes : str
+        The parameters that differ most from the fit's, and the first few derived quantities, in words.
+    """
+
+    loglik: float
+    parameters: dict[str, float]
+    derived: dict[str, float]
+    changes: str
+
+
+def _last_derived(problem: Problem, parameters: ParameterSet, maximum: Maximum) -> dict[str, float]:
+    trace, states = problem.trace, maximum.evaluation.states
+    if not trace.derived or states is None:
+        return {}
+    quantities = linearise_derived(problem, parameters.natural(maximum.point)[0], states.mean)
+    return {
+        name: float(np.exp(one.value[-1]) if is_log else one.value[-1])
+        for (name, is_log), one in zip(trace.derived.items(), quantities, strict=True)
+        if name not in trace.varying
+    }
+
+
+def other_maxima(problem: Problem, parameters: ParameterSet, maximum: Maximum) -> list[OtherMaximum]:
+    if not maximum.others or maximum.curvature is None:
+        return []
+    values, derived = parameters.natural(maximum.point)[0], _last_derived(problem, parameters, maximum)
+    listed = []
+    for other in maximum.others:
+        assert other.curvature is not None
+        own_values, own_derived = (
+            parameters.natural(other.point)[0],
+            _last_derived(problem, parameters, other),
+        )
+        errors = np.fmin(maximum.curvature.standard_errors(), other.curvature.standard_errors())
+        shifts = np.nan_to_num(abs(other.point - maximum.point) / errors)
+        moved = np.flatnonzero(parameters.free)[np.argsort(-shifts)[:_MOST_NAMED]]
+        pairs = [(parameters.names[k], own_values[k], values[k]) for k in moved]
+        pairs += [
+            (f"the last {name}", own_derived[name], derived[name]) for name in list(derived)[:_MOST_NAMED]
+        ]
+        changes = [
+            f"{name} is {text.number(own, 3)} and not {text.number(best, 3)}" for name, own, best in pairs
+        ]
+        listed.append(
+            OtherMaximum(
+                loglik=other.loglik,
+                parameters=dict(zip(parameters.names, own_values.tolist(), strict=True)),
+                derived=own_derived,
+                changes="; ".join(changes),
+            )
+        )
+    return listed
+
+
+def other_maxima_warnings(loglik: float, others: Sequence[OtherMaximum]) -> list[CodedWarning]:
+    """One if any is nearly as high as the fit's own."""
+    rivals = [f"{other.loglik:.2f}" for other in others if other.loglik > loglik - RIVAL_MAXIMUM]
+    if not rivals:
+        return []
+    message = (
+        f"The likelihood has other maxima that are nearly as high ({', '.join(rivals)}, against "
+        f"{loglik:.2f}). The standard errors do not allow for them; other_maxima lists what they change."
+    )
+    return [CodedWarning(Code.OTHER_MAXIMA, message)]
+
+
+def other_maxima_text(others: Sequence[OtherMaximum], heading: str = "Other maxima") -> str:
+    lines = [text.paragraph(f"{other.changes}.", f"{other.loglik:.3f}   ") for other in others]
+    return "\n".join([heading, *lines]) if lines else ""

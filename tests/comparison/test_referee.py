@@ -1,0 +1,185 @@
+"""The referee must be right where the states have several modes, and must not vouch for itself."""
+
+import json
+import runpy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import DisguisedWalk, walk_data
+from traps import Trap, judge, trap
+from typer.testing import CliRunner
+
+import ssfilter as sf
+from ssfilter.cli.main import app
+from ssfilter.engines.modes.search import ModeSearch
+from ssfilter.engines.sampling.bridge import BridgeSampler
+
+
+def outcomes(comparison):
+    return {check.name: check.outcome for check in comparison.support.checks}
+
+
+@pytest.fixture(scope="module")
+def mirrored():
+    """Two coupled states with four modes of like weight, and sharp enough to leave no path between them."""
+    case = Trap(["mirrored", "mirrored"], 15, np.random.default_rng(1))
+    return case, sf.compare(case.model, case.data)
+
+
+def test_it_finds_the_true_maximum_and_says_what_it_checked(mirrored):
+    case, comparison = mirrored
+    assert judge(case, comparison)[0] == "right"
+    assert (comparison.referee, comparison.verdicts["laplace"].grade) == ("bridge", "differs")
+    support = comparison.support
+    assert (support.engine, support.modes_notable) == ("bridge", 4)
+    assert outcomes(comparison) == {"own error": "passed", "mode search": "passed", "particle": "passed"}
+    assert all(
+        words in " ".join(comparison.summary().split()) for words in ("4 of notable weight", "could miss")
+    )
+    assert json.loads(json.dumps(comparison.to_dict()))["support"]["modes_notable"] == 4
+
+
+def test_the_support_is_saved_and_reported(mirrored, tmp_path):
+    _, comparison = mirrored
+    page = (comparison.save(tmp_path / "result") / "report.html").read_text(encoding="utf-8")
+    assert "Checks on bridge" in page and "4 of notable weight" in page and "could miss" in page
+    assert sf.load(tmp_path / "result").support == comparison.support
+
+
+def test_a_forward_filter_refutes_a_referee_whose_search_is_blind(mirrored, monkeypatch):
+    case, _ = mirrored
+    monkeypatch.setattr(ModeSearch, "run_round", lambda self, count, _: setattr(self, "starts", 10_000))
+    comparison = sf.compare(case.model, case.data)
+    assert comparison.verdicts["guided"].grade == "fails"
+    assert "particle finds a log-likelihood 1." in comparison.verdicts["guided"].reason
+    assert judge(case, comparison)[0] != "WRONG"
+
+
+def test_a_check_that_could_not_run_is_no_support(monkeypatch):
+    def fail(self, values, **_):
+        raise sf.EngineError("It is out of order.")
+
+    class Wide(sf.Model):
+        """Too many states for a bootstrap filter."""
+
+        sd = sf.Positive(0.3)
+
+        def initial(self, row):
+            return sf.Normal(np.zeros(9), 1.0)
+
+        def transition(self, x, row):
+            return sf.Normal(x, self.sd)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(np.exp(0.02 * x.sum()) + x[0], 0.5)}
+
+    comparison = sf.compare(Wide(), walk_data(20))
+    assert (comparison.referee, outcomes(comparison)["bridge"]) == ("guided", "passed")
+    monkeypatch.setattr(BridgeSampler, "evaluate", fail)
+    comparison = sf.compare(Wide(), walk_data(20))
+    assert comparison.referee is None and comparison.verdicts["laplace"].grade == "ungraded"
+    assert outcomes(comparison)["bridge"] == outcomes(comparison)["particle"] == "not run"
+
+
+def test_a_second_engine_that_disagrees_leaves_no_referee(monkeypatch):
+    evaluate = BridgeSampler.evaluate
+
+    def too_low(self, values, **options):
+        evaluation = evaluate(self, values, **options)
+        return replace(evaluation, loglik=evaluation.loglik - 2)
+
+    monkeypatch.setattr(BridgeSampler, "evaluate", too_low)
+    comparison = sf.compare(DisguisedWalk(), walk_data(), engines=["laplace", "guided"])
+    assert comparison.referee is None and outcomes(comparison)["bridge"] == "failed"
+
+
+def test_a_bootstrap_filter_that_loses_a_mode_early_is_no_referee():
+    case = Trap(["late"], 30, np.random.default_rng(3))
+    scalar = case.scalars[0]
+    scalar.first_sd = abs(scalar.first_mean) / 4  # the true mode starts eight sds out
+    case.data["z0"] = np.where(np.arange(30) >= 20, scalar.start, np.nan)
+    comparison = sf.compare(case.model, case.data, engines=["laplace", "particle"], fix={"scale": 1.0})
+    assert comparison.fits["particle"].loglik < case.loglik() - 10
+    assert comparison.referee is None and comparison.verdicts["laplace"].grade == "ungraded"
+
+
+def test_a_small_budget_ends_with_an_answer_that_says_so(mirrored):
+    case, full = mirrored
+    comparison = sf.compare(case.model, case.data, budget=0.01)
+    assert comparison.fits["laplace"].loglik == pytest.approx(full.fits["laplace"].loglik)
+    assert comparison.verdicts["laplace"].grade == "ungraded"
+    assert any("Raise budget" in warning for warning in comparison.warnings)
+
+
+@pytest.mark.parametrize("budget", [0, -1, float("nan"), "60", True])
+def test_a_bad_budget(budget):
+    with pytest.raises(sf.InputError, match="budget must be a number of seconds"):
+        sf.compare(DisguisedWalk(), walk_data(), budget=budget)
+
+
+def test_a_seed_gives_the_same_comparison_on_any_threads(mirrored):
+    case, comparison = mirrored
+    pd.testing.assert_frame_equal(sf.compare(case.model, case.data, threads=1).cross, comparison.cross)
+
+
+def test_the_quick_results_come_first_and_leave_the_json_alone():
+    result = CliRunner().invoke(app, ["compare", "nile", "--json", "--budget", "30"])
+    assert json.loads(result.stdout)["referee"] == "ekf"
+    lines = [line for line in result.stderr.splitlines() if "not yet graded" in line]
+    assert lines[0].startswith("ekf, not yet graded: log-likelihood -632.546, level_sd 38.3")
+
+
+def test_at_a_limit_it_grades_from_beside_it():
+    class Squared(sf.Model):
+        """The error of a curved observation of two states is at 0, where no sampler can work."""
+
+        error_sd = sf.Positive(0.1)
+
+        def initial(self, row):
+            return sf.Normal([2.0, 2.0], 0.2)
+
+        def transition(self, x, row):
+            return sf.Normal(2 + 0.5 * (x - 2), 0.2)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x[0] * x[1], self.error_sd)}
+
+    comparison = sf.compare(Squared(), pd.DataFrame({"y": 4 + 0.4 * np.sin(np.arange(12) / 2)}), budget=10)
+    assert comparison.fits["laplace"].parameters.at_limit.all()
+    verdict = comparison.verdicts["laplace"]
+    assert verdict.grade == "agrees" and "graded with error_sd held at" in verdict.reason
+    assert any("so it is held at" in warning for warning in comparison.fits[comparison.referee].warnings)
+
+
+def test_a_stock_has_its_last_years_shifts_in_per_cent():
+    result = json.loads(CliRunner().invoke(app, ["compare", "demo-stock", "--json"]).stdout)
+    verdict, fits = result["verdicts"]["ekf"], result["fits"]
+    for name in ("ssb", "fbar", "recruits"):
+        own, exact = (fits[x]["derived"][name]["estimate"][-1] for x in ("ekf", result["referee"]))
+        assert verdict["last_row_shifts"][name] == pytest.approx(100 * (own / exact - 1))
+        assert f"{name} {verdict['last_row_shifts'][name]:+z.1f}%" in verdict["reason"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 3, 4, 5])
+def test_seeded_traps(seed):
+    case = trap(seed)
+    outcome, evidence = judge(case, sf.compare(case.model, case.data, seed=seed))
+    assert outcome == "right", evidence
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["wrong-sign", "mirrored", "outlier-pair", "late-evidence", "two-peaks", "regime"]
+)
+def test_the_hard_cases(shared, name):
+    folder = shared / "hard-cases"
+    truth = json.loads((folder / "expected.json").read_text())[f"{name}.csv"]
+    model = runpy.run_path(str(folder / "models.py"))[truth["model"]]()
+    comparison = sf.compare(model, pd.read_csv(folder / f"{name}.csv"))
+    highest = truth["maximum"]["loglik"]
+    assert comparison.fits[comparison.referee].loglik == pytest.approx(highest, abs=0.15)
+    for engine, verdict in comparison.verdicts.items():
+        assert verdict.grade != "agrees" or abs(comparison.fits[engine].loglik - highest) < 1
