@@ -93,6 +93,11 @@ AGREEING_SEARCHES = 0.05
 DISAGREEING_SEARCHES = 0.3
 #: They are also in doubt if a descent that found no mode reached a log density this far above every mode's.
 UNRESOLVED_DENSITY = 5.0
+#: A ridge joins paths whose log densities are within this of each other, and of the best mode's.
+RIDGE_DEPTH = 2.0
+#: It is curved if the log density midway between two of them is lower by more than this. Under a normal law
+#: the drop is at most a quarter of the depth. At 4, samplers on an arc of a ring were already 0.1 too low.
+RIDGE_BARRIER = 2.5
 
 # ---- Engines: samplers
 

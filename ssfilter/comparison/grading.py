@@ -8,7 +8,7 @@ import numpy as np
 
 from ssfilter.comparison.checks import Candidate, RefereeChecks
 from ssfilter.comparison.cross_evaluation import CrossEvaluation
-from ssfilter.comparison.referee import is_trusted, refutation
+from ssfilter.comparison.referee import is_far_above, is_trusted, refutation
 from ssfilter.comparison.support import Support
 from ssfilter.comparison.verdicts import REFEREE_REASON, Grading, Reference, Verdict, grade
 from ssfilter.engines.protocol import Evaluation
@@ -78,18 +78,21 @@ class Grader:
         candidates = map(self._candidate, [referee] if referee else self._ranked())
         return next((candidate.support for candidate in candidates if candidate), None)
 
+    def _has_met_ridge(self) -> bool:
+        errors = (maximum.evaluation.monte_carlo for maximum in self.work.maxima.values())
+        return any(doubt.code is Code.CURVED_RIDGE for error in errors if error for doubt in error.doubts)
+
     def add_fallback_engines(self) -> None:
         """While there is no referee with estimates, add slower engines that may be one."""
         work = self.work
-        is_infinite = any(maximum.has_warning(Code.INFINITE_LIKELIHOOD) for maximum in work.maxima.values())
-        if is_infinite or not any(fit.converged for fit in work.fits.values()):
+        if any(maximum.has_warning(Code.INFINITE_LIKELIHOOD) for maximum in work.maxima.values()):
             return
         for name in compared_engines(InComparison.WITHOUT_REFEREE, work.setup.problem.size):
             referee = self.referee()
             if referee and work.fits[referee].converged:
                 return
             if engine_entry(name).guide:
-                is_promising = work.maximiser.pilot(name) is not None
+                is_promising = work.maximiser.pilot(name) is not None and not self._has_met_ridge()
             else:  # its fit is slow, so it must first show that it works
                 at = max(work.cross, key=lambda at: (engine_entry(at).is_exact, work.fits[at].loglik))
                 trial = work.evaluate(at, name)
@@ -177,7 +180,7 @@ class Grader:
                 return Grading(replace(own, reason=reason))
             return Grading(self._referee_verdict(name))
         by_referee, is_exact = work.cross[name].get(referee), work.accuracy(referee) is Accuracy.CLOSED_FORM
-        if by_referee and not (is_exact or is_trusted(by_referee)):
+        if by_referee and not (is_exact or is_trusted(by_referee) or is_far_above(by_referee, fit.loglik)):
             by_referee = None
         if by_referee is None and maximum.is_at_limit and (beside := self._beside_limit(name, referee)):
             fit, by_referee, note = beside

@@ -179,9 +179,11 @@ class Maximiser:
 
     def search_again(self, engine: str, pilot: Maximum) -> None:
         """Replace a sampler's maximum by one that is sought from these estimates, unless that fails."""
+        if not pilot.converged:  # it has no Hessian to lend
+            pilot = replace(self._maxima[engine], iterate=pilot.iterate)
         with contextlib.suppress(EngineError), progress.task(f"Fitting with {engine} again"):
             entry = engine_entry(engine)
-            if entry.guide and self.objectives.of(engine).engine.has_gradient:
+            if pilot.converged and entry.guide and self.objectives.of(engine).engine.has_gradient:
                 guide = self.objectives.of(entry.guide)
                 found = maximise_by_score(self.objectives.of(engine), guide, pilot, self._precision(engine))
                 if found.converged:

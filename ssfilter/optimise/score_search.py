@@ -81,8 +81,8 @@ class ScoreSearch:
         evaluation = self.value(pilot.point, pilot.evaluation)
         error, doubts = evaluation.monte_carlo, _doubts(evaluation)
         is_far = abs(evaluation.loglik - pilot.loglik) > tolerances.LARGEST_LOGLIK_ERROR
-        has_modes = any(doubt.code is Code.SEVERAL_MODES for doubt in doubts)
-        if not (error and doubts and (error.collapsed or is_far or has_modes)):
+        misses_states = any(doubt.code in (Code.SEVERAL_MODES, Code.CURVED_RIDGE) for doubt in doubts)
+        if not (error and doubts and (error.collapsed or is_far or misses_states)):
             return None
         return not_converged(Iterate(pilot.point, evaluation, pilot.point * np.nan), "; ".join(doubts))
 

@@ -29,6 +29,7 @@ class Code(StrEnum):
     SAMPLER_UNRELIABLE = auto()
     PARTICLES_COLLAPSED = auto()
     HEAVY_TAILED_WEIGHTS = auto()
+    CURVED_RIDGE = auto()
     UNDEFINED_VALUES = auto()
     IMPOSSIBLE_LIKELIHOOD = auto()
     BUDGET_SPENT = auto()

@@ -64,7 +64,7 @@ class Laplace(PathSearch):
     def _descend(self, values: np.ndarray, mode: np.ndarray) -> GaussianPath | newton.Outcome:
         """The Gaussian at the mode to which this start is moved, or else how the search failed."""
         band, expansion = self.new_arrays()
-        outcome = newton.find_mode(self.search, values, mode, band, expansion)
+        outcome = newton.find_mode(self.search, values, mode, band, expansion, mode[:0])
         if outcome.status != newton.CONVERGED:
             return outcome
         return GaussianPath(

@@ -22,6 +22,7 @@ from ssfilter.tolerances import (
     MODE_SADDLE_DECREMENT,
     MODE_SAFE_DECREMENT,
     MODE_STALLED_DECREMENT,
+    RIDGE_DEPTH,
 )
 
 #: How a search can end. Of the failures, a later one says more about the model than an earlier one.
@@ -112,21 +113,42 @@ def _expand(
 
 
 @jit
+def cost_at(
+    search: Search, values: np.ndarray, path: np.ndarray, band: np.ndarray, expansion: np.ndarray
+) -> float:
+    """The path's cost, once its mapped elements have their true values. `band` is a factor at a near path."""
+    if search.positions.mapped:
+        _apply_maps(search.mapped_values, values, search.rows, band, search.positions.mapped, path)
+    _expand(search, values, path, np.zeros((path.shape[1], search.columns.shape[1])), expansion)
+    cost = 0.0
+    for t in range(path.shape[0]):
+        cost += expansion[search.expansion.cost, t]
+    return cost
+
+
+@jit
 def find_mode(
-    search: Search, values: np.ndarray, mode: np.ndarray, band: np.ndarray, expansion: np.ndarray
+    search: Search,
+    values: np.ndarray,
+    mode: np.ndarray,
+    band: np.ndarray,
+    expansion: np.ndarray,
+    approach: np.ndarray,
 ) -> Outcome:
     """Move the path `mode` to the minimum of the cost.
 
     On success, `band` holds the factor of the Hessian there, and `expansion` the kernel's output there.
     The start's mapped elements need not have their true values. The first step is taken from the start as
     it is, and every later path has true ones.
+
+    Unless it is empty, `approach` is filled with an early path whose cost is within `RIDGE_DEPTH` of the last.
     """
     kernel, at = search.expansion, search.positions
     steps, size = mode.shape
     k = at.mapped
     lanes = np.zeros((size, search.columns.shape[1]))
     trial, gradient, step = np.zeros((steps, size)), np.zeros((steps, size)), np.zeros((steps, size))
-    cost = decrement = math.inf
+    cost = approach_cost = decrement = math.inf
     damping = length = operations = 0.0
     nudges = singular_at = 0
     is_convex = True
@@ -154,6 +176,11 @@ def find_mode(
         for t in range(steps):
             for i in range(size):
                 mode[t, i], step[t, i] = trial[t, i], gradient[t, i]
+        if cost < approach_cost - RIDGE_DEPTH:
+            approach_cost = cost
+            for t in range(approach.shape[0]):
+                for i in range(size):
+                    approach[t, i] = trial[t, i]
 
         damping = damping / 10 if damping > _SLIGHT_DAMPING else 0.0
         while True:

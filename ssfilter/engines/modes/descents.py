@@ -27,6 +27,9 @@ class Descents(NamedTuple):
     #: For a mode, each step's term in the Laplace approximation around it. Their sum is its log-likelihood.
     step_logliks: np.ndarray
     iterations: np.ndarray
+    #: A path on the way that was nearly as likely as the last, and the cost midway between them; see `ridges`.
+    approaches: np.ndarray
+    midway_costs: np.ndarray
 
 
 @jit
@@ -57,10 +60,12 @@ def _descend(
 ) -> None:
     steps, k = band.shape[0], search.positions.mapped
     n = band.shape[1] - k
+    midway = np.zeros((steps, n + k))
     for start in range(ends.paths.shape[0]):
         if inverse_maps.size:
             _fit_latents(search, values, inverse_maps, ends.paths[start], expansion)
-        outcome = newton.find_mode(search, values, ends.paths[start], band, expansion)
+        path, approach = ends.paths[start], ends.approaches[start]
+        outcome = newton.find_mode(search, values, path, band, expansion, approach)
         ends.is_mode[start] = outcome.status == newton.CONVERGED
         ends.costs[start], ends.iterations[start] = outcome.cost, outcome.iterations
         if ends.is_mode[start]:
@@ -69,6 +74,11 @@ def _descend(
                 for i in range(k, n):
                     term -= math.log(band[steps - 1 - t, i, i])
                 ends.step_logliks[start, t] = term
+        if outcome.status == newton.CONVERGED or outcome.status == newton.UNFINISHED:
+            for t in range(steps):
+                for i in range(n + k):
+                    midway[t, i] = 0.5 * (path[t, i] + approach[t, i])
+            ends.midway_costs[start] = newton.cost_at(search, values, midway, band, expansion)
 
 
 def descend(
@@ -98,6 +108,8 @@ def descend(
         costs=np.zeros(count),
         step_logliks=np.zeros((count, problem.steps)),
         iterations=np.zeros(count, dtype=np.int64),
+        approaches=np.zeros(starts.shape),
+        midway_costs=np.full(count, np.nan),
     )
     _descend(search, values, inverse_maps, *laplace.new_arrays(), ends)
     return ends

@@ -16,6 +16,7 @@ from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.gaussian.path_search import GaussianPath
 from ssfilter.engines.modes.mode_set import ModeSet
 from ssfilter.engines.modes.perturbations import STRETCH
+from ssfilter.engines.modes.ridges import Ridge, most_curved
 from ssfilter.engines.modes.search import ModeSearch
 from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.problem import Problem
@@ -27,6 +28,7 @@ from ssfilter.tolerances import (
     DISAGREEING_SEARCHES,
     FAR_MODE_DISTANCE,
     NOTABLE_MODE,
+    RIDGE_DEPTH,
     UNRESOLVED_DENSITY,
 )
 
@@ -55,6 +57,7 @@ class FoundModes:
     modes: ModeSet
     summary: ModeSummary
     work: float
+    ridge: Ridge | None = None
 
 
 def _summary(modes: ModeSet, found: int, starts: int, doubts: tuple[CodedWarning, ...]) -> ModeSummary:
@@ -186,7 +189,8 @@ class ModeFinder:
                 break
         found, starts = max(x.found for x in searches), sum(x.starts for x in searches)
         work += sum(search.work for search in searches[2:])
-        return FoundModes(modes, _summary(modes, found, starts, _doubts(missed, searches)), work)
+        ridge = most_curved(x.ridge for x in searches if x.least_cost < merged.least_cost + RIDGE_DEPTH)
+        return FoundModes(modes, _summary(modes, found, starts, _doubts(missed, searches)), work, ridge)
 
     def _search_again(self, values: np.ndarray, first: GaussianPath, last: FoundModes) -> FoundModes:
         """One search that knows the earlier modes. Only if it finds others are two new ones needed."""
@@ -202,7 +206,7 @@ class ModeFinder:
             return replace(again, work=again.work + search.work)
         doubts = earlier.doubts or _doubts(0.0, [search])
         summary = _summary(modes, max(search.found, earlier.found), earlier.starts + search.starts, doubts)
-        return FoundModes(modes, summary, search.work)
+        return FoundModes(modes, summary, search.work, search.ridge or last.ridge)
 
     def follow(self, values: np.ndarray, near: Evaluation | None) -> FoundModes:
         """The modes of an earlier search, moved to these values. Without one, it searches."""
@@ -215,7 +219,7 @@ class ModeFinder:
         if earlier.found > 1:
             search = self._new_search(values, first, [last.modes])
             modes, work = search.modes(), work + search.work
-        return FoundModes(modes, _summary(modes, earlier.found, earlier.starts, earlier.doubts), work)
+        return FoundModes(modes, _summary(modes, earlier.found, earlier.starts, earlier.doubts), work, last.ridge)
 
     def search(self, values: np.ndarray, near: Evaluation | None) -> FoundModes:
         """The modes at these values. Raises `EngineError` if it cannot find a first one."""

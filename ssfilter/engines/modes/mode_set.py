@@ -2,7 +2,8 @@
 
 Modes multiply: ten rows that can each be read in two ways make a thousand. So a set need not list them all.
 Each listed mode is paired with the nearest better one, and pairs with the same difference count once. Such a
-pair is a *link*. Links can be combined, which leads to the modes that are not listed.
+pair is a *link*, unless shorter links add up to it. Links can be combined, which leads to the modes that are
+not listed.
 """
 
 import math
@@ -16,6 +17,8 @@ from ssfilter.engines.gaussian.path_search import GaussianPath
 from ssfilter.tolerances import DISTINCT_MODE_DISTANCE, SAME_LINK_DISTANCE
 
 _ALIKE_COSINE = 0.5
+# The most links that are combined to explain another, and by how much their log weights may then miss its.
+_MOST_COMBINED, _ADDITIVE_WEIGHTS = 30, 0.5
 
 
 class Link(NamedTuple):
@@ -24,6 +27,28 @@ class Link(NamedTuple):
     worse: int
     #: The distance between them, in standard deviations of the best mode's Gaussian.
     length: float
+
+
+def _are_combinations(products: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """For each link, whether some shorter ones add up to it, both in the states and in the log weight.
+
+    `products` holds the inner products of the links' differences. From each, the shorter link that most
+    shortens it is taken away, again and again.
+    """
+    squares, each = products.diagonal(), np.arange(len(losses))
+    is_shorter = squares < squares[:, None]
+    rest_products, rest_squares, rest_losses = products.copy(), squares.copy(), losses.copy()
+    for _ in range(_MOST_COMBINED):
+        falls = np.where(is_shorter, 2 * abs(rest_products) - squares, 0.0)
+        chosen = falls.argmax(axis=1)
+        signs = np.sign(rest_products[each, chosen]) * (falls[each, chosen] > 0)
+        if not signs.any():
+            break
+        rest_squares -= abs(signs) * falls[each, chosen]
+        rest_products -= signs[:, None] * products[chosen]
+        rest_losses -= signs * losses[chosen]
+    is_explained = (rest_squares < SAME_LINK_DISTANCE**2) & (abs(rest_losses) < _ADDITIVE_WEIGHTS)
+    return is_explained & (squares > DISTINCT_MODE_DISTANCE**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +86,10 @@ class ModeSet:
         of_differences = by_mode[:, worse] - by_mode[:, better]
         lengths = np.maximum(of_differences.diagonal(), 0.0)
         is_same = lengths[:, None] + lengths - 2 * abs(of_differences) < SAME_LINK_DISTANCE**2
-        is_new = ~np.tril(is_same, k=-1).any(axis=1)
-        return [Link(int(better[k]), int(worse[k]), math.sqrt(lengths[k])) for k in np.flatnonzero(is_new)]
+        new = np.flatnonzero(~np.tril(is_same, k=-1).any(axis=1))
+        losses = self.logliks[better] - self.logliks[worse]
+        kept = new[~_are_combinations(of_differences[np.ix_(new, new)], losses[new])]
+        return [Link(int(better[k]), int(worse[k]), math.sqrt(lengths[k])) for k in kept]
 
     def link_weights(self) -> np.ndarray:
         """For each link, the weight of its worse mode over that of the best of all."""

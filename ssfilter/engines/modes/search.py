@@ -17,9 +17,10 @@ from ssfilter.engines.modes.descents import Descents, descend
 from ssfilter.engines.modes.filtered_paths import filtered_path
 from ssfilter.engines.modes.mode_set import ModeSet
 from ssfilter.engines.modes.perturbations import Perturbations
+from ssfilter.engines.modes.ridges import Ridge, likely_ridges, most_curved
 from ssfilter.engines.paths import DrawKernels, bind_draws
 from ssfilter.errors import EngineError
-from ssfilter.tolerances import NEGLIGIBLE_MODE, SAME_MODE
+from ssfilter.tolerances import NEGLIGIBLE_MODE, RIDGE_DEPTH, SAME_MODE
 
 # The most modes that are kept, and the most numbers in them or in one round's starts.
 _MOST_MODES, _MOST_NUMBERS = 600, 4_000_000
@@ -45,6 +46,8 @@ class ModeSearch:
         The starts that have been tried, and their work; see `Evaluation.work`.
     least_cost, least_unresolved_cost : float
         The lowest cost at a mode, and the lowest at which a descent ended without finding one.
+    ridge : Ridge or None
+        The most curved ridge that a descent followed, of those that are nearly as likely as the best mode.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class ModeSearch:
         self.laplace, self.values, self.rng = laplace, values, rng
         self.best, self.starts, self.work, self.least_cost = first, 0, 0.0, first.cost
         self.least_unresolved_cost = math.inf
+        self.ridge: Ridge | None = None
         self._draws: DrawKernels | None = None
         with contextlib.suppress(EngineError):  # a model that cannot be drawn from has the other starts
             self._draws = bind_draws(laplace.problem)
@@ -105,6 +109,7 @@ class ModeSearch:
         ends = self._descend(starts, linear_at)
         self.least_cost = float(ends.costs.min(where=ends.is_mode, initial=self.least_cost))
         self._pursue(ends)
+        self._note_ridges(ends)
         logliks = ends.step_logliks.sum(axis=1)
         new = [k for k in np.flatnonzero(ends.is_mode) if self._is_new(ends.paths[k], logliks[k])]
         self.work += _NEW_MODE_WORK * len(new)
@@ -129,6 +134,12 @@ class ModeSearch:
         self._paths, self._step_logliks = [paths[k] for k in kept], [terms[k] for k in kept]
         for k in to_split:
             self._queue_splices(paths[k], terms[k])
+
+    def _note_ridges(self, ends: Descents) -> None:
+        ridges = likely_ridges(self.values, ends, self.least_cost)
+        if self.ridge and self.ridge.cost < self.least_cost + RIDGE_DEPTH:
+            ridges.append(self.ridge)
+        self.ridge = most_curved(ridges)
 
     def _pursue(self, ends: Descents) -> None:
         """Give more time to a descent that found no mode, if it is already better than every mode."""

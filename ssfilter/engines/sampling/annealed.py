@@ -19,7 +19,7 @@ from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling import hamiltonian
 from ssfilter.engines.sampling.annealing_checks import checked
-from ssfilter.engines.sampling.guides import Guide, Guides, with_modes
+from ssfilter.engines.sampling.guides import Guide, Guides
 from ssfilter.engines.sampling.hamiltonian import (
     QUARTER_TURN,
     Target,
@@ -278,4 +278,4 @@ class AnnealedSampler:
         attempt = partial(self._attempt, guide, self._tuning, with_averages)
         first, most = self._rise_range(guide.problem, self._tuning, with_averages)
         evaluation, self._last_rises = self.replicator.refine(attempt, first, most)
-        return with_modes(replace(evaluation, work=self._work), found, covers_all=False)
+        return self.guides.with_modes(replace(evaluation, work=self._work), found, covers_all=False)

@@ -27,7 +27,7 @@ from ssfilter.engines.protocol import Evaluation, MonteCarloError
 from ssfilter.engines.sampling import bridge_checks
 from ssfilter.engines.sampling.bridge_estimate import bridge, next_temperature
 from ssfilter.engines.sampling.bridge_setup import BridgeSetup, Tuning
-from ssfilter.engines.sampling.guides import Guide, Guides, with_modes
+from ssfilter.engines.sampling.guides import Guide, Guides
 from ssfilter.engines.sampling.hamiltonian import gradient_work, new_target
 from ssfilter.engines.sampling.mode_jumps import new_jumps
 from ssfilter.engines.sampling.path_averages import (
@@ -230,8 +230,11 @@ class BridgeSampler:
             setup.disperse(run, turn)
         return runs
 
-    def _sample(self, setup: BridgeSetup, tuning: Tuning, with_averages: bool) -> Evaluation:
-        """Run in stages, until the estimate is precise and passes its checks, or the budget is spent."""
+    def _sample(self, setup: BridgeSetup, tuning: Tuning, with_averages: bool, is_futile: bool) -> Evaluation:
+        """Run in stages, until the estimate is precise and passes its checks, or the budget is spent.
+
+        If it `is_futile`, since no work would lift a doubt, there is one stage.
+        """
         runs, discarded = self._new_runs(setup, tuning), _WARM_UP
         sweeps = _FIRST_STAGE if self.replicator.target < ROUGH_PRECISION else _FIRST_STAGE * 2 // 3
         self._stage(setup, runs, discarded, with_averages=False, is_first=True)
@@ -250,7 +253,7 @@ class BridgeSampler:
             assert error is not None and error.se is not None
             kept, variance_ratio = sum(lengths), (error.se / self.replicator.target) ** 2
             affordable = int((self.replicator.budget - self._work) / sweep_work)
-            is_hopeless = error.collapsed and kept >= 4 * _FIRST_STAGE
+            is_hopeless = is_futile or (error.collapsed and kept >= 4 * _FIRST_STAGE)
             if (variance_ratio <= 1 and not error.doubts) or 4 * affordable < kept or is_hopeless:
                 return evaluation
             growth = min(max(1.2 * variance_ratio - 1, 1.0 if error.doubts else 0.2), 3.0)
@@ -312,5 +315,5 @@ class BridgeSampler:
         if gradient and self.has_gradient:
             evaluation = self._sample_score(setup, self._tuning)
         else:
-            evaluation = self._sample(setup, self._tuning, states)
-        return with_modes(replace(evaluation, work=self._work), found, covers_all=True)
+            evaluation = self._sample(setup, self._tuning, states, self.guides.misses_ridge(found))
+        return self.guides.with_modes(replace(evaluation, work=self._work), found, covers_all=True)

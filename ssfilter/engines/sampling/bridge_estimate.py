@@ -11,7 +11,9 @@ Each term lies between 0 and 1, so heavy tails cannot upset the estimate or its 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp
+
+from ssfilter.tolerances import LEAST_BRIDGE_OVERLAP
 
 # Newton's method for z stops at a step this short.
 _LAST_STEP, _MOST_STEPS = 1e-9, 200
@@ -41,7 +43,11 @@ def _between(upper: np.ndarray, lower: np.ndarray) -> Bridge:
         z = z + excess / slope if low < z + excess / slope < high else 0.5 * (low + high)
     chains = upper.shape[1]
     errors = (of_lower - of_upper).sum(axis=0) / max(slope, 1e-9) * np.sqrt(chains / (chains - 1))
-    return Bridge(z, errors, np.array([2 * slope / upper.size]))
+    overlap = 2 * slope / upper.size
+    if overlap < LEAST_BRIDGE_OVERLAP and np.isfinite(lower).any():
+        # The equation then puts z anywhere between the rungs. Importance sampling from below errs only low.
+        z = min(z, float(logsumexp(lower) - np.log(lower.size)))
+    return Bridge(z, errors, np.array([overlap]))
 
 
 def bridge(ladder: np.ndarray, log_ratios: np.ndarray) -> Bridge:

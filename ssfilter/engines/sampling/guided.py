@@ -23,7 +23,7 @@ from ssfilter.engines.sampling.guided_passes import (
     new_record,
     run_filter,
 )
-from ssfilter.engines.sampling.guides import Guide, Guides, with_modes
+from ssfilter.engines.sampling.guides import Guide, Guides
 from ssfilter.engines.sampling.pareto_tail import pareto_shape
 from ssfilter.engines.sampling.path_averages import (
     NO_SCORE,
@@ -181,9 +181,10 @@ class GuidedFilter:
             evaluation = attempt(self.options.particles)
         else:
             first, most = self._particle_range(keep_paths)
-            if found.modes.log_excess > UNSAMPLED_MODES and self.options.is_budgeted:
-                most = first  # more particles would not find the other modes
+            has_modes = found.modes.log_excess > UNSAMPLED_MODES
+            if (has_modes or self.guides.misses_ridge(found)) and self.options.is_budgeted:
+                most = first  # more particles would not find the other states
             # A search for the maximum averages its own steps, and has no use for a precise value.
             slack = 2.0 if gradient and self.options.is_budgeted else 1.0
             evaluation, _ = self.replicator.refine(attempt, first, most, slack)
-        return with_modes(replace(evaluation, work=self._work), found, covers_all=False)
+        return self.guides.with_modes(replace(evaluation, work=self._work), found, covers_all=False)

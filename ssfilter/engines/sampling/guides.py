@@ -17,6 +17,7 @@ from ssfilter.compiler.noise_form import noise_form
 from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.gaussian.path_search import GaussianPath
 from ssfilter.engines.modes.finder import FoundModes, ModeFinder
+from ssfilter.engines.modes.ridges import Ridge, is_straight_in
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
@@ -60,6 +61,8 @@ class Guides:
         """
         finder = self._finder
         found = (finder.follow if is_searching or self._has_common_numbers else finder.search)(values, near)
+        if found.ridge and not (is_searching or self._has_common_numbers or self.uses_noises):
+            self.uses_noises = self._is_straight_in_noises(found.ridge)
         return Guide(self.laplace.problem, values, found.modes.best), found
 
     def in_same_form(self, guide: Guide, mode: np.ndarray) -> GaussianPath:
@@ -101,21 +104,31 @@ class Guides:
             self._tolerated_penalty = 2 * own_penalty
         return result
 
+    def _is_straight_in_noises(self, ridge: Ridge) -> bool:
+        laplace = self._laplace_in_noises
+        return laplace is not None and is_straight_in(ridge, laplace, self.laplace.layout.places)
 
-def with_modes(evaluation: Evaluation, found: FoundModes, covers_all: bool) -> Evaluation:
-    """A sampler's evaluation, with the search's findings. Unless it `covers_all`, other modes are a doubt."""
-    error, doubts, excess = evaluation.monte_carlo, found.summary.doubts, found.modes.log_excess
-    assert error is not None
-    if not covers_all and excess > UNSAMPLED_MODES:
-        text = (
-            f"it samples around one mode of the states, and other modes add about {excess:.2g} to the "
-            "log-likelihood, which the engine bridge includes"
+    def misses_ridge(self, found: FoundModes) -> bool:
+        """Whether the search met a ridge that is curved in the form in use."""
+        return found.ridge is not None and not (self.uses_noises and self._is_straight_in_noises(found.ridge))
+
+    def with_modes(self, evaluation: Evaluation, found: FoundModes, covers_all: bool) -> Evaluation:
+        """A sampler's evaluation, with the search's findings. Other modes are a doubt unless it `covers_all`."""
+        error, doubts, excess = evaluation.monte_carlo, found.summary.doubts, found.modes.log_excess
+        assert error is not None
+        if not covers_all and excess > UNSAMPLED_MODES:
+            text = (
+                f"it samples around one mode of the states, and other modes add about {excess:.2g} to the "
+                "log-likelihood, which the engine bridge includes"
+            )
+            doubts = (CodedWarning(Code.SEVERAL_MODES, text), *doubts)
+        if self.misses_ridge(found):
+            text = "the likely states lie along a curved ridge, of which it can cover only a part"
+            doubts = (CodedWarning(Code.CURVED_RIDGE, text), *doubts)
+        return replace(
+            evaluation,
+            mode=found.modes.best.mode,
+            monte_carlo=replace(error, doubts=(*doubts, *error.doubts)),
+            modes=found.summary,
+            work=evaluation.work + found.work,
         )
-        doubts = (CodedWarning(Code.SEVERAL_MODES, text), *doubts)
-    return replace(
-        evaluation,
-        mode=found.modes.best.mode,
-        monte_carlo=replace(error, doubts=(*doubts, *error.doubts)),
-        modes=found.summary,
-        work=evaluation.work + found.work,
-    )
