@@ -20,6 +20,8 @@ from ssfilter.results.coded_warnings import Code
 from ssfilter.tolerances import LIMIT_STEP_LOSSES
 
 _MOST_REFINEMENTS = 2
+# The share of the budget's remainder that a fallback engine may use, if another could follow it.
+_FALLBACK_SHARE = 0.85
 
 
 class Grader:
@@ -87,18 +89,22 @@ class Grader:
         work = self.work
         if any(maximum.has_warning(Code.INFINITE_LIKELIHOOD) for maximum in work.maxima.values()):
             return
-        for name in compared_engines(InComparison.WITHOUT_REFEREE, work.setup.problem.size):
+        names = compared_engines(InComparison.WITHOUT_REFEREE, work.setup.problem.size)
+        for name in names:
             referee = self.referee()
             if referee and work.fits[referee].converged:
                 return
             if engine_entry(name).guide:
-                is_promising = work.maximiser.pilot(name) is not None and not self._has_met_ridge()
+                pilot = work.maximiser.pilot(name)
+                # A ridge that an error near zero makes is gone a little way from that limit.
+                is_promising = pilot is not None and (pilot.is_at_limit or not self._has_met_ridge())
             else:  # its fit is slow, so it must first show that it works
                 at = max(work.cross, key=lambda at: (engine_entry(at).is_exact, work.fits[at].loglik))
                 trial = work.evaluate(at, name)
                 is_promising = bool(trial and trial.monte_carlo and not trial.monte_carlo.collapsed)
             if is_promising and work.budget.left:
-                work.add([name])
+                with work.budget.at_most((1.0 if name == names[-1] else _FALLBACK_SHARE) * work.budget.left):
+                    work.add([name])
 
     def _values_off_limits(self, name: str, referee: str) -> Iterator[dict[str, float]]:
         """Where to hold an engine's parameters that are at limits: as the referee does, or ever further."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import DisguisedWalk, walk_data
 from traps import Trap, judge, trap
 from typer.testing import CliRunner
@@ -15,6 +16,7 @@ import ssfilter as sf
 from ssfilter.cli.main import app
 from ssfilter.engines.modes.search import ModeSearch
 from ssfilter.engines.sampling.bridge import BridgeSampler
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 
 def outcomes(comparison):
@@ -113,6 +115,13 @@ def test_a_small_budget_ends_with_an_answer_that_says_so(mirrored):
     assert any("Raise budget" in warning for warning in comparison.warnings)
 
 
+def test_a_panel_of_more_groups_than_the_budget_allows_is_not_sampled():
+    case = Trap(["plain", "plain"], 4, np.random.default_rng(0), groups=300)
+    comparison = sf.compare(case.model, case.data, engines=["laplace", "guided"], budget=1)
+    assert comparison.fits["laplace"].converged and np.isnan(comparison.fits["guided"].loglik)
+    assert "Raise budget" in comparison.verdicts["guided"].reason
+
+
 @pytest.mark.parametrize("budget", [0, -1, float("nan"), "60", True])
 def test_a_bad_budget(budget):
     with pytest.raises(sf.InputError, match="budget must be a number of seconds"):
@@ -151,6 +160,75 @@ def test_at_a_limit_it_grades_from_beside_it():
     verdict = comparison.verdicts["laplace"]
     assert verdict.grade == "agrees" and "graded with error_sd held at" in verdict.reason
     assert any("so it is held at" in warning for warning in comparison.fits[comparison.referee].warnings)
+
+
+def test_a_doubtful_value_that_is_far_higher_still_shows_a_difference(mirrored, monkeypatch):
+    evaluate = BridgeSampler.evaluate
+    case, full = mirrored
+    at_ekf, gap = full.fits["ekf"].estimates.to_numpy(), full.verdicts["ekf"].loglik_error
+
+    def doubtful(self, values, **options):
+        evaluation = evaluate(self, values, **options)
+        doubts = (CodedWarning(Code.MONTE_CARLO_ERROR, "it is noisy"),) * np.allclose(values, at_ekf)
+        return replace(evaluation, monte_carlo=replace(evaluation.monte_carlo, doubts=doubts))
+
+    monkeypatch.setattr(BridgeSampler, "evaluate", doubtful)
+    comparison = sf.compare(case.model, case.data)
+    assert gap < -10 and comparison.verdicts["ekf"].loglik_error == pytest.approx(gap, abs=0.5)
+    assert any("at the ekf estimates is unreliable" in warning for warning in comparison.warnings)
+
+
+@pytest.mark.slow
+def test_a_forward_filter_is_tried_though_no_other_fit_converged():
+    class Threshold(sf.Model):
+        error_sd = sf.Positive(0.3)
+
+        def initial(self, row):
+            return sf.Normal([0.0, 0.0], 1.0)
+
+        def transition(self, x, row):
+            return sf.Normal(0.5 * x + sf.where(x > 0, -1.0, 1.0), 0.4)
+
+        def observation(self, x, row):
+            return {("a", "b"): sf.Normal(x, self.error_sd)}
+
+    data = sf.simulate(Threshold(), 50, seed=0).data
+    comparison = sf.compare(Threshold(), data)
+    assert (comparison.referee, comparison.verdicts["laplace"].grade) == ("particle", "fails")
+    fit, grid, exact = comparison.fits["particle"], np.linspace(-5, 5, 1000), 0.0
+    moves = stats.norm.pdf(grid[:, None], 0.5 * grid - np.sign(grid), 0.4) * (grid[1] - grid[0])
+    for column in "ab":
+        mass = stats.norm.pdf(grid) * (grid[1] - grid[0])
+        for y in data[column]:
+            mass = mass * stats.norm.pdf(y, grid, fit.estimates["error_sd"])
+            exact, mass = exact + np.log(mass.sum()), moves @ mass / mass.sum()
+    assert fit.loglik == pytest.approx(exact, abs=0.15)
+
+
+@pytest.mark.slow
+def test_a_parameter_of_a_transition_without_noise():
+    """The bridge then has no score, and fits by differences."""
+
+    class Drifting(sf.Model):
+        drift = sf.Real(0.1)
+
+        def initial(self, row):
+            return [sf.Normal(0.0, 2.0), sf.Exact(0.0)]
+
+        def transition(self, x, row):
+            return [sf.Normal(x[0], 0.1), sf.Exact(x[1] + self.drift)]
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x[0] ** 2 + x[1], 0.5)}
+
+        def state_guess(self, row):
+            return [3.0, 0.0]
+
+    y = 9 + 0.1 * np.arange(30) + 0.5 * np.random.default_rng(0).normal(size=30)
+    comparison = sf.compare(Drifting(), pd.DataFrame({"y": y}))
+    own, one_sign = comparison.fits[comparison.referee], comparison.fits["laplace"]
+    assert comparison.referee == "bridge" and own.converged
+    assert own.loglik == pytest.approx(one_sign.loglik + np.log(2), abs=0.15)
 
 
 def test_a_stock_has_its_last_years_shifts_in_per_cent():

@@ -7,11 +7,18 @@ from support import engine_for
 from traps import Trap
 
 import ssfilter as sf
+from ssfilter.engines.modes.finder import ModeFinder
+from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.sampling.bridge_estimate import bridge
 
 
 def trap_of(*kinds, steps=20, seed=0, groups=1):
     return Trap(kinds, steps, np.random.default_rng(seed), groups)
+
+
+def modes_of(model, data, **options):
+    engine, values = engine_for("guided", model, data)
+    return ModeFinder(engine.problem, EngineOptions(**options)).search(values, None)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +63,24 @@ def test_links_reach_modes_that_are_too_many_to_list():
     data = pd.DataFrame(9.0, range(3), range(12))
     one_mode, found = (sf.loglik(Signs(), data, engine=name) for name in ("laplace", "bridge"))
     assert found.loglik - one_mode.loglik == pytest.approx(12 * np.log(2), abs=0.02 + 4 * found.loglik_se)
+    modes = modes_of(Signs(), data).modes
+    assert len(modes.links) == 12 and modes.log_excess == pytest.approx(12 * np.log(2), rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_search_finds_the_few_parts_of_a_large_state_that_have_modes():
+    case = Trap(["periodic", "late", "contaminated", *["plain"] * 15], 40, np.random.default_rng([8, 8]))
+    for seed in (2, 3):
+        found = modes_of(case.model, case.data, seed=seed)
+        # Laplace's approximation around each mode is a little low, and the other sign is 58 lower.
+        assert not found.summary.doubts and found.modes.total == pytest.approx(case.loglik() - 1.3, abs=0.1)
+
+
+def test_a_search_that_can_afford_few_starts_in_a_large_state_says_so():
+    case = trap_of("mirrored", "mirrored", "mirrored", "plain", "plain", steps=6)
+    assert not modes_of(case.model, case.data).summary.doubts
+    doubts = modes_of(case.model, case.data, search_effort=1e-4).summary.doubts
+    assert any("could afford only 16 starts" in doubt for doubt in doubts)
 
 
 @pytest.mark.parametrize("engine", ["guided", "annealed"])
@@ -141,3 +166,11 @@ def test_the_bridge_estimate_and_its_error_between_two_normals():
         estimate = bridge(np.array([1.0, 0.5]), 2 * draws)
         errors.append((estimate.correction - 2) / np.linalg.norm(estimate.errors))
     assert abs(np.mean(errors)) < 0.25 and 0.85 < np.std(errors) < 1.2
+
+
+def test_rungs_that_do_not_overlap_give_too_low_a_value():
+    """It is importance sampling's, from the lower rung, and not some point between the two."""
+    rng = np.random.default_rng(0)
+    log_ratios = np.stack([400 + rng.normal(size=(20, 32)), rng.normal(size=(20, 32))], axis=1)
+    estimate = bridge(np.ones(1), log_ratios)
+    assert estimate.overlaps[0] < 0.01 and estimate.correction == pytest.approx(0.5, abs=0.2)

@@ -42,7 +42,8 @@ def data():
 @pytest.mark.parametrize("engine", ["laplace", "guided", "annealed"])
 def test_the_likelihood_is_exact(data, engine, known):
     exact = sf.loglik(InLogs(known), data).loglik
-    assert sf.loglik(Positive(known), data, engine=engine).loglik == pytest.approx(exact, abs=1e-6)
+    found = sf.loglik(Positive(known), data, engine=engine)
+    assert found.loglik == pytest.approx(exact, abs=1e-6) and not found.warnings
 
 
 def test_laplaces_residuals_and_intervals_are_those_of_the_logarithm(data):

@@ -113,17 +113,31 @@ def _expand(
 
 
 @jit
-def cost_at(
-    search: Search, values: np.ndarray, path: np.ndarray, band: np.ndarray, expansion: np.ndarray
-) -> float:
-    """The path's cost, once its mapped elements have their true values. `band` is a factor at a near path."""
-    if search.positions.mapped:
-        _apply_maps(search.mapped_values, values, search.rows, band, search.positions.mapped, path)
-    _expand(search, values, path, np.zeros((path.shape[1], search.columns.shape[1])), expansion)
+def cost_of(search: Search, values: np.ndarray, path: np.ndarray, expansion: np.ndarray) -> float:
+    """The path's cost. Its multipliers are set to zero, since vast ones would magnify the maps' rounding."""
+    steps, size = path.shape
+    for t in range(steps):
+        for i in range(size - search.positions.mapped, size):
+            path[t, i] = 0.0
+    _expand(search, values, path, np.zeros((size, search.columns.shape[1])), expansion)
     cost = 0.0
-    for t in range(path.shape[0]):
+    for t in range(steps):
         cost += expansion[search.expansion.cost, t]
     return cost
+
+
+@jit
+def cost_midway(
+    search: Search, values: np.ndarray, one: np.ndarray, other: np.ndarray, band: np.ndarray, out: np.ndarray
+) -> float:
+    """The cost midway between two paths' free variables. `band` is the factor at either."""
+    midway = np.zeros(one.shape)
+    for t in range(one.shape[0]):
+        for i in range(one.shape[1]):
+            midway[t, i] = 0.5 * (one[t, i] + other[t, i])
+    if search.positions.mapped:
+        _apply_maps(search.mapped_values, values, search.rows, band, search.positions.mapped, midway)
+    return cost_of(search, values, midway, out)
 
 
 @jit
@@ -141,7 +155,7 @@ def find_mode(
     The start's mapped elements need not have their true values. The first step is taken from the start as
     it is, and every later path has true ones.
 
-    Unless it is empty, `approach` is filled with an early path whose cost is within `RIDGE_DEPTH` of the last.
+    Unless it is empty, `approach` gets an earlier path whose cost is within `RIDGE_DEPTH` of the last.
     """
     kernel, at = search.expansion, search.positions
     steps, size = mode.shape

@@ -10,7 +10,7 @@ from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.gaussian.path_kernels import expand
 from ssfilter.engines.gaussian.path_search import GaussianPath
 from ssfilter.engines.native import jit
-from ssfilter.tolerances import MODE_SEARCH_DECREMENT
+from ssfilter.tolerances import MODE_SEARCH_DECREMENT, RIDGE_DEPTH
 
 # A start that needs more steps than this is dropped, since a new one is cheaper.
 _MOST_ITERATIONS = 60
@@ -27,7 +27,7 @@ class Descents(NamedTuple):
     #: For a mode, each step's term in the Laplace approximation around it. Their sum is its log-likelihood.
     step_logliks: np.ndarray
     iterations: np.ndarray
-    #: A path on the way that was nearly as likely as the last, and the cost midway between them; see `ridges`.
+    #: An earlier path that was nearly as likely as the last, and the cost midway between; see `ridges`.
     approaches: np.ndarray
     midway_costs: np.ndarray
 
@@ -60,7 +60,6 @@ def _descend(
 ) -> None:
     steps, k = band.shape[0], search.positions.mapped
     n = band.shape[1] - k
-    midway = np.zeros((steps, n + k))
     for start in range(ends.paths.shape[0]):
         if inverse_maps.size:
             _fit_latents(search, values, inverse_maps, ends.paths[start], expansion)
@@ -74,11 +73,14 @@ def _descend(
                 for i in range(k, n):
                     term -= math.log(band[steps - 1 - t, i, i])
                 ends.step_logliks[start, t] = term
-        if outcome.status == newton.CONVERGED or outcome.status == newton.UNFINISHED:
-            for t in range(steps):
-                for i in range(n + k):
-                    midway[t, i] = 0.5 * (path[t, i] + approach[t, i])
-            ends.midway_costs[start] = newton.cost_at(search, values, midway, band, expansion)
+        elif k and math.isfinite(outcome.cost):
+            ends.costs[start] = newton.cost_of(search, values, path, expansion)
+        has_factor = outcome.status == newton.CONVERGED or outcome.status == newton.UNFINISHED
+        # With mapped elements, vast multipliers may have made the approach seem likelier than it is.
+        if has_factor and (
+            not k or newton.cost_of(search, values, approach, expansion) < ends.costs[start] + RIDGE_DEPTH
+        ):
+            ends.midway_costs[start] = newton.cost_midway(search, values, path, approach, band, expansion)
 
 
 def descend(

@@ -6,6 +6,7 @@ either misses alone, and that is measured by comparing each with the two togethe
 
 import contextlib
 import hashlib
+import math
 from collections import deque
 from dataclasses import dataclass, replace
 
@@ -34,14 +35,18 @@ from ssfilter.tolerances import (
 
 # Each search wants this many starts, and more for each element of the state at each row of a stretch.
 _LEAST_STARTS, _STARTS_PER_VALUE = 24, 6
+# Where there may be several modes, a search that cannot afford this many starts for each element is in doubt.
+_LEAST_STARTS_PER_ELEMENT = 4
 # The starts in a round: in the first, and at most.
 _FIRST_ROUND, _LARGEST_ROUND = 16, 96
 # The work of each search, at full effort: while nothing hints at a second mode, while only one carries
 # weight, and in any case.
 _PLAIN_WORK, _USUAL_WORK, _MOST_WORK = 7e7, 5e8, 3e9
+# The most that it spends to reach its least number of starts: by default, and if the user gives a precision.
+_LARGE_STATE_WORK, _WORK_WITH_PRECISION = 1e10, 4e11
 # After two searches have agreed, a single one of this share of their size checks the modes at other values.
 _RECHECK_SHARE = 0.4
-# Where no second mode was ever met, that is needed only once a parameter has changed by this share.
+# Where no second mode or ridge was met, that is needed only once a parameter has changed by this share.
 _FAR_CHANGE = 0.5
 # Otherwise it is needed after any change but the slightest.
 _SLIGHT_CHANGE = 0.02
@@ -74,7 +79,7 @@ def _doubts(missed: float, searches: list[ModeSearch]) -> tuple[CodedWarning, ..
         )
     if unresolved > UNRESOLVED_DENSITY:
         texts.append(
-            f"a search for the states' modes met a log density {unresolved:.1f} above every mode's, but no "
+            f"a search for the states' modes met a log density {unresolved:.3g} above every mode's, but no "
             "smooth mode there"
         )
     return tuple(CodedWarning(Code.SEVERAL_MODES, text) for text in texts)
@@ -88,6 +93,9 @@ class ModeFinder:
         self._options, self._effort = options, options.search_effort / options.parts
         longest = max(group.stop - group.start for group in problem.groups)
         self._usual_starts = _LEAST_STARTS + _STARTS_PER_VALUE * problem.size * min(longest, STRETCH)
+        self._least_starts = _LEAST_STARTS_PER_ELEMENT * problem.size
+        is_asked = options.precision and not options.is_budgeted
+        self._large_state_work = _WORK_WITH_PRECISION if is_asked else _LARGE_STATE_WORK
         self._history: deque[tuple[np.ndarray, FoundModes]] = deque(maxlen=_REMEMBERED)
         self._searches = 0
 
@@ -138,8 +146,9 @@ class ModeFinder:
         while search.starts < starts and (search.work < most_work or not search.starts):
             before = search.best.loglik
             affordable = int((most_work / search.work - 1) * search.starts)
-            count = min(max(min(search.starts, affordable), _FIRST_ROUND), _LARGEST_ROUND)
-            search.run_round(count, _MOST_WORK * self._effort)
+            wanted = min(search.starts, affordable, math.ceil(starts) - search.starts)
+            count = min(max(wanted, _FIRST_ROUND), _LARGEST_ROUND)
+            search.run_round(count, max(most_work, _MOST_WORK * self._effort))
             if search.best.loglik > before + AGREEING_SEARCHES:
                 starts = max(starts, search.starts + self._usual_starts // 2)
 
@@ -150,6 +159,7 @@ class ModeFinder:
         if any(search.found > 1 for search in searches) or not has_light_tails(self.laplace.problem.trace):
             for search in searches:
                 self._run(search, share * self._usual_starts, share * _USUAL_WORK)
+                self._run(search, share * self._least_starts, share * self._large_state_work)
 
     def _search_twice(self, values: np.ndarray, first: GaussianPath, known: list[ModeSet]) -> FoundModes:
         """Neither search is given the `known` modes. They only join the result."""
@@ -190,7 +200,14 @@ class ModeFinder:
         found, starts = max(x.found for x in searches), sum(x.starts for x in searches)
         work += sum(search.work for search in searches[2:])
         ridge = most_curved(x.ridge for x in searches if x.least_cost < merged.least_cost + RIDGE_DEPTH)
-        return FoundModes(modes, _summary(modes, found, starts, _doubts(missed, searches)), work, ridge)
+        doubts = _doubts(missed, searches)
+        if found > 1 and (fewest := min(x.starts for x in searches[:2])) < self._least_starts:
+            text = (
+                f"the states have several modes, and a search could afford only {fewest} starts (it works "
+                "longer if you give precision)"
+            )
+            doubts = (*doubts, CodedWarning(Code.SEVERAL_MODES, text))
+        return FoundModes(modes, _summary(modes, found, starts, doubts), work, ridge)
 
     def _search_again(self, values: np.ndarray, first: GaussianPath, last: FoundModes) -> FoundModes:
         """One search that knows the earlier modes. Only if it finds others are two new ones needed."""
@@ -198,6 +215,8 @@ class ModeFinder:
         search = self._new_search(
             values, first, [x.modes for x in ([last] if last is latest else [last, latest])]
         )
+        if last.ridge:
+            search.descend_from(last.ridge.ends[:1].copy())
         before = search.modes().total
         self._run_as_usual([search], _RECHECK_SHARE)
         modes = search.modes()
@@ -206,7 +225,7 @@ class ModeFinder:
             return replace(again, work=again.work + search.work)
         doubts = earlier.doubts or _doubts(0.0, [search])
         summary = _summary(modes, max(search.found, earlier.found), earlier.starts + search.starts, doubts)
-        return FoundModes(modes, summary, search.work, search.ridge or last.ridge)
+        return FoundModes(modes, summary, search.work, search.ridge)
 
     def follow(self, values: np.ndarray, near: Evaluation | None) -> FoundModes:
         """The modes of an earlier search, moved to these values. Without one, it searches."""
@@ -219,12 +238,15 @@ class ModeFinder:
         if earlier.found > 1:
             search = self._new_search(values, first, [last.modes])
             modes, work = search.modes(), work + search.work
-        return FoundModes(modes, _summary(modes, earlier.found, earlier.starts, earlier.doubts), work, last.ridge)
+        return FoundModes(
+            modes, _summary(modes, earlier.found, earlier.starts, earlier.doubts), work, last.ridge
+        )
 
     def search(self, values: np.ndarray, near: Evaluation | None) -> FoundModes:
         """The modes at these values. Raises `EngineError` if it cannot find a first one."""
         change, last = self._nearest(values) or (0.0, None)
-        if last and change <= (_FAR_CHANGE if last.summary.found == 1 else _SLIGHT_CHANGE):
+        is_plain = last and last.summary.found == 1 and not last.ridge
+        if last and change <= (_FAR_CHANGE if is_plain else _SLIGHT_CHANGE):
             return self.follow(values, near)
         first = self._first_mode(values, near, last)
         if is_linear_gaussian(self.laplace.problem.trace):

@@ -7,8 +7,11 @@ Each changes the mode's states within some windows of time, in one of three ways
 - a *crossover* takes the states of another path, the *donor*, in full or along one axis.
 
 Windows are long (a whole series, or a part that ends at a row that fits badly) or short (a few rows).
+
+In a large state, modes often differ in a few directions only. The axes that lie among those are preferred.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +27,8 @@ _SHORT_LENGTHS = np.array([1, 1, 1, 2, 2, 2, 3, 4, 6, 9])
 STRETCH = 40
 # The shortest kick, and the least that the longest may be, in standard deviations.
 _SHORTEST_KICK, _LONGEST_KICK = 2.5, 30.0
+# An axis lies among the modes' differences if its leverage is above this.
+_HIGH_LEVERAGE = 0.9
 
 
 class _Axes(NamedTuple):
@@ -32,9 +37,11 @@ class _Axes(NamedTuple):
     directions: np.ndarray
     #: A state's product with one of these is its coordinate along that direction.
     duals: np.ndarray
+    #: Each one's leverage, from 0 to 1: the share of it that the differences between modes span.
+    leverages: np.ndarray
 
 
-def _axes(cov: np.ndarray, rng: np.random.Generator) -> _Axes:
+def _axes(cov: np.ndarray, differences: np.ndarray, rng: np.random.Generator) -> _Axes:
     """The elements, the principal axes, and those that two steps' covariances have in common.
 
     If the state is a mixture of independent parts, the last two sets find those parts.
@@ -47,9 +54,14 @@ def _axes(cov: np.ndarray, rng: np.random.Generator) -> _Axes:
     variances, principal = np.linalg.eigh(root @ root.T)
     shared = np.linalg.eigh(inverse_root @ cov[rng.integers(len(cov))] @ inverse_root.T)[1]
     lengths = np.sqrt(np.maximum(variances, 1e-16 * variances.max()))
+    directions = np.vstack([np.diag(sd), (principal * lengths).T, (root @ shared).T])
+    # A ridge penalty of 1 makes differences of under a standard deviation count for little.
+    whitened, unit = differences.reshape(-1, sd.size) @ inverse_root.T, directions @ inverse_root.T
+    squares, spanned = np.linalg.eigh(whitened.T @ whitened)
     return _Axes(
-        directions=np.vstack([np.diag(sd), (principal * lengths).T, (root @ shared).T]),
+        directions=directions,
         duals=np.vstack([np.diag(1 / sd), (principal / lengths).T, shared.T @ inverse_root]),
+        leverages=(unit @ spanned) ** 2 @ (1 - 1 / (1 + abs(squares))) / (unit**2).sum(axis=1),
     )
 
 
@@ -100,6 +112,7 @@ class Perturbations:
         self.sd = np.sqrt(np.where(variances > 0, variances, np.inf))
         costs = origin.expansion_by_step("cost")[:, 0]
         self._misfit = np.clip(costs - np.median(costs), 0, 10) ** 2
+        self._crossed: set[tuple[int, float]] = set()
 
     def _transformed(self, states: np.ndarray) -> np.ndarray:
         return np.where(self._is_logged, np.log(np.maximum(states, 1e-300)), states)
@@ -134,12 +147,38 @@ class Perturbations:
         lengths = np.where(rng.random(reach.shape) < 0.5, on_log_scale, share * longest)
         return lengths * rng.choice([-1.0, 1.0], reach.shape)
 
-    def draw(self, count: int, is_short: bool, donors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Starting paths. `donors` holds paths of the states, by donor, step and element."""
+    def _offsets(self, states: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self._transformed(states) - self._centre, posinf=0, neginf=0)
+
+    def _moved(self, changes: np.ndarray) -> np.ndarray:
+        moved = self._centre + changes
+        return self.as_paths(np.where(self._is_logged, np.exp(moved), moved))
+
+    def partial_crossovers(self, count: int, modes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Starts that each follow another mode along one axis. There are none unless few axes matter.
+
+        A mode that is better in one independent part of the state may be worse in the others.
+        """
+        offsets, size = self._offsets(modes), self._centre.shape[1]
+        directions, duals, leverages = (part[-size:] for part in _axes(self._cov, offsets, rng))
+        axes = np.flatnonzero(leverages > _HIGH_LEVERAGE)
+        changes: list[np.ndarray] = []
+        for axis in axes if 2 <= axes.size <= size / 2 else ():
+            for lengths in offsets @ duals[axis]:
+                key = int(abs(lengths).argmax()), round(math.log1p(np.linalg.norm(lengths)), 1)
+                if abs(lengths).max() > _SHORTEST_KICK and key not in self._crossed and len(changes) < count:
+                    self._crossed.add(key)
+                    changes.append(np.outer(lengths, directions[axis]))
+        return self._moved(np.reshape(changes, (-1, *self._centre.shape)))
+
+    def draw(
+        self, count: int, is_short: bool, donors: np.ndarray, modes: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Starting paths. `donors`, and the `modes` met so far, are paths of the states."""
         centre, steps = self._centre, np.arange(self.problem.steps)
         kinds = rng.choice(len(_CHANCES), count, p=_CHANCES)
         is_crossover = (kinds >= _FULL_CROSSOVER)[:, None]
-        offsets = np.nan_to_num(self._transformed(donors) - centre, posinf=0, neginf=0)
+        offsets = self._offsets(donors)
         offset = offsets[rng.integers(len(donors), size=count)]
 
         interest = np.where(is_crossover, (abs(offset) / self.sd).max(axis=2).clip(max=30) ** 2, self._misfit)
@@ -149,8 +188,10 @@ class Perturbations:
         block = np.searchsorted(edges, steps, side="right") - 1
         is_inside = (first[:, block] <= steps) & (steps < end[:, block])
 
-        axes = _axes(self._cov, rng)
-        chosen = rng.integers(len(axes.directions), size=first.shape)
+        axes = _axes(self._cov, self._offsets(modes), rng)
+        is_preferred = axes.leverages > _HIGH_LEVERAGE
+        chances = is_preferred + max(is_preferred.mean(), 1e-3)
+        chosen = rng.choice(chances.size, first.shape, p=chances / chances.sum())
         duals = axes.duals[chosen[:, block]]
         # A kick can reach across zero, and as far as most donors lie.
         donor_reach = np.quantile(abs(offsets @ axes.duals.T).mean(axis=1), 0.8, axis=0)
@@ -162,5 +203,4 @@ class Perturbations:
         )
         along_axis = lengths[:, :, None] * axes.directions[chosen[:, block]]
         change = np.where((kinds == _FULL_CROSSOVER)[:, None, None], offset, along_axis)
-        moved = centre + is_inside[:, :, None] * change
-        return self.as_paths(np.where(self._is_logged, np.exp(moved), moved))
+        return self._moved(is_inside[:, :, None] * change)

@@ -48,8 +48,9 @@ def is_straight_in(ridge: Ridge, laplace: Laplace, places: np.ndarray) -> bool:
         gaussian = laplace.at(ridge.values, second)
     except EngineError:
         return False
+    search, scratch = laplace.search, gaussian.expansion
     midway, at_end = (
-        newton.cost_at(laplace.search, ridge.values, path, gaussian.band, gaussian.expansion)
-        for path in ((first + second) / 2, second)
+        newton.cost_midway(search, ridge.values, end, second, gaussian.band, scratch)
+        for end in (first, second)
     )
     return midway - at_end < RIDGE_BARRIER

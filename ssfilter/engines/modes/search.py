@@ -28,7 +28,7 @@ _KEPT_DONORS = 24
 # The powers of the observations' density that give donors: one that ignores odd rows, and two that obey them.
 _OBSERVATION_WEIGHTS = (0.03, 10.0, 300.0)
 # The particles and the first state's dispersion, for filtered paths in turn.
-_FILTERS = ((256, 1.0), (1, 1.0), (16, 3.0), (1, 3.0), (256, 3.0), (1, 10.0))
+_FILTERS = ((256, 1.0), (1, 3.0), (16, 3.0), (1, 10.0), (256, 3.0), (1, 1.0))
 # A path is back at the best mode where no element is further from it than this many standard deviations.
 _REJOINED_SDS = 0.3
 # The work that Python does for a round, and for each mode that is new.
@@ -69,6 +69,7 @@ class ModeSearch:
         self._paths: list[np.ndarray] = []
         self._step_logliks: list[np.ndarray] = []
         self._donors: deque[np.ndarray] = deque(maxlen=_KEPT_DONORS)
+        self._met: deque[np.ndarray] = deque([self._states(first.mode)], maxlen=_KEPT_DONORS)
         self._own_donors: list[np.ndarray] = []
         self._splices: deque[np.ndarray] = deque()
         self._spliced: set[tuple[int, float]] = set()
@@ -130,7 +131,8 @@ class ModeSearch:
         kept = order[totals[order] > totals[order[0]] - NEGLIGIBLE_MODE][: min(_MOST_MODES, self._most_paths)]
         if self._paths and totals[order[0]] <= self.best.loglik + SAME_MODE and to_split.start > 0:
             kept = np.append(0, kept[kept != 0])  # among equals, the first stays the best
-        self._donors.extend(self._states(ends.paths[k]) for k in new)
+        for recent in (self._donors, self._met):
+            recent.extend(self._states(ends.paths[k]) for k in new)
         self._paths, self._step_logliks = [paths[k] for k in kept], [terms[k] for k in kept]
         for k in to_split:
             self._queue_splices(paths[k], terms[k])
@@ -227,15 +229,17 @@ class ModeSearch:
         count = min(count, self._most_paths)
         filtered = self._filtered_states(max(count // 8, 2))
         self._donors.extend(filtered)
-        around, donors = self._origin(), self._draw_donors()
+        around, donors, met = self._origin(), self._draw_donors(), np.array(self._met)
         starts = [
             around.as_paths(filtered),
-            around.draw(max(3 * count // 8, 1), False, donors, self.rng),
-            around.draw(count // 2, True, donors, self.rng),
+            around.draw(max(3 * count // 8, 1), False, donors, met, self.rng),
+            around.draw(count // 2, True, donors, met, self.rng),
         ]
         self.starts += sum(map(len, starts))
         self.work += _ROUND_WORK + 60 * count * self.best.mode.size
         self.descend_from(np.concatenate(starts), around.origin)
+        if len(partial := self._around_best.partial_crossovers(count, np.array(self._met), self.rng)):
+            self.descend_from(partial, self.best)
         while self._splices and self.work < most_work:
             splices = [self._splices.popleft() for _ in range(min(len(self._splices), 16))]
             self.descend_from(np.array(splices))

@@ -30,7 +30,7 @@ from ssfilter.engines.sampling.diffuse_proposal import DiffuseProposal, diffuse_
 from ssfilter.engines.sampling.particles import BLOCK, FilterSetup, Particles, propagate, run_filter, select
 from ssfilter.engines.sampling.pooling import LAST_DRAWS, Replicate, pool, systematic_sample
 from ssfilter.engines.sampling.random_numbers import fill_normal, new_counter
-from ssfilter.engines.sampling.replicates import Replicator, check_memory, most_particles
+from ssfilter.engines.sampling.replicates import RUN_WORK, Replicator, check_memory, most_particles
 from ssfilter.engines.sampling.weights import TALLY_SIZE, bind_exponential
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -199,7 +199,8 @@ class BootstrapFilter:
 
         def attempt(count: int) -> Evaluation:
             counts.append(count)
-            return replace(run(count), work=sum(counts) * self.replicator.count * work_each)
+            work = self.replicator.count * sum(RUN_WORK + one * work_each for one in counts)
+            return replace(run(count), work=work)
 
         fitting_memory = most_particles(numbers) // 4  # several replicates run at once
         if count := self.options.particles:

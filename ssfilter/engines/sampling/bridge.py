@@ -40,7 +40,7 @@ from ssfilter.engines.sampling.path_averages import (
     smoothed_states,
 )
 from ssfilter.engines.sampling.refitted_gaussian import refitted_gaussian
-from ssfilter.engines.sampling.replicates import Replicator, check_memory
+from ssfilter.engines.sampling.replicates import RUN_WORK, Replicator, check_memory
 from ssfilter.engines.sampling.tempering import CHAINS, FIRST_ANGLE, Record, TemperedRun
 from ssfilter.results.coded_warnings import Code
 from ssfilter.tolerances import FAR_MODE_DISTANCE, ROUGH_PRECISION
@@ -177,7 +177,7 @@ class BridgeSampler:
             for run in runs
         ]
         records = self.replicator.run_each("Bridge sampling", sweeps, advances)
-        self._work += sweeps * sum(setup.sweep_work(run.angles, with_averages) for run in runs)
+        self._work += sum(RUN_WORK + sweeps * setup.sweep_work(run.angles, with_averages) for run in runs)
         return records
 
     def _estimate(
@@ -189,7 +189,7 @@ class BridgeSampler:
         if setup.modes.links:
             snapshots = _join(stages, "snapshots", 0)
             noise = setup.modes.best.whiten(_paths(snapshots, gaussian)).reshape(len(snapshots), chains, -1)
-        doubts = bridge_checks.doubts(ladder, log_ratios, estimate, setup.modes, noise)
+        doubts = bridge_checks.doubts(ladder, log_ratios, estimate, setup.modes, noise, self.options.parts)
         se = float(np.linalg.norm(estimate.errors))
         error = MonteCarloError(
             particles=chains,
@@ -297,7 +297,9 @@ class BridgeSampler:
         near: Evaluation | None = None,
     ) -> Evaluation:
         """Within a search for the maximum it follows its known modes, and gives little but the score."""
-        self.replicator.require(_LEAST_RUNS * CHAINS * _LEAST_GRADIENTS * gradient_work(self.problem))
+        self.replicator.require(
+            _LEAST_RUNS * (3 * RUN_WORK + CHAINS * _LEAST_GRADIENTS * gradient_work(self.problem))
+        )
         centred, found = self.guides.at_best_mode(values, near, is_searching=gradient)
         self._work = 0.0
 
@@ -315,5 +317,7 @@ class BridgeSampler:
         if gradient and self.has_gradient:
             evaluation = self._sample_score(setup, self._tuning)
         else:
-            evaluation = self._sample(setup, self._tuning, states, self.guides.misses_ridge(found))
+            is_doubted = self.options.is_budgeted and bool(found.summary.doubts)
+            is_futile = is_doubted or self.guides.misses_ridge(found)
+            evaluation = self._sample(setup, self._tuning, states, is_futile)
         return self.guides.with_modes(replace(evaluation, work=self._work), found, covers_all=True)

@@ -16,6 +16,8 @@ from ssfilter.tolerances import (
 )
 
 _MOST_LINKS_CHECKED = 64
+# The standard errors by which two estimates of one series may differ by chance.
+_CHANCE_SES = 3.5
 
 
 def share_between_chains(values: np.ndarray) -> np.ndarray:
@@ -26,12 +28,14 @@ def share_between_chains(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=-2).var(axis=-1) / np.maximum(values.var(axis=(-2, -1)), 1e-300)
 
 
-def _disagreement(ladder: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+def _disagreement(ladder: np.ndarray, first: np.ndarray, second: np.ndarray, parts: int) -> float:
     """The difference between the estimates from two sets of log ratios, or 0 if chance explains it."""
     one, other = bridge(ladder, first), bridge(ladder, second)
     difference = abs(one.correction - other.correction)
     se = math.hypot(*one.errors, *other.errors)
-    return difference if difference > max(3.5 * se, CHAINS_DISAGREEMENT) else 0.0
+    # The largest of many parts' differences is larger by chance alone.
+    allowed = se * math.sqrt(_CHANCE_SES**2 + 2 * math.log(parts))
+    return difference if difference > max(allowed, CHAINS_DISAGREEMENT) else 0.0
 
 
 def _stay_at_modes(modes: ModeSet, noise: np.ndarray) -> bool:
@@ -46,18 +50,26 @@ def _stay_at_modes(modes: ModeSet, noise: np.ndarray) -> bool:
 
 
 def doubts(
-    ladder: np.ndarray, log_ratios: np.ndarray, estimate: Bridge, modes: ModeSet, noise: np.ndarray
+    ladder: np.ndarray,
+    log_ratios: np.ndarray,
+    estimate: Bridge,
+    modes: ModeSet,
+    noise: np.ndarray,
+    parts: int,
 ) -> tuple[CodedWarning, ...]:
-    """Reasons to distrust the estimate from these log ratios, which are by sweep, rung and chain."""
+    """Reasons to distrust the estimate from these log ratios, which are by sweep, rung and chain.
+
+    They are of one of this many `parts` of a panel.
+    """
     sweeps, _, chains = log_ratios.shape
     se = float(np.linalg.norm(estimate.errors))
     if estimate.overlaps.min() < LEAST_BRIDGE_OVERLAP:
         text = "its chains' paths are too unlike the normal approximation's to bridge the two"
         return (CodedWarning(Code.PARTICLES_COLLAPSED, text),)
     texts = []
-    if gap := _disagreement(ladder, log_ratios[:, :, : chains // 2], log_ratios[:, :, chains // 2 :]):
+    if gap := _disagreement(ladder, log_ratios[:, :, : chains // 2], log_ratios[:, :, chains // 2 :], parts):
         texts.append(f"chains from different starts give log-likelihoods {gap:.2f} apart")
-    elif gap := _disagreement(ladder, log_ratios[: sweeps // 2], log_ratios[sweeps // 2 :]):
+    elif gap := _disagreement(ladder, log_ratios[: sweeps // 2], log_ratios[sweeps // 2 :], parts):
         texts.append(f"its chains' log-likelihood is still drifting, by {gap:.2f}")
     top = log_ratios[:, 0]
     ranks = top.argsort(axis=None).argsort().reshape(top.shape)

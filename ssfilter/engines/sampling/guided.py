@@ -34,7 +34,7 @@ from ssfilter.engines.sampling.path_averages import (
 )
 from ssfilter.engines.sampling.pooling import LAST_DRAWS, Replicate, pool, systematic_sample
 from ssfilter.engines.sampling.random_numbers import new_counter
-from ssfilter.engines.sampling.replicates import Replicator, check_memory, most_particles
+from ssfilter.engines.sampling.replicates import RUN_WORK, Replicator, check_memory, most_particles
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.tolerances import LARGEST_HEAVY_TAILED_CORRECTION, ROUGH_PRECISION, UNSAMPLED_MODES
 
@@ -111,7 +111,7 @@ class GuidedFilter:
         problem, _, gaussian = guide
         check_memory(count, _numbers_per_particle(problem, keep_paths))
         setup = guided_setup(guide, count)
-        self._work += self.replicator.count * count * _particle_work(problem, keep_paths)
+        self._work += self.replicator.count * (RUN_WORK + count * _particle_work(problem, keep_paths))
         drawn = min(math.ceil(problem.draw_count / self.replicator.count), count) if states else 0
         score_kernel = bind_score(problem) if keep_paths else NO_SCORE
 
@@ -152,7 +152,6 @@ class GuidedFilter:
         if self.options.is_budgeted:  # a comparison has other checks, and asks for more only if it must
             work = self.replicator.count * _particle_work(problem, keep_paths)
             precision = self.options.precision or ROUGH_PRECISION
-            self.replicator.require(_FEWEST_PARTICLES * work)
             usual = min(
                 usual, int(_QUICK_WORK * (ROUGH_PRECISION / precision) ** 2 / (self.options.parts * work))
             )
@@ -170,6 +169,8 @@ class GuidedFilter:
         near: Evaluation | None = None,
     ) -> Evaluation:
         keep_paths = gradient or states
+        least_work = RUN_WORK + _FEWEST_PARTICLES * _particle_work(self.problem, keep_paths)
+        self.replicator.require(self.replicator.count * least_work)
         centred, found = self.guides.at_best_mode(values, near, is_searching=gradient)
         self._work = 0.0
 
@@ -182,7 +183,7 @@ class GuidedFilter:
         else:
             first, most = self._particle_range(keep_paths)
             has_modes = found.modes.log_excess > UNSAMPLED_MODES
-            if (has_modes or self.guides.misses_ridge(found)) and self.options.is_budgeted:
+            if (has_modes and self.options.is_budgeted) or self.guides.misses_ridge(found):
                 most = first  # more particles would not find the other states
             # A search for the maximum averages its own steps, and has no use for a precise value.
             slack = 2.0 if gradient and self.options.is_budgeted else 1.0

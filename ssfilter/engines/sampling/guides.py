@@ -113,7 +113,7 @@ class Guides:
         return found.ridge is not None and not (self.uses_noises and self._is_straight_in_noises(found.ridge))
 
     def with_modes(self, evaluation: Evaluation, found: FoundModes, covers_all: bool) -> Evaluation:
-        """A sampler's evaluation, with the search's findings. Other modes are a doubt unless it `covers_all`."""
+        """The evaluation, with the search's findings. Other modes are a doubt unless it `covers_all`."""
         error, doubts, excess = evaluation.monte_carlo, found.summary.doubts, found.modes.log_excess
         assert error is not None
         if not covers_all and excess > UNSAMPLED_MODES:

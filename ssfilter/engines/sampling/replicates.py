@@ -22,6 +22,10 @@ from ssfilter.results.coded_warnings import Code
 from ssfilter.tolerances import DEFAULT_PRECISION, LARGEST_REPLICATE_SD
 
 DEFAULT_REPLICATES = 20
+# The errors of many parts are pooled, so in a comparison each needs few replicates.
+_MANY_PARTS, _FEW_REPLICATES = 50, 6
+#: The work that Python does for one run, however small.
+RUN_WORK = 4e5
 # The work that one evaluation may choose to do: by default, and if the user has asked for a precision.
 DEFAULT_WORK, _WORK_WITH_PRECISION = 5e10, 2e12
 _MOST_OVERRUN = 4
@@ -55,7 +59,8 @@ class Replicator:
 
     def __init__(self, options: EngineOptions, stream: Stream) -> None:
         self.options = options
-        self.count = options.replicates or DEFAULT_REPLICATES
+        is_pooled = options.is_budgeted and options.parts >= _MANY_PARTS
+        self.count = options.replicates or (_FEW_REPLICATES if is_pooled else DEFAULT_REPLICATES)
         #: The standard error to aim for.
         self.target = (options.precision or DEFAULT_PRECISION) / math.sqrt(options.parts)
         #: The work that one evaluation may choose to do.
