@@ -5,9 +5,13 @@ Each folder here was recorded by `released.py` from the commit that names it, an
 
 import gzip
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import released
 from support import holds_all
@@ -102,7 +106,13 @@ def test_a_saved_result_gives_the_same_tables_and_a_report(release, name):
 
 
 def test_the_parts_of_a_study_keep_their_digests(release):
-    assert released.study_digests(release / "inputs") == recorded(release, "digests")
+    """A stock model holds logarithms, whose last bits differ with AVX-512. The record was made without it."""
+    features = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
+    wide = [name for name in features if name.startswith(("AVX512", "X86_V4"))]
+    script = "import json, pathlib, released; print(json.dumps(released.study_digests(pathlib.Path.cwd())))"
+    environment = {"NPY_DISABLE_CPU_FEATURES": " ".join(wide), "PYTHONPATH": os.pathsep.join(sys.path)}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment)
+    assert json.loads(printed) == recorded(release, "digests")
 
 
 @pytest.mark.parametrize("name", released.STUDIES)
