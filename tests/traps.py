@@ -209,10 +209,10 @@ class Trap:
         return scale, scale / np.sqrt(curvature), -best.fun
 
 
-def trap(seed):
-    """Two to six states, in 15 to 60 rows. One in eight is a panel."""
+def trap(seed, plain=0):
+    """Two to six states and this many more `plain` ones, in 15 to 60 rows. One in eight is a panel."""
     rng = np.random.default_rng([2026, seed])
-    kinds = rng.choice(KINDS, rng.integers(2, 7)).tolist()
+    kinds = rng.choice(KINDS, rng.integers(2, 7)).tolist() + ["plain"] * plain
     groups = 3 if rng.random() < 0.125 else 1
     return Trap(kinds, int(rng.integers(15, 25 if groups > 1 else 61)), rng, groups)
 

@@ -1,9 +1,11 @@
 """How often the verdict is right, where a referee is easily wrong. Everything runs on one thread.
 
-python validation/referee.py traps [FIRST END]     seeded traps with exact likelihoods; by default 200
-python validation/referee.py cases [SEEDS]         ../shared/hard-cases, and cod with heavy tails
-python validation/referee.py errors [SEEDS]        how often stated errors cover the truth
-python validation/referee.py speed                 compare against one Laplace fit, on each stock
+python validation/referee.py traps [FIRST END [PLAIN]]   seeded traps, with PLAIN more states; by default 200
+python validation/referee.py cases [SEEDS]               ../shared/hard-cases, and cod with heavy tails
+python validation/referee.py real [SEEDS]                real data with boundaries, maxima or modes
+python validation/referee.py alone [SEEDS]               whether guided and annealed are right, or warn
+python validation/referee.py errors [SEEDS]              how often stated errors cover the truth
+python validation/referee.py speed [RELEASE]             compare against a Laplace fit by that checkout
 """
 
 import os
@@ -13,8 +15,10 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 import json
 import runpy
 import statistics
+import subprocess
 import sys
 import time
+import timeit
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -36,10 +40,10 @@ def timed_comparison(model, data, seed=0):
     return comparison, time.process_time() - start
 
 
-def traps(first=0, end=200):
+def traps(first=0, end=200, plain=0):
     outcomes, seconds = Counter(), []
     for seed in range(first, end):
-        case = trap(seed)
+        case = trap(seed, plain)
         comparison, spent = timed_comparison(case.model, case.data, seed)
         outcome, evidence = judge(case, comparison)
         outcomes[outcome] += 1
@@ -87,6 +91,61 @@ def cases(seeds=20):
     over_seeds("heavy-tailed cod (-137.3)", *heavy, seeds, lambda one: one.cross.loc["laplace", one.referee])
 
 
+class Seal(sf.Model):
+    """An integrated random walk at irregular times, with Student errors by the fix's quality."""
+
+    diffusion = sf.Positive(5.0)
+    scale = sf.Positive([1.0, 3.0, 10.0], labels=["good", "fair", "poor"])
+
+    def initial(self, row):
+        return [sf.Diffuse(row.east), sf.Diffuse(row.north), sf.Normal([0.0, 0.0], 100.0)]
+
+    def transition(self, x, row):
+        position, both, velocity = (row.days**power / power for power in (3, 2, 1))
+        cov = position * np.diag([1, 1, 0, 0]) + velocity * np.diag([0, 0, 1, 1])
+        cov = cov + both * (np.eye(4, k=2) + np.eye(4, k=-2))
+        return sf.MultivariateNormal(np.hstack([x[:2] + row.days * x[2:], x[2:]]), self.diffusion**2 * cov)
+
+    def observation(self, x, row):
+        return {("east", "north"): sf.StudentT(x[:2], self.scale @ row[["good", "fair", "poor"]], 4)}
+
+
+def seal():
+    track = pd.read_csv(SHARED / "series" / "elephant-seal.csv", dtype={"quality": str}, parse_dates=["date"])
+    classes = {"good": ["3", "2", "1"], "fair": ["0", "A"], "poor": ["B"]}
+    return Seal(), track[["east", "north"]].assign(
+        days=(track.date.diff() / pd.Timedelta(days=1)).fillna(1.0),
+        **{name: track.quality.isin(codes).astype(float) for name, codes in classes.items()},
+    )
+
+
+def real(seeds=10):
+    for name, (model, data) in {
+        "Norwegian herring": stock(SHARED / "stocks" / "norwegian-herring"),
+        "Atlantic herring": stock(SHARED / "hard-cases" / "atlantic-herring"),
+        "elephant seal": seal(),
+    }.items():
+        over_seeds(f"{name}, by laplace", model, data, seeds, lambda one: one.fits["laplace"].loglik)
+
+
+def alone(seeds=3):
+    cod = SHARED / "stocks" / "north-sea-cod"
+    heavy = stock(cod, cod / "expected" / "heavy-tails.cfg")
+    known = [
+        (name, model, data, None, truth["loglik_at_starts"])
+        for name, model, data, truth in hard_cases()
+        if isinstance(truth.get("loglik_at_starts"), float)
+    ]
+    for name, model, data, values, truth in [*known, ("cod", *heavy, sf.fit(*heavy).estimates, -137.3)]:
+        for engine in ("guided", "annealed"):
+            runs = [
+                sf.loglik(model, data, engine=engine, parameters=values, seed=k, threads=1)
+                for k in range(seeds)
+            ]
+            off = [f"{run.loglik - truth:+.2f}{' warns' if run.warnings else ''}" for run in runs]
+            print(f"{name}, {engine}: {', '.join(off)}", flush=True)
+
+
 def errors(seeds=200):
     known = [
         (name, model, data, truth["loglik_at_starts"])
@@ -105,25 +164,30 @@ def errors(seeds=200):
         )
 
 
-def speed():
+def fit_seconds(name):
+    """Print the median time of a compiled Laplace fit. `speed` runs this with the release on the path."""
+    model, data = stock(SHARED / "stocks" / name)
+    times = timeit.repeat(lambda: sf.fit(model, data, threads=1), number=1, repeat=8, timer=time.process_time)
+    print(statistics.median(times[1:]))
+
+
+def speed(release=ROOT):
     for folder in sorted((SHARED / "stocks").iterdir()):
         model, data = stock(folder)
         timed_comparison(model, data)
-        fits, comparisons = [], []
-        for seed in range(5):
-            start = time.process_time()
-            sf.fit(model, data, threads=1)
-            fits.append(time.process_time() - start)
-            comparisons.append(timed_comparison(model, data, seed))
-        ratios = [spent / fit for (_, spent), fit in zip(comparisons, fits, strict=True)]
-        grades = Counter((one.referee, one.verdicts["laplace"].grade) for one, _ in comparisons)
+        command = [sys.executable, __file__, "fit_seconds", folder.name]
+        fit = float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(release)}))
+        runs = [timed_comparison(model, data, seed) for seed in range(9)]
+        ratios = [spent / fit for _, spent in runs]
+        grades = Counter((one.referee, one.verdicts["laplace"].grade) for one, _ in runs)
         print(
-            f"{folder.name}: {statistics.median(x for _, x in comparisons):.1f} s, "
-            f"{statistics.median(ratios):.0f} times the fit (at most {max(ratios):.0f}); {dict(grades)}",
+            f"{folder.name}: {statistics.median(ratios):.0f} times the fit's {fit:.3f} s, "
+            f"at most {max(ratios):.0f}; {dict(grades)}",
             flush=True,
         )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    {"traps": traps, "cases": cases, "errors": errors, "speed": speed}[sys.argv[1]](*map(int, sys.argv[2:]))
+    parts = {part.__name__: part for part in (traps, cases, real, alone, errors, speed, fit_seconds)}
+    parts[sys.argv[1]](*(int(x) if x.isdigit() else x for x in sys.argv[2:]))

@@ -41,7 +41,7 @@ _LEAST_STARTS_PER_ELEMENT = 4
 _FIRST_ROUND, _LARGEST_ROUND = 16, 96
 # The work of each search, at full effort: while nothing hints at a second mode, while only one carries
 # weight, and in any case.
-_PLAIN_WORK, _USUAL_WORK, _MOST_WORK = 7e7, 5e8, 3e9
+_PLAIN_WORK, _USUAL_WORK, _MOST_WORK = 1.2e8, 5e8, 3e9
 # The most that it spends to reach its least number of starts: by default, and if the user gives a precision.
 _LARGE_STATE_WORK, _WORK_WITH_PRECISION = 1e10, 4e11
 # After two searches have agreed, a single one of this share of their size checks the modes at other values.
@@ -114,7 +114,7 @@ class ModeFinder:
         self._searches += 1
         entropy = [int(Stream.MODE_SEARCH), self._options.seed or 0]
         seed = np.random.SeedSequence(entropy, spawn_key=(*self._options.key, self._searches))
-        search = ModeSearch(self.laplace, values, first, np.random.default_rng(seed))
+        search = ModeSearch(self.laplace, values, first, np.random.default_rng(seed), self._searches - 1)
         for modes in known:
             search.descend_from(modes.paths.copy())
         return search

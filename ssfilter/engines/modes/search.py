@@ -28,7 +28,7 @@ _KEPT_DONORS = 24
 # The powers of the observations' density that give donors: one that ignores odd rows, and two that obey them.
 _OBSERVATION_WEIGHTS = (0.03, 10.0, 300.0)
 # The particles and the first state's dispersion, for filtered paths in turn.
-_FILTERS = ((256, 1.0), (1, 3.0), (16, 3.0), (1, 10.0), (256, 3.0), (1, 1.0))
+_FILTERS = ((256, 1.0), (1, 3.0), (256, 3.0), (1, 10.0), (16, 3.0), (1, 1.0))
 # A path is back at the best mode where no element is further from it than this many standard deviations.
 _REJOINED_SDS = 0.3
 # The work that Python does for a round, and for each mode that is new.
@@ -37,6 +37,8 @@ _ROUND_WORK, _NEW_MODE_WORK = 5e6, 3e5
 
 class ModeSearch:
     """It begins with the mode `first`, and each call of `run_round` tries some more starts.
+
+    Searches of successive `turn` begin with different filters, so that two short ones try more kinds.
 
     Attributes
     ----------
@@ -51,7 +53,7 @@ class ModeSearch:
     """
 
     def __init__(
-        self, laplace: Laplace, values: np.ndarray, first: GaussianPath, rng: np.random.Generator
+        self, laplace: Laplace, values: np.ndarray, first: GaussianPath, rng: np.random.Generator, turn: int
     ) -> None:
         self.laplace, self.values, self.rng = laplace, values, rng
         self.best, self.starts, self.work, self.least_cost = first, 0, 0.0, first.cost
@@ -73,7 +75,7 @@ class ModeSearch:
         self._own_donors: list[np.ndarray] = []
         self._splices: deque[np.ndarray] = deque()
         self._spliced: set[tuple[int, float]] = set()
-        self._filters_run = 0
+        self._filters_run = 2 * turn
         self._most_paths = max(_MOST_NUMBERS // first.mode.size, 4)
         self.descend_from(first.mode[None].copy())
 
