@@ -133,6 +133,8 @@ LEAST_BRIDGE_OVERLAP = 0.01
 CHAINS_DISAGREEMENT = 0.05
 #: Its chains are stuck if more than this share of a quantity's variance lies between them.
 STUCK_CHAINS_SHARE = 0.6
+#: For a state it is lower, since moves within a mode add to the variance within the chains.
+STUCK_STATE_SHARE = 0.5
 #: A sampler around one mode is in doubt if other modes add more than this to the log-likelihood.
 UNSAMPLED_MODES = 0.03
 

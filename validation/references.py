@@ -55,7 +55,7 @@ def exact_values(shared: Path) -> None:
             exact = point.get("exact_loglik_here", point.get("loglik"))
             frame = sf.catalog.nile() if name == "nile" else pd.read_csv(shared / "series" / name)
             model, cells = MODELS[expected["model"]](frame.columns[-1]), []
-            for engine in ("grid", "particle", "guided", "annealed"):
+            for engine in ("grid", "particle", "guided", "bridge", "annealed"):
                 try:
                     found = sf.loglik(model, frame, engine=engine, parameters=point["parameters"])
                 except sf.EngineError:

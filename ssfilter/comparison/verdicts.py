@@ -144,7 +144,7 @@ def _compare_loglik(fit: Fit, by_referee: Evaluation | None) -> _Finding:
     if abs(error) > 0.005:  # it shows in two decimals
         relation = f"is {abs(error):.2f} {'above' if error > 0 else 'below'}"
     text = f"Its log-likelihood {relation} the referee's at the same values."
-    if distance.grade != "differs" and distance.size > distance.limit:
+    if distance.grade != "differs" and (distance.size > distance.limit or not distance.is_clear):
         text += f" That is within Monte Carlo error of the limit, {LARGEST_LOGLIK_ERROR:g}."
     return _Finding(error, distance.grade, text, distance.is_clear)
 

@@ -92,7 +92,7 @@ def bfgs(objective: Objective, here: Iterate, inverse: np.ndarray | None) -> Asc
             steepest < tolerances.GRADIENT_TOLERANCE and expected_gain < tolerances.BFGS_EXPECTED_GAIN
         ):
             break
-        longest = step_limit / abs(direction / scale).max()
+        longest = step_limit / max(abs(direction / scale).max(), 1e-300)
         accepted = _line_search(objective, here, direction, longest) if expected_gain > 0 else None
         if accepted is None:
             if is_steepest_ascent:

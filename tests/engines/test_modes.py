@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from support import engine_for
-from traps import Trap
+from traps import Trap, trap
 
 import ssfilter as sf
 from ssfilter.engines.modes.finder import ModeFinder
+from ssfilter.engines.modes.mode_set import _are_combinations
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.sampling.bridge_estimate import bridge
 
@@ -64,7 +65,23 @@ def test_links_reach_modes_that_are_too_many_to_list():
     one_mode, found = (sf.loglik(Signs(), data, engine=name) for name in ("laplace", "bridge"))
     assert found.loglik - one_mode.loglik == pytest.approx(12 * np.log(2), abs=0.02 + 4 * found.loglik_se)
     modes = modes_of(Signs(), data).modes
-    assert len(modes.links) == 12 and modes.log_excess == pytest.approx(12 * np.log(2), rel=0.1)
+    assert 12 <= len(modes.links) <= 24  # a few that are not plainly sums of others may be kept
+
+
+def test_a_link_is_kept_if_the_only_way_round_it_is_through_an_unlikely_mode():
+    """Two changes at right angles, and both together."""
+    differences = np.array([[10.0, 0.0], [0.0, 10.0], [10.0, -10.0]])
+    products = differences @ differences.T
+    assert _are_combinations(products, np.array([1.0, 1.0, 0.0])).tolist() == [False, False, True]
+    assert not _are_combinations(products, np.array([9.0, 9.0, 0.0])).any()
+
+
+@pytest.mark.slow
+def test_the_bridge_changes_the_sign_of_a_long_stretch():
+    """Short links add up to that change here, but only through modes of negligible weight."""
+    case = trap(129)
+    found = sf.loglik(case.model, case.data, engine="bridge")
+    assert found.loglik == pytest.approx(case.loglik(), abs=0.2) and not found.warnings
 
 
 @pytest.mark.slow

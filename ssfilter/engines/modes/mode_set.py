@@ -19,6 +19,8 @@ from ssfilter.tolerances import DISTINCT_MODE_DISTANCE, SAME_LINK_DISTANCE
 _ALIKE_COSINE = 0.5
 # The most links that are combined to explain another, and by how much their log weights may then miss its.
 _MOST_COMBINED, _ADDITIVE_WEIGHTS = 30, 0.5
+# How much more log weight a part may lose than the whole; and its largest regression slope on the rest.
+_LARGEST_DETOUR, _RIGHT_ANGLE_ERROR = 1.5, 0.02
 
 
 class Link(NamedTuple):
@@ -30,23 +32,23 @@ class Link(NamedTuple):
 
 
 def _are_combinations(products: np.ndarray, losses: np.ndarray) -> np.ndarray:
-    """For each link, whether some shorter ones add up to it, both in the states and in the log weight.
+    """For each link, whether shorter ones add up to it, both in the states and in the loss of log weight.
 
-    `products` holds the inner products of the links' differences. From each, the shorter link that most
-    shortens it is taken away, again and again.
+    `products` holds the inner products of the links' differences. The parts must be independent, and so at
+    right angles. None may lose much more than the whole, or chains could not get by through them.
     """
     squares, each = products.diagonal(), np.arange(len(losses))
-    is_shorter = squares < squares[:, None]
+    may_be_part = (squares < squares[:, None]) & (losses < losses[:, None] + _LARGEST_DETOUR)
     rest_products, rest_squares, rest_losses = products.copy(), squares.copy(), losses.copy()
     for _ in range(_MOST_COMBINED):
-        falls = np.where(is_shorter, 2 * abs(rest_products) - squares, 0.0)
-        chosen = falls.argmax(axis=1)
-        signs = np.sign(rest_products[each, chosen]) * (falls[each, chosen] > 0)
-        if not signs.any():
+        is_part = may_be_part & (abs(abs(rest_products) - squares) < _RIGHT_ANGLE_ERROR * squares)
+        if not is_part.any():
             break
-        rest_squares -= abs(signs) * falls[each, chosen]
-        rest_products -= signs[:, None] * products[chosen]
-        rest_losses -= signs * losses[chosen]
+        longest = np.where(is_part, squares, 0.0).argmax(axis=1)
+        signs = np.sign(rest_products[each, longest]) * is_part.any(axis=1)
+        rest_squares += abs(signs) * squares[longest] - 2 * signs * rest_products[each, longest]
+        rest_products -= signs[:, None] * products[longest]
+        rest_losses -= signs * losses[longest]
     is_explained = (rest_squares < SAME_LINK_DISTANCE**2) & (abs(rest_losses) < _ADDITIVE_WEIGHTS)
     return is_explained & (squares > DISTINCT_MODE_DISTANCE**2)
 

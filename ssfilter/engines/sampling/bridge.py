@@ -185,11 +185,11 @@ class BridgeSampler:
     ) -> Evaluation:
         log_ratios, gaussian = _join(stages, "log_ratios", 0), setup.guide.gaussian
         estimate, chains = bridge(ladder, log_ratios), log_ratios.shape[2]
-        noise = np.zeros((0, chains, 0))
+        paths = np.zeros((0, chains, 0, 0))
         if setup.modes.links:
-            snapshots = _join(stages, "snapshots", 0)
-            noise = setup.modes.best.whiten(_paths(snapshots, gaussian)).reshape(len(snapshots), chains, -1)
-        doubts = bridge_checks.doubts(ladder, log_ratios, estimate, setup.modes, noise, self.options.parts)
+            paths = _paths(_join(stages, "snapshots", 0), gaussian)
+            paths = paths.reshape(-1, chains, *paths.shape[1:])
+        doubts = bridge_checks.doubts(ladder, log_ratios, estimate, setup.modes, paths, self.options.parts)
         se = float(np.linalg.norm(estimate.errors))
         error = MonteCarloError(
             particles=chains,

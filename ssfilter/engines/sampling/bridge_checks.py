@@ -13,6 +13,7 @@ from ssfilter.tolerances import (
     LARGEST_SE,
     LEAST_BRIDGE_OVERLAP,
     STUCK_CHAINS_SHARE,
+    STUCK_STATE_SHARE,
 )
 
 _MOST_LINKS_CHECKED = 64
@@ -38,11 +39,19 @@ def _disagreement(ladder: np.ndarray, first: np.ndarray, second: np.ndarray, par
     return difference if difference > max(allowed, CHAINS_DISAGREEMENT) else 0.0
 
 
-def _stay_at_modes(modes: ModeSet, noise: np.ndarray) -> bool:
-    """Whether the chains keep to their own sides of some link. `noise` is by snapshot, chain and number."""
+def _stay_at_modes(modes: ModeSet, paths: np.ndarray) -> bool:
+    """Whether the chains keep to their own sides of some link, or to their own values of some state.
+
+    `paths` is by snapshot, chain, step and variable.
+    """
     links = [link for link in modes.links if link.length > DISTINCT_MODE_DISTANCE][:_MOST_LINKS_CHECKED]
     if not links:
         return False
+    states = paths[..., modes.best.layout.places].transpose(2, 3, 0, 1)
+    varies = states.std(axis=(2, 3)) > 1e-9 * abs(states[:, :, 0, 0])  # by more than rounding
+    if share_between_chains(states[varies]).max(initial=0.0) > STUCK_STATE_SHARE:
+        return True
+    noise = modes.best.whiten(np.concatenate(paths)).reshape(*paths.shape[:2], -1)
     better, worse = (modes.whitened[list(ends)] for ends in list(zip(*links, strict=True))[:2])
     halfway = ((worse - better) * (worse + better)).sum(axis=1) / 2
     sides = (noise @ (worse - better).T > halfway).transpose(2, 0, 1).astype(float)
@@ -54,7 +63,7 @@ def doubts(
     log_ratios: np.ndarray,
     estimate: Bridge,
     modes: ModeSet,
-    noise: np.ndarray,
+    paths: np.ndarray,
     parts: int,
 ) -> tuple[CodedWarning, ...]:
     """Reasons to distrust the estimate from these log ratios, which are by sweep, rung and chain.
@@ -73,7 +82,7 @@ def doubts(
         texts.append(f"its chains' log-likelihood is still drifting, by {gap:.2f}")
     top = log_ratios[:, 0]
     ranks = top.argsort(axis=None).argsort().reshape(top.shape)
-    if _stay_at_modes(modes, noise):
+    if _stay_at_modes(modes, paths):
         texts.append("its chains seldom move between the states' modes")
     elif top.std() > CHAINS_DISAGREEMENT and share_between_chains(ranks) > STUCK_CHAINS_SHARE:
         texts.append("its chains hardly move from where they began")
