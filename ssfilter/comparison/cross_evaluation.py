@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ssfilter import progress
-from ssfilter.comparison.referee import exceeds, is_trusted, why_untrusted
+from ssfilter.comparison.referee import exceeds, is_trusted, refutation, why_untrusted
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import DEFAULT_ENGINE, Accuracy, engine_entry
@@ -225,15 +225,25 @@ class CrossEvaluation:
                 self._search_again(name, self.maxima[at])
                 self._fill_rows()
             if at := self._beaten_at(name):
-                cause = f"its own likelihood is higher at the {at} estimates"
+                cause = f"the likelihood is higher at the {at} estimates"
                 self._record(name, not_converged(self.maxima[name].iterate, cause), self.fits[name].seconds)
 
     def _beaten_at(self, name: str) -> str | None:
-        """An exact engine's estimates are no maximum if it finds more likelihood at another engine's."""
+        """An exact engine's estimates are no maximum if there is more likelihood at another engine's.
+
+        Where it has no value that can be trusted, another exact engine's counts, unless that one also finds
+        more at its own estimates. It is then wrong, and no search would mend it.
+        """
         if not (engine_entry(name).is_exact and self.fits[name].converged):
             return None
         own = self.maxima[name].evaluation
-        return next((at for at, row in self.cross.items() if name in row and exceeds(row[name], own)), None)
+        for at, row in self.cross.items():
+            values = [row[name]] if name in row else []
+            if not (any(map(is_trusted, values)) or refutation(own, self.cross.get(name, {}))):
+                values += filter(is_trusted, row.values())
+            if any(exceeds(value, own) for value in values):
+                return at
+        return None
 
     # Results.
 

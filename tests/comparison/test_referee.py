@@ -16,6 +16,8 @@ import ssfilter as sf
 from ssfilter.cli.main import app
 from ssfilter.engines.modes.search import ModeSearch
 from ssfilter.engines.sampling.bridge import BridgeSampler
+from ssfilter.engines.sampling.guided import GuidedFilter
+from ssfilter.optimise.score_search import ScoreSearch
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 
@@ -95,6 +97,26 @@ def test_a_second_engine_that_disagrees_leaves_no_referee(monkeypatch):
     monkeypatch.setattr(BridgeSampler, "evaluate", too_low)
     comparison = sf.compare(DisguisedWalk(), walk_data(), engines=["laplace", "guided"])
     assert comparison.referee is None and outcomes(comparison)["bridge"] == "failed"
+
+
+def test_a_maximum_is_beaten_where_only_another_engine_can_measure(monkeypatch):
+    """The guided filter's fit is kept from the true maximum, and it fails there."""
+    evaluate, data = GuidedFilter.evaluate, walk_data()
+    best = sf.fit(DisguisedWalk(), data).estimates.to_numpy()
+
+    def misled(self, values, **options):
+        if np.allclose(values, best, rtol=1e-3):
+            raise sf.EngineError("It is out of order.")
+        return evaluate(self, values, **options)
+
+    def stuck(self, pilot, gives_up_early):
+        there = self.objective.evaluate(pilot.point + 0.5, pilot.iterate, states=True)
+        return replace(pilot, iterate=there)
+
+    monkeypatch.setattr(GuidedFilter, "evaluate", misled)
+    monkeypatch.setattr(ScoreSearch, "maximise", stuck)
+    guided = sf.compare(DisguisedWalk(), data, engines=["laplace", "guided", "grid"]).fits["guided"]
+    assert not guided.converged and "the likelihood is higher at the laplace" in guided.warnings[0]
 
 
 def test_a_bootstrap_filter_that_loses_a_mode_early_is_no_referee():
