@@ -12,9 +12,11 @@ from ssfilter import catalog, fisheries
 from ssfilter.catalog.series import MODELS
 from ssfilter.cli.flag_values import assignments, option_keywords
 from ssfilter.cli.user_code import load_model, names_python_file
-from ssfilter.data.table import match_column
-from ssfilter.data.time_column import time_columns
-from ssfilter.data.times import TIME_NAMES, WITHIN_YEAR_NAMES, plain
+from ssfilter.compiler.tracer import trace
+from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, match_column, may_name_time, plain
+from ssfilter.data.panels import as_panel
+from ssfilter.data.time.column import find_times, time_columns
+from ssfilter.data.time.settings import TimeSettings
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.folder import is_index
 from ssfilter.inference.starts import Restart
@@ -51,30 +53,23 @@ def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hasha
     return column
 
 
-def _value_column(frame: pd.DataFrame, column: str | None, data: str) -> Hashable:
+def _value_column(frame: pd.DataFrame, column: str | None, keys: list[Hashable], data: str) -> Hashable:
     """The column that a ready-made model observes: the one named, or the only numeric one besides time."""
     if column is not None:
         return _named_column(frame, "--column", column, data)
-    others = [name for name in frame.columns if plain(name) not in (*TIME_NAMES, *WITHIN_YEAR_NAMES)]
+    times = [name for name in time_columns(frame) if name not in keys]
+    time_names = [*TIME_NAMES, *WITHIN_YEAR_NAMES, *(["age"] if keys and not times else [])]
+    others = [name for name in frame.columns if name not in (*keys, *times) and plain(name) not in time_names]
     with_numbers = [name for name in others if pd.to_numeric(frame[name], errors="coerce").notna().any()]
     candidates = with_numbers or others
+    if len(candidates) > 1 and not times:
+        candidates = [name for name in candidates if not may_name_time(name)] or candidates
     if len(candidates) != 1:
         raise InputError(
-            f"{data} has {len(candidates)} value columns. Name one with --column. {choices('', candidates)}"
+            f"{data} has {len(candidates)} value columns. Name one with --column"
+            f"{'' if times else ', or the time with --time'}. {choices('', candidates)}"
         )
     return candidates[0]
-
-
-def _as_panel(frame: pd.DataFrame, groups: list[str], data: str) -> pd.DataFrame:
-    """The frame indexed by its group columns, and then by time, by age or failing both by row number."""
-    keys = [_named_column(frame, "--group", name, data) for name in groups]
-    ages = [name for name in frame.columns if plain(name) == "age"]
-    if times := [name for name in (*time_columns(frame), *ages) if name not in keys]:
-        return frame.set_index([*keys, times[0]])
-    frame.attrs["warnings"].append(
-        CodedWarning(Code.UNCLEAR_TIME, "No column is time, so each row of a group in turn is one step.")
-    )
-    return frame.set_index([*keys, frame.groupby(keys, dropna=False).cumcount().rename("step")])
 
 
 def _check_exists(data: str) -> None:
@@ -82,7 +77,7 @@ def _check_exists(data: str) -> None:
         raise InputError(f"There is no file or folder {data!r}. The built-in data are nile and demo-stock.")
 
 
-def load_stock(data: str, sheet: str | None = None) -> fisheries.Stock:
+def load_stock(data: str, sheet: str | None = None, missing: list[str] | None = None) -> fisheries.Stock:
     """The stock in a folder, an index file or a long table; or the built-in demo-stock."""
     _check_exists(data)
     path = Path(data)
@@ -90,7 +85,9 @@ def load_stock(data: str, sheet: str | None = None) -> fisheries.Stock:
         if data == "demo-stock":
             return fisheries.demo_stock()
         raise InputError(f"{data} is a series. Give a stock's folder, or demo-stock.")
-    return fisheries.read_stock(path if sheet is None else read_table(path, sheet=sheet))
+    if sheet is None and not missing:
+        return fisheries.read_stock(path)
+    return fisheries.read_stock(read_table(path, sheet=sheet, missing=missing or ()))
 
 
 @dataclass(frozen=True)
@@ -102,6 +99,8 @@ class DataSource:
     config: str | None
     column: str | None
     sheet: str | None
+    time_settings: TimeSettings
+    missing: list[str] | None
     groups: list[str] | None
     options: list[str] | None
 
@@ -114,6 +113,8 @@ class DataSource:
             config=arguments["config"],
             column=arguments["column"],
             sheet=arguments["sheet"],
+            time_settings=TimeSettings(*(arguments[name] for name in TimeSettings._fields)),
+            missing=arguments["missing"],
             groups=arguments["group"],
             options=arguments["model_options"],
         )
@@ -146,8 +147,11 @@ class DataSource:
             raise InputError("--column applies only to the ready-made models of one series.")
         if self.sheet and not os.path.isfile(self.data):
             raise InputError("--sheet applies only to an xlsx workbook.")
-        if self.groups and (is_stock or is_cohort_model):
-            raise InputError("--group applies only to a table of series.")
+        if self.missing and (not os.path.isfile(self.data) or is_index(Path(self.data))):
+            raise InputError("--missing applies only to a table in a file.")
+        for name, value in ({"group": self.groups} | self.time_settings.as_attrs()).items():
+            if value and (is_stock or is_cohort_model):
+                raise InputError(f"--{name.replace('_', '-')} applies only to a table of series.")
         if self.config and (not is_stock or is_cohort_model):
             raise InputError("--config applies only to a stock, with the model stock.")
         if self.options and not is_cohort_model:
@@ -160,7 +164,7 @@ class DataSource:
         is_stock = self._is_stock()
         self._check_flags(is_stock)
         if is_stock:
-            stock = load_stock(data, self.sheet)
+            stock = load_stock(data, self.sheet, self.missing)
             if model in _COHORT_MODELS:
                 return self._cohort_model(stock)
             stock_model = fisheries.StockModel(stock, self.config)
@@ -168,20 +172,33 @@ class DataSource:
         if model is None and path.suffix.lower() == ".dat":
             raise InputError(f"For a stock, give the folder that holds {data}. For a table, give --model.")
         if path.exists():
-            frame = read_table(path, sheet=self.sheet)
+            settings = self.time_settings.as_attrs()
+            frame = read_table(
+                path, sheet=self.sheet, labels=self.groups or (), missing=self.missing or (), **settings
+            )
         else:
             frame = catalog.nile()
-            frame.attrs["warnings"] = []
+            frame.attrs = self.time_settings.as_attrs() | {"warnings": []}
             model = model or catalog.LocalLevel.name
         if model is None:
             raise InputError(f"A table needs --model: one of {', '.join(_MODEL_NAMES)}, or file.py:Class.")
         if model in _COHORT_MODELS:
             return self._cohort_model(frame)
-        if self.groups:
-            frame = _as_panel(frame, self.groups, data)
-        elif not time_columns(frame):
-            text = f"No column is named {', '.join(TIME_NAMES)}, so each row in turn is one step."
+        return self._series_model(model, frame)
+
+    def _series_model(self, name: str, frame: pd.DataFrame) -> tuple[Model, pd.DataFrame]:
+        """A ready-made model or the user's own, and the frame as one series or as a panel."""
+        keys = [_named_column(frame, "--group", group, self.data) for group in self.groups or ()]
+        if names_python_file(name):
+            model = load_model(name)
+        else:
+            model = MODELS[name](_value_column(frame, self.column, keys, self.data))
+        if keys:
+            return model, as_panel(frame, keys, trace(model).columns)
+        if not time_columns(frame) and find_times(frame, trace(model).columns) is None:
+            text = (
+                f"No column is named {', '.join(TIME_NAMES)}, so each row in turn is one step. "
+                "If one is the time, name it with --time."
+            )
             frame.attrs["warnings"].append(CodedWarning(Code.UNCLEAR_TIME, text))
-        if names_python_file(model):
-            return load_model(model), frame
-        return MODELS[model](_value_column(frame, self.column, data)), frame
+        return model, frame

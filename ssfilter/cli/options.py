@@ -47,6 +47,19 @@ ModelName = Annotated[
 ]
 Column = Annotated[str | None, option("--column", "NAME", "The observed column, if the table has several.")]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "For xlsx. Default: the first with a table.")]
+Time = Annotated[
+    str | None, option("--time", "COLUMN", "The time. Default: the one named year, date, month or the like.")
+]
+TimeFormat = Annotated[
+    str | None, option("--time-format", "FORMAT", "How times are written, such as %d/%m/%y, %Y%q or number.")
+]
+TimeStep = Annotated[
+    str | None,
+    option("--time-step", "STEP", "Such as month, '2 weeks', 5 or row. Default: the one the times follow."),
+]
+Missing = Annotated[
+    list[str] | None, option("--missing", "CODE", "Read this, such as -999, as a missing value. Repeatable.")
+]
 Config = Annotated[
     str | None,
     option("--config", "FILE", "For a stock: a model.cfg, a TOML file, or none. Default: the folder's own."),

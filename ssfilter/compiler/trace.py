@@ -94,6 +94,8 @@ class Trace:
     #: Each column's position in the data, and the line of the model that first reads it.
     columns: dict[Hashable, int]
     readers: dict[Hashable, tuple[str, int]]
+    #: For each column of text, the labels that the model compares it with. `model.labels` numbers them.
+    labels: dict[Hashable, list[str]]
     state_names: list[str]
     #: Each derived quantity's name, and whether it is recorded as its logarithm.
     derived: dict[str, bool]

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ssfilter.compiler.latent import Stage, lay_out
-from ssfilter.compiler.source import call, explained, place_of
-from ssfilter.compiler.tape import Tape, View, inputs
+from ssfilter.compiler.source import call, explained, place, place_of
+from ssfilter.compiler.tape import Tape, View, inputs, operands
 from ssfilter.compiler.trace import (
     EFFECT,
     EFFECT_COLUMN,
@@ -27,6 +27,7 @@ from ssfilter.limits import STATES
 from ssfilter.model.base import Model, OnLogScale, declared_parameters
 from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Transformed
 from ssfilter.model.distributions.base import centre
+from ssfilter.model.labels import ComparedLabels, comparing_labels
 from ssfilter.model.parameters import ParameterSet, Varying
 from ssfilter.model.traced import Traced, as_array, where
 
@@ -61,7 +62,8 @@ def trace(model: Model, derived: Derived | None = None) -> Trace:
         raise InputError(f"Pass an instance of the model: {model.__name__}(), not {model.__name__}.")
     if not isinstance(model, Model):
         raise InputError(f"The model must extend sf.Model, and is a {type(model).__name__}.")
-    return _Tracer(model, derived).run()
+    with comparing_labels() as compared:
+        return _Tracer(model, derived).run(compared)
 
 
 def _refuse(method: Callable[..., Any], cause: str) -> NoReturn:
@@ -257,7 +259,27 @@ class _Tracer:
             )
         return guess
 
-    def run(self) -> Trace:
+    def _labels(self, compared: ComparedLabels, base: View) -> dict[Hashable, list[str]]:
+        """The labels by column. A column that is compared with text must not serve as a number too."""
+        if not compared.by_column:
+            return {}
+        comparisons = set(self.tape.record(compared.comparisons).tolist())
+        as_numbers = {at for positions in base.outputs.values() for at in positions.flat}
+        for at, instruction in enumerate(self.tape.instructions):
+            if at not in comparisons and instruction[0] != "isnan":
+                as_numbers.update(operands(instruction))
+        names = list(self.columns)
+        for at, (op, *args) in enumerate(self.tape.instructions):
+            is_column = op == "input" and args[0] in ("column", "observed")
+            if is_column and args[1] in compared.by_column and at in as_numbers:
+                name = names[args[1]]
+                raise InputError(
+                    f"{place(*self.readers[name])}: the model compares column {name!r} with text, and also "
+                    "uses it as a number. It can be only one of them."
+                )
+        return {names[column]: labels for column, labels in compared.by_column.items()}
+
+    def run(self, compared: ComparedLabels) -> Trace:
         across, varying = self._vary()
         initial, self.scalar = self._state_distributions(self.model.initial, self.row)
         self.size = sum(distribution.size for distribution in initial)
@@ -292,8 +314,9 @@ class _Tracer:
             "latent_guess": where(FIRST, first.guess, later.guess),
             "derived": derived_values,
         }
+        base = View.of(outputs, self.tape)
         return Trace(
-            views={"base": View.of(outputs, self.tape)},
+            views={"base": base},
             initial=initial,
             transition=transition,
             observations=observations,
@@ -304,6 +327,7 @@ class _Tracer:
             parameters=self.parameters,
             columns=self.columns,
             readers=self.readers,
+            labels=self._labels(compared, base),
             state_names=self._state_names(),
             derived=derived,
             across=across,

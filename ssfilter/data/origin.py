@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,9 @@ class Origin:
     #: The line number of each row.
     lines: np.ndarray
     #: The error for each column that cannot be read, to be raised if a model needs that column.
-    faults: dict[Hashable, InputError]
+    faults: dict[Hashable, InputError] = field(default_factory=dict)
+    #: Likewise for each column that would lose a distinction as labels, having been read as numbers.
+    label_faults: dict[Hashable, InputError] = field(default_factory=dict)
 
     def __deepcopy__(self, memo: Any) -> Origin:
         # pandas makes a deep copy of a frame's `attrs` in most operations.
@@ -33,9 +35,16 @@ def column_faults(frame: pd.DataFrame) -> dict[Hashable, InputError]:
     return origin.faults if isinstance(origin, Origin) else {}
 
 
+def check_labels(frame: pd.DataFrame, column: Hashable) -> None:
+    """Raise an `InputError` if this column of the frame's file cannot serve as labels."""
+    origin = frame.attrs.get("origin")
+    if isinstance(origin, Origin) and (fault := origin.faults.get(column) or origin.label_faults.get(column)):
+        raise fault
+
+
 def row_place(frame: pd.DataFrame, position: int) -> str:
     """What messages call a row: its file and line if they are known, and else its label."""
     origin = frame.attrs.get("origin")
-    if isinstance(origin, Origin):
+    if isinstance(origin, Origin) and len(frame) == len(origin.lines):  # or else rows were added or dropped
         return f"{origin.file}, line {origin.lines[position]}"
     return f"row {position if isinstance(frame.index, pd.MultiIndex) else frame.index[position]}"

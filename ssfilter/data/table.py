@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,19 @@ from ssfilter import limits
 from ssfilter.compiler import source
 from ssfilter.compiler.branch_conditions import find_needs
 from ssfilter.compiler.trace import EFFECT, FIRST_ROW_COLUMN, OUR_COLUMNS, SECOND_ROW, Trace
-from ssfilter.data.origin import column_faults, row_place
+from ssfilter.data.labels import LOGICAL_VALUES, label_numbers, label_text, labels_from_numbers
+from ssfilter.data.missing_codes import (
+    columns_with_codes,
+    how_to_read_as_missing,
+    looks_like_code,
+    missing_code_warnings,
+)
+from ssfilter.data.names import match_column, plain
+from ssfilter.data.origin import check_labels, column_faults, row_place
 from ssfilter.data.panels import panel_timelines
+from ssfilter.data.time.settings import TimeSettings, how_to_give
+from ssfilter.data.time.steps import EACH_ROW
 from ssfilter.data.timeline import Timeline, Timelines, series_timelines
-from ssfilter.data.times import plain
 from ssfilter.errors import InputError, choices
 from ssfilter.model.distributions.base import SUPPORTS
 from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
@@ -41,7 +49,31 @@ class Table:
     @property
     def frame(self) -> pd.DataFrame:
         """The columns that the model reads, by the model's names for them."""
-        return frame_of(self.trace, self.timeline.time, self.rows)
+        return self.frame_with(self.rows)
+
+    def frame_with(self, rows: np.ndarray) -> pd.DataFrame:
+        """As `frame`, with other numbers in the place of `rows`. It is read with the same steps again."""
+        frame = frame_of(self.trace, self.timeline.time, rows)
+        for name in self.trace.labels:
+            if name in frame.columns:
+                frame[name] = self.values(name).array
+        frame.attrs = TimeSettings.of(self.source).once_read().as_attrs()
+        return frame
+
+    def level(self, name: Hashable) -> int | None:
+        """The level of the steps' labels that the model reads by this name, if it reads one."""
+        names = self.timeline.time.names
+        if name == "time" and match_column(self.source, name) is None and "time" not in map(plain, names):
+            return len(names) - 1
+        return next((at for at, x in enumerate(names) if x is not None and plain(x) == plain(name)), None)
+
+    def values(self, name: Hashable) -> pd.Series:
+        """What the model reads by this name at each step, as the user gave it."""
+        # The timeline has the time and the group of skipped steps too, which the frame lacks.
+        if (level := self.level(name)) is not None:
+            return pd.Series(self.timeline.time.get_level_values(level))
+        column = self.source[match_column(self.source, name)]
+        return column.reset_index(drop=True).reindex(self.timeline.rows)
 
     @property
     def is_first(self) -> np.ndarray:
@@ -68,6 +100,8 @@ def frame_of(trace: Trace, time: pd.Index, rows: np.ndarray) -> pd.DataFrame:
     positions = {name: position for name, position in trace.columns.items() if name not in OUR_COLUMNS}
     names = pd.Index(list(positions), tupleize_cols=False)
     frame = pd.DataFrame(rows[:, list(positions.values())], index=time, columns=names, copy=False)
+    for name, compared in trace.labels.items():
+        frame[name] = labels_from_numbers(rows[:, positions[name]], compared)
     return frame.drop(columns=[name for name in time.names if name in names]) if time.nlevels > 1 else frame
 
 
@@ -88,26 +122,23 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data
 
 
-def match_column(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
-    """The column of this name, or else the only one that differs from it in letter case and spaces."""
-    if name in frame.columns:
-        return name
-    alike = [column for column in frame.columns if plain(column) == plain(name)]
-    return alike[0] if len(alike) == 1 else None
-
-
 def _as_floats(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
     """A column as floats. Unless it is of a numeric type, it must have an entry for each step."""
     if values.dtype.kind in "fiub":
         if isinstance(values.dtype, np.dtype):
             return np.asarray(values, dtype=float)
         return values.to_numpy(dtype=float, na_value=np.nan)
-    numbers = pd.to_numeric(values.astype(object), errors="coerce")
+    cells = values.astype(object).map(lambda x: LOGICAL_VALUES.get(plain(x), x) if isinstance(x, str) else x)
+    numbers = pd.to_numeric(cells, errors="coerce")
     # pandas can convert dates, durations and complex numbers, but a model cannot use them.
     wrong = (numbers.isna() & values.notna()).to_numpy() | (values.dtype.kind in "Mmc")
     if wrong.any():
         step = int(wrong.argmax())
-        raise table.refuse(step, name, f"{values.iloc[step]!r} is not a number")
+        value = values.iloc[step]
+        cause = f"{value!r} is not a number"
+        if isinstance(value, str) and name not in table.trace.observed and numbers.isna().all():
+            cause += f". A model can compare text, as in row[{name!r}] == {value!r}"
+        raise table.refuse(step, name, cause)
     return numbers.to_numpy(dtype=float, na_value=np.nan)
 
 
@@ -127,20 +158,20 @@ def _by_step(
     else:
         values = table.source[column]
         if values.dtype.kind not in "fiub":
-            return _as_floats(table, name, values.reset_index(drop=True).reindex(rows))
+            return _as_floats(table, name, table.values(name))
         numbers = _as_floats(table, name, values)
     return np.where(rows >= 0, numbers[rows], np.nan)
 
 
 def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: list[Hashable]) -> Table:
     """Fill the engines' array from the frame. A column in `optional` may be absent, and is then all NaN."""
-    steps, time = len(timeline.rows), timeline.time
+    steps = len(timeline.rows)
     limits.check_numbers(steps, trace.size**2, f"{trace.size} states")
     limits.check_numbers(steps, len(trace.columns), f"{len(trace.columns) - 1} columns")
     table = Table(trace, frame, timeline, np.full((steps, len(trace.columns)), np.nan))
-    is_first = np.arange(steps) == 0 if timeline.is_first is None else timeline.is_first
-    table.rows[:, FIRST_ROW_COLUMN] = is_first
-    levels = {plain(name): level for level, name in enumerate(time.names) if name is not None}
+    table.rows[:, FIRST_ROW_COLUMN] = timeline.is_first
+    # Looking at each name's level is slow where a model reads hundreds of columns.
+    level_names = {"time", *map(plain, timeline.time.names)}
     floats = _float_columns(frame) if len(trace.columns) > _FEW_COLUMNS else {}
     faults = column_faults(frame)
     for name, position in trace.columns.items():
@@ -153,10 +184,12 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
         column = match_column(frame, name)
         if column in faults:
             raise faults[column]
-        if plain(name) in levels or (column is None and name == "time"):
-            # The timeline has the time and the group of skipped steps too, which the frame lacks.
-            labels = time.get_level_values(levels.get(plain(name), time.nlevels - 1))
-            table.rows[:, position] = _as_floats(table, name, pd.Series(labels))
+        is_level = plain(name) in level_names and table.level(name) is not None
+        if name in trace.labels and (is_level or column is not None):
+            check_labels(frame, column)
+            table.rows[:, position] = label_numbers(table.values(name), trace.labels[name])
+        elif is_level:
+            table.rows[:, position] = _as_floats(table, name, table.values(name))
         elif column is not None:
             table.rows[:, position] = _by_step(table, name, column, floats)
         elif name not in optional:
@@ -220,9 +253,30 @@ def _check_observations(table: Table) -> None:
             if wrong.any():
                 step = int(wrong.argmax())
                 family = type(observation.distribution).__name__
-                raise table.refuse(
-                    step, column, f"{values[step]:g} is not {support.description}, as {family} needs"
+                cause = f"{values[step]:g} is not {support.description}, as {family} needs"
+                if looks_like_code(values[step]):
+                    cause += (
+                        f". If it stands for a missing value, give {how_to_read_as_missing(values[step])}"
+                    )
+                raise table.refuse(step, column, cause)
+
+
+def _doubtful_values(table: Table) -> list[CodedWarning]:
+    """Warnings about numbers that may be codes for missing values, and labels that no row has."""
+    trace, warnings = table.trace, []
+    for name, compared in trace.labels.items():
+        present = dict.fromkeys(map(label_text, table.values(name).dropna().unique()))
+        for label in compared:
+            if label not in present:
+                text = (
+                    f"The model compares {name!r} with {label!r}, which no row has. {choices(label, present)}"
                 )
+                warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
+    names = list(trace.columns)
+    for position in columns_with_codes(table.rows):
+        if (name := names[position]) not in OUR_COLUMNS and table.level(name) is None:
+            warnings += missing_code_warnings(table.rows[:, position], name, table.place)
+    return warnings
 
 
 def _timelines(trace: Trace, frame: pd.DataFrame) -> Timelines:
@@ -232,10 +286,27 @@ def _timelines(trace: Trace, frame: pd.DataFrame) -> Timelines:
             f"{trace.varying[0]} varies across {trace.across!r}, so the data must be a panel with that as "
             f'the first level of its index, as in frame.set_index(["{trace.across}", "year"]).'
         )
-    place = partial(row_place, frame)
     if isinstance(index, pd.MultiIndex):
-        return panel_timelines(index, place)
-    return series_timelines(frame, place, trace.observed)
+        return panel_timelines(frame, index)
+    return series_timelines(frame, trace.columns, trace.observed)
+
+
+def _uneven_steps_warning(timeline: Timeline, needs_covariates: bool) -> CodedWarning:
+    text = f"The rows are unevenly spaced in {timeline.time.names[-1]}, and each counts as one step. "
+    if needs_covariates:
+        text += "Unless the model allows for that, add a row with its covariates for each skipped step."
+    else:
+        are_numbers = timeline.time.get_level_values(-1).dtype.kind in "iuf"
+        text += (
+            "Unless the model allows for that, give the step, such as "
+            f"{how_to_give('time_step', 1 if are_numbers else 'day')}, and the skipped ones count as "
+            f"missing. The step {EACH_ROW} accepts the rows as they are."
+        )
+        if are_numbers:
+            text += (
+                " If the times are a code, such as 200112 for a month, give their format with --time-format."
+            )
+    return CodedWarning(Code.UNEVEN_STEPS, text)
 
 
 def read(trace: Trace, data: Any, observations_optional: bool = False) -> tuple[Table, list[CodedWarning]]:
@@ -258,11 +329,5 @@ def read(trace: Trace, data: Any, observations_optional: bool = False) -> tuple[
     _check_observations(table)
     warnings = [*map(as_warning, frame.attrs.get("warnings", ())), *table.timeline.warnings]
     if table.timeline is not regular:
-        warnings.append(
-            CodedWarning(
-                Code.UNEVEN_STEPS,
-                f"The rows are unevenly spaced in {as_given.time.names[-1]}, and each counts as one step. "
-                "Unless the model allows for that, add a row for each skipped step.",
-            )
-        )
-    return table, warnings
+        warnings.append(_uneven_steps_warning(as_given, needs_covariates=regular is not None))
+    return table, warnings + _doubtful_values(table)

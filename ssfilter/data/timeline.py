@@ -1,32 +1,28 @@
 """The model's steps through time: the rows of a table in order, with empty steps where times are skipped."""
 
 import contextlib
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ssfilter.data.time_column import find_times
-from ssfilter.data.times import RowPlace, has_order, parsed, plain, unclear_dates_warning
+from ssfilter.data.names import plain
+from ssfilter.data.origin import row_place
+from ssfilter.data.time.codes import EARLIEST_YEAR, LATEST_YEAR
+from ssfilter.data.time.column import find_times
+from ssfilter.data.time.reading import Reading, has_order, read_times
+from ssfilter.data.time.settings import TimeSettings, how_to_give
+from ssfilter.data.time.spacing import Regularity, Spacing, find_spacing
+from ssfilter.data.time.steps import EACH_ROW, Numbers, named_step
 from ssfilter.errors import InputError
 from ssfilter.limits import check_rows
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.text import place_in
 
-# Times that would need more empty rows than this for each real one are irregular, not regular with gaps.
-_MOST_EMPTY_ROWS = 10
 # Reading text as dates is slow, so this many of a column's first rows are tried first.
 _SAMPLE_ROWS = 50
-# With fewer dates than this, it may be chance that none falls on a weekend.
-_FEWEST_WORKING_DAYS = 11
-# How far a gap may be from a whole number of ticks. Printed twelfths of a year, say, are rounded.
-_TICK_ROUNDING = 0.15
-# Beyond this, a float cannot show whether a number of ticks is whole.
-_MOST_TICKS = 1e15
-# Whole numbers in this range look like years.
-_EARLIEST_YEAR, _LATEST_YEAR = 1700, 2200
 
 
 @dataclass(frozen=True)
@@ -37,9 +33,14 @@ class Timeline:
     time: pd.Index
     #: For each step, the position of its row in the table, or -1 if it has none.
     rows: np.ndarray
+    #: Whether each step is the first of its group. A single series is one group.
+    is_first: np.ndarray
     warnings: tuple[CodedWarning, ...] = ()
-    #: In a panel, whether each step is the first of its group. It is None for a single series.
-    is_first: np.ndarray | None = None
+    #: The format that the times were read in, and the step that they follow, if they have those.
+    time_format: str | None = None
+    spacing: Spacing | None = None
+    #: Whether the user said that each row is one step, however the times are spaced.
+    counts_rows: bool = False
 
 
 class Timelines(NamedTuple):
@@ -51,120 +52,126 @@ class Timelines(NamedTuple):
     regular: Timeline | None
 
 
-class TimeGrid(NamedTuple):
-    """Times as whole multiples of one unit, such as a month or a working day."""
-
-    #: For each time, the number of units since the first.
-    ticks: np.ndarray
-    #: From any numbers of units back to times.
-    to_time: Callable[[np.ndarray], pd.Index]
-
-
-def series_timelines(frame: pd.DataFrame, place: RowPlace, observed: Collection[Hashable]) -> Timelines:
-    """The steps of a table that is one series. `observed` names the columns that cannot be its time."""
-    timeline = _in_order(frame, place)
-    if timeline.time.name is None:
-        timeline = replace(timeline, warnings=_overlooked_time_warnings(frame, observed))
-    return Timelines(timeline, with_skipped_steps(timeline))
+def with_times(labels: pd.Index, rows: np.ndarray, times: pd.Index) -> pd.Index:
+    """An index with these times, and in a panel with the groups of the labels at these positions."""
+    if labels.nlevels == 1:
+        return times.rename(labels.name)
+    groups = (labels.get_level_values(level)[rows] for level in range(labels.nlevels - 1))
+    return pd.MultiIndex.from_arrays([*groups, times], names=labels.names)
 
 
-def _in_order(frame: pd.DataFrame, place: RowPlace) -> Timeline:
-    """One step for each row, sorted by time where the times can be sorted."""
-    times = find_times(frame, place)
+def series_timelines(
+    frame: pd.DataFrame, columns_read: Collection[Hashable], observed: Collection[Hashable]
+) -> Timelines:
+    """The steps of a table that is one series, for a model that reads and observes these columns."""
     rows = np.arange(len(frame))
-    if times is None:
-        return Timeline(pd.RangeIndex(len(frame)), rows)
-    if not has_order(times):
-        return Timeline(times, rows, (unclear_dates_warning(times),))
-    if times.is_monotonic_increasing:
-        return Timeline(times, rows)
-    rows = times.argsort()
-    warning = CodedWarning(Code.ROWS_REORDERED, f"The rows were put in order of {times.name}.")
-    return Timeline(times[rows], rows, (warning,))
+    reading = find_times(frame, columns_read)
+    if reading is None:
+        reading = Reading(pd.RangeIndex(len(frame)), warnings=_overlooked_time_warnings(frame, observed))
+    times, form, warnings = reading
+    may_number_rows = "origin" in frame.attrs and times.name == "time" and "time" not in frame.attrs
+    if may_number_rows and any(times.equals(pd.Index(rows + first)) for first in (0, 1)):
+        warnings += _overlooked_time_warnings(frame, observed)  # pandas and R write such a column
+    if has_order(times) and not times.is_monotonic_increasing:
+        rows = times.argsort()
+        times = times[rows]
+        warnings += (CodedWarning(Code.ROWS_REORDERED, f"The rows were put in order of {times.name}."),)
+    return with_skipped_steps(Timeline(times, rows, np.arange(len(rows)) == 0, warnings, form), frame)
 
 
-def _monthly_grid(dates: pd.DatetimeIndex) -> TimeGrid | None:
-    """For dates in distinct months, which are all the last day of the month, or all on one day of it."""
-    first = dates[0]
-    at_month_ends = dates.is_month_end.all()
-    if not (at_month_ends or (dates.day == first.day).all()):
-        return None
-    months = (12 * (dates.year - first.year) + dates.month - first.month).to_numpy()
-    if not np.diff(months).all():
-        return None
-    if at_month_ends:
-        return TimeGrid(months, lambda ticks: pd.Index([first + pd.offsets.MonthEnd(int(k)) for k in ticks]))
-    return TimeGrid(months, lambda ticks: pd.Index([first + pd.DateOffset(months=int(k)) for k in ticks]))
+def _spacing(times: pd.Index, is_last: np.ndarray, settings: TimeSettings) -> Spacing | None:
+    """The step that was named for these times, or else the one that they follow."""
+    named = settings.time_step
+    if isinstance(named, Spacing):
+        return named
+    if times.name is None and (named not in (None, EACH_ROW) or settings.time_format is not None):
+        raise InputError(
+            "A format or a step of time is given, but no column is the time. Name it, such as "
+            f"{how_to_give('time', 'COLUMN')}."
+        )
+    if named not in (None, EACH_ROW):
+        if not has_order(times):
+            raise InputError(
+                f"The times, such as {times[0]!r}, are not clear dates, so they cannot have a step. Give "
+                f"their format, such as {how_to_give('time_format', '%d/%m/%Y')}."
+            )
+        return Spacing.named(named_step(named, times))
+    return find_spacing(times, is_last) if has_order(times) else None
 
 
-def _working_day_grid(dates: pd.DatetimeIndex) -> TimeGrid | None:
-    """For dates with no time of day, which all fall from Monday to Friday."""
-    on_working_days = (dates.day_of_week < 5).all() and (dates == dates.normalize()).all()
-    if not on_working_days or len(dates) < _FEWEST_WORKING_DAYS:
-        return None
-    days = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
-    return TimeGrid(
-        np.busday_count(days[0], days), lambda ticks: pd.bdate_range(dates[0], periods=ticks.max() + 1)[ticks]
+def _skipped_steps_warning(labels: pd.Index, is_skipped: np.ndarray, spacing: Spacing) -> CodedWarning:
+    count = int(is_skipped.sum())
+    text = (
+        f"The data skip {count} step(s), first at {place_in(labels, int(is_skipped.argmax()))}. "
+        "They count as missing values."
     )
+    if 2 * count > len(labels) and not spacing.is_named:
+        text += (
+            f" That is more than the {len(labels) - count} that have a row, with a step of {spacing.step}. "
+            "If the times are a code, such as 200112 for a month, give their format with --time-format; if "
+            "the step is another, give it with --time-step. In Python, those are frame.attrs['time_format'] "
+            "and frame.attrs['time_step']."
+        )
+    return CodedWarning(Code.SKIPPED_STEPS, text)
 
 
-def ticks_of(times: pd.Index) -> TimeGrid | None:
-    """The regular grid that two or more sorted, distinct times lie on, or None if they lie on none.
-
-    The unit is a period, a month or a working day where that fits; 1 for whole numbers; and otherwise the
-    smallest gap. It need not be the largest unit that fits.
-    """
-    first = times[0]
-    if isinstance(times, pd.PeriodIndex):
-        periods = np.array([(time - first).n for time in times])
-        return TimeGrid(periods, lambda ticks: pd.Index([first + k for k in ticks]))
-    if isinstance(times, pd.DatetimeIndex):
-        calendar_grid = _monthly_grid(times) or _working_day_grid(times)
-        if calendar_grid is not None:
-            return calendar_grid
-    elapsed = (times - first).to_numpy()
-    unit = 1 if elapsed.dtype.kind == "i" else np.diff(elapsed).min()
-    gaps = np.diff(elapsed) / unit
-    if abs(gaps - gaps.round()).max() > _TICK_ROUNDING or gaps.max() > _MOST_TICKS:
-        return None
-    units = np.append(0, gaps.round().cumsum()).astype(np.int64)
-    return TimeGrid(units, lambda ticks: pd.Index(first + ticks * unit))
-
-
-def skipped_steps_warning(count: int, first_place: str) -> CodedWarning:
-    return CodedWarning(
-        Code.SKIPPED_STEPS,
-        f"The data skip {count} step(s), first at {first_place}. They count as missing values.",
+def _drift_warnings(times: pd.Index, is_last: np.ndarray, spacing: Spacing) -> list[CodedWarning]:
+    if not spacing.drifts or Spacing(spacing.step).spans(times, is_last) is not None:
+        return []
+    text = (
+        f"The times are only about {spacing.step} apart, and that was taken as the step. For another, give "
+        f"it, such as {how_to_give('time_step', 'day')}."
     )
+    return [CodedWarning(Code.READING_ASSUMED, text)]
 
 
-def with_skipped_steps(timeline: Timeline) -> Timeline | None:
-    """The timeline with an empty step for each time that it skips, or None if its times are irregular.
+def with_skipped_steps(timeline: Timeline, frame: pd.DataFrame) -> Timelines:
+    """The timeline as it is, and with an empty step for each time that it skips.
 
-    The step is the largest that fits all the times. If none is skipped, the argument itself is returned.
+    Its times are in order within each group, and `frame` is the table that they came from.
     """
-    times = timeline.time
-    if len(times) < 3 or not has_order(times):
-        return timeline
-    if times.dtype.kind == "i" and times[-1] - times[0] < len(times):  # they are consecutive
-        return timeline
-    grid = ticks_of(times)
-    if grid is None:
-        return None
-    spacing = np.gcd.reduce(np.diff(grid.ticks))
-    steps = grid.ticks // spacing
-    skipped = int(steps[-1]) + 1 - len(times)
-    if skipped == 0:
-        return timeline
-    if skipped > _MOST_EMPTY_ROWS * len(times):
-        return None
-    check_rows(len(times) + skipped, "With the steps that they skip, the data have")
-    rows = np.full(steps[-1] + 1, -1)
-    rows[steps] = timeline.rows
-    skipped_times = grid.to_time(spacing * np.flatnonzero(rows < 0))
-    warning = skipped_steps_warning(skipped, place_in(skipped_times.rename(times.name), 0))
-    all_times = times.append(skipped_times).sort_values().rename(times.name)
-    return Timeline(all_times, rows, (*timeline.warnings, warning))
+    settings = TimeSettings.of(frame)
+    labels, times, is_last = timeline.time, timeline.time.get_level_values(-1), np.roll(timeline.is_first, -1)
+    is_one_series = labels.nlevels == 1 and settings.time_step is None and settings.time_format is None
+    if is_one_series and times.dtype.kind == "i" and times[-1] - times[0] < len(times):  # the usual case
+        timeline = replace(timeline, spacing=Spacing(Numbers(1)) if len(times) > 1 else None)
+        return Timelines(timeline, timeline)
+    spacing = _spacing(times, is_last, settings)
+    unfilled = replace(timeline, spacing=spacing and replace(spacing, fills_gaps=False))
+    unfilled = replace(unfilled, counts_rows=settings.time_step == EACH_ROW)
+    if unfilled.counts_rows or not has_order(times) or (spacing is None and is_last.all()):
+        return Timelines(unfilled, unfilled)
+    spans = spacing.spans(times, is_last) if spacing else None
+    if spacing is None or spans is None or not (spacing.fills_gaps or spans.max() == 1):
+        return Timelines(unfilled, None)
+    if spans.min() == 0:
+        at = int(spans.argmin())
+        raise InputError(
+            f"{row_place(frame, timeline.rows[at + 1])}: {place_in(labels, at + 1)} is in the same step of "
+            f"{spacing.step} as {place_in(times, at)}. Each step needs one row, so give a shorter step."
+        )
+    warnings = [*timeline.warnings, *_drift_warnings(times, is_last, spacing)]
+    if spans.max() == 1:
+        timeline = replace(timeline, warnings=tuple(warnings), spacing=spacing)
+        return Timelines(timeline, timeline)
+    check_rows(int(spans.sum()), "With the steps that they skip, the data have")
+
+    # For each step: the latest row at or before it, and how many steps have passed since that row.
+    latest = np.repeat(np.arange(len(spans)), spans)
+    lag = np.arange(len(latest)) - np.repeat(spans.cumsum() - spans, spans)
+    is_skipped = lag > 0
+    skipped_times = spacing.step.after(times[latest[is_skipped]], lag[is_skipped])
+    order = np.where(is_skipped, len(times) + is_skipped.cumsum() - 1, latest)
+    labels = with_times(labels, latest, times.append(skipped_times)[order])
+    regular = replace(
+        timeline,
+        time=labels,
+        rows=np.where(is_skipped, -1, timeline.rows[latest]),
+        is_first=timeline.is_first[latest] & ~is_skipped,
+        warnings=(*warnings, _skipped_steps_warning(labels, is_skipped, spacing)),
+        spacing=spacing,
+    )
+    return Timelines(unfilled, regular)
 
 
 def _as_years_or_dates(values: pd.Index) -> pd.Index | None:
@@ -172,11 +179,11 @@ def _as_years_or_dates(values: pd.Index) -> pd.Index | None:
     with contextlib.suppress(InputError, TypeError):
         if len(values) <= 2 or not values.is_unique:
             return None
-        times = parsed(values, str)
+        times = read_times(values, str).times
         if not has_order(times) or not times.is_unique:
             return None
-        are_years = times.dtype.kind == "i" and times.min() >= _EARLIEST_YEAR and times.max() <= _LATEST_YEAR
-        if are_years or times.dtype.kind not in "iuf":
+        are_years = times.dtype.kind == "i" and times.min() >= EARLIEST_YEAR and times.max() <= LATEST_YEAR
+        if are_years or times.dtype.kind not in "iufm":
             return times
     return None
 
@@ -189,25 +196,24 @@ def _overlooked_time_warnings(
     That is one of years or dates, under another name, which are out of order or have gaps.
     """
     observed_names = {plain(name) for name in observed}
-    columns = {f"Column {name!r}": frame[name] for name in frame.columns if plain(name) not in observed_names}
-    for title, values in ({"The index": frame.index} | columns).items():
+    columns = [frame[name] for name in frame.columns if plain(name) not in observed_names]
+    for values in (frame.index, *columns):
         labels = pd.Index(values)
-        if _as_years_or_dates(labels[:_SAMPLE_ROWS]) is None:
+        if _as_years_or_dates(labels[:_SAMPLE_ROWS]) is None or (times := _as_years_or_dates(labels)) is None:
             continue
-        times = _as_years_or_dates(labels)
-        if times is None:
-            continue
-        timeline = Timeline(times, np.arange(len(times)))
         if not times.is_monotonic_increasing:
             fault = "is out of order"
-        elif with_skipped_steps(timeline) is not timeline:
+        elif Regularity.of(times).skipped:
             fault = "has gaps"
         else:
             continue
         name = "year" if times.dtype.kind == "i" else "date"
+        is_index = values is frame.index
+        title = "The index" if is_index else f"Column {labels.name!r}"
         text = (
             f"{title} looks like time, and {fault}, but each row in turn was taken as one step. "
-            f"If it is time, name it {name!r}."
+            f"If it is time, name it {name!r}"
         )
+        text += "." if is_index else f", or give {how_to_give('time', labels.name)}."
         return (CodedWarning(Code.UNCLEAR_TIME, text),)
     return ()

@@ -106,7 +106,7 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
     trace, rng = fitted.trace, random_generator(seed)
     check_no_feedback(trace, "forecast")
     try:
-        time, groups, warnings = future_rows(fitted.problem, future)
+        time, groups, warnings = future_rows(fitted.problem, fitted.timeline, future)
     except InputError as error:
         raise InputError(f"In the forecast: {error}") from None
     summaries, undefined = [], 0.0

@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssfilter.data.table import as_frame, frame_of, match_column, missing_covariate, read
-from ssfilter.data.timeline import ticks_of
-from ssfilter.data.times import has_order, parsed
+from ssfilter.data.names import match_column
+from ssfilter.data.table import as_frame, frame_of, missing_covariate, read
+from ssfilter.data.time.column import dates_from_columns
+from ssfilter.data.time.reading import has_order, read_times
+from ssfilter.data.time.settings import PLAIN_NUMBERS, how_to_give
+from ssfilter.data.time.steps import EACH_ROW, as_periods
+from ssfilter.data.timeline import Timeline, with_times
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import InputError
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -49,49 +53,81 @@ def _check_not_earlier(problem: Problem, labels: pd.Index) -> None:
             raise _does_not_continue(problem, problem.groups[groups[is_early.argmax()]])
 
 
-def _next_labels(problem: Problem, steps: int) -> pd.Index:
+def _next_labels(problem: Problem, timeline: Timeline, steps: int) -> pd.Index:
     """The labels of the next steps of every group, at the data's own spacing."""
-    last, times = _last_labels(problem), problem.time.get_level_values(-1)
-    known = times.unique().sort_values() if has_order(times) else times[:0]
-    grid = ticks_of(known) if len(known) > 1 else None
-    if grid is None:
-        message = f"The times have no regular step, so give the future as a frame with {times.name!r} in it."
+    last = _last_labels(problem)
+    times = last.get_level_values(-1)
+    if timeline.spacing is None:
+        advice = how_to_give("time_step", 1 if times.dtype.kind in "iuf" else "day")
         if not has_order(times):
-            message += " If they are dates, write them as 2024-01-31 and fit again."
-        raise InputError(message)
-    ticks, to_time = grid
-    ahead = np.gcd.reduce(np.diff(ticks)) * np.arange(1, steps + 1)
-    last_ticks = ticks[known.get_indexer(last.get_level_values(-1))]
-    times = to_time(np.add.outer(ahead, last_ticks).ravel()).rename(times.name)
-    if last.nlevels == 1:
+            advice = how_to_give("time_format", "%d/%m/%Y")
+        raise InputError(
+            f"The times have no regular step, so give the future as a frame with {times.name!r} in it. "
+            f"Or fit again with a setting such as {advice}."
+        )
+    groups = np.tile(np.arange(len(last)), steps)
+    ahead = np.repeat(np.arange(1, steps + 1), len(last))
+    return with_times(last, groups, timeline.spacing.step.after(times[groups], ahead))
+
+
+def _like_the_data(times: pd.Index, known: pd.Index) -> pd.Index:
+    """Dates as the same kind as the known ones: as periods, or in their time zone, or without one."""
+    if isinstance(times, pd.PeriodIndex) and isinstance(known, pd.DatetimeIndex):
+        times = times.to_timestamp()
+    if not isinstance(times, pd.DatetimeIndex):
         return times
-    groups = (np.tile(last.get_level_values(level), steps) for level in range(last.nlevels - 1))
-    return pd.MultiIndex.from_arrays([*groups, times], names=last.names)
+    if isinstance(known, pd.PeriodIndex):
+        return as_periods(times, like=known)
+    if not isinstance(known, pd.DatetimeIndex):
+        return times
+    if times.tz is None or known.tz is None:
+        return times.tz_localize(known.tz, ambiguous="NaT")
+    return times.tz_convert(known.tz)
 
 
-def _labelled(problem: Problem, future: pd.DataFrame | int) -> pd.DataFrame:
+def _future_times(values: pd.Index, timeline: Timeline) -> pd.Index:
+    """The times of the future. A few may be ambiguous alone, so the data's own format is tried first."""
+
+    def place(position: int) -> str:
+        return f"Row {position} of the future"
+
+    known = timeline.time.get_level_values(-1)
+    if not has_order(known):
+        return values
+    for form in (timeline.time_format, PLAIN_NUMBERS if known.dtype.kind in "iuf" else None):
+        if form is not None:
+            with contextlib.suppress(InputError):
+                return _like_the_data(read_times(values, place, form).times, known)
+    times = _like_the_data(read_times(values, place).times, known)
+    if not has_order(times) or (times.dtype.kind in "iuf") != (known.dtype.kind in "iuf"):
+        raise InputError(f"Its times, such as {values[0]!r}, are not like the data's, such as {known[-1]}.")
+    return times
+
+
+def _labelled(problem: Problem, timeline: Timeline, future: pd.DataFrame | int) -> pd.DataFrame:
     """The future as a frame with an index like the data's. Rows without times take the next steps."""
     if isinstance(future, numbers.Integral):
         if not 1 <= int(future) <= _MOST_STEPS:
             raise InputError(f"A forecast needs from 1 to {_MOST_STEPS:,} steps, and got {future}.")
-        return pd.DataFrame(index=_next_labels(problem, int(future)))
+        return pd.DataFrame(index=_next_labels(problem, timeline, int(future)))
     frame, names = as_frame(future), list(problem.time.names)
-    is_unlabelled = frame.index.names == [None] and not isinstance(frame.index, pd.DatetimeIndex)
-    frame = frame.reset_index(drop=is_unlabelled)
+    has_dates = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    frame = frame.reset_index(drop=frame.index.names == [None] and not has_dates)
     keys = [match_column(frame, name) or match_column(frame, "index") for name in names]
     if None in keys or names == [None]:
         if len(names) > 1:
             raise InputError(f"The future of a panel needs the columns {' and '.join(map(str, names))}.")
-        return frame.set_axis(_next_labels(problem, len(frame)))
-    times = parsed(
-        pd.Index(frame[keys[-1]], name=names[-1]), lambda position: f"Row {position} of the future"
-    )
+        # Dates that were joined from a year and its parts may be continued in the same way.
+        if isinstance(problem.time, pd.DatetimeIndex) and (dates := dates_from_columns(frame)) is not None:
+            return frame.set_axis(_like_the_data(dates, problem.time).rename(names[0]))
+        return frame.set_axis(_next_labels(problem, timeline, len(frame)))
+    times = _future_times(pd.Index(frame[keys[-1]], name=names[-1]), timeline)
     labels: list[Any] = [*(frame[key].to_numpy() for key in keys[:-1]), times]
     return frame.set_axis(pd.MultiIndex.from_arrays(labels, names=names) if len(names) > 1 else times)
 
 
-def _after_the_data(problem: Problem, future: pd.DataFrame) -> pd.DataFrame:
-    """The fitted rows and then the future's covariates, as one frame."""
+def _after_the_data(problem: Problem, timeline: Timeline, future: pd.DataFrame) -> pd.DataFrame:
+    """The fitted rows and then the future's covariates, as one frame with the same step."""
     past = frame_of(problem.trace, problem.time, problem.rows)
     if "time" in past and past["time"].tolist() == problem.time.get_level_values(-1).tolist():
         past = past.drop(columns="time")  # the model reads the labels, which the new rows have too
@@ -99,14 +135,19 @@ def _after_the_data(problem: Problem, future: pd.DataFrame) -> pd.DataFrame:
     for name in past:
         if name not in problem.trace.observed and (column := match_column(future, name)):
             covariates[name] = future[column]
-    return pd.concat([past, pd.DataFrame(covariates, index=future.index).reindex(columns=past.columns)])
+    both = pd.concat([past, pd.DataFrame(covariates, index=future.index).reindex(columns=past.columns)])
+    both.attrs = {"time_step": EACH_ROW if timeline.counts_rows else timeline.spacing}
+    if problem.time.names[-1] is not None and has_order(problem.time.get_level_values(-1)):
+        both.attrs |= {"time": problem.time.names[-1], "time_format": PLAIN_NUMBERS}
+        both = both.drop(columns=problem.time.names[-1], errors="ignore")
+    return both
 
 
-def future_rows(problem: Problem, future: pd.DataFrame | int) -> FutureRows:
+def future_rows(problem: Problem, timeline: Timeline, future: pd.DataFrame | int) -> FutureRows:
     """Read the future together with the data, so that its steps and gaps are found in the same way."""
-    labelled = _labelled(problem, future)
+    labelled = _labelled(problem, timeline, future)
     _check_not_earlier(problem, labelled.index)
-    table, warnings = read(problem.trace, _after_the_data(problem, labelled))
+    table, warnings = read(problem.trace, _after_the_data(problem, timeline, labelled))
     time = table.timeline.time
     is_past = time.isin(problem.time)
     starts = np.flatnonzero(table.is_first)

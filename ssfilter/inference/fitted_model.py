@@ -12,6 +12,7 @@ import pandas as pd
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.tracer import Derived, trace
 from ssfilter.data.table import read
+from ssfilter.data.timeline import Timeline
 from ssfilter.engines.derived import linearise_derived
 from ssfilter.engines.factory import forward_steps, make_engine
 from ssfilter.engines.forward import FilterStep
@@ -95,6 +96,11 @@ class FittedModel:
     def data(self) -> pd.DataFrame:
         """The frame as it was given. `problem` has it as arrays, with a row for each step."""
         return self._setup.data
+
+    @property
+    def timeline(self) -> Timeline:
+        """How the times of `data` were read: their format, and their step."""
+        return self._setup.timeline
 
     @property
     def data_warnings(self) -> tuple[CodedWarning, ...]:
@@ -253,9 +259,9 @@ class FittedModel:
             parameters.check(to_estimate=True)
         setup = replace(self._setup, parameters=parameters, warnings=(), may_fall_back=fall_back)
         if isinstance(data, pd.DataFrame):
-            setup = replace(
-                setup, data=data, problem=problem_for(read(self.trace, data)[0], parameters.values)
-            )
+            table, _ = read(self.trace, data)
+            problem = problem_for(table, parameters.values)
+            setup = replace(setup, data=data, timeline=table.timeline, problem=problem)
         elif data is not None:
             setup = replace(setup, problem=data)
         if fix_uninformed:

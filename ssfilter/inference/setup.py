@@ -13,6 +13,7 @@ from ssfilter.compiler.branch_conditions import carries_derivative, find_needs
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.tracer import trace
 from ssfilter.data.table import Table, read
+from ssfilter.data.timeline import Timeline
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.panels import group_name
@@ -39,6 +40,8 @@ class Setup:
     #: Copies of what the user gave, so that later changes to those do not reach a refit.
     model: Model
     data: pd.DataFrame
+    #: How their times were read.
+    timeline: Timeline
     problem: Problem
     #: Which are free, and the values to start from.
     parameters: ParameterSet
@@ -189,6 +192,7 @@ def prepare(
     return Setup(
         copy.copy(model),
         table.source.copy(),
+        table.timeline,
         problem,
         parameters,
         tuple(warnings),

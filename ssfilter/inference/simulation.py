@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ssfilter.compiler.tracer import trace
-from ssfilter.data.table import Table, frame_of, match_column, missing_covariate, read
+from ssfilter.data.names import match_column
+from ssfilter.data.table import Table, missing_covariate, read
 from ssfilter.engines.options import random_generator
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import InputError
@@ -134,7 +135,7 @@ def simulate(
     is_log = np.array(list(traced.derived.values()), dtype=bool)
     path.derived[is_log] = np.exp(path.derived[is_log])
     return Simulation(
-        data=frame_of(traced, problem.time, path.problem.rows),
+        data=table.frame_with(path.problem.rows),
         states=pd.DataFrame(states, index=problem.time, columns=traced.state_names),
         derived=pd.DataFrame(path.derived.T, index=problem.time, columns=list(traced.derived)),
         parameters=pd.Series(values, index=chosen.names, dtype=float),

@@ -5,30 +5,14 @@ A file is taken to use one decimal mark throughout, and any of its numbers may s
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from ssfilter.data.labels import MISSING_MARKS
 from ssfilter.errors import InputError
+from ssfilter.io.sheet_cells import Stored
 
-# The ways to write a missing value, in lower case.
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "<na>",
-    "null",
-    "none",
-    "missing",
-    "#n/a",
-    ".",
-    "..",
-    "-",
-    "--",
-    "?",
-    "\N{EN DASH}",
-    "\N{EM DASH}",
-}
+# A number whose point may be a decimal mark, or may separate thousands.
+_POINT_BEFORE_THREE = re.compile(r"[-+\u2212]?[1-9]\d{0,2}\.\d{3}", re.ASCII)
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -50,7 +34,7 @@ _TO_PYTHON = {
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING_MARKS
 
 
 def is_number(cell: str) -> bool:
@@ -63,19 +47,15 @@ class Notation:
 
     def __init__(self, cells: Iterable[str]) -> None:
         votes = {".": 0, ",": 0}
-        first_ambiguous = None
         for cell in cells:
-            if "," in cell or "." in cell:
+            if ("," in cell or "." in cell) and not isinstance(cell, Stored):
                 marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
                 if len(marks) == 1:
                     votes[marks[0]] += 1
-                elif marks and "." in cell and first_ambiguous is None:
-                    first_ambiguous = cell
         self.mark = "," if votes[","] > votes["."] else "."
         #: Whether some cells voted, and all for the same mark.
         self.certain = votes[","] != votes["."] and min(votes.values()) == 0
-        #: A number such as 1.234, if nothing shows that its point is a decimal mark; and otherwise None.
-        self.doubtful = None if any(votes.values()) else first_ambiguous
+        self.has_votes = any(votes.values())
 
     def read(self, cell: str) -> float | None:
         """The cell's number; NaN if it is missing; or None if it is text.
@@ -84,6 +64,8 @@ class Notation:
         """
         if is_missing(cell):
             return math.nan
+        if isinstance(cell, Stored):
+            return cell.number
         if not _PATTERNS[self.mark].fullmatch(cell):
             return None
         grouped = _THOUSANDS_SEPARATOR[self.mark] in cell
@@ -93,3 +75,29 @@ class Notation:
                 "Save the file with decimal points and no thousands separators"
             )
         return float(cell.translate(_TO_PYTHON[self.mark]))
+
+    def number_in(self, cell: str) -> float | None:
+        """The cell's number, or None if it has no clear one."""
+        try:
+            return None if is_missing(cell) else self.read(cell)
+        except InputError:
+            return None
+
+
+def thousands_point(values: Mapping[str, object], notation: Notation, doubts_all: bool) -> str | None:
+    """A cell such as 1.032 that was read as a decimal, though its point may well separate thousands.
+
+    `values` has what each cell of a column was read as. The sign is that all its points are like that one,
+    and that its other numbers are whole and far larger, as 987 is. With `doubts_all`, it is also enough that
+    nothing in the file shows the point to be a decimal mark.
+    """
+    numbers = {cell: abs(x) for cell, x in values.items() if isinstance(x, float) and not math.isnan(x)}
+    pointed = [cell for cell in numbers if "." in cell]
+    if notation.mark != "." or not pointed or not all(map(_POINT_BEFORE_THREE.fullmatch, pointed)):
+        return None
+    whole = [x for cell, x in numbers.items() if "." not in cell]
+    if whole and max(whole) >= 1000:  # it would have had a separator
+        return None
+    if whole and max(whole) > 10 * min(numbers[cell] for cell in pointed):
+        return pointed[0]
+    return pointed[0] if not notation.has_votes and (doubts_all or whole) else None

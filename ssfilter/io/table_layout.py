@@ -1,4 +1,4 @@
-"""The layout of a table in lines of text: its separator, its header, and the names of its columns."""
+"""The layout of a table in lines of text: its separator, and its header if it has one."""
 
 import csv
 import re
@@ -9,9 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.data.times import TIME_NAMES, plain
+from ssfilter.data.labels import LOGICAL_VALUES
+from ssfilter.data.names import TIME_NAMES, plain
+from ssfilter.data.time.formats import is_date
 from ssfilter.errors import InputError
 from ssfilter.io.numbers import is_missing, is_number
+from ssfilter.io.sheet_cells import NeverCalculated, SheetLine
 from ssfilter.io.text import Line
 
 # They are tried in this order, since a file with one of the first three may also have decimal commas.
@@ -23,8 +26,6 @@ _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;|]|$))")
 _OPEN_QUOTE = re.compile(r'(?:^|[\t;|,]) *"(?:[^"]|"")*$')
 # The header is looked for in this many lines.
 _SEARCHED_LINES = 200
-# What pandas calls a first column that had no name, such as an index that it wrote itself.
-_PANDAS_UNNAMED = "Unnamed: 0"
 
 
 class Row(NamedTuple):
@@ -35,13 +36,17 @@ class Row(NamedTuple):
 class Layout(NamedTuple):
     #: The lines above the header that are not empty.
     title: list[Line]
-    header: Row
+    #: None if the table has none.
+    header: Row | None
     #: The rows below the header, including empty ones.
     rows: list[Row]
+    separator: str | None
 
 
 def _split(line: Line, separator: str | None) -> list[str]:
     """The cells of a line, without their quotes and outer spaces."""
+    if isinstance(line, SheetLine) and (separator == "\t" or (separator is None and len(line.cells) == 1)):
+        return line.cells
     text = line.text.strip() if separator == " " else line.text
     try:
         # The csv module needs a separator, so a table of one column is given a control character.
@@ -69,14 +74,44 @@ def filled_width(cells: list[str]) -> int:
     return max((position + 1 for position, cell in enumerate(cells) if cell), default=0)
 
 
+def _is_data(cell: str) -> bool:
+    """Whether it is a number, a mark such as NA, a logical value, a date or a formula."""
+    if is_number(cell) or isinstance(cell, NeverCalculated) or cell.lower() in LOGICAL_VALUES:
+        return True
+    return bool(cell) and (is_missing(cell) or (any(map(str.isdigit, cell)) and is_date(cell)))
+
+
 def _holds_data(cells: list[str]) -> bool:
-    """Whether any cell is a number, a mark such as NA, or the start of a date."""
-    return any(
-        is_number(cell) or (cell and is_missing(cell)) or re.match(r"\d+[-/.]\d", cell) for cell in cells
-    )
+    return any(_is_data(cell) or re.match(r"\d+[-/.]\d", cell) for cell in cells)
 
 
-def _is_matrix_header(row: Row, cells_below: list[str]) -> bool:
+def _is_name(cell: str) -> bool:
+    return bool(cell) and not _is_data(cell) and not re.match(r"[-+.]?\d", cell)
+
+
+def _begins_times(column: list[str]) -> bool:
+    """Whether the first cells of a column are dates, or whole numbers that rise evenly."""
+    if all(cell.isdecimal() for cell in column):
+        return len(column) > 2 and int(column[2]) - int(column[1]) == int(column[1]) - int(column[0]) > 0
+    return all(map(is_date, column))
+
+
+def _is_like_rows_below(cells: list[str], names: list[int], below: list[list[str]]) -> bool:
+    """Whether a row with both words and numbers is data, and no header.
+
+    It is if its words come again further down their columns, or stand above words while it begins the times.
+    """
+    if not _holds_data(cells) or any(plain(cell) in TIME_NAMES for cell in cells):
+        return False
+    rows = [row for row in below if row != cells and len(row) == len(cells)]
+    if all(any(row[at] == cells[at] for row in rows) for at in names):
+        return True
+    if not rows or not all(_is_name(rows[0][at]) for at in names):
+        return False
+    return any(_begins_times(list(column)) for column in zip(cells, *rows[:2], strict=True))
+
+
+def is_matrix_header(row: Row, cells_below: list[str]) -> bool:
     """Whether the row is the header of a matrix as R writes one, such as catches by year and age.
 
     Its names are consecutive whole numbers, perhaps with a plus group. The cell above the row names is empty,
@@ -103,12 +138,16 @@ def _find_header(lines: list[Line], separator: str | None) -> int | None:
         return None  # a real separator divides most of the lines
     usual_width = Counter(filled_width(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
     for (position, cells), (_, below) in pairwise(rows):
-        if separator and _is_matrix_header(Row(lines[position], cells), below):
+        if separator and is_matrix_header(Row(lines[position], cells), below):
             return position
-        has_name = any(not is_missing(cell) and not re.match(r"[-+.]?\d", cell) for cell in cells)
+        names = [at for at, cell in enumerate(cells) if _is_name(cell)]
         # A header may have ages or years in it, but no other numbers.
         has_measurement = any(is_number(cell) and not cell.isdigit() for cell in cells)
-        if not has_name or has_measurement:
+        if (
+            not names
+            or has_measurement
+            or _is_like_rows_below(cells, names, [x for at, x in rows if at > position])
+        ):
             if _holds_data(cells):
                 return None  # the data have begun without a header
             continue
@@ -121,8 +160,27 @@ def _find_header(lines: list[Line], separator: str | None) -> int | None:
     return None
 
 
+def _without_header(lines: list[Line], separators: tuple[str | None, ...]) -> Layout | None:
+    """The layout of a table whose first line is already data, or None if this is not one."""
+    filled = [line for line in lines[:_SEARCHED_LINES] if line.text.strip(" \t,;|")]
+    words = [word for line in filled for word in line.text.split(" ")]
+    # In "2001 1,5" the comma is a decimal mark.
+    if " " in separators and all(is_number(x) and x[-1] != "," for x in words if not is_missing(x)):
+        separators = (" ", *separators)
+    for separator in separators:
+        rows = [_split(line, separator) for line in filled]
+        widths = {len(cells) for cells in rows}
+        if len(rows) > 1 and (separator is None or (len(widths) == 1 and min(widths) > 1)):
+            if not (_holds_data(rows[0]) and _holds_data(rows[1])):
+                return None
+            if separator is None and not all(map(_is_data, rows[0])):
+                return None
+            return Layout([], None, [Row(line, _split(line, separator)) for line in lines], separator)
+    return None
+
+
 def find_layout(lines: list[Line]) -> Layout:
-    """Split the lines by the first separator that gives a header. If none does, that is an `InputError`."""
+    """Split the lines by the first separator that gives a header; or else by one that gives only data."""
     separators: tuple[str | None, ...] = _SEPARATORS
     # Excel lets the first line declare the separator.
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].text.strip(" ")):
@@ -136,38 +194,19 @@ def find_layout(lines: list[Line]) -> Layout:
     if uncommented and is_comment[0]:
         # NumPy writes its header as a comment, so the last of the leading comments gets a try too.
         last_comment = lines[is_comment.index(False) - 1]
-        attempts.append([replace(last_comment, text=last_comment.text.lstrip("# ")), *uncommented])
+        attempts.append(
+            [Line(last_comment.file, last_comment.number, last_comment.text.lstrip("# ")), *uncommented]
+        )
     for attempt in attempts:
         for separator in separators:
+            # Under a mere comment, 2001,15 is as likely to be two numbers as one.
+            if separator is None and attempt is not uncommented and "," in uncommented[0].text:
+                continue
             position = _find_header(attempt, separator)
             if position is not None:
                 header, *rows = (Row(line, _split(line, separator)) for line in attempt[position:])
                 title = [line for line in attempt[:position] if filled_width(_split(line, separator))]
-                return Layout(title, header, rows)
+                return Layout(title, header, rows, separator)
+    if layout := _without_header(uncommented, separators):
+        return layout
     raise lines[0].refuse("expected a header that names each column, with rows of numbers below it")
-
-
-def column_names(header: Row, body: list[Row]) -> list[str]:
-    """The name of each column of the rows in `body`, or "" for a column to leave out.
-
-    A first column without a name is called "time", unless another has the name of a time.
-    """
-    names = header.cells[: filled_width(header.cells)]
-    rows_are_numbered = all(
-        row.cells[:1] == [str(number)] and filled_width(row.cells) <= len(names) + 1
-        for number, row in enumerate(body, 1)
-    )
-    # R's header has no cell above the row names.
-    if rows_are_numbered:
-        if any(filled_width(row.cells) > len(names) for row in body):
-            names = ["", *names]
-    elif body and _is_matrix_header(Row(header.line, names), body[0].cells) and names[0]:
-        names = ["", *names]
-    if names[0] in ("", _PANDAS_UNNAMED) and not any(plain(name) in TIME_NAMES for name in names):
-        names[0] = "time"
-    for position, name in enumerate(names):
-        if name and name in names[:position]:
-            raise header.line.refuse(f"two columns are named {name!r}")
-        if position > 0 and not name and any(len(cells) > position and cells[position] for _, cells in body):
-            raise header.line.refuse(f"column {position + 1} has values and no name")
-    return ["" if name == _PANDAS_UNNAMED else name for name in names]

@@ -1,23 +1,44 @@
-"""Reading a table with a header into a frame: from CSV and its relatives, or from xlsx."""
+"""Reading a table into a frame: from CSV and its relatives, or from xlsx."""
 
 import os
-import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.labels import label_text
+from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, match_column, may_name_time, plain
 from ssfilter.data.origin import Origin
-from ssfilter.errors import InputError
+from ssfilter.data.time.settings import TimeSettings
+from ssfilter.errors import InputError, choices
+from ssfilter.io.column_names import column_cells, made_up_names, names_in_header
 from ssfilter.io.numbers import Notation
-from ssfilter.io.table_layout import Layout, Row, column_names, filled_width, find_layout, join_quoted_lines
+from ssfilter.io.table_columns import ColumnReader, Values
+from ssfilter.io.table_layout import Layout, Row, filled_width, find_layout, join_quoted_lines
 from ssfilter.io.text import read_lines
 from ssfilter.io.workbooks import is_workbook, read_sheets
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 
-def read_table(file: str | os.PathLike[str], *, sheet: str | None = None) -> pd.DataFrame:
-    """Read a table with a header from a text file or an xlsx workbook, however it was saved.
+class _Options(NamedTuple):
+    settings: TimeSettings
+    labels: list[str]
+    missing_codes: list[str]
+
+
+def read_table(
+    file: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    time: str | None = None,
+    time_format: str | None = None,
+    time_step: str | float | None = None,
+    labels: str | Iterable[str] = (),
+    missing: str | float | Iterable[str | float] = (),
+) -> pd.DataFrame:
+    """Read a table from a text file or an xlsx workbook, however it was saved.
 
     Parameters
     ----------
@@ -25,19 +46,31 @@ def read_table(file: str | os.PathLike[str], *, sheet: str | None = None) -> pd.
         The file. Its kind is told from its content, and not from its name.
     sheet : str, optional
         The sheet of a workbook, in any letter case. By default it is the first that holds a table.
+    time : str, optional
+        The column that is the time. By default it is known by its name, such as `year`, `date` or `month`.
+    time_format : str, optional
+        How the times are written, in the codes of `strftime`, with `%q` for a quarter: `"%d/%m/%y"` or
+        `"%Y%q"`. Or `"number"` for plain numbers, and `"serial"` for a spreadsheet's count of days.
+    time_step : str or float, optional
+        The time from one step of the model to the next: `"month"`, `"2 weeks"`, `"working day"` or a number.
+        With `"row"`, each row is one step. By default it is the longest step that the times follow.
+    labels : str or list of str, optional
+        Columns to keep as text, exactly as written, such as those that tell a panel's groups apart.
+    missing : str, float or a list of them, optional
+        More ways in which the file writes a missing value, such as -999. Times and `labels` have none.
 
     Returns
     -------
     pandas.DataFrame
-        Numbers are floats, and missing values are NaN. Other cells stay text, and are refused only if a
-        model reads them. `attrs["warnings"]` lists what was assumed, and every result repeats it.
-        `attrs["origin"]` lets later errors name the file and the line.
+        Numbers are floats, missing values are NaN, and `TRUE` and `FALSE` are 1 and 0. Other cells stay text.
+        `attrs["warnings"]` lists what was assumed, and every result repeats it. `attrs["origin"]` lets later
+        errors name the file and the line. The three settings of time are kept in `attrs` under their names.
 
     Raises
     ------
     InputError
-        If the file cannot be read, has no header, or has a row that is longer than its header. The older xls
-        format is refused.
+        If the file cannot be read, or has a row that is longer than its header. The older xls format is
+        refused.
 
     Notes
     -----
@@ -51,7 +84,9 @@ def read_table(file: str | os.PathLike[str], *, sheet: str | None = None) -> pd.
     - Missing values: an empty cell, `NA`, `N/A`, `NaN`, `NULL`, `#N/A`, `.`, `-` and the like.
 
     A first column without a name, such as R's row names, is called `time`. It is left out if another column
-    is the time. In a workbook, a formula needs its saved value.
+    is the time. Without a header, the columns are `year` or `time`, and `y`; or else `column1` and so on.
+    A column that is laid out as a panel's labels stays text where numbers would change it: `1.1` beside
+    `1.10`, `01`, a long id, or `NA`. In a workbook, a formula needs its calculated value.
 
     Examples
     --------
@@ -70,64 +105,48 @@ def read_table(file: str | os.PathLike[str], *, sheet: str | None = None) -> pd.
     ['flow.csv: 1 line(s) above the header were taken as a title.']
     """
     path = Path(file)
+    options = _Options(TimeSettings(time, time_format, time_step), _as_texts(labels), _as_texts(missing))
     if is_workbook(path):
-        return _read_workbook(path, sheet)
+        return _read_workbook(path, sheet, options)
     if sheet is not None:
         raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {sheet!r}.")
-    return _as_frame(find_layout(join_quoted_lines(read_lines(path))))
+    return _as_frame(find_layout(join_quoted_lines(read_lines(path))), options)
 
 
-def _read_workbook(path: Path, wanted: str | None) -> pd.DataFrame:
-    errors = []
+def _as_texts(given: object) -> list[str]:
+    """One value or several, each as text."""
+    values = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return [label_text(value) for value in values if value is not None]
+
+
+def _read_workbook(path: Path, wanted: str | None, options: _Options) -> pd.DataFrame:
+    layouts, errors = [], []
     for sheet in read_sheets(path, wanted):
         try:
-            layout = find_layout(sheet.lines)
+            layouts.append((sheet, find_layout(sheet.lines)))
         except InputError as error:
             errors.append(error)
-            continue
-        frame = _as_frame(layout)
-        if sheet.alternatives:
-            others = " or ".join(map(repr, sheet.alternatives))
-            text = f"{path}: sheet {sheet.name!r} was read, and not {others}."
-            frame.attrs["warnings"].append(CodedWarning(Code.READING_ASSUMED, text))
-        return frame
-    raise errors[0]
+        if layouts and layouts[-1][1].header:
+            break
+    if not layouts:
+        raise errors[0]
+    sheet, layout = layouts[-1] if layouts[-1][1].header else layouts[0]
+    frame = _as_frame(layout, options)
+    if sheet.alternatives:
+        others = " or ".join(map(repr, sheet.alternatives))
+        text = f"{path}: sheet {sheet.name!r} was read, and not {others}."
+        frame.attrs["warnings"].append(CodedWarning(Code.READING_ASSUMED, text))
+    if sheet.has_only_zero_formulas:
+        text = (
+            f"{path}: every formula in sheet {sheet.name!r} has the saved value 0, as in a workbook that was "
+            "never calculated. If that is wrong, have a spreadsheet calculate every formula, and save it."
+        )
+        frame.attrs["warnings"].append(CodedWarning(Code.DATA_DOUBTFUL, text))
+    return frame
 
 
-def _near_duplicate_labels(values: list[float | str]) -> tuple[str, str] | None:
-    """The first two labels that differ only in letter case or outer punctuation, and may be meant as one."""
-    spellings: dict[str, str] = {}
-    for label in dict.fromkeys(value for value in values if isinstance(value, str)):
-        key = unicodedata.normalize("NFKC", label).casefold().strip(".,;")
-        if spellings.setdefault(key, label) != label:
-            return spellings[key], label
-    return None
-
-
-def _read_columns(
-    names: list[str], body: list[Row], notation: Notation, origin: Origin
-) -> dict[str, list[float | str]]:
-    """The numbers or text of each named column. An ambiguous number stays text, with a fault in `origin`."""
-    columns: dict[str, list[float | str]] = {name: [] for name in names if name}
-    padding = [""] * len(names)
-    for line, cells in body:
-        width = filled_width(cells)
-        if width > len(names):
-            raise line.refuse(f"the row has {width} values, and the header names {len(names)} columns")
-        for name, cell in zip(names, cells + padding, strict=False):
-            try:
-                value = notation.read(cell)
-            except InputError as error:
-                value = None
-                origin.faults.setdefault(name, line.refuse(f"in column {name!r}, {error}"))
-            if name:
-                columns[name].append(cell if value is None else value)
-    return columns
-
-
-def _as_frame(layout: Layout) -> pd.DataFrame:
-    """The table as a frame, with its origin and its warnings in `attrs`."""
-    file = layout.header.line.file
+def _names_and_body(layout: Layout, file: str) -> tuple[list[str], list[Row], list[CodedWarning]]:
+    """The names of the columns, the rows that count, and the warnings about those."""
     warnings: list[CodedWarning] = []
 
     def warn(code: Code, text: str) -> None:
@@ -136,7 +155,11 @@ def _as_frame(layout: Layout) -> pd.DataFrame:
     if layout.title:
         warn(Code.READING_ASSUMED, f"{len(layout.title)} line(s) above the header were taken as a title.")
     body = [row for row in layout.rows if filled_width(row.cells)]
-    names = column_names(layout.header, body)
+    if layout.header:
+        names = names_in_header(layout.header, body)
+    else:
+        names = made_up_names(body, layout.separator)
+        warn(Code.READING_ASSUMED, f"the table has no header, so its columns are called {', '.join(names)}.")
     if len(names) == 1:  # in a table of one column, an empty row is how a value is left out
         body = [row for row in layout.rows if body[0].line.number <= row.line.number <= body[-1].line.number]
         if blank := [row.line.number for row in body if not filled_width(row.cells)]:
@@ -148,18 +171,58 @@ def _as_frame(layout: Layout) -> pd.DataFrame:
             Code.DATA_MISSING,
             f"{len(short)} row(s), first at line {short[0]}, end early. The rest is missing.",
         )
+    for line, cells in body:
+        if len(cells) > len(names) and (width := filled_width(cells)) > len(names):
+            raise line.refuse(f"the row has {width} values, and the header names {len(names)} columns")
+    return names, body, warnings
 
-    notation = Notation(cell for row in body for cell in row.cells)
-    if ";" in layout.header.line.text and notation.doubtful:  # semicolons usually go with decimal commas
-        warn(
-            Code.READING_ASSUMED,
-            f"in numbers such as {notation.doubtful}, the point was read as a decimal mark.",
-        )
-    origin = Origin(str(file), np.array([row.line.number for row in body]), faults={})
-    columns = _read_columns(names, body, notation, origin)
-    for name, values in columns.items():
-        if alike := _near_duplicate_labels(values):
-            warn(Code.DATA_DOUBTFUL, f"column {name!r} has both {alike[0]!r} and {alike[1]!r}.")
-    frame = pd.DataFrame(columns)
-    frame.attrs = {"origin": origin, "warnings": warnings}
+
+def _named_columns(wanted: list[str], names: list[str], purpose: str, file: str) -> list[str]:
+    empty = pd.DataFrame(columns=names)
+    for name in wanted:
+        if match_column(empty, name) is None:
+            raise InputError(f"{file} has no column {name!r} for {purpose}. {choices(name, names)}")
+    return [str(match_column(empty, name)) for name in wanted]
+
+
+def _as_frame(layout: Layout, options: _Options) -> pd.DataFrame:
+    """The table as a frame, with its origin, its warnings and its settings of time in `attrs`."""
+    file, settings = str((layout.header or layout.rows[0]).line.file), options.settings
+    names, body, warnings = _names_and_body(layout, file)
+    columns = {name: column_cells(body, position) for position, name in enumerate(names) if name}
+    labels = _named_columns(options.labels, list(columns), "the labels", file)
+    # The first of these is the likeliest to be the time.
+    times = _named_columns(_as_texts(settings.time), list(columns), "the time", file)
+    times += [name for key in (*TIME_NAMES, *WITHIN_YEAR_NAMES) for name in columns if plain(name) == key]
+    if not times and settings.time_format:
+        times = list(filter(may_name_time, columns))
+    times = [name for name in times if name not in labels]
+
+    # Neither a label nor a code need follow the file's way of writing numbers.
+    voters = (cell for name, cells in columns.items() if name not in labels for cell in cells)
+    origin = Origin(file, np.array([row.line.number for row in body]))
+    reader = ColumnReader(
+        lines=[row.line for row in body],
+        origin=origin,
+        notation=Notation(cell for cell in voters if cell not in options.missing_codes),
+        missing_codes=options.missing_codes,
+        # Where commas separate the columns, points are nearly always decimal marks.
+        doubts_points=layout.separator != ",",
+        times=columns[times[0]] if times else None,
+    )
+    values: dict[str, Values] = {}
+    for name, cells in columns.items():
+        if name in labels:
+            values[name] = reader.labels(name, cells)
+        elif name in times:
+            values[name] = reader.time(name, cells, as_text=name == times[0] and bool(settings.time_format))
+        else:
+            values[name] = reader.other(name, cells)
+    warnings += reader.warnings
+    for code in options.missing_codes:
+        if code not in reader.codes_found:
+            text = f"{file}: no value is {code}, which was given as a code for a missing one."
+            warnings.append(CodedWarning(Code.UNUSED_SETTING, text))
+    frame = pd.DataFrame(values)
+    frame.attrs = settings.as_attrs() | {"origin": origin, "warnings": warnings}
     return frame

@@ -20,6 +20,7 @@ import numpy as np
 
 from ssfilter.errors import InputError
 from ssfilter.limits import MODEL_ARRAY
+from ssfilter.model.labels import compared_labels, holds_text
 
 #: The primitive operations that have derivatives.
 SMOOTH = (
@@ -339,6 +340,20 @@ def as_array(values: Any) -> TracedArray:
     return array.view(TracedArray)
 
 
+def _compare_with_label(name: str, first: Any, second: Any) -> Any:
+    column, label = (second, first) if isinstance(first, str) else (first, second)
+    is_column = type(column) is Traced and column.op == "input" and column.args[0] == "column"
+    if not (is_column and isinstance(label, str)):
+        raise InputError('text can be compared only with a column itself, as in row.quality == "B"')
+    compared = compared_labels()
+    compared.comparisons.append(apply(name, column, compared.number(column.args[1], str(label))))
+    return compared.comparisons[-1]
+
+
+def _compares_text(name: str, operands: tuple[Any, ...]) -> bool:
+    return name in ("equal", "not_equal") and any(map(holds_text, operands))
+
+
 def elementwise(name: str, *operands: Any) -> Any:
     """Trace a function on each element of the operands, which broadcast.
 
@@ -347,6 +362,9 @@ def elementwise(name: str, *operands: Any) -> Any:
     """
     if name in RULES and all(type(operand) in (Traced, float) for operand in operands):
         return RULES[name](*operands)
+    if _compares_text(name, operands):
+        sides = (np.array(operand, dtype=object) for operand in operands)
+        return _wrapped(np.frompyfunc(partial(_compare_with_label, name), 2, 1)(*sides))
     arrays = (as_array(operand).view(np.ndarray) for operand in operands)
     if "." in name and not _uncompiled.get():
         raise InputError(f"the function {name.rpartition('.')[2]} is not one that a model can use")
@@ -381,6 +399,8 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: d
         raise InputError(f"the function {name} is not one that a model can use")
     elif method == "__call__" and all(type(operand) in (Traced, float) for operand in inputs):
         result = RULES[name](*inputs)
+    elif method == "__call__" and _compares_text(name, inputs):
+        result = elementwise(name, *inputs)
     elif method == "__call__" and not options and (columns := _as_equal_lists(inputs)):
         result = np.fromiter(map(RULES[name], *columns), object, len(columns[0]))
     else:
@@ -409,7 +429,9 @@ def _run_function(function: Any, args: Any, options: Any) -> Any:
             "To centre or scale a covariate, do so in the data"
         )
     if function is np.isin:
-        return np.logical_or.reduce(np.equal.outer(as_array(args[0]), as_array(args[1]).ravel()), axis=-1)
+        members = np.array(list(args[1]) if isinstance(args[1], set) else args[1], dtype=object).ravel()
+        is_member = np.logical_or.reduce(elementwise("equal", as_array(args[0])[..., None], members), axis=-1)
+        return np.logical_not(is_member) if options.get("invert") else is_member
     if function is np.nan_to_num:
         return where(elementwise("isnan", args[0]), options.get("nan", 0.0), args[0])
     if function is np.clip:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssfilter.data.times import plain
+from ssfilter.data.names import plain
 from ssfilter.errors import choices
 from ssfilter.fisheries.config import defaults
 from ssfilter.fisheries.config.settings import (

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilter.data.times import plain
+from ssfilter.data.names import plain
 from ssfilter.errors import InputError
 
 #: The age that marks an index of biomass, as in a Lowestoft survey file.

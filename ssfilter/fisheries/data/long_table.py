@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilter.data.origin import row_place
-from ssfilter.data.table import as_frame, match_column
-from ssfilter.data.times import plain
+from ssfilter.data.labels import label_text
+from ssfilter.data.names import match_column, plain
+from ssfilter.data.origin import check_labels, row_place
+from ssfilter.data.table import as_frame
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.by_age import BIOMASS, Source, as_age, as_year, by_year_and_age
 from ssfilter.fisheries.data.stock import REQUIRED_TABLES, TABLES, Stock, Survey
@@ -79,7 +80,8 @@ class _LongTable:
         cells = self._cells("table")
         if None in cells:
             raise self._refuse(cells.index(None), "table is missing")
-        return [f"{cell:g}" if isinstance(cell, float) else " ".join(str(cell).split()) for cell in cells]
+        check_labels(self._frame, match_column(self._frame, "table"))
+        return list(map(label_text, cells))
 
     def _read(self, name: str, read: Callable[[Any], Any], expected: str) -> list[Any]:
         values = []

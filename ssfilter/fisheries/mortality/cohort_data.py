@@ -6,13 +6,16 @@ age, and each cohort moves on to the next every year, which keeps the state smal
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ssfilter.data.origin import row_place
-from ssfilter.data.table import as_frame, match_column
-from ssfilter.data.times import plain
+from ssfilter.data.labels import label_text
+from ssfilter.data.missing_codes import missing_code_warnings
+from ssfilter.data.names import match_column, plain
+from ssfilter.data.origin import check_labels, row_place
+from ssfilter.data.table import as_frame
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.by_age import MOST_YEARS, Span, as_year, listed, span
 from ssfilter.fisheries.data.stock import Stock, not_positive_warning
@@ -129,6 +132,7 @@ def _years_and_names(
     frame: pd.DataFrame, year_column: Hashable, cohort_column: Hashable
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's year and cohort. No two rows may have the same."""
+    check_labels(frame, cohort_column)
     years, names, taken = [], [], set()
     cells = zip(frame[year_column].tolist(), frame[cohort_column].tolist(), strict=True)
     for row, (year_cell, cohort_cell) in enumerate(cells):
@@ -137,7 +141,7 @@ def _years_and_names(
             raise InputError(f"{row_place(frame, row)}: cohort is missing.")
         if year is None:
             raise InputError(f"{row_place(frame, row)}: year is {year_cell!r}, which is not a year.")
-        name = f"{cohort_cell:.10g}" if isinstance(cohort_cell, float) else str(cohort_cell).strip()
+        name = label_text(cohort_cell)
         if (year, name) in taken:
             raise InputError(f"{row_place(frame, row)}: cohort {name} has year {year} twice.")
         taken.add((year, name))
@@ -162,7 +166,8 @@ def from_table(data: pd.DataFrame) -> Cohorts:
 
     def by_year_and_slot(column: Hashable) -> np.ndarray:
         values = np.full((rows.max() + 1, len(labels)), np.nan)
-        values[rows, slots] = numbers_in(frame, column)
+        values[rows, slots] = numbers = numbers_in(frame, column)
+        warnings.extend(missing_code_warnings(numbers, column, partial(row_place, frame)))
         return values
 
     log_indices = {

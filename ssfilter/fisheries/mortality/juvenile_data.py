@@ -1,12 +1,16 @@
 """The data of `JuvenileMortality`: cohorts' indices at young ages, from a long table or a stock's surveys."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ssfilter.data.origin import column_faults, row_place
-from ssfilter.data.table import as_frame, match_column
+from ssfilter.data.labels import label_text
+from ssfilter.data.missing_codes import missing_code_warnings
+from ssfilter.data.names import match_column
+from ssfilter.data.origin import check_labels, column_faults, row_place
+from ssfilter.data.table import as_frame
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.by_age import OLDEST_AGE
 from ssfilter.fisheries.data.stock import Stock
@@ -59,10 +63,10 @@ class JuvenileTable:
         if self._has("population"):
             keys = {"population": self._labels("population")} | keys
         self.keys = list(keys)
-        self.rows = pd.DataFrame(keys | {"age": age, "survey": survey, "index": self._numbers("index")})
+        self.rows = pd.DataFrame(keys | {"age": age, "survey": survey, "index": self._measured("index")})
         is_repeated = self.rows.duplicated([*self.keys, "age", "survey"])
         self._check(is_repeated, "this cohort, age and survey already have a row")
-        self.covariates = pd.DataFrame({name: self._numbers(name) for name in covariates}, self.rows.index)
+        self.covariates = pd.DataFrame({name: self._measured(name) for name in covariates}, self.rows.index)
 
     def _refuse(self, is_wrong: pd.Series, cause: str) -> InputError:
         """The error about the first of the rows that are wrong."""
@@ -87,10 +91,11 @@ class JuvenileTable:
 
     def _labels(self, name: str) -> pd.Series:
         values = self._column(name)
+        check_labels(self._source, values.name)
         self._check(values.isna(), f"{name} is missing")
         if pd.api.types.is_numeric_dtype(values):
             return values.astype(int) if (values % 1 == 0).all() else values
-        return values.map(lambda x: f"{x:g}" if isinstance(x, float) else str(x).strip()).astype(object)
+        return values.map(label_text).astype(object)
 
     def _numbers(self, name: Hashable) -> pd.Series:
         values = self._column(name)
@@ -99,6 +104,11 @@ class JuvenileTable:
         if is_wrong.any():
             first = values[is_wrong].tolist()[0]
             raise self._refuse(is_wrong, f"in column {name!r}, {first!r} is not a finite number")
+        return numbers
+
+    def _measured(self, name: Hashable) -> pd.Series:
+        numbers = self._numbers(name)
+        self.warnings += missing_code_warnings(numbers.to_numpy(), name, partial(row_place, self._source))
         return numbers
 
     def _whole_numbers(self, name: str) -> pd.Series:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ssfilter.data.origin import row_place
-from ssfilter.data.table import match_column
-from ssfilter.data.times import plain
+from ssfilter.data.labels import label_text
+from ssfilter.data.names import match_column, plain
+from ssfilter.data.origin import check_labels, row_place
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.classical.adapt.blocks import IndexBlock
 from ssfilter.fisheries.data.by_age import as_age, as_year
@@ -36,7 +36,10 @@ def _read(frame: pd.DataFrame) -> pd.DataFrame:
         table[name] = default if columns[name] is None else numbers_in(frame, columns[name])
     table["year"] = frame[columns["year"]].map(as_year)
     table["age"] = frame[columns["age"]].map(as_age)
-    table["survey"] = "index" if columns["survey"] is None else frame[columns["survey"]].astype(str)
+    table["survey"] = "index"
+    if columns["survey"] is not None:
+        check_labels(frame, columns["survey"])
+        table["survey"] = frame[columns["survey"]].map(label_text, na_action="ignore")
     return table
 
 
@@ -44,7 +47,7 @@ def _check_rows(frame: pd.DataFrame, table: pd.DataFrame) -> None:
     has_weight = (table["weight"] >= 0) & (table["se"] > 0)
     faults = {
         "expected a year and an age": table[["year", "age"]].isna().any(axis=1),
-        "the survey has no name": table["survey"].isna() | table["survey"].isin(["nan", "None", ""]),
+        "the survey has no name": table["survey"].isna() | (table["survey"] == ""),
         "this year and age already have a row": table.duplicated(["survey", "year", "age"]),
         "a weight must be 0 or more, and an se above 0": (table["index"] > 0) & ~has_weight,
         "the timing is missing": table["timing"].isna(),

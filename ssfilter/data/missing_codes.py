@@ -1,0 +1,56 @@
+"""Numbers such as -999 that stand for a missing value, and would otherwise be taken for measurements."""
+
+import re
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from ssfilter.results.coded_warnings import Code, CodedWarning
+
+# Runs of nines, with a decimal point anywhere; and what some loggers and formats write.
+_CODE = re.compile(r"-9+\.?9*|99+\.?9*|-1|-?(?:888+|9998|3276[78]|1e\+(?:20|3\d)|9\.96921e\+36)")
+# With fewer other values than this, nothing can be said to lie far from them.
+_FEWEST_OTHERS = 3
+
+
+def looks_like_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{value:.10g}"))
+
+
+def columns_with_codes(rows: np.ndarray) -> list[int]:
+    """The columns whose least or greatest value looks like a code. It is quick, however many there are."""
+    ends = np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)])
+    may_be_code = (ends <= -9) | (ends == -1) | (ends >= 99)
+    return sorted({int(at) for end, at in np.argwhere(may_be_code) if looks_like_code(ends[end, at])})
+
+
+def how_to_read_as_missing(code: float) -> str:
+    return f"--missing {code:.10g} (in Python, sf.read_table(file, missing={code:.10g}), or NaN in its place)"
+
+
+def missing_code_warnings(
+    values: np.ndarray, column: Hashable, place: Callable[[int], str]
+) -> list[CodedWarning]:
+    """A warning for each code that is further from a column's other values than those are from each other.
+
+    A negative code among values that are never negative counts too, unless it is -1.
+    """
+    others, codes = values[np.isfinite(values)], []
+    while others.size and (ends := [x for x in {others.min(), others.max()} if looks_like_code(x)]):
+        codes += ends
+        others = others[~np.isin(others, ends)]
+    if not codes or others.size < _FEWEST_OTHERS:
+        return []
+    low, high = others.min(), others.max()
+    warnings = []
+    for code in sorted(codes):
+        is_far = max(low - code, code - high) > high - low and (code != -1 or low < high)
+        if is_far or (code < -1 and low >= 0):
+            is_code = values == code
+            text = (
+                f"Column {column!r} is {code:.10g} in {is_code.sum()} row(s), first at "
+                f"{place(int(is_code.argmax()))}, and its other values run from {low:g} to {high:g}. It was "
+                f"used as a number. If it is a code for a missing value, give {how_to_read_as_missing(code)}."
+            )
+            warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
+    return warnings
