@@ -28,10 +28,8 @@ def how_to_read_as_missing(code: float) -> str:
     return f"--missing {code:.10g} (in Python, sf.read_table(file, missing={code:.10g}), or NaN in its place)"
 
 
-def missing_code_warnings(
-    values: np.ndarray, column: Hashable, place: Callable[[int], str]
-) -> list[CodedWarning]:
-    """A warning for each code that is further from a column's other values than those are from each other.
+def distant_codes(values: np.ndarray) -> list[float]:
+    """The codes that are further from the other values than those are from each other.
 
     A negative code among values that are never negative counts too, unless it is -1.
     """
@@ -39,18 +37,31 @@ def missing_code_warnings(
     while others.size and (ends := [x for x in {others.min(), others.max()} if looks_like_code(x)]):
         codes += ends
         others = others[~np.isin(others, ends)]
-    if not codes or others.size < _FEWEST_OTHERS:
+    if others.size < _FEWEST_OTHERS:
         return []
     low, high = others.min(), others.max()
-    warnings = []
-    for code in sorted(codes):
+
+    def is_distant(code: float) -> bool:
         is_far = max(low - code, code - high) > high - low and (code != -1 or low < high)
-        if is_far or (code < -1 and low >= 0):
-            is_code = values == code
-            text = (
-                f"Column {column!r} is {code:.10g} in {is_code.sum()} row(s), first at "
-                f"{place(int(is_code.argmax()))}, and its other values run from {low:g} to {high:g}. It was "
-                f"used as a number. If it is a code for a missing value, give {how_to_read_as_missing(code)}."
-            )
-            warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
+        return bool(is_far or (code < -1 and low >= 0))
+
+    return sorted(filter(is_distant, codes))
+
+
+def missing_code_warnings(
+    values: np.ndarray, column: Hashable, place: Callable[[int], str]
+) -> list[CodedWarning]:
+    """A warning for each of a column's `distant_codes`. `place` names a row by its position."""
+    codes = distant_codes(values)
+    others = values[np.isfinite(values) & ~np.isin(values, codes)]
+    warnings = []
+    for code in codes:
+        is_code = values == code
+        text = (
+            f"Column {column!r} is {code:.10g} in {is_code.sum()} row(s), first at "
+            f"{place(int(is_code.argmax()))}, and its other values run from {others.min():g} to "
+            f"{others.max():g}. It was used as a number. If it is a code for a missing value, give "
+            f"{how_to_read_as_missing(code)}."
+        )
+        warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
     return warnings

@@ -10,6 +10,9 @@ from ssfilter.fisheries.data.by_age import listed, place_of, source_of
 from ssfilter.fisheries.data.stock import TABLES, Stock
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
+# How far rounding may take a computed value past its limit, even in single precision.
+_ROUNDING = 1e-6
+
 
 def _nearest_rows(values: np.ndarray, table_years: np.ndarray, years: np.ndarray) -> np.ndarray:
     """For each of the years and each age, the row of the nearest year in which the table has a value."""
@@ -44,17 +47,19 @@ def biology(
         raise InputError(f"{source} has no values for age {ages[is_absent.argmax()]}, which the model needs.")
     rows = _nearest_rows(values, table.index.to_numpy(), years.to_numpy())
     matrix, source_years = np.take_along_axis(values, rows, axis=0), table.index.to_numpy()[rows]
-    is_out_of_range = (matrix < 0) | (matrix > TABLES[kind].most)
+    is_out_of_range = (matrix < -_ROUNDING) | (matrix > TABLES[kind].most + _ROUNDING)
     if is_out_of_range.any():
         year, age = np.argwhere(is_out_of_range)[0]
         rule = "between 0 and 1" if TABLES[kind].most == 1 else "0 or more"
         place = place_of(table, kind, source_years[year, age], ages[age])
-        raise InputError(f"{place}: {kind.replace('_', ' ')} must be {rule}, and is {matrix[year, age]:g}.")
+        raise InputError(
+            f"{place}: {kind.replace('_', ' ')} must be {rule}, and is {matrix[year, age]:.10g}."
+        )
     is_filled = (source_years != years.to_numpy()[:, None]).any(axis=1)
     if is_filled.any():
         text = f"{source} lacks values for {listed(years[is_filled])}. The nearest year's are used."
         warnings.append(CodedWarning(Code.DATA_FILLED, text))
-    return matrix
+    return np.clip(matrix, 0.0, TABLES[kind].most)
 
 
 def spawning_weight(tables: Mapping[str, np.ndarray]) -> np.ndarray:

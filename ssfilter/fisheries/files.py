@@ -7,15 +7,25 @@ from pathlib import Path
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.config.files import settings_for
+from ssfilter.fisheries.config.files import settings_for, unsupported_settings
 from ssfilter.fisheries.config.to_toml import to_toml
-from ssfilter.fisheries.data.folder import TRUTH_FILE, is_index, read_folder
+from ssfilter.fisheries.data.folder import TRUTH_FILE, SeveralCatchFleets, is_index, read_folder
 from ssfilter.fisheries.data.long_table import from_long, to_long
 from ssfilter.fisheries.data.lowestoft_writer import lowestoft_files
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.io.output import csv_text, write_new_files
 from ssfilter.io.tables import read_table
 from ssfilter.io.text import read_lines
+
+
+def _read_folder(path: Path, index: Path | None = None) -> Stock:
+    try:
+        return read_folder(path, index)
+    except SeveralCatchFleets as found:
+        unsupported = "; ".join([*found.unsupported, *unsupported_settings(found.config)])
+        raise InputError(
+            f"{path} has no cn.dat with the whole catch, and these are not supported: {unsupported}."
+        ) from None
 
 
 def read_stock(source: str | os.PathLike[str] | pd.DataFrame) -> Stock:
@@ -46,9 +56,9 @@ def read_stock(source: str | os.PathLike[str] | pd.DataFrame) -> Stock:
         return from_long(source, "stock")
     path = Path(source)
     if not path.is_file():
-        return read_folder(path)
+        return _read_folder(path)
     if is_index(path):
-        return read_folder(path.parent, path)
+        return _read_folder(path.parent, path)
     if path.suffix.lower() in (".dat", ".cfg", ".toml"):
         raise InputError(f"For a stock, give the folder that holds {path}.")
     return from_long(read_table(path), path.stem)

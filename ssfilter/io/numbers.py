@@ -100,4 +100,12 @@ def thousands_point(values: Mapping[str, object], notation: Notation, doubts_all
         return None
     if whole and max(whole) > 10 * min(numbers[cell] for cell in pointed):
         return pointed[0]
-    return pointed[0] if not notation.has_votes and (doubts_all or whole) else None
+    return pointed[0] if doubts_all and not notation.has_votes else None
+
+
+def point_doubt(cell: str) -> str:
+    """The words of a warning about what `thousands_point` found."""
+    return (
+        f"in numbers such as {cell}, the point was read as a decimal mark. If it separates thousands, save "
+        "the file without such separators."
+    )

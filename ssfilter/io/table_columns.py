@@ -11,7 +11,7 @@ from itertools import groupby
 from ssfilter.data.labels import LOGICAL_VALUES
 from ssfilter.data.origin import Origin
 from ssfilter.errors import InputError
-from ssfilter.io.numbers import Notation, is_missing, is_number, thousands_point
+from ssfilter.io.numbers import Notation, is_missing, is_number, point_doubt, thousands_point
 from ssfilter.io.sheet_cells import Merged, NeverCalculated, Stored
 from ssfilter.io.text import Line
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -168,11 +168,7 @@ class ColumnReader:
                 f"sf.read_table(file, labels=[{name!r}])",
             )
         if cell := thousands_point(values, self.notation, self.doubts_points):
-            self._warn(
-                Code.READING_ASSUMED,
-                f"in column {name!r}, in numbers such as {cell}, the point was read as a decimal mark. If it "
-                "separates thousands, save the file without such separators.",
-            )
+            self._warn(Code.READING_ASSUMED, f"in column {name!r}, {point_doubt(cell)}")
         if any(isinstance(x, str) for x in values.values()) and not any(map(is_number, values)):
             values = values | {cell: cell for cell in values if cell.lower() == "none"}
         return [cell.number if isinstance(cell, Stored) else values[cell] for cell in cells]

@@ -65,9 +65,12 @@ def normalise_text(text: str) -> str:
     return unicodedata.normalize("NFC", _THOUSANDS_SPACE.sub("'", text).translate(_INVISIBLE))
 
 
-def read_lines(file: Path) -> list[Line]:
-    """The lines of a text file, whatever its encoding and its line endings. There is at least one."""
-    content = read_bytes(file)
+def read_lines(file: Path, is_input: bool = True) -> list[Line]:
+    """The lines of a text file, whatever its encoding and its line endings. There is at least one.
+
+    Without `is_input`, the file is only being looked at, and is not recorded as one that a result came from.
+    """
+    content = read_bytes(file, is_input)
     if content.startswith((ZIP_SIGNATURE, _XLS_SIGNATURE)):
         raise InputError(f"{file} is an old workbook or an archive. Save it as text, or a table as xlsx.")
     check_rows((content.count(b"\n") or content.count(b"\r")) - 1, f"{file} has")

@@ -48,6 +48,8 @@ class Code(StrEnum):
     DATA_DOUBTFUL = auto()
     #: A file could be read in more than one way, and the warning says which was chosen.
     READING_ASSUMED = auto()
+    #: A stock's folder holds something that would change the answer, and that no model here reads.
+    UNSUPPORTED = auto()
 
     # Settings, and what follows a fit.
     UNUSED_SETTING = auto()

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.config.from_sam import from_sam
+from ssfilter.fisheries.config.from_sam import from_sam, unsupported_in
 from ssfilter.fisheries.config.from_toml import from_toml
+from ssfilter.fisheries.config.sam_file import SamFile
 from ssfilter.fisheries.config.settings import DECAYING, Settings
 from ssfilter.fisheries.config.to_toml import to_toml
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.io.output import write_new_files
 from ssfilter.io.text import read_lines
 from ssfilter.io.toml import Section
-from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 
 #: A file; "none" for the defaults; a dict laid out as the TOML form is; or None for the stock's own.
 Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | None
@@ -28,6 +29,11 @@ def _is_toml(file: Path) -> bool:
     if file.suffix.lower() in (".toml", ".cfg"):
         return file.suffix.lower() == ".toml"
     return not any(line.text.lstrip(" \t\"'").startswith("$") for line in read_lines(file))
+
+
+def unsupported_settings(file: Path | None) -> list[str]:
+    """A phrase for each setting in a file of SAM's that the stock model lacks, whatever the stock."""
+    return [] if file is None or _is_toml(file) else unsupported_in(SamFile(file), None)
 
 
 def _read(stock: Stock, config: Config) -> Settings:
@@ -78,7 +84,12 @@ def _doubtful_settings(stock: Stock, settings: Settings) -> Iterator[CodedWarnin
 
 def settings_for(stock: Stock, config: Config) -> Settings:
     """Read a configuration in any form, and check it against the stock."""
-    settings = _read(stock, config)
+    try:
+        settings = _read(stock, config)
+    except InputError as error:
+        # What the folder holds beyond the model may be the cause, as when the configuration counts its tags.
+        unsupported = [x for x in map(as_warning, stock.warnings) if x.code is Code.UNSUPPORTED]
+        raise InputError(" ".join([str(error), *unsupported])) from None
     settings.warnings.extend(_doubtful_settings(stock, settings))
     return settings
 

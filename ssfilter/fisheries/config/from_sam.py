@@ -1,11 +1,14 @@
 """Settings from SAM's configuration file. What it leaves out takes the default."""
 
+import re
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ssfilter.errors import InputError
 from ssfilter.fisheries.config import defaults
 from ssfilter.fisheries.config.sam_file import SamFile
 from ssfilter.fisheries.config.settings import (
@@ -26,6 +29,14 @@ from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # A file that leaves out any of these gets a warning.
 _STRUCTURE = ("keyLogFsta", "corFlag", "keyLogFpar", "keyVarF", "keyVarLogN", "keyVarObs", "noScaledYears")
+#: Every setting that is read.
+_SUPPORTED = (
+    *_STRUCTURE,
+    *("minAge", "maxAge", "maxAgePlusGroup", "fbarRange", "stockRecruitmentModelCode", "keyBiomassTreat"),
+    *("keyQpow", "obsCorStruct", "keyCorObs", "keyScaledYears", "keyParScaledYA"),
+    *("fracMixF", "fracMixN", "fracMixObs"),
+)
+_CODE = re.compile(r"-?\d+(\.0*)?")
 _BY_FLEET = "one for the catch and for each survey"
 _BY_FLEET_AND_AGE = "a row for the catch and for each survey, and a column for each age"
 # What an index of biomass measures, by its code in keyBiomassTreat.
@@ -40,12 +51,35 @@ def _ages(stock: Stock, file: SamFile) -> np.ndarray:
     return defaults.checked_ages(stock, first, last, partial(file.refuse, blamed))
 
 
+def _unsupported_values(file: SamFile, stock: Stock | None) -> Iterator[InputError]:
+    """The error about each setting that is read, but has one of SAM's values that the stock model lacks."""
+    for name, options in (("stockRecruitmentModelCode", RECRUITMENT), ("corFlag", F_CORRELATION)):
+        for code in filter(_CODE.fullmatch, file.values_of(name)[:1]):
+            if not 0 <= float(code) < len(options):
+                known = ", ".join(f"{k} ({option})" for k, option in enumerate(options))
+                yield file.refuse(name, f"is not supported unless it is one of {known}, and is {code}")
+    if unknown := set(file.values_of("obsCorStruct")) - {"ID", "AR"}:
+        cause = f'is not supported unless it is "ID" or "AR", and is {min(unknown)}'
+        yield file.refuse("obsCorStruct", cause)
+    codes = file.values_of("keyBiomassTreat")
+    surveys = stock.surveys if stock else []
+    for survey, code in zip(surveys, codes * len(surveys) if len(codes) == 1 else codes[1:], strict=False):
+        if survey.is_biomass and _CODE.fullmatch(code) and float(code) not in _BIOMASS_KINDS:
+            cause = f"is not supported unless it is 0, 1 or 5, and is {code} for {survey.name}"
+            yield file.refuse("keyBiomassTreat", cause)
+
+
+def unsupported_in(file: SamFile, stock: Stock | None) -> list[str]:
+    """A phrase, with its place, for everything in the file that the stock model lacks."""
+    errors = [*_unsupported_values(file, stock), *file.not_neutral(_SUPPORTED)]
+    return [str(error).removesuffix(".") for error in errors]
+
+
 def _choice(file: SamFile, name: str, options: tuple[str, ...], default: str) -> str:
     """The option whose position is the setting's code."""
     code = int(file.integers(name, options.index(default), "a code"))
     if not 0 <= code < len(options):
-        known = ", ".join(f"{k} ({option})" for k, option in enumerate(options))
-        raise file.refuse(name, f"is not supported unless it is one of {known}, and is {code}")
+        raise file.refuse(name, f"must be from 0 to {len(options) - 1}")
     return options[code]
 
 
@@ -60,9 +94,7 @@ def _kinds(stock: Stock, file: SamFile) -> list[str]:
     kinds = [CATCH_FLEET]
     for survey, code in zip(stock.surveys, codes[1:], strict=True):
         if survey.is_biomass and code not in _BIOMASS_KINDS:
-            raise file.refuse(
-                "keyBiomassTreat", f"is not supported unless it is 0, 1 or 5, and is {code} for {survey.name}"
-            )
+            raise file.refuse("keyBiomassTreat", f"needs a code for {survey.name}")
         kinds.append(_BIOMASS_KINDS[code] if survey.is_biomass else SURVEY)
     return kinds
 
@@ -79,10 +111,6 @@ def _plus_groups(stock: Stock, file: SamFile, ages: np.ndarray) -> np.ndarray:
 
 def _error_correlations(file: SamFile, covered: np.ndarray) -> np.ndarray:
     kinds = np.array(file.words("obsCorStruct", ["ID"] * len(covered), _BY_FLEET))
-    if unknown := set(kinds) - {"ID", "AR"}:
-        raise file.refuse(
-            "obsCorStruct", f'is not supported unless it is "ID" or "AR", and is {min(unknown)}'
-        )
     needed = defaults.covered_pairs(covered) & (kinds == "AR")[:, None]
     if not needed.any():
         file.discard("keyCorObs")
@@ -123,6 +151,8 @@ def _default_warnings(file: SamFile) -> list[CodedWarning]:
 def from_sam(stock: Stock, config: Path | None) -> Settings:
     """The settings in a file such as model.cfg. Without a file, they are all the defaults."""
     file, fleets = SamFile(config), list(fleet_tables(stock))
+    if unsupported := unsupported_in(file, stock):
+        raise InputError(f"{'; '.join(unsupported)}.")
     ages, kinds = _ages(stock, file), _kinds(stock, file)
     covered = defaults.covered_ages(stock, ages)
     # These have a row for each fleet, and broadcast over the ages.
@@ -185,6 +215,5 @@ def from_sam(stock: Stock, config: Path | None) -> Settings:
         error_tails=file.shares("fracMixObs", len(covered), _BY_FLEET),
         warnings=warnings,
     )
-    file.finish()
     settings.warnings.extend(_default_warnings(file))
     return settings

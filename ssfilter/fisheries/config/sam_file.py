@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +64,7 @@ class SamFile:
     """A file's settings, or none if there is no file.
 
     Read each with `integers`, `shares` or `words`, whose `meaning` says in an error what the values are for.
-    Then call `finish`, which refuses any setting that was not read and that would change SAM's model.
+    `not_neutral` finds the settings that will not be read, and that would change SAM's model.
     """
 
     def __init__(self, file: Path | None) -> None:
@@ -153,21 +153,25 @@ class SamFile:
             return default
         return [word for _, word in self._take(name, (len(default),), meaning)]
 
-    def finish(self) -> None:
-        """Refuse the first setting that was not read, unless it has its neutral value."""
-        self.discard(*_NEVER_READ)
+    def values_of(self, name: str) -> list[str]:
+        """The words of a setting that is not yet read."""
+        return [word for _, word in self._unread.get(name, ())]
+
+    def not_neutral(self, supported: Collection[str]) -> Iterator[InputError]:
+        """The error about each setting other than these, unless it has its neutral value."""
         for name, values in self._unread.items():
-            if values and name in _NEUTRAL_VALUES:
-                words = _NEUTRAL_VALUES[name]
-                if [word for _, word in values] != words:
-                    raise self.refuse(name, f"is not supported unless it is {' '.join(words)}")
+            if name in supported or name in _NEVER_READ:
                 continue
-            for known in self.asked:
-                if known != name and known.lower() == name.lower():
-                    raise self.refuse(name, f"is not a setting, though {known} is")
-            neutral, written = _neutral(name)
-            for line, word in values:
-                if neutral not in (word, _as_number(word)):
-                    raise line.refuse(
+            if known := next((other for other in supported if other.lower() == name.lower()), None):
+                yield self.refuse(name, f"is not a setting, though {known} is")
+            elif name in _NEUTRAL_VALUES:
+                if values and self.values_of(name) != _NEUTRAL_VALUES[name]:
+                    yield self.refuse(
+                        name, f"is not supported unless it is {' '.join(_NEUTRAL_VALUES[name])}"
+                    )
+            else:
+                neutral, written = _neutral(name)
+                for line, word in [x for x in values if neutral not in (x[1], _as_number(x[1]))][:1]:
+                    yield line.refuse(
                         f"the setting {name} is not supported unless it is {written}, and is {word}"
                     )

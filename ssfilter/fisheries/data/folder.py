@@ -6,8 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.data import lowestoft
-from ssfilter.fisheries.data.stock import REQUIRED_TABLES, TABLES, Stock
+from ssfilter.fisheries.data import file_roles, lowestoft
+from ssfilter.fisheries.data.file_roles import DISCARDS, LANDINGS, in_words
+from ssfilter.fisheries.data.landings import with_whole_catch
+from ssfilter.fisheries.data.stock import REQUIRED_TABLES, TABLES, Stock, doubtful_codes
+from ssfilter.fisheries.data.unsupported import find_unsupported, has_several_fleets, unsupported_warning
 from ssfilter.io.tables import read_table
 from ssfilter.io.text import Line, read_lines
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -20,6 +23,8 @@ INDEXED_TABLES = [*REQUIRED_TABLES, "f_before_spawning", "m_before_spawning"]
 
 #: The usual name of each kind of file, without its suffix.
 _CODES = {kind: table.code for kind, table in TABLES.items()} | {"surveys": "survey"}
+# Landings and discards can make these.
+_OF_THE_CATCH = ("catch", "catch_weight")
 _INDEX_NAME = r"index(\..*)?|.*\.(low|idx|ind)|.*(index|ind|idx)\.(dat|txt)"
 # A file counts as an index if it names this many others.
 _FEWEST_INDEXED_FILES = 3
@@ -28,8 +33,11 @@ _LARGEST_INDEX = 10_000
 _LARGEST_SURVEY_FILE = 10_000_000
 
 
-def _in_words(kind: str) -> str:
-    return kind.replace("_", " ")
+class SeveralCatchFleets(Exception):
+    """A folder has no one file of the catch, because it has several."""
+
+    def __init__(self, unsupported: list[str], config: Path | None) -> None:
+        self.unsupported, self.config = unsupported, config
 
 
 def _is_file(path: Path) -> bool:
@@ -68,6 +76,28 @@ def _check_slot(line: Line, file: Path, kind: str) -> None:
         raise line.refuse(f"{file.name} stands where {_CODES[kind]} belongs. The order is {', '.join(codes)}")
 
 
+def _by_order(
+    lines: list[Line], files: list[Path | None], surveys: list[Path], is_decisive: bool
+) -> dict[str, Path]:
+    """The file of each table by its place in an index. If that `is_decisive`, it must hold no fault."""
+    first = 1 if _begins_with_landings(files) else 0
+    slots = list(zip(INDEXED_TABLES, lines[first:], files[first:], strict=False))
+    found = {kind: file for kind, _, file in slots if file and file not in surveys}
+    if not is_decisive:
+        return found
+    for kind, line, file in slots:
+        if kind in found:
+            # One file may well serve for both weights, or for both shares before spawning.
+            if files.count(file) == 1:
+                _check_slot(line, found[kind], kind)
+        elif kind in REQUIRED_TABLES or not (file or _is_unused_slot(line)):
+            raise line.refuse(f"expected the file of {in_words(kind)}, and there is no {line.text.strip()!r}")
+    for kind in REQUIRED_TABLES:
+        if kind not in found:
+            raise lines[-1].refuse(f"the index ends before the file of {in_words(kind)}")
+    return found
+
+
 class _Folder:
     """Finds a stock's files. Their names may be in any letter case."""
 
@@ -100,7 +130,7 @@ class _Folder:
                 if file is None:
                     continue
                 if start in other_prefixes and kind != "catch":
-                    text = f"{file} is taken as the stock's {_in_words(kind)}."
+                    text = f"{file} is taken as the stock's {in_words(kind)}."
                     self.warnings.append(CodedWarning(Code.READING_ASSUMED, text))
                 return file
         return None
@@ -143,32 +173,30 @@ class _Folder:
     def _by_index(self, index: Path) -> dict[str, Path]:
         lines = _index_entries(index)
         files = [self._named_by(line) for line in lines]
-        surveys = [file for file in files[len(REQUIRED_TABLES) :] if file and lowestoft.is_survey_file(file)]
-        found = {"surveys": surveys[0]} if surveys else {}
-        self.more_surveys = list(dict.fromkeys(surveys))[1:]
-        first = 1 if _begins_with_landings(files) else 0
-        for kind, line, file in zip(INDEXED_TABLES, lines[first:], files[first:], strict=False):
-            if file and file not in surveys:
-                # One file may well serve for both weights, or for both shares before spawning.
-                if files.count(file) == 1:
-                    _check_slot(line, file, kind)
-                found[kind] = file
-            elif kind in REQUIRED_TABLES or not (file or _is_unused_slot(line)):
-                raise line.refuse(
-                    f"expected the file of {_in_words(kind)}, and there is no {line.text.strip()!r}"
-                )
-        for kind in REQUIRED_TABLES:
-            if kind not in found:
-                raise lines[-1].refuse(f"the index ends before the file of {_in_words(kind)}")
-        return found
+        listed = list(dict.fromkeys(file for file in files if file))
+        surveys = list(filter(lowestoft.is_survey_file, listed))
+        self.more_surveys = surveys[1:]
+        evident = file_roles.by_evidence([file for file in listed if file not in surveys])
+        by_order = _by_order(lines, files, surveys, is_decisive=not file_roles.separates_landings(evident))
+        found = file_roles.reconcile(index, by_order, evident, self.warnings)
+        for line, file in zip(lines, files, strict=True):
+            if file is None and (role := file_roles.role_by_name(line.text.strip())):
+                text = f"{index}, line {line.number}: there is no {line.text.strip()!r} ({in_words(role)})."
+                self.warnings.append(CodedWarning(Code.DATA_MISSING, text))
+        return found | ({"surveys": surveys[0]} if surveys else {})
 
     def locate(self, index: Path | None) -> dict[str, Path]:
         """The file of each table, and of "surveys": by the index, else by name, else by content."""
         index = index or self._find_index()
         found = self._by_index(index) if index else {}
         catch = found.get("catch") or self._by_usual_name("catch")
+        if catch is None and not found and has_several_fleets(self.files):
+            surveys = self._matching(r"(.*[-_. ])?survey\.dat")
+            raise SeveralCatchFleets(list(find_unsupported(self.files, surveys)), self.configuration())
         prefix = catch.stem.lower().removesuffix("cn") if catch else ""
         for kind in _CODES:
+            if kind in _OF_THE_CATCH and file_roles.separates_landings(found):
+                continue
             if kind not in found and (file := self._by_usual_name(kind, prefix)):
                 found[kind] = file
         if "surveys" not in found:
@@ -178,9 +206,9 @@ class _Folder:
             if file := self._at_most_one(list(filter(lowestoft.is_survey_file, others))):
                 found["surveys"] = file
         for kind in (*REQUIRED_TABLES, "surveys"):
-            if kind not in found:
+            if kind not in found and not (kind in _OF_THE_CATCH and file_roles.separates_landings(found)):
                 code = _CODES[kind]
-                raise InputError(f"{self.path} has no {code}.dat or PREFIX_{code}.dat ({_in_words(kind)}).")
+                raise InputError(f"{self.path} has no {code}.dat or PREFIX_{code}.dat ({in_words(kind)}).")
         return found
 
     def truth(self) -> pd.DataFrame | None:
@@ -212,22 +240,28 @@ def read_folder(path: Path, index: Path | None = None) -> Stock:
     """The stock in a folder of Lowestoft files. Without an `index` file, the folder's own is used, if any."""
     folder = _Folder(path)
     files = folder.locate(index)
-    surveys, warnings = lowestoft.read_surveys(files.pop("surveys"), *folder.more_surveys)
+    survey_files = [files.pop("surveys"), *folder.more_surveys]
+    surveys, warnings = lowestoft.read_surveys(*survey_files)
+    warnings += file_roles.conflict_warnings(files)
+    if unsupported := list(find_unsupported(folder.files, dict.fromkeys([*files.values(), *survey_files]))):
+        warnings.insert(0, unsupported_warning(unsupported))
     tables = {}
     for kind, file in files.items():
         try:
             tables[kind], table_warnings = lowestoft.read_table(file)
             warnings += table_warnings
         except InputError as error:
-            if kind in INDEXED_TABLES:
+            if kind in INDEXED_TABLES or (kind in (LANDINGS, DISCARDS) and "catch" not in files):
                 raise
             text = f"{error} No fit needs that file, so it was left out."
             warnings.append(CodedWarning(Code.DATA_DROPPED, text))
+    if file_roles.separates_landings(files) or "catch_weight" not in tables:
+        tables = with_whole_catch(tables, warnings)
     if absent := [f"{_CODES[kind]}.dat" for kind in INDEXED_TABLES if kind not in tables]:
         text = f"There is no {' or '.join(absent)}, so that mortality comes wholly after spawning."
         warnings.append(CodedWarning(Code.DATA_FILLED, text))
     config, truth = folder.configuration(), folder.truth()
-    return Stock(
+    stock = Stock(
         name=path.resolve().name,
         surveys=surveys,
         config=config,
@@ -235,3 +269,5 @@ def read_folder(path: Path, index: Path | None = None) -> Stock:
         warnings=folder.warnings + warnings,
         **tables,
     )
+    stock.warnings.extend(doubtful_codes(stock))
+    return stock

@@ -14,7 +14,7 @@ from ssfilter.data.origin import check_labels, row_place
 from ssfilter.data.table import as_frame
 from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.by_age import BIOMASS, Source, as_age, as_year, by_year_and_age
-from ssfilter.fisheries.data.stock import REQUIRED_TABLES, TABLES, Stock, Survey
+from ssfilter.fisheries.data.stock import REQUIRED_TABLES, TABLES, Stock, Survey, doubtful_codes
 from ssfilter.results.coded_warnings import as_warning
 
 _KEY_COLUMNS = ("table", "year", "age")
@@ -175,4 +175,6 @@ def from_long(data: Any, name: str) -> Stock:
         kind: long.table(rows, years, ages) for kind, rows in groups.items() if kind in TABLES
     }
     warnings = list(map(as_warning, frame.attrs.get("warnings", ())))
-    return Stock(name=name, catch=catch, surveys=surveys, warnings=warnings, **biology)
+    stock = Stock(name=name, catch=catch, surveys=surveys, warnings=warnings, **biology)
+    stock.warnings.extend(doubtful_codes(stock))
+    return stock

@@ -15,7 +15,7 @@ import pandas as pd
 from ssfilter.errors import InputError
 from ssfilter.fisheries.data.by_age import BIOMASS, LAST_YEAR, MOST_YEARS, OLDEST_AGE, Source, span
 from ssfilter.fisheries.data.stock import Survey
-from ssfilter.io.numbers import Notation, is_missing, is_number
+from ssfilter.io.numbers import Notation, is_missing, is_number, point_doubt, thousands_point
 from ssfilter.io.text import Line, read_lines
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -34,6 +34,7 @@ SURVEY_COUNT_OFFSET = 100
 _IMPLAUSIBLE_SURVEY_COUNT = 50
 # The numeric lines before a table's values: file type, years, ages and layout.
 _HEADER_LINES = 4
+_PEEKED_LINES = 15
 # A first column of consecutive numbers above this holds years.
 _LEAST_PLAUSIBLE_YEAR = 1000
 
@@ -48,11 +49,16 @@ def _without_comment(line: Line) -> str:
 
 
 class _Reader:
-    """Reads a file's lines in order, after its title, and without its comments and blank lines."""
+    """Reads a file's lines in order, after its title, and without its comments and blank lines.
 
-    def __init__(self, file: Path) -> None:
-        self.all_lines = read_lines(file)
+    With `peeks`, it reads only enough to tell what kind of file it is.
+    """
+
+    def __init__(self, file: Path, peeks: bool = False) -> None:
+        self.all_lines = read_lines(file, is_input=not peeks)
         self.lines = [line for line in self.all_lines if _without_comment(line).strip(' \t,;"')]
+        if peeks:
+            del self.lines[_PEEKED_LINES:]
         #: Of the next line to read, in `lines`.
         self.position = 0
         self.warnings: list[CodedWarning] = []
@@ -97,6 +103,11 @@ class _Reader:
 
     def has_lines(self) -> bool:
         return self.position < len(self.lines)
+
+    def count_rows(self) -> int:
+        """How many of the lines that are still to be read begin with a number, or a mark such as NA."""
+        first_words = (self.words(line)[0] for line in self.lines[self.position :])
+        return sum(is_number(word) or is_missing(word) for word in first_words)
 
     def has_numbers(self) -> bool:
         """Whether any line that is still to be read begins with a number."""
@@ -143,6 +154,7 @@ class _Reader:
             raise lines[0].refuse("the rows begin with their years, which this format does not have")
         self._check_no_empty_cell(lines)
         self._check_extra_numbers(lines, values)
+        self._check_thousands_points(lines, values)
         line_numbers = np.broadcast_to([line.number for line in lines], len(years)).tolist()
         return values, Source(str(lines[0].file), dict(zip(years, line_numbers, strict=True)))
 
@@ -152,6 +164,12 @@ class _Reader:
         for line in lines:
             if len(self.words(line)) < widest and re.search(_EMPTY_CELL, line.text):
                 raise line.refuse("a cell is empty. Write NA for a missing value")
+
+    def _check_thousands_points(self, lines: list[Line], values: np.ndarray) -> None:
+        cells = [cell for line in lines for cell in self._cells(line, values.shape[1])[: values.shape[1]]]
+        by_cell = dict(zip(cells, values.ravel().tolist(), strict=True))
+        if cell := thousands_point(by_cell, self._notation, doubts_all=False):
+            self.warnings.append(CodedWarning(Code.READING_ASSUMED, f"{lines[0].file}: {point_doubt(cell)}"))
 
     def _check_extra_numbers(self, lines: list[Line], values: np.ndarray) -> None:
         """Warn of rows with more numbers than were read, and refuse rows that are numbered 1, 2, 3."""
@@ -174,7 +192,7 @@ class _Reader:
 def is_survey_file(file: Path) -> bool:
     """Whether it begins as one does: with a count, a name, two years, and a period."""
     try:
-        reader = _Reader(file)
+        reader = _Reader(file, peeks=True)
         has_count = len(reader.words(reader.line())) == 1
         _read_name(reader, taken=[])
         reader.span("year", 0, LAST_YEAR)
@@ -184,10 +202,19 @@ def is_survey_file(file: Path) -> bool:
     return has_count
 
 
+def file_type(file: Path) -> int:
+    """The number by which a table says what it holds, or 0 if it gives none."""
+    try:
+        _, (_, number) = _Reader(file, peeks=True).numbers(2)
+    except InputError:
+        return 0
+    return int(number) if number.is_integer() else 0
+
+
 def is_by_year_alone(file: Path) -> bool:
     """Whether it has a single value for each year, as the total landings do."""
     try:
-        reader = _Reader(file)
+        reader = _Reader(file, peeks=True)
         header = [reader.numbers(1)[1][0] for _ in range(_HEADER_LINES)]
         return header[-1] == Layout.BY_YEAR or len(reader.words(reader.line())) == 1
     except InputError:
@@ -203,12 +230,24 @@ def read_table(file: Path) -> tuple[pd.DataFrame, list[CodedWarning]]:
     line, (layout,) = reader.numbers(1, "the layout code")
     if layout not in list(Layout):
         raise line.refuse(f"the layout code must be 1, 2, 3 or 5, and is {layout:g}")
-    if layout in (Layout.BY_YEAR_AND_AGE, Layout.BY_YEAR):
+    # A table that has been given a row for each year often keeps the code that it had with one.
+    has_unexpected_rows = (
+        layout in (Layout.BY_AGE, Layout.ONE_VALUE) and reader.count_rows() == len(years) > 1
+    )
+    if layout in (Layout.BY_YEAR_AND_AGE, Layout.BY_YEAR) or has_unexpected_rows:
         rows = [f"the values for {year}" for year in years]
     else:
         rows = ["the values for all years"]
     columns = len(ages) if layout in (Layout.BY_YEAR_AND_AGE, Layout.BY_AGE) else 1
+    if has_unexpected_rows and len(reader.words(reader.lines[reader.position])) >= len(ages):
+        columns = len(ages)
     values, source = reader.matrix(rows, columns, years)
+    if has_unexpected_rows and len(pd.DataFrame(values).drop_duplicates()) > 1:
+        text = (
+            f"{file}, line {line.number}: the layout code {layout:g} means one row for all years, but each "
+            "year has its own, and those were used. A program that obeys the code uses the first alone."
+        )
+        reader.warnings.append(CodedWarning(Code.READING_ASSUMED, text))
     while reader.has_lines():
         line = reader.line()
         if is_number(reader.words(line)[0]):

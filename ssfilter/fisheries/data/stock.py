@@ -1,7 +1,7 @@
 """One stock's data: its catch at age, its surveys and its biology."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.missing_codes import columns_with_codes, distant_codes
 from ssfilter.errors import InputError
 from ssfilter.fisheries.data.by_age import BIOMASS, by_year_and_age, place_of, span
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -248,3 +249,22 @@ def not_positive_warning(fleet: str, count: int) -> CodedWarning:
     """The warning about a fleet's observations that have no logarithm."""
     text = f"In {fleet}, {count} value(s) are zero or negative, and count as missing."
     return CodedWarning(Code.DATA_DROPPED, text)
+
+
+def doubtful_codes(stock: Stock) -> Iterator[CodedWarning]:
+    """A warning for each table with a number such as 9999, far above all else at its age.
+
+    A negative code needs none here: an observation counts as missing, and biology is refused.
+    """
+    biology = {kind: table for kind in TABLES if (table := getattr(stock, kind)) is not None}
+    for name, table in (fleet_tables(stock) | biology).items():
+        values = table.to_numpy()
+        found = ((at, code) for at in columns_with_codes(values) for code in distant_codes(values[:, at]))
+        if first := next(((at, code) for at, code in found if code > 0), None):
+            at, code = first
+            place = place_of(table, name, table.index[(values[:, at] == code).argmax()], table.columns[at])
+            text = (
+                f"{place}: {code:.10g} is far above the other years, and was used as a number. "
+                "If it is a code for a missing value, write NA."
+            )
+            yield CodedWarning(Code.DATA_DOUBTFUL, text)

@@ -1,0 +1,62 @@
+"""The catch, and the share of it that is landed, for a stock whose files give landings and discards."""
+
+import pandas as pd
+
+from ssfilter.errors import InputError
+from ssfilter.fisheries.data.by_age import source_of
+from ssfilter.fisheries.data.file_roles import DISCARDS, LANDINGS
+from ssfilter.results.coded_warnings import Code, CodedWarning
+
+
+def _has_values(table: pd.DataFrame | None) -> bool:
+    """FLR writes a file for every table, and fills one that was never computed with NA or 0."""
+    return table is not None and bool((table > 0).any(axis=None))
+
+
+def _mean_weight(tables: dict[str, pd.DataFrame], share: pd.DataFrame) -> pd.DataFrame:
+    """The weight of a caught fish, from those of landed and discarded ones."""
+    if "landed_weight" not in tables:
+        raise InputError(f"{source_of(tables['catch'], 'catch')} has no file of weights to go with it.")
+    landed = tables["landed_weight"]
+    if not ((share < 1).any(axis=None) and _has_values(tables.get("discard_weight"))):
+        return landed
+    share = share.reindex_like(landed).fillna(1.0)
+    discarded = tables["discard_weight"].reindex_like(landed)
+    return (share * landed).where(share > 0, 0.0) + ((1 - share) * discarded).where(share < 1, 0.0)
+
+
+def with_whole_catch(
+    tables: dict[str, pd.DataFrame], warnings: list[CodedWarning]
+) -> dict[str, pd.DataFrame]:
+    """A stock's tables, from these, which may have the numbers landed and discarded too."""
+    tables = dict(tables)
+    landings, discards = tables.pop(LANDINGS, None), tables.pop(DISCARDS, None)
+
+    def say(text: str) -> None:
+        warnings.append(CodedWarning(Code.READING_ASSUMED, text))
+
+    if landings is not None and not _has_values(tables.get("catch")):
+        tables["catch"] = landings
+        name = source_of(landings, LANDINGS)
+        if discards is not None and _has_values(discards):
+            discards = discards.reindex_like(landings).where(lambda table: table >= 0)
+            tables["catch"] = landings.where(landings >= 0) + discards.fillna(0.0)
+            unknown = int((discards.isna() & landings.notna()).to_numpy().sum())
+            say(
+                f"No file has values of the whole catch, so it is the landings in {name} plus the discards."
+                + (f" {unknown} discard(s) are missing, and count as zero." if unknown else "")
+            )
+        else:
+            say(f"No file has values of the whole catch or of discards, so it is the landings in {name}.")
+    if "catch" not in tables:
+        raise InputError(f"{source_of(tables['maturity'], 'maturity')} has no file of the catch beside it.")
+    catch = tables["catch"]
+    share = pd.DataFrame(1.0, catch.index, catch.columns)
+    if landings is not None and _has_values(landings):
+        share = (landings.reindex_like(catch) / catch).clip(0, 1).where(catch > 0, 1.0)
+        tables.setdefault("landed_share", share)
+    if not _has_values(tables.get("catch_weight")) and (landings is not None or "catch_weight" not in tables):
+        tables["catch_weight"] = _mean_weight(tables, share)
+        if (share < 1).any(axis=None):
+            say("No file has values of the catch's weights, so they come from those landed and discarded.")
+    return tables
