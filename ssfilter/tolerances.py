@@ -184,6 +184,10 @@ ILL_CONDITIONED = 3e-3
 FLAT_CURVATURE = 0.05
 #: A standard error this large, on a log or logit scale, says that the data do not identify the parameter.
 UNIDENTIFIED_SE = 30.0
+#: A parameter between two limits is at one only if its logit is beyond this, on that side.
+NEAREST_LOGIT = 2.0
+#: One that is level only while others are at their limits changes the log-likelihood by more once they leave.
+MASKED_EFFECT = 0.05
 #: The most Monte Carlo error that an estimate of a converged fit may have, in standard errors.
 LARGEST_ESTIMATE_NOISE = 0.25
 #: A pilot's estimates are no good start for an exact engine whose log-likelihood there differs by more.
@@ -235,6 +239,12 @@ PROFILE_END = 3e-4
 PROFILE_LEVEL = 2e-3
 #: A likelihood-ratio statistic this small is 0: a fit at a limit stops short of it by about so much.
 NEGLIGIBLE_RATIO = 2e-3
+#: The data say something of a diffuse element if they take this share from the variance of a prior on it.
+SMALLEST_NARROWING = 1e-7
+#: Some of the data do not confine it if its standard deviation is this many times what all of them give.
+RUNAWAY_SDS = 1e6
+#: An observation depends on what is still diffuse if more than this share of its gradient lies there.
+DIFFUSE_GRADIENT_SHARE = 1e-6
 #: A forward pass has collapsed in a row whose effective sample size is under this.
 LEAST_FILTER_ESS = 50
 

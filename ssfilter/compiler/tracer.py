@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ssfilter.compiler.latent import Stage, lay_out
+from ssfilter.compiler.method_checks import RANDOM_ADVICE, check_methods, global_random_state
 from ssfilter.compiler.source import call, explained, place, place_of
 from ssfilter.compiler.tape import Tape, View, inputs, operands
 from ssfilter.compiler.trace import (
@@ -62,6 +63,16 @@ def trace(model: Model, derived: Derived | None = None) -> Trace:
         raise InputError(f"Pass an instance of the model: {model.__name__}(), not {model.__name__}.")
     if not isinstance(model, Model):
         raise InputError(f"The model must extend sf.Model, and is a {type(model).__name__}.")
+    check_methods(model)
+    random_state = global_random_state()
+    traced = _run(model, derived)
+    # That may have been drawn from by a library that the model calls, or else by another thread.
+    if global_random_state() != random_state and _run(model, derived).base.digest != traced.base.digest:
+        raise InputError(f"{type(model).__name__} draws random numbers in a method. {RANDOM_ADVICE}.")
+    return traced
+
+
+def _run(model: Model, derived: Derived | None) -> Trace:
     with comparing_labels() as compared:
         return _Tracer(model, derived).run(compared)
 

@@ -61,11 +61,11 @@ def _count_free(fit: Fit) -> int:
 
 def _check_comparable(fits: list[Fit]) -> list[CodedWarning]:
     """Refuse fits to different data, and warn of anything else that makes their likelihoods unlike."""
-    problems = [fitted.problem for fitted in map(FittedModel.kept_by, fits) if fitted]
-    observed = [np.sort(problem.rows[:, problem.observed][problem.seen]) for problem in problems]
-    if len({fit.observations for fit in fits}) > 1 or any(
-        not np.array_equal(x, observed[0]) for x in observed
-    ):
+    kept = [fitted for fitted in map(FittedModel.kept_by, fits) if fitted]
+    problems = [fitted.problem for fitted in kept]
+    observed = [np.sort(fitted.observed_values) for fitted in kept]
+    counts_differ = len(kept) < len(fits) and len({fit.observations for fit in fits}) > 1
+    if counts_differ or any(not np.array_equal(x, observed[0]) for x in observed):
         raise InputError(
             "These fits are to different observations, so their likelihoods cannot be compared. "
             "The values must also be on one scale: the density of logs is not that of the values."

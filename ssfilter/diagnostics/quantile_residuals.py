@@ -101,8 +101,10 @@ class QuantileResiduals:
         A normal observation's is its standardised innovation. Any other is integrated along the one
         direction of the state that matters most to it, which is exact if it depends on a single sum.
         """
-        variances, axes = np.linalg.eigh(np.array([state.cov for state in predicted]))
-        roots = axes * np.sqrt(variances.clip(0))[:, None, :]
+        # By the correlations, since beside an element in large units the others would be lost in rounding.
+        sds = np.array([np.where(state.sd > 0, state.sd, 1.0) for state in predicted])[:, :, None]
+        variances, axes = np.linalg.eigh(np.array([state.cov for state in predicted]) / sds / sds.mT)
+        roots = sds * axes * np.sqrt(variances.clip(0))[:, None, :]
         means = np.array([state.mean for state in predicted])[:, :, None]
         is_log = np.array([state.logged for state in predicted]).reshape(len(rows), -1, 1)
 

@@ -1,7 +1,6 @@
 """One-step-ahead residuals: each observation against its prediction from those before it."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ssfilter import progress
+from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.compiler.trace import EFFECT_COLUMN
 from ssfilter.diagnostics.filtering import collapse_warnings
 from ssfilter.diagnostics.quantile_residuals import QuantileResiduals
 from ssfilter.diagnostics.residual_tests import TESTS, residual_tests
-from ssfilter.engines.forward import FilterStep, GaussianMoments, WeightedPoints
-from ssfilter.engines.options import EngineOptions, random_generator
+from ssfilter.diagnostics.smoothed_predictions import smoothed_predictions
+from ssfilter.engines.forward import GaussianMoments, WeightedPoints
+from ssfilter.engines.options import random_generator
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.registry import DEFAULT_ENGINE, best_deterministic_filter, engine_entry
 from ssfilter.errors import EngineError
 from ssfilter.inference.fit_result import Fit
@@ -67,54 +67,22 @@ class _Computed(NamedTuple):
     engine: str
     #: By step and observed column.
     residuals: np.ndarray
-    #: A sampler's effective sample size at each step, and else NaN.
-    ess: np.ndarray
-
-
-def _last_state(states: States, is_positive: np.ndarray) -> GaussianMoments:
-    """The last smoothed state as a normal distribution, of the logs where an element must be positive."""
-    mean = states.mean[-1]
-    unit = np.where(is_positive, mean, 1.0)
-    cov = states.cov[-1] / np.outer(unit, unit)
-    return GaussianMoments(np.where(is_positive, np.log(unit), mean), cov, is_positive)
-
-
-def _predictions_by_smoothing(fitted: FittedModel, engine: str, problem: Problem) -> Iterator[FilterStep]:
-    """For an engine that does not run forward: for each observation, smooth all the data before it."""
-    observed, make = np.array(problem.observed), engine_entry(engine).make
-    values, mode = fitted.values, fitted.warm_start.mode
-    for group in problem.groups:
-        for t in range(group.start, group.stop):
-            so_far = problem.part(slice(group.start, t + 1))
-            near = None if mode is None else Evaluation(math.nan, mode=mode[group.start : t + 1])
-            predicted: list[GaussianMoments | None] = []
-            for column in np.flatnonzero(problem.seen[t]):
-                rows = so_far.rows.copy()
-                rows[-1, observed[column:]] = np.nan
-                try:
-                    smoother = make(replace(so_far, rows=rows), EngineOptions())
-                    near = smoother.evaluate(values, states=True, near=near)
-                except EngineError:  # as while a diffuse state is still undetermined
-                    predicted.append(None)
-                    continue
-                assert near.states is not None
-                predicted.append(_last_state(near.states, problem.trace.positive(first=t == group.start)))
-            yield FilterStep(math.nan, predicted, None)
+    warnings: list[CodedWarning]
 
 
 def _compute(fitted: FittedModel, engine: str, problem: Problem, seed: int) -> _Computed:
     quantile_residuals, seen = QuantileResiduals(problem.trace, fitted.values), problem.seen
     uniforms = random_generator(seed).random(seen.shape)
     table, ess = np.full(seen.shape, np.nan), np.full(problem.steps, np.nan)
-    if engine_entry(engine).runs_forward:
-        steps = fitted.filter(engine, problem)
-    else:
-        steps = _predictions_by_smoothing(fitted, engine, problem)
     # For each column, the rows in which its predicted state is normal.
     normal: list[dict[int, GaussianMoments]] = [{} for _ in seen.T]
+    is_linear = is_linear_gaussian(problem.trace)
+    predictor = (engine_entry(engine).stand_in_if_linear if is_linear else None) or engine
+    runs_forward, has_points = engine_entry(predictor).runs_forward, False
     with progress.task("One-step residuals", problem.steps) as advance, np.errstate(all="ignore"):
-        for t, step in enumerate(steps):
+        for t, step in enumerate(fitted.filter(predictor, problem) if runs_forward else ()):
             ess[t] = step.effective_size or np.nan
+            has_points |= isinstance(step.filtered, WeightedPoints)
             if isinstance(step.predicted, WeightedPoints):
                 table[t] = quantile_residuals.from_points(
                     step.predicted, problem.rows[t], seen[t], uniforms[t]
@@ -124,6 +92,14 @@ def _compute(fitted: FittedModel, engine: str, problem: Problem, seed: int) -> _
                     if moments:
                         normal[column][t] = moments
             advance(t)
+        # No set of points can stand for a diffuse state, so a smoother takes over while there is one.
+        if not runs_forward or (has_points and problem.trace.diffuse.any()):
+            smoother = DEFAULT_ENGINE if runs_forward else predictor
+            for t, column, moments in smoothed_predictions(fitted, smoother, problem, runs_forward):
+                table[t, column] = np.nan
+                if moments:
+                    normal[column][t] = moments
+                advance(t)
         for column, by_row in enumerate(normal):
             if not by_row:
                 continue
@@ -131,7 +107,14 @@ def _compute(fitted: FittedModel, engine: str, problem: Problem, seed: int) -> _
                 table[rows, column] = quantile_residuals.from_moments(
                     column, problem.rows[rows], [by_row[t] for t in rows], uniforms[rows, column]
                 )
-    return _Computed(engine, table, ess)
+    warnings = []
+    if has_points and not is_linear and (count := sum(map(len, normal))):
+        note = (
+            f"{count} residual(s), from before the diffuse first state was determined, are "
+            f"{DEFAULT_ENGINE.capitalize()}'s."
+        )
+        warnings.append(CodedWarning(Code.APPROXIMATION, note))
+    return _Computed(engine, table, warnings + collapse_warnings(problem, ess))
 
 
 def _by_stand_in(
@@ -152,15 +135,32 @@ def _by_stand_in(
 
 
 def _unpredicted_warnings(problem: Problem, table: np.ndarray) -> list[CodedWarning]:
-    """A warning if observations have no residual, other than the first few after a diffuse start."""
-    lacking = problem.seen & ~np.isfinite(table)
-    if problem.trace.diffuse.any():
-        for group in problem.groups:
-            lacking[group] &= np.isfinite(table[group]).any(axis=1).cumsum()[:, None] > 1
-    if not lacking.any():
+    """A warning if observations have no residual, other than the first few after a diffuse start.
+
+    In each group, one observation goes to determine each diffuse element. Any more have been lost.
+    """
+    lacking, diffuse = problem.seen & ~np.isfinite(table), int(problem.trace.diffuse.sum())
+    lost, late = [], []
+    for group in problem.groups:
+        steps = group.start + np.nonzero(lacking[group])[0]
+        is_whole = problem.seen[group].any(axis=1) & ~lacking[group].any(axis=1)
+        lost += steps[diffuse:].tolist()
+        if is_whole.any():
+            late += steps[steps > group.start + is_whole.argmax()].tolist()
+    if lost:
+        note = (
+            f"{len(lost)} observation(s), first at {problem.place(lost[0])}, could not be predicted and have "
+            "no residual."
+        )
+        if diffuse:
+            note += f" With those that determine the diffuse first state, {lacking.sum()} have none."
+    elif late:
+        note = (
+            f"{len(late)} observation(s), first at {problem.place(late[0])}, are the first to depend on a "
+            "part of the diffuse first state, and so have no residual."
+        )
+    else:
         return []
-    place = problem.place(int(lacking.any(axis=1).argmax()))
-    note = f"{lacking.sum()} observation(s), first at {place}, could not be predicted and have no residual."
     return [CodedWarning(Code.INCOMPLETE, note)]
 
 
@@ -177,7 +177,7 @@ def one_step_residuals(fitted: FittedModel, engine: str, seed: int) -> Residuals
         computed = _by_stand_in(fitted, engine, problem, seed, warnings)
     else:
         computed = _compute(fitted, engine, problem, seed)
-    warnings += _unpredicted_warnings(problem, computed.residuals) + collapse_warnings(problem, computed.ess)
+    warnings += _unpredicted_warnings(problem, computed.residuals) + computed.warnings
     table = pd.DataFrame(computed.residuals, problem.time, pd.Index(trace.observed, tupleize_cols=False))
     tests = residual_tests(table, problem.groups)
     return Residuals(engine=computed.engine, table=table, tests=tests, warnings=warnings)
@@ -187,7 +187,8 @@ def residuals(fit: Fit, *, seed: int = 0) -> Residuals:
     """Compute one-step-ahead quantile residuals, and test them.
 
     Each observation is predicted from all before it, in the order of the rows and then of the model's
-    observed columns. If the first state is diffuse, the first residuals are NaN.
+    observed columns. For each diffuse element of the first state, the first observation that
+    depends on it has no residual, and is NaN.
 
     Parameters
     ----------

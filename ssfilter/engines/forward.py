@@ -83,7 +83,7 @@ class FilterStep:
     #: The log density of this row's observations, given the earlier ones.
     loglik: float
     #: The state before this row's observations; or, from a Kalman filter, before each of them in turn.
-    #: None while the state is still diffuse.
+    #: None where the prediction depends on a part of the state that is still diffuse.
     predicted: WeightedPoints | list[GaussianMoments | None] | None
     #: The state after this row's observations. None while it is still diffuse.
     filtered: WeightedPoints | GaussianMoments | None

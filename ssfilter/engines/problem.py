@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,14 @@ class LocatedError(EngineError):
     """An error whose message names a row by `Problem.place`, and so names its group too."""
 
 
+class FirstPrior(NamedTuple):
+    """Independent normal priors on some diffuse elements of a series' first state."""
+
+    elements: np.ndarray
+    means: np.ndarray
+    sds: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A traced model with its data. Arrays have a row for each step; a panel's groups follow one another."""
@@ -38,6 +47,8 @@ class Problem:
     spread: np.ndarray
     #: In a part, which of the `labels` are its own. Slicing an index is slow, and seldom needed.
     taken: slice | None = None
+    #: Only the engines that search for one path read this, and only to find the states.
+    first_prior: FirstPrior | None = None
 
     @property
     def steps(self) -> int:

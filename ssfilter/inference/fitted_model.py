@@ -112,6 +112,14 @@ class FittedModel:
         return self._setup.problem
 
     @property
+    def observed_values(self) -> np.ndarray:
+        """All that the likelihood is the probability of, with the counts of 0 that were certain."""
+        problem = self.problem
+        return np.append(
+            problem.rows[:, problem.observed][problem.seen], np.zeros(self._setup.certain_counts)
+        )
+
+    @property
     def trace(self) -> Trace:
         return self._setup.problem.trace
 

@@ -12,6 +12,7 @@ from ssfilter.compiler import source
 from ssfilter.compiler.branch_conditions import carries_derivative, find_needs
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.tracer import trace
+from ssfilter.data.certain_counts import without_certain_counts
 from ssfilter.data.table import Table, read
 from ssfilter.data.timeline import Timeline
 from ssfilter.engines.factory import make_engine
@@ -51,6 +52,8 @@ class Setup:
     #: The model's own starting values, and whether to try them if the given ones lead to no maximum.
     default_values: np.ndarray
     may_fall_back: bool = True
+    #: How many counts of 0 the problem leaves out, because they could have been nothing else.
+    certain_counts: int = 0
 
     def fallback_start(self) -> np.ndarray | None:
         """The model's own start as a point, if it may be tried and is not the given start."""
@@ -172,6 +175,7 @@ def prepare(
     """
     traced, optimiser = traced or trace(model), optimiser or OptimiserOptions()
     table, warnings = read(traced, data)
+    all_rows, table = table.rows, replace(table, rows=without_certain_counts(traced, table.rows))
     defaults = default_parameters(model, table)
     # The guess ignores the caller's values, so that one model and table have one likelihood surface.
     problem = problem_for(table, defaults.values)
@@ -198,6 +202,9 @@ def prepare(
         tuple(warnings),
         optimiser,
         defaults.values,
+        certain_counts=0
+        if table.rows is all_rows
+        else int(np.isnan(table.rows).sum() - np.isnan(all_rows).sum()),
     )
 
 

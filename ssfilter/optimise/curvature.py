@@ -68,6 +68,32 @@ def _onto_ridge(objective: Objective, here: Iterate, axes: np.ndarray) -> Iterat
     return here
 
 
+def _short_of_limits(
+    objective: Objective, here: Iterate, limits: np.ndarray, diagonal: np.ndarray
+) -> np.ndarray:
+    """Of the coordinates that are level towards a limit, those that are not at it, but are unidentified.
+
+    Such is one that is far from that limit, or on a plateau; or that has no effect only because another is
+    at its limit, as a correlation has none when a variance is 0.
+    """
+    parameters, start = objective.parameters, objective.parameters.point()
+    has_two_limits = np.isfinite(parameters.high - parameters.low)[parameters.free]
+    travelled = limits * (here.point - start)
+    is_on_plateau = (diagonal == 0) & (here.gradient == 0) & (travelled < _FAR_FROM_START)
+    is_far = has_two_limits & (limits * here.point < tolerances.NEAREST_LOGIT)
+    is_short = (limits != 0) & (is_far | is_on_plateau)
+    # The one that has come furthest is at its limit, whatever the others do.
+    order = [k for k in np.argsort(-travelled) if limits[k] and not is_short[k]]
+    for rank, k in enumerate(order[1:], 1):
+        point = here.point.copy()
+        point[order[:rank]] = start[order[:rank]]
+        before = objective.try_evaluate(point, here)
+        point = point + _FAR_FROM_START * limits[k] * (np.arange(point.size) == k)
+        after = before and objective.try_evaluate(point, before)
+        is_short[k] = bool(before and after and abs(after.loglik - before.loglik) > tolerances.MASKED_EFFECT)
+    return is_short
+
+
 def measure_curvature(objective: Objective, here: Iterate) -> tuple[Iterate, Curvature]:
     """The curvature at a supposed maximum, which must have its states; and the point that it belongs to.
 
@@ -87,6 +113,9 @@ def measure_curvature(objective: Objective, here: Iterate) -> tuple[Iterate, Cur
             limits[k] = 1 if level.above else -1
         else:
             has_no_effect[k] = level.below or diagonal[k] == 0
+    is_stranded = _short_of_limits(objective, here, limits, diagonal)
+    limits[is_stranded], has_no_effect[is_stranded] = 0, True
+    sensitivity[..., is_stranded] = 0.0
 
     # Combinations of the others may still be flat.
     inside = np.flatnonzero((limits == 0) & ~has_no_effect)

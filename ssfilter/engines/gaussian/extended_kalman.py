@@ -36,7 +36,13 @@ from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning
-from ssfilter.tolerances import FAR_DIFFUSE_GUESS, SMALLEST_DIFFUSE_EIGENVALUE, TOO_WIDE_PRIOR, WIDE_PRIOR
+from ssfilter.tolerances import (
+    DIFFUSE_GRADIENT_SHARE,
+    FAR_DIFFUSE_GUESS,
+    SMALLEST_DIFFUSE_EIGENVALUE,
+    TOO_WIDE_PRIOR,
+    WIDE_PRIOR,
+)
 
 _MOST_GUESSES = 3
 _CALL_WORK = 5e4
@@ -98,6 +104,25 @@ def _integrate_shift(squares: np.ndarray) -> _DiffuseShift:
     coefficients = np.append(1.0, -cov @ squares[1:, 0])
     flat_prior = log_determinant + len(cov) * math.log(2 * math.pi)
     return _DiffuseShift(coefficients, cov, 0.5 * float(flat_prior - squares[0] @ coefficients))
+
+
+def _known_part(squares: np.ndarray, all_squares: np.ndarray, needed: np.ndarray) -> _DiffuseShift | None:
+    """The part of δ that is determined so far, with the rest at 0; or None if an observation needs the rest.
+
+    `needed` is the derivative by δ of that observation's standardised innovation. `all_squares` are those of
+    the whole series, beside which a derivative that is only rounding error can be seen to be so.
+    """
+    information = squares[1:, 1:]
+    diagonal = information.diagonal() + needed**2
+    is_involved = diagonal > SMALLEST_DIFFUSE_EIGENVALUE**2 * all_squares.diagonal()[1:]
+    unit = is_involved / np.sqrt(np.where(is_involved, diagonal, 1.0))
+    eigenvalues, axes = np.linalg.eigh(information * np.outer(unit, unit))
+    is_known, along_axes = eigenvalues > SMALLEST_DIFFUSE_EIGENVALUE, (needed * unit) @ axes
+    if np.linalg.norm(along_axes[~is_known]) > DIFFUSE_GRADIENT_SHARE * np.linalg.norm(along_axes):
+        return None
+    axes = axes[:, is_known] * unit[:, None]
+    cov = (axes / eigenvalues[is_known]) @ axes.T
+    return _DiffuseShift(np.append(1.0, -cov @ squares[1:, 0]), cov, math.nan)
 
 
 def _rounding_warnings(filtered: _Filtered) -> tuple[CodedWarning, ...]:
@@ -226,19 +251,19 @@ class ExtendedKalmanFilter:
 
     def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
         """Until δ is determined, rows have the log-likelihood 0. The row that determines it gets theirs."""
-        first, _, history, *_ = self._filter(self._filter_from(values, self._first, keep=True), keep=True)
+        first, _, history, all_squares, *_ = self._filter(
+            self._filter_from(values, self._first, keep=True), keep=True
+        )
         predicted_means = self._predicted_means(history)
         (squares, log_variances), loglik_so_far = first.prior_terms(), 0.0
 
-        def state_without(t: int, later: np.ndarray) -> GaussianMoments | None:
-            """The state at step t before its `later` observations, or None if it is still diffuse."""
+        def state_without(t: int, later: np.ndarray, shift: _DiffuseShift | None) -> GaussianMoments | None:
+            """The state at step t before its `later` observations, if δ has this distribution."""
+            if shift is None:
+                return None
             gains = history.cross[t, later] / history.variance[t, later, None]
             mean = history.mean[t] - history.innovation[t, later].T @ gains
             cov = history.cov[t] + history.cross[t, later].T @ gains
-            try:
-                shift = _integrate_shift(squares)
-            except EngineError:
-                return None
             return GaussianMoments(
                 predicted_means[t] + shift.coefficients @ mean, cov + mean[1:].T @ shift.cov @ mean[1:]
             )
@@ -246,14 +271,17 @@ class ExtendedKalmanFilter:
         for t, seen in enumerate(map(np.flatnonzero, self.problem.seen)):
             predicted = []
             for k, m in enumerate(seen):
-                predicted.append(state_without(t, seen[k:]))
                 innovation, variance = history.innovation[t, m], history.variance[t, m]
+                needed = innovation[1:] / math.sqrt(variance)
+                predicted.append(state_without(t, seen[k:], _known_part(squares, all_squares, needed)))
                 squares += np.outer(innovation, innovation) / variance
                 log_variances += math.log(2 * math.pi * variance)
-            filtered = state_without(t, seen[:0])
-            total = (
-                _integrate_shift(squares).partial_loglik - 0.5 * log_variances if filtered else loglik_so_far
-            )
+            try:
+                shift = _integrate_shift(squares)
+            except EngineError:
+                shift = None
+            filtered = state_without(t, seen[:0], shift)
+            total = shift.partial_loglik - 0.5 * log_variances if shift else loglik_so_far
             yield FilterStep(total - loglik_so_far, predicted, filtered)
             loglik_so_far = total
 

@@ -32,6 +32,24 @@ class ExpansionKernel(NamedTuple):
     by_previous: int
     by_state: int
     hessian: int
+    #: A row for each variable that has a `FirstPrior`: its position, that of its second derivative among the
+    #: Hessian's entries, its mean and its precision.
+    prior: np.ndarray
+
+
+def expansion_kernel(problem: Problem, kernel: BoundKernel) -> ExpansionKernel:
+    prior = []
+    if problem.first_prior is not None:
+        layout, (rows, columns) = problem.trace.layout, kernel.patterns["hessian"]
+        for element, mean, sd in zip(*problem.first_prior, strict=True):
+            # A diffuse element is a variable itself; or if it is mapped, it equals one of the latents.
+            kind, position = problem.trace.stages[0].state[element].args
+            variable = layout.places[position] if kind == "state" else layout.order.size + position
+            (entry,) = np.flatnonzero((rows == layout.size + variable) & (columns == rows))
+            prior.append([variable, entry, mean, sd**-2])
+    return ExpansionKernel(
+        kernel.address, **kernel.offsets, prior=np.array(prior, dtype=float).reshape(-1, 4)
+    )
 
 
 class GradientKernel(NamedTuple):
@@ -148,6 +166,12 @@ def expand(
         state=lanes[:, 1:],
         out=out,
     )
+    for k in range(kernel.prior.shape[0]):
+        variable, entry = int(kernel.prior[k, 0]), int(kernel.prior[k, 1])
+        deviation, precision = path[0, variable] - kernel.prior[k, 2], kernel.prior[k, 3]
+        out[kernel.cost, 0] += 0.5 * precision * deviation * deviation
+        out[kernel.by_state + variable, 0] += precision * deviation
+        out[kernel.hessian + entry, 0] += precision
 
 
 @jit

@@ -15,9 +15,9 @@ from ssfilter.engines.gaussian.banded import band_shape, invert, log_determinant
 from ssfilter.engines.gaussian.extended_kalman import ExtendedKalmanFilter
 from ssfilter.engines.gaussian.path_kernels import (
     EXPANSION_PARTS,
-    ExpansionKernel,
     band_positions,
     bind_path_kernel,
+    expansion_kernel,
 )
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.paths import run_forward
@@ -110,7 +110,7 @@ class PathSearch:
                 "compares or rounds its noise. Use the engine particle, or a Mixture."
             )
         self.bound = bind_path_kernel(problem, expansion, EXPANSION_PARTS)
-        self.kernel = ExpansionKernel(self.bound.address, **self.bound.offsets)
+        self.kernel = expansion_kernel(problem, self.bound)
         n, k = self.layout.variables, self.layout.mapped
         self.band_shape = band_shape(problem.steps, n, k)
         self.positions = band_positions(self.bound.patterns["hessian"], n, k, self.band_shape[2] // 2)

@@ -1,4 +1,8 @@
-"""Distributions of counts, for observations."""
+"""Distributions of counts, for observations.
+
+Each log probability is written in the saddle-point form of Loader (2000): as deviances and what Stirling's
+formula leaves of the factorials. Those stay small however large the counts are.
+"""
 
 import math
 from typing import Any
@@ -6,13 +10,44 @@ from typing import Any
 import numpy as np
 
 from ssfilter.model.calculus import kinds_read
-from ssfilter.model.distributions.base import Distribution, log_rising
-from ssfilter.model.traced import elementwise, log_gamma, where
+from ssfilter.model.distributions.base import Distribution
+from ssfilter.model.traced import elementwise, log_gamma, stirling_error, where
+
+# Within this of 0, the terms that the series for e^z leaves out are below the last digit.
+_SERIES_REACH = 0.005
 
 
 def _count_times_log(count: Any, log_rate: Any) -> Any:
     """count * log_rate, with 0 log(0) taken as 0. It stays NaN where the rate is negative."""
     return where(count > 0, count * log_rate, where(np.isnan(log_rate), math.nan, 0.0))
+
+
+def _log_count(count: Any) -> Any:
+    """log(count), and 0 for a count of 0."""
+    return np.log(where(count > 0, count, 1.0))
+
+
+def _log_factorial_excess(count: Any) -> Any:
+    """log(count!) - count log(count) + count, which stays small. Stirling's series gives it from 10 on."""
+    is_small = elementwise("seam", count, 10.0)
+    large = where(is_small, 10.0, count)
+    series = 0.5 * (math.log(2 * math.pi) + np.log(large)) + stirling_error(large)
+    return where(is_small, log_gamma(count + 1) - count * _log_count(count) + count, series)
+
+
+def _half_deviance(count: Any, excess: Any, z: Any) -> Any:
+    """count log(count / mean) + mean - count, from excess = mean - count and z = log(mean / count).
+
+    Its terms nearly cancel where the two are close, and for a count of 1e10 their rounding is more than a
+    search can bear. There it is count (e^z - 1 - z), which is summed as a series.
+    """
+    is_close = elementwise("seam", z * z, where(count > 0, _SERIES_REACH**2, 0.0))
+    series = count * z * z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720)))))
+    return where(is_close, series, excess - _count_times_log(count, z))
+
+
+def _poisson_log_probability(count: Any, mean: Any, log_mean: Any) -> Any:
+    return -_half_deviance(count, mean - count, log_mean - _log_count(count)) - _log_factorial_excess(count)
 
 
 class Poisson(Distribution):
@@ -36,7 +71,7 @@ class Poisson(Distribution):
         super().__init__(rate=rate)
 
     def log_density(self, value: Any) -> Any:
-        return _count_times_log(value, np.log(self.rate)) - self.rate - log_gamma(value + 1)
+        return _poisson_log_probability(value, self.rate, np.log(self.rate))
 
     def moments(self) -> tuple[Any, Any]:
         return self.rate, self.rate
@@ -76,9 +111,14 @@ class NegativeBinomial(Distribution):
         self._success = self.dispersion / (self.dispersion + self.mean)
 
     def log_density(self, value: Any) -> Any:
-        constant = log_rising(self.dispersion, value) - log_gamma(value + 1)
-        log_normaliser = (self.dispersion + value) * np.log1p(self.mean * (1 / self.dispersion))
-        return constant + _count_times_log(value, np.log(self.mean)) - log_normaliser
+        # It is k / (k + y) times the binomial probability of k successes and y failures.
+        size, log_growth = self.dispersion, np.log1p(value / self.dispersion)
+        z = log_growth - np.log1p(self.mean * (1 / size))
+        excess = (value - self.mean) * self._success
+        factorials = _log_factorial_excess(size + value) - _log_factorial_excess(size)
+        of_failures = _half_deviance(value, -excess, z + np.log(self.mean) - _log_count(value))
+        constant = factorials - _log_factorial_excess(value) - log_growth
+        return constant - _half_deviance(size, excess, z) - of_failures
 
     def moments(self) -> tuple[Any, Any]:
         return self.mean, self.mean + self.mean * self.mean / self.dispersion
@@ -120,11 +160,16 @@ class Binomial(Distribution):
 
     def log_density(self, value: Any) -> Any:
         failures = self.trials - value
-        log_combinations = log_gamma(self.trials + 1) - log_gamma(value + 1) - log_gamma(failures + 1)
-        log_probability = _count_times_log(value, np.log(self.probability)) + _count_times_log(
-            failures, np.log1p(-self.probability)
+        # Successes and failures are two Poisson counts, given their sum.
+        successful, log_trials = self.trials * self.probability, _log_count(self.trials)
+        log_probability = (
+            _poisson_log_probability(value, successful, log_trials + np.log(self.probability))
+            + _poisson_log_probability(
+                failures, self.trials - successful, log_trials + np.log1p(-self.probability)
+            )
+            + _log_factorial_excess(self.trials)
         )
-        return where(failures < 0, -math.inf, log_combinations + log_probability)
+        return where(failures < 0, -math.inf, log_probability)
 
     def moments(self) -> tuple[Any, Any]:
         mean = self.trials * self.probability
