@@ -30,6 +30,7 @@ def _run(method: Callable[..., Any], arguments: dict[str, Any], **keywords: Any)
 
     with command_context():
         check_out_folder(arguments["out"])
+        jobs = flag_values.processes(arguments["jobs"], arguments["threads"], None)
         stock = data_source.load_stock(arguments["folder"])
         years = flag_values.integer_range("--years", arguments["years"])
         fit = method(stock, years=years, config=arguments["config"], **flag_values.without_none(keywords))
@@ -38,7 +39,7 @@ def _run(method: Callable[..., Any], arguments: dict[str, Any], **keywords: Any)
             extras["retrospective"] = sf.fisheries.retrospective(fit, peels=arguments["retro"])
         if fit.converged and arguments["bootstrap"] is not None:
             extras["bootstrap"] = sf.fisheries.bootstrap(
-                fit, replicates=arguments["bootstrap"], seed=arguments["seed"], jobs=arguments["jobs"]
+                fit, replicates=arguments["bootstrap"], seed=arguments["seed"], jobs=jobs
             )
     for extra in extras.values():  # each repeats the fit's warnings, which are to be shown once
         extra.warnings[:] = [warning for warning in extra.warnings if warning not in fit.warnings]
@@ -64,6 +65,7 @@ def xsa(
     bootstrap: Bootstrap = None,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -112,6 +114,7 @@ def adapt(
     bootstrap: Bootstrap = None,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -141,6 +144,7 @@ def separable(
     bootstrap: Bootstrap = None,
     seed: options.Seed = 0,
     jobs: options.Jobs = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:

@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ssfilter.errors import InputError, choices
+from ssfilter.errors import InputError, check_count, choices
+from ssfilter.limits import THREADS
 
 
 def assignments(flag: str, texts: list[str] | None) -> dict[str, float]:
@@ -26,6 +27,13 @@ def assignments(flag: str, texts: list[str] | None) -> dict[str, float]:
 def without_none(keywords: dict[str, Any]) -> dict[str, Any]:
     """The keywords whose flags were given, so that the others keep the defaults of the function called."""
     return {name: value for name, value in keywords.items() if value is not None}
+
+
+def processes(jobs: int | None, threads: int | None, scheduler: str | None) -> int | None:
+    """The local processes for refits. Each has one thread, so `--threads` sets their number by default."""
+    if threads is not None:
+        check_count("threads", threads, 1, THREADS)
+    return threads if jobs is None and scheduler is None else jobs
 
 
 def comma_separated(text: str) -> list[str]:

@@ -76,9 +76,7 @@ def compare(
     others: Annotated[
         str | None, option("--with", "A,B", "For a stock: add adapt, xsa, separable or separable-walk.")
     ] = None,
-    budget: Annotated[
-        float | None, option("--budget", "SECONDS", "The most work to do, on one thread. Default: 60.")
-    ] = None,
+    budget: options.Budget = None,
     start: options.Start = None,
     start_from: options.StartFrom = None,
     fix: options.Fix = None,
@@ -193,11 +191,13 @@ def report(
 
     Example: ssfilter report results
     """
+    from ssfilter.io.replacing import finish_killed_writes
     from ssfilter.report.loading import result_file
     from ssfilter.report.saving import REPORT, redraw
 
     with command_context():
         check_out_folder(out)
+        finish_killed_writes(Path(folder) if Path(folder).is_dir() else Path(folder).parent)
         file = result_file(Path(folder))
         result = sf.load(file)
     show_result(result, out, as_json)

@@ -87,6 +87,9 @@ Precision = Annotated[
     float | None,
     option("--precision", "SE", "The Monte Carlo error to aim for. Default: 0.05, within an effort limit."),
 ]
+Budget = Annotated[
+    float | None, option("--budget", "SECONDS", "The most work to compare with, on one thread. Default: 60.")
+]
 Resampling = Annotated[
     str | None,
     option("--resampling", "SCHEME", "systematic (the default), stratified, residual or multinomial."),
@@ -101,7 +104,8 @@ Redraw = Annotated[
 Replicates = Annotated[int | None, option("--replicates", "R", "Independent runs of it. Default: 20.")]
 Seed = Annotated[int, option("--seed", "S", "The seed of the random numbers. Default: 0.")]
 Threads = Annotated[
-    int | None, option("--threads", "N", "Threads for replicates. Default: the cores, up to 8.")
+    int | None,
+    option("--threads", "N", "For a sampler, and in place of an absent --jobs. Default: the cores, up to 8."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the report.")]
 Out = Annotated[str | None, option("--out", "DIR", "Write report.html, result.json and CSV tables here.")]

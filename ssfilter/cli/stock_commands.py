@@ -32,7 +32,8 @@ def _after_fit(function_name: str, arguments: dict[str, Any], **keywords: Any) -
         model = sf.fisheries.StockModel(data_source.load_stock(arguments["folder"]), arguments["config"])
         check_out_folder(arguments["out"])
         starts = data_source.start_and_fix(arguments["start"], arguments["fix"])
-        result = fit = sf.fit(model, model.data, engine=arguments["engine"], **starts)
+        settings = {name: arguments[name] for name in ("engine", "precision", "threads")}
+        result = fit = sf.fit(model, model.data, **settings, **starts)
         if fit.converged:
             function = getattr(sf.fisheries, function_name)
             result = function(fit, **flag_values.without_none(keywords))
@@ -53,7 +54,10 @@ def assess(
     start: options.Start = None,
     start_from: options.StartFrom = None,
     fix: options.Fix = None,
+    budget: options.Budget = None,
+    precision: options.Precision = None,
     seed: options.Seed = 0,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -70,8 +74,11 @@ def assess(
             keywords["engines"] = flag_values.comma_separated(engines)
         if others is not None:
             keywords["methods"] = [] if others == "none" else flag_values.comma_separated(others)
+        keywords |= {"budget": budget, "precision": precision}
         check_out_folder(out)
-        result = sf.fisheries.assess(stock, config=config, peels=peels, limit=limit, seed=seed, **keywords)
+        result = sf.fisheries.assess(
+            stock, config=config, peels=peels, limit=limit, seed=seed, threads=threads, **keywords
+        )
     show_result(result, out, as_json)
     exit_unless(not result._failed(), "No engine converged.")
 
@@ -123,6 +130,8 @@ def tables(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -141,6 +150,8 @@ def residuals(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -161,6 +172,8 @@ def retro(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -178,6 +191,8 @@ def leave_out(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -200,6 +215,8 @@ def jitter(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -219,6 +236,8 @@ def self_test(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -242,6 +261,8 @@ def per_recruit(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -296,6 +317,8 @@ def forecast(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:

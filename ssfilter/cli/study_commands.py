@@ -29,6 +29,7 @@ def study(
     ] = None,
     seed: Annotated[int | None, option("--seed", "S", "Default: the study's, or 0.")] = None,
     jobs: options.Jobs = None,
+    threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     out: Annotated[
         str | None, option("--out", "DIR", "Keep the replicates, the report and the tables here.")
@@ -47,6 +48,7 @@ def study(
         with command_context():
             check_out_folder(out)
             run_study = study_named(name)
+            jobs = flag_values.processes(jobs, threads, scheduler)
             result = run_study(jobs=jobs, scheduler=scheduler, out=out or True, extend=extend, **overrides)
     except KeyboardInterrupt:
         print("Stopped. The finished replicates are saved, and the same command resumes.", file=sys.stderr)
@@ -93,9 +95,11 @@ def _after_fit(function: Callable[..., Any], arguments: dict[str, Any], **keywor
         check_out_folder(arguments["out"])
         model, data = data_source.DataSource.of(arguments).load()
         starts = data_source.start_and_fix(arguments["start"], arguments["fix"])
-        result = fit = sf.fit(model, data, engine=arguments["engine"], **starts)
+        settings = {name: arguments[name] for name in ("engine", "precision", "threads")}
+        result = fit = sf.fit(model, data, **settings, **starts)
         if fit.converged:
-            result = function(fit, jobs=arguments["jobs"], scheduler=arguments["scheduler"], **keywords)
+            jobs = flag_values.processes(arguments["jobs"], arguments["threads"], arguments["scheduler"])
+            result = function(fit, jobs=jobs, scheduler=arguments["scheduler"], **keywords)
     show_result(result, arguments["out"], arguments["as_json"])
     exit_unless(fit.converged)
 
@@ -119,7 +123,9 @@ def bootstrap(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
     jobs: options.Jobs = None,
+    threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
     as_json: options.Json = False,
@@ -148,7 +154,9 @@ def influence(
     engine: options.EngineName = DEFAULT_ENGINE,
     start: options.Start = None,
     fix: options.Fix = None,
+    precision: options.Precision = None,
     jobs: options.Jobs = None,
+    threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
     as_json: options.Json = False,

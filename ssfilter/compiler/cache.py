@@ -8,11 +8,12 @@ import contextlib
 import hashlib
 import json
 import os
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import platformdirs
+
+from ssfilter.scratch import partial_path
 
 
 def folder() -> Path:
@@ -41,10 +42,9 @@ def write(key: str, header: dict[str, Any], code: bytes) -> None:
     content = json.dumps(header).encode() + b"\n" + code
     with contextlib.suppress(OSError):
         folder().mkdir(parents=True, exist_ok=True)
-        handle, partial = tempfile.mkstemp(dir=folder(), suffix=".partial")
+        partial = partial_path(folder())
         try:
-            with os.fdopen(handle, "wb") as file:
-                file.write(_checksum(key, content) + b"\n" + content)
+            partial.write_bytes(_checksum(key, content) + b"\n" + content)
             os.replace(partial, folder() / f"{key}.kernel")
         finally:
-            Path(partial).unlink(missing_ok=True)
+            partial.unlink(missing_ok=True)

@@ -157,7 +157,10 @@ def _processor(name: str | None) -> _Processor:
     llvm.initialize_native_asmprinter()
     if name:
         return _Processor(name, "")
-    return _Processor(llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+    try:
+        return _Processor(llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # on some systems LLVM cannot ask the processor
+        return _Processor("generic", "")
 
 
 def _target_machine(processor: _Processor, optimise: bool = True) -> Any:

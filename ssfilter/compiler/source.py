@@ -15,14 +15,20 @@ from ssfilter.errors import InputError
 _HINTS = {
     **dict.fromkeys(
         ("loop of ufunc", "not supported for the input types"),
-        "build vectors with np.hstack([a, b]), not with np.array or inner lists",
+        "build a vector from one flat list, as np.hstack([a, b]), and not with np.array or inner lists. For "
+        "a matrix, reshape that",
     ),
     **dict.fromkeys(
         ("valid indices", "used as indices"),
         "to choose by a column or a condition, use sf.where, or (row.group == np.arange(n)) @ values",
     ),
+    "KeyError: <traced": 'to choose by a label, use sf.where, or (row.kind == np.array(["A", "B"])) @ values',
     "ssfilter.model.parameters.": "each parameter must be an attribute of its own, though it may be a vector",
-    "'Traced' object": "this is a single number, not a vector",
+    "'Traced' object is": "this is a single number, not a vector",
+    "'Traced' object has": (
+        "this is a single number, and no vector, text or date. Put what you need in a column of its own"
+    ),
+    "__round__": "round with np.floor(x + 0.5)",
 }
 
 

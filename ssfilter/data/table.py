@@ -138,6 +138,10 @@ def _as_floats(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
         cause = f"{value!r} is not a number"
         if isinstance(value, str) and name not in table.trace.observed and numbers.isna().all():
             cause += f". A model can compare text, as in row[{name!r}] == {value!r}"
+        if isinstance(value, pd.Timestamp | pd.Period | pd.Timedelta):
+            cause += (
+                ". Add a column of numbers, such as the days since the first, and have the model read that"
+            )
         raise table.refuse(step, name, cause)
     return numbers.to_numpy(dtype=float, na_value=np.nan)
 
@@ -284,7 +288,8 @@ def _timelines(trace: Trace, frame: pd.DataFrame) -> Timelines:
     if trace.across and not (index.nlevels > 1 and plain(index.names[0]) == plain(trace.across)):
         raise InputError(
             f"{trace.varying[0]} varies across {trace.across!r}, so the data must be a panel with that as "
-            f'the first level of its index, as in frame.set_index(["{trace.across}", "year"]).'
+            f'the first level of its index, as in frame.set_index(["{trace.across}", "year"]). '
+            f"On the command line, give --group {trace.across} first."
         )
     if isinstance(index, pd.MultiIndex):
         return panel_timelines(frame, index)

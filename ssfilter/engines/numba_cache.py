@@ -1,13 +1,14 @@
 """The disk cache of Numba's machine code. This file alone uses Numba's private cache interface.
 
-Numba's public `cache=True` falls short in three ways:
+Numba's public `cache=True` falls short in four ways:
 
 - It notices changes only in a function's own file, although the machine code includes the functions that it
   calls and the constants that it reads. After an upgrade it could run old code.
-- A damaged file, or a full disk, raises an error at every call.
+- A damaged file, or a full disk, raises an error at every call; or damaged machine code is run.
+- It tests a folder with `tempfile`, which on Windows may never give up; see `ssfilter.scratch`.
 - Before its first load it imports all that it could compile with, which takes half a second.
 
-The public NUMBA_CACHE_LOCATOR_CLASSES could cure only the first, and would change the cache of every other
+The public NUMBA_CACHE_LOCATOR_CLASSES could cure only two, and would change the cache of every other
 package in the process. So pyproject.toml bounds Numba's version, and tests/engines/test_numba_cache.py says
 what to review before that bound is raised.
 """
@@ -15,15 +16,18 @@ what to review before that bound is raised.
 import contextlib
 import functools
 import hashlib
+import pickle
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 from numba.extending import is_jitted
+
+from ssfilter.scratch import try_writing
 
 
 @functools.cache
@@ -75,9 +79,45 @@ def _dependencies(function: Any, visited: set[Any]) -> Iterator[bytes]:
             yield repr(value.kernel_inputs).encode()
 
 
+def _checksum(key: Any, content: bytes) -> bytes:
+    # With the key, since two processes may give the same file's name to different entries.
+    return hashlib.sha256(repr(key).encode() + content).digest()
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Keeps a checksum with each entry. One that fails it is absent, and so is compiled and saved again."""
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump(data)
+        super().save(key, (_checksum(key, content), content))
+
+    def load(self, key: Any) -> Any:
+        checksum, content = super().load(key) or (None, b"")
+        return pickle.loads(content) if checksum == _checksum(key, content) else None
+
+
+class _TriesOnce:
+    """Changes how a locator of Numba's tests its folder."""
+
+    def ensure_cache_path(self: Any) -> None:
+        folder = Path(self.get_cache_path())
+        folder.mkdir(parents=True, exist_ok=True)
+        try_writing(folder)
+
+
+class _Implementation(CompileResultCacheImpl):
+    _locator_classes = tuple(
+        type(x.__name__, (_TriesOnce, x), {}) for x in CompileResultCacheImpl._locator_classes
+    )
+
+
 class _Cache(FunctionCache):
+    _impl_class = _Implementation
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
         self._function = function
         _file_digest(Path(function.__code__.co_filename))  # read it as it was imported, before any edit
 

@@ -16,7 +16,11 @@ from ssfilter.inference.confinement import unconfined
 _STATE_INPUTS = ("previous", "state")
 _MOST_LISTED = 8
 _ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
-_NO_NOISE = "If a state has no noise by design, write it as sf.Exact(value), or use the engine ekf."
+_NO_NOISE = (
+    "If the state has no noise by design, use the engine ekf; "
+    "or write it as sf.Exact(value), and use laplace."
+)
+_NO_ERROR = "If the observation has no error by design, use the engine ekf."
 
 
 def _rows_using(problem: Problem, part: Part) -> np.ndarray:
@@ -102,7 +106,7 @@ def _find_impossible(problem: Problem, values: np.ndarray) -> str | None:
         arguments = (tape.evaluate(at, inputs, problem.steps)[..., step] for at in part.arguments.values())
         subject = describe(problem, part, step, inputs)
         if np.isnan(density[step]) and all(np.isfinite(x).all() for x in arguments):
-            return f"{subject}, and has no density. {_NO_NOISE}"
+            return f"{subject}, and has no density. {_NO_ERROR if part.columns else _NO_NOISE}"
         return f"{subject}, and its log density is {density[step]:g}. {_ADVICE}"
     return None
 

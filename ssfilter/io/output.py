@@ -1,17 +1,14 @@
-"""Writing files so that a failure or an interrupt loses nothing, and leaves nothing half written."""
+"""Writing new files so that a failure or an interrupt leaves nothing half written. See also `replacing`."""
 
 import contextlib
 import os
-import shutil
-import signal
-import tempfile
-import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from ssfilter.errors import InputError
+from ssfilter.scratch import try_writing
 
 # A spreadsheet takes a cell that starts with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -38,77 +35,6 @@ def write_new_files(texts: Mapping[Path, str]) -> None:
         raise
 
 
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Make Ctrl-C and a request to terminate wait until the block has ended."""
-    if threading.current_thread() is not threading.main_thread():  # only that one can handle signals
-        yield
-        return
-    received: list[int] = []
-    # A handler that was not set from Python shows as None, and could not be restored.
-    deferred = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) is not None]
-    handlers = {
-        number: signal.signal(number, lambda caught, _: received.append(caught)) for number in deferred
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        if received:
-            signal.raise_signal(received[0])
-
-
-def _swap(folder: Path, staging: Path, names: Sequence[str]) -> None:
-    """Replace each named file in the folder by the one in `staging/new`, or delete it if there is none.
-
-    The old files are first kept in `staging/old`, and a failure puts them back.
-    """
-    swapped = []
-    try:
-        for name in names:
-            file = folder / name
-            new, old = staging / "new" / name, staging / "old" / name
-            if os.path.lexists(file):
-                try:
-                    os.link(file, old, follow_symlinks=False)
-                except (OSError, NotImplementedError):  # some file systems have no links
-                    shutil.copy2(file, old, follow_symlinks=False)
-            if new.exists():
-                os.replace(new, file)
-            else:
-                file.unlink(missing_ok=True)
-            swapped.append((file, old))
-    except BaseException:
-        for file, old in swapped:
-            with contextlib.suppress(OSError):
-                if os.path.lexists(old):
-                    os.replace(old, file)
-                else:
-                    file.unlink()
-        raise
-
-
-def replace_files(folder: Path, contents: Mapping[str, bytes], outdated: Sequence[str] = ()) -> None:
-    """Write files into a folder by name, and delete those that are `outdated`. All of it happens, or none.
-
-    The old files stay until every new one is on the disk.
-    """
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with _uninterrupted(), tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
-            for part in ("new", "old"):
-                Path(staging, part).mkdir()
-            for name, content in contents.items():
-                with Path(staging, "new", name).open("wb") as opened:
-                    opened.write(content)
-                    opened.flush()
-                    os.fsync(opened.fileno())
-            _swap(folder, Path(staging), [*contents, *outdated])
-    except OSError as error:
-        raise InputError(f"{folder} cannot be written to: {error.strerror}.") from None
-
-
 def check_writable(folder: Path) -> None:
     """Raise an `InputError` if the folder cannot be made or written to. The check leaves nothing behind.
 
@@ -120,7 +46,7 @@ def check_writable(folder: Path) -> None:
             f"{nearest} is a file, so results cannot go in {'it' if nearest == folder else folder}."
         )
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
+        try_writing(nearest)
     except OSError as error:
         raise InputError(f"{folder} cannot be written to: {error.strerror}.") from None
 

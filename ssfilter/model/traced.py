@@ -80,15 +80,17 @@ class Traced:
     def __bool__(self) -> NoReturn:
         raise InputError(
             "a state, parameter or column has no single value here, so Python's if, and, or, min and max "
-            "cannot test it. Use np.minimum, np.maximum or sf.where(condition, a, b), with & and | to "
-            "combine conditions. If you used none of these, build your vector with np.hstack([a, b]) in "
-            "place of a list or np.array"
+            "cannot test it. Use np.minimum, np.maximum, np.isin or sf.where(condition, a, b), and combine "
+            "conditions as (a > 0) & (b > 0), or with |. In place of scipy.stats, use scipy.special, such as "
+            "its ndtr. If you used none of these, build your vector with np.hstack([a, b]) in place of a "
+            "list or np.array"
         )
 
     def __float__(self) -> NoReturn:
         raise InputError(
             "a state, parameter or column cannot become a plain float. Use NumPy's functions (np.exp, not "
-            "math.exp), and build vectors with np.hstack([...]) instead of filling an array of floats"
+            "math.exp) or those of scipy.special (erf, gammaln). Build a vector with np.hstack([a, b]), and "
+            "a matrix by reshaping one, instead of filling an array of floats"
         )
 
     def __index__(self) -> NoReturn:
@@ -334,6 +336,11 @@ def as_array(values: Any) -> TracedArray:
         if isinstance(item, np.ndarray | list | tuple):
             raise InputError("these parts differ in shape. Join scalars and vectors with np.hstack([...])")
         if type(item) is not Traced:
+            if hasattr(item, "log_density"):
+                raise InputError(
+                    f"expected a number, and got a {type(item).__name__}. Choose a distribution's arguments, "
+                    "as in sf.Normal(x, sf.where(condition, a, b)), and not the distribution itself"
+                )
             if not isinstance(item, numbers.Real | np.bool_):
                 raise InputError(f"expected a number, and got {item!r}")
             flat[position] = float(item)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from ssfilter.errors import InputError
 from ssfilter.io.inputs import was_read
-from ssfilter.io.output import check_writable, csv_text, replace_files
+from ssfilter.io.output import check_writable, csv_text
+from ssfilter.io.replacing import finish_killed_writes, replace_files
 from ssfilter.report.contents import csv_tables, report_context
 from ssfilter.report.context import ReportContext
 from ssfilter.report.loading import RESULT, saved_part
@@ -53,6 +54,8 @@ def _check_page(file: Path) -> None:
 def check_folder(folder: Path) -> dict[str, object]:
     """Refuse a folder that results cannot go in. Returns the "saved" part of any result that it has."""
     check_writable(folder)
+    for place in (folder, folder / FAILED):
+        finish_killed_writes(place)
     _check_page(folder / REPORT)
     file = folder / RESULT
     if not os.path.lexists(file):

@@ -1,11 +1,12 @@
 """A study's finished replicates, in a file of JSON lines that is only ever added to.
 
 The first line has the format and the design. Each later one has the number of replicates that a run asked
-for, or one task and its result. A line that a kill cut short is skipped, and its work is done again.
+for, or one task and its result. A line that is cut short or damaged is skipped, and its work is done again.
 """
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +25,25 @@ def _entry(line: bytes) -> dict[str, Any]:
     return entry if isinstance(entry, dict) else {}
 
 
+def _is_task(value: Any) -> bool:
+    return isinstance(value, list) and all(type(number) is int for number in value)
+
+
 class Checkpoint:
     """Opens the checkpoint in a folder, or begins one. `done` has the results that it already holds, by task.
 
     One of another `design` is refused, and so is one for another number of replicates, unless to `extend` it.
+    `is_result` says whether a saved result is whole.
     """
 
-    def __init__(self, folder: Path, design: dict[str, Any], replicates: int, extend: bool) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        design: dict[str, Any],
+        replicates: int,
+        extend: bool,
+        is_result: Callable[[Any], bool],
+    ) -> None:
         self.file = folder / NAME
         try:
             content = self.file.read_bytes() if self.file.exists() else b""
@@ -39,14 +52,16 @@ class Checkpoint:
         head, *entries = map(_entry, content.splitlines() or [b""])
         if entries or head:
             self._check(head, design)
-        asked = [entry["replicates"] for entry in entries if "replicates" in entry]
+        asked = [entry["replicates"] for entry in entries if type(entry.get("replicates")) is int]
         if asked and asked[-1] != replicates and not extend:
             raise InputError(
                 f"{folder} holds this study with {asked[-1]} replicates, not {replicates}. To change their "
                 "number and keep those that are done, add --extend. Otherwise use another folder."
             )
         self.done: dict[Task, Any] = {
-            tuple(entry["task"]): entry["result"] for entry in entries if "task" in entry
+            tuple(entry["task"]): entry["result"]
+            for entry in entries
+            if _is_task(entry.get("task")) and is_result(entry.get("result"))
         }
         if not head:
             self._write(json.dumps({"format": FORMAT, "design": design}), "w")

@@ -38,7 +38,11 @@ _DATA_TYPES = (
     types.SimpleNamespace,
 )
 #: Keywords that our functions gained after the first release. Their defaults would change every old hash.
-_LATER_KEYWORDS = {("compare", "budget")}
+_LATER_KEYWORDS = {
+    ("compare", "budget"),
+    *(("assess", name) for name in ("budget", "precision", "threads")),
+    *(("read_table", name) for name in ("time", "time_format", "time_step", "labels", "missing")),
+}
 _INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
 

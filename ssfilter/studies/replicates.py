@@ -91,6 +91,16 @@ class Replicates:
                 answers[name] = Answer({}, _cause(error))
         return {"truth": truth, "methods": answers}
 
+    def is_result(self, result: Any) -> bool:
+        """Whether this has the form of what a task returns, as a line of a damaged checkpoint may not."""
+        try:
+            for row in (row for method in self.methods for row in _rows(method, [result])):
+                cells = dict(zip(COLUMNS, row, strict=True))
+                np.array([cells[name] for name in _NUMBERS], dtype=float)
+        except (KeyError, TypeError, ValueError, AttributeError):
+            return False
+        return True
+
     def _seeds(self, settings: dict[str, Any], replicate: int) -> list[int]:
         """Two 63-bit seeds. They follow from a cell's settings, and not from which other cells there are."""
         key = int(digest(settings)[:15], 16), replicate

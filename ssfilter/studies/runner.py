@@ -28,6 +28,9 @@ Batch = list[tuple[Task, Any]]
 _SECONDS_TO_START, _SECONDS_OF_BATCH = 4.0, 0.5
 # Workers finish at about the same time only if each has several batches.
 _BATCHES_PER_WORKER = 8
+# How long a cluster may be without workers, as while one restarts, unless this setting of Dask's says.
+_SECONDS_WITHOUT_WORKERS, _NO_WORKERS_TIMEOUT = 20, "distributed.scheduler.no-workers-timeout"
+_SECONDS_BETWEEN_LOOKS = 0.05
 
 
 def _work(job: Job, tasks: Sequence[Task]) -> Batch:
@@ -40,15 +43,20 @@ def _work(job: Job, tasks: Sequence[Task]) -> Batch:
 @functools.cache
 def _end_with_parent(parent: int) -> None:
     """A local worker leaves Ctrl-C to its parent, and ends if that is killed."""
+    import psutil
 
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+    def watch(process: psutil.Process) -> None:
+        # Not by os.getppid, which on Windows stays the same when the parent has gone.
+        with contextlib.suppress(psutil.NoSuchProcess):
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
         os._exit(1)
 
-    if os.getppid() == parent and threading.current_thread() is threading.main_thread():
+    # A launcher may stand between the two. Under another backend of joblib's, this is no child at all.
+    ancestors = [process for process in psutil.Process().parents() if process.pid == parent]
+    if ancestors and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-        threading.Thread(target=watch, daemon=True).start()
+        threading.Thread(target=watch, args=ancestors, daemon=True).start()
 
 
 @functools.lru_cache(maxsize=2)
@@ -81,6 +89,35 @@ def _on_cores(payload: bytes, batches: list[Sequence[Task]], jobs: int) -> Itera
         raise InputError("A worker was killed, perhaps for want of memory. Try fewer jobs.") from None
 
 
+def _results(client: Any, futures: list[Any], address: str) -> Iterator[Batch]:
+    """The results as they come. A scheduler with no workers keeps its tasks for ever, and says nothing."""
+    import dask
+    import distributed
+
+    patience = dask.utils.parse_timedelta(
+        dask.config.get(_NO_WORKERS_TIMEOUT, None) or _SECONDS_WITHOUT_WORKERS
+    )
+    # A cluster that has asked a job queue or a cloud for its first workers may wait long for them.
+    manager = client.get_metadata(["cluster-manager-info", "type"], default="LocalCluster")
+    is_queued, last_seen = not manager.endswith("LocalCluster"), time.monotonic()
+    pending = distributed.as_completed(futures, loop=client.loop)
+    while not pending.is_empty():
+        if pending.has_ready():
+            yield next(pending).result()
+            is_queued, last_seen = False, time.monotonic()
+            continue
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
+        if time.monotonic() < last_seen + 1:
+            continue
+        if client.nthreads():
+            is_queued, last_seen = False, time.monotonic()
+        elif not is_queued and time.monotonic() > last_seen + patience:
+            raise InputError(
+                f"The cluster at {address} has had no workers for {patience:g} s. Start some, and run this "
+                "again. To wait longer, set DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT, as to 30min."
+            )
+
+
 def _on_cluster(payload: bytes, batches: list[Sequence[Task]], address: str) -> Iterator[Batch]:
     try:
         import distributed
@@ -95,10 +132,7 @@ def _on_cluster(payload: bytes, batches: list[Sequence[Task]], address: str) -> 
     with client:
         work = functools.partial(_work_on_worker, payload, version=__version__, parent=None)
         try:
-            for future in distributed.as_completed(
-                client.map(work, batches, key="ssfilter", pure=False), loop=client.loop
-            ):
-                yield future.result()
+            yield from _results(client, client.map(work, batches, key="ssfilter", pure=False), address)
         except ImportError as error:
             raise InputError(f"The cluster's workers lack a module: {error}.") from None
         except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:

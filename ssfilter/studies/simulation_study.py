@@ -191,7 +191,7 @@ def study(
     if out is not False and out is not None:
         design = _design(job, fix, engine_settings)
         folder = cache.folder() / "studies" / digest([design, replicates])[:24] if out is True else Path(out)
-        checkpoint = Checkpoint(folder, design, int(replicates), extend)
+        checkpoint = Checkpoint(folder, design, int(replicates), extend, job.is_result)
     result = _run(job, str(name), replicates, runner, checkpoint)
     if checkpoint and out is True:
         checkpoint.remove()

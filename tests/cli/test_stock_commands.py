@@ -1,6 +1,7 @@
 import json
 
 import pytest
+import released
 from typer.testing import CliRunner
 
 from ssfilter.cli.main import app
@@ -90,3 +91,18 @@ def test_bad_input_has_status_2(words, message, tmp_path, monkeypatch):
     (tmp_path / "series.csv").write_text("year,count\n2001,4\n2002,6\n")
     result = run(*words.split())
     assert (result.exit_code, result.stdout, message in result.stderr) == (2, "", True)
+
+
+def test_every_command_that_samples_or_refits_takes_threads():
+    for name, flags in released.command_flags().items():
+        if name not in ("", "init", "report", "screen", "simulate"):
+            assert "--threads" in flags, name
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["assess demo-stock", "retro demo-stock", "xsa demo-stock", "bootstrap nile", "study stock-engines"],
+)
+def test_threads_reach_the_work(command):
+    result = CliRunner().invoke(app, [*command.split(), "--threads", "0"])
+    assert result.exit_code == 2 and "threads must be a whole number" in result.stderr

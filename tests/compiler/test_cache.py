@@ -84,3 +84,15 @@ def test_two_processes_share_one_cache(compilations, tmp_path):
     assert answers == [sf.fit(Walk(), walk_data()).loglik] * 2
     assert not compilations
     assert {entry.suffix for entry in tmp_path.iterdir()} == {".kernel"}
+
+
+def test_kernels_compile_where_the_processor_cannot_be_asked(compilations, monkeypatch):
+    def refuse():
+        raise RuntimeError("failed to get host cpu features.")
+
+    expected = as_if_in_a_new_process(walk_data())
+    monkeypatch.setattr(kernels.llvm, "get_host_cpu_features", refuse)
+    monkeypatch.setattr(kernels, "_processor", kernels._processor.__wrapped__)
+    compilations.clear()
+    assert as_if_in_a_new_process(walk_data()) == pytest.approx(expected)
+    assert compilations

@@ -3,10 +3,12 @@
 import importlib.metadata
 import inspect
 import sys
+import tempfile
 import tomllib
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
@@ -122,3 +124,31 @@ def test_a_damaged_entry_is_rebuilt(tmp_path, suffix):
     mended = jit(scaled)
     assert mended(3.0) == 6
     assert mended.stats.cache_hits
+
+
+def test_zeroed_machine_code_is_never_run(tmp_path):
+    jit(scaled)(1.0)
+    (entry,) = tmp_path.rglob("*.nbc")
+    whole = entry.read_bytes()
+    for start in np.linspace(0, len(whole) - 512, 12, dtype=int):
+        entry.write_bytes(whole[:start] + bytes(512) + whole[start + 512 :])
+        again = jit(scaled)
+        assert again(2.0) == 4
+        assert not again.stats.cache_hits, REVIEW
+    mended = jit(scaled)
+    assert mended(3.0) == 6 and mended.stats.cache_hits
+
+
+def test_an_entry_in_anothers_file_is_not_taken_for_that(tmp_path):
+    function = jit(scaled)
+    function(1.0), function(1j)
+    first, second = sorted(tmp_path.rglob("*.nbc"))
+    first.write_bytes(second.read_bytes())
+    assert repr(jit(scaled)(1.0)) == "2.0"
+
+
+def test_the_folder_is_tested_without_tempfile(monkeypatch):
+    monkeypatch.setattr(tempfile, "_get_candidate_names", lambda: pytest.fail(REVIEW))
+    jit(scaled)(1.0)
+    again = jit(scaled)
+    assert again(1.0) == 2 and again.stats.cache_hits

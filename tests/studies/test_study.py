@@ -266,3 +266,69 @@ def test_a_simulators_own_errors_are_counted_and_unread_options_refused():
         sf.study(rarely_broken, {"size": [3]}, **given)
     with pytest.raises(sf.InputError, match="fix has no effect"):
         sf.study(rarely_broken, fix={"mean": 2}, **given)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda entry: entry.pop("result"),
+        lambda entry: entry.update(result=None),
+        lambda entry: entry.update(task=3),
+        lambda entry: entry.update(task=[[0], 1]),
+        lambda entry: entry["result"].pop("truth"),
+        lambda entry: entry["result"].update(methods={}),
+        lambda entry: entry["result"]["truth"].update(mortality_sd="x"),
+    ],
+)
+def test_a_damaged_line_of_a_checkpoint_is_done_again(tmp_path, damage):
+    options = {"settings": {"mortality_sd": [0.1], "fraction": [1.0]}, "replicates": 2, "out": tmp_path}
+    whole = sf.fisheries.mortality_variation(**options).replicates
+    *lines, last = (tmp_path / "checkpoint.jsonl").read_text().splitlines()
+    damage(entry := json.loads(last))
+    (tmp_path / "checkpoint.jsonl").write_text("\n".join([*lines, json.dumps(entry)]))
+    pd.testing.assert_frame_equal(sf.fisheries.mortality_variation(**options).replicates, whole)
+
+
+@pytest.mark.slow
+def test_a_cluster_with_no_workers_left_is_reported(study_file, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    environment = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT": "2s"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        words = [study_file, "--replicates", "2000", "--out", tmp_path / "out"]
+        command = [
+            sys.executable,
+            "-m",
+            "ssfilter",
+            "study",
+            *words,
+            "--scheduler",
+            cluster.scheduler_address,
+        ]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
+            wait_for(lambda: saved(tmp_path) > 5)
+            cluster.scale(0)
+            said = process.communicate(timeout=60)[1]
+    assert process.returncode == 2 and "has had no workers for 2 s" in said
+
+
+@pytest.mark.slow
+def test_workers_end_with_their_parent_though_getppid_does_not_change(study_file, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import os\nos.getppid = lambda first=os.getppid(): first\n")
+    command = [
+        sys.executable,
+        "-m",
+        "ssfilter",
+        "study",
+        study_file,
+        "--out",
+        tmp_path / "out",
+        "--jobs",
+        "2",
+    ]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as process:
+        wait_for(lambda: saved(tmp_path) > 20)
+        process.kill()
+        process.communicate(timeout=30)  # it returns only once the workers have ended too
+    assert saved(tmp_path) < 120

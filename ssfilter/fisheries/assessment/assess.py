@@ -115,6 +115,9 @@ def assess(
     start: Start = None,
     fix: Values = None,
     seed: int = 0,
+    budget: float | None = None,
+    precision: float | None = None,
+    threads: int | None = None,
 ) -> StockAssessment:
     """Assess a stock: compare the engines, and run the usual diagnostics, the forecast and classical methods.
 
@@ -138,6 +141,8 @@ def assess(
         Starting values, and parameters to hold, as for `ssfilter.fit`.
     seed : int, default 0
         For the samplers, the process residuals and the forecast.
+    budget, precision, threads : optional
+        For the comparison and its samplers, as for `ssfilter.compare`.
 
     Returns
     -------
@@ -148,7 +153,17 @@ def assess(
     check_methods(model, [methods] if isinstance(methods, str) else methods)
     check_count("peels", peels, 1, 1000)
     check_limit(limit)
-    comparison = compare(model, model.data, engines=engines, start=start, fix=fix, seed=seed)
+    comparison = compare(
+        model,
+        model.data,
+        engines=engines,
+        start=start,
+        fix=fix,
+        seed=seed,
+        budget=budget,
+        precision=precision,
+        threads=threads,
+    )
     fit, warnings = best_fit(comparison), all_warnings(comparison)
 
     to_run: dict[str, Callable[[], Any]] = {"screening": partial(screen, stock, config=config)}

@@ -14,7 +14,7 @@ from ssfilter.fisheries.biology import biology, spawning_weight
 from ssfilter.fisheries.classical.peels import peeled_settings, peeled_stock, peeled_table, peeled_years
 from ssfilter.fisheries.config.files import Config
 from ssfilter.fisheries.config.settings import BY_AGE, EFFORT, Settings
-from ssfilter.fisheries.data.by_age import Span, in_span, listed, source_of, span
+from ssfilter.fisheries.data.by_age import Span, consecutive_runs, in_span, listed, source_of, span
 from ssfilter.fisheries.data.stock import Stock, Survey, check_stock, not_positive_warning
 from ssfilter.fisheries.dynamics import spawners
 from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
@@ -108,9 +108,11 @@ def _catch_table(
     table = table.loc[max(first, fished_years[0]) : min(last, fished_years[-1]), list(ages)]
     empty_years = table.index[~(table > 0).any(axis=1)]
     if empty_years.size:
+        runs = [x for x in consecutive_runs(table.index.difference(empty_years)) if x.size >= _FEWEST_YEARS]
+        advice = f"Give the years {runs[-1][0]}-{runs[-1][-1]}, or use" if runs else "Use"
         raise InputError(
             f"{source} has no catch in {listed(empty_years)}, and a cohort analysis needs every year's. "
-            f"Give the years {empty_years[-1] + 1}-{table.index[-1]}, or use the separable model."
+            f"{advice} the separable model."
         )
     if gaps := int(table.isna().to_numpy().sum()):
         text = f"{gaps} catch(es) are missing or negative, and count as zero."
