@@ -64,7 +64,9 @@ def _value_column(frame: pd.DataFrame, column: str | None, keys: list[Hashable],
     candidates = with_numbers or others
     if len(candidates) > 1 and not times:
         candidates = [name for name in candidates if not may_name_time(name)] or candidates
-    if len(candidates) != 1:
+    if not candidates:
+        raise InputError(f"{data} has no column of values beside {', '.join(map(repr, frame.columns))}.")
+    if len(candidates) > 1:
         raise InputError(
             f"{data} has {len(candidates)} value columns. Name one with --column"
             f"{'' if times else ', or the time with --time'}. {choices('', candidates)}"

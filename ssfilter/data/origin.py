@@ -23,6 +23,8 @@ class Origin:
     faults: dict[Hashable, InputError] = field(default_factory=dict)
     #: Likewise for each column that would lose a distinction as labels, having been read as numbers.
     label_faults: dict[Hashable, InputError] = field(default_factory=dict)
+    #: The columns that were kept as text, exactly as written.
+    labels: set[Hashable] = field(default_factory=set)
 
     def __deepcopy__(self, memo: Any) -> Origin:
         # pandas makes a deep copy of a frame's `attrs` in most operations.

@@ -76,10 +76,12 @@ def _check_levels(frame: pd.DataFrame, index: pd.MultiIndex) -> None:
         check_labels(frame, name)
         missing = np.asarray(codes) < 0
         if missing.any():
-            raise InputError(
-                f"{row_place(frame, int(missing.argmax()))}: {name} is missing. If it is a name such as NA, "
-                f"keep it as text: sf.read_table(file, labels=[{name!r}])."
-            )
+            message = f"{row_place(frame, int(missing.argmax()))}: {name} is missing."
+            if name not in getattr(frame.attrs.get("origin"), "labels", ()):
+                message += (
+                    f" If it is a name such as NA, keep it as text: sf.read_table(file, labels=[{name!r}])."
+                )
+            raise InputError(message)
 
 
 def panel_timelines(frame: pd.DataFrame, index: pd.MultiIndex) -> Timelines:

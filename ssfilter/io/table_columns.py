@@ -149,6 +149,7 @@ class ColumnReader:
         return is_changed and self._names_groups(cells)
 
     def _as_labels(self, name: str, cells: list[str]) -> Values:
+        self.origin.labels.add(name)
         marks = [
             cell for cell in dict.fromkeys(cells) if cell and is_missing(cell) and cell.lower() != "none"
         ]

@@ -123,14 +123,18 @@ def _read_workbook(path: Path, wanted: str | None, options: _Options) -> pd.Data
     layouts, errors = [], []
     for sheet in read_sheets(path, wanted):
         try:
-            layouts.append((sheet, find_layout(sheet.lines)))
+            layout = find_layout(sheet.lines)
         except InputError as error:
             errors.append(error)
-        if layouts and layouts[-1][1].header:
+            continue
+        # Notes can pass for a table without a header, or for one that was pasted into a single column.
+        if layout.header and layout.separator in ("\t", None):
             break
-    if not layouts:
-        raise errors[0]
-    sheet, layout = layouts[-1] if layouts[-1][1].header else layouts[0]
+        layouts.append((sheet, layout))
+    else:
+        if not layouts:
+            raise errors[0]
+        sheet, layout = min(layouts, key=lambda pair: pair[1].header is None)
     frame = _as_frame(layout, options)
     if sheet.alternatives:
         others = " or ".join(map(repr, sheet.alternatives))

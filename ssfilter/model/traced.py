@@ -372,10 +372,14 @@ def elementwise(name: str, *operands: Any) -> Any:
     if _compares_text(name, operands):
         sides = (np.array(operand, dtype=object) for operand in operands)
         return _wrapped(np.frompyfunc(partial(_compare_with_label, name), 2, 1)(*sides))
-    arrays = (as_array(operand).view(np.ndarray) for operand in operands)
     if "." in name and not _uncompiled.get():
         raise InputError(f"the function {name.rpartition('.')[2]} is not one that a model can use")
-    rule = partial(apply, name) if "." in name else RULES[name]
+    return each_element(partial(apply, name) if "." in name else RULES[name], *operands)
+
+
+def each_element(rule: Callable[..., Any], *operands: Any) -> Any:
+    """Apply a function of single numbers, traced or not, to each element of operands that broadcast."""
+    arrays = (as_array(operand).view(np.ndarray) for operand in operands)
     with np.errstate(all="ignore"):  # a constant NaN raises the processor's flag when Python compares it
         return _wrapped(np.frompyfunc(rule, len(operands), 1)(*arrays))
 

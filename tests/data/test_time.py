@@ -246,6 +246,24 @@ def test_visits_may_drift(step, days, seed):
     assert abs(forecast_times(fit, 1)[0] - due[-1]) <= pd.Timedelta(days=days + 3 * (days > 3))
 
 
+@pytest.mark.parametrize("rows", [3, 4, 6, 12])
+def test_irregular_times_seldom_pass_for_steps(rows):
+    passed = 0
+    for seed in range(50):
+        days = np.random.default_rng(seed).uniform(10, 200, rows).cumsum()
+        for times in (days, pd.Timestamp("2001") + pd.to_timedelta(days, unit="D")):
+            result = sf.loglik(Walk(), pd.DataFrame({"time": times, "y": Y[:rows]}))
+            passed += not said(result, Code.UNEVEN_STEPS)
+    assert passed <= 6
+
+
+def test_the_first_days_of_months_as_decimal_years_are_months():
+    years = MONTHS.year + (MONTHS.day_of_year - 1) / (365 + MONTHS.is_leap_year)
+    fit = fitted(table(years))
+    assert fit.loglik == pytest.approx(WITH_GAPS)
+    np.testing.assert_allclose(forecast_times(fit), years[STEPS:], atol=0.01)
+
+
 def test_the_sites_of_a_panel_may_be_visited_on_different_days():
     sites = {"a": table(MONTHS), "b": table(MONTHS + pd.Timedelta(days=2))}
     fit = fitted(pd.concat(sites, names=["site"]).droplevel(1).set_index("time", append=True))

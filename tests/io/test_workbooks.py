@@ -70,6 +70,11 @@ def test_a_damaged_workbook_is_refused(tmp_path):
         sf.read_table(file)
 
 
+def test_a_sheet_of_notes_with_dates_in_it_is_passed_over(tmp_path):
+    notes = [["Exported from the database"], ["on 2024-01-31 by hand"], ["checked 2 times over"]]
+    assert sf.read_table(workbook(tmp_path, Notes=notes, Data=[["y"], [1], [2]])).y.tolist() == [1, 2]
+
+
 def with_saved_values(file, values, awaits_calculation):
     """The workbook as a program leaves it that saves these values for its formulas."""
     with zipfile.ZipFile(file) as archive:

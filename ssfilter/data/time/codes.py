@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.data.names import YEAR_NAMES, plain
-from ssfilter.data.time.formats import digits_of, full_years, read_dates
+from ssfilter.data.time.formats import count_matches, digits_of, full_years, read_dates
 from ssfilter.data.time.spacing import Regularity
 from ssfilter.data.time.steps import DAY
 
@@ -60,6 +60,8 @@ def from_serial_days(numbers: np.ndarray) -> pd.DatetimeIndex:
 
 def _decode(numbers: np.ndarray, written: list[str] | None, form: str) -> pd.Index | None:
     """The distinct times that all these numbers give in this format, or None if they do not."""
+    if not count_matches(written[:1] if written else as_texts(numbers[:1], form), form):
+        return None
     for rows in (slice(0, None, -(-len(numbers) // _SAMPLE_SIZE)), slice(None)):
         texts = written[rows] if written else as_texts(numbers[rows], form)
         values = read_dates(texts, form).values
@@ -157,6 +159,6 @@ def decode(numbers: np.ndarray, written: list[str] | None, name: Hashable, may_c
         return None
     for decoded in _decodings(numbers, written, name):
         regularity = Regularity.of(decoded.times)
-        if regularity.skipped < fewest and not regularity.is_sparse:
+        if regularity.skipped < fewest and not (regularity.is_sparse or regularity.drifts):
             best, fewest = decoded, regularity.skipped
     return best

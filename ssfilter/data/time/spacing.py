@@ -29,8 +29,8 @@ from ssfilter.data.time.steps import (
 _MOST_EMPTY_ROWS = 10
 # With fewer dates than this, it may be chance that none falls on a weekend.
 _FEWEST_WORKING_DAYS = 11
-# With fewer gaps than this, it may be chance that they are all about a month, say.
-_FEWEST_DRIFTING_GAPS = 3
+# Gaps are about a month, say, only if irregular ones would come so near with less than this probability.
+_MOST_CHANCE = 0.01
 # How far a gap may be from a whole number of steps: where times are rounded, as printed twelfths of a year
 # are; and where visits drift, by up to 9 days in a month.
 _ROUNDING, _DRIFT = 0.15, 0.3
@@ -133,22 +133,34 @@ def _mean_step(gaps: np.ndarray) -> float:
     return float(gaps.sum() / (gaps / single).round().sum())
 
 
+def _parts_of_a_year(length: float) -> int | None:
+    """Into how many parts a step of about this length divides a year, if it is one of the usual ones."""
+    return next((parts for parts in _PARTS_OF_A_YEAR if abs(length * parts - 1) < _ROUNDING / 3), None)
+
+
 def _rounded_number_steps(numbers: np.ndarray) -> Iterator[Step]:
-    """Steps that distinct numbers with decimals may follow, apart from their rounding."""
+    """Steps that distinct numbers follow exactly, apart from the rounding of their last decimal."""
     decimals, gaps = decimals_of(numbers), np.diff(numbers)
-    length = _mean_step(gaps)
-    multiples = gaps / gaps.min()
+    length, multiples = _mean_step(gaps), gaps / gaps.min()
     if abs(multiples - multiples.round()).max() < _ARITHMETIC:
         yield Numbers(length, decimals=decimals)
     # Half of the last decimal, and a little more for a number that was rounded twice.
     rounding = 0.0 if decimals is None else 0.6 * 10.0**-decimals
-    parts = min(_PARTS_OF_A_YEAR, key=lambda count: abs(math.log(count * length)))
-    for origin in (0.0, 0.5 / parts, float(numbers[0])):  # the start of each part, its middle, or any point
-        positions = (numbers - origin) * parts
-        allowed = max(rounding * parts, _ARITHMETIC) if origin != numbers[0] else 2 * _ROUNDING
-        if abs(positions - positions.round()).max() <= allowed and abs(length * parts - 1) < _ROUNDING:
-            yield Numbers(1 / parts, origin, decimals)
-    yield Numbers(length, decimals=decimals)
+    for parts in _PARTS_OF_A_YEAR:
+        for origin in (0.0, 0.5 / parts):  # the start of each part, or its middle
+            positions = (numbers - origin) * parts
+            is_one_step = abs(gaps.min() * parts - 1) <= _ROUNDING
+            if is_one_step and abs(positions - positions.round()).max() <= max(rounding * parts, _ARITHMETIC):
+                yield Numbers(1 / parts, origin, decimals)
+
+
+def _mean_number_step(numbers: np.ndarray, gaps: np.ndarray) -> Step:
+    """The step of numbers that are only about evenly spaced, as the first days of months are in a year."""
+    decimals, length = decimals_of(numbers), _mean_step(gaps)
+    parts = _parts_of_a_year(length)
+    if parts is not None and abs((numbers[-1] - numbers[0]) * (parts - 1 / length)) < _DRIFT:
+        return Numbers(1 / parts, float(numbers[0]), decimals)
+    return Numbers(length, decimals=decimals)
 
 
 def _exact_spacings(distinct: pd.Index) -> Iterator[Spacing]:
@@ -164,13 +176,21 @@ def _exact_spacings(distinct: pd.Index) -> Iterator[Spacing]:
 
 def _approximate_spacings(times: pd.Index, distinct: pd.Index, is_last: np.ndarray) -> Iterator[Spacing]:
     """Those of visits that drift around a step of the calendar, and then that of a clock that is unsteady."""
-    if isinstance(distinct, pd.DatetimeIndex) and (~is_last).sum() >= _FEWEST_DRIFTING_GAPS:
+    if isinstance(distinct, pd.DatetimeIndex):
         yield from (Spacing(step, _DRIFT, drifts=True) for step in _drifting_date_steps(distinct))
-    if times.dtype.kind in "Mm":
-        seconds = pd.TimedeltaIndex(times[1:] - times[:-1]).total_seconds().to_numpy()[~is_last[:-1]]
-        length = _mean_step(seconds)
+    gaps = (times[1:] - times[:-1])[~is_last[:-1]]
+    if isinstance(gaps, pd.TimedeltaIndex):
+        length = _mean_step(gaps.total_seconds().to_numpy())
         whole = round(length, max(-math.floor(math.log10(length)) + 1, 0))
         yield Spacing(Duration(pd.Timedelta(seconds=whole)), _ROUNDING, drifts=True)
+    elif gaps.dtype.kind == "f":
+        yield Spacing(_mean_number_step(distinct.to_numpy(), gaps.to_numpy()), _ROUNDING)
+
+
+def _is_beyond_chance(spacing: Spacing, times: pd.Index, is_last: np.ndarray) -> bool:
+    gaps = np.diff(spacing.step.positions(times))[~is_last[:-1]]
+    # The step was chosen to fit, which one gap always can.
+    return bool((2 * abs(gaps - gaps.round()).max()) ** (gaps.size - 1) < _MOST_CHANCE)
 
 
 def _is_usual(spans: np.ndarray, is_last: np.ndarray) -> bool:
@@ -211,14 +231,15 @@ def find_spacing(times: pd.Index, is_last: np.ndarray) -> Spacing | None:
             best = spacing, spans
             if spans.max() == 1:
                 break
-    if best and (is_last.all() or _is_usual(best[1], is_last)):
-        return _unless_mostly_empty(*best)
-    if not is_last.all():
-        for spacing in _approximate_spacings(times, distinct, is_last):
-            spans = spacing.spans(times, is_last)
-            if spans is not None and _is_usual(spans, is_last):
-                return _unless_mostly_empty(spacing, spans)
-    return best and _unless_mostly_empty(*best)
+    exact = _unless_mostly_empty(*best) if best else None
+    names_months = exact is not None and exact.fills_gaps and isinstance(exact.step, Months)
+    if is_last.all() or names_months or (best and _is_usual(best[1], is_last)):
+        return exact
+    for spacing in _approximate_spacings(times, distinct, is_last):
+        spans = spacing.spans(times, is_last)
+        if spans is not None and _is_usual(spans, is_last) and _is_beyond_chance(spacing, times, is_last):
+            return _unless_mostly_empty(spacing, spans)
+    return exact
 
 
 def _unless_mostly_empty(spacing: Spacing, spans: np.ndarray) -> Spacing:

@@ -11,28 +11,29 @@ import numpy as np
 
 from ssfilter.model.calculus import kinds_read
 from ssfilter.model.distributions.base import Distribution
-from ssfilter.model.traced import elementwise, log_gamma, stirling_error, where
+from ssfilter.model.traced import apply, each_element, elementwise, stirling_error, where
 
-# Within this of 0, the terms that the series for e^z leaves out are below the last digit.
+# Within this of 0, the terms that the series for e^z leaves out are below the fourteenth digit.
 _SERIES_REACH = 0.005
 
-
-def _count_times_log(count: Any, log_rate: Any) -> Any:
-    """count * log_rate, with 0 log(0) taken as 0. It stays NaN where the rate is negative."""
-    return where(count > 0, count * log_rate, where(np.isnan(log_rate), math.nan, 0.0))
+# The functions here take single numbers. Their branches meet, so each comparison is a "seam".
 
 
 def _log_count(count: Any) -> Any:
     """log(count), and 0 for a count of 0."""
-    return np.log(where(count > 0, count, 1.0))
+    return apply("log", where(apply("seam", 0.0, count), count, 1.0))
 
 
 def _log_factorial_excess(count: Any) -> Any:
-    """log(count!) - count log(count) + count, which stays small. Stirling's series gives it from 10 on."""
-    is_small = elementwise("seam", count, 10.0)
-    large = where(is_small, 10.0, count)
-    series = 0.5 * (math.log(2 * math.pi) + np.log(large)) + stirling_error(large)
-    return where(is_small, log_gamma(count + 1) - count * _log_count(count) + count, series)
+    """log(count!) - count log(count) + count, which stays small.
+
+    Stirling's series gives it from 10 on. Below that, n! = (n + 10)! / ((n + 1) ... (n + 10)).
+    """
+    is_small = apply("seam", count, 10.0)
+    large = count + 10.0 * is_small
+    log_large, log_rising = apply("log", large), apply("log", math.prod(count + k for k in range(1, 11)))
+    shift = large * log_large - count * _log_count(count) - 10.0 - log_rising
+    return 0.5 * (math.log(2 * math.pi) + log_large) + stirling_error(large) + where(is_small, shift, 0.0)
 
 
 def _half_deviance(count: Any, excess: Any, z: Any) -> Any:
@@ -41,13 +42,36 @@ def _half_deviance(count: Any, excess: Any, z: Any) -> Any:
     Its terms nearly cancel where the two are close, and for a count of 1e10 their rounding is more than a
     search can bear. There it is count (e^z - 1 - z), which is summed as a series.
     """
-    is_close = elementwise("seam", z * z, where(count > 0, _SERIES_REACH**2, 0.0))
-    series = count * z * z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720)))))
-    return where(is_close, series, excess - _count_times_log(count, z))
+    is_positive, square = apply("seam", 0.0, count), z * z
+    is_close = apply("seam", square, where(is_positive, _SERIES_REACH**2, 0.0))
+    series = square * (count / 2 + z * (count / 6 + z * (count / 24 + z * (count / 120 + z * (count / 720)))))
+    # 0 log(0) is 0, but a negative mean must still give NaN.
+    product = where(is_positive, count * z, where(apply("isnan", z), math.nan, 0.0))
+    return where(is_close, series, excess - product)
 
 
-def _poisson_log_probability(count: Any, mean: Any, log_mean: Any) -> Any:
-    return -_half_deviance(count, mean - count, log_mean - _log_count(count)) - _log_factorial_excess(count)
+def _poisson(count: Any, mean: Any, log_mean: Any) -> Any:
+    return -_log_factorial_excess(count) - _half_deviance(count, mean - count, log_mean - _log_count(count))
+
+
+def _binomial(count: Any, trials: Any, probability: Any) -> Any:
+    """The successes and the failures are two Poisson counts, given their sum."""
+    failures, mean, log_trials = trials - count, trials * probability, _log_count(trials)
+    of_successes = _poisson(count, mean, log_trials + apply("log", probability))
+    of_failures = _poisson(failures, trials - mean, log_trials + apply("log1p", -probability))
+    return where(failures < 0, -math.inf, of_successes + of_failures + _log_factorial_excess(trials))
+
+
+def _negative_binomial(count: Any, mean: Any, size: Any) -> Any:
+    """It is size / (size + count) times the binomial probability of size successes and count failures."""
+    log_growth = apply("log1p", apply("divide", count, size))
+    z = log_growth - apply("log1p", mean * apply("divide", 1.0, size))
+    excess = (count - mean) * apply("divide", size, size + mean)
+    factorials = (
+        _log_factorial_excess(size + count) - _log_factorial_excess(size) - _log_factorial_excess(count)
+    )
+    of_failures = _half_deviance(count, -excess, z + apply("log", mean) - _log_count(count))
+    return factorials - log_growth - _half_deviance(size, excess, z) - of_failures
 
 
 class Poisson(Distribution):
@@ -71,7 +95,7 @@ class Poisson(Distribution):
         super().__init__(rate=rate)
 
     def log_density(self, value: Any) -> Any:
-        return _poisson_log_probability(value, self.rate, np.log(self.rate))
+        return each_element(_poisson, value, self.rate, np.log(self.rate))
 
     def moments(self) -> tuple[Any, Any]:
         return self.rate, self.rate
@@ -111,14 +135,7 @@ class NegativeBinomial(Distribution):
         self._success = self.dispersion / (self.dispersion + self.mean)
 
     def log_density(self, value: Any) -> Any:
-        # It is k / (k + y) times the binomial probability of k successes and y failures.
-        size, log_growth = self.dispersion, np.log1p(value / self.dispersion)
-        z = log_growth - np.log1p(self.mean * (1 / size))
-        excess = (value - self.mean) * self._success
-        factorials = _log_factorial_excess(size + value) - _log_factorial_excess(size)
-        of_failures = _half_deviance(value, -excess, z + np.log(self.mean) - _log_count(value))
-        constant = factorials - _log_factorial_excess(value) - log_growth
-        return constant - _half_deviance(size, excess, z) - of_failures
+        return each_element(_negative_binomial, value, self.mean, self.dispersion)
 
     def moments(self) -> tuple[Any, Any]:
         return self.mean, self.mean + self.mean * self.mean / self.dispersion
@@ -159,17 +176,7 @@ class Binomial(Distribution):
         super().__init__(trials=trials, probability=probability)
 
     def log_density(self, value: Any) -> Any:
-        failures = self.trials - value
-        # Successes and failures are two Poisson counts, given their sum.
-        successful, log_trials = self.trials * self.probability, _log_count(self.trials)
-        log_probability = (
-            _poisson_log_probability(value, successful, log_trials + np.log(self.probability))
-            + _poisson_log_probability(
-                failures, self.trials - successful, log_trials + np.log1p(-self.probability)
-            )
-            + _log_factorial_excess(self.trials)
-        )
-        return where(failures < 0, -math.inf, log_probability)
+        return each_element(_binomial, value, self.trials, self.probability)
 
     def moments(self) -> tuple[Any, Any]:
         mean = self.trials * self.probability
