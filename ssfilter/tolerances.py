@@ -243,8 +243,6 @@ NEGLIGIBLE_RATIO = 2e-3
 SMALLEST_NARROWING = 1e-7
 #: Some of the data do not confine it if its standard deviation is this many times what all of them give.
 RUNAWAY_SDS = 1e6
-#: An observation depends on what is still diffuse if more than this share of its gradient lies there.
-DIFFUSE_GRADIENT_SHARE = 1e-6
 #: A forward pass has collapsed in a row whose effective sample size is under this.
 LEAST_FILTER_ESS = 50
 

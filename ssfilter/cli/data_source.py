@@ -62,7 +62,7 @@ def _value_column(frame: pd.DataFrame, column: str | None, keys: list[Hashable],
     others = [name for name in frame.columns if name not in (*keys, *times) and plain(name) not in time_names]
     with_numbers = [name for name in others if pd.to_numeric(frame[name], errors="coerce").notna().any()]
     candidates = with_numbers or others
-    if len(candidates) > 1 and not times:
+    if len(candidates) > 1:
         candidates = [name for name in candidates if not may_name_time(name)] or candidates
     if not candidates:
         raise InputError(f"{data} has no column of values beside {', '.join(map(repr, frame.columns))}.")

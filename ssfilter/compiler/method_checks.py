@@ -7,18 +7,17 @@ import difflib
 import dis
 import functools
 import inspect
-import random
 import re
 import sys
 from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ssfilter.compiler.source import place, place_of
 from ssfilter.errors import InputError
 from ssfilter.model.base import Model
+from ssfilter.model.distributions import Distribution
+from ssfilter.model.parameters import Parameter
 
 _TRACED_METHODS = ("initial", "transition", "observation", "derived", "state_guess")
 _OPTIONAL_METHODS = ("derived", "state_guess", "starting_values")
@@ -30,15 +29,19 @@ RANDOM_ADVICE = (
     "sf.Normal(mean, sd) for mean + sd * noise, and the engines draw from it. If you want a fixed random "
     "value, draw it in __init__ or put it in the data"
 )
+_PRIOR_ADVICE = (
+    "For a prior or a penalty, observe a column that has its centre in the first row and is empty below, "
+    'as in {"centre": sf.Normal(self.slope, 0.5)}'
+)
 # Names under which other programs look for a part of a model, with what to do here.
 _NAMES_ELSEWHERE = {
-    r"(log_?|ln_?|[dr])?(priors?|posterior|penalty|penalties)(_?(log_?)?(density|pdf|prob))?": (
-        "For a prior or a penalty, observe a column that has its centre in the first row and is empty below, "
-        'as in {"centre": sf.Normal(self.slope, 0.5)}'
-    ),
-    r"constraints?|bounds|(un)?transform_params": "Declare limits with sf.Positive or sf.Between",
+    r"(log_?|ln_?)prior.*|[dr]?priors?(_?(log_?)?(density|pdf|prob))?|param(eter)?_priors?": _PRIOR_ADVICE,
+    r"(log_?)?penalt(y|ies)|log_?posterior": _PRIOR_ADVICE,
+    r"constraints?|(un)?transform_params": "Declare limits with sf.Positive or sf.Between",
     r"start_params|(initial|start)_(values|parameters|params)": "Call it starting_values(self, data)",
-    r"[dr](init|process|measure)|log_?(lik(e|elihood)?|density|pdf)": (
+    r"initial_guess": "Call it state_guess(self, row), or starting_values(self, data)",
+    r"derived_(quantities|values)": "Call it derived(self, x, row)",
+    r"[dr](init|process|measure)|log_?(lik(e|elihood)?|density|pdf|prob)": (
         "The likelihood comes from the distributions that initial, transition and observation return"
     ),
 }
@@ -117,7 +120,7 @@ def _function_in(value: Any) -> Any:
     """The plain function behind a method, a property or a partial call."""
     if isinstance(value, property):
         return value.fget
-    if isinstance(value, functools.partial | functools.cached_property):
+    if isinstance(value, functools.partial):
         return value.func
     return (
         value.__func__ if isinstance(value, staticmethod | classmethod) or inspect.ismethod(value) else value
@@ -147,8 +150,8 @@ def _reached(methods: Iterable[Any], model: Model) -> Iterator[tuple[FunctionTyp
             yield function, lookup, [value for _, value in objects]
             holder, last = objects[-1] if objects else (None, None)
             # A class may be a distribution of the user's, whose methods are traced too.
-            if isinstance(last, type) and hasattr(last, "from_noise"):
-                waiting += [(own, last) for _, own in _own_functions(last)]
+            if isinstance(last, type) and issubclass(last, Distribution):
+                waiting += [(own, last) for name, own in _own_functions(last) if hasattr(Distribution, name)]
             else:
                 waiting.append((last, holder))
 
@@ -159,18 +162,26 @@ def _check_not_random(model: Model) -> set[str]:
     names: set[str] = set()
     for function, lookup, objects in _reached(methods, model):
         names.update(lookup.names)
-        if "rvs" in lookup.names or any(map(_is_random, objects)):
+        if any(map(_is_random, objects)):
             line = place(function.__code__.co_filename, lookup.line)
             raise InputError(f"{line}: a model's method cannot draw random numbers. {RANDOM_ADVICE}.")
     return names
 
 
-def _advice_about(name: str, function: FunctionType, model: Model) -> str | None:
-    """What to do about a method whose name suggests that it is meant to be called."""
+def _names_in(function: FunctionType) -> set[str]:
+    """The variables and attributes that it uses, and its strings, which may be given to `getattr`."""
+    strings = {constant for constant in function.__code__.co_consts if isinstance(constant, str)}
+    return strings.union(*(lookup.names for lookup in _lookups(function.__code__)))
+
+
+def _advice_about(name: str, value: Any, model: Model) -> str | None:
+    """What to do about a method or an attribute whose name suggests that it is meant to count."""
+    if not isinstance(value, FunctionType):
+        return _PRIOR_ADVICE if name in ("priors", "log_prior") and not isinstance(value, Parameter) else None
+    if _names_in(value) & {"loglik", "fit"}:  # it goes on from the model, and is no part of it
+        return None
     for pattern, advice in _NAMES_ELSEWHERE.items():
-        # A function of this name that takes no state or row may well call `loglik` itself.
-        is_wrapper = name.startswith("log") and "lik" in name and "row" not in function.__code__.co_varnames
-        if re.fullmatch(pattern, name.lower()) and not is_wrapper:
+        if re.fullmatch(pattern, name.lower()):
             return advice
     absent = [x for x in _OPTIONAL_METHODS if getattr(type(model), x) is getattr(Model, x)]
     close = difflib.get_close_matches(name.lower(), absent, n=1, cutoff=0.9)
@@ -179,19 +190,21 @@ def _advice_about(name: str, function: FunctionType, model: Model) -> str | None
 
 def check_methods(model: Model) -> None:
     """Raise an `InputError` if a method draws random numbers, or would be ignored against its name."""
-    used = _check_not_random(model)
-    functions = list(_own_functions(type(model)))
-    used.update(name for _, function in functions for x in _lookups(function.__code__) for name in x.names)
-    for name, function in functions:
-        is_unused = name not in used and not name.startswith("_") and not hasattr(Model, name)
-        if is_unused and (advice := _advice_about(name, function, model)):
-            raise InputError(
-                f"{place_of(function)}: nothing calls the method {name}, so it would be ignored. "
-                f"{advice}. If it is only for your own use, call it _{name}."
-            )
+    used = _check_not_random(model) | {*_TRACED_METHODS, *_OPTIONAL_METHODS, "__init__"}
+    waiting = list(_own_functions(type(model)))
+    while reached := [(name, function) for name, function in waiting if name in used]:
+        used = used.union(*(_names_in(function) for _, function in reached))
+        waiting = [pair for pair in waiting if pair not in reached]
+    for base in filter(_is_users, type(model).__mro__):
+        for name, value in vars(base).items():
+            if name not in used and name[0] != "_" and (advice := _advice_about(name, value, model)):
+                where = place_of(value) if isinstance(value, FunctionType) else base.__name__
+                raise InputError(
+                    f"{where}: nothing in the model uses {name}, so it would be ignored. {advice}. "
+                    f"If it is only for your own use, call it _{name}."
+                )
 
 
-def global_random_state() -> tuple[Any, ...]:
-    """What changes when a number is drawn from NumPy's or Python's global generator."""
-    _, key, *position = np.random.get_state()
-    return np.asarray(key).tobytes(), *position, random.getstate()
+def is_users_model(model: Model) -> bool:
+    """Whether a user wrote any of its code."""
+    return _is_users(type(model)) or any(name in vars(model) for name in _TRACED_METHODS)

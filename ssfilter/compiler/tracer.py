@@ -5,11 +5,12 @@ import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from types import MethodType
 from typing import Any, NoReturn
+from weakref import WeakSet
 
 import numpy as np
 
 from ssfilter.compiler.latent import Stage, lay_out
-from ssfilter.compiler.method_checks import RANDOM_ADVICE, check_methods, global_random_state
+from ssfilter.compiler.method_checks import RANDOM_ADVICE, check_methods, is_users_model
 from ssfilter.compiler.source import call, explained, place, place_of
 from ssfilter.compiler.tape import Tape, View, inputs, operands
 from ssfilter.compiler.trace import (
@@ -57,6 +58,10 @@ class Row:
 Derived = Callable[[Any, Any, Any], Mapping[str, Any]]
 
 
+# The classes of model that have given the same formulas twice, and so are run only once from then on.
+_repeatable: WeakSet[type] = WeakSet()
+
+
 def trace(model: Model, derived: Derived | None = None) -> Trace:
     """Record a model's formulas. `derived` takes the place of the model's own method."""
     if isinstance(model, type) and issubclass(model, Model):
@@ -64,11 +69,15 @@ def trace(model: Model, derived: Derived | None = None) -> Trace:
     if not isinstance(model, Model):
         raise InputError(f"The model must extend sf.Model, and is a {type(model).__name__}.")
     check_methods(model)
-    random_state = global_random_state()
     traced = _run(model, derived)
-    # That may have been drawn from by a library that the model calls, or else by another thread.
-    if global_random_state() != random_state and _run(model, derived).base.digest != traced.base.digest:
-        raise InputError(f"{type(model).__name__} draws random numbers in a method. {RANDOM_ADVICE}.")
+    # Code can reach a generator in more ways than a reading of it shows. A second run shows them all.
+    if is_users_model(model) and type(model) not in _repeatable:
+        if _run(model, derived).base.digest != traced.base.digest:
+            raise InputError(
+                f"The methods of {type(model).__name__} give other formulas each time, as they do if they "
+                f"draw random numbers. {RANDOM_ADVICE}."
+            )
+        _repeatable.add(type(model))
     return traced
 
 

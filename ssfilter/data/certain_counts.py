@@ -18,6 +18,7 @@ from ssfilter.model.traced import numpy_function
 def _known_values(trace: Trace, tape: Tape, root: int, rows: np.ndarray) -> np.ndarray:
     """An expression in each row where the covariates alone decide it, as they do 0 times x. Else NaN."""
     values: dict[int, np.ndarray] = {}
+    # A power of the exposure that starts above 0 must stay there, for those counts to be possible at all.
     positive = set()
     for at in tape.reachable([root]):
         op, *args = tape.instructions[at]
@@ -26,7 +27,7 @@ def _known_values(trace: Trace, tape: Tape, root: int, rows: np.ndarray) -> np.n
                 float(args[0]) if op == "constant" else rows[:, args[1]] if args[0] == "column" else np.nan
             )
             values[at] = np.broadcast_to(known, len(rows))
-            if args[0] == "parameter" and trace.parameters.low[args[1]] >= 0:
+            if args[0] == "parameter" and trace.parameters.values[args[1]] > 0:
                 positive.add(at)
             continue
         operands = [values[arg] for arg in args]

@@ -14,7 +14,8 @@ _FEWEST_OTHERS = 3
 
 
 def looks_like_code(value: float) -> bool:
-    return bool(_CODE.fullmatch(f"{value:.10g}"))
+    # In single precision, -99.9 has seven digits.
+    return any(_CODE.fullmatch(f"{value:.{digits}g}") for digits in (10, 7))
 
 
 def columns_with_codes(rows: np.ndarray) -> list[int]:

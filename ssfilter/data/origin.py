@@ -25,6 +25,10 @@ class Origin:
     label_faults: dict[Hashable, InputError] = field(default_factory=dict)
     #: The columns that were kept as text, exactly as written.
     labels: set[Hashable] = field(default_factory=set)
+    #: For each other column with few distinct values, how each number was written; and under None, NaN.
+    spellings: dict[Hashable, dict[float | None, str]] = field(default_factory=dict)
+    #: The name that was given to a first column without one, as R and pandas write their rows' names.
+    row_names: str | None = None
 
     def __deepcopy__(self, memo: Any) -> Origin:
         # pandas makes a deep copy of a frame's `attrs` in most operations.
@@ -42,6 +46,22 @@ def check_labels(frame: pd.DataFrame, column: Hashable) -> None:
     origin = frame.attrs.get("origin")
     if isinstance(origin, Origin) and (fault := origin.faults.get(column) or origin.label_faults.get(column)):
         raise fault
+
+
+def as_written(frame: pd.DataFrame, values: pd.Series) -> pd.Series:
+    """A column with its file's own text, such as 01, TRUE or NA, for what was read as a number."""
+    origin = frame.attrs.get("origin")
+    spellings = origin.spellings.get(values.name) if isinstance(origin, Origin) else None
+    if not spellings:
+        return values
+    return values.astype(object).map(lambda x: spellings.get(None if pd.isna(x) else x, x))
+
+
+def is_row_names(frame: pd.DataFrame, column: Hashable) -> bool:
+    """Whether this column had no name in the frame's file, and so may only number the rows."""
+    origin = frame.attrs.get("origin")
+    is_unnamed = isinstance(origin, Origin) and column is not None and column == origin.row_names
+    return is_unnamed and column in frame.columns and "time" not in frame.attrs
 
 
 def row_place(frame: pd.DataFrame, position: int) -> str:

@@ -21,10 +21,10 @@ from ssfilter.data.missing_codes import (
     missing_code_warnings,
 )
 from ssfilter.data.names import match_column, plain
-from ssfilter.data.origin import check_labels, column_faults, row_place
+from ssfilter.data.origin import as_written, check_labels, column_faults, row_place
 from ssfilter.data.panels import panel_timelines
-from ssfilter.data.time.settings import TimeSettings, how_to_give
-from ssfilter.data.time.steps import EACH_ROW
+from ssfilter.data.time.settings import PLAIN_NUMBERS, TimeSettings, how_to_give
+from ssfilter.data.time.steps import EACH_ROW, fitting_step
 from ssfilter.data.timeline import Timeline, Timelines, series_timelines
 from ssfilter.errors import InputError, choices
 from ssfilter.model.distributions.base import SUPPORTS
@@ -71,8 +71,11 @@ class Table:
         """What the model reads by this name at each step, as the user gave it."""
         # The timeline has the time and the group of skipped steps too, which the frame lacks.
         if (level := self.level(name)) is not None:
-            return pd.Series(self.timeline.time.get_level_values(level))
+            labels = pd.Series(self.timeline.time.get_level_values(level))
+            return as_written(self.source, labels) if name in self.trace.labels else labels
         column = self.source[match_column(self.source, name)]
+        if name in self.trace.labels:
+            column = as_written(self.source, column)
         return column.reset_index(drop=True).reindex(self.timeline.rows)
 
     @property
@@ -140,7 +143,8 @@ def _as_floats(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
             cause += f". A model can compare text, as in row[{name!r}] == {value!r}"
         if isinstance(value, pd.Timestamp | pd.Period | pd.Timedelta):
             cause += (
-                ". Add a column of numbers, such as the days since the first, and have the model read that"
+                ". Add a column of numbers, such as the days since the first, and have the model read that; "
+                f"or if the times are plain numbers, give {how_to_give('time_format', PLAIN_NUMBERS)}"
             )
         raise table.refuse(step, name, cause)
     return numbers.to_numpy(dtype=float, na_value=np.nan)
@@ -301,13 +305,13 @@ def _uneven_steps_warning(timeline: Timeline, needs_covariates: bool) -> CodedWa
     if needs_covariates:
         text += "Unless the model allows for that, add a row with its covariates for each skipped step."
     else:
-        are_numbers = timeline.time.get_level_values(-1).dtype.kind in "iuf"
+        times = timeline.time.get_level_values(-1)
         text += (
             "Unless the model allows for that, give the step, such as "
-            f"{how_to_give('time_step', 1 if are_numbers else 'day')}, and the skipped ones count as "
+            f"{how_to_give('time_step', fitting_step(times))}, and the skipped ones count as "
             f"missing. The step {EACH_ROW} accepts the rows as they are."
         )
-        if are_numbers:
+        if times.dtype.kind in "iuf":
             text += (
                 " If the times are a code, such as 200112 for a month, give their format with --time-format."
             )

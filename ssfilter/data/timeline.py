@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.data.names import plain
-from ssfilter.data.origin import row_place
-from ssfilter.data.time.codes import EARLIEST_YEAR, LATEST_YEAR
+from ssfilter.data.origin import is_row_names, row_place
 from ssfilter.data.time.column import find_times
 from ssfilter.data.time.reading import Reading, has_order, read_times
 from ssfilter.data.time.settings import TimeSettings, how_to_give
 from ssfilter.data.time.spacing import Regularity, Spacing, find_spacing
-from ssfilter.data.time.steps import EACH_ROW, Numbers, named_step
+from ssfilter.data.time.steps import EACH_ROW, EARLIEST_YEAR, LATEST_YEAR, Numbers, fitting_step, named_step
 from ssfilter.errors import InputError
 from ssfilter.limits import check_rows
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -69,9 +68,8 @@ def series_timelines(
     if reading is None:
         reading = Reading(pd.RangeIndex(len(frame)), warnings=_overlooked_time_warnings(frame, observed))
     times, form, warnings = reading
-    may_number_rows = "origin" in frame.attrs and times.name == "time" and "time" not in frame.attrs
-    if may_number_rows and any(times.equals(pd.Index(rows + first)) for first in (0, 1)):
-        warnings += _overlooked_time_warnings(frame, observed)  # pandas and R write such a column
+    if is_row_names(frame, times.name):
+        warnings += _overlooked_time_warnings(frame.drop(columns=times.name), observed)
     if has_order(times) and not times.is_monotonic_increasing:
         rows = times.argsort()
         times = times[rows]
@@ -120,7 +118,7 @@ def _drift_warnings(times: pd.Index, is_last: np.ndarray, spacing: Spacing) -> l
         return []
     text = (
         f"The times are only about {spacing.step} apart, and that was taken as the step. For another, give "
-        f"it, such as {how_to_give('time_step', 'day')}."
+        f"it, such as {how_to_give('time_step', fitting_step(times))}."
     )
     return [CodedWarning(Code.READING_ASSUMED, text)]
 

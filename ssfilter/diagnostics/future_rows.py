@@ -2,17 +2,20 @@
 
 import contextlib
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ssfilter.data.names import match_column
+from ssfilter.data.labels import label_text
+from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, match_column, plain
+from ssfilter.data.origin import as_written
 from ssfilter.data.table import as_frame, frame_of, missing_covariate, read
-from ssfilter.data.time.column import dates_from_columns
+from ssfilter.data.time.column import later_dates
 from ssfilter.data.time.reading import has_order, read_times
 from ssfilter.data.time.settings import PLAIN_NUMBERS, how_to_give
-from ssfilter.data.time.steps import EACH_ROW, as_periods
+from ssfilter.data.time.steps import DAY, EACH_ROW, as_periods, fitting_step
 from ssfilter.data.timeline import Timeline, with_times
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import InputError
@@ -58,13 +61,11 @@ def _next_labels(problem: Problem, timeline: Timeline, steps: int) -> pd.Index:
     last = _last_labels(problem)
     times = last.get_level_values(-1)
     if timeline.spacing is None:
-        advice = how_to_give("time_step", 1 if times.dtype.kind in "iuf" else "day")
-        if not has_order(times):
-            advice = how_to_give("time_format", "%d/%m/%Y")
-        raise InputError(
-            f"The times have no regular step, so give the future as a frame with {times.name!r} in it. "
-            f"Or fit again with a setting such as {advice}."
-        )
+        message = f"The times have no regular step, so give the future as a frame with {times.name!r} in it."
+        if has_order(times):
+            step = fitting_step(problem.time.get_level_values(-1))
+            message += f" Or fit again with a step, such as {how_to_give('time_step', step)}."
+        raise InputError(message)
     groups = np.tile(np.arange(len(last)), steps)
     ahead = np.repeat(np.arange(1, steps + 1), len(last))
     return with_times(last, groups, timeline.spacing.step.after(times[groups], ahead))
@@ -104,6 +105,19 @@ def _future_times(values: pd.Index, timeline: Timeline) -> pd.Index:
     return times
 
 
+def _starts_again(times: pd.Index, known: pd.Index) -> bool:
+    """Whether these are the months, say, of the year after the data's, under the same numbers."""
+    is_count = plain(times.name) in WITHIN_YEAR_NAMES and plain(times.name) not in TIME_NAMES
+    return is_count and times.dtype.kind == known.dtype.kind == "i" and times[0] <= known[-1]
+
+
+def _like_the_groups(frame: pd.DataFrame, column: Hashable, known: pd.Index) -> np.ndarray:
+    """The labels of the future's groups; as text, if the data's are."""
+    if known.inferred_type != "string":
+        return frame[column].to_numpy()
+    return as_written(frame, frame[column]).map(label_text, na_action="ignore").to_numpy()
+
+
 def _labelled(problem: Problem, timeline: Timeline, future: pd.DataFrame | int) -> pd.DataFrame:
     """The future as a frame with an index like the data's. Rows without times take the next steps."""
     if isinstance(future, numbers.Integral):
@@ -114,16 +128,22 @@ def _labelled(problem: Problem, timeline: Timeline, future: pd.DataFrame | int) 
     has_dates = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     frame = frame.reset_index(drop=frame.index.names == [None] and not has_dates)
     keys = [match_column(frame, name) or match_column(frame, "index") for name in names]
-    if None in keys or names == [None]:
-        if len(names) > 1:
+    known = problem.time.get_level_values(-1)
+    times = None if keys[-1] is None else _future_times(pd.Index(frame[keys[-1]], name=names[-1]), timeline)
+    if isinstance(times, pd.TimedeltaIndex) and frame[keys[-1]].dtype.kind != "m" and times[0] < DAY:
+        times += max((known.max() - times[0]) // DAY + 1, 0) * DAY  # a clock starts again each day
+    if isinstance(known, pd.DatetimeIndex) and (dates := later_dates(frame, times, known.max())) is not None:
+        times = _like_the_data(dates, known).rename(names[-1])
+    if len(names) > 1:
+        if None in keys[:-1] or times is None:
             raise InputError(f"The future of a panel needs the columns {' and '.join(map(str, names))}.")
-        # Dates that were joined from a year and its parts may be continued in the same way.
-        if isinstance(problem.time, pd.DatetimeIndex) and (dates := dates_from_columns(frame)) is not None:
-            return frame.set_axis(_like_the_data(dates, problem.time).rename(names[0]))
+        groups = [
+            _like_the_groups(frame, key, problem.time.get_level_values(k)) for k, key in enumerate(keys[:-1])
+        ]
+        return frame.set_axis(pd.MultiIndex.from_arrays([*groups, times], names=names))
+    if times is None or names == [None] or _starts_again(times, known):
         return frame.set_axis(_next_labels(problem, timeline, len(frame)))
-    times = _future_times(pd.Index(frame[keys[-1]], name=names[-1]), timeline)
-    labels: list[Any] = [*(frame[key].to_numpy() for key in keys[:-1]), times]
-    return frame.set_axis(pd.MultiIndex.from_arrays(labels, names=names) if len(names) > 1 else times)
+    return frame.set_axis(times)
 
 
 def _after_the_data(problem: Problem, timeline: Timeline, future: pd.DataFrame) -> pd.DataFrame:

@@ -4,10 +4,10 @@ import contextlib
 
 import pandas as pd
 
-from ssfilter.data.names import TIME_NAMES, may_name_time, plain
-from ssfilter.data.time.codes import EARLIEST_YEAR, LATEST_YEAR
+from ssfilter.data.names import TIME_NAMES, plain
 from ssfilter.data.time.reading import has_order, read_times
 from ssfilter.data.time.spacing import Regularity
+from ssfilter.data.time.steps import EARLIEST_YEAR, LATEST_YEAR
 from ssfilter.errors import InputError
 from ssfilter.io.numbers import is_number
 from ssfilter.io.table_layout import Row, filled_width, is_matrix_header
@@ -28,18 +28,10 @@ def _as_times(cells: list[str]) -> pd.Index | None:
     return None
 
 
-def _has_time(names: list[str], body: list[Row]) -> bool:
-    """Whether a column with a name is the time."""
-    if any(plain(name) in TIME_NAMES for name in names):
-        return True
-    candidates = (_as_times(column_cells(body, at)) for at, name in enumerate(names) if may_name_time(name))
-    return any(isinstance(times, pd.DatetimeIndex) for times in candidates)
-
-
 def names_in_header(header: Row, body: list[Row]) -> list[str]:
     """The name of each column of the rows in `body`, or "" for a column to leave out.
 
-    A first column without a name is called "time", unless another is the time.
+    A first column without a name is called "time", unless another has the name of a time.
     """
     names = header.cells[: filled_width(header.cells)]
     rows_are_numbered = all(
@@ -52,7 +44,7 @@ def names_in_header(header: Row, body: list[Row]) -> list[str]:
             names = ["", *names]
     elif body and is_matrix_header(Row(header.line, names), body[0].cells) and names[0]:
         names = ["", *names]
-    if names[0] in ("", _PANDAS_UNNAMED) and not _has_time(names, body):
+    if names[0] in ("", _PANDAS_UNNAMED) and not any(plain(name) in TIME_NAMES for name in names):
         names[0] = "time"
     for position, name in enumerate(names):
         if name and name in names[:position]:

@@ -6,6 +6,7 @@ there is one, and removes the staging folder.
 """
 
 import contextlib
+import hashlib
 import json
 import os
 import shutil
@@ -70,13 +71,8 @@ def _write(file: Path, content: bytes) -> None:
         os.fsync(opened.fileno())
 
 
-def _stamp(file: Path) -> list[int] | None:
-    """What changes when a file is edited, or None if there is no file."""
-    try:
-        status = file.lstat()
-    except FileNotFoundError:
-        return None
-    return [status.st_size, status.st_mtime_ns]
+def _checksum(file: Path) -> str | None:
+    return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else None
 
 
 def _swap(folder: Path, staging: Path, names: Sequence[str]) -> None:
@@ -114,12 +110,12 @@ def _carry_out_plan(folder: Path, staging: Path) -> None:
     """Do what a killed writer had left to do, except to a file that somebody has changed since."""
     try:
         plan = json.loads((staging / _PLAN).read_bytes())
-        stamps, outdated = dict(plan["stamps"]), list(plan["outdated"])
+        checksums, outdated = dict(plan["checksums"]), list(plan["outdated"])
     except (FileNotFoundError, ValueError, KeyError, TypeError):  # it was killed before it moved any file
         return
-    for name, stamp in stamps.items():
+    for name, checksum in checksums.items():
         file, new = folder / name, staging / _NEW / name
-        if Path(name).name != name or _stamp(file) != stamp:
+        if Path(name).name != name or _checksum(file) != checksum:
             continue
         if name in outdated:
             file.unlink(missing_ok=True)
@@ -156,8 +152,8 @@ def replace_files(folder: Path, contents: Mapping[str, bytes], outdated: Sequenc
                     (staging / part).mkdir(parents=True)
                 for name, content in contents.items():
                     _write(staging / _NEW / name, content)
-                stamps = {name: _stamp(folder / name) for name in names}
-                plan = {"format": _FORMAT, "stamps": stamps, "outdated": list(outdated)}
+                checksums = {name: _checksum(folder / name) for name in names}
+                plan = {"format": _FORMAT, "checksums": checksums, "outdated": list(outdated)}
                 _write(staging / _PLAN, json.dumps(plan).encode())
                 _swap(folder, staging, names)
         except OSError as error:

@@ -20,6 +20,8 @@ Values = Sequence[float | str]
 
 # A whole number with a leading zero, or with more digits than a float keeps.
 _NO_MEASUREMENT = re.compile(r"0\d+|\d{16,}")
+# A column with more distinct values than this is no text for a model to compare.
+_MOST_LABELS = 1000
 
 
 def _near_duplicate_labels(values: Values) -> tuple[str, str] | None:
@@ -39,6 +41,14 @@ def _one_number_twice(values: dict[str, float | str]) -> list[tuple[str, str]]:
     return [
         (first, cell) for cell, x in numbers.items() if (first := first_cells.setdefault(x, cell)) != cell
     ]
+
+
+def _spellings(values: dict[str, float | str]) -> dict[float | None, str]:
+    """How each number was written; and under None, a missing value, if that was always in one way."""
+    numbers = {cell: x for cell, x in values.items() if isinstance(x, float)}
+    marks = [cell for cell, x in numbers.items() if math.isnan(x)]
+    spellings: dict[float | None, str] = {x: str(cell) for cell, x in numbers.items() if cell not in marks}
+    return spellings | ({None: marks[0]} if len(marks) == 1 and marks[0] else {})
 
 
 def _logical_values(distinct: Collection[str]) -> dict[str, float | str] | None:
@@ -142,8 +152,10 @@ class ColumnReader:
         """Whether the column names groups, and reading it as numbers or missing values would change them."""
         if any(isinstance(x, float) and not math.isnan(x) for x in values.values()):
             # 2 and 2.0 are most likely one measurement, typed in two ways.
-            clashes = [pair for pair in _one_number_twice(values) if not any(map(str.isdigit, pair))]
+            clashes = [pair for pair in _one_number_twice(values) if all("." in cell for cell in pair)]
             is_changed = bool(clashes) or any(map(_NO_MEASUREMENT.fullmatch, values))
+            # As text, these must still serve as numbers if that is what they are.
+            is_changed &= not any(is_missing(cell) or "," in cell for cell in values)
         else:
             is_changed = len(values) > 1 and any(is_missing(cell) and cell.isalpha() for cell in values)
         return is_changed and self._names_groups(cells)
@@ -168,6 +180,8 @@ class ColumnReader:
                 f"{second} was read as the same number as {first}. If they are labels, keep them as text: "
                 f"sf.read_table(file, labels=[{name!r}])",
             )
+        if len(values) <= _MOST_LABELS:
+            self.origin.spellings[name] = _spellings(values)
         if cell := thousands_point(values, self.notation, self.doubts_points):
             self._warn(Code.READING_ASSUMED, f"in column {name!r}, {point_doubt(cell)}")
         if any(isinstance(x, str) for x in values.values()) and not any(map(is_number, values)):
@@ -184,11 +198,17 @@ class ColumnReader:
         return self._compared(name, self._as_labels(name, self._checked(name, cells, names_rows=True)))
 
     def time(self, name: str, cells: list[str], as_text: bool) -> Values:
-        """Numbers or text. All stay text if that is asked for, or tells 2001.1 from 2001.10."""
+        """Numbers or text. All stay text if that is asked for, or for 0815, or 2001.10 beside 2001.1."""
         cells = self._checked(name, cells, names_rows=True)
         values = self._values_by_cell(name, cells)
         decimals = {cell.partition(".")[2] for cell in values if is_number(cell)}
-        if as_text or (decimals & {"10", "20", "30", "40", "50"} and decimals & set("123456789")):
+        # Zeros at either end may be part of a code.
+        has_leading_zero = any(re.fullmatch(r"0\d{3,}", cell) for cell in values)
+        if (
+            as_text
+            or has_leading_zero
+            or (decimals & {"10", "20", "30", "40", "50"} and decimals & set("123456789"))
+        ):
             return [math.nan if is_missing(cell) else str(cell) for cell in cells]
         return [cell.number if isinstance(cell, Stored) else values[cell] for cell in cells]
 

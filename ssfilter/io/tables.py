@@ -11,6 +11,7 @@ import pandas as pd
 from ssfilter.data.labels import label_text
 from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, match_column, may_name_time, plain
 from ssfilter.data.origin import Origin
+from ssfilter.data.time.formats import is_date
 from ssfilter.data.time.settings import TimeSettings
 from ssfilter.errors import InputError, choices
 from ssfilter.io.column_names import column_cells, made_up_names, names_in_header
@@ -189,6 +190,16 @@ def _named_columns(wanted: list[str], names: list[str], purpose: str, file: str)
     return [str(match_column(empty, name)) for name in wanted]
 
 
+def _notation(columns: dict[str, list[str]], times: list[str], codes: list[str]) -> Notation:
+    """The file's way to write numbers. A code need not follow it; nor need a time, such as 2001.01."""
+
+    def of(names: Iterable[str]) -> Notation:
+        return Notation(cell for name in names for cell in columns[name] if cell not in codes)
+
+    notation = of(name for name in columns if name not in times)
+    return notation if notation.has_votes else of(columns)
+
+
 def _as_frame(layout: Layout, options: _Options) -> pd.DataFrame:
     """The table as a frame, with its origin, its warnings and its settings of time in `attrs`."""
     file, settings = str((layout.header or layout.rows[0]).line.file), options.settings
@@ -198,17 +209,18 @@ def _as_frame(layout: Layout, options: _Options) -> pd.DataFrame:
     # The first of these is the likeliest to be the time.
     times = _named_columns(_as_texts(settings.time), list(columns), "the time", file)
     times += [name for key in (*TIME_NAMES, *WITHIN_YEAR_NAMES) for name in columns if plain(name) == key]
-    if not times and settings.time_format:
-        times = list(filter(may_name_time, columns))
+    perhaps = (x for x in columns if may_name_time(x) and x not in times and columns[x])
+    times += [name for name in perhaps if (settings.time_format and not times) or is_date(columns[name][0])]
     times = [name for name in times if name not in labels]
 
-    # Neither a label nor a code need follow the file's way of writing numbers.
-    voters = (cell for name, cells in columns.items() if name not in labels for cell in cells)
-    origin = Origin(file, np.array([row.line.number for row in body]))
+    has_row_names = layout.header is not None and names[0] == "time" and "time" not in layout.header.cells
+    origin = Origin(
+        file, np.array([row.line.number for row in body]), row_names="time" if has_row_names else None
+    )
     reader = ColumnReader(
         lines=[row.line for row in body],
         origin=origin,
-        notation=Notation(cell for cell in voters if cell not in options.missing_codes),
+        notation=_notation({x: columns[x] for x in columns if x not in labels}, times, options.missing_codes),
         missing_codes=options.missing_codes,
         # Where commas separate the columns, points are nearly always decimal marks.
         doubts_points=layout.separator != ",",

@@ -123,6 +123,9 @@ def _as_text(value: Any) -> str:
         return f"{int(value)}" if abs(value) < 1e18 and value == int(value) else Stored(repr(value), value)
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
     return "" if value is None else " ".join(normalise_text(str(value)).split())
 
 

@@ -183,9 +183,11 @@ class TimeAxis:
                 index = index[: starts[self.MOST_GROUPS]]
             self.starts = starts[: self.MOST_GROUPS]
         self.index = index
-        if isinstance(index, pd.PeriodIndex):
+        # Matplotlib has no room for a margin before the year 1.
+        self.has_dates = isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) and index.year.min() > 100
+        if self.has_dates and isinstance(index, pd.PeriodIndex):
             self.x = np.asarray(dates.date2num(index.to_timestamp()))
-        elif isinstance(index, pd.DatetimeIndex):
+        elif self.has_dates and isinstance(index, pd.DatetimeIndex):
             self.x = np.asarray(dates.date2num(index.tz_localize(None)))
         elif index.dtype.kind in "iuf":
             self.x = index.to_numpy(dtype=float)
@@ -204,7 +206,7 @@ class TimeAxis:
     def set_ticks(self, canvas: Canvas) -> None:
         from ssfilter.report import ticks
 
-        if isinstance(self.index, pd.PeriodIndex | pd.DatetimeIndex):
+        if self.has_dates:
             ticks.at_dates(canvas.axes.xaxis, max(int(canvas.width / 0.75), 5))
         elif self.index.dtype.kind in "iu":
             canvas.whole_numbers(canvas.axes.xaxis)

@@ -53,6 +53,8 @@ def with_transition(transition):
         lambda self, x, row: sf.Normal(x + imported_inside(), self.level_sd),
         lambda self, x, row: sf.Normal(x + stats.norm(0, 1).rvs(), self.level_sd),
         lambda self, x, row: sf.Normal(x + pd.Series(range(10**5)).sample().item(), self.level_sd),
+        lambda self, x, row, rng=GENERATOR: sf.Normal(x + rng.normal(), self.level_sd),
+        lambda self, x, row: sf.Normal(x + [self][0].rng.normal(), self.level_sd),
         lambda self, x, row: Noisy(x, self.level_sd),
     ],
 )
@@ -67,12 +69,16 @@ def test_the_error_names_the_line():
 
 
 def test_random_numbers_may_be_drawn_elsewhere():
+    class Sampled(sf.Normal):
+        def sample(self):
+            return np.random.normal()
+
     class Fixed(Walk):
         def __init__(self):
             self.random = np.random.default_rng(0).normal()
 
         def transition(self, x, row):
-            return sf.Normal(x + self.random + 0 * row.random, self.level_sd)
+            return Sampled(x + self.random + 0 * row.random * row.rvs, self.level_sd)
 
         def starting_values(self, data):
             return {"level_sd": np.random.uniform(0.4, 0.6)}
@@ -80,7 +86,7 @@ def test_random_numbers_may_be_drawn_elsewhere():
         def example(self):
             return np.random.normal(size=3)
 
-    assert sf.fit(Fixed(), DATA.assign(random=1.0)).converged
+    assert sf.fit(Fixed(), DATA.assign(random=1.0, rvs=1.0)).converged
 
 
 @pytest.mark.parametrize(
@@ -88,9 +94,15 @@ def test_random_numbers_may_be_drawn_elsewhere():
     ["log_prior", "logprior", "prior", "penalty", "constraints", "derive", "starting_value", "rprocess"],
 )
 def test_a_method_that_would_be_ignored_is_refused_until_it_is_renamed(name):
-    with pytest.raises(sf.InputError, match=f"nothing calls the method {name},.*call it _{name}"):
+    with pytest.raises(sf.InputError, match=f"nothing in the model uses {name},.*call it _{name}"):
         sf.loglik(type("Mine", (Walk,), {name: lambda self: 0.0})(), DATA)
     assert sf.loglik(type("Mine", (Walk,), {f"_{name}": lambda self: 0.0})(), DATA).loglik < 0
+
+
+def test_a_prior_that_only_unused_code_uses_is_refused():
+    for members in ({"log_prior": lambda self: 0, "target": lambda self: self.log_prior()}, {"priors": {}}):
+        with pytest.raises(sf.InputError, match="would be ignored"):
+            sf.loglik(type("Mine", (Walk,), members)(), DATA)
 
 
 def test_a_helper_may_have_any_name_and_a_prior_can_be_given_as_advised():

@@ -74,7 +74,8 @@ SPELLINGS = {
     "date": (
         DAYS,
         "%d/%m/%y|%m/%d/%y|%d/%m/%y %H:%M|%m/%d/%y %I:%M %p|%d.%m.%Y|%d %b %y|%a %d %B %Y|%B %-d, %Y|%Y/%m/%d"
-        "|%y%m%d|%d%m%y|%Y%j|%Y-%j|%Y.%j|%Y%m%d%H|%Y-%m-%dT%H:%M:%S.%f|%d%b%Y",
+        "|%y%m%d|%d%m%y|%Y%j|%Y-%j|%Y.%j|%Y%m%d%H|%Y-%m-%dT%H:%M:%S.%f|%d%b%Y|%Y%m%d %H:%M|%Y-%m-%dT%H"
+        "|%b %d,%Y",
     ),
 }
 
@@ -133,6 +134,72 @@ def test_a_time_may_be_spread_over_columns(tmp_path, dates, parts):
     assert fit.states["x"].index.tolist() == dates[:STEPS].tolist()
 
 
+@pytest.mark.parametrize("name", ["hour", "time"])
+def test_the_hours_of_a_day_may_run_to_24(name):
+    hours = np.arange(STEPS + 2)
+    frame = pd.DataFrame({"date": written(DAYS[hours // 24], "%F"), name: hours % 24 + 1})
+    fit = fitted(frame.iloc[KEPT].assign(y=Y[KEPT]))
+    assert fit.loglik == pytest.approx(WITH_GAPS)
+    assert forecast_times(fit, frame[STEPS:]).tolist() == (DAYS[0] + pd.to_timedelta([31, 32], "h")).tolist()
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"year": 2001 + np.arange(STEPS) // 12, "month": written(MONTHS[3:], "%b")},
+        {
+            "year": (weeks := pd.date_range("2018-09-03", periods=STEPS, freq="7D")).year,
+            "week": written(weeks, "%V"),
+        },
+    ],
+)
+def test_a_year_may_begin_part_of_the_way_through_the_calendars(parts):
+    fit = fitted(pd.DataFrame(parts | {"y": Y}).iloc[KEPT])
+    assert fit.loglik == pytest.approx(WITH_GAPS)
+    assert "again within one year" in said(fit, Code.READING_ASSUMED)
+
+
+def test_weeks_that_are_not_the_calendars_keep_their_order():
+    steps = np.arange(STEPS)
+    for frame in (
+        table(2001 + 0 * steps, "year").assign(month=KEPT // 4 + 1, week=KEPT % 4 + 1),
+        table([f"{2014 + (k + 39) // 53}-W{(k + 39) % 53 + 1}" for k in steps]),
+    ):
+        fit = fitted(frame)
+        assert fit.loglik == pytest.approx(ROW_BY_ROW) and said(fit, Code.UNCLEAR_TIME)
+
+
+def test_the_future_may_start_a_count_or_a_clock_again():
+    for name, times, future in [
+        ("month", range(1, 13), [1, 2]),
+        ("time", [f"{hour}:00" for hour in range(12, 24)], ["0:00", "1:00"]),
+    ]:
+        fit = fitted(pd.DataFrame({name: times, "y": Y[:12]}))
+        assert forecast_times(fit, pd.DataFrame({name: future})).equals(forecast_times(fit, 2))
+
+
+def test_years_from_the_start_of_a_study_forecast_and_draw(tmp_path):
+    fit = fitted(
+        pd.DataFrame({"year": np.arange(24) // 12 + 1, "month": np.arange(24) % 12 + 1, "y": Y[:24]})
+    )
+    assert len(forecast_times(fit, pd.DataFrame({"year": [3, 3], "month": [1, 2]}))) == 2
+    assert (fit.save(tmp_path) / "report.html").exists()
+
+
+@pytest.mark.parametrize("scale", [0.003, 1, 400])
+def test_the_step_that_a_warning_suggests_can_be_used(scale):
+    numbers = scale * np.random.default_rng(0).uniform(1, 5, STEPS).cumsum()
+    for times in (numbers, pd.Timestamp("2001") + pd.to_timedelta(numbers, unit="h")):
+        step = re.search(r"--time-step (\S+)", said(fitted(table(times)), Code.UNEVEN_STEPS))[1]
+        assert said(fitted(table(times, time_step=step)), Code.SKIPPED_STEPS)
+
+
+def test_a_step_in_months_counts_a_column_of_months():
+    assert fitted(table(np.arange(STEPS), "month", time_step="month")).loglik == pytest.approx(WITH_GAPS)
+    with pytest.raises(sf.InputError, match="the time step must be one too"):
+        fitted(table(np.arange(STEPS), time_step="month"))
+
+
 def test_a_year_and_a_month_can_be_the_future_too():
     fit = fitted(table(MONTHS.year, "year").assign(month=MONTHS.month[KEPT]))
     future = pd.DataFrame({"year": [2001], "month": [9]})
@@ -167,6 +234,9 @@ def test_years_pass_from_99_to_00(order):
         written(QUARTER_HOURS + pd.Timedelta(hours=12), "%H:%M:%S"),
         written(QUARTER_HOURS + pd.Timedelta(hours=12), "%H%M"),
         written(QUARTER_HOURS, "%I:%M %p"),
+        [f"{2 * k}:00:00" for k in range(STEPS)],
+        written(pd.date_range("2018-12-03", periods=STEPS, freq="W-MON"), "%Y-%W"),
+        written(pd.date_range("2020-11-01", periods=STEPS, freq="W-SUN"), "%Y-W%U"),
         DAYS.day_of_year,
         WEEKS.isocalendar().week.to_numpy(dtype=int),
         (MONTHS - pd.Timestamp("1899-12-30")).days,
@@ -181,6 +251,7 @@ def test_a_clock_or_a_count_that_starts_again_skips_only_what_is_absent(times):
     "times",
     [
         np.r_[1:16, 101:116],
+        np.r_[145:160, 200:215],
         np.r_[1945:1960, 2000:2015],
         np.r_[1981:1985, 1991:1995, 2001:2005, 2011:2015, 2021:2025, 2031:2035, 2041:2045, 2051:2053],
         np.r_[1:20, 60:71],
@@ -217,7 +288,8 @@ def test_a_mass_of_skipped_steps_names_the_doubt_and_the_flags():
 def test_dates_in_doubt_keep_their_order_and_say_so(times, doubt):
     fit = fitted(table(times))
     assert fit.loglik == pytest.approx(ROW_BY_ROW)
-    assert re.search(f"{doubt}.*--time-format", said(fit, Code.UNCLEAR_TIME))
+    assert re.search(f"{doubt}.*2024-01-31", said(fit, Code.UNCLEAR_TIME))
+    assert ("--time-format" in said(fit, Code.UNCLEAR_TIME)) == ("year" not in doubt)
 
 
 def test_the_other_reading_of_ambiguous_dates_can_be_asked_for_as_the_warning_says():

@@ -39,6 +39,25 @@ def test_a_model_can_compare_text(shift, expected, kind):
     assert not found.warnings
 
 
+@pytest.mark.parametrize("labels", [("NA", "EU"), ("01", "02"), ("TRUE", "FALSE"), ("F", "T"), ("1.50", "2")])
+def test_a_model_compares_what_the_file_has_written(tmp_path, labels):
+    DATA.assign(quality=list(labels) * 10).to_csv(tmp_path / "data.csv", index=False)
+    found = sf.loglik(
+        Shifted(lambda row: row.quality == labels[0]), sf.read_table(tmp_path / "data.csv")[::-1]
+    )
+    assert found.loglik == pytest.approx(sf.loglik(Walk(), DATA.assign(y=DATA.y - [1, 0] * 10)).loglik)
+
+
+def test_the_futures_groups_are_matched_as_they_were_written(tmp_path):
+    (tmp_path / "data.csv").write_text("site,year,y\n01,1,5\n01,2,6\n02,1,7\n02,2,9\n")
+    (tmp_path / "future.csv").write_text("site,year\n01,3\n02,3\n")
+    fit = sf.fit(
+        Walk(), sf.read_table(tmp_path / "data.csv").set_index(["site", "year"]), fix={"level_sd": 1}
+    )
+    found = sf.forecast(fit, sf.read_table(tmp_path / "future.csv"))
+    assert found.states["x"].index.tolist() == [("01", 3), ("02", 3)]
+
+
 def test_text_lasts_through_a_simulation_and_into_a_forecast():
     model = Shifted(lambda row: 100 * (row.quality == "B"))
     data = sf.simulate(model, DATA, first_state=0.0, seed=1).data

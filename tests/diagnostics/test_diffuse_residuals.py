@@ -47,6 +47,7 @@ CASES = {
     "seasons": (SEASONS, [[ONES, ONES, 0 * ONES, 0 * ONES]]),
     "late dummy": (np.eye(2), [[ONES, LATE]]),
     "dummy that ends": (np.eye(2), [[ONES, 1 - LATE]]),
+    "precise, and a dummy that ends": (np.eye(2), [[30 * ONES, 30 * (1 - LATE)]]),
     "rounded zeros": (np.eye(2), [[ONES, np.sin(WAVE) + LATE]]),
     "unlike scales": (np.eye(3), [[ONES, 1e5 * np.cos(np.arange(STEPS)), 1e-4 * LATE]]),
     "two gauges": ([[1]], [[ONES], [2 * ONES]]),
@@ -89,6 +90,8 @@ def data_and_residuals(name, seed):
     ids=lambda x: getattr(x, "__name__", x),
 )
 def test_an_observation_has_a_residual_unless_its_variance_is_infinite(name, engine, normal):
+    if engine == "particle" and name.startswith("precise"):
+        pytest.skip("the particles collapse on such precise observations, and the fit says so")
     for seed in range(2):
         move, frame, expected = data_and_residuals(name, seed)
         fit = sf.fit(Structural(move, expected.shape[1], normal), frame, engine=engine, fix={"scale": 1})

@@ -149,7 +149,7 @@ def test_the_labels_of_groups_stay_text(tmp_path, labels, by_year):
 
 
 def test_measurements_stay_numbers_however_they_are_typed(tmp_path):
-    frame = read(tmp_path, "year,a,b,c\n1,2,1.5,NA\n2,2,1.50,NA\n3,2.0,0032,NA\n4,2.0,7,NA\n")
+    frame = read(tmp_path, "year,a,b,c\n1,2,1.5,NA\n2,2,1.50,NA\n3,2.0,0032,08\n4,2.0,7,08\n")
     assert set(frame.dtypes) == {np.dtype(float)}
 
 
@@ -175,8 +175,16 @@ def test_codes_are_read_as_missing_if_asked(tmp_path):
     assert ["no value is 77" in warning for warning in frame.attrs["warnings"]] == [True]
 
 
+def test_a_coded_time_does_not_choose_the_decimal_mark(tmp_path):
+    frame = read(tmp_path, "date;y\n2001.11;1,5\n2001.12;2\n2002.01;3\n")
+    assert frame.y.tolist() == [1.5, 2, 3]
+    assert len(sf.fit(sf.catalog.LocalLevel(), frame, fix={"level_sd": 1}).states["level"]) == 3
+
+
 def test_rs_row_numbers_are_not_the_time_beside_months(tmp_path):
     frame = read(tmp_path, '"","month","y"\n"1","Jan 2001",5\n"2","Feb 2001",6\n"3","Apr 2001",8\n')
+    assert "skip 1 step" in sf.loglik(sf.catalog.LocalLevel(), frame).warnings[0]
+    frame = read(tmp_path, '"","week","y"\n"1",1,5\n"2",2,6\n"3",4,8\n')
     assert "skip 1 step" in sf.loglik(sf.catalog.LocalLevel(), frame).warnings[0]
     frame = read(tmp_path, '"","Jahr","y"\n"1",2001,5\n"2",2002,6\n"3",2004,8\n')
     assert "'Jahr' looks like time" in sf.loglik(sf.catalog.LocalLevel(), frame).warnings[0]

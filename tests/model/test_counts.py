@@ -24,7 +24,7 @@ FAMILIES = {
 
 class Counts(sf.Model):
     sd = sf.Positive(0.3)
-    power = sf.Positive(1.0, fixed=True)
+    power = sf.Real(1.0, fixed=True)
 
     def __init__(self, family):
         self.family = family

@@ -4,6 +4,7 @@ Read as plain numbers, these would jump at the end of each year or hour, and see
 """
 
 from collections.abc import Hashable, Iterator
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,8 @@ import pandas as pd
 from ssfilter.data.names import YEAR_NAMES, plain
 from ssfilter.data.time.formats import count_matches, digits_of, full_years, read_dates
 from ssfilter.data.time.spacing import Regularity
-from ssfilter.data.time.steps import DAY
+from ssfilter.data.time.steps import DAY, EARLIEST_YEAR, LATEST_YEAR
 
-#: Whole numbers in this range look like years.
-EARLIEST_YEAR, LATEST_YEAR = 1700, 2200
 #: The format of the days that a spreadsheet counts from the end of 1899.
 SERIAL_DAYS = "serial"
 
@@ -36,11 +35,19 @@ _FIRST_SERIAL_DAY, _LAST_SERIAL_DAY = 10_000, 60_000
 _SAMPLE_SIZE = 50
 
 
+class Evidence(Enum):
+    """How sure it is that numbers are a code. If that is only possible, they are read as they stand."""
+
+    CERTAIN = auto()
+    LIKELY = auto()
+    POSSIBLE = auto()
+
+
 class Decoded(NamedTuple):
     times: pd.Index
     #: None if the numbers only ran on past the end of a cycle.
     form: str | None
-    is_certain: bool = False
+    evidence: Evidence = Evidence.LIKELY
 
 
 def as_texts(numbers: np.ndarray, form: str) -> list[str]:
@@ -51,6 +58,11 @@ def as_texts(numbers: np.ndarray, form: str) -> list[str]:
         return [text if float(text) == x else str(x) for text, x in zip(texts, numbers.tolist(), strict=True)]
     width = 0 if form.startswith("%Y") else sum(widths)
     return [f"{int(x):0{width}d}" if x % 1 == 0 else str(x) for x in numbers.tolist()]
+
+
+def are_serial_days(numbers: np.ndarray) -> np.ndarray:
+    """Whether each is within the calendar of a spreadsheet."""
+    return (numbers >= 0) & (numbers < 3e6)
 
 
 def from_serial_days(numbers: np.ndarray) -> pd.DatetimeIndex:
@@ -72,15 +84,17 @@ def _decode(numbers: np.ndarray, written: list[str] | None, form: str) -> pd.Ind
         times.year.min() >= EARLIEST_YEAR and times.year.max() < LATEST_YEAR
     ):
         return None
+    if isinstance(times, pd.TimedeltaIndex) and times.max() > DAY:
+        return None
     return times if times.is_unique else None
 
 
-def _steps_across_a_jump(numbers: np.ndarray, times: pd.Index) -> bool:
-    """Whether two neighbours are as close as any in time, though as numbers they are much further apart."""
+def _jumps_of_one_step(numbers: np.ndarray, times: pd.Index) -> int:
+    """How many neighbours are as close as any in time, though as numbers they are much further apart."""
     order = times.argsort()
     number_gaps, time_gaps = abs(np.diff(numbers[order])), np.diff(times[order].to_numpy())
-    is_one_step = time_gaps / time_gaps.min() < 1.5
-    return bool(number_gaps[is_one_step].max() > 1.5 * number_gaps[is_one_step].min())
+    of_one_step = number_gaps[time_gaps / time_gaps.min() < 1.5]
+    return int((of_one_step > 1.5 * of_one_step.min()).sum())
 
 
 def continued(numbers: np.ndarray, cycles: tuple[int, ...]) -> np.ndarray | None:
@@ -131,9 +145,14 @@ def _decodings(numbers: np.ndarray, written: list[str] | None, name: Hashable) -
     are_years = numbers.min() >= EARLIEST_YEAR and numbers.max() <= LATEST_YEAR
     if are_years and (plain(name) in YEAR_NAMES or np.diff(np.sort(numbers)).min() < 5):
         return
+    has_leading_zero = any(text.startswith("0") and len(text) > 2 for text in written or ())
     for form in _POSSIBLE_FORMATS:
-        if (times := _decode(numbers, None, form)) is not None and _steps_across_a_jump(numbers, times):
-            yield Decoded(times, form)
+        if (times := _decode(numbers, None, form)) is not None and (
+            jumps := _jumps_of_one_step(numbers, times)
+        ):
+            # One jump may be a gap in plain numbers, unless they are too long to be counts of steps.
+            is_likely = jumps > 1 or has_leading_zero or len(digits_of(form)) > 2
+            yield Decoded(times, form, Evidence.LIKELY if is_likely else Evidence.POSSIBLE)
 
 
 def decode(numbers: np.ndarray, written: list[str] | None, name: Hashable, may_cycle: bool) -> Decoded | None:
@@ -146,7 +165,7 @@ def decode(numbers: np.ndarray, written: list[str] | None, name: Hashable, may_c
     for form in _CERTAIN_FORMATS:
         is_padded = is_whole and numbers.min() >= 10 ** (sum(digits_of(form)) - 1)
         if is_padded and (times := _decode(numbers, None, form)) is not None:
-            return Decoded(times, form, is_certain=True)
+            return Decoded(times, form, Evidence.CERTAIN)
     if len(numbers) < 3 or (is_whole and np.ptp(numbers) < len(numbers)):  # they are consecutive
         return None
     if is_whole and plain(name) in YEAR_NAMES and (years := _years_across_a_century(numbers)) is not None:

@@ -3,16 +3,17 @@
 import contextlib
 import re
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, YEAR_NAMES, match_column, may_name_time, plain
-from ssfilter.data.origin import column_faults, row_place
+from ssfilter.data.origin import column_faults, is_row_names, row_place
 from ssfilter.data.time.formats import from_parts, full_years, month_number
 from ssfilter.data.time.reading import Reading, goes_back, has_order, read_times
 from ssfilter.data.time.settings import TimeSettings, how_to_give
+from ssfilter.data.time.spacing import Regularity
 from ssfilter.errors import InputError, choices
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.text import place_in
@@ -47,19 +48,16 @@ def _part_numbers(values: pd.Series) -> np.ndarray:
     return np.array(numbers, dtype=float)[rows]
 
 
-def _dates_from_parts(years: pd.Index, columns: dict[str, pd.Series]) -> pd.Index | None:
+def _dates_from_parts(years: np.ndarray, columns: dict[str, pd.Series]) -> pd.Index | None:
     """The dates that a year makes with the columns that divide it, or None if they make none."""
     parts = {"quarter" if name == "qtr" else name: _part_numbers(x) for name, x in columns.items()}
-    if "season" in parts or years.dtype.kind != "i" or ("week" in parts and "day" in parts):
+    if "season" in parts or ("week" in parts and "day" in parts):
         return None
     if "day" in parts and "month" not in parts:
         parts["day_of_year"] = parts.pop("day")
     if "hour" in parts and not parts.keys() & {"day", "day_of_year"}:
         return None
-    numbers = years.to_numpy(dtype=float)
-    # Years below 100 that begin near 0 may count from the start of a study, and have no calendar.
-    is_short = 1 < numbers.min() <= numbers.max() < 100
-    dates = from_parts(parts | {"year": full_years(numbers) if is_short else numbers})
+    dates = from_parts(parts | {"year": years})
     return None if np.isnat(dates).any() else pd.DatetimeIndex(dates, name="date")
 
 
@@ -110,6 +108,45 @@ class _Search:
                 return reading
         return None
 
+    def _in_following_years(
+        self, years: np.ndarray, columns: dict[str, pd.Series], dates: pd.Index
+    ) -> pd.Index | None:
+        """The dates of years that do not begin in January, such as financial ones; or None if these are not.
+
+        Such a year's months or weeks start again part of the way through it.
+        """
+        keys = [years] if self.groups is None else [self.groups, years]
+        later = pd.Series(goes_back(dates, self.groups)).groupby(keys).cumsum().to_numpy()
+        moved = _dates_from_parts(years + later, columns) if later.max() == 1 else None
+        if moved is None or goes_back(moved, self.groups).any() or self.repeats(moved).any():
+            return None
+        return moved if Regularity.of(moved).skipped <= Regularity.of(dates).skipped else None
+
+    def _joined(self, years: Reading, columns: dict[str, pd.Series]) -> Reading | None:
+        """The dates that the years make with these columns, or None if they make no clear ones."""
+        if years.times.dtype.kind != "i":
+            return None
+        numbers = years.times.to_numpy(dtype=float)
+        # Years below 100 that begin near 0 may count from the start of a study, and have no calendar.
+        numbers = full_years(numbers) if 1 < numbers.min() <= numbers.max() < 100 else numbers
+        if (dates := _dates_from_parts(numbers, columns)) is None:
+            return None
+        if goes_back(dates, self.groups).any() and not goes_back(years.times, self.groups).any():
+            if (moved := self._in_following_years(numbers, columns, dates)) is not None:
+                row = int((moved != dates).argmax())
+                text = (
+                    f"{self.place(row)}: the {' and '.join(columns)} start(s) again within one "
+                    f"{years.times.name}, and that was taken as the next in the calendar: "
+                    f"{place_in(moved, row)}."
+                )
+                return Reading(moved, warnings=(*years.warnings, CodedWarning(Code.READING_ASSUMED, text)))
+            if "week" in columns:
+                return None
+        # Weeks are numbered in many ways, and within months too.
+        return (
+            None if "week" in columns and self.repeats(dates).any() else Reading(dates, None, years.warnings)
+        )
+
     def within_years(self, years: Reading) -> Reading:
         """Join a year that repeats with the columns that divide it.
 
@@ -118,8 +155,8 @@ class _Search:
         """
         columns = {plain(name): self.frame[name] for name in self.named(WITHIN_YEAR_NAMES)}
         times = years.times
-        if columns and (dates := _dates_from_parts(times, columns)) is not None:
-            return Reading(dates, warnings=years.warnings)
+        if columns and (joined := self._joined(years, columns)):
+            return joined
         whole_dates = self.under_other_names(TIME_NAMES)
         if whole_dates and whole_dates.times.dtype.kind != "i":
             return whole_dates
@@ -142,14 +179,17 @@ class _Search:
 
     def within_days(self, dates: Reading) -> Reading:
         """Join a date that repeats with the column of its time of day, if there is one."""
+        # With each row a group of its own, no clock seems to pass midnight: the date says when it does.
+        by_row = replace(self, groups=np.arange(len(self.frame)))
         for column in self.named(_CLOCK_NAMES):
-            is_hours = plain(column) == "hour" and self.frame[column].dtype.kind in "iuf"
-            forms = ["%H"] if is_hours else [None, "%H%M"]
-            for reading in (x for form in forms for x in self.readable([column], form)):
+            numbers = pd.to_numeric(self.frame[column], errors="coerce")
+            if numbers.between(0, 24).all():
+                return Reading(
+                    dates.times + pd.to_timedelta(numbers.to_numpy(), unit="h"), None, dates.warnings
+                )
+            for reading in (x for form in (None, "%H%M") for x in by_row.readable([column], form)):
                 if isinstance(reading.times, pd.TimedeltaIndex):
-                    # A clock that passed midnight on its own has had a day added.
-                    clock = reading.times.to_numpy() % np.timedelta64(1, "D")
-                    return Reading(dates.times + clock, warnings=dates.warnings)
+                    return Reading(dates.times + reading.times, None, dates.warnings)
         return dates
 
     def best_of(self, first: Reading, others: list[Reading]) -> Reading:
@@ -180,13 +220,23 @@ class _Search:
         return self.within_years(first) if plain(first.times.name) in YEAR_NAMES else first
 
 
-def dates_from_columns(frame: pd.DataFrame) -> pd.Index | None:
-    """The dates that a table's year makes with its month, day and the like; or None if it has none such."""
+def later_dates(frame: pd.DataFrame, dates: pd.Index | None, last: pd.Timestamp) -> pd.Index | None:
+    """For rows that follow a table whose last time is this: their dates, joined as that table's were.
+
+    `dates` are those in a column of their own, to which a time of day may be added. Without any, they come
+    from a year and its parts; or are None if the rows have none such.
+    """
     search = _Search(frame, None, ())
-    years, columns = search.readable(search.named(YEAR_NAMES)), search.named(WITHIN_YEAR_NAMES)
+    if dates is not None:
+        is_whole_days = isinstance(dates, pd.DatetimeIndex) and dates.equals(dates.normalize())
+        needs_clock = is_whole_days and (last != last.normalize() or not dates.is_unique)
+        return search.within_days(Reading(dates)).times if needs_clock else dates
+    years, columns = search.named(YEAR_NAMES), search.named(WITHIN_YEAR_NAMES)
     if not (years and columns):
         return None
-    return _dates_from_parts(years[0].times, {plain(name): frame[name] for name in columns})
+    numbers = _part_numbers(frame[years[0]])
+    numbers = np.where(numbers < 100, last.year + (numbers - last.year) % 100, numbers)
+    return _dates_from_parts(numbers, {plain(name): frame[name] for name in columns})
 
 
 def find_times(
@@ -204,15 +254,23 @@ def find_times(
     search, settings, index = _Search(frame, groups, keys), TimeSettings.of(frame), frame.index
     columns = [name for name in time_columns(frame) if name not in keys]
     has_index = index.name is not None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+    def by_other_name() -> Reading | None:
+        # What a model reads is a covariate; and if it reads row.time, that is the number of the row.
+        excluded = set(map(plain, columns_read))
+        return (
+            None
+            if "time" in excluded
+            else search.under_other_names({"time", *excluded}, settings.time_format)
+        )
+
     if has_index and not (columns and settings.time is not None):
         named_index = index.rename("date" if index.name is None else index.name)
         reading = search.best_of(read_times(named_index, search.place, settings.time_format), [])
-    elif columns:
+    elif columns and not (is_row_names(frame, columns[0]) and by_other_name()):
         reading = search.best_of(search.read(columns[0], settings.time_format), search.readable(columns[1:]))
     else:
-        # What a model reads is a covariate; and if it reads row.time, that is the number of the row.
-        excluded = set(map(plain, columns_read))
-        return None if "time" in excluded else search.under_other_names(excluded, settings.time_format)
+        return by_other_name()
     if groups is None and (repeats := search.repeats(reading.times)).any():
         row = int(repeats.argmax())
         raise InputError(

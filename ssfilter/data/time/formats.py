@@ -31,8 +31,10 @@ _FIELDS = {
     "q": _Field("quarter", 1),
     "m": _Field("month", 2),
     "V": _Field("week", 2),
+    "W": _Field("week_from_monday", 2),
+    "U": _Field("week_from_sunday", 2),
     "u": _Field("weekday", 1),
-    "j": _Field("day_of_year", 3),
+    "j": _Field("day_of_year", 3, is_always_padded=True),
     "d": _Field("day", 2),
     "H": _Field("hour", 2),
     "I": _Field("hour", 2),
@@ -40,16 +42,19 @@ _FIELDS = {
     "S": _Field("second", 2),
 }
 # The least and the most of each part. A day must also be in its month or its year, and so must a week.
+# Hours pass 24 only in a duration.
 _RANGES = {
     "year": (1, 9999),
     "half": (1, 2),
     "quarter": (1, 4),
     "month": (1, 12),
     "week": (1, 53),
+    "week_from_monday": (0, 53),
+    "week_from_sunday": (0, 53),
     "weekday": (1, 7),
     "day_of_year": (1, 366),
     "day": (1, 31),
-    "hour": (0, 24),
+    "hour": (0, 99_999),
     "minute": (0, 59),
     "second": (0, 60),
 }
@@ -99,12 +104,12 @@ _WORD = r"[^\W\d_]+"
 _ZONE = rf"(?P<zone>(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|{'|'.join(_ZONES)})"
 _HALF_OF_DAY = r"(?P<half_of_day>[ap])\.?m\.?"
 _CLOCK = (
-    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?P<hour>\d{1,5}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
     rf"(?:\s*{_HALF_OF_DAY})?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)?"
 # Between two numbers there must be something. Beside a letter there need not be.
-_SEPARATOR = r"(?:[-/._'\u2019\s]|,(?=\s))+|(?<=\D)|(?=\D)"
+_SEPARATOR = r"(?:[-/._'\u2019\s]|,(?=\s|\d{4}))+|(?<=\D)|(?=\D)"
 _WORD_CODES = {
     "b": f"(?P<month_name>{_WORD})",
     "B": f"(?P<month_name>{_WORD})",
@@ -126,6 +131,7 @@ USUAL_FORMATS = (
     *("%Y Q%q", "Q%q %Y", "%qQ %Y", "%Y %qQ", "%y Q%q", "Q%q %y", "%qQ %y", "%Y-%q", "%q/%Y"),
     *("%Y H%h", "H%h %Y", "%Y-%h"),
     *("%Y-W%V", "%Y-W%V-%u", "W%V %Y", "%y W%V", "W%V %y", "%Y-%V", "%V/%Y", "%Y-%j"),
+    *("%Y-W%W", "%Y-%W", "%Y-W%U", "%Y-%U"),
 )
 #: The format of a time of day alone.
 TIME_OF_DAY = ""
@@ -173,7 +179,7 @@ def _pattern(form: str) -> re.Pattern[str]:
             pieces.append(rf"{_MARKS[token]}\.? ?" if token in _MARKS else token)
         else:
             pieces.append(f"(?:{re.escape(token)}|{_SEPARATOR})")
-    if not {"%H", "%I"} & set(tokens):
+    if not {"%H", "%I", "%M", "%S"} & set(tokens):
         pieces.append(rf"\.?(?:(?:T|[\s,]+){_CLOCK})?")
     if not {"%z", "%Z"} & set(tokens) and "%d" in tokens:
         pieces.append(rf"(?:(?:\s+|(?<=:\d\d)|(?<=\d{{3}})){_ZONE})?")
@@ -181,7 +187,7 @@ def _pattern(form: str) -> re.Pattern[str]:
         pattern = re.compile(_WEEKDAY + "".join(pieces), re.IGNORECASE)
     except re.error:
         raise InputError(f"The time format {form!r} gives one part of a date twice.") from None
-    if not {"%Y", "%G", "%y"} & set(tokens) and {*tokens} & {f"%{code}" for code in "hqmbBVujd"}:
+    if not {"%Y", "%G", "%y"} & set(tokens) and {*tokens} & {f"%{code}" for code in "hqmbBVWUujd"}:
         raise InputError(f"The time format {form!r} needs a year: %Y, or %y for two digits.")
     if not digits_of(form):
         raise InputError(
@@ -236,11 +242,17 @@ def from_parts(given: Mapping[str, np.ndarray]) -> np.ndarray:
     clock = np.asarray(seconds).astype("timedelta64[s]").astype("timedelta64[us]")
     if "year" not in parts:
         return np.where(is_valid, clock, np.timedelta64("NaT", "us"))
+    is_valid &= seconds <= 24 * 3600
     years = (parts["year"] - 1970).astype("datetime64[Y]")
     if "week" in parts:
         mondays = _iso_week_starts(years, parts["week"])
         is_valid &= (mondays + 3).astype("datetime64[Y]") == years
         days = mondays + (parts.get("weekday", 1) - 1)
+    elif name := next((x for x in ("week_from_monday", "week_from_sunday") if x in parts), None):
+        # Week 1 begins on the year's first Monday or Sunday, and any days before that are week 0.
+        first_day = "Mon" if name == "week_from_monday" else "Sun"
+        days = np.busday_offset(years.astype("datetime64[D]"), parts[name] - 1, "forward", first_day)
+        is_valid &= (days.astype("datetime64[Y]") <= years) & ((days + 6).astype("datetime64[Y]") >= years)
     elif "day_of_year" in parts:
         days = years.astype("datetime64[D]") + (parts["day_of_year"] - 1)
         is_valid &= days.astype("datetime64[Y]") == years
@@ -259,7 +271,7 @@ def count_matches(texts: Sequence[str], form: str) -> int:
 
 def is_date(text: str) -> bool:
     """Whether the text is a date in one of the usual formats."""
-    if text.replace(" ", "").isdigit():  # those may be several numbers
+    if re.fullmatch(r"[\d ,]+", text):  # those may be several numbers
         return False
     forms = (form for form in (*USUAL_FORMATS, TIME_OF_DAY) if count_matches([text], form))
     return any(not np.isnat(read_dates([text], form).values[0]) for form in forms)

@@ -12,7 +12,7 @@ from ssfilter.data.time import codes
 from ssfilter.data.time.formats import TIME_OF_DAY, USUAL_FORMATS, Dates, count_matches, read_dates
 from ssfilter.data.time.settings import PLAIN_NUMBERS, how_to_give
 from ssfilter.data.time.spacing import Regularity
-from ssfilter.data.time.steps import DAY
+from ssfilter.data.time.steps import DAY, LATEST_YEAR
 from ssfilter.errors import InputError
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.json_values import to_json
@@ -26,7 +26,11 @@ _SAMPLE_SIZE = 50
 _YEARLESS_FORMATS = ("%b %d %Y", "%d %b %Y", "%d/%m/%Y", "%m/%d/%Y")
 # Labels such as 1-13 that are no dates at all may mostly fit these.
 _VAGUE_FORMATS = ("%m/%y", "%y-%m", "%Y-%q", "%q/%Y", "%Y-%h")
+# Weeks are numbered in many ways, so one that does not fit is a doubt and no error.
+_WEEK_CODE = re.compile("%[VWU]")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+_ISO_START = re.compile(r"\d{4}\W?\d\d\W?\d\d")
+_NO_YEAR = "seem to lack their year"
 # pandas writes a week as its first and last day.
 _END_OF_WEEK = re.compile(r"(?<=^\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$")
 
@@ -58,18 +62,23 @@ def goes_back(times: pd.Index, groups: np.ndarray | None) -> np.ndarray:
     return ((ranks if groups is None else ranks.groupby(groups)).diff() < 0).to_numpy()
 
 
-def _assumed(name: Hashable, form: str, example: object, time: object, other: str) -> CodedWarning:
+def _assumed(name: Hashable, form: str, example: object, time: object, other: str | None) -> CodedWarning:
+    """`other` is the likeliest format after this one, or None if that would lack the year."""
+    advice = (
+        f"give another, such as {how_to_give('time_format', other)}" if other else "write them as 2024-01-31"
+    )
     text = (
         f"The times in {name!r} were read in the format {form!r}, so that {example} is {to_json(time)}. "
-        f"If that is wrong, give another, such as {how_to_give('time_format', other)}."
+        f"If that is wrong, {advice}."
     )
     return CodedWarning(Code.READING_ASSUMED, text)
 
 
-def _as_labels(labels: pd.Index, doubt: str, form: str) -> Reading:
+def _as_labels(labels: pd.Index, doubt: str, form: str | None = None) -> Reading:
+    advice = f", or give their format, such as {how_to_give('time_format', form)}" if form else ""
     text = (
-        f"The times, such as {labels[0]!r}, {doubt}, so each row in turn is one step. Write them as "
-        f"2024-01-31, or give their format, such as {how_to_give('time_format', form)}."
+        f"The times, such as {labels[0]!r}, {doubt}, so each row in turn is one step. "
+        f"Write them as 2024-01-31{advice}."
     )
     return Reading(labels, warnings=(CodedWarning(Code.UNCLEAR_TIME, text),))
 
@@ -97,11 +106,16 @@ class _Candidate(NamedTuple):
     times: pd.Index
     has_year: bool = True
 
-    def rank(self) -> tuple[bool, float, bool, pd.Timedelta]:
-        """The least is the likeliest. Between equals, months that begin on their first day come first."""
+    def rank(self) -> tuple[bool, float, bool, bool, float]:
+        """The least is the likeliest.
+
+        Between equals: months that begin on their first day, then a year at the end, then days before months.
+        """
         times = pd.DatetimeIndex(self.times)
         skipped = Regularity.of(times).skipped
-        return not codes.is_in_order(times), skipped, not (times.day == 1).all(), times.max() - times.min()
+        is_rare = self.form.startswith("%y") or not self.has_year
+        span = (times.max() - times.min()) / DAY if "%d" in self.form else 0.0
+        return not codes.is_in_order(times), skipped, not (times.day == 1).all(), is_rare, span
 
 
 def _sample(texts: list[str]) -> list[str]:
@@ -117,12 +131,13 @@ def _candidates(texts: list[str]) -> list[_Candidate]:
         if 2 * count_matches(sample, form) <= len(sample):
             continue
         dates = read_dates(texts, form)
-        is_readable = ~np.isnat(dates.values)
+        is_readable, is_weeks = ~np.isnat(dates.values), bool(_WEEK_CODE.search(form))
         if is_readable.all():
             times = _as_index(dates)
-            if not any(times.equals(other.times) for other in candidates):
+            fits = times.is_unique or not is_weeks
+            if fits and not any(times.equals(other.times) for other in candidates):
                 candidates.append(_Candidate(form, times))
-        elif is_readable.sum() > most_readable.sum() and form not in _VAGUE_FORMATS:
+        elif is_readable.sum() > most_readable.sum() and not (is_weeks or form in _VAGUE_FORMATS):
             most_readable = is_readable
     for form in _YEARLESS_FORMATS:
         if count_matches([f"{text} 2000" for text in sample], form) == len(sample):
@@ -140,17 +155,20 @@ def _choose(candidates: list[_Candidate], labels: pd.Index) -> Reading:
     first, second = sorted(range(len(candidates)), key=ranks.__getitem__)[:2]
     best, rival = candidates[first], candidates[second]
     if not best.has_year:
-        return _as_labels(labels, "seem to lack their year", candidates[0].form)
+        return _as_labels(labels, _NO_YEAR)
     is_only_one_in_order = ranks[first][0] < ranks[second][0]
     # With no day above 12, dates that are read wrongly may well seem to drift around the start of a month.
     regularity = Regularity.of(best.times)
     is_regular = not (regularity.is_sparse or regularity.drifts)
-    is_usual = first == 0 and "%d" not in best.form
+    may_lack_year = any(
+        not x.has_year and rank[:2] == ranks[first][:2] for x, rank in zip(candidates, ranks, strict=True)
+    )
+    is_usual = first == 0 and "%d" not in best.form and not may_lack_year
     if is_regular and (is_usual or is_only_one_in_order):
         return Reading(best.times, best.form)
     if is_regular or (is_only_one_in_order and len(labels) > 3) or is_usual:
         differs = int((best.times != rival.times).argmax())
-        other = rival.form if rival.has_year else "%d/%m/%Y"
+        other = rival.form if rival.has_year else None
         warning = _assumed(labels.name, best.form, labels[differs], best.times[differs], other)
         return Reading(best.times, best.form, (warning,))
     return _as_labels(labels, f"can be read as {best.form!r} and as {rival.form!r}", best.form)
@@ -164,10 +182,15 @@ def _from_text(labels: pd.Index, texts: list[str]) -> Reading:
     candidates = _candidates([_END_OF_WEEK.sub("", text) for text in texts])
     if len(candidates) > 1:
         return _choose(candidates, labels)
+    if not candidates and all(map(_ISO_START.match, texts)):  # pandas knows the rarer forms of ISO 8601
+        has_zone = any(re.search(r"[T ].*[-+Z]", text) for text in texts)
+        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=has_zone)
+        if not dates.hasnans:
+            return Reading(dates)
     if not candidates:
         return _as_labels(labels, "are not clear dates", "%d/%m/%Y")
     form, times, has_year = candidates[0]
-    return Reading(times, form) if has_year else _as_labels(labels, "seem to lack their year", "%d/%m/%Y")
+    return Reading(times, form) if has_year else _as_labels(labels, _NO_YEAR)
 
 
 def _as_whole_if_possible(numbers: np.ndarray) -> np.ndarray:
@@ -179,9 +202,15 @@ def _from_numbers(numbers: np.ndarray, written: list[str] | None, name: Hashable
     decoded = codes.decode(numbers, written, name, may_cycle)
     if decoded is None:
         return Reading(pd.Index(numbers))
-    times, form, is_certain = decoded
-    if is_certain:
+    times, form, evidence = decoded
+    if evidence is codes.Evidence.CERTAIN:
         return Reading(times, form)
+    if evidence is codes.Evidence.POSSIBLE:
+        text = (
+            f"The times in {name!r} were read as plain numbers, but would skip fewer steps as a code. "
+            f"If they are one, give {how_to_give('time_format', form)}."
+        )
+        return Reading(pd.Index(numbers), warnings=(CodedWarning(Code.READING_ASSUMED, text),))
     if form is None:
         drop = int(np.diff(numbers).argmin()) + 1
         text = (
@@ -202,6 +231,8 @@ def _in_format(form: str, numbers: np.ndarray, written: list[str] | None) -> Rea
             raise _Unreadable(is_number, "a number")
         if form == PLAIN_NUMBERS:
             return Reading(pd.Index(_as_whole_if_possible(numbers)), form)
+        if not (are_days := codes.are_serial_days(numbers)).all():
+            raise _Unreadable(are_days, "a day as spreadsheets count them")
         return Reading(codes.from_serial_days(numbers), form)
     is_whole = is_number.all() and (numbers % 1 == 0).all()
     dates = read_dates(codes.as_texts(numbers, form) if is_whole or not written else written, form)
@@ -254,7 +285,7 @@ def _is_plain_count(numbers: pd.Index) -> bool:
     is_consecutive = (
         last - first == len(numbers) - 1 and numbers.is_monotonic_increasing and numbers.is_unique
     )
-    return bool(is_consecutive and last <= codes.LATEST_YEAR)
+    return bool(is_consecutive and last <= LATEST_YEAR)
 
 
 def read_times(

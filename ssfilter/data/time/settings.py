@@ -42,5 +42,5 @@ class TimeSettings(NamedTuple):
 
 def how_to_give(setting: str, value: object) -> str:
     """The words of a message that tell a user how to give one of the `TimeSettings`."""
-    typed = value if str(value).isalnum() else f'"{value}"'
+    typed = value if str(value).replace(".", "").isalnum() else f'"{value}"'
     return f"--{setting.replace('_', '-')} {typed} (in Python, frame.attrs[{setting!r}] = {value!r})"

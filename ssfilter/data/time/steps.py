@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
 from fractions import Fraction
@@ -10,11 +11,14 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from ssfilter.data.names import YEAR_NAMES, plain
 from ssfilter.errors import InputError
 
 #: As a day of the month, this stands for the last.
 MONTH_END = 31
 DAY = pd.Timedelta(days=1)
+#: Numbers in this range look like years.
+EARLIEST_YEAR, LATEST_YEAR = 1700, 2200
 #: The name of the step that counts rows, whatever their times.
 EACH_ROW = "row"
 
@@ -245,11 +249,12 @@ def _amount_and_unit(setting: object) -> tuple[Fraction, str]:
     )
 
 
-def _step_of_numbers(setting: object, numbers: np.ndarray) -> Numbers:
-    amount, unit = _amount_and_unit(setting)
-    if unit in _MONTHS_IN:  # the numbers are years, perhaps with decimals
-        amount *= Fraction(_MONTHS_IN[unit], 12)
-    elif unit:
+def _step_of_numbers(setting: object, times: pd.Index) -> Numbers:
+    (amount, unit), numbers, name = _amount_and_unit(setting), times.to_numpy(), plain(times.name)
+    are_years = name in YEAR_NAMES or (numbers.min() >= EARLIEST_YEAR and numbers.max() <= LATEST_YEAR)
+    if unit in _MONTHS_IN and (name in _MONTHS_IN or are_years):
+        amount *= Fraction(_MONTHS_IN[unit], 12 if are_years else _MONTHS_IN[name])
+    elif unit and unit != name:
         raise InputError(
             f"The times are numbers, such as {numbers[0]:g}, so the time step must be one too, and is "
             f"{setting!r}. If they are dates, give their format."
@@ -264,7 +269,7 @@ def named_step(setting: object, times: pd.Index) -> Step:
     if isinstance(times, pd.PeriodIndex):
         return Periods(named_step(setting, period_starts(times)))
     if times.dtype.kind in "iuf":
-        return _step_of_numbers(setting, times.to_numpy())
+        return _step_of_numbers(setting, times)
     amount, unit = _amount_and_unit(setting)
     if unit in _DURATIONS:
         length = _DURATIONS[unit].as_unit("us") * float(amount)
@@ -277,3 +282,17 @@ def named_step(setting: object, times: pd.Index) -> Step:
     raise InputError(
         f"The times, such as {times[0]}, cannot have a step of {setting!r}. Give one such as '2 days'."
     )
+
+
+def fitting_step(times: pd.Index) -> str | float:
+    """For a message to suggest: a round step that is short enough for no two of these times to share one."""
+    distinct = (period_starts(times) if isinstance(times, pd.PeriodIndex) else times).unique().sort_values()
+    are_numbers = distinct.dtype.kind in "iuf"
+    if len(distinct) < 2:
+        return 1 if are_numbers else "day"
+    least = (distinct[1:] - distinct[:-1]).min()
+    if isinstance(least, pd.Timedelta):
+        fitting = (unit for unit in ("day", "hour", "minute", "second") if _DURATIONS[unit] <= least)
+        return next(fitting, f"{least.total_seconds():f} seconds")
+    exponent = min(math.floor(math.log10(least)), 0)
+    return 10**exponent

@@ -37,7 +37,6 @@ from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.tolerances import (
-    DIFFUSE_GRADIENT_SHARE,
     FAR_DIFFUSE_GUESS,
     SMALLEST_DIFFUSE_EIGENVALUE,
     TOO_WIDE_PRIOR,
@@ -118,7 +117,7 @@ def _known_part(squares: np.ndarray, all_squares: np.ndarray, needed: np.ndarray
     unit = is_involved / np.sqrt(np.where(is_involved, diagonal, 1.0))
     eigenvalues, axes = np.linalg.eigh(information * np.outer(unit, unit))
     is_known, along_axes = eigenvalues > SMALLEST_DIFFUSE_EIGENVALUE, (needed * unit) @ axes
-    if np.linalg.norm(along_axes[~is_known]) > DIFFUSE_GRADIENT_SHARE * np.linalg.norm(along_axes):
+    if (along_axes[~is_known] ** 2).sum() > SMALLEST_DIFFUSE_EIGENVALUE:
         return None
     axes = axes[:, is_known] * unit[:, None]
     cov = (axes / eigenvalues[is_known]) @ axes.T

@@ -86,6 +86,12 @@ class SamFile:
                 self._unread[name] += [(line, word) for word in words]
             elif words:
                 raise line.refuse("expected a setting of SAM's, such as $minAge")
+        for name, values in self._unread.items():
+            # SAM reads only the lines below a name, and some of its versions write a remark beside it.
+            below = [(line, word) for line, word in values if line is not self.heads[name]]
+            beside = [word for line, word in values if line is self.heads[name]]
+            if below and any(_as_number(word) is None and not word.isupper() for word in beside):
+                self._unread[name] = below
         if file and not self.heads:
             raise InputError(f"{file} holds no settings.")
 

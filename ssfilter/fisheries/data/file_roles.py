@@ -32,8 +32,6 @@ _ROLES = {
     "catch_weight": (26, "weca"),
 }
 _ROLE_OF_TYPE = {file_type: role for role, (file_type, _) in _ROLES.items()}
-# Where these three are told apart, the evidence was meant.
-_BIOLOGY = {"stock_weight", "natural_mortality", "maturity"}
 # In a stock without discards, the landings are the catch.
 _AS_CATCH = {LANDINGS: "catch", "landed_weight": "catch_weight"}
 
@@ -43,25 +41,24 @@ def in_words(role: str) -> str:
 
 
 def role_by_name(name: str) -> str | None:
-    """The role that the last word of a file's name gives it, as FLR or SAM would name it."""
+    """The role that the end of a file's name gives it, as FLR or SAM would name it."""
     word = re.split("[-_. ]", Path(name).stem.lower())[-1]
-    by_word = {word: role for role, (_, word) in _ROLES.items()} | {
-        x.code: kind for kind, x in TABLES.items()
-    }
-    return by_word.get(word)
-
-
-def _sole_files(roles: Mapping[Path, str | None]) -> dict[str, Path]:
-    """The file of each role that only one has; or nothing, if that leaves the biology in doubt."""
-    claimed = list(roles.values())
-    files = {role: file for file, role in roles.items() if role and claimed.count(role) == 1}
-    return files if files.keys() >= _BIOLOGY else {}
+    for role, (_, ending) in _ROLES.items():
+        if word == ending or (word.endswith(ending) and ending != "west"):
+            return role
+    return next((kind for kind, table in TABLES.items() if word == table.code), None)
 
 
 def by_evidence(files: list[Path]) -> dict[str, Path]:
-    """The file of each role, by their types if those tell them apart, or else by their names."""
-    found = _sole_files({file: _ROLE_OF_TYPE.get(lowestoft.file_type(file)) for file in files})
-    found = found or _sole_files({file: role_by_name(file.name) for file in files})
+    """The file of each role that a name gives; or a type, if the types tell the catch from its parts."""
+    by_name = {file: role_by_name(file.name) for file in files}
+    by_type = {file: _ROLE_OF_TYPE.get(lowestoft.file_type(file)) for file in files}
+    found = {role: file for file, role in reversed(by_name.items()) if role}
+    if {*by_type.values()} & {"catch", DISCARDS}:
+        claimed = [role for file, role in by_type.items() if by_name[file] is None]
+        for file, role in by_type.items():
+            if role and by_name[file] is None and claimed.count(role) == 1:
+                found.setdefault(role, file)
     if found.keys().isdisjoint(("catch", DISCARDS)):
         for landed, caught in _AS_CATCH.items():
             if landed in found and caught not in found:
@@ -70,24 +67,38 @@ def by_evidence(files: list[Path]) -> dict[str, Path]:
 
 
 def separates_landings(files: Mapping[str, Path]) -> bool:
-    """Whether these files give the landings or the discards apart from the catch."""
-    return LANDINGS in files or DISCARDS in files
+    """Whether these files give the landings apart from the catch."""
+    return LANDINGS in files
 
 
 def reconcile(
     index: Path, by_order: dict[str, Path], evident: dict[str, Path], warnings: list[CodedWarning]
 ) -> dict[str, Path]:
-    """The file of each role. The order decides only where a name agrees with it, or nothing else speaks."""
-    if separates_landings(evident):
-        files = {kind: file for kind, file in by_order.items() if file not in evident.values()} | evident
-    else:
-        named = {kind: file for kind, file in by_order.items() if role_by_name(file.name) == kind}
-        files = by_order | evident | named
+    """The file of each role. The order gives those that nothing else does."""
+    # One file may serve for two roles, but the landings' files do not serve for the catch.
+    landed = [evident.get(role) for role in _AS_CATCH if separates_landings(evident)]
+    files = {
+        kind: file for kind, file in by_order.items() if not (kind in _AS_CATCH.values() and file in landed)
+    }
+    files |= evident
     if moved := [kind for kind, file in by_order.items() if kind in files and files[kind] != file]:
         choices = "; ".join(f"{files[x].name} for the {in_words(x)}, not {by_order[x].name}" for x in moved)
-        text = f"{index} was read by its files' types and names, and not by their order: {choices}."
+        text = f"{index} was read by its files' names and types, and not by their order: {choices}."
         warnings.append(CodedWarning(Code.READING_ASSUMED, text))
     return files
+
+
+def is_whole_catch(file: Path | None) -> bool:
+    """Whether a file's name or type says that it holds the whole catch, and not the landings."""
+    return file is not None and (
+        role_by_name(file.name) == "catch" or lowestoft.file_type(file) == WHOLE_CATCH_TYPE
+    )
+
+
+def holds_more_catch(file: Path) -> bool:
+    """Whether a file's name or type says that it holds the whole catch, or the discards."""
+    roles = role_by_name(file.name), _ROLE_OF_TYPE.get(lowestoft.file_type(file))
+    return lowestoft.file_type(file) > 0 and ("catch" in roles or DISCARDS in roles)
 
 
 def conflict_warnings(files: Mapping[str, Path]) -> list[CodedWarning]:
@@ -102,8 +113,12 @@ def conflict_warnings(files: Mapping[str, Path]) -> list[CodedWarning]:
         by_type = _ROLE_OF_TYPE.get(types[file]) if len(set(types.values())) > 1 else None
         claims = {f"type, {types[file]},": None if by_type in _AS_CATCH else by_type}
         claims["name"] = role_by_name(file.name)
-        if LANDINGS in uses:  # the classic name of the landings is that of the catch
-            uses.add("catch")
+        if kind == "catch" and DISCARDS in files and LANDINGS not in files and by_type == LANDINGS:
+            text = (
+                f"{file} is used as the whole catch, by its name. Its type, 2, may mean the landings: if so, "
+                f"add the discards in {files[DISCARDS].name} to it."
+            )
+            warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
         for evidence, role in claims.items():
             if role is not None and uses.isdisjoint((role, _AS_CATCH.get(role))):
                 claim = f"its {evidence} is that of the {in_words(role)}"

@@ -192,7 +192,7 @@ class _Folder:
         catch = found.get("catch") or self._by_usual_name("catch")
         if catch is None and not found and has_several_fleets(self.files):
             surveys = self._matching(r"(.*[-_. ])?survey\.dat")
-            raise SeveralCatchFleets(list(find_unsupported(self.files, surveys)), self.configuration())
+            raise SeveralCatchFleets(list(find_unsupported(self.files, surveys, True)), self.configuration())
         prefix = catch.stem.lower().removesuffix("cn") if catch else ""
         for kind in _CODES:
             if kind in _OF_THE_CATCH and file_roles.separates_landings(found):
@@ -243,7 +243,9 @@ def read_folder(path: Path, index: Path | None = None) -> Stock:
     survey_files = [files.pop("surveys"), *folder.more_surveys]
     surveys, warnings = lowestoft.read_surveys(*survey_files)
     warnings += file_roles.conflict_warnings(files)
-    if unsupported := list(find_unsupported(folder.files, dict.fromkeys([*files.values(), *survey_files]))):
+    read = list(dict.fromkeys([*files.values(), *survey_files]))
+    has_whole_catch = DISCARDS in files or file_roles.is_whole_catch(files.get("catch"))
+    if unsupported := list(find_unsupported(folder.files, read, has_whole_catch)):
         warnings.insert(0, unsupported_warning(unsupported))
     tables = {}
     for kind, file in files.items():
@@ -255,7 +257,7 @@ def read_folder(path: Path, index: Path | None = None) -> Stock:
                 raise
             text = f"{error} No fit needs that file, so it was left out."
             warnings.append(CodedWarning(Code.DATA_DROPPED, text))
-    if file_roles.separates_landings(files) or "catch_weight" not in tables:
+    if LANDINGS in files or DISCARDS in files:
         tables = with_whole_catch(tables, warnings)
     if absent := [f"{_CODES[kind]}.dat" for kind in INDEXED_TABLES if kind not in tables]:
         text = f"There is no {' or '.join(absent)}, so that mortality comes wholly after spawning."

@@ -3,9 +3,12 @@
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.data.by_age import source_of
+from ssfilter.fisheries.data.by_age import listed, source_of
 from ssfilter.fisheries.data.file_roles import DISCARDS, LANDINGS
 from ssfilter.results.coded_warnings import Code, CodedWarning
+
+# Beyond this share, the catch does not differ from the sum of its parts by rounding alone.
+_MOST_MISMATCH = 0.05
 
 
 def _has_values(table: pd.DataFrame | None) -> bool:
@@ -23,6 +26,24 @@ def _mean_weight(tables: dict[str, pd.DataFrame], share: pd.DataFrame) -> pd.Dat
     share = share.reindex_like(landed).fillna(1.0)
     discarded = tables["discard_weight"].reindex_like(landed)
     return (share * landed).where(share > 0, 0.0) + ((1 - share) * discarded).where(share < 1, 0.0)
+
+
+def _checked_against_parts(
+    catch: pd.DataFrame, parts: pd.DataFrame, warnings: list[CodedWarning]
+) -> pd.DataFrame:
+    """The catch, with its gaps filled by the sum of the landings and the discards, which it should equal."""
+    parts, name = parts.reindex_like(catch), source_of(catch, "catch")
+    differs = ((catch - parts).abs() > _MOST_MISMATCH * parts) & (catch > 0) & (parts > 0)
+    if differs.any(axis=None):
+        years = listed(catch.index[differs.any(axis=1)])
+        text = f"{name} is used for the catch, but is not the landings plus the discards in {years}."
+        warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
+    is_gap = ~(catch > 0) & (parts > 0)
+    if is_gap.any(axis=None):
+        years = listed(catch.index[is_gap.any(axis=1)])
+        text = f"{name} lacks values in {years}. The landings plus the discards are used."
+        warnings.append(CodedWarning(Code.DATA_FILLED, text))
+    return catch.mask(is_gap, parts)
 
 
 def with_whole_catch(
@@ -48,8 +69,11 @@ def with_whole_catch(
             )
         else:
             say(f"No file has values of the whole catch or of discards, so it is the landings in {name}.")
+        discards = None  # there is nothing to check the catch against
     if "catch" not in tables:
         raise InputError(f"{source_of(tables['maturity'], 'maturity')} has no file of the catch beside it.")
+    if landings is not None and discards is not None and _has_values(landings):
+        tables["catch"] = _checked_against_parts(tables["catch"], landings + discards, warnings)
     catch = tables["catch"]
     share = pd.DataFrame(1.0, catch.index, catch.columns)
     if landings is not None and _has_values(landings):

@@ -64,6 +64,11 @@ def test_what_is_wrong_or_unsupported_is_refused_by_name(configured, text, messa
         configured(text)
 
 
+def test_a_remark_beside_a_settings_name_is_no_value(configured):
+    model = configured('$obsCorStruct | Possible values are: "ID" "AR" "US"\n"ID" "ID" "ID"\n$minAge 2')
+    assert "log_observed[catch,1]" not in model.data
+
+
 def test_fewer_ages_fold_the_oldest_into_the_plus_group(configured):
     model = configured("$minAge\n2\n$maxAge\n5")
     np.testing.assert_allclose(

@@ -39,7 +39,7 @@ def folder(tmp_path):
 
 
 def as_flr(folder, files, anonymous=False):
-    surveys = (folder / "survey.dat").read_text()
+    surveys = next(file for file in folder.iterdir() if file.stem in ("survey", "fleet")).read_text()
     for file in folder.iterdir():
         file.unlink()
     (folder / "fleet.txt").write_text(surveys)
@@ -63,10 +63,19 @@ def without(*names):
         (FLR_FILES, True),
         (dict(reversed(FLR_FILES.items())), True),
         ({name: (2, table) for name, (_, table) in FLR_FILES.items()}, False),
+        (FLR_FILES | {"CANUM": (2, DEMO.catch), "WECA": (3, CATCH_WEIGHT)}, False),
         (without("CANUM", "WECA"), True),
         (FLR_FILES | {"CANUM": (25, DEMO.catch * np.nan), "WECA": (26, CATCH_WEIGHT * np.nan)}, False),
     ],
-    ids=["as written", "by type alone", "in any order", "by name alone", "no catch", "catch not computed"],
+    ids=[
+        "as written",
+        "by type alone",
+        "in any order",
+        "by name alone",
+        "names before types",
+        "no catch",
+        "catch not computed",
+    ],
 )
 def test_an_index_of_flrs_gives_the_whole_catch(folder, files, anonymous):
     stock = as_flr(folder, files, anonymous)
@@ -112,9 +121,27 @@ def test_types_that_conflict_with_names_or_with_the_order_are_said(folder):
     np.testing.assert_allclose(stock.maturity, DEMO.maturity)
     assert re.search("nm.dat is used for the natural mortality, but its type, 6,", " ".join(stock.warnings))
     names = ["LANUM", "WELAND", "WEST", "MATPROP", "NATMOR"]
-    stock = as_flr(folder, {name: FLR_FILES[name] for name in names}, anonymous=True)
+    stock = as_flr(folder, {name: FLR_FILES[name] for name in names})
     np.testing.assert_allclose(stock.maturity, DEMO.maturity)
-    assert "file3.txt for the maturity, not file4.txt" in stock.warnings[0]
+    assert "HAD-MATPROP.txt for the maturity, not HAD-NATMOR.txt" in stock.warnings[0]
+    stock = as_flr(folder, {name: FLR_FILES[name] for name in names}, anonymous=True)
+    np.testing.assert_allclose(stock.natural_mortality, DEMO.maturity)  # types alone do not undo the order
+    assert "file3.txt is used for the natural mortality, but its type, 6," in stock.warnings[0]
+
+
+def test_a_catch_that_is_not_its_parts_is_said_and_its_gaps_are_filled(folder):
+    stale = as_flr(folder, FLR_FILES | {"CANUM": (25, DEMO.catch * SHARE)})
+    assert "is not the landings plus the discards in 1985-2024" in " ".join(stale.warnings)
+    partial = as_flr(folder, FLR_FILES | {"CANUM": (25, DEMO.catch.mask(DEMO.catch > 1000))})
+    np.testing.assert_allclose(partial.catch, DEMO.catch)
+
+
+def test_discards_are_not_added_to_a_file_named_as_the_catch(folder):
+    (folder / "dn.dat").write_text((folder / "cn.dat").read_text().replace("\n1 2\n", "\n1 22\n", 1))
+    (folder / "index.low").write_text((folder / "index.low").read_text() + "dn.dat\n")
+    stock = read_stock(folder)
+    np.testing.assert_allclose(stock.catch, DEMO.catch)
+    assert "Its type, 2, may mean the landings" in " ".join(stock.warnings)
 
 
 @pytest.mark.parametrize(
