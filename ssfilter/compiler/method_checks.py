@@ -36,12 +36,12 @@ _PRIOR_ADVICE = (
 # Names under which other programs look for a part of a model, with what to do here.
 _NAMES_ELSEWHERE = {
     r"(log_?|ln_?)prior.*|[dr]?priors?(_?(log_?)?(density|pdf|prob))?|param(eter)?_priors?": _PRIOR_ADVICE,
-    r"(log_?)?penalt(y|ies)|log_?posterior": _PRIOR_ADVICE,
+    r"(log_?)?penalt(y|ies)|regulari[sz](ation|er)|log_?posterior": _PRIOR_ADVICE,
     r"constraints?|(un)?transform_params": "Declare limits with sf.Positive or sf.Between",
     r"start_params|(initial|start)_(values|parameters|params)": "Call it starting_values(self, data)",
     r"initial_guess": "Call it state_guess(self, row), or starting_values(self, data)",
     r"derived_(quantities|values)": "Call it derived(self, x, row)",
-    r"[dr](init|process|measure)|log_?(lik(e|elihood)?|density|pdf|prob)": (
+    r"[dr](init|process|measure)|nll|(neg(ative)?_?)?log_?(lik(e|elihood)?|density|pdf|prob)": (
         "The likelihood comes from the distributions that initial, transition and observation return"
     ),
 }

@@ -8,7 +8,7 @@ import numpy as np
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # Runs of nines, with a decimal point anywhere; and what some loggers and formats write.
-_CODE = re.compile(r"-9+\.?9*|99+\.?9*|-1|-?(?:888+|9998|3276[78]|1e\+(?:20|3\d)|9\.96921e\+36)")
+_CODE = re.compile(r"-9+\.?9*|99+\.?9*|-999\.25|-1|-?(?:888+|9998|3276[78]|1e\+(?:20|3\d)|9\.96921e\+36)")
 # With fewer other values than this, nothing can be said to lie far from them.
 _FEWEST_OTHERS = 3
 

@@ -91,7 +91,17 @@ def test_random_numbers_may_be_drawn_elsewhere():
 
 @pytest.mark.parametrize(
     "name",
-    ["log_prior", "logprior", "prior", "penalty", "constraints", "derive", "starting_value", "rprocess"],
+    [
+        "log_prior",
+        "logprior",
+        "prior",
+        "penalty",
+        "nll",
+        "constraints",
+        "derive",
+        "starting_value",
+        "rprocess",
+    ],
 )
 def test_a_method_that_would_be_ignored_is_refused_until_it_is_renamed(name):
     with pytest.raises(sf.InputError, match=f"nothing in the model uses {name},.*call it _{name}"):

@@ -169,6 +169,22 @@ def test_weeks_that_are_not_the_calendars_keep_their_order():
         assert fit.loglik == pytest.approx(ROW_BY_ROW) and said(fit, Code.UNCLEAR_TIME)
 
 
+def test_dates_without_a_time_of_day_have_a_step_of_whole_days():
+    twice_a_week = pd.bdate_range("2021-01-04", periods=STEPS, freq="C", weekmask="Mon Thu")
+    days = np.busday_count("2021-01-04", twice_a_week.to_numpy("datetime64[D]"))
+    fit = fitted(pd.DataFrame({"date": twice_a_week, "y": Y}))
+    assert fit.loglik == pytest.approx(exact_loglik(pd.Series(Y, days).reindex(range(days[-1] + 1)).values))
+    drifting = DAYS[0] + pd.to_timedelta(10 * np.arange(STEPS) + np.arange(STEPS) % 2, unit="D")
+    fit = fitted(table(drifting))
+    assert fit.loglik == pytest.approx(WITH_GAPS) and "10 days" in " ".join(fit.warnings)
+    assert forecast_times(fit).is_normalized
+
+
+def test_mondays_are_a_week_apart_and_not_five_working_days():
+    frame = pd.DataFrame({"date": WEEKS[[*range(10), 30, 31]], "y": Y[:12]})
+    assert "a step of one week" in said(fitted(frame), Code.SKIPPED_STEPS)
+
+
 def test_the_future_may_start_a_count_or_a_clock_again():
     for name, times, future in [
         ("month", range(1, 13), [1, 2]),

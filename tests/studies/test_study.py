@@ -158,16 +158,19 @@ def test_a_stopped_study_resumes_to_the_unbroken_result(study_file, tmp_path, mo
     assert resumed == invoke(study_file, "--json", "--jobs", "1").stdout
 
 
+def local_cluster(workers):
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address="127.0.0.1:0",
+    )
+
+
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_numbers_though_a_worker_dies(study_file, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    options = {
-        "host": "127.0.0.1",
-        "scheduler_port": 0,
-        "dashboard_address": "127.0.0.1:0",
-        "threads_per_worker": 1,
-    }
-    with distributed.LocalCluster(n_workers=2, **options) as cluster:
+    with local_cluster(2) as cluster:
         words = [study_file, "--json", "--replicates", "150"]
         command = [
             sys.executable,
@@ -291,10 +294,8 @@ def test_a_damaged_line_of_a_checkpoint_is_done_again(tmp_path, damage):
 
 @pytest.mark.slow
 def test_a_cluster_with_no_workers_left_is_reported(study_file, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     environment = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT": "2s"}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+    with local_cluster(1) as cluster:
         words = [study_file, "--replicates", "2000", "--out", tmp_path / "out"]
         command = [
             sys.executable,

@@ -21,6 +21,7 @@ from ssfilter.data.time.steps import (
     WorkingDays,
     decimals_of,
     period_starts,
+    time_of_day,
     usual_day,
     wall_clock,
 )
@@ -108,7 +109,8 @@ def _exact_date_steps(dates: pd.DatetimeIndex) -> Iterator[Step]:
     yield from _days_of_month(dates)
     if _on_working_days(dates):
         days = clock.to_numpy().astype("datetime64[D]")
-        yield WorkingDays(_common_divisor(np.busday_count(days[0], days)))
+        count = _common_divisor(np.busday_count(days[0], days))
+        yield WorkingDays(count) if count % 5 else Duration(count // 5 * 7 * DAY, on_wall_clock=True)
     elapsed = Duration(pd.Timedelta((dates[1:] - dates[:-1]).min()))
     on_clock = Duration(pd.Timedelta((clock[1:] - clock[:-1]).min()), on_wall_clock=True)
     if on_clock.length <= pd.Timedelta(0):  # the clocks went back between two of them
@@ -182,7 +184,10 @@ def _approximate_spacings(times: pd.Index, distinct: pd.Index, is_last: np.ndarr
     if isinstance(gaps, pd.TimedeltaIndex):
         length = _mean_step(gaps.total_seconds().to_numpy())
         whole = round(length, max(-math.floor(math.log10(length)) + 1, 0))
-        yield Spacing(Duration(pd.Timedelta(seconds=whole)), _ROUNDING, drifts=True)
+        step = Duration(pd.Timedelta(seconds=whole))
+        if isinstance(distinct, pd.DatetimeIndex) and np.unique(time_of_day(distinct)).size == 1:
+            step = Duration(step.length.round("D"), on_wall_clock=True)
+        yield Spacing(step, _ROUNDING, drifts=True)
     elif gaps.dtype.kind == "f":
         yield Spacing(_mean_number_step(distinct.to_numpy(), gaps.to_numpy()), _ROUNDING)
 

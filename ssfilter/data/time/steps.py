@@ -58,7 +58,7 @@ def _from_wall_clock(clock: Any, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return dates.tz_localize(like.tz, ambiguous=np.ones(len(dates), dtype=bool), nonexistent="shift_forward")
 
 
-def _time_of_day(dates: pd.DatetimeIndex) -> np.ndarray:
+def time_of_day(dates: pd.DatetimeIndex) -> np.ndarray:
     clock = wall_clock(dates).to_numpy()
     return clock - clock.astype("datetime64[D]")
 
@@ -91,7 +91,7 @@ class Months:
 
     def after(self, times: pd.DatetimeIndex, counts: np.ndarray) -> pd.Index:
         days = day_of_month(_months(times) + self.count * counts, self.day or times.day.to_numpy())
-        return _from_wall_clock(days + _time_of_day(times), times)
+        return _from_wall_clock(days + time_of_day(times), times)
 
     def __str__(self) -> str:
         return _counted(self.count // 12, "year") if self.count % 12 == 0 else _counted(self.count, "month")
@@ -118,7 +118,7 @@ class DaysOfMonth:
     def after(self, times: pd.DatetimeIndex, counts: np.ndarray) -> pd.Index:
         months, turns = np.divmod(self.positions(times).round().astype(np.int64) + counts, len(self.days))
         days = day_of_month(months.astype("datetime64[M]"), np.array(self.days)[turns])
-        return _from_wall_clock(days + _time_of_day(times), times)
+        return _from_wall_clock(days + time_of_day(times), times)
 
     def __str__(self) -> str:
         return f"1/{len(self.days)} month"
@@ -133,13 +133,13 @@ class WorkingDays:
     def positions(self, times: pd.DatetimeIndex) -> np.ndarray:
         days = wall_clock(times).to_numpy().astype("datetime64[D]")
         # A weekend lies between Friday and Monday, and so on no step.
-        share_of_day = np.where(np.is_busday(days), _time_of_day(times) / DAY, -0.5)
+        share_of_day = np.where(np.is_busday(days), time_of_day(times) / DAY, -0.5)
         return (np.busday_count(_A_MONDAY, days) + share_of_day) / self.count
 
     def after(self, times: pd.DatetimeIndex, counts: np.ndarray) -> pd.Index:
         days = wall_clock(times).to_numpy().astype("datetime64[D]")
         later = np.busday_offset(days, self.count * counts, roll="backward")
-        return _from_wall_clock(later + _time_of_day(times), times)
+        return _from_wall_clock(later + time_of_day(times), times)
 
     def __str__(self) -> str:
         return _counted(self.count, _WORKING_DAY)
