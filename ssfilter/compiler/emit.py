@@ -67,6 +67,8 @@ class _Emitter:
     def __init__(self, is_per_lane: list[bool], lanes: int) -> None:
         self.is_per_lane = is_per_lane
         self.cost = 0.0
+        #: How many operations go before the loop.
+        self.shared_operations = 0
         self.before = CodeWriter(1)
         self.loop = CodeWriter(lanes) if any(is_per_lane) else self.before
 
@@ -109,6 +111,8 @@ class _Emitter:
         code = self.loop if any(arg.code is self.loop for arg in args) else self.before
         if code is self.loop:
             self.cost += _CALL_COSTS.get(_CALLS[op], _LIBRARY_COST) if op in _CALLS else _STEP_COST
+        else:
+            self.shared_operations += 1
         if op in (ca.OP_MUL, ca.OP_AND, ca.OP_SQ):
             if args[-1] is _UNIT or (args[0] is not _UNIT and args[-1].is_mask):
                 args = args[::-1]
@@ -145,13 +149,8 @@ class _Emitter:
         return "\n".join([*declarations, head, "entry:", *lines, "ret void", "}"])
 
 
-def emit(description: KernelDescription, definition: Definition, width: int) -> tuple[str, float]:
-    """The LLVM code, and a lane's cost in nanoseconds. A vector register holds `width` numbers."""
-    inputs = [definition.inputs[one.name] for one in description.inputs]
-    output = ca.vertcat(*(definition.output_column(one.name) for one in description.outputs))
-    function = ca.Function("kernel", [*inputs, UNIT], [ca.densify(ca.cse(output))])
-    lanes = _SHORT_BODY_LANES if function.n_instructions() < _SHORT_BODY else width
-    emitter = _Emitter([one.is_per_lane for one in description.inputs], lanes)
+def _translated(function: ca.Function, is_per_lane: list[bool], lanes: int) -> _Emitter:
+    emitter = _Emitter(is_per_lane, lanes)
     registers: dict[int, _Value] = {}
     for k in range(function.n_instructions()):
         op = function.instruction_id(k)
@@ -164,4 +163,16 @@ def emit(description: KernelDescription, definition: Definition, width: int) -> 
             registers[targets[0]] = emitter.load(*sources)
         else:
             registers[targets[0]] = emitter.operate(op, [registers[source] for source in sources])
+    return emitter
+
+
+def emit(description: KernelDescription, definition: Definition, width: int) -> tuple[str, float]:
+    """The LLVM code, and a lane's cost in nanoseconds. A vector register holds `width` numbers."""
+    inputs = [definition.inputs[one.name] for one in description.inputs]
+    output = ca.vertcat(*(definition.output_column(one.name) for one in description.outputs))
+    function = ca.Function("kernel", [*inputs, UNIT], [ca.densify(ca.cse(output))])
+    is_per_lane = [one.is_per_lane for one in description.inputs]
+    emitter = _translated(function, is_per_lane, width)
+    if any(is_per_lane) and function.n_instructions() - emitter.shared_operations < _SHORT_BODY:
+        emitter = _translated(function, is_per_lane, _SHORT_BODY_LANES)
     return emitter.module(), emitter.cost

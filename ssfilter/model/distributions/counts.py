@@ -13,7 +13,7 @@ from ssfilter.model.calculus import kinds_read
 from ssfilter.model.distributions.base import Distribution
 from ssfilter.model.traced import apply, each_element, elementwise, stirling_error, where
 
-# Within this of 0, the terms that the series for e^z leaves out are below the fourteenth digit.
+# Within this of 0, the series for e^z keeps eleven digits. More terms would slow the particle filter.
 _SERIES_REACH = 0.005
 
 # The functions here take single numbers. Their branches meet, so each comparison is a "seam".
@@ -44,7 +44,8 @@ def _half_deviance(count: Any, excess: Any, z: Any) -> Any:
     """
     is_positive, square = apply("seam", 0.0, count), z * z
     is_close = apply("seam", square, where(is_positive, _SERIES_REACH**2, 0.0))
-    series = square * (count / 2 + z * (count / 6 + z * (count / 24 + z * (count / 120 + z * (count / 720)))))
+    # Its two halves do not wait for each other, as the terms of Horner's rule would.
+    series = square * ((count / 2 + z * (count / 6)) + square * (count / 24 + z * (count / 120)))
     # 0 log(0) is 0, but a negative mean must still give NaN.
     product = where(is_positive, count * z, where(apply("isnan", z), math.nan, 0.0))
     return where(is_close, series, excess - product)
