@@ -13,7 +13,7 @@ from typing import Any
 
 import platformdirs
 
-from ssfilter.scratch import partial_path
+from ssfilter.temporary_files import partial_path
 
 
 def folder() -> Path:

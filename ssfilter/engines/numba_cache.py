@@ -5,7 +5,7 @@ Numba's public `cache=True` falls short in four ways:
 - It notices changes only in a function's own file, although the machine code includes the functions that it
   calls and the constants that it reads. After an upgrade it could run old code.
 - A damaged file, or a full disk, raises an error at every call; or damaged machine code is run.
-- It tests a folder with `tempfile`, which on Windows may never give up; see `ssfilter.scratch`.
+- It tests a folder with `tempfile`, which on Windows may never give up; see `ssfilter.temporary_files`.
 - Before its first load it imports all that it could compile with, which takes half a second.
 
 The public NUMBA_CACHE_LOCATOR_CLASSES could cure only two, and would change the cache of every other
@@ -27,7 +27,7 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataC
 from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
-from ssfilter.scratch import try_writing
+from ssfilter.temporary_files import try_writing
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.scratch import try_writing
+from ssfilter.temporary_files import try_writing
 
 # A spreadsheet takes a cell that starts with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

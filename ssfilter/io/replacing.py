@@ -16,7 +16,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from ssfilter.errors import InputError
-from ssfilter.scratch import PARTIAL, partial_path
+from ssfilter.temporary_files import PARTIAL, partial_path
 
 # All that a staging folder holds.
 _NEW, _OLD, _PLAN, _LOCK = _STAGED = ("new", "old", "plan.json", "lock")

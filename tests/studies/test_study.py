@@ -130,6 +130,10 @@ def invoke(*words):
     return CliRunner().invoke(app, ["study", *map(str, words)], catch_exceptions=False)
 
 
+def study_command(*words):
+    return [sys.executable, "-m", "ssfilter", "study", *words]
+
+
 def wait_for(condition):
     deadline = time.monotonic() + 120
     while not condition():
@@ -146,7 +150,7 @@ def saved(folder):
 def test_a_stopped_study_resumes_to_the_unbroken_result(study_file, tmp_path, monkeypatch, stop, has_folder):
     monkeypatch.setenv("SSFILTER_CACHE_DIR", str(tmp_path / "cache"))
     words = [study_file, "--json", *["--out", tmp_path / "out"] * has_folder]
-    command = [sys.executable, "-m", "ssfilter", "study", *words, "--jobs", "2"]
+    command = study_command(*words, "--jobs", "2")
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         wait_for(lambda: saved(tmp_path) > 10)
         process.send_signal(stop)
@@ -172,17 +176,7 @@ def local_cluster(workers):
 def test_a_dask_cluster_gives_the_serial_numbers_though_a_worker_dies(study_file, tmp_path):
     with local_cluster(2) as cluster:
         words = [study_file, "--json", "--replicates", "150"]
-        command = [
-            sys.executable,
-            "-m",
-            "ssfilter",
-            "study",
-            *words,
-            "--scheduler",
-            cluster.scheduler_address,
-            "--out",
-            tmp_path / "out",
-        ]
+        command = study_command(*words, "--scheduler", cluster.scheduler_address, "--out", tmp_path / "out")
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             wait_for(lambda: saved(tmp_path) > 30)
             os.kill(cluster.workers[0].pid, signal.SIGKILL)
@@ -297,15 +291,7 @@ def test_a_cluster_with_no_workers_left_is_reported(study_file, tmp_path):
     environment = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT": "2s"}
     with local_cluster(1) as cluster:
         words = [study_file, "--replicates", "2000", "--out", tmp_path / "out"]
-        command = [
-            sys.executable,
-            "-m",
-            "ssfilter",
-            "study",
-            *words,
-            "--scheduler",
-            cluster.scheduler_address,
-        ]
+        command = study_command(*words, "--scheduler", cluster.scheduler_address)
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
             wait_for(lambda: saved(tmp_path) > 5)
             cluster.scale(0)
@@ -316,17 +302,7 @@ def test_a_cluster_with_no_workers_left_is_reported(study_file, tmp_path):
 @pytest.mark.slow
 def test_workers_end_with_their_parent_though_getppid_does_not_change(study_file, tmp_path):
     (tmp_path / "sitecustomize.py").write_text("import os\nos.getppid = lambda first=os.getppid(): first\n")
-    command = [
-        sys.executable,
-        "-m",
-        "ssfilter",
-        "study",
-        study_file,
-        "--out",
-        tmp_path / "out",
-        "--jobs",
-        "2",
-    ]
+    command = study_command(study_file, "--out", tmp_path / "out", "--jobs", "2")
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as process:
         wait_for(lambda: saved(tmp_path) > 20)
