@@ -5,6 +5,7 @@ from . import fisheries as fisheries
 from .comparison.compare import compare as compare
 from .comparison.result import Comparison as Comparison
 from .comparison.verdicts import Verdict as Verdict
+from .data.repeated import Repeated as Repeated
 from .diagnostics.cross_validation import CrossValidation as CrossValidation
 from .diagnostics.cross_validation import cross_validate as cross_validate
 from .diagnostics.filtering import Filtered as Filtered
@@ -29,12 +30,14 @@ from .inference.simulation import simulate as simulate
 from .io.tables import read_table as read_table
 from .model.base import Model as Model
 from .model.base import OnLogScale as OnLogScale
+from .model.distributions import Beta as Beta
 from .model.distributions import Binomial as Binomial
 from .model.distributions import Diffuse as Diffuse
 from .model.distributions import Distribution as Distribution
 from .model.distributions import Exact as Exact
 from .model.distributions import Gamma as Gamma
 from .model.distributions import LogNormal as LogNormal
+from .model.distributions import MarkovField as MarkovField
 from .model.distributions import Mixture as Mixture
 from .model.distributions import MultivariateNormal as MultivariateNormal
 from .model.distributions import NegativeBinomial as NegativeBinomial

@@ -14,8 +14,8 @@ from timing import ROUNDS, report, require_agreement, seconds
 from tmb import fit_with_tmb
 
 import ssfilter as sf
+from ssfilter.fisheries.columns import columns
 from ssfilter.fisheries.config.files import settings_for
-from ssfilter.fisheries.frame import columns
 from ssfilter.inference.setup import prepare
 
 
@@ -30,7 +30,7 @@ def tmb_input(stock: sf.fisheries.Stock, model: sf.fisheries.StockModel) -> dict
     def logs(*names: str) -> np.ndarray:
         return np.log(start[start.index.str.startswith(names)].to_numpy())
 
-    names = [f"log_observed[{fleet},{age}]" for fleet in settings.fleets for age in settings.ages]
+    names = [f"log_observed[{fleet.name},{age}]" for fleet in settings.fleets for age in settings.ages]
     observed = frame.reindex(columns=names).to_numpy().reshape(len(frame), -1, settings.ages.size)
     year, fleet, age = np.nonzero(~np.isnan(observed))
     scales = np.full(observed.shape, -1)
@@ -40,11 +40,11 @@ def tmb_input(stock: sf.fisheries.Stock, model: sf.fisheries.StockModel) -> dict
         "year": year,
         "age": age,
         "fleet": fleet,
-        "catchability_key": settings.catchabilities[fleet, age],
-        "observation_sd_key": settings.observation_sds[fleet, age],
+        "catchability_key": np.array([one.catchabilities for one in settings.fleets])[fleet, age],
+        "observation_sd_key": np.array([one.sds for one in settings.fleets])[fleet, age],
         "scale_key": scales[year, fleet, age],
         "timing": [0, *(sum(survey.period) / 2 for survey in stock.surveys)],
-        "f_sd_key": settings.f_sds,
+        "f_sd_key": settings.fleets[0].fishing.sds,
         "number_sd_key": settings.number_sds,
         "fbar_weight": settings.fbar_ages / settings.fbar_ages.sum(),
         "mortality": by_age("natural_mortality"),

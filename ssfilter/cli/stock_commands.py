@@ -115,7 +115,7 @@ def init(
             stock_folder = None
         file = Path(out) if out else Path(stock_folder or ".", CONFIGURATIONS[0])
         if out == "-":
-            text = to_toml(settings_for(stock, config)).rstrip()
+            text = to_toml(settings_for(stock, config), Path(stock_folder or ".")).rstrip()
         else:
             sf.fisheries.write_config(stock, file, config)
             use = "The folder now uses it" if stock_folder and not out else "Give it as --config"

@@ -14,7 +14,7 @@ from ssfilter.comparison.result import Comparison
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.registry import InComparison, compared_engines, engine_entry
+from ssfilter.engines.registry import DEFAULT_ENGINE, InComparison, compared_engines, engine_entry
 from ssfilter.errors import EngineError, InputError
 from ssfilter.inference.engine_warnings import unused_settings
 from ssfilter.inference.maximiser import Maximiser
@@ -129,7 +129,10 @@ def compare(
     searching = replace(
         options, search_effort=min(seconds / _DEFAULT_BUDGET, math.sqrt(seconds / _DEFAULT_BUDGET))
     )
-    work = CrossEvaluation(Maximiser(setup, searching if budget else options, Budget(seconds)))
+    maximiser = Maximiser(setup, searching if budget else options, Budget(seconds)).or_fallback(
+        DEFAULT_ENGINE
+    )
+    setup, work = maximiser.setup, CrossEvaluation(maximiser)
     work.add(named or _usual_engines(setup.problem))
     if not work.cross:
         raise EngineError(str(work.fits[work.engines[0]].warnings[0]))

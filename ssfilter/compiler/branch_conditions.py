@@ -29,12 +29,19 @@ def either(first: Need, second: Need) -> Need:
 
     If there are too many, the result is only what they all have in common, which holds at least as often.
     """
-    if first == second or not second:
+    if second <= first:
         return first
+    if first <= second:
+        return second
     terms = first | second
     if len(terms) > _MOST_ALTERNATIVES:
         return frozenset([frozenset.intersection(*terms)])
-    return frozenset(term for term in terms if not any(other < term for other in terms))
+    # Only a shorter alternative can make another redundant, and most are equally long.
+    longest = max(map(len, terms))
+    shorter = [term for term in terms if len(term) < longest]
+    if not shorter:
+        return terms
+    return frozenset(term for term in terms if not any(other < term for other in shorter))
 
 
 def operand_needs(instruction: Instruction, need: Need) -> Iterator[tuple[int, Need]]:

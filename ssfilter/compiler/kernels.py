@@ -25,11 +25,6 @@ from ssfilter.compiler.trace import SECOND_ROW, Trace
 from ssfilter.compiler.views import ViewName, view
 from ssfilter.model.traced import STEPPED
 
-# A kernel that is not hot, and whose number of lines is in this range, is left unoptimised. It then compiles
-# in a third of the time, and takes half as long again to run. Shorter code is quick to optimise; and longer
-# code must be, since unoptimised it takes up to 64 bytes of stack for each line.
-_UNOPTIMISED_LINES = range(800, 16_000)
-
 
 class _Processor(NamedTuple):
     name: str
@@ -210,7 +205,9 @@ def _compile(
     else:
         definition = description.define(_model_expressions(description.expressions, trace, description.view))
     description.check(definition, trace)
-    code, cost = emit(description, definition, width=8 if "+avx512f" in processor.features else 4)
+    code, cost, should_optimise = emit(
+        description, definition, width=8 if "+avx512f" in processor.features else 4
+    )
     module = llvm.parse_assembly(code)
     module.triple = llvm.get_process_triple()
     module.verify()
@@ -224,8 +221,7 @@ def _compile(
         },
         "cost": cost,
     }
-    optimise = description.is_hot or code.count("\n") not in _UNOPTIMISED_LINES
-    return header, _target_machine(processor, optimise).emit_object(module)
+    return header, _target_machine(processor, should_optimise).emit_object(module)
 
 
 def _load(description: KernelDescription, trace: Trace | None) -> Kernel:

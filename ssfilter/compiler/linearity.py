@@ -7,12 +7,14 @@ from weakref import WeakKeyDictionary
 from ssfilter.compiler.tape import Tape, inputs, operands
 from ssfilter.compiler.trace import Trace
 from ssfilter.model.distributions import (
+    Beta,
     Binomial,
     Diffuse,
     Distribution,
     Exact,
     Gamma,
     LogNormal,
+    MarkovField,
     MultivariateNormal,
     NegativeBinomial,
     Normal,
@@ -24,7 +26,7 @@ from ssfilter.model.distributions import (
 #: The degree of an expression in some of its inputs.
 CONSTANT, LINEAR, NONLINEAR = range(3)
 _VARIABLES = ("previous", "state", "latent")
-_LIGHT_TAILED = (Normal, LogNormal, Gamma, Poisson, NegativeBinomial, Binomial, Diffuse)
+_LIGHT_TAILED = (Normal, LogNormal, Gamma, Poisson, NegativeBinomial, Binomial, Beta, Diffuse, MarkovField)
 _linear_gaussian: WeakKeyDictionary[Trace, bool] = WeakKeyDictionary()
 
 
@@ -65,6 +67,10 @@ def _is_linear_normal(distribution: Any) -> bool:
     if kind in (Transformed, Exact):
         noises = inputs("latent", sum(source.size for source in distribution.sources))
         return all(map(_is_linear_normal, distribution.sources)) and degree(distribution.at(noises)) <= LINEAR
+    if kind is MarkovField:
+        return (
+            degree(distribution.mean) == CONSTANT and degree(list(distribution.arguments.values())) <= LINEAR
+        )
     return kind is Diffuse
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ssfilter.compiler.latent import Layout, Stage
+from ssfilter.compiler.look_ahead import ComputedColumn, LookAhead
 from ssfilter.compiler.tape import View
 from ssfilter.model.distributions import Diffuse, Distribution
 from ssfilter.model.parameters import ParameterSet
 from ssfilter.model.traced import JUMPS, Traced, as_array
 
-# The package adds up to three columns to the data. Their keys are objects, so no user's name can clash.
+# The package adds columns to the data. Their keys are objects, so no user's name can clash.
 #: A column that is 1 at the first row of each group, and 0 after it. `FIRST` is its traced value.
 FIRST_ROW, FIRST_ROW_COLUMN = object(), 0
 FIRST = Traced("input", ("column", FIRST_ROW_COLUMN))
@@ -20,7 +21,11 @@ FIRST = Traced("input", ("column", FIRST_ROW_COLUMN))
 EFFECT, EFFECT_COLUMN = object(), 1
 #: A column that is 1 at each group's second row. It is added if a state is positive only from there on.
 SECOND_ROW = object()
-OUR_COLUMNS = (FIRST_ROW, SECOND_ROW, EFFECT)
+
+
+def is_our_column(key: Hashable) -> bool:
+    """Whether the package adds this column, which the user's data then do not hold."""
+    return key in (FIRST_ROW, SECOND_ROW, EFFECT) or isinstance(key, ComputedColumn)
 
 
 @dataclass(frozen=True)
@@ -102,6 +107,8 @@ class Trace:
     #: What tells populations apart, and the derived quantities that are their own parameter values.
     across: str | None
     varying: list[str]
+    #: For each distinct `MarkovField`, the columns that depend on the parameters.
+    look_aheads: list[LookAhead]
 
     @property
     def base(self) -> View:

@@ -10,6 +10,7 @@ from weakref import WeakSet
 import numpy as np
 
 from ssfilter.compiler.latent import Stage, lay_out
+from ssfilter.compiler.look_ahead import LookAheads
 from ssfilter.compiler.method_checks import RANDOM_ADVICE, check_methods, is_users_model
 from ssfilter.compiler.source import call, explained, place, place_of
 from ssfilter.compiler.tape import Tape, View, inputs, operands
@@ -28,8 +29,9 @@ from ssfilter.errors import InputError
 from ssfilter.limits import STATES
 from ssfilter.model.base import Model, OnLogScale, declared_parameters
 from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Transformed
-from ssfilter.model.distributions.base import centre
+from ssfilter.model.distributions.base import STATE_SUPPORTS, centre
 from ssfilter.model.labels import ComparedLabels, comparing_labels
+from ssfilter.model.look_ahead import providing
 from ssfilter.model.parameters import ParameterSet, Varying
 from ssfilter.model.traced import Traced, as_array, where
 
@@ -115,6 +117,7 @@ class _Tracer:
         self.readers: dict[Hashable, tuple[str, int]] = {}
         self.parts: list[Part] = []
         self.row = Row(self._read)
+        self.look_aheads = LookAheads(values, self.columns)
 
     def _vary(self) -> tuple[str | None, dict[str, Any]]:
         """Give a varying parameter its population's value.
@@ -158,16 +161,18 @@ class _Tracer:
 
     def _state_distributions(self, method: Callable[..., Any], *args: Any) -> tuple[list[Distribution], bool]:
         """Call `initial` or `transition`. Returns its distributions, and whether the state is a scalar."""
-        returned = call(method, *args)
+        with providing(self.look_aheads.matrix):
+            returned = call(method, *args)
         distributions = list(returned) if isinstance(returned, list | tuple) else [returned]
         if not distributions or not all(
             isinstance(distribution, Distribution) and distribution.size for distribution in distributions
         ):
             _refuse(method, f"it must return a distribution or a list of them, and returned {returned!r}")
         for distribution in distributions:
-            if distribution.support == "count":
+            if distribution.support not in STATE_SUPPORTS:
+                family = type(distribution).__name__
                 _refuse(
-                    method, f"{type(distribution).__name__} is for observations only: a state is continuous"
+                    method, f"{family} is for observations only: a state is continuous, and real or positive"
                 )
         is_scalar = len(distributions) == 1 and distributions[0].scalar
         parts = [part for distribution in distributions for part in _split_off_exact(distribution)]
@@ -352,4 +357,5 @@ class _Tracer:
             derived=derived,
             across=across,
             varying=list(varying),
+            look_aheads=self.look_aheads.fields,
         )

@@ -5,6 +5,7 @@ filter would divide by their variance of 0, and a residual would be mere noise.
 """
 
 import contextlib
+from functools import cache
 
 import numpy as np
 
@@ -53,12 +54,12 @@ def _known_values(trace: Trace, tape: Tape, root: int, rows: np.ndarray) -> np.n
 
 def without_certain_counts(trace: Trace, rows: np.ndarray) -> np.ndarray:
     """The rows, with NaN for each such count. They are the same array if there is none."""
-    result = rows
+    result, covariates = rows, cache(lambda: trace.base.tape.inputs_read(trace.likelihood_roots, "column"))
     for observation in trace.observations:
         columns = [trace.columns[name] for name in observation.columns]
         if observation.distribution.support != "count" or not (rows[:, columns] == 0).any():
             continue
-        tape, covariates = Tape(), trace.base.tape.inputs_read(trace.likelihood_roots, "column")
+        tape = Tape()
         # A distribution without moments is left to the engines that need none.
         with contextlib.suppress(InputError), np.errstate(all="ignore"):
             for column, mean in zip(
@@ -66,7 +67,7 @@ def without_certain_counts(trace: Trace, rows: np.ndarray) -> np.ndarray:
             ):
                 zeros = np.flatnonzero(rows[:, column] == 0)
                 certain = zeros[_known_values(trace, tape, int(mean), rows[zeros]) == 0]
-                if certain.size and column not in covariates:
+                if certain.size and column not in covariates():
                     result = result.copy()
                     result[certain, column] = np.nan
     return result

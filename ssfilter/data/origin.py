@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,14 @@ def is_row_names(frame: pd.DataFrame, column: Hashable) -> bool:
     origin = frame.attrs.get("origin")
     is_unnamed = isinstance(origin, Origin) and column is not None and column == origin.row_names
     return is_unnamed and column in frame.columns and "time" not in frame.attrs
+
+
+def rows_of(frame: pd.DataFrame, positions: list[int]) -> pd.DataFrame:
+    """Some of a frame's rows, which keep their lines."""
+    part, origin = frame.iloc[positions], frame.attrs.get("origin")
+    if isinstance(origin, Origin) and len(frame) == len(origin.lines):
+        part.attrs = {"origin": replace(origin, lines=origin.lines[positions])}
+    return part
 
 
 def row_place(frame: pd.DataFrame, position: int) -> str:

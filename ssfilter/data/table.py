@@ -12,7 +12,7 @@ import pandas as pd
 from ssfilter import limits
 from ssfilter.compiler import source
 from ssfilter.compiler.branch_conditions import find_needs
-from ssfilter.compiler.trace import EFFECT, FIRST_ROW_COLUMN, OUR_COLUMNS, SECOND_ROW, Trace
+from ssfilter.compiler.trace import EFFECT, FIRST_ROW_COLUMN, SECOND_ROW, Trace, is_our_column
 from ssfilter.data.labels import LOGICAL_VALUES, label_numbers, label_text, labels_from_numbers
 from ssfilter.data.missing_codes import (
     columns_with_codes,
@@ -100,7 +100,7 @@ class Table:
 
 def frame_of(trace: Trace, time: pd.Index, rows: np.ndarray) -> pd.DataFrame:
     """The engines' array as a frame, without the package's own columns or copies of a panel's levels."""
-    positions = {name: position for name, position in trace.columns.items() if name not in OUR_COLUMNS}
+    positions = {name: position for name, position in trace.columns.items() if not is_our_column(name)}
     names = pd.Index(list(positions), tupleize_cols=False)
     frame = pd.DataFrame(rows[:, list(positions.values())], index=time, columns=names, copy=False)
     for name, compared in trace.labels.items():
@@ -187,7 +187,7 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
             table.rows[:, position] = 0.0
         if name is SECOND_ROW:
             table.rows[:, position] = np.append(0.0, table.rows[:-1, FIRST_ROW_COLUMN])
-        if name in OUR_COLUMNS:
+        if is_our_column(name):
             continue
         column = match_column(frame, name)
         if column in faults:
@@ -216,6 +216,12 @@ def missing_covariate(table: Table, roots: np.ndarray) -> InputError | None:
     """
     tape = table.trace.base.tape
     absent = ~np.isfinite(table.rows)
+    for field in table.trace.look_aheads:
+        absent[:, field.columns] = False
+        for column in field.view.tape.inputs_read(field.view.outputs["steps_left"], "column"):
+            if absent[:, column].any():
+                cause = "the value is missing, and a MarkovField needs it for steps_left"
+                return table.refuse(int(absent[:, column].argmax()), list(table.trace.columns)[column], cause)
     order = tape.reachable(roots.flat)
     # These two map the position of an input on the tape to the position of its column in the table.
     covariates = {
@@ -282,7 +288,7 @@ def _doubtful_values(table: Table) -> list[CodedWarning]:
                 warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
     names = list(trace.columns)
     for position in columns_with_codes(table.rows):
-        if (name := names[position]) not in OUR_COLUMNS and table.level(name) is None:
+        if not is_our_column(name := names[position]) and table.level(name) is None:
             warnings += missing_code_warnings(table.rows[:, position], name, table.place)
     return warnings
 

@@ -72,5 +72,6 @@ def run_forward(problem: Problem, values: np.ndarray, noise: np.ndarray) -> np.n
     the entries at `Trace.diffuse_noises` are the values of the diffuse elements.
     """
     path = np.empty((problem.steps, problem.size))
-    _fill_path(bind_draws(problem), values, problem.rows, np.ascontiguousarray(noise), path, stride_for(1))
+    rows = problem.rows_at(values)
+    _fill_path(bind_draws(problem), values, rows, np.ascontiguousarray(noise), path, stride_for(1))
     return path

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ import pandas as pd
 from ssfilter.compiler.description import KernelDescription
 from ssfilter.compiler.kernels import BoundKernel, Kernel, model_kernel, stride_for
 from ssfilter.compiler.trace import FIRST_ROW_COLUMN, Trace
+from ssfilter.engines.look_ahead import look_ahead_columns
 from ssfilter.errors import EngineError
 from ssfilter.results.text import place_in
 
@@ -30,6 +31,19 @@ class FirstPrior(NamedTuple):
     elements: np.ndarray
     means: np.ndarray
     sds: np.ndarray
+
+
+def _as_columns(rows: np.ndarray) -> np.ndarray:
+    columns = np.zeros((rows.shape[1], stride_for(len(rows))))
+    columns[:, : len(rows)] = rows.T
+    return columns
+
+
+def _with_look_aheads(trace: Trace, rows: np.ndarray, values: bytes) -> tuple[np.ndarray, np.ndarray]:
+    filled = rows.copy()
+    for field in trace.look_aheads:
+        filled[:, field.columns] = look_ahead_columns(field, np.frombuffer(values), rows)
+    return filled, _as_columns(filled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +112,20 @@ class Problem:
     @cached_property
     def columns(self) -> np.ndarray:
         """The data transposed and padded, for kernels that work on many steps at once."""
-        columns = np.zeros((self.rows.shape[1], stride_for(self.steps)))
-        columns[:, : self.steps] = self.rows.T
-        return columns
+        return _as_columns(self.rows)
+
+    @cached_property
+    def _filled(self) -> Callable[[bytes], tuple[np.ndarray, np.ndarray]]:
+        """From the parameters' bytes to `rows_at` and `columns_at`. One evaluation asks many times."""
+        return lru_cache(maxsize=2)(partial(_with_look_aheads, self.trace, self.rows))
+
+    def rows_at(self, values: np.ndarray) -> np.ndarray:
+        """`rows` as the states' distributions read them: with any columns that depend on the parameters."""
+        return self._filled(values.tobytes())[0] if self.trace.look_aheads else self.rows
+
+    def columns_at(self, values: np.ndarray) -> np.ndarray:
+        """Likewise `columns`."""
+        return self._filled(values.tobytes())[1] if self.trace.look_aheads else self.columns
 
     @cached_property
     def observed(self) -> list[int]:
@@ -136,6 +161,7 @@ class Problem:
 
     def inputs(self, values: np.ndarray, path: np.ndarray) -> dict[str, np.ndarray]:
         """The inputs with which to evaluate the model's expressions at every step of a path of the states."""
-        given = {"parameter": values, "column": self.rows.T, "observed": self.rows.T, "state": path.T}
+        columns = self.rows_at(values).T
+        given = {"parameter": values, "column": columns, "observed": columns, "state": path.T}
         given["previous"] = np.roll(path, 1, axis=0).T
         return given | {"latent": self.trace.base.evaluate("latent_guess", given, self.steps)}

@@ -30,6 +30,7 @@ from .classical.screening import screen as screen
 from .classical.separable import separable as separable
 from .classical.xsa import xsa as xsa
 from .config.files import write_config as write_config
+from .data.catch_fleets import CatchFleet as CatchFleet
 from .data.stock import Stock as Stock
 from .data.stock import Survey as Survey
 from .files import read_stock as read_stock

@@ -1,13 +1,11 @@
 """A stock's biology for given years and ages, checked and with its gaps filled."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
 from ssfilter.fisheries.data.by_age import listed, place_of, source_of
-from ssfilter.fisheries.data.stock import TABLES, Stock
+from ssfilter.fisheries.data.stock import TABLES, Stock, not_positive_warning, table_of
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # How far rounding may take a computed value past its limit, even in single precision.
@@ -28,18 +26,20 @@ def biology(
     ages: np.ndarray,
     warnings: list[CodedWarning],
     needed: np.ndarray | None = None,
+    owner: str | None = None,
 ) -> np.ndarray:
     """One of the stock's tables, such as "maturity", as a matrix by year and age.
 
     A year that the table lacks takes the nearest one's values, which adds to `warnings`. A table that the
-    stock does not have is all 0, and so are any ages that `needed` marks as false.
+    stock does not have is all 0, and so are any ages that `needed` marks as false. With an `owner`, it is
+    that catch fleet's table.
     """
     if needed is not None:
         matrix = np.zeros((len(years), len(ages)))
-        matrix[:, needed] = biology(stock, kind, years, ages[needed], warnings)
+        matrix[:, needed] = biology(stock, kind, years, ages[needed], warnings, owner=owner)
         return matrix
-    table = getattr(stock, kind)
-    if table is None:
+    table = table_of(stock, kind, owner)
+    if table is None or not (len(years) and len(ages)):
         return np.zeros((len(years), len(ages)))
     source, values = source_of(table, kind), table.reindex(columns=ages).to_numpy()
     is_absent = np.isnan(values).all(axis=0)
@@ -62,10 +62,38 @@ def biology(
     return np.clip(matrix, 0.0, TABLES[kind].most)
 
 
-def spawning_weight(tables: Mapping[str, np.ndarray]) -> np.ndarray:
-    """What one fish alive on 1 January adds to the SSB, if none is caught before spawning.
+def landed_weight(
+    stock: Stock,
+    years: pd.Index,
+    ages: np.ndarray,
+    warnings: list[CodedWarning],
+    needed: np.ndarray,
+    owner: str | None,
+) -> np.ndarray:
+    """The weight that is landed for each fish caught. Without a share landed, that is the catch weight."""
+    if table_of(stock, "landed_share", owner) is None:
+        return biology(stock, "catch_weight", years, ages, warnings, needed, owner)
+    kind = "catch_weight" if table_of(stock, "landed_weight", owner) is None else "landed_weight"
+    share, weight = (biology(stock, x, years, ages, warnings, needed, owner) for x in ("landed_share", kind))
+    return share * weight
 
-    It is the stock weight, times the share that is mature, times the share that survives M until spawning.
-    """
-    survival = np.exp(-tables["natural_mortality"] * tables["m_before_spawning"])
-    return survival * tables["maturity"] * tables["stock_weight"]
+
+def observed_biology(
+    stock: Stock,
+    kind: str,
+    owner: str | None,
+    years: pd.Index,
+    ages: np.ndarray,
+    warnings: list[CodedWarning],
+) -> np.ndarray:
+    """A table as the observations of a process: with NaN in its gaps, and for a zero that has no log."""
+    table = table_of(stock, kind, owner)
+    assert table is not None
+    is_given = table.reindex(index=years, columns=ages).notna().to_numpy()
+    values = np.where(
+        is_given, biology(stock, kind, years, ages, [], np.any(is_given, axis=0), owner), np.nan
+    )
+    if TABLES[kind].most == 1 or not (values == 0).any():
+        return values
+    warnings.append(not_positive_warning(source_of(table, kind), int((values == 0).sum())))
+    return np.where(values > 0, values, np.nan)

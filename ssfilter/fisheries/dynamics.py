@@ -3,6 +3,7 @@
 N is the numbers on 1 January, F and M are the fishing and natural mortalities, and Z = F + M.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,23 @@ def mean_survival(z: Any) -> Any:
     return (1 - np.exp(-z)) / z
 
 
+def above_zero(z: Any) -> Any:
+    """Z, or the least for which `mean_survival` is defined."""
+    return np.maximum(z, _LEAST_Z)
+
+
 def catch_in_numbers(log_n: Any, f: Any, z: Any) -> Any:
     """Baranov's catch equation, N F (1 - exp(-Z)) / Z. Z may be 0."""
-    return np.exp(log_n) * f * mean_survival(np.maximum(z, _LEAST_Z))
+    return np.exp(log_n) * f * mean_survival(above_zero(z))
+
+
+def spawning_weight(tables: Mapping[str, Any]) -> Any:
+    """What one fish alive on 1 January adds to the SSB, if none is caught before spawning.
+
+    It is the stock weight, times the share that is mature, times the share that survives M until spawning.
+    """
+    survival = np.exp(-tables["natural_mortality"] * tables["m_before_spawning"])
+    return survival * tables["maturity"] * tables["stock_weight"]
 
 
 def spawners(log_n: Any, f: Any, f_before: Any, weight: Any) -> Any:

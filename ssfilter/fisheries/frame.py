@@ -1,61 +1,53 @@
 """A stock as the one frame that its model reads, with a row for each year."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.biology import biology, spawning_weight
-from ssfilter.fisheries.config.settings import EFFORT, OF_BIOMASS, YIELD, Settings
-from ssfilter.fisheries.data.by_age import listed, place_of, source_of, span
-from ssfilter.fisheries.data.stock import Stock, fleet_tables
+from ssfilter.fisheries.biology import biology, landed_weight
+from ssfilter.fisheries.columns import columns, effort_column, named, of_previous_year, owned, timing_column
+from ssfilter.fisheries.config.settings import AT_AGE, EFFORT, Settings
+from ssfilter.fisheries.data.by_age import listed, place_of, source_of
+from ssfilter.fisheries.data.catch_fleets import CATCH
+from ssfilter.fisheries.data.stock import Stock, fleet_tables, not_positive_warning
+from ssfilter.fisheries.data.unsupported import unnamed_table_warning
+from ssfilter.fisheries.dynamics import spawning_weight
+from ssfilter.fisheries.parts.assembly import Parts
+from ssfilter.fisheries.parts.base import Sources
+from ssfilter.fisheries.parts.fleets import FleetObservation
+from ssfilter.fisheries.parts.indices import WEIGHT_TABLES
+from ssfilter.fisheries.parts.year import SPAWNING_TABLES
+from ssfilter.fisheries.rough import rough_columns
+from ssfilter.fisheries.years import catch_years, model_years
 from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 
-#: For a rough first guess: the share of a cohort that is caught in the last year in which it is seen.
-USUAL_SHARE = 0.27
-_BIOLOGY = ("natural_mortality", "maturity", "stock_weight", "f_before_spawning", "m_before_spawning")
+_BIOLOGY = (*SPAWNING_TABLES, "f_before_spawning", "m_before_spawning")
 #: The transition reads these for the year before, so each has a second set of columns.
 _READ_FOR_PREVIOUS_YEAR = ("natural_mortality", "f_before_spawning", "spawning_weight")
 
 
-def columns(kind: str, labels: np.ndarray) -> list[str]:
-    """The names of a table's columns, such as "maturity[3]" for age 3."""
-    return [f"{kind}[{label}]" for label in labels]
-
-
-def observed_columns(settings: Settings, fleet: int) -> list[str]:
-    return [f"log_observed[{settings.label(fleet, age)}]" for age in np.flatnonzero(settings.covered[fleet])]
-
-
-def effort_column(settings: Settings, fleet: int) -> str:
-    return f"effort[{settings.fleets[fleet]}]"
-
-
-def previous(name: str) -> str:
-    """The name under which a row has the year before's value of a column, or of a kind of columns."""
-    return f"previous_{name}"
-
-
 def _log_observations(
-    table: pd.DataFrame, settings: Settings, fleet: int, warnings: list[CodedWarning]
+    table: pd.DataFrame, part: FleetObservation, warnings: list[CodedWarning]
 ) -> pd.DataFrame:
     """The logs of a fleet's table by year, at the ages that the model has for it."""
-    name, oldest, values = settings.fleets[fleet], settings.ages[-1], table.where(table > 0)
-    ages = table.columns if settings.kinds[fleet] in OF_BIOMASS else settings.ages[settings.covered[fleet]]
+    name, oldest, ages, values = part.name, part.ages[-1], part.errors.ages, table.where(table > 0)
     left_out = table.columns.difference(pd.Index(ages))
     older = left_out[left_out > oldest]
-    if settings.plus_groups[fleet] and oldest in ages and older.size:
+    if part.fleet.kind in AT_AGE and part.fleet.plus_group and oldest in ages and older.size:
         total = table.loc[:, oldest:].where(table >= 0).sum(axis=1, skipna=False)
         values[oldest] = total.where(total > 0)
         text = f"In {name}, age(s) {listed(older)} were added to the plus group, with age {oldest}'s biology."
         warnings.append(CodedWarning(Code.APPROXIMATION, text))
         left_out = left_out.difference(older)
+    if part.fleet.owner:  # its table has every age, with zeros where it does not fish
+        left_out = left_out[(table[left_out] > 0).any()]
     if left_out.size:
         text = f"In {name}, age(s) {listed(left_out)} were left out: the model does not have them there."
         warnings.append(CodedWarning(Code.DATA_DROPPED, text))
-    not_positive = int(((table[ages] <= 0) & values[ages].isna()).to_numpy().sum())
-    if not_positive:
-        text = f"In {name}, {not_positive} value(s) are zero or negative, and count as missing."
-        warnings.append(CodedWarning(Code.DATA_DROPPED, text))
+    if not_positive := int(((table[ages] <= 0) & values[ages].isna()).to_numpy().sum()):
+        warnings.append(not_positive_warning(name, not_positive))
     return pd.DataFrame(np.log(values[ages].to_numpy()), table.index, ages)
 
 
@@ -79,65 +71,6 @@ def _effort(
     return np.where(is_idle, 0.0, known.reindex(years, method="nearest"))
 
 
-def _rough_states(log_catch: pd.DataFrame, mortality: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Log N and log F by Pope's cohort analysis, with the gaps in the catch filled: a guess to start from."""
-    filled = log_catch.interpolate(limit_direction="both").ffill(axis=1).bfill(axis=1).to_numpy()
-    caught = np.exp(filled + mortality / 2)
-    numbers = caught / USUAL_SHARE
-    # The last age may be a plus group, so cohorts end one before it.
-    for year in reversed(range(len(numbers) - 1)):
-        numbers[year, :-2] = numbers[year + 1, 1:-1] * np.exp(mortality[year, :-2]) + caught[year, :-2]
-    return np.log(numbers), np.log(-np.log1p(-np.minimum(caught / numbers, 0.9)))
-
-
-def _without_unidentified_start(
-    years: pd.Index, logs: dict[int, pd.DataFrame], settings: Settings, warnings: list[CodedWarning]
-) -> pd.Index:
-    """The years, from the first in which the oldest fish are observed.
-
-    The first state is diffuse, so only data can identify it. Fish of the last age appear in no later year;
-    and with a plus group, only the sum of the last two ages does.
-    """
-    oldest = settings.ages[-2:] if settings.plus_groups[0] else settings.ages[-1:]
-    by_age = [table for fleet, table in logs.items() if settings.kinds[fleet] not in OF_BIOMASS]
-    is_seen = np.any([table.reindex(index=years, columns=oldest).notna() for table in by_age], axis=0)
-    first = int(is_seen.any(axis=1).argmax())
-    if first > 0:
-        text = (
-            f"The model begins in {years[first]}, when age {' or '.join(map(str, oldest))} is first "
-            "observed. Before that the oldest fish cannot be estimated, and the data are left out."
-        )
-        warnings.append(CodedWarning(Code.DATA_DROPPED, text))
-    complete_years = years[is_seen.all(axis=1)]
-    if not is_seen[first].all() and complete_years.size:
-        text = (
-            f"Age {oldest[is_seen[first].argmin()]} is not observed in the first year, {years[first]}. "
-            f'If the fit fails, set years = "{complete_years[0]}-{years[-1]}" '
-            "in the file that ssfilter init writes."
-        )
-        warnings.append(CodedWarning(Code.DATA_MISSING, text))
-    return years[first:]
-
-
-def _observed_years(table: pd.DataFrame) -> pd.Index:
-    return table.index[table.notna().any(axis=1)]
-
-
-def _model_years(logs: dict[int, pd.DataFrame], settings: Settings, warnings: list[CodedWarning]) -> pd.Index:
-    """Every year from the first to the last with observations, within those of the configuration."""
-    observed = np.concatenate([_observed_years(table) for table in logs.values()])
-    first, last = settings.years or (observed.min(), observed.max())
-    catch_years = _observed_years(logs[0])
-    if not ((catch_years >= first) & (catch_years <= last)).any():
-        raise InputError(f"The configuration's years, {first}-{last}, have no catch.")
-    within = observed[(observed >= first) & (observed <= last)]
-    years = _without_unidentified_start(span(within.min(), within.max(), "year"), logs, settings, warnings)
-    empty = years.difference(pd.Index(observed))
-    if empty.size:
-        warnings.append(CodedWarning(Code.DATA_MISSING, f"No fleet has observations in {listed(empty)}."))
-    return years
-
-
 def _check_spawners(
     stock: Stock, settings: Settings, weight: pd.DataFrame, warnings: list[CodedWarning]
 ) -> None:
@@ -157,16 +90,37 @@ def _check_spawners(
         )
 
 
-def _biology_tables(
-    stock: Stock, settings: Settings, years: pd.Index, warnings: list[CodedWarning]
-) -> dict[str, np.ndarray]:
-    """The tables that the model reads, each by year and age."""
-    ages = settings.ages
-    tables = {kind: biology(stock, kind, years, ages, warnings) for kind in _BIOLOGY}
-    if settings.fleets_of(YIELD):
-        tables["catch_weight"] = biology(stock, "catch_weight", years, ages, warnings, settings.fished)
+def _catch_weights(stock: Stock, settings: Settings, sources: Sources) -> dict[str, np.ndarray]:
+    """The weights caught or landed that an index or a process needs, by year and age."""
+    years, ages, tables = sources.years, settings.ages, {}
+    kinds = {WEIGHT_TABLES[fleet.kind] for fleet in settings.fleets_of(*WEIGHT_TABLES)}
+    # Only the years of those indices reach the likelihood.
+    used = [sources.logs[fleet.name].dropna().index for fleet in settings.fleets_of(*WEIGHT_TABLES)]
+    used_years = years[years.isin(np.concatenate([[], *used]))]
+    for owner, fished in ({None: settings.fished} | settings.fished_by_owner()).items():
+        is_process = settings.process_of("catch_weight", owner) is not None
+        if "catch_weight" in kinds and not is_process and used_years.size:
+            biology(stock, "catch_weight", used_years, ages, sources.warnings, fished, owner)
+        if kinds or is_process:
+            tables[owned("catch_weight", owner)] = biology(
+                stock, "catch_weight", years, ages, [], fished, owner
+            )
+        if "landed_weight" in kinds:
+            landed_weight(stock, used_years, ages, sources.warnings, fished, owner)
+            tables[owned("landed_weight", owner)] = landed_weight(stock, years, ages, [], fished, owner)
+    return tables
+
+
+def _biology_tables(stock: Stock, settings: Settings, sources: Sources) -> dict[str, np.ndarray]:
+    """The tables that the model reads, each by year and age. That of a process is only its first guess."""
+    years, ages, warnings = sources.years, settings.ages, sources.warnings
+    tables = {
+        kind: biology(stock, kind, years, ages, [] if settings.process_of(kind) else warnings)
+        for kind in _BIOLOGY
+    }
+    tables |= _catch_weights(stock, settings, sources)
     is_weightless = (tables["stock_weight"] == 0) & (tables["maturity"] > 0)
-    if is_weightless.any():
+    if is_weightless.any() and not settings.process_of("stock_weight"):
         year, age = np.argwhere(is_weightless)[0]
         place = place_of(stock.stock_weight, "stock_weight", years[year], ages[age])
         text = (
@@ -180,62 +134,58 @@ def _biology_tables(
     return tables
 
 
-def _named(names: list[str], matrix: np.ndarray) -> dict[str, np.ndarray]:
-    return dict(zip(names, matrix.T, strict=True))
+def _fleet_logs(
+    stock: Stock, settings: Settings, parts: Parts, warnings: list[CodedWarning]
+) -> dict[str, pd.DataFrame]:
+    tables = {CATCH: stock.catch} | fleet_tables(stock)
+    logs = {name: _log_observations(tables[name], part, warnings) for name, part in parts.fleets.items()}
+    for name in (fleet.name for fleet in settings.catch_fleets):
+        if name not in logs or logs[name].isna().to_numpy().all():
+            raise InputError(
+                f"{source_of(tables[name], name)} has no positive catch at the ages of the model."
+            )
+    if unused := [fleet.name for fleet in settings.fleets if not fleet.is_used]:
+        warnings.append(CodedWarning(Code.DATA_DROPPED, f"The model does not use {' or '.join(unused)}."))
+    return logs
 
 
-def _of_previous_year(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The same columns a year earlier. The first year repeats its own values, which no transition reads."""
-    return {previous(name): np.concatenate([values[:1], values[:-1]]) for name, values in named.items()}
-
-
-def stock_frame(stock: Stock, settings: Settings) -> pd.DataFrame:
-    """The log observations, the biology, any efforts, and a rough guess of the states.
+def stock_frame(stock: Stock, settings: Settings, parts: Parts) -> pd.DataFrame:
+    """The observations, the biology, any efforts, a rough guess of the states, and what else the parts read.
 
     The surveys' timings and the years with scaled catches are columns too, and no part of the model's code,
     so that another stock of the same shape compiles nothing. The frame's `attrs` hold its warnings.
     """
-    ages, tables = settings.ages, fleet_tables(stock)
-    warnings = [as_warning(warning) for warning in (*stock.warnings, *settings.warnings)]
-    used = np.flatnonzero(settings.covered.any(axis=1)).tolist()
-    logs = {
-        fleet: _log_observations(tables[settings.fleets[fleet]], settings, fleet, warnings) for fleet in used
+    now_used = {
+        unnamed_table_warning(file) for fleet in settings.fleets for file in fleet.weight_files.values()
     }
-    if 0 not in logs or logs[0].isna().to_numpy().all():
-        raise InputError(f"{source_of(stock.catch, 'catch')} has no positive catch at the ages of the model.")
-    unused = [name for fleet, name in enumerate(settings.fleets) if fleet not in used]
-    if unused:
-        warnings.append(CodedWarning(Code.DATA_DROPPED, f"The model does not use {' or '.join(unused)}."))
-    years = _model_years(logs, settings, warnings)
-    biology_tables = _biology_tables(stock, settings, years, warnings)
+    warnings = [as_warning(one) for one in (*stock.warnings, *settings.warnings) if one not in now_used]
+    logs = _fleet_logs(stock, settings, parts, warnings)
+    years = model_years(logs, settings, warnings)
+    sources = Sources(years, logs, warnings)
+    biology_tables = _biology_tables(stock, settings, sources)
 
-    data: dict[str, np.ndarray | float] = {}
-    for fleet, table in logs.items():
-        data |= _named(observed_columns(settings, fleet), table.reindex(years).to_numpy())
+    data: dict[str, Any] = {}
+    for observation in parts.observations:
+        data |= observation.observed(sources)
+    has_spawning_process = any(map(settings.process_of, SPAWNING_TABLES))
     for kind, matrix in biology_tables.items():
-        by_age = _named(columns(kind, ages), matrix)
+        by_age = named(columns(kind, settings.ages), matrix)
         data |= by_age
-        if kind in _READ_FOR_PREVIOUS_YEAR:
-            data |= _of_previous_year(by_age)
-    last_catch_year = _observed_years(logs[0])[-1]
-    if settings.years:
-        last_catch_year = min(last_catch_year, settings.years[1])
+        if kind in _READ_FOR_PREVIOUS_YEAR or (kind in _BIOLOGY and has_spawning_process):
+            data |= of_previous_year(by_age)
     for fleet in settings.fleets_of(EFFORT):
-        given = stock.surveys[fleet - 1].effort
+        given = next(survey.effort for survey in stock.surveys if survey.name == fleet.name)
         assert given is not None
         effort = {
-            effort_column(settings, fleet): _effort(
-                settings.fleets[fleet], given, years, last_catch_year, warnings
-            )
+            effort_column(fleet): _effort(fleet.name, given, years, catch_years(logs, settings)[-1], warnings)
         }
-        data |= effort | _of_previous_year(effort)
-    log_catch = logs[0].reindex(index=years, columns=ages)
-    log_n, log_f = _rough_states(log_catch, biology_tables["natural_mortality"])
-    data |= _named(columns("rough_log_numbers", ages), log_n)
-    data |= _named(columns("rough_log_f", ages), log_f)
-    data |= {f"timing[{survey.name}]": sum(survey.period) / 2 for survey in stock.surveys}
+        data |= effort | of_previous_year(effort)
+    data |= rough_columns(settings, logs, years, biology_tables["natural_mortality"])
+    data |= {timing_column(survey.name): sum(survey.period) / 2 for survey in stock.surveys}
     is_scaled = years.to_numpy()[:, None] == settings.scaled_years
-    data |= _named(columns("scaled", settings.scaled_years), is_scaled.astype(float))
+    data |= named(columns("scaled", settings.scaled_years), is_scaled.astype(float))
+    for part in parts.all:
+        data |= part.covariates(sources)
     frame = pd.DataFrame(data, index=years).copy()
-    frame.attrs["warnings"] = warnings
+    frame.attrs["warnings"] = list(dict.fromkeys(warnings))
     return frame

@@ -51,7 +51,7 @@ class _Runs:
         """
         trace, lanes = self.problem.trace, shifts.shape[:2]
         at = self.firsts[groups] + np.minimum(t, self.lengths[groups] - 1)
-        columns = self.problem.rows[at].T[:, :, None]
+        columns = self.problem.rows_at(self.values)[at].T[:, :, None]
         noise = [np.sin(1.0 + 7.3 * t + 2.1 * k) for k in range(trace.noises)]
         if t == 0:
             starts = self.centres[groups, None] + self.scales[groups, None] * shifts

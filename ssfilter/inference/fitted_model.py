@@ -76,9 +76,9 @@ class FittedModel:
     @classmethod
     def estimate(cls, setup: Setup, engine: str, options: EngineOptions) -> FittedModel:
         """Fit a setup. An engine that cannot even start gives a fit that did not converge, and no error."""
-        maximiser = Maximiser(setup, options)
         with timed() as seconds:
-            return cls(setup, engine, maximiser.options, maximiser.try_maximum(engine), seconds)
+            maximiser = Maximiser(setup, options).or_fallback(engine)
+            return cls(maximiser.setup, engine, maximiser.options, maximiser.try_maximum(engine), seconds)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace cannot be pickled, and is quick to make again.
@@ -266,6 +266,8 @@ class FittedModel:
             parameters = parameters.updated(fix, fix=True)
             parameters.check(to_estimate=True)
         setup = replace(self._setup, parameters=parameters, warnings=(), may_fall_back=fall_back)
+        if data is None:  # likelihoods of the same data are compared, so they must be of the same model
+            setup = replace(setup, fallback_fix={})
         if isinstance(data, pd.DataFrame):
             table, _ = read(self.trace, data)
             problem = problem_for(table, parameters.values)

@@ -104,7 +104,8 @@ def fit(
     search = OptimiserOptions(first_phase, optimiser, inexact, correction)
     with timed() as seconds:
         setup = prepare(model, data, start, fix, to_estimate=True, optimiser=search)
-        maximiser = Maximiser(setup, options)
+        maximiser = Maximiser(setup, options).or_fallback(engine)
+        setup = maximiser.setup
         maximum = with_confinement(setup, maximiser.maximum(engine))
         result = FittedModel(setup, engine, maximiser.options, maximum, seconds).result()
     result.warnings.extend(unused_settings([engine], options))

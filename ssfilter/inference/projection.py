@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ssfilter.compiler.tape import Tape, View
-from ssfilter.compiler.trace import EFFECT_COLUMN, FIRST_ROW, SECOND_ROW
+from ssfilter.compiler.trace import EFFECT_COLUMN, FIRST_ROW, SECOND_ROW, is_our_column
 from ssfilter.compiler.views import view
+from ssfilter.engines.look_ahead import look_ahead_columns
 from ssfilter.engines.problem import Problem
 from ssfilter.inference.paths import observation_sampler
 from ssfilter.model.parameters import ParameterSet
@@ -59,9 +60,12 @@ class Projection:
         self._values = list(parameters.many_natural(maximum.point + self._deviations))
         #: The parameters that act to first order, each moved a little towards its draws.
         self._moved: dict[int, np.ndarray] = {}
+        self._estimates = estimates = parameters.natural(maximum.point)[0]
+        # A field's columns are computed at the estimates, and hold only near them.
+        of_fields = (parameters.names[at] for field in self.trace.look_aheads for at in field.parameters)
+        first_order = {*first_order, *of_fields}
         if not (first_order or standard_deviations):
             return
-        estimates = parameters.natural(maximum.point)[0]
         moved = parameters.many_natural(maximum.point + _DIFFERENCE_STEP * self._deviations)
         for at, name in enumerate(parameters.names):
             if name in standard_deviations:
@@ -96,7 +100,7 @@ class Projection:
         transition, base, names = self._transition, self.trace.base, list(self.trace.columns)
         read = transition.tape.inputs_read(transition.outputs["next"].flat, "column")
         read += base.tape.inputs_read(base.outputs["derived"].flat, "column")
-        return [names[at] for at in dict.fromkeys(read)]
+        return [names[at] for at in dict.fromkeys(read) if not is_our_column(names[at])]
 
     def advance(
         self, states: np.ndarray, row: Row, rng: np.random.Generator, held: Collection[int] = ()
@@ -104,7 +108,11 @@ class Projection:
         """Draw the states of this row from those of the row before. The `held` elements do not change."""
         noise = rng.standard_normal((self.trace.noises, self.count))
         moving = [i for i in range(self.trace.size) if i not in held]
-        inputs = {"previous": states, "column": self._with_effect(row, states), "noise": noise}
+        inputs = {
+            "previous": states,
+            "column": self._with_effect(self._look_ahead(row), states),
+            "noise": noise,
+        }
         advanced = states.copy()
         advanced[moving] = self._evaluate(
             self._transition.tape, self._transition.outputs["next"][moving], inputs
@@ -137,6 +145,14 @@ class Projection:
     @cached_property
     def _samplers(self) -> list[View]:
         return [observation_sampler(observation) for observation in self.trace.observations]
+
+    def _look_ahead(self, row: Row) -> Row:
+        """The row, with the columns that depend on the parameters."""
+        row = list(row)
+        for field in self.trace.look_aheads:
+            first_draw = np.array([[np.ravel(entry)[0] for entry in row]])
+            row[field.columns] = look_ahead_columns(field, self._estimates, first_draw)[0]
+        return row
 
     def _with_effect(self, row: Row, states: np.ndarray) -> list[Any]:
         row = list(row)

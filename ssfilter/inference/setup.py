@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,22 @@ class Setup:
     may_fall_back: bool = True
     #: How many counts of 0 the problem leaves out, because they could have been nothing else.
     certain_counts: int = 0
+    #: The model's `fallback_fix`, less what the caller has fixed.
+    fallback_fix: Mapping[str, Any] = field(default_factory=dict)
+
+    def with_fallback_fix(self) -> "Setup":
+        """The same, with those parameters held, and a warning that says so."""
+        held = ", ".join(f"{name} = {value}" for name, value in self.fallback_fix.items())
+        text = (
+            f"No maximum was found for the model as given, so this is the fit with {held}, which the model "
+            "offers for that case. To choose another value, fix it."
+        )
+        return replace(
+            self,
+            parameters=self.parameters.updated(self.fallback_fix, fix=True),
+            warnings=(CodedWarning(Code.APPROXIMATION, text), *self.warnings),
+            fallback_fix={},
+        )
 
     def fallback_start(self) -> np.ndarray | None:
         """The model's own start as a point, if it may be tried and is not the given start."""
@@ -159,6 +175,16 @@ def _check_diffuse(problem: Problem) -> list[CodedWarning]:
     return [CodedWarning(Code.EMPTY_FIRST_ROWS, text)]
 
 
+def _usable_fallback_fix(model: Model, parameters: ParameterSet, fix: Values) -> dict[str, Any]:
+    offered = model.fallback_fix or {}
+    try:
+        parameters.updated(offered, fix=True).check(to_estimate=False)
+    except InputError as error:
+        raise InputError(f"The model's fallback_fix: {error}") from None
+    given = {at for name in (() if fix is None else fix.keys()) for at in parameters.locate(str(name))}
+    return {name: value for name, value in offered.items() if given.isdisjoint(parameters.locate(name))}
+
+
 def prepare(
     model: Model,
     data: Any,
@@ -205,6 +231,7 @@ def prepare(
         certain_counts=0
         if table.rows is all_rows
         else int(np.isnan(table.rows).sum() - np.isnan(all_rows).sum()),
+        fallback_fix=_usable_fallback_fix(model, parameters, fix),
     )
 
 

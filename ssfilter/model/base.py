@@ -34,6 +34,9 @@ class Model:
     first_phase : mapping, optional
         The default for the argument `first_phase` of `fit`: values at which some parameters are held while
         the others find their starting values.
+    fallback_fix : mapping, optional
+        Parameters to hold at given values if a fit finds no maximum otherwise, such as one that rounds a
+        corner. The result then warns of it. A value in the caller's `fix` is never replaced.
     survey_columns : mapping, optional
         For each survey's name, its observed columns, which `influence` drops together. By default each
         observed column is a survey of its own.
@@ -76,6 +79,7 @@ class Model:
 
     state_names: Sequence[str] | None = None
     first_phase: Mapping[str, Any] | None = None
+    fallback_fix: Mapping[str, Any] | None = None
     survey_columns: Mapping[str, Sequence[Any]] | None = None
 
     def initial(self, row: Any) -> Any:

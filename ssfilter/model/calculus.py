@@ -91,9 +91,9 @@ def _nodes(roots: Iterable[Any]) -> Iterator[Traced]:
             yield node
 
 
-def kinds_read(expression: Any) -> set[str]:
-    """The kinds of input, such as "column" or "parameter", that one expression depends on."""
-    return {node.args[0] for node in _nodes([expression]) if node.op == "input"}
+def kinds_read(*expressions: Any) -> set[str]:
+    """The kinds of input, such as "column" or "parameter", that any of the expressions depends on."""
+    return {node.args[0] for node in _nodes(expressions) if node.op == "input"}
 
 
 def substitute(expressions: Any, old: TracedArray, new: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ssfilter.model.calculus import kinds_read
 from ssfilter.model.traced import TracedArray, apply, as_array, where
 from ssfilter.tolerances import SMALLEST_COVARIANCE_PIVOT
 
@@ -16,12 +17,16 @@ def without_missing(cov: TracedArray, seen: TracedArray) -> TracedArray:
     """
     size = len(seen)
     masked = np.array(cov, dtype=object)
+    # A selection keeps out the NaN of a covariate that is missing with its element. Without covariates a
+    # product does as well, and its derivatives by the state are a fifth shorter.
+    is_product = kinds_read(*masked.flat) - {"parameter"} == {"state"}
     for i in range(size):
         for j in range(i + 1):
-            if i == j:
-                masked[i, i] = where(seen[i], masked[i, i], 1.0)
-            elif not (isinstance(masked[i, j], float | int) and masked[i, j] == 0):
-                masked[i, j] = masked[j, i] = where(seen[i] * seen[j], masked[i, j], 0.0)
+            is_seen, otherwise = (seen[i], 1.0) if i == j else (seen[i] * seen[j], 0.0)
+            if is_product:
+                masked[i, j] = masked[j, i] = masked[i, j] * is_seen + otherwise * (1 - is_seen)
+            elif i == j or not (isinstance(masked[i, j], float | int) and masked[i, j] == 0):
+                masked[i, j] = masked[j, i] = where(is_seen, masked[i, j], otherwise)
     return as_array(masked)
 
 
@@ -56,3 +61,8 @@ def forward_solve(lower: TracedArray, vector: TracedArray) -> TracedArray:
     for row, value in zip(lower.tolist(), vector.tolist(), strict=True):
         solution.append(value - sum(entry * known for entry, known in zip(row, solution, strict=False)))
     return as_array(solution)
+
+
+def backward_solve(lower: TracedArray, vector: TracedArray) -> TracedArray:
+    """The solution of L' x = vector, for a unit lower triangular L."""
+    return as_array(forward_solve(as_array(lower.T[::-1, ::-1]), as_array(vector[::-1]))[::-1])

@@ -7,12 +7,14 @@ import numpy as np
 
 from ssfilter import tolerances
 from ssfilter.errors import EngineError
-from ssfilter.optimise.flat_directions import check_direction, level_sides
+from ssfilter.optimise.flat_directions import BetterPointFound, check_direction, level_sides
 from ssfilter.optimise.hessian import Eigenaxes, by_coordinate, eigenaxes, refined
 from ssfilter.optimise.objective import Iterate, Objective
 
 # A coordinate with less curvature than this, on its own scale, is checked by stepping along it.
 _LOW_CURVATURE = 25.0
+# With more than this, a point is a peak of its own, and no flat stretch on the way to one.
+_CURVATURE_OF_A_PEAK = 0.1
 # This far from its start, on a log or logit scale, a parameter may be all but at its limit.
 _FAR_FROM_START = 6.0
 #: The length given to a flat direction, in units of the errors that its coordinates have one at a time.
@@ -108,7 +110,12 @@ def measure_curvature(objective: Objective, here: Iterate) -> tuple[Iterate, Cur
     # Single coordinates: level on one side is a limit, and level on both has no effect at all.
     limits, has_no_effect = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
     for k in np.flatnonzero(diagonal * scale**2 < _LOW_CURVATURE):
-        level = level_sides(objective, here, int(k))
+        try:
+            level = level_sides(objective, here, int(k))
+        except BetterPointFound as better:
+            if curvatures.min() > 0 and diagonal[k] * scale[k] ** 2 > _CURVATURE_OF_A_PEAK:
+                better.beyond_dip_in = int(k)
+            raise
         if level.below != level.above:
             limits[k] = 1 if level.above else -1
         else:

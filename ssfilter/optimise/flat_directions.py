@@ -18,6 +18,8 @@ class BetterPointFound(Exception):
 
     def __init__(self, iterate: Iterate) -> None:
         self.iterate = iterate
+        #: If the point was a true maximum nearby, the coordinate along which the better one lies.
+        self.beyond_dip_in: int | None = None
 
 
 class LevelSides(NamedTuple):

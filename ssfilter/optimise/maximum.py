@@ -93,6 +93,15 @@ def curvature_warnings(parameters: ParameterSet, curvature: Curvature) -> tuple[
     return tuple(warnings)
 
 
+def _lower_maximum_warning(parameters: ParameterSet, lower: Iterate, k: int) -> CodedWarning:
+    value = parameters.natural(lower.point)[0][parameters.free][k]
+    text = (
+        f"The search passed a lower maximum ({lower.loglik:.2f}, with {parameters.free_names[k]} at "
+        f"{value:.4g}), where another program may stop."
+    )
+    return CodedWarning(Code.START_REPLACED, text)
+
+
 def _newton_decrement(here: Iterate, curvature: Curvature) -> float:
     """The squared distance to the maximum in standard errors, if the log-likelihood is quadratic."""
     return float(((here.gradient @ curvature.root) ** 2).sum())
@@ -136,19 +145,22 @@ def maximise(
 
     `inverse` is a guess at the negative Hessian's inverse, which is the estimates' covariance.
     """
-    here, cause = start, ""
+    here, cause, passed = start, "", None
     for restart in range(_MOST_RESTARTS):
         before = here
         try:
             if inverse is None and restart > 1:  # BFGS alone can crawl along a narrow ridge
                 inverse = careful_inverse_hessian(objective, here)
-            here = optimiser(objective, here, inverse).end
+            here, learnt = optimiser(objective, here, inverse)
             measured_at, curvature = measure_curvature(
                 objective, objective.evaluate(here.point, here, states=True)
             )
             here = _polish(objective, measured_at, curvature)
         except BetterPointFound as better:
-            here, inverse, cause = better.iterate, None, "the likelihood kept rising"
+            inverse = None
+            if better.beyond_dip_in is not None:  # the other coordinates keep the scales that were learnt
+                inverse, passed = learnt, passed or (here, better.beyond_dip_in)
+            here, cause = better.iterate, "the likelihood kept rising"
             continue
         except EngineError as error:
             return not_converged(here, str(error).rstrip("."))
@@ -162,7 +174,10 @@ def maximise(
             inverse = curvature.covariance + np.diag(variances)
         elif _newton_decrement(measured_at, curvature) < tolerances.HESSIAN_DISTANCE_TOLERANCE:
             curvature = remeasure_away_from_limits(objective, here, curvature)
-            return Maximum(here, curvature, curvature_warnings(objective.parameters, curvature))
+            warnings = curvature_warnings(objective.parameters, curvature)
+            if passed and here.loglik > passed[0].loglik + tolerances.SAME_MAXIMUM:
+                warnings += (_lower_maximum_warning(objective.parameters, *passed),)
+            return Maximum(here, curvature, warnings)
         else:
             inverse, cause = curvature.covariance, "the estimates kept moving"
     return not_converged(here, f"{cause}. Try other starts, fixing a parameter, or another engine")

@@ -138,8 +138,10 @@ def _described(subject: Any, within: tuple[Any, ...]) -> Any:
         own = {name.strip("_"): x for name, x in vars(subject).items() if not _is_bookkeeping(name)}
         return [_code(subject), inner(subject.__bases__), inner(_values_read(own, set(own)))]
     if hasattr(subject, "__dict__"):
-        public = {name: value for name, value in vars(subject).items() if not name.startswith("_")}
-        return [inner(type(subject)), inner(public if _is_library(type(subject)) else vars(subject))]
+        # A class of ours whose attributes have changed since a release says which to hash.
+        attributes = subject._for_digest() if hasattr(type(subject), "_for_digest") else vars(subject)
+        public = {name: value for name, value in attributes.items() if not name.startswith("_")}
+        return [inner(type(subject)), inner(public if _is_library(type(subject)) else attributes)]
     text = json.dumps(to_json(subject))
     has_memory_address = " at 0x" in text
     return type(subject).__name__ if has_memory_address else text

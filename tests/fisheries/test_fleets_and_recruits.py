@@ -66,8 +66,8 @@ def test_sams_file_says_what_an_index_of_biomass_measures(tmp_path):
     (tmp_path / "model.cfg").write_text(settings.format(5))
     by_sam, by_toml = StockModel(stock, tmp_path / "model.cfg"), StockModel(stock, config)
     assert sf.loglik(by_sam, by_sam.data).loglik == sf.loglik(by_toml, by_toml.data).loglik
-    (tmp_path / "model.cfg").write_text(settings.format(3))
-    with pytest.raises(sf.InputError, match=r"line 3: keyBiomassTreat is not supported.*3 for acoustic"):
+    (tmp_path / "model.cfg").write_text(settings.format(7))
+    with pytest.raises(sf.InputError, match=r"line 3: keyBiomassTreat is not supported.*and is 7"):
         StockModel(stock, tmp_path / "model.cfg")
 
 

@@ -182,7 +182,8 @@ class ExtendedKalmanFilter:
             first_cov=np.zeros((n, n)),
             variance_range=np.full((observed, 2), (0.0, math.inf)),
         )
-        inputs = FilterInputs(values, problem.rows, problem.seen, first.guess, first.shift_means, first.cov)
+        rows = problem.rows_at(values)
+        inputs = FilterInputs(values, rows, problem.seen, first.guess, first.shift_means, first.cov)
         squares, log_variances = first.prior_terms()
         if linear_models is None:
             outcome = self._forward_pass(inputs, history, squares)

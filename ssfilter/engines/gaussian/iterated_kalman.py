@@ -82,7 +82,7 @@ class IteratedKalmanFilter(PathSearch):
 
     def _fixed_point(self, values: np.ndarray, start: np.ndarray) -> GaussianPath | None:
         band, expansion = self.new_arrays()
-        columns, n = self.problem.columns, self.layout.variables
+        columns, n = self.problem.columns_at(values), self.layout.variables
         passes = itertools.count(1)
 
         def one_pass(path: np.ndarray) -> Pass:
@@ -121,7 +121,7 @@ class IteratedKalmanFilter(PathSearch):
 
         So the direction H⁻¹ ∂f/∂u is found by iteration, with H as the preconditioner.
         """
-        columns, mixed = self.problem.columns, self._mixed
+        columns, mixed = self.problem.columns_at(values), self._mixed
         by_path = np.empty(gaussian.mode.shape)
         partial = partial_gradient(
             self._adjoint, values, columns, self.positions, gaussian.mode, gaussian.inverse, by_path

@@ -39,7 +39,7 @@ class Laplace(PathSearch):
         if self.layout.mapped:
             passes = {"previous": self.layout.variables, "state": self.layout.variables}
             mapped_values = problem.bind(kernels.mapped_values, passes, reads=["mapped"]).address
-        self.search = newton.Search(
+        self._search = newton.Search(
             self.kernel,
             mapped_values,
             problem.rows,
@@ -50,6 +50,13 @@ class Laplace(PathSearch):
             observation_weight=1.0,
             unobserved=problem.columns,
         )
+
+    def search_at(self, values: np.ndarray) -> newton.Search:
+        """What Newton's method needs, at these parameter values."""
+        if not self.problem.trace.look_aheads:
+            return self._search
+        columns = self.problem.columns_at(values)
+        return self._search._replace(rows=self.problem.rows_at(values), columns=columns, unobserved=columns)
 
     @cached_property
     def _adjoint(self) -> GradientKernel:
@@ -64,7 +71,7 @@ class Laplace(PathSearch):
     def _descend(self, values: np.ndarray, mode: np.ndarray) -> GaussianPath | newton.Outcome:
         """The Gaussian at the mode to which this start is moved, or else how the search failed."""
         band, expansion = self.new_arrays()
-        outcome = newton.find_mode(self.search, values, mode, band, expansion, mode[:0])
+        outcome = newton.find_mode(self.search_at(values), values, mode, band, expansion, mode[:0])
         if outcome.status != newton.CONVERGED:
             return outcome
         return GaussianPath(
@@ -125,7 +132,7 @@ class Laplace(PathSearch):
 
         With f = g + log|H| / 2, it is (H⁻¹ ∂f/∂u)' ∂²g/∂u∂θ - ∂f/∂θ.
         """
-        columns, mixed = self.problem.columns, self._mixed
+        columns, mixed = self.problem.columns_at(values), self._mixed
         direction = np.empty(gaussian.mode.shape)
         partial = partial_gradient(
             self._adjoint, values, columns, self.positions, gaussian.mode, gaussian.inverse, direction

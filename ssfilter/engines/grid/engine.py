@@ -92,7 +92,7 @@ class GridIntegration:
             first_rows = problem.rows[problem.is_first]
             given = {"parameter": values, "column": first_rows.T}
             known[problem.is_first] = problem.trace.base.evaluate("guess", given, len(first_rows))[0]
-        return Integrand(self.kernels, values, problem.rows, self.logged, known)
+        return Integrand(self.kernels, values, problem.rows_at(values), self.logged, known)
 
     def _state_values(self, grid: Grid) -> np.ndarray:
         """The state at each of the grid's points."""

@@ -96,9 +96,10 @@ def descend(
     The observations' density is raised to the power `observation_weight`.
     """
     problem, layout = laplace.problem, laplace.layout
-    search = laplace.search._replace(tolerance=MODE_SEARCH_DECREMENT, most_iterations=_MOST_ITERATIONS)
+    search = laplace.search_at(values)
+    search = search._replace(tolerance=MODE_SEARCH_DECREMENT, most_iterations=_MOST_ITERATIONS)
     if observation_weight != 1:
-        unobserved = problem.without(problem.seen).columns
+        unobserved = problem.without(problem.seen).columns_at(values)
         search = search._replace(observation_weight=observation_weight, unobserved=unobserved)
     inverse_maps = np.zeros((0, 0, 0))
     if linear_at and layout.latents > len(layout.logs):

@@ -82,5 +82,6 @@ def filtered_path(
     guess, spread = (x[firsts][:, trace.diffuse, None] for x in (problem.guess, problem.spread))
     noise[:, trace.diffuse_noises] = guess + spread * noise[:, trace.diffuse_noises]
     path, states = np.empty(problem.guess.shape), np.empty((*problem.guess.shape, particles))
-    _trace_back(kernels, values, problem.rows, noise, new_counter(rng), states, path, stride_for(particles))
+    rows = problem.rows_at(values)
+    _trace_back(kernels, values, rows, noise, new_counter(rng), states, path, stride_for(particles))
     return path

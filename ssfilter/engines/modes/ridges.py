@@ -48,7 +48,7 @@ def is_straight_in(ridge: Ridge, laplace: Laplace, places: np.ndarray) -> bool:
         gaussian = laplace.at(ridge.values, second)
     except EngineError:
         return False
-    search, scratch = laplace.search, gaussian.expansion
+    search, scratch = laplace.search_at(ridge.values), gaussian.expansion
     midway, at_end = (
         newton.cost_midway(search, ridge.values, end, second, gaussian.band, scratch)
         for end in (first, second)

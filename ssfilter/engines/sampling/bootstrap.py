@@ -85,7 +85,7 @@ class BootstrapFilter:
             draws=self.draws,
             exponential=self.exponential,
             values=values,
-            rows=self.problem.rows,
+            rows=self.problem.rows_at(values),
             particle_count=count,
             scheme=RESAMPLING.index(options.resampling or "systematic"),
             ess_threshold=float(count * resample_below),

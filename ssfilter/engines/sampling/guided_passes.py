@@ -78,7 +78,7 @@ def guided_setup(guide: Guide, count: int) -> GuidedSetup:
         exponential=bind_exponential(),
         particle_count=count,
         values=values,
-        rows=problem.rows,
+        rows=problem.rows_at(values),
         band=gaussian.band,
         mapped=k,
         **by_step,

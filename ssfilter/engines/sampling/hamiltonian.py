@@ -73,7 +73,7 @@ def new_target(guide: Guide) -> Target:
         **gradient.offsets,
         mapped_values=mapped_values,
         values=values,
-        rows=problem.rows,
+        rows=problem.rows_at(values),
         mode=gaussian.mode,
         band=gaussian.band,
         mapped=layout.mapped,

@@ -145,9 +145,15 @@ def iterate_filter(
         working=np.repeat(point[:, None], stride, axis=1),
         natural=np.repeat(parameters.values[:, None], stride, axis=1),
     )
+
+    def mean_point() -> np.ndarray:
+        return particles.working[:, :_PARTICLES].mean(axis=1)
+
     counter = new_counter(np.random.default_rng([int(Stream.ITERATED_FILTERING), seed]))
     with progress.task("Iterated filtering", _PASSES) as advance:
         for done, walk in enumerate(np.geomspace(_FIRST_WALK, _LAST_WALK, _PASSES), 1):
+            # A field's columns follow the particles' mean, and each particle to first order.
+            setup = setup._replace(rows=problem.rows_at(parameters.natural(mean_point())[0]))
             _filter_once(setup, particles, walk * scale / math.sqrt(problem.steps), counter)
             advance(done)
-    return particles.working[:, :_PARTICLES].mean(axis=1)
+    return mean_point()

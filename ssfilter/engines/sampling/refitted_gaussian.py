@@ -22,7 +22,7 @@ def refitted_gaussian(
     None if their mean Hessian is not positive definite. The result's `mode` is only its centre, and its
     `cost` is still that of the true mode: any constant serves, since a bridge measures the rest.
     """
-    columns, kernel = laplace.problem.columns, laplace.kernel
+    columns, kernel = laplace.problem.columns_at(values), laplace.kernel
     band, expansion = laplace.new_arrays()
     lanes, mean = np.zeros((paths.shape[2], columns.shape[1])), np.zeros_like(expansion)
     with np.errstate(all="ignore"):  # the lanes beyond the last step hold anything

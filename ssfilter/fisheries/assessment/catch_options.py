@@ -27,7 +27,8 @@ class StockForecast(Result):
         The catch options, with a row for each scenario. It has the fbar, catch and landings of
         `advice_year`; the ssb of the year after, its relative ssb_change, and the risk that it is below
         `limit`; the shortfall, which is the chance that the stock cannot supply the catch; and whether the
-        scenario is feasible, with a shortfall under a half.
+        scenario is feasible, with a shortfall under a half. If several fleets fish, each has a column
+        catch[NAME].
     by_year : DataFrame
         The recruits, ssb, fbar, catch, landings, risk and shortfall, by scenario and year.
     assumptions : list of str
@@ -69,7 +70,8 @@ def catch_options(by_year: pd.DataFrame, advice_year: int) -> pd.DataFrame:
     """`StockForecast.options`, from its `by_year`."""
     during = pd.DataFrame(by_year.xs(advice_year, level="year"))
     after = pd.DataFrame(by_year.xs(advice_year + 1, level="year"))
-    fishery = during[["fbar", "catch", "catch_low", "catch_high", "landings"]]
+    by_fleet = [name for name in during.columns if name.startswith("catch[") and name.endswith("]")]
+    fishery = during[["fbar", "catch", "catch_low", "catch_high", "landings", *by_fleet]]
     return fishery.join(after[["ssb", "ssb_low", "ssb_high"]]).assign(
         ssb_change=after["ssb"] / during["ssb"] - 1,
         risk=after["risk"],

@@ -15,6 +15,7 @@ from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.assessment.catch_options import StockForecast, catch_options
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.assessment.projection import HIGHEST_F, ProjectedYear, StockProjection, Target
+from ssfilter.fisheries.config.settings import OWN_CURVE
 from ssfilter.inference.fit_result import Fit
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -134,10 +135,15 @@ def _assumptions(
         yield f"{first_year} is fished at {_name(interim)}."
     yield f"Selection, and the F that a multiple applies to, are those of {last_year}."
     if recruit_years is None:
-        yield f"Recruits after {last_year} are drawn from the {stock.settings.recruitment} model."
+        model = "subclass's own" if stock.settings.recruitment == OWN_CURVE else stock.settings.recruitment
+        yield f"Recruits after {last_year} are drawn from the {model} model."
     else:
         yield f"Recruits after {last_year} are drawn from those of {recruit_years[0]}-{recruit_years[1]}."
-    yield f"Biology is the mean of the last {average_years} year(s)."
+    if processes := list(dict.fromkeys(x.kind.replace("_", " ") for x in stock.settings.processes)):
+        yield f"The {' and the '.join(processes)} go(es) on as the fitted process."
+    yield f"{'Other biology' if processes else 'Biology'} is the mean of the last {average_years} year(s)."
+    if len(stock.settings.fishing_fleets) > 1:
+        yield f"Every fleet's F is scaled by the same factor, so each keeps its share of {last_year}."
 
 
 def _warnings(
@@ -205,7 +211,8 @@ def forecast(
     recruit_years : (int, int), optional
         A first and a last year whose estimated recruits are resampled. By default recruits follow the model.
     average_years : int, default 5
-        The number of last years over which weights, maturity and natural mortality are averaged.
+        The number of last years over which weights, maturity and natural mortality are averaged. Those
+        that are processes are forecast with the stock.
     draws : int, default 10000
         The number of futures. Every scenario meets the same ones.
     seed : int, default 0
@@ -239,7 +246,8 @@ def forecast(
     first_year = max(int(stock.years[-1]), int(stock.catch_years[-1]) + 1)
     advice_year = first_year if interim_target is None else first_year + 1
 
-    projection = StockProjection(stock, stock.average_biology(average_years), draws, rng)
+    biology = stock.average_biology(average_years) | stock.average_fleet_weights(average_years)
+    projection = StockProjection(stock, biology, draws, rng)
     simulation = _Simulation(projection, past_recruits, limit, seed=int(rng.integers(2**62)))
     by_year = simulation.run(scenarios, interim_target, range(advice_year, advice_year + years))
     assumptions += _assumptions(stock, first_year, interim_target, recruit_years, average_years)

@@ -10,8 +10,8 @@ from ssfilter import progress
 from ssfilter.errors import InputError
 from ssfilter.fisheries.assessment.differences import relative_differences
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
-from ssfilter.fisheries.config.settings import OF_BIOMASS, SURVEY
-from ssfilter.fisheries.frame import observed_columns
+from ssfilter.fisheries.config.settings import EFFORT
+from ssfilter.fisheries.years import CATCHES
 from ssfilter.inference.fit_result import Fit
 from ssfilter.results.base import Result
 from ssfilter.results.coded_warnings import by_source
@@ -45,7 +45,7 @@ class LeaveOut(Result):
 def leave_out(fit: Fit) -> LeaveOut:
     """Fit a stock again without each survey in turn, to see which ones the estimates rest on.
 
-    A fleet with effort is part of the fishing mortality, and is never left out.
+    A fleet with effort is part of the fishing mortality, and is never left out. Tags count as a survey.
 
     Parameters
     ----------
@@ -58,16 +58,16 @@ def leave_out(fit: Fit) -> LeaveOut:
         The `fits`, and their relative `differences` from the full fit.
     """
     stock = FittedStock(fit, "leaving out surveys")
-    settings = stock.settings
-    surveys = settings.fleets_of(SURVEY, *OF_BIOMASS)
+    kept = {fleet.name for fleet in stock.settings.fleets_of(*CATCHES, EFFORT)}
+    surveys = [part for part in stock.parts.of_fish if part.name not in kept]
     if not surveys:
         raise InputError("The model has no survey to leave out.")
     fits = {}
     with progress.task("Leaving out each survey", len(surveys)) as advance:
         for survey in surveys:
             data = stock.data.copy()
-            data[observed_columns(settings, survey)] = np.nan
-            fits[settings.fleets[survey]] = stock.refit(data)
+            data[list(survey.series)] = np.nan
+            fits[survey.name] = stock.refit(data)
             advance(len(fits))
     warnings = by_source({f"without {name}": refit for name, refit in fits.items()}, fit.warnings)
     return LeaveOut(

@@ -12,8 +12,9 @@ import pandas as pd
 from ssfilter.errors import InputError
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.assessment.tables import stock_tables
-from ssfilter.fisheries.biology import spawning_weight
-from ssfilter.fisheries.dynamics import catch_in_numbers, spawners
+from ssfilter.fisheries.columns import owned
+from ssfilter.fisheries.dynamics import catch_in_numbers, spawners, spawning_weight
+from ssfilter.fisheries.estimates import f_by_fleet
 from ssfilter.inference.fit_result import Fit
 from ssfilter.results.base import Result
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -113,6 +114,22 @@ def _selection(stock: FittedStock, average_years: int) -> np.ndarray:
     return f / f[stock.settings.fbar_ages].mean()
 
 
+def _weights_of_all_fleets(
+    stock: FittedStock, biology: Mapping[str, np.ndarray], average_years: int
+) -> dict[str, np.ndarray]:
+    """The weights caught and landed, averaged over the fleets by their F at each age."""
+    tables, fleets = {**biology, **stock.average_fleet_weights(average_years)}, stock.settings.fishing_fleets
+    f = {
+        name: by_year[-average_years:].sum(axis=0)
+        for name, by_year in f_by_fleet(stock.model, stock.fit).items()
+    }
+    total = np.where(stock.settings.fished, sum(f.values()), 1.0)
+    return {
+        kind: sum(f[fleet.name] * tables[owned(kind, fleet.owner)] for fleet in fleets) / total
+        for kind in ("catch_weight", "landed_weight")
+    }
+
+
 def per_recruit(fit: Fit, *, spr: float | Sequence[float] = 0.35, average_years: int = 15) -> PerRecruit:
     """Compute yield and spawners per recruit against fbar, and the reference points on those curves.
 
@@ -138,8 +155,10 @@ def per_recruit(fit: Fit, *, spr: float | Sequence[float] = 0.35, average_years:
     if not all(isinstance(share, numbers.Real) and 0 < float(share) < 1 for share in shares):
         raise InputError(f"spr must be a share between 0 and 1, such as 0.35, and is {spr!r}.")
     biology = stock.average_biology(average_years)
+    if stock.stock.fleets:
+        biology |= _weights_of_all_fleets(stock, biology, average_years)
     at_age = {"selection": _selection(stock, average_years)} | biology
-    plus_group = stock.settings.plus_groups[0]
+    plus_group = stock.settings.plus_group
     if plus_group and at_age["natural_mortality"][-1] == 0:
         raise InputError("The plus group has no natural mortality, so without fishing it would never end.")
     unfished_ssb = equilibrium(np.zeros(1), at_age, plus_group)["ssb"].iloc[0]

@@ -12,16 +12,16 @@ import numpy as np
 
 from ssfilter import tolerances
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
-from ssfilter.fisheries.biology import spawning_weight
+from ssfilter.fisheries.columns import columns, effort_column, previous
 from ssfilter.fisheries.config.settings import EFFORT
-from ssfilter.fisheries.dynamics import catch_in_numbers
-from ssfilter.fisheries.frame import columns, effort_column, previous
+from ssfilter.fisheries.dynamics import spawning_weight
+from ssfilter.fisheries.parts.year import Year
 from ssfilter.model.base import OnLogScale
 
 #: The fbar at which a fishery gives up on a catch that is not there.
 HIGHEST_F = 5.0
-#: What is reported of each year.
-QUANTITIES = ("recruits", "ssb", "fbar", "catch", "landings")
+_QUANTITIES = ("recruits", "ssb", "fbar", "catch", "landings")
+_LANDED_SHARE = "landed_share_of_weight"
 _PROCESS_SDS = ("recruit_sd", "survival_sd")
 # A status of SciPy's `find_root`.
 _NO_ROOT_IN_BRACKET = -1
@@ -52,26 +52,44 @@ class ProjectedYear:
 
 def _forecast_quantities(model: Any, x: Any, row: Any) -> Mapping[str, Any]:
     """The model's own derived quantities, and the weights caught and landed."""
-    year = model._year(x, row)
-    caught = catch_in_numbers(year.log_n, year.f, year.z)
-    return {
-        **model.derived(x, row),
-        "catch": OnLogScale(caught @ model._at_age(row, "catch_weight")),
-        "landings": OnLogScale(caught @ model._at_age(row, "landed_weight")),
-    }
+    year = Year(model, x, row)
+    caught, fleets = year.weight_caught("catch_weight"), year.settings.fishing_fleets
+    landed = (caught[fleet.name] @ year.table(_LANDED_SHARE, fleet.owner) for fleet in fleets)
+    weights = {"catch": year.total_caught("catch_weight"), "landings": sum(landed)}
+    weights |= {f"catch[{name}]": by_age.sum() for name, by_age in caught.items()}
+    return {**model.derived(x, row), **{name: OnLogScale(weight) for name, weight in weights.items()}}
+
+
+def _with_landed_shares(biology: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The tables, with each landed weight as a share of the catch weight, which may be a process."""
+    tables = dict(biology)
+    for name in [name for name in biology if name.startswith("landed_weight")]:
+        of_fleet, landed = name.removeprefix("landed_weight"), tables.pop(name)
+        caught = biology[f"catch_weight{of_fleet}"]
+        tables[_LANDED_SHARE + of_fleet] = np.divide(
+            landed, caught, out=np.zeros_like(landed), where=caught > 0
+        )
+    return tables
 
 
 class StockProjection:
     """Draws of a stock's parameters and of its last fitted year, and the steps on from there.
 
-    `biology` has the later years' value of each table, by age.
+    `biology` has the later years' value of each table, by age. One that is a process follows that instead.
     """
 
     def __init__(
         self, stock: FittedStock, biology: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
     ) -> None:
         settings, parameters = stock.settings, stock.fitted.parameters
-        data = stock.data_with(catch_weight=biology["catch_weight"], landed_weight=biology["landed_weight"])
+        biology = _with_landed_shares(biology)
+        data = stock.data_with(
+            **{x: by_age for x, by_age in biology.items() if x.startswith(("catch", "landed"))}
+        )
+        #: What is reported of each year.
+        self.reported = [*_QUANTITIES]
+        if len(settings.fishing_fleets) > 1:
+            self.reported += columns("catch", (fleet.name for fleet in settings.fishing_fleets))
 
         def elements(*names: str) -> set[str]:
             return {parameters.names[at] for name in names for at in parameters.positions.get(name, ())}
@@ -87,9 +105,12 @@ class StockProjection:
         self._biology: dict[str, float] = {}
         for kind, by_age in {**biology, "spawning_weight": spawning_weight(biology)}.items():
             self._biology.update(zip(columns(kind, settings.ages), by_age, strict=True))
-        self._log_f_elements = stock.model._log_f_elements
+        fishing = stock.parts.fishing
+        self._f_elements = np.arange(stock.fitted.trace.size)[stock.parts.blocks[fishing.name]]
+        self._scaled_elements = self._f_elements[fishing.scaled]
+        self._steady = [name for process in stock.parts.processes for name in process.steady_columns]
         last_row = data.iloc[-1]
-        efforts = [effort_column(settings, fleet) for fleet in settings.fleets_of(EFFORT)]
+        efforts = [effort_column(fleet) for fleet in settings.fleets_of(EFFORT)]
         self._last_effort = {name: last_row[name] for name in efforts}
 
         # The last fitted year has its own biology, and its recruits are already estimated.
@@ -102,13 +123,17 @@ class StockProjection:
     def unknown_covariates(self) -> list[Hashable]:
         """Any other columns that the model reads, which keep their last values. Only a subclass has such."""
         known = {*self.last_year.covariates, *map(previous, self.last_year.covariates), "year", "time"}
+        known.update(self._steady)
         return [name for name in self._projection.covariates() if name not in known]
 
     def _row(self, year: int, covariates: Mapping[str, Any]) -> Sequence[Any]:
         return self._projection.row_after_data({**covariates, "year": float(year), "time": float(year)})
 
-    def quantities(self, now: ProjectedYear, names: Sequence[str] = QUANTITIES) -> dict[str, np.ndarray]:
-        return self._projection.derived(now.states, self._row(now.year, now.covariates), names)
+    def quantities(self, now: ProjectedYear, names: Sequence[str] = ()) -> dict[str, np.ndarray]:
+        """The draws of these, or by default of all that is reported."""
+        return self._projection.derived(
+            now.states, self._row(now.year, now.covariates), names or self.reported
+        )
 
     def next_year(
         self, now: ProjectedYear, rng: np.random.Generator, recruits: np.ndarray | None
@@ -117,7 +142,7 @@ class StockProjection:
         covariates = {**now.covariates, **self._biology}
         covariates |= {previous(name): now.covariates[name] for name in (*self._biology, *self._last_effort)}
         row = self._row(now.year + 1, covariates)
-        states = self._projection.advance(now.states, row, rng, held=self._log_f_elements)
+        states = self._projection.advance(now.states, row, rng, held=self._f_elements.tolist())
         return self._with_given_recruits(ProjectedYear(now.year + 1, states, covariates, recruits))
 
     def _with_given_recruits(self, now: ProjectedYear) -> ProjectedYear:
@@ -133,8 +158,9 @@ class StockProjection:
     def _at_fbar(self, now: ProjectedYear, fbar: np.ndarray) -> ProjectedYear:
         """With the last fitted year's F at age, and any efforts, scaled to give this fbar."""
         multiple, states = fbar / self._last_fbar, now.states.copy()
+        states[self._f_elements] = self.last_year.states[self._f_elements]
         with np.errstate(divide="ignore"):
-            states[self._log_f_elements] = self.last_year.states[self._log_f_elements] + np.log(multiple)
+            states[self._scaled_elements] += np.log(multiple)
         efforts = {name: effort * multiple for name, effort in self._last_effort.items()}
         return self._with_given_recruits(
             replace(now, states=states, covariates={**now.covariates, **efforts})

@@ -1,6 +1,6 @@
 """A stock's one-step-ahead residuals by fleet and age, and its process residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,9 @@ from ssfilter.diagnostics.residual_tests import residual_tests
 from ssfilter.diagnostics.residuals import one_step_residuals
 from ssfilter.engines.options import random_generator
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
-from ssfilter.fisheries.config.settings import OF_BIOMASS, Settings
 from ssfilter.fisheries.data.by_age import BIOMASS
+from ssfilter.fisheries.data.tags import TAGS
+from ssfilter.fisheries.parts.base import Series
 from ssfilter.inference.fit_result import Fit
 from ssfilter.results.base import Result
 from ssfilter.results.encoding import saved_as
@@ -27,12 +28,15 @@ class StockResiduals(Result):
     Attributes
     ----------
     observations : DataFrame
-        The one-step-ahead residual by year, fleet and age. An index of biomass has age -1.
+        The one-step-ahead residual by year, fleet and age. An index without ages has age -1, as has the total
+        of a fleet that is observed as proportions. A table of biology that is a process counts as a fleet.
     process : DataFrame
-        The process residual by year, state ("numbers" or "f") and age.
+        The process residual by year, state ("numbers", "f" and so on) and age.
     observation_tests, process_tests : DataFrame
         For each series of those: its count, mean and sd, and p-values for bias, autocorrelation, normality
         and heteroskedasticity.
+    tags : DataFrame or None
+        The one-step-ahead residual of each row of any tags. They are tested together.
     warnings : list of str
         Everything that limits the result, in sentences.
     """
@@ -41,6 +45,7 @@ class StockResiduals(Result):
     process: pd.DataFrame
     observation_tests: pd.DataFrame
     process_tests: pd.DataFrame
+    tags: pd.DataFrame | None = None
 
     def _blocks(self) -> Iterator[str]:
         yield f"One-step residuals\n{table_text(self.observation_tests, 2)}"
@@ -54,19 +59,22 @@ def _long_form(wide: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"residual": wide.to_numpy()[years, series]}, pd.MultiIndex.from_arrays(labels))
 
 
-def series_labels(settings: Settings) -> list[tuple[str, int]]:
-    """The fleet and the age of each observed column."""
-    return [
-        (settings.fleets[fleet], BIOMASS if settings.kinds[fleet] in OF_BIOMASS else int(settings.ages[age]))
-        for fleet, age in np.argwhere(settings.covered)
-    ]
+def _labels(series: Iterable[Series], name: str) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(list(series), names=[name, "age"])
 
 
-def _process_labels(stock: FittedStock) -> pd.MultiIndex:
-    """The state and the age of each process noise. Ages that share one F go by the youngest."""
-    ages = stock.settings.ages
-    labels = [("numbers", age) for age in ages] + [("f", age) for age in ages[stock.model._first_ages]]
-    return pd.MultiIndex.from_tuples(labels, names=["state", "age"])
+def _of_tags(stock: FittedStock, by_column: pd.DataFrame) -> pd.DataFrame | None:
+    """A residual for each row of the tags that has one."""
+    if stock.parts.tags is None:
+        return None
+    records = stock.parts.tags.records
+    records = records[records["year"].isin(stock.years)]
+    at = (
+        by_column.index.get_indexer(pd.Index(records["year"])),
+        by_column.columns.get_indexer(pd.Index(records["column"])),
+    )
+    labels = pd.MultiIndex.from_frame(records[["release_year", "recapture_year", "year_class", "type"]])
+    return pd.DataFrame({"residual": by_column.to_numpy()[at]}, labels).dropna().sort_index()
 
 
 def residuals(fit: Fit, *, seed: int = 0) -> StockResiduals:
@@ -91,13 +99,24 @@ def residuals(fit: Fit, *, seed: int = 0) -> StockResiduals:
     stock = FittedStock(fit, "residuals")
     rng = random_generator(seed)
     one_step = one_step_residuals(stock.fitted, fit.engine, seed)
-    series = pd.MultiIndex.from_tuples(series_labels(stock.settings), names=["fleet", "age"])
-    process = pd.DataFrame(drawn_residuals(stock.fitted, rng).process, stock.years, _process_labels(stock))
+    parts, noises = stock.parts, drawn_residuals(stock.fitted, rng).process
+    by_column = {
+        name: x for part in parts.observations if part is not parts.tags for name, x in part.series.items()
+    }
+    series = _labels(by_column.values(), "fleet")
+    tests = one_step.tests.loc[list(by_column)].set_axis(series)
+    if (tags := _of_tags(stock, one_step.table)) is not None:
+        pooled = pd.DataFrame(tags.to_numpy(), columns=_labels([(TAGS, BIOMASS)], "fleet"))
+        tests = pd.concat([tests, residual_tests(pooled, [slice(0, len(pooled))]).set_axis(pooled.columns)])
+    process = pd.DataFrame(
+        noises, stock.years, _labels((x for one in parts.processes for x in one.noises), "state")
+    )
     return StockResiduals(
-        observations=_long_form(one_step.table.set_axis(series, axis=1)),
+        observations=_long_form(one_step.table[list(by_column)].set_axis(series, axis=1)),
         process=_long_form(process),
-        observation_tests=one_step.tests.set_axis(series),
+        observation_tests=tests,
         process_tests=residual_tests(process, stock.fitted.problem.groups),
+        tags=tags,
         warnings=[*one_step.warnings, *stock.warnings],
         _evidence={"fit": fit, "seed": seed},
     )

@@ -12,8 +12,8 @@ from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.assessment.differences import QUANTITIES, relative_differences
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.classical.results import ClassicalFit, Refits
+from ssfilter.fisheries.columns import effort_column, previous
 from ssfilter.fisheries.config.settings import EFFORT
-from ssfilter.fisheries.frame import effort_column, observed_columns, previous
 from ssfilter.inference.fit_result import Fit
 from ssfilter.results import text
 from ssfilter.results.base import Result
@@ -55,22 +55,22 @@ class Retrospective(Result):
 def _fit_peel(stock: FittedStock, peeled_years: int) -> Fit:
     settings, data, years = stock.settings, stock.data.copy(), stock.years
     last_catch_year = stock.catch_years[-1] - peeled_years
-    for fleet in range(len(settings.fleets)):
-        observed_years = stock.observed_years(fleet)
-        if observed_years.size:
-            data.loc[years > observed_years[-1] - peeled_years, observed_columns(settings, fleet)] = np.nan
+    for part in stock.parts.of_fish:
+        if last_year := stock.last_year(part):
+            data.loc[years > last_year - peeled_years, list(part.series)] = np.nan
     for fleet in settings.fleets_of(EFFORT):
         # The assessment of that time would not have known the effort after its last catch either.
-        column = effort_column(settings, fleet)
+        column = effort_column(fleet)
         data[column] = data[column].where(years <= last_catch_year).ffill()
         data[previous(column)] = data[column].shift().bfill()
-    return stock.refit(data)
+    return stock.refit(data, peeled_years)
 
 
 def retrospective(fit: Fit | ClassicalFit, *, peels: int = 5) -> Retrospective:
     """Fit a stock again without its last years, to see whether new data revise the estimates one way.
 
-    Peel k drops each fleet's own last k years. A parameter that is left with no data is held fixed.
+    Peel k drops each fleet's own last k years. A survey's last is the last that it lists, even without
+    values. A parameter that is left with no data is held fixed.
 
     Parameters
     ----------

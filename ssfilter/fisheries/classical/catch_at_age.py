@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.biology import biology, spawning_weight
-from ssfilter.fisheries.classical.peels import peeled_settings, peeled_stock, peeled_table, peeled_years
+from ssfilter.fisheries.biology import biology
+from ssfilter.fisheries.classical.peels import peeled_settings, peeled_stock, peeled_years
 from ssfilter.fisheries.config.files import Config
 from ssfilter.fisheries.config.settings import BY_AGE, EFFORT, Settings
 from ssfilter.fisheries.data.by_age import Span, consecutive_runs, in_span, listed, source_of, span
 from ssfilter.fisheries.data.stock import Stock, Survey, check_stock, not_positive_warning
-from ssfilter.fisheries.dynamics import spawners
+from ssfilter.fisheries.dynamics import spawners, spawning_weight
 from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 
 _FEWEST_YEARS = 3
@@ -79,8 +79,8 @@ def _oldest_true_age(age_count: int, plus_group: bool) -> int:
 def _total_catch(stock: Stock, settings: Settings, warnings: list[CodedWarning]) -> pd.DataFrame:
     """The catch file's, plus that of each fleet with effort. A negative catch is missing."""
     total = stock.catch.where(stock.catch >= 0)
-    for fleet in settings.fleets_of(EFFORT):
-        survey = stock.surveys[fleet - 1]
+    with_effort = [fleet.name for fleet in settings.fleets_of(EFFORT)]
+    for survey in (survey for survey in stock.surveys if survey.name in with_effort):
         catch = (survey.index * np.array(survey.effort)[:, None]).clip(lower=0).reindex_like(total)
         total = total + catch.fillna(0.0)
         idle_years = catch.index[catch.isna().all(axis=1)]
@@ -98,7 +98,7 @@ def _catch_table(
     fished = settings.ages[settings.fished & np.isin(settings.ages, table.columns)]
     ages = np.arange(fished[0], fished[-1] + 1)
     fished_years = table.index[(table > 0).any(axis=1)]
-    if settings.plus_groups[0]:
+    if settings.plus_group:
         table[ages[-1]] = table.loc[:, ages[-1] :].sum(axis=1, min_count=1)
     if not fished_years.size:
         raise InputError(f"{source} has no positive catch.")
@@ -153,9 +153,9 @@ def _tuning_surveys(
 ) -> tuple[list[Survey], list[CodedWarning]]:
     """The surveys by age, with only these ages and without their own plus groups; and what was left out."""
     surveys, unused, warnings = [], [], []
-    for fleet, survey in enumerate(stock.surveys, 1):
+    for fleet, survey in zip(settings.fleets[1:], stock.surveys, strict=True):
         ages = survey.index.columns.to_numpy()
-        ends_in_plus_group = settings.plus_groups[fleet] and ages[-1] <= settings.ages[-1]
+        ends_in_plus_group = fleet.plus_group and ages[-1] <= settings.ages[-1]
         kept = np.intersect1d(ages[:-1] if ends_in_plus_group else ages, true_ages)
         if fleet not in settings.fleets_of(*BY_AGE) or not kept.size:
             unused.append(survey.name)
@@ -191,16 +191,16 @@ def catch_at_age(
     settings = peeled_settings(stock, config, peel)
     if peel:
         years = peeled_years(years, peel)
-        stock = (
-            peeled_stock(stock, peel)
-            if peel_surveys
-            else replace(stock, catch=peeled_table(stock.catch, peel))
-        )
+        stock = peeled_stock(stock, peel, peel_surveys)
 
     warnings = list(map(as_warning, stock.warnings))
     # The configuration's other warnings are about parts of the state-space model.
-    warnings += [warning for warning in settings.warnings if warning.code is Code.DEFAULT_FBAR_AGES]
-    table, plus_group = _catch_table(stock, settings, years, warnings), bool(settings.plus_groups[0])
+    warnings += [
+        warning
+        for warning in settings.warnings
+        if warning.code in (Code.DEFAULT_FBAR_AGES, Code.NOT_COMPARABLE)
+    ]
+    table, plus_group = _catch_table(stock, settings, years, warnings), settings.plus_group
     ages = table.columns.to_numpy()
     true_ages = ages[:-1] if plus_group else ages
     if true_ages.size < 2 or len(table) < _FEWEST_YEARS:
@@ -208,6 +208,9 @@ def catch_at_age(
     catch = _without_final_zeros(table, plus_group, warnings)
     if settings.scaled_years.size:
         text = "The catch is taken as reported: this method does not scale it."
+        warnings.append(CodedWarning(Code.UNUSED_SETTING, text))
+    if warn_of_surveys and any(fleet.weights is not None for fleet in settings.fleets):
+        text = "This method does not use the weights of single observations."
         warnings.append(CodedWarning(Code.UNUSED_SETTING, text))
     if (ages != settings.ages[: ages.size]).any():
         text = f"Recruits are of age {ages[0]}, the first that is caught."

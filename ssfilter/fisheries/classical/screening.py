@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries.config.files import Config, settings_for
+from ssfilter.fisheries.classical.plain_settings import plain_settings
+from ssfilter.fisheries.config.files import Config
+from ssfilter.fisheries.config.settings import COMPONENT, Settings
 from ssfilter.fisheries.data.by_age import Span, in_span
 from ssfilter.fisheries.data.stock import Stock, check_stock, not_positive_warning
 from ssfilter.results.base import Result
@@ -71,11 +73,13 @@ def _slope(x: np.ndarray, y: np.ndarray) -> float:
     return float(np.cov(x, y)[0, 1] / x.var(ddof=1))
 
 
-def _survey_consistency(stock: Stock, plus_groups: np.ndarray) -> pd.DataFrame:
+def _survey_consistency(stock: Stock, settings: Settings) -> pd.DataFrame:
     rows = {}
-    for survey, has_plus_group in zip(stock.surveys, plus_groups[1:], strict=True):
+    for survey, fleet in zip(stock.surveys, settings.fleets[1:], strict=True):
+        if fleet.kind == COMPONENT:  # its columns are no ages
+            continue
         logs = _logs(survey.index).to_numpy()
-        true_ages = survey.index.columns[:-1] if has_plus_group else survey.index.columns
+        true_ages = survey.index.columns[:-1] if fleet.plus_group else survey.index.columns
         for column, age in enumerate(true_ages[:-1]):
             earlier, later = logs[:-1, column], logs[1:, column + 1]
             has_both = ~np.isnan(earlier + later)
@@ -120,8 +124,8 @@ def screen(stock: Stock, *, ages: Span | None = None, config: Config = None) -> 
         With the tables `catch_curves`, `log_catch_ratios`, `year_classes` and `survey_consistency`.
     """
     check_stock(stock, "screen")
-    settings = settings_for(stock, config)
-    true_ages = settings.ages[:-1] if settings.plus_groups[0] else settings.ages
+    settings = plain_settings(stock, config)
+    true_ages = settings.ages[:-1] if settings.plus_group else settings.ages
     catch = stock.catch.loc[:, stock.catch.columns.isin(true_ages)]
     logs, warnings = _logs(catch), list(map(as_warning, stock.warnings))
     if not_positive := int((catch <= 0).to_numpy().sum()):
@@ -142,7 +146,7 @@ def screen(stock: Stock, *, ages: Span | None = None, config: Config = None) -> 
         catch_curves=curves,
         log_catch_ratios=(logs - logs.shift(-1).shift(-1, axis=1)).iloc[:-1, :-1],
         year_classes=pd.DataFrame({"strength": np.exp(log_strength - log_strength.mean()), "z": z}),
-        survey_consistency=_survey_consistency(stock, settings.plus_groups),
+        survey_consistency=_survey_consistency(stock, settings),
         strength_ages=(int(logs.columns[in_strength][0]), int(logs.columns[in_strength][-1])),
         slope_ages=(int(fully_selected.columns[0]), int(fully_selected.columns[-1])),
         warnings=warnings,

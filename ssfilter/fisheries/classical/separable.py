@@ -4,6 +4,7 @@ It is the stock model with another transition, in which survival has no noise. R
 states under all but flat priors, and not parameters, so that a longer series is the same compiled model.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -22,10 +23,21 @@ from ssfilter.fisheries.classical.peels import peeled_settings, peeled_stock, pe
 from ssfilter.fisheries.classical.resampling import bootstrap_shifts
 from ssfilter.fisheries.classical.results import ClassicalFit
 from ssfilter.fisheries.config.files import Config
-from ssfilter.fisheries.config.settings import OF_BIOMASS, RANDOM_WALK, SURVEY, Settings
+from ssfilter.fisheries.config.settings import (
+    DECAYING,
+    RANDOM_WALK,
+    REPORTED,
+    SURVEY,
+    WITHOUT_AGES,
+    Fleet,
+    Settings,
+)
 from ssfilter.fisheries.data.by_age import Span, in_span
 from ssfilter.fisheries.data.stock import Stock, check_stock
-from ssfilter.fisheries.model import StockModel, Year, at_age
+from ssfilter.fisheries.estimates import at_age
+from ssfilter.fisheries.model import StockModel
+from ssfilter.fisheries.parts.fleets import Index
+from ssfilter.fisheries.parts.year import Year
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.setup import fix_uninformed_parameters, prepare
@@ -83,64 +95,77 @@ class _Options:
 class _SeparableModel(StockModel):
     name = "separable"
 
-    def __init__(self, stock: Stock, settings: Settings, random_walk: bool, drifting: list[int]) -> None:
-        """`drifting` has the numbers of the fleets whose catchability has a trend."""
+    def __init__(self, stock: Stock, settings: Settings, random_walk: bool, drifting: list[str]) -> None:
+        """`drifting` has the names of the fleets whose catchability has a trend."""
         self._random_walk, self._drifting = random_walk, drifting
         self._set_up(stock, settings)
         self.data = self.data.assign(years_on=self.data.index - self.data.index[-1])
         # The stock model's process noise is no parameter here.
         self.f_sd = self.recruit_sd = self.survival_sd = self.f_correlation = None
-        self.observation_sd = sf.Between(_LEAST_SD, math.inf, 0.5, labels=self.observation_sd.labels)
+        self.observation_sd: Any = sf.Between(_LEAST_SD, math.inf, 0.5, labels=self.observation_sd.labels)
         self.selection_sd: Any = sf.Between(_LEAST_SD, math.inf, 0.1) if random_walk else None
-        self.catchability_drift: Any = sf.Real(0.0, labels=[settings.fleets[fleet] for fleet in drifting])
+        self.catchability_drift: Any = sf.Real(0.0, labels=drifting)
 
     def transition(self, x: Any, row: Any) -> Any:
-        year, log_f = self._year(x, row, "previous_"), x[self._settings.ages.size :]
+        year = Year(self, x, row, is_previous=True)
+        log_f = year.state[self._parts.fishing.name]
         next_log_f: Any
         if self._random_walk:  # a step that all ages share, plus one of each age's own
             covariance = _FLAT_PRIOR_SD**2 + self.selection_sd**2 * np.eye(log_f.size)
             next_log_f = sf.MultivariateNormal(log_f, covariance)
         else:
             next_log_f = sf.Transformed(sf.Normal(0.0, _FLAT_PRIOR_SD), lambda step: log_f + step)
-        log_survivors = dynamics.log_survivors(year.log_n, year.z, self._settings.plus_groups[0])
+        log_survivors = dynamics.log_survivors(year.log_n, year.z, self._settings.plus_group)
         return [sf.Normal(x[0], _FLAT_PRIOR_SD), sf.Exact(log_survivors), next_log_f]
 
-    def _log_available(self, year: Year, row: Any, fleet: int) -> Any:
+    def _log_available(self, index: Index, year: Year) -> Any:
         drift = 0.0
-        if fleet in self._drifting:
-            drift = self.catchability_drift[self._drifting.index(fleet)] * row.years_on
-        return super()._log_available(year, row, fleet) + drift
+        if index.name in self._drifting:
+            drift = self.catchability_drift[self._drifting.index(index.name)] * year.row.years_on
+        return super()._log_available(index, year) + drift
 
 
-def _named_fleets(option: str, given: Any, settings: Settings, kinds: Sequence[str]) -> list[int]:
-    """The numbers of the fleets that an option names, among those of these kinds. True names them all."""
-    fleets = {settings.fleets[fleet]: fleet for fleet in settings.fleets_of(*kinds)}
+def _named_fleets(option: str, given: Any, settings: Settings, kinds: Sequence[str]) -> list[str]:
+    """The fleets that an option names, among those of these kinds. True names them all."""
+    fleets = [fleet.name for fleet in settings.fleets_of(*kinds)]
     if isinstance(given, bool):
-        return list(fleets.values()) if given else []
+        return fleets if given else []
     names = [given] if isinstance(given, str) or not np.iterable(given) else given
     for name in names:
         if name not in fleets:
             raise InputError(f"{option} cannot have {name!r}. {choices(str(name), fleets)}")
-    return [fleets[name] for name in names]
+    return list(names)
+
+
+def _with_powers(fleets: list[Fleet], names: list[str]) -> list[Fleet]:
+    """The fleets, with a power at the youngest age of each of those named."""
+    new_keys = itertools.count(max(fleet.powers.max() for fleet in fleets) + 1)
+
+    def with_power(fleet: Fleet) -> Fleet:
+        powers, youngest = fleet.powers.copy(), fleet.covered.argmax()
+        if fleet.name in names and powers[youngest] < 0:
+            powers[youngest] = next(new_keys)
+        return replace(fleet, powers=powers)
+
+    return list(map(with_power, fleets))
 
 
 def _model(stock: Stock, options: _Options, peel: int) -> _SeparableModel:
     settings = peeled_settings(stock, options.config, peel)
-    powers = settings.powers.copy()
-    for fleet in _named_fleets("power", options.power, settings, [SURVEY]):
-        youngest = settings.covered[fleet].argmax()
-        if powers[fleet, youngest] < 0:
-            powers[fleet, youngest] = powers.max() + 1
-    plus_groups = settings.plus_groups.copy()
-    if options.plus_group is not None:
-        plus_groups[0] = bool(options.plus_group)
-        plus_groups &= plus_groups[0]  # a survey has none if the population has none
-    drifting = _named_fleets("drift", options.drift, settings, [SURVEY, *OF_BIOMASS])
+    catch, *surveys = _with_powers(settings.fleets, _named_fleets("power", options.power, settings, [SURVEY]))
+    assert catch.fishing is not None
+    plus_group = settings.plus_group if options.plus_group is None else bool(options.plus_group)
+    if options.plus_group is not None:  # a survey has none if the population has none
+        surveys = [replace(survey, plus_group=survey.plus_group and plus_group) for survey in surveys]
+    catch = replace(catch, plus_group=plus_group, fishing=replace(catch.fishing, correlation=DECAYING))
+    with_catchability = [SURVEY, *(kind for kind in WITHOUT_AGES if kind not in REPORTED)]
+    drifting = _named_fleets("drift", options.drift, settings, with_catchability)
     years = peeled_years(options.years, peel) or settings.years
-    settings = replace(settings, recruitment=RANDOM_WALK, powers=powers, plus_groups=plus_groups, years=years)
-    if peel:
-        stock = peeled_stock(stock, peel)
-    return _SeparableModel(stock, settings, bool(options.random_walk), drifting)
+    settings = replace(
+        settings, recruitment=RANDOM_WALK, fleets=[catch, *surveys], plus_group=plus_group, years=years
+    )
+    # Even without a peel, this drops a survey's empty last years, which this model could not estimate.
+    return _SeparableModel(peeled_stock(stock, peel), settings, bool(options.random_walk), drifting)
 
 
 def _residuals(fitted: FittedModel, fit: Fit) -> np.ndarray:

@@ -1,14 +1,17 @@
 """The defaults and the checks that SAM's form of a configuration and the TOML form share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
-from ssfilter.fisheries.config.settings import NO_KEY
+from ssfilter.fisheries.config.settings import AT_AGE, CATCH_FLEET, NO_KEY, SUM_OF_CATCHES, TAG_FLEET, Fleet
 from ssfilter.fisheries.data.by_age import OLDEST_AGE, Span, source_of
+from ssfilter.fisheries.data.catch_fleets import CATCH, CATCH_SUM
 from ssfilter.fisheries.data.stock import Stock, fleet_tables
+from ssfilter.fisheries.data.tags import TAGS
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 #: Makes the error about one setting, from its cause.
@@ -18,10 +21,13 @@ Refuse = Callable[[str], InputError]
 _FBAR_QUANTILES = (0.25, 0.75)
 
 
-def age_span(stock: Stock) -> Span:
-    """From the youngest age that is observed and has a natural mortality, to the oldest in the catch."""
-    by_age = [stock.catch, *(survey.index for survey in stock.surveys if not survey.is_biomass)]
-    youngest = min(table.columns[0] for table in by_age)
+def age_span(stock: Stock, components: Collection[str] = ()) -> Span:
+    """From the youngest age that is observed and has a natural mortality, to the oldest in the catch.
+
+    The surveys named in `components` have periods in the place of ages.
+    """
+    surveys = (survey for survey in stock.surveys if not (survey.is_biomass or survey.name in components))
+    youngest = min(table.columns[0] for table in (stock.catch, *(survey.index for survey in surveys)))
     return int(max(youngest, stock.natural_mortality.columns[0])), int(stock.catch.columns[-1])
 
 
@@ -33,31 +39,62 @@ def checked_ages(stock: Stock, first: int, last: int, refuse: Refuse) -> np.ndar
     return np.arange(first, last + 1)
 
 
-def covered_ages(stock: Stock, ages: np.ndarray) -> np.ndarray:
-    """By fleet and age, whether its table has that age. An index of biomass counts as the first."""
-    covered = np.array([np.isin(ages, table.columns) for table in fleet_tables(stock).values()])
-    covered[1:, 0] |= np.array([survey.is_biomass for survey in stock.surveys], dtype=bool)
-    return covered
+def fleet_kinds(stock: Stock, survey_kinds: Sequence[str]) -> dict[str, str]:
+    """The kind of every fleet, by name and in SAM's order."""
+    kinds = dict.fromkeys([fleet.name for fleet in stock.fleets] or [CATCH], CATCH_FLEET)
+    kinds |= {survey.name: kind for survey, kind in zip(stock.surveys, survey_kinds, strict=True)}
+    if stock.catch_sum is not None:
+        kinds[CATCH_SUM] = SUM_OF_CATCHES
+    if stock.tags is not None:
+        kinds[TAGS] = TAG_FLEET
+    return kinds
+
+
+def bare_fleets(stock: Stock, kinds: Mapping[str, str], ages: np.ndarray) -> list[Fleet]:
+    """Each fleet with the ages of its table, and a plus group if it reaches the oldest; but with no keys."""
+    fleets, tables = [], fleet_tables(stock)
+    for name, kind in kinds.items():
+        if kind in AT_AGE:
+            own_ages = tables[name].columns
+            fleet = Fleet.without_keys(name, kind, np.isin(ages, own_ages))
+            fleets.append(replace(fleet, plus_group=bool(own_ages[-1] >= ages[-1])))
+        else:
+            fleets.append(Fleet.without_keys(name, kind, ages == ages[0]))
+    return fleets
+
+
+def with_plus_group_of_catches(fleet: Fleet, plus_group: bool) -> Fleet:
+    """A catch fleet, or their sum, with the population's plus group if it reaches that."""
+    return replace(fleet, plus_group=plus_group and (fleet.plus_group or fleet.name == CATCH))
+
+
+def usually_fished(stock: Stock, fleet: Fleet, ages: np.ndarray) -> np.ndarray:
+    """The ages of a catch fleet's table. One of several fleets does not fish those that it never catches."""
+    if fleet.owner is None:
+        return fleet.covered
+    return (fleet_tables(stock)[fleet.name].reindex(columns=ages) > 0).any().to_numpy()
+
+
+def caught_ages(fleets: list[Fleet]) -> np.ndarray:
+    """By age, whether the model uses any catch fleet's observations."""
+    return np.logical_or.reduce([fleet.covered for fleet in fleets if fleet.kind == CATCH_FLEET])
+
+
+def with_summed_ages(fleets: list[Fleet]) -> list[Fleet]:
+    """The fleets, with any sum of catches kept to the ages at which a catch fleet gives it an error."""
+    has_error = caught_ages(fleets)
+    return [replace(x, covered=x.covered & has_error) if x.kind == SUM_OF_CATCHES else x for x in fleets]
 
 
 def covered_pairs(covered: np.ndarray) -> np.ndarray:
-    """By fleet and pair of neighbouring ages, whether both lie between the fleet's first age and its last."""
-    from_first = np.maximum.accumulate(covered, axis=1)
-    up_to_last = np.maximum.accumulate(covered[:, ::-1], axis=1)[:, ::-1]
-    return from_first[:, :-1] & up_to_last[:, 1:]
+    """By pair of neighbouring ages, whether both lie between a fleet's first age and its last."""
+    return np.maximum.accumulate(covered)[:-1] & np.maximum.accumulate(covered[::-1])[::-1][1:]
 
 
-def plus_groups(stock: Stock, ages: np.ndarray) -> list[bool]:
-    """The catch has a plus group, and so does each survey that reaches the model's last age."""
-    return [True, *(bool(survey.index.columns[-1] >= ages[-1]) for survey in stock.surveys)]
-
-
-def last_two_shared(covered: np.ndarray) -> np.ndarray:
-    """A key for each fleet and covered age, except that a fleet's last two ages have the same one."""
-    keys = np.full(covered.shape, NO_KEY)
-    for fleet, has_age in enumerate(covered):
-        count, first_key = has_age.sum(), keys.max() + 1
-        keys[fleet, has_age] = first_key + np.minimum(np.arange(count), max(count - 2, 0))
+def last_two_shared(covered: np.ndarray, first_key: int = 0) -> np.ndarray:
+    """A key for each covered age, except that the last two have the same one."""
+    keys, count = np.full(covered.size, NO_KEY), covered.sum()
+    keys[covered] = first_key + np.minimum(np.arange(count), max(count - 2, 0))
     return keys
 
 
@@ -74,9 +111,10 @@ def _central_ages(catch: pd.DataFrame, weight: pd.DataFrame) -> Span:
 
 
 def fbar_ages(
-    stock: Stock, ages: np.ndarray, fished: np.ndarray, given: Span | None, refuse: Refuse
+    stock: Stock, ages: np.ndarray, catch_fleets: list[Fleet], given: Span | None, refuse: Refuse
 ) -> tuple[np.ndarray, list[CodedWarning]]:
     """Whether each age is in fbar; and, if no span was given, a warning that says which was chosen."""
+    fished = np.logical_or.reduce([fleet.fished for fleet in catch_fleets])
     low, high = given or _central_ages(stock.catch.reindex(columns=ages[fished]), stock.catch_weight)
     chosen = (ages >= low) & (ages <= high)
     if not (ages[0] <= low <= high <= ages[-1] and fished[chosen].any()):

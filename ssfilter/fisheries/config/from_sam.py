@@ -1,46 +1,60 @@
 """Settings from SAM's configuration file. What it leaves out takes the default."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ssfilter.errors import InputError
 from ssfilter.fisheries.config import defaults
+from ssfilter.fisheries.config import settings as options
 from ssfilter.fisheries.config.sam_file import SamFile
-from ssfilter.fisheries.config.settings import (
-    CATCH_FLEET,
-    DECAYING,
-    F_CORRELATION,
-    NO_KEY,
-    RANDOM_WALK,
-    RECRUITMENT,
-    SSB,
-    SURVEY,
-    TOTAL_BIOMASS,
-    YIELD,
-    Settings,
-)
-from ssfilter.fisheries.data.stock import Stock, fleet_tables
+from ssfilter.fisheries.config.sam_fleets import F_CODES, INDEX_CODES, SamFleets
+from ssfilter.fisheries.config.settings import NO_KEY, BiologyProcess, Fleet, Settings
+from ssfilter.fisheries.data.stock import Stock
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
+_RECRUITMENT_CODES = {
+    0: options.RANDOM_WALK,
+    1: options.RICKER,
+    2: options.BEVERTON_HOLT,
+    3: options.CONSTANT,
+    61: options.HOCKEY_STICK,
+    62: options.AUTOREGRESSIVE,
+}
+_PROCESS_CODES = {0: "a table", 1: "a process", 2: "a process with a link for the oldest age"}
+#: For each table that may be a process, SAM's settings of its model, its levels and its errors.
+_PROCESS_SETTINGS = {
+    "stock_weight": ("stockWeightModel", "keyStockWeightMean", "keyStockWeightObsVar"),
+    "catch_weight": ("catchWeightModel", "keyCatchWeightMean", "keyCatchWeightObsVar"),
+    "maturity": ("matureModel", "keyMatureMean", "keyMatureObsVar"),
+    "natural_mortality": ("mortalityModel", "keyMortalityMean", "keyMortalityObsVar"),
+}
+# Earlier versions of SAM have the second name.
+_CENTRE_SETTINGS = ("logNMeanAssumption", "logNMeanCorrection")
+#: The settings of which SAM has more codes than these.
+_CODES: dict[str, Mapping[int, str]] = {
+    "stockRecruitmentModelCode": _RECRUITMENT_CODES,
+    "corFlag": F_CODES,
+    **{names[0]: _PROCESS_CODES for names in _PROCESS_SETTINGS.values()},
+}
+_WORDS = {"obsCorStruct": ("ID", "AR", "US"), "obsLikelihoodFlag": ("LN", "ALN")}
 # A file that leaves out any of these gets a warning.
 _STRUCTURE = ("keyLogFsta", "corFlag", "keyLogFpar", "keyVarF", "keyVarLogN", "keyVarObs", "noScaledYears")
 #: Every setting that is read.
 _SUPPORTED = (
     *_STRUCTURE,
-    *("minAge", "maxAge", "maxAgePlusGroup", "fbarRange", "stockRecruitmentModelCode", "keyBiomassTreat"),
-    *("keyQpow", "obsCorStruct", "keyCorObs", "keyScaledYears", "keyParScaledYA"),
-    *("fracMixF", "fracMixN", "fracMixObs"),
+    *_CODES,
+    *_WORDS,
+    *_CENTRE_SETTINGS,
+    *(name for names in _PROCESS_SETTINGS.values() for name in names),
+    *("minAge", "maxAge", "maxAgePlusGroup", "fbarRange", "constRecBreaks", "initState"),
+    *("keyBiomassTreat", "keyQpow", "keyCorObs", "keyScaledYears", "keyParScaledYA", "keyVarLogP"),
+    *("fracMixF", "fracMixN", "fracMixObs", "fixVarToWeight", "predVarObsLink", "keyXtraSd"),
 )
 _CODE = re.compile(r"-?\d+(\.0*)?")
-_BY_FLEET = "one for the catch and for each survey"
-_BY_FLEET_AND_AGE = "a row for the catch and for each survey, and a column for each age"
-# What an index of biomass measures, by its code in keyBiomassTreat.
-_BIOMASS_KINDS = {0: SSB, 1: YIELD, 5: TOTAL_BIOMASS}
 
 
 def _ages(stock: Stock, file: SamFile) -> np.ndarray:
@@ -51,77 +65,25 @@ def _ages(stock: Stock, file: SamFile) -> np.ndarray:
     return defaults.checked_ages(stock, first, last, partial(file.refuse, blamed))
 
 
-def _unsupported_values(file: SamFile, stock: Stock | None) -> Iterator[InputError]:
+def _unsupported_values(file: SamFile) -> Iterator[InputError]:
     """The error about each setting that is read, but has one of SAM's values that the stock model lacks."""
-    for name, options in (("stockRecruitmentModelCode", RECRUITMENT), ("corFlag", F_CORRELATION)):
-        for code in filter(_CODE.fullmatch, file.values_of(name)[:1]):
-            if not 0 <= float(code) < len(options):
-                known = ", ".join(f"{k} ({option})" for k, option in enumerate(options))
-                yield file.refuse(name, f"is not supported unless it is one of {known}, and is {code}")
-    if unknown := set(file.values_of("obsCorStruct")) - {"ID", "AR"}:
-        cause = f'is not supported unless it is "ID" or "AR", and is {min(unknown)}'
-        yield file.refuse("obsCorStruct", cause)
-    codes = file.values_of("keyBiomassTreat")
-    surveys = stock.surveys if stock else []
-    for survey, code in zip(surveys, codes * len(surveys) if len(codes) == 1 else codes[1:], strict=False):
-        if survey.is_biomass and _CODE.fullmatch(code) and float(code) not in _BIOMASS_KINDS:
-            cause = f"is not supported unless it is 0, 1 or 5, and is {code} for {survey.name}"
-            yield file.refuse("keyBiomassTreat", cause)
+    for name, codes in (_CODES | {"keyBiomassTreat": {-1: "ages"} | INDEX_CODES}).items():
+        for code in [x for x in file.values_of(name) if _CODE.fullmatch(x) and float(x) not in codes][:1]:
+            known = ", ".join(f"{k} ({option})" for k, option in codes.items())
+            yield file.refuse(name, f"is not supported unless it is one of {known}, and is {code}")
+    for name, words in _WORDS.items():
+        if unknown := set(file.values_of(name)) - {*words, "NA"}:
+            yield file.refuse(
+                name, f"is not supported unless it is {' or '.join(words)}, and is {min(unknown)}"
+            )
 
 
-def unsupported_in(file: SamFile, stock: Stock | None) -> list[str]:
-    """A phrase, with its place, for everything in the file that the stock model lacks."""
-    errors = [*_unsupported_values(file, stock), *file.not_neutral(_SUPPORTED)]
-    return [str(error).removesuffix(".") for error in errors]
-
-
-def _choice(file: SamFile, name: str, options: tuple[str, ...], default: str) -> str:
-    """The option whose position is the setting's code."""
-    code = int(file.integers(name, options.index(default), "a code"))
-    if not 0 <= code < len(options):
-        raise file.refuse(name, f"must be from 0 to {len(options) - 1}")
-    return options[code]
-
-
-def _kinds(stock: Stock, file: SamFile) -> list[str]:
-    fleet_count = 1 + len(stock.surveys)
-    if not any(survey.is_biomass for survey in stock.surveys):
-        file.discard("keyBiomassTreat")
-    if file.count("keyBiomassTreat") == 1:
-        codes = np.repeat(file.integers("keyBiomassTreat", 0, "a code"), fleet_count)
-    else:
-        codes = file.integers("keyBiomassTreat", [0] * fleet_count, _BY_FLEET)
-    kinds = [CATCH_FLEET]
-    for survey, code in zip(stock.surveys, codes[1:], strict=True):
-        if survey.is_biomass and code not in _BIOMASS_KINDS:
-            raise file.refuse("keyBiomassTreat", f"needs a code for {survey.name}")
-        kinds.append(_BIOMASS_KINDS[code] if survey.is_biomass else SURVEY)
-    return kinds
-
-
-def _plus_groups(stock: Stock, file: SamFile, ages: np.ndarray) -> np.ndarray:
-    if file.count("maxAgePlusGroup") == 1:  # older files give only the catch's
-        flags = np.append(file.integers("maxAgePlusGroup", 1, "0 or 1"), np.zeros(len(stock.surveys), int))
-    else:
-        flags = file.integers("maxAgePlusGroup", defaults.plus_groups(stock, ages), _BY_FLEET)
-    if not np.isin(flags, (0, 1)).all():
-        raise file.refuse("maxAgePlusGroup", "must be 0 or 1")
-    return flags.astype(bool)
-
-
-def _error_correlations(file: SamFile, covered: np.ndarray) -> np.ndarray:
-    kinds = np.array(file.words("obsCorStruct", ["ID"] * len(covered), _BY_FLEET))
-    needed = defaults.covered_pairs(covered) & (kinds == "AR")[:, None]
-    if not needed.any():
-        file.discard("keyCorObs")
-    keys = file.integers(
-        "keyCorObs", np.full(needed.shape, NO_KEY), "a row for each fleet, a column for each pair of ages"
-    )
-    if (keys[needed] < 0).any():
-        raise file.refuse(
-            "keyCorObs", 'needs a key for each pair of neighbouring ages in a fleet that is "AR"'
-        )
-    return np.where(needed, keys, NO_KEY)
+def _refuse_unsupported(file: SamFile) -> None:
+    """Raise one error, with its place, for everything in the file that the stock model lacks."""
+    if set(file.values_of("mortalityModel")) <= {"0"}:
+        file.discard("mortalityModelMeanStructure", "keyMortalityCovariate")
+    if errors := [*_unsupported_values(file), *file.not_neutral(_SUPPORTED)]:
+        raise InputError("; ".join(str(error).removesuffix(".") for error in errors) + ".")
 
 
 def _catch_scales(file: SamFile, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +100,49 @@ def _catch_scales(file: SamFile, ages: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return years, file.integers("keyParScaledYA", np.zeros((count, ages.size)), "scaled years by ages")
 
 
+def _recruit_breaks(file: SamFile) -> tuple[int, ...]:
+    breaks = file.integers("constRecBreaks", [0] * file.count("constRecBreaks"), "years")
+    if (np.diff(breaks) <= 0).any():
+        raise file.refuse("constRecBreaks", "must be years in rising order")
+    return tuple(breaks.tolist())
+
+
+def _centres(file: SamFile) -> tuple[str, str]:
+    codes, meaning = dict(enumerate(options.CENTRES)), "one for recruits, and one for older fish"
+    given = {
+        tuple(file.choices(name, codes, options.MEDIAN, 2, meaning))
+        for name in _CENTRE_SETTINGS
+        if file.has(name)
+    }
+    if len(given) > 1:
+        raise file.refuse(_CENTRE_SETTINGS[1], f"is another name for {_CENTRE_SETTINGS[0]}, and they differ")
+    recruits, older = given.pop() if given else (options.MEDIAN, options.MEDIAN)
+    return recruits, older
+
+
+def _processes(file: SamFile, catch_fleets: list[Fleet], ages: np.ndarray) -> Iterator[BiologyProcess]:
+    for kind, (model, of_levels, of_sds) in _PROCESS_SETTINGS.items():
+        (choice,) = file.choices(model, _PROCESS_CODES, _PROCESS_CODES[0], 1, "a code")
+        if choice == _PROCESS_CODES[0]:
+            continue
+        owners = [fleet.owner for fleet in catch_fleets] if kind == "catch_weight" else [None]
+        each = np.arange(len(owners) * ages.size).reshape(len(owners), -1)
+        meaning = "one for each age" + ", in a row for each catch fleet" * (len(owners) > 1)
+        levels, sds = (
+            file.integers(of_levels, each, meaning),
+            file.integers(of_sds, each // ages.size, meaning),
+        )
+        if kind == "maturity" and np.ptp(sds):
+            raise file.refuse(of_sds, "is not supported unless every age has the same key")
+        for name, keys in {of_levels: levels, of_sds: sds}.items():
+            if (keys < 0).any() and name != "keyMatureObsVar":
+                raise file.refuse(name, f"needs a key for every age, since {model} is not 0")
+        if kind == "maturity":
+            sds = np.full_like(sds, NO_KEY)
+        for row, owner in enumerate(owners):
+            yield BiologyProcess(kind, owner, levels[row], sds[row], choice == _PROCESS_CODES[2])
+
+
 def _default_warnings(file: SamFile) -> list[CodedWarning]:
     if not file.heads:
         text = "No configuration file was used, so the model has the default structure."
@@ -150,70 +155,37 @@ def _default_warnings(file: SamFile) -> list[CodedWarning]:
 
 def from_sam(stock: Stock, config: Path | None) -> Settings:
     """The settings in a file such as model.cfg. Without a file, they are all the defaults."""
-    file, fleets = SamFile(config), list(fleet_tables(stock))
-    if unsupported := unsupported_in(file, stock):
-        raise InputError(f"{'; '.join(unsupported)}.")
-    ages, kinds = _ages(stock, file), _kinds(stock, file)
-    covered = defaults.covered_ages(stock, ages)
-    # These have a row for each fleet, and broadcast over the ages.
-    is_catch = np.equal(kinds, CATCH_FLEET)[:, None]
-    is_survey = np.equal(kinds, SURVEY)[:, None]
-    no_keys = np.full(covered.shape, NO_KEY)
-    one_key_for_catch = np.where(is_catch, 0, no_keys)
-    one_key_per_fleet = np.broadcast_to(np.arange(len(fleets))[:, None], covered.shape)
-
-    def keys(name: str, default: np.ndarray, allowed: Any = True, needed: Any = False) -> np.ndarray:
-        """A matrix by fleet and age, which has keys only where `allowed`, and everywhere `needed`."""
-        found = file.integers(name, default, _BY_FLEET_AND_AGE)
-        faults = {"cannot have": (found >= 0) & np.logical_not(allowed), "needs": (found < 0) & needed}
-        for fault, is_wrong in faults.items():
-            if is_wrong.any():
-                fleet, age = np.argwhere(is_wrong)[0]
-                raise file.refuse(name, f"{fault} a key for {fleets[fleet]} at age {ages[age]}")
-        return found
-
-    f_states = keys("keyLogFsta", defaults.last_two_shared(covered & is_catch), allowed=is_catch)[0]
-    fished = f_states >= 0
-    if not fished.any():
-        raise file.refuse("keyLogFsta", "leaves no age with fishing")
-    covered[0] &= fished
+    file = SamFile(config)
+    _refuse_unsupported(file)
+    ages = _ages(stock, file)
+    reader = SamFleets(stock, file, ages)
+    fleets = reader.read()
+    catch_fleets = [fleet for fleet in fleets if fleet.fishing]
     number_sds = file.integers("keyVarLogN", np.minimum(ages - ages[0], 1), "one for each age")
     if (number_sds < 0).any():
         raise file.refuse("keyVarLogN", "needs a key for every age")
     fbar_span = tuple(file.integers("fbarRange", (0, 0), "two ages")) if file.has("fbarRange") else None
-    fbar_ages, warnings = defaults.fbar_ages(
-        stock, ages, fished, fbar_span, partial(file.refuse, "fbarRange")
-    )
+    refuse_fbar = partial(file.refuse, "fbarRange")
+    fbar_ages, warnings = defaults.fbar_ages(stock, ages, catch_fleets, fbar_span, refuse_fbar)
     scaled_years, catch_scales = _catch_scales(file, ages)
-    catchabilities = keys("keyLogFpar", defaults.last_two_shared(covered & ~is_catch), allowed=~is_catch)
-    plus_groups = _plus_groups(stock, file, ages) & (is_catch | is_survey)[:, 0]
-    recruitment = _choice(file, "stockRecruitmentModelCode", RECRUITMENT, RANDOM_WALK)
-    f_correlation = _choice(file, "corFlag", F_CORRELATION, DECAYING)
-    f_sds = keys("keyVarF", one_key_for_catch, allowed=is_catch, needed=is_catch & fished)[0]
-    powers = keys("keyQpow", no_keys, allowed=is_survey)
-    observation_sds = keys("keyVarObs", one_key_per_fleet, needed=covered)
-    settings = Settings(
+    (recruitment,) = file.choices(
+        "stockRecruitmentModelCode", _RECRUITMENT_CODES, options.RANDOM_WALK, 1, "a code"
+    )
+    (first_year,) = file.choices("initState", {0: "diffuse", 1: "estimated"}, "diffuse", 1, "0 or 1")
+    return Settings(
         ages=ages,
         fleets=fleets,
-        kinds=kinds,
-        covered=covered,
-        plus_groups=plus_groups,
+        plus_group=reader.plus_group,
         recruitment=recruitment,
-        f_states=f_states,
-        f_correlation=f_correlation,
-        f_sds=np.where(fished, f_sds, NO_KEY),
         number_sds=number_sds,
-        catchabilities=np.where(covered, catchabilities, NO_KEY),
-        powers=np.where(covered, powers, NO_KEY),
-        observation_sds=np.where(covered, observation_sds, NO_KEY),
-        error_correlations=_error_correlations(file, covered),
-        scaled_years=scaled_years,
-        catch_scales=np.where(covered[0], catch_scales, NO_KEY),
-        fbar_ages=fbar_ages,
-        f_tails=float(file.shares("fracMixF", 1, "a share")[0]),
         number_tails=file.shares("fracMixN", ages.size, "one for each age"),
-        error_tails=file.shares("fracMixObs", len(covered), _BY_FLEET),
-        warnings=warnings,
+        f_tails=float(file.shares("fracMixF", 1, "a share")[0]),
+        scaled_years=scaled_years,
+        catch_scales=np.where(defaults.caught_ages(fleets), catch_scales, NO_KEY),
+        fbar_ages=fbar_ages,
+        recruit_breaks=_recruit_breaks(file) if recruitment == options.CONSTANT else (),
+        centres=_centres(file),
+        estimates_first_year=first_year == "estimated",
+        processes=tuple(_processes(file, catch_fleets, ages)),
+        warnings=[*warnings, *reader.warnings, *_default_warnings(file)],
     )
-    settings.warnings.extend(_default_warnings(file))
-    return settings

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,27 +16,18 @@ _LARGEST_INTEGER = 999_999
 
 # SAM has settings that the stock model lacks. A file may have them at their *neutral* values, at which they
 # change nothing.
-_NEUTRAL_AT_ZERO = (
-    "fixVarToWeight",
-    "logNMeanAssumption",
-    "initState",
-    "recruitmentAutocorrelation",
-    "seasonFixedEffect",
-)
-# One season, which is the whole year.
-_NEUTRAL_VALUES = {"seasonTimes": ["0", "1"], "isFishingSeason": ["1"], "seasonFirstYear": ["-Inf"]}
-# SAM reads these only under other options, which are themselves refused.
-_NEVER_READ = (
-    "hockeyStickCurve",
-    "constRecBreaks",
-    "keyMatureMean",
-    "keyStockWeightMean",
-    "keyStockWeightObsVar",
-    "keyCatchWeightMean",
-    "keyCatchWeightObsVar",
-    "keyMortalityMean",
-    "keyMortalityObsVar",
-)
+_NEUTRAL_AT_ZERO = ("recruitmentAutocorrelation", "seasonFixedEffect", "recVarScaleDegree")
+_NEUTRAL_VALUES = {
+    # One season, which is the whole year.
+    "seasonTimes": "0 1",
+    "isFishingSeason": "1",
+    "seasonFirstYear": "-Inf",
+    # Eggs in proportion to weight, so that recruits follow the SSB.
+    "fecundityScaling": "1",
+    "mortalityModelMeanStructure": "-1",
+}
+# SAM reads the first only under an option that is itself refused. The others steer no fit.
+_NEVER_READ = ("hockeyStickCurve", "simFlag", "resFlag")
 
 
 def _as_number(word: str) -> float | None:
@@ -49,15 +40,21 @@ def _as_number(word: str) -> float | None:
         return None
 
 
+def _is_value(word: str) -> bool:
+    return _as_number(word) is not None or word in ("ID", "AR", "US", "LN", "ALN", "-Inf")
+
+
 def _neutral(name: str) -> tuple[object, str]:
     """The value at which a setting that the stock model lacks changes nothing, and how to write it."""
     if name in _NEUTRAL_AT_ZERO or name.endswith("Model"):
         return 0, "0"
-    if name.startswith("key") or name == "predVarObsLink":
+    if name.startswith("key"):
         return NO_KEY, "-1 or NA"
-    if name == "obsLikelihoodFlag":
-        return "LN", '"LN"'
     return math.nan, "empty"  # no value equals NaN
+
+
+def _comparable(words: list[str]) -> list[object]:
+    return [word if _as_number(word) is None else _as_number(word) for word in words]
 
 
 class SamFile:
@@ -88,9 +85,9 @@ class SamFile:
                 raise line.refuse("expected a setting of SAM's, such as $minAge")
         for name, values in self._unread.items():
             # SAM reads only the lines below a name, and some of its versions write a remark beside it.
+            # Values beside a name, with none below, can only be meant as its own.
             below = [(line, word) for line, word in values if line is not self.heads[name]]
-            beside = [word for line, word in values if line is self.heads[name]]
-            if below and any(_as_number(word) is None and not word.isupper() for word in beside):
+            if below or not (values and _is_value(values[0][1])):
                 self._unread[name] = below
         if file and not self.heads:
             raise InputError(f"{file} holds no settings.")
@@ -140,6 +137,29 @@ class SamFile:
             numbers.append(int(number))
         return np.array(numbers).reshape(default.shape)
 
+    def one_or_each(self, name: str, default: int, count: int, meaning: str) -> np.ndarray:
+        """`count` whole numbers. The file may give one for all."""
+        if self.count(name) == 1:
+            return np.repeat(self.integers(name, default, meaning), count)
+        return self.integers(name, [default] * count, meaning)
+
+    def choices(
+        self, name: str, options: Mapping[int, str], default: str, count: int, meaning: str
+    ) -> list[str]:
+        """`count` of the options, by their codes."""
+        default_code = next(code for code, option in options.items() if option == default)
+        codes = self.one_or_each(name, default_code, count, meaning).tolist()
+        if unknown := set(codes) - options.keys():
+            raise self.refuse(name, f"must be one of {', '.join(map(str, options))}, and is {min(unknown)}")
+        return [options[code] for code in codes]
+
+    def rows(self, name: str, width: int, meaning: str) -> list[tuple[Line, list[int]]]:
+        """Any number of rows of whole numbers, each with the line on which it begins."""
+        lines = [line for line, _ in self._unread.get(name, ())][::width]
+        return list(
+            zip(lines, self.integers(name, np.zeros((len(lines), width)), meaning).tolist(), strict=True)
+        )
+
     def shares(self, name: str, count: int, meaning: str) -> np.ndarray:
         """Numbers from 0 to 1, and 0 if the file has none. Older files give one for all."""
         given = self._unread[name] if self.has(name) else []
@@ -171,10 +191,8 @@ class SamFile:
             if known := next((other for other in supported if other.lower() == name.lower()), None):
                 yield self.refuse(name, f"is not a setting, though {known} is")
             elif name in _NEUTRAL_VALUES:
-                if values and self.values_of(name) != _NEUTRAL_VALUES[name]:
-                    yield self.refuse(
-                        name, f"is not supported unless it is {' '.join(_NEUTRAL_VALUES[name])}"
-                    )
+                if values and _comparable(self.values_of(name)) != _comparable(_NEUTRAL_VALUES[name].split()):
+                    yield self.refuse(name, f"is not supported unless it is {_NEUTRAL_VALUES[name]}")
             else:
                 neutral, written = _neutral(name)
                 for line, word in [x for x in values if neutral not in (x[1], _as_number(x[1]))][:1]:

@@ -2,15 +2,17 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from ssfilter.errors import InputError
 from ssfilter.fisheries.data import file_roles, lowestoft
+from ssfilter.fisheries.data.extra_files import ExtraFiles, has_catch_fleets, only_file
 from ssfilter.fisheries.data.file_roles import DISCARDS, LANDINGS, in_words
 from ssfilter.fisheries.data.landings import with_whole_catch
 from ssfilter.fisheries.data.stock import REQUIRED_TABLES, TABLES, Stock, doubtful_codes
-from ssfilter.fisheries.data.unsupported import find_unsupported, has_several_fleets, unsupported_warning
+from ssfilter.fisheries.data.unsupported import unsupported_warnings
 from ssfilter.io.tables import read_table
 from ssfilter.io.text import Line, read_lines
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -31,13 +33,6 @@ _FEWEST_INDEXED_FILES = 3
 # Larger files, in bytes, are not opened to see whether they are an index or a survey file.
 _LARGEST_INDEX = 10_000
 _LARGEST_SURVEY_FILE = 10_000_000
-
-
-class SeveralCatchFleets(Exception):
-    """A folder has no one file of the catch, because it has several."""
-
-    def __init__(self, unsupported: list[str], config: Path | None) -> None:
-        self.unsupported, self.config = unsupported, config
 
 
 def _is_file(path: Path) -> bool:
@@ -116,17 +111,12 @@ class _Folder:
     def _matching(self, pattern: str) -> list[Path]:
         return [file for file in self.files if re.fullmatch(pattern, file.name.lower())]
 
-    def _at_most_one(self, files: list[Path]) -> Path | None:
-        if len(files) > 1:
-            raise InputError(f"{self.path} has both {files[0].name} and {files[1].name}. Keep only one.")
-        return files[0] if files else None
-
     def _by_usual_name(self, kind: str, prefix: str = "") -> Path | None:
         """The file such as PREFIXcn.dat: with this prefix if there is one, else with none, else with any."""
         other_prefixes = [".+[-_. ]", ".+"] if kind == "catch" else [".+[-_. ]"]
         for start in (re.escape(prefix), "", *other_prefixes):
             for suffix in ("dat", "txt"):
-                file = self._at_most_one(self._matching(rf"{start}{_CODES[kind]}\.{suffix}"))
+                file = only_file(self._matching(rf"{start}{_CODES[kind]}\.{suffix}"))
                 if file is None:
                     continue
                 if start in other_prefixes and kind != "catch":
@@ -190,9 +180,7 @@ class _Folder:
         index = index or self._find_index()
         found = self._by_index(index) if index else {}
         catch = found.get("catch") or self._by_usual_name("catch")
-        if catch is None and not found and has_several_fleets(self.files):
-            surveys = self._matching(r"(.*[-_. ])?survey\.dat")
-            raise SeveralCatchFleets(list(find_unsupported(self.files, surveys, True)), self.configuration())
+        is_split = catch is None and not found and has_catch_fleets(self.files)
         prefix = catch.stem.lower().removesuffix("cn") if catch else ""
         for kind in _CODES:
             if kind in _OF_THE_CATCH and file_roles.separates_landings(found):
@@ -203,10 +191,11 @@ class _Folder:
             others = [
                 x for x in self.files if x not in found.values() and x.stat().st_size < _LARGEST_SURVEY_FILE
             ]
-            if file := self._at_most_one(list(filter(lowestoft.is_survey_file, others))):
+            if file := only_file(list(filter(lowestoft.is_survey_file, others))):
                 found["surveys"] = file
         for kind in (*REQUIRED_TABLES, "surveys"):
-            if kind not in found and not (kind in _OF_THE_CATCH and file_roles.separates_landings(found)):
+            is_in_parts = kind in _OF_THE_CATCH and (is_split or file_roles.separates_landings(found))
+            if kind not in found and not is_in_parts:
                 code = _CODES[kind]
                 raise InputError(f"{self.path} has no {code}.dat or PREFIX_{code}.dat ({in_words(kind)}).")
         return found
@@ -222,7 +211,7 @@ class _Folder:
         return None
 
     def configuration(self) -> Path | None:
-        found = [self._at_most_one(self._matching(re.escape(name))) for name in CONFIGURATIONS]
+        found = [only_file(self._matching(re.escape(name))) for name in CONFIGURATIONS]
         return next((file for file in found if file), None)
 
 
@@ -243,10 +232,14 @@ def read_folder(path: Path, index: Path | None = None) -> Stock:
     survey_files = [files.pop("surveys"), *folder.more_surveys]
     surveys, warnings = lowestoft.read_surveys(*survey_files)
     warnings += file_roles.conflict_warnings(files)
-    read = list(dict.fromkeys([*files.values(), *survey_files]))
-    has_whole_catch = DISCARDS in files or file_roles.is_whole_catch(files.get("catch"))
-    if unsupported := list(find_unsupported(folder.files, read, has_whole_catch)):
-        warnings.insert(0, unsupported_warning(unsupported))
+    others = ExtraFiles([file for file in folder.files if file not in (*files.values(), *survey_files)])
+    extras: dict[str, Any] = {"weights": others.weights(), "tags": others.tags()}
+    is_split = "catch" not in files and LANDINGS not in files
+    if is_split:
+        extras |= {"catch_weight": None} | others.catch_fleets()
+    read = list(dict.fromkeys([*files.values(), *survey_files, *others.read]))
+    has_whole_catch = is_split or DISCARDS in files or file_roles.is_whole_catch(files.get("catch"))
+    warnings = [*unsupported_warnings(folder.files, read, has_whole_catch), *warnings, *others.warnings]
     tables = {}
     for kind, file in files.items():
         try:
@@ -259,17 +252,18 @@ def read_folder(path: Path, index: Path | None = None) -> Stock:
             warnings.append(CodedWarning(Code.DATA_DROPPED, text))
     if LANDINGS in files or DISCARDS in files:
         tables = with_whole_catch(tables, warnings)
-    if absent := [f"{_CODES[kind]}.dat" for kind in INDEXED_TABLES if kind not in tables]:
+    if absent := [f"{_CODES[kind]}.dat" for kind in INDEXED_TABLES if kind not in extras | tables]:
         text = f"There is no {' or '.join(absent)}, so that mortality comes wholly after spawning."
         warnings.append(CodedWarning(Code.DATA_FILLED, text))
     config, truth = folder.configuration(), folder.truth()
+    extras |= tables
     stock = Stock(
         name=path.resolve().name,
         surveys=surveys,
         config=config,
         truth=truth,
         warnings=folder.warnings + warnings,
-        **tables,
+        **extras,
     )
     stock.warnings.extend(doubtful_codes(stock))
     return stock

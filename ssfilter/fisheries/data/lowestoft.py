@@ -51,10 +51,10 @@ def _without_comment(line: Line) -> str:
 class _Reader:
     """Reads a file's lines in order, after its title, and without its comments and blank lines.
 
-    With `peeks`, it reads only enough to tell what kind of file it is.
+    With `peeks`, it reads only enough to tell what kind of file it is. One that `is_bare` has values alone.
     """
 
-    def __init__(self, file: Path, peeks: bool = False) -> None:
+    def __init__(self, file: Path, peeks: bool = False, is_bare: bool = False) -> None:
         self.all_lines = read_lines(file, is_input=not peeks)
         self.lines = [line for line in self.all_lines if _without_comment(line).strip(' \t,;"')]
         if peeks:
@@ -63,14 +63,22 @@ class _Reader:
         self.position = 0
         self.warnings: list[CodedWarning] = []
         self._separators = _SEPARATORS
+        if is_bare:
+            has_decimal_commas = not any("." in line.text for line in self.lines)
+        else:
+            self._skip_title()
+            # A comma between two years is a separator. Otherwise one between digits is a decimal mark.
+            header = self.lines[:_HEADER_LINES]
+            has_decimal_commas = not any(re.match(_COMMA_BETWEEN_YEARS, line.text) for line in header)
+        if has_decimal_commas:
+            self._separators = _SEPARATORS_WITH_DECIMAL_COMMA
+        self._notation = Notation(word for line in self.lines for word in self.words(line))
+
+    def _skip_title(self) -> None:
         if self.lines and self._is_title(self.lines[0]):
             del self.lines[0]
         while self.lines and not self._begins_with_number(self.lines[0]):
             del self.lines[0]
-        # A comma between two years is a separator. Otherwise one between digits is a decimal mark.
-        if not any(re.match(_COMMA_BETWEEN_YEARS, line.text) for line in self.lines[:_HEADER_LINES]):
-            self._separators = _SEPARATORS_WITH_DECIMAL_COMMA
-        self._notation = Notation(word for line in self.lines for word in self.words(line))
 
     def _is_title(self, line: Line) -> bool:
         """Whether the first line that is no comment is a title: it has text, or is one year."""
@@ -200,6 +208,28 @@ def is_survey_file(file: Path) -> bool:
     except InputError:
         return False
     return has_count
+
+
+def is_table_file(file: Path) -> bool:
+    """Whether it begins as a table does: with a type, two years, two ages and a layout code."""
+    try:
+        reader = _Reader(file, peeks=True)
+        reader.line()
+        years = reader.span("year", 0, LAST_YEAR)
+        reader.span("age", 0, OLDEST_AGE)
+        return years[0] > _LEAST_PLAUSIBLE_YEAR and reader.numbers(1)[1][0] in list(Layout)
+    except InputError:
+        return False
+
+
+def read_rows(file: Path) -> tuple[np.ndarray, list[int]]:
+    """A file of rows of numbers alone, which are equally long; and the line of each."""
+    reader = _Reader(file, is_bare=True)
+    if not reader.lines:
+        raise InputError(f"{file} has no values.")
+    count = max(len(reader.words(line)) for line in reader.lines)
+    rows = [reader.numbers(count, "a value for each age")[1] for _ in reader.lines]
+    return np.array(rows), [line.number for line in reader.lines]
 
 
 def file_type(file: Path) -> int:

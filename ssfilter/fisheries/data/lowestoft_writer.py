@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import pandas as pd
 
 from ssfilter.errors import InputError
+from ssfilter.fisheries.data.catch_fleets import FLEET_TABLES
+from ssfilter.fisheries.data.extra_files import NAME_COMMENT
 from ssfilter.fisheries.data.folder import INDEXED_TABLES
 from ssfilter.fisheries.data.lowestoft import SURVEY_COUNT_OFFSET, Layout
 from ssfilter.fisheries.data.stock import TABLES, Stock, Survey
@@ -61,14 +63,34 @@ def _table_lines(title: str, kind: str, table: pd.DataFrame) -> list[str]:
     ]
 
 
+def _catch_fleet_files(title: str, stock: Stock) -> dict[str, list[str]]:
+    files = {}
+    for number, fleet in enumerate(stock.fleets, 1):
+        for kind in ("catch", *FLEET_TABLES):
+            if (table := getattr(fleet, kind)) is not None:
+                first, *rest = _table_lines(title, kind, table)
+                files[f"{TABLES[kind].code}_{number:05d}.dat"] = [
+                    first,
+                    f"{NAME_COMMENT} {fleet.name}",
+                    *rest,
+                ]
+    if stock.catch_sum is not None:
+        files["cn_sum.dat"] = _table_lines(title, "catch", stock.catch_sum)
+    return files
+
+
 def lowestoft_files(stock: Stock) -> dict[str, list[str]]:
-    """The lines of each file, by its name: the tables, the surveys, and an index of them."""
+    """The lines of each file, by its name: the tables, the surveys, and with one catch fleet an index."""
     title = f"Stock {' '.join(str(stock.name).split())}"
     names = {kind: f"{table.code}.dat" for kind, table in TABLES.items() if getattr(stock, kind) is not None}
+    if stock.fleets:
+        names = {kind: name for kind, name in names.items() if kind not in ("catch", *FLEET_TABLES)}
     files = {name: _table_lines(title, kind, getattr(stock, kind)) for kind, name in names.items()}
     files[_SURVEY_FILE] = [f"{title}: surveys", str(SURVEY_COUNT_OFFSET + len(stock.surveys))]
     for survey in stock.surveys:
         files[_SURVEY_FILE] += _survey_lines(survey)
+    if stock.fleets:
+        return files | _catch_fleet_files(title, stock)
     slots = [names.get(kind, _UNUSED_SLOT) for kind in INDEXED_TABLES]
     # The format has two more slots before the survey file, which no method here reads.
     files["index.low"] = [title, "1", *slots, _UNUSED_SLOT, _UNUSED_SLOT, _SURVEY_FILE]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,17 @@ import pandas as pd
 
 from ssfilter.data.missing_codes import columns_with_codes, distant_codes
 from ssfilter.errors import InputError
-from ssfilter.fisheries.data.by_age import BIOMASS, by_year_and_age, place_of, span
+from ssfilter.fisheries.data.by_age import BIOMASS, Span, by_year_and_age, place_of, span
+from ssfilter.fisheries.data.catch_fleets import (
+    CATCH,
+    CATCH_SUM,
+    FLEET_TABLES,
+    CatchFleet,
+    mean_catch_weight,
+    total_catch,
+)
+from ssfilter.fisheries.data.tags import TAGS, checked_tags
+from ssfilter.fisheries.data.weights import checked_weights
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 
@@ -119,7 +129,7 @@ class Stock:
     name : str, default "stock"
         What results call it.
     catch : DataFrame
-        The catch in numbers.
+        The catch in numbers. With `fleets`, give None, and it becomes their total.
     surveys : list of Survey
         The surveys, and any fleets with effort data.
     natural_mortality : DataFrame, list or float
@@ -134,6 +144,17 @@ class Stock:
         The share of the catch in numbers that is landed.
     landed_weight, discard_weight : DataFrame, list or float, optional
         The mean weight of a landed fish, and of a discarded one.
+    fleets : list of CatchFleet, optional
+        Several catch fleets, each with its own F. `catch_weight` becomes the mean of theirs, and may be None.
+    catch_sum : DataFrame, optional
+        With `fleets`, the catch of them all together, in years when it was not split.
+    weights, cvs : DataFrame or dict, optional
+        The weights of single observations, or their coefficients of variation. Give a long frame of fleet,
+        year, age, and weight or cv; or a dict from a fleet's name, such as "catch", to a frame by year and
+        age. Both are stored in `weights`, as one long frame.
+    tags : DataFrame, optional
+        With the columns release_year, recapture_year, year_class, scanned, released, recaptured and any
+        type; or with SAM's names for them.
     config : path or dict, optional
         The stock's own configuration: a file, or a dict laid out as the TOML form is.
     truth : DataFrame, optional
@@ -171,30 +192,81 @@ class Stock:
     landed_share: pd.DataFrame | None = None
     landed_weight: pd.DataFrame | None = None
     discard_weight: pd.DataFrame | None = None
+    fleets: list[CatchFleet] = field(default_factory=list)
+    catch_sum: pd.DataFrame | None = None
+    weights: pd.DataFrame | None = None
+    cvs: InitVar[Any] = None
+    tags: pd.DataFrame | None = None
     config: Path | Mapping[str, Any] | None = None
     truth: pd.DataFrame | None = None
     warnings: list[CodedWarning] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, cvs: Any) -> None:
         fields = vars(self)  # the way to set the fields of a frozen class
-        fields["catch"] = by_year_and_age(self.catch, "The table catch")
+        needs_totals = fields["catch"] is None and bool(self.fleets)
+        self._check_catch_fleets()
+        catch = total_catch(self.fleets, self.catch_sum) if needs_totals else self.catch
+        fields["catch"] = by_year_and_age(catch, "The table catch")
         self._check_fleets()
         fields["surveys"] = list(self.surveys)
+        fields["fleets"] = list(map(self._with_its_tables, self.fleets))
+        if needs_totals:
+            fields["catch_weight"] = mean_catch_weight(self.fleets)
         for kind, table in TABLES.items():
             if kind != "catch" and (fields[kind] is not None or table.required):
                 fields[kind] = by_year_and_age(self._as_frame(fields[kind], kind), f"The table {kind}")
+        fields["weights"] = checked_weights(self.weights, cvs, fleet_tables(self))
+        if self.tags is not None:
+            fields["tags"] = checked_tags(self.tags, listed_years(self))
+
+    def _for_digest(self) -> dict[str, Any]:
+        """The attributes that a study's checkpoint hashes. The newer ones count only if they are set."""
+        later = {
+            "fleets": self.fleets or None,
+            CATCH_SUM: self.catch_sum,
+            "weights": self.weights,
+            TAGS: self.tags,
+        }
+        return {name: value for name, value in vars(self).items() if later.get(name, name) is not None}
+
+    def _check_catch_fleets(self) -> None:
+        if not isinstance(self.fleets, list | tuple) or not all(
+            isinstance(x, CatchFleet) for x in self.fleets
+        ):
+            raise InputError("A stock's fleets must be a list of sf.fisheries.CatchFleet.")
+        if self.catch_sum is not None:
+            if not self.fleets:
+                raise InputError(
+                    "catch_sum is the catch of several fleets together, and there are no fleets."
+                )
+            vars(self)[CATCH_SUM] = by_year_and_age(self.catch_sum, f"The table {CATCH_SUM}")
+
+    def _with_its_tables(self, fleet: CatchFleet) -> CatchFleet:
+        """The fleet with its tables as frames. Where it has none, it gets the stock's."""
+        tables: dict[str, Any] = {}
+        for kind in FLEET_TABLES:
+            given = getattr(self if getattr(fleet, kind) is None else fleet, kind)
+            if given is not None:
+                title = f"{kind} of {fleet.name!r}"
+                tables[kind] = by_year_and_age(self._as_frame(given, title), f"The table {title}")
+            elif TABLES[kind].required:
+                raise InputError(
+                    f"The fleet {fleet.name!r} has no {kind} ({TABLES[kind].code}), nor has the stock."
+                )
+        return replace(fleet, **tables)
 
     def _check_fleets(self) -> None:
         if not isinstance(self.surveys, list | tuple) or not all(isinstance(x, Survey) for x in self.surveys):
             raise InputError("A stock's surveys must be a list of sf.fisheries.Survey.")
         if self.catch.columns[0] == BIOMASS:
             raise InputError("The table catch must be by age.")
-        names = ["catch"]
+        names = [CATCH, *(fleet.name for fleet in self.fleets), *(survey.name for survey in self.surveys)]
+        names += [name for name in (CATCH_SUM, TAGS) if getattr(self, name) is not None]
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"Two fleets are named {name!r}.")
         first, last = self.catch.index[0], self.catch.index[-1]
         for survey in self.surveys:
-            if survey.name in names:
-                raise InputError(f"Two fleets are named {survey.name!r}.")
-            names.append(survey.name)
             years = survey.index.index
             if years[0] > last + _MOST_YEARS_FROM_CATCH or years[-1] < first - _MOST_YEARS_FROM_CATCH:
                 place = place_of(survey.index, survey.name, years[0], survey.index.columns[0])
@@ -210,8 +282,7 @@ class Stock:
             ages = given.index
         else:
             ages = self.catch.columns
-        fleets = fleet_tables(self).values()
-        years = span(min(x.index[0] for x in fleets), max(x.index[-1] for x in fleets), "year")
+        years = span(*listed_years(self), "year")
         error = InputError(
             f"{kind} must be a DataFrame by year and age, a number, or {len(ages)} numbers by age."
         )
@@ -229,12 +300,28 @@ class Stock:
             years, ages = table.index, table.columns
             content = "biomass" if ages[0] == BIOMASS else f"ages {ages[0]}-{ages[-1]}"
             lines.append(f"  {name!r}: {years[0]}-{years[-1]}, {content}")
+        if self.tags is not None:
+            releases = self.tags["release_year"]
+            lines.append(f"  {TAGS!r}: {len(self.tags)} rows, released in {releases.min()}-{releases.max()}")
         return "\n".join(lines)
 
 
 def fleet_tables(stock: Stock) -> dict[str, pd.DataFrame]:
-    """The catch and then each survey's index, by name. A fleet's number is its position here."""
-    return {"catch": stock.catch} | {survey.name: survey.index for survey in stock.surveys}
+    """By name, in SAM's order: the catch of each catch fleet, each survey's index, and any sum of catches."""
+    catches = {fleet.name: fleet.catch for fleet in stock.fleets} or {CATCH: stock.catch}
+    total = {} if stock.catch_sum is None else {CATCH_SUM: stock.catch_sum}
+    return catches | {survey.name: survey.index for survey in stock.surveys} | total
+
+
+def listed_years(stock: Stock) -> Span:
+    """The first and the last year that any fleet's table has."""
+    tables = fleet_tables(stock).values()
+    return min(table.index[0] for table in tables), max(table.index[-1] for table in tables)
+
+
+def table_of(stock: Stock, kind: str, owner: str | None = None) -> pd.DataFrame | None:
+    """One of `TABLES`: the stock's, or the own one of the catch fleet of this name."""
+    return getattr(next((fleet for fleet in stock.fleets if fleet.name == owner), stock), kind)
 
 
 def check_stock(stock: object, caller: str) -> None:

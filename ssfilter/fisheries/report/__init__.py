@@ -5,6 +5,7 @@ from ssfilter.fisheries.report import (  # noqa: F401
     forecast,
     jitter,
     leave_out,
+    model_parts,
     opinions,
     per_recruit,
     residuals,

@@ -34,6 +34,8 @@ def _tables(forecast: StockForecast, context: ReportContext) -> Iterator[Table]:
     for name, year in (("catch", forecast.advice_year), ("ssb", forecast.advice_year + 1)):
         columns = options[[name, f"{name}_low", f"{name}_high"]].set_axis(["estimate", "low", "high"], axis=1)
         shown[f"{name}_{year}"] = columns.apply(interval_cell, axis=1)
+    for name in options.columns[options.columns.str.startswith("catch[")]:
+        shown[name] = options[name].map(rounded)
     shown["ssb_change"] = options["ssb_change"].map("{:+.0%}".format)
     shown["risk"] = options["risk"].map("{:.1%}".format)
     if options["shortfall"].any():

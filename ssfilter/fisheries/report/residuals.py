@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import pandas as pd
 
 from ssfilter.fisheries.assessment.residuals import StockResiduals
+from ssfilter.fisheries.data.tags import TAGS
 from ssfilter.fisheries.report import stock_evidence
 from ssfilter.fisheries.report.bubbles import WHAT_TO_LOOK_FOR, bubble_chart, by_year_and_age
 from ssfilter.report import residual_checks, sections
@@ -27,13 +28,24 @@ def _by_fleet(residuals: StockResiduals) -> dict[str, pd.DataFrame]:
     return by_year_and_age(residuals.observations["residual"], "fleet")
 
 
+def _by_release(tags: pd.DataFrame) -> pd.DataFrame:
+    rows = tags.reset_index()
+    rows = rows.assign(year=rows["release_year"], age=rows["release_year"] - rows["year_class"])
+    by_release = rows.groupby(["year", "age"])["residual"]
+    return (by_release.sum() / by_release.count() ** 0.5).unstack()
+
+
 def _style(context: ReportContext) -> Style:
     return Style(style_of(context.main.engine if context.main else "").colour)
 
 
 def _one_step(residuals: StockResiduals, context: ReportContext) -> Chart:
     caption = "Each observation against its prediction from the earlier ones; areas show size."
-    return bubble_chart("One-step residuals", f"{caption} {WHAT_TO_LOOK_FOR}", _by_fleet(residuals))
+    tables = _by_fleet(residuals)
+    if residuals.tags is not None:
+        tables[TAGS] = _by_release(residuals.tags)
+        caption += " Those of tags are summed by year and age at release, and scaled to an sd of 1."
+    return bubble_chart("One-step residuals", f"{caption} {WHAT_TO_LOOK_FOR}", tables)
 
 
 def _process(residuals: StockResiduals, context: ReportContext) -> Chart:

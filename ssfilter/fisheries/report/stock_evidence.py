@@ -7,21 +7,22 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.diagnostics.fitted_values import fitted_values
-from ssfilter.fisheries import dynamics
-from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals, series_labels
+from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
 from ssfilter.fisheries.assessment.tables import StockTables, tables
+from ssfilter.fisheries.estimates import with_estimates
 from ssfilter.fisheries.model import StockModel
+from ssfilter.fisheries.parts.recruitment import Curve
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.report.context import Evidence, ReportContext
 from ssfilter.report.general import fit_evidence
 
 
-def _recruitment_curve(model: StockModel, fit: Fit) -> pd.Series:
+def _recruitment_curve(model: StockModel, curve: Curve, fit: Fit) -> pd.Series:
     """The median recruitment by SSB, up to a little beyond the largest estimate of that."""
     ssb = np.linspace(0, 1.05, 106)[1:] * fit.derived["ssb"]["estimate"].max()
-    shape = fit.estimates["recruits_per_spawner"], fit.estimates["density_dependence"]
-    return pd.Series(np.exp(dynamics.log_recruits(model._settings.recruitment, *shape, np.log(ssb))), ssb)
+    estimated = with_estimates(model, fit)
+    return pd.Series([np.exp(float(curve.log_recruits(estimated, x))) for x in np.log(ssb)], ssb)
 
 
 def _description(context: ReportContext, fitted: FittedModel) -> dict[str, Any] | None:
@@ -29,14 +30,15 @@ def _description(context: ReportContext, fitted: FittedModel) -> dict[str, Any] 
     model = fitted.model
     if not isinstance(model, StockModel):
         return None
-    settings, curve = model._settings, None
-    if settings.lag is not None and context.main:
-        curve = _recruitment_curve(model, context.main)
+    settings, parts, curve = model._settings, model._parts, None
+    if isinstance(parts.recruitment, Curve) and context.main:
+        curve = _recruitment_curve(model, parts.recruitment, context.main)
     return {
         "name": model.stock.name,
         "ages": settings.ages.tolist(),
         "fbar_ages": settings.ages[settings.fbar_ages].tolist(),
-        "series": series_labels(settings),
+        "series": [series for part in parts.observations for series in part.series.values()],
+        "units": {part.name: part.unit for part in parts.observations},
         "recruitment": curve,
         "truth": model.stock.truth,
     }
@@ -70,6 +72,10 @@ TABLES = Evidence("tables", "the stock's tables", _tables)
 OBSERVED = replace(fit_evidence.OBSERVED, gather=_all_observed)
 FITTED_VALUES = replace(fit_evidence.FITTED_VALUES, gather=_main_fitted_values)
 RESIDUALS = replace(fit_evidence.RESIDUALS, gather=_residuals)
+
+
+def stock_tables(context: ReportContext) -> StockTables | None:
+    return context.part(StockTables) or context.evidence(TABLES.name)
 
 
 def is_stock_model(context: ReportContext) -> bool:

@@ -10,6 +10,9 @@ from ssfilter.comparison.result import Comparison
 from ssfilter.fisheries.assessment.assess import StockAssessment
 from ssfilter.fisheries.assessment.tables import StockTables
 from ssfilter.fisheries.data.by_age import BIOMASS
+from ssfilter.fisheries.data.catch_fleets import CATCH
+from ssfilter.fisheries.parts.components import ComponentSurvey
+from ssfilter.fisheries.parts.tags import Recaptures
 from ssfilter.fisheries.report import stock_evidence
 from ssfilter.fisheries.report.sections import STOCK
 from ssfilter.fisheries.report.stock_figures import (
@@ -36,10 +39,6 @@ from ssfilter.report.tables import Table
 
 def _description(context: ReportContext) -> dict[str, Any]:
     return context.evidence(stock_evidence.DESCRIPTION.name)
-
-
-def _stock_tables(context: ReportContext) -> StockTables | None:
-    return context.part(StockTables) or context.evidence(stock_evidence.TABLES.name)
 
 
 def _describe_model(result: Fit | Comparison, context: ReportContext) -> Heading:
@@ -69,7 +68,7 @@ def _history(result: Fit | Comparison, context: ReportContext) -> Chart | None:
     if QUANTITIES.keys() <= truth.keys():
         sources[TRUTH] = truth
     panels = quantity_panels(sources, outlines=True)
-    if tables := _stock_tables(context):
+    if tables := stock_evidence.stock_tables(context):
         catches = {fit_style(context.main): tables.catch}
         if "catch" in truth:
             catches[TRUTH] = truth["catch"]
@@ -85,7 +84,7 @@ def _history(result: Fit | Comparison, context: ReportContext) -> Chart | None:
 
 
 def _selection(result: Fit | Comparison, context: ReportContext) -> Chart | None:
-    tables = _stock_tables(context)
+    tables = stock_evidence.stock_tables(context)
     if not (context.main and tables):
         return None
     f = tables.fishing_mortality["estimate"].unstack()
@@ -94,7 +93,7 @@ def _selection(result: Fit | Comparison, context: ReportContext) -> Chart | None
 
 def _recruitment(result: Fit | Comparison, context: ReportContext) -> Chart | None:
     main, stock = context.main, _description(context)
-    if not main or not (_stock_tables(context) or main is context.result):
+    if not main or not (stock_evidence.stock_tables(context) or main is context.result):
         return None
     return recruitment_chart(main.derived, stock["ages"][0], stock["recruitment"])
 
@@ -113,12 +112,32 @@ def _fleets(result: Fit | Comparison, context: ReportContext) -> Chart | None:
         trajectories(canvas, {fit_style(main): fitted})
         canvas.points(seen.index, seen, DATA, size=2.8)
 
-    panels = []
-    for column, (fleet, age) in zip(data, _description(context)["series"], strict=True):
-        if data[column].notna().any():
-            name = fleet if age == BIOMASS else f"{fleet}, age {age}"
-            y_label = "log catch" if fleet == "catch" else "log index"
-            panels.append(Panel(name, "year", y_label, partial(draw, column), height=1.8))
+    def draw_tags(columns: list[str], canvas: Canvas) -> None:
+        expected = pd.DataFrame({name: fitted_values[main.engine][name]["estimate"] for name in columns})
+        seen = data[columns].dropna(how="all")
+        sums = expected.where(data[columns].notna()).sum(axis=1)[seen.index]
+        canvas.line(canvas.over_time(seen.index).x, sums, fit_style(main))
+        canvas.points(seen.index, seen.sum(axis=1), DATA, size=2.8)
+
+    stock, panels, of_tags = _description(context), [], []
+    for column, (fleet, age) in zip(data, stock["series"], strict=True):
+        # Results that were saved without units have only the one catch and indices.
+        unit = stock.get("units", {}).get(fleet, "log catch" if fleet == CATCH else "log index")
+        if unit == Recaptures.unit:
+            of_tags.append(column)
+        elif data[column].notna().any():
+            name = (
+                fleet
+                if age == BIOMASS
+                else f"{fleet}, {'period' if unit == ComponentSurvey.unit else 'age'} {age}"
+            )
+            panels.append(Panel(name, "year", unit, partial(draw, column), height=1.8))
+    if of_tags:
+        panels.append(
+            Panel(
+                "tags, of all ages", "year of release", "recaptures", partial(draw_tags, of_tags), height=1.8
+            )
+        )
     caption = (
         "The logs of the catches and indices, and what the fit expects of them, with a 95% band that "
         "leaves out observation error. Look for a survey that drifts away from the fit."

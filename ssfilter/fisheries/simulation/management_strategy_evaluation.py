@@ -20,7 +20,8 @@ from ssfilter.engines.registry import ENGINES
 from ssfilter.errors import InputError, check_count, choices
 from ssfilter.fisheries.classical.opinions import METHODS
 from ssfilter.fisheries.data.stock import Stock
-from ssfilter.fisheries.model import StockModel, at_age
+from ssfilter.fisheries.estimates import at_age
+from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.simulation.operating_model import OperatingModel
 from ssfilter.fisheries.simulation.scenario import Scenario
 from ssfilter.inference.fit_result import Fit

@@ -26,7 +26,10 @@ SUPPORTS = {
     "real": Support("a finite number", np.isfinite),
     "positive": Support("a positive number", lambda y: y > 0),
     "count": Support("a count (a whole number, zero or more)", lambda y: (y >= 0) & (y == np.floor(y))),
+    "proportion": Support("a proportion (above 0 and below 1)", lambda y: (y > 0) & (y < 1)),
 }
+#: The supports that a state can have.
+STATE_SUPPORTS = ("real", "positive")
 # The noise from which `centre` draws a value, if the distribution has no moments.
 _CENTRAL_NOISE = 0.1
 
@@ -61,9 +64,9 @@ class Distribution:
 
     Attributes
     ----------
-    support : {"real", "positive", "count"}
+    support : {"real", "positive", "count", "proportion"}
         Set it in the class body. The default is "real". Observations are checked against it, and the Laplace
-        approximation of a positive state is taken on its logarithm. A state cannot be a count.
+        approximation of a positive state is taken on its logarithm. A state is real or positive.
     noises : int
         How many standard normal numbers `from_noise` takes for each element. The default is 1.
     size : int
@@ -168,8 +171,8 @@ class Distribution:
     def quantile(self, probability: Any) -> Any:
         """The inverse of the distribution function, which `from_noise` uses by default to draw values.
 
-        Of the built-in distributions, only those of counts define it. For an observation it is not compiled,
-        and may use all of `scipy.special`.
+        Of the built-in distributions, only `Beta` and the counts define it. For an observation it is not
+        compiled, and may use all of `scipy.special`.
 
         Parameters
         ----------
@@ -304,7 +307,9 @@ def centre(distribution: Distribution) -> Any:
         return mean
     with contextlib.suppress(InputError):
         return draw(distribution, as_array([_CENTRAL_NOISE] * distribution.noise_count))
-    return as_array(np.full(distribution.size, 0.0 if distribution.support == "real" else 1.0))
+    return as_array(
+        np.full(distribution.size, {"real": 0.0, "proportion": 0.5}.get(distribution.support, 1.0))
+    )
 
 
 def block_diagonal(blocks: Sequence[Any]) -> Any:

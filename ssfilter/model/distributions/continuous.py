@@ -202,6 +202,53 @@ class Gamma(Distribution):
         return {"its mean is not positive": self.mean <= 0, "its sd is not positive": self.sd <= 0}
 
 
+class Beta(Distribution):
+    """The beta distribution of a proportion, by its mean and precision. For observations only.
+
+    Its density is proportional to y^(a - 1) (1 - y)^(b - 1), where a = mean * precision and
+    b = (1 - mean) * precision. Its variance is mean (1 - mean) / (1 + precision).
+
+    Parameters
+    ----------
+    mean : number or vector
+        The mean, above 0 and below 1.
+    precision : number or vector
+        a + b, above 0.
+
+    Notes
+    -----
+    The arguments broadcast, and a vector has independent elements. An observation cannot be exactly 0 or 1.
+    """
+
+    support = "proportion"
+
+    def __init__(self, mean: Any, precision: Any) -> None:
+        super().__init__(mean=mean, precision=precision)
+        self._shapes = self.mean * self.precision, (1 - self.mean) * self.precision
+
+    def log_density(self, value: Any) -> Any:
+        a, b = self._shapes
+        constant = log_gamma(self.precision) - log_gamma(a) - log_gamma(b)
+        return constant + (a - 1) * np.log(value) + (b - 1) * np.log1p(-value)
+
+    def moments(self) -> tuple[Any, Any]:
+        return self.mean, self.mean * (1 - self.mean) / (1 + self.precision)
+
+    def quantile(self, probability: Any) -> Any:
+        # With a small shape, many draws would round to 0 or 1, where the density is infinite.
+        value = elementwise("special.betaincinv", *self._shapes, probability)
+        return np.clip(value, np.finfo(float).tiny, np.nextafter(1.0, 0.0))
+
+    def cdf(self, value: Any) -> Any:
+        return elementwise("special.betainc", *self._shapes, value)
+
+    def faults(self) -> dict[str, Any]:
+        return {
+            "its mean is not between 0 and 1": (self.mean <= 0) | (self.mean >= 1),
+            "its precision is not positive": self.precision <= 0,
+        }
+
+
 class Diffuse(Distribution):
     """A flat prior for the first state: its density is 1 on the whole real line.
 

@@ -61,6 +61,7 @@ class Scaled(Distribution):
             )
         self.noise, self.noises = noise, noise.noises
         self.cov = np.outer(self.sd, self.sd) * matrix
+        self._matrix = matrix
         self.arguments = {"mean": self.mean, "cov": self.cov}
         diagonal = np.diag(matrix)
         self._faults = {
@@ -89,8 +90,14 @@ class Scaled(Distribution):
         variance : vector
             The square of each residual's scale; 1 if the element is missing.
         """
-        lower, variance = decompose(without_missing(self.cov, seen))
-        return forward_solve(lower, where(seen, value - self.mean, 0.0)), variance
+        residual, variance = self._decorrelated_in_sds(value, seen)
+        sd = where(seen, self.sd, 1.0)
+        return residual * sd, variance * sd * sd
+
+    def _decorrelated_in_sds(self, value: Any, seen: Any) -> tuple[Any, Any]:
+        """As `decorrelated`, in units of `sd`. An sd that varies then stays out of the factor."""
+        lower, variance = decompose(without_missing(self._matrix, seen))
+        return forward_solve(lower, where(seen, (value - self.mean) * (1 / self.sd), 0.0)), variance
 
     def _cholesky(self) -> Any:
         lower, variance = decompose(self.cov, singular=True)
@@ -100,9 +107,10 @@ class Scaled(Distribution):
         return self.observed_log_density(value, as_array(np.ones(self.size)))
 
     def observed_log_density(self, value: Any, seen: Any) -> Any:
-        residual, variance = self.decorrelated(value, seen)
+        residual, variance = self._decorrelated_in_sds(value, seen)
         standardised = residual * (1 / np.sqrt(variance))
-        return where(seen, self.noise.log_density(standardised) - 0.5 * np.log(variance), 0.0)
+        log_scale = 0.5 * np.log(variance) + np.log(self.sd)
+        return where(seen, self.noise.log_density(standardised) - log_scale, 0.0)
 
     def observed_cdf(self, value: Any, seen: Any) -> Any:
         residual, variance = self.decorrelated(value, seen)
@@ -157,8 +165,9 @@ class MultivariateNormal(Scaled):
         super().__init__(Normal(0.0, 1.0), mean, cov, sd=sd, correlation=correlation)
 
     def observed_log_density(self, value: Any, seen: Any) -> Any:
-        residual, variance = self.decorrelated(value, seen)
-        return -0.5 * (residual * residual * (1 / variance) + np.log(variance)) - LOG_ROOT_TWO_PI * seen
+        residual, variance = self._decorrelated_in_sds(value, seen)
+        constant = where(seen, np.log(self.sd) + LOG_ROOT_TWO_PI, 0.0)
+        return -0.5 * (residual * residual * (1 / variance) + np.log(variance)) - constant
 
     def moments(self) -> tuple[Any, Any]:
         return self.mean, self.cov

@@ -11,6 +11,7 @@ from ssfilter.errors import InputError
 from ssfilter.model.distributions.base import Distribution, draw, mean_and_cov, split
 from ssfilter.model.distributions.continuous import Diffuse
 from ssfilter.model.distributions.correlated import Scaled
+from ssfilter.model.distributions.markov_field import MarkovField
 from ssfilter.model.distributions.transformed import Transformed
 from ssfilter.model.traced import as_array, normal_cdf, where
 from ssfilter.tolerances import ARGUMENT_ROUNDING
@@ -25,7 +26,7 @@ class Mixture(Distribution):
     ----------
     components : list of Distribution
         Distributions with one support and with independent elements. They cannot be `Diffuse`, `Exact`,
-        `MultivariateNormal`, `Scaled` or `Transformed`.
+        `MarkovField`, `MultivariateNormal`, `Scaled` or `Transformed`.
     weights : sequence
         The probability of each component, as a number or as a vector with one for each element. They must
         sum to 1, and may depend on parameters, states and columns.
@@ -107,4 +108,5 @@ class Mixture(Distribution):
 
 
 def _can_be_component(candidate: object) -> bool:
-    return isinstance(candidate, Distribution) and not isinstance(candidate, Diffuse | Scaled | Transformed)
+    is_excluded = isinstance(candidate, Diffuse | MarkovField | Scaled | Transformed)
+    return isinstance(candidate, Distribution) and not is_excluded

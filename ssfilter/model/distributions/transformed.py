@@ -10,6 +10,7 @@ import numpy as np
 from ssfilter.errors import InputError
 from ssfilter.model import calculus
 from ssfilter.model.distributions.base import (
+    STATE_SUPPORTS,
     Distribution,
     Unavailable,
     block_diagonal,
@@ -65,9 +66,10 @@ class Transformed(Distribution):
                 raise InputError(
                     f"Transformed needs a proper distribution as its noise, and got {distribution!r}"
                 )
-            if distribution.support == "count":
+            if distribution.support not in STATE_SUPPORTS:
                 raise InputError(
-                    f"Transformed needs a continuous noise, and {type(distribution).__name__} is not"
+                    "Transformed needs a continuous noise that is real or positive, and "
+                    f"{type(distribution).__name__} is not"
                 )
         if not callable(function):
             raise InputError(

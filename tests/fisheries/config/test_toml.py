@@ -1,7 +1,6 @@
-from dataclasses import fields
-
 import numpy as np
 import pytest
+from same_settings import assert_same_structure
 from simulated_stocks import simulated_stock
 
 import ssfilter as sf
@@ -45,26 +44,24 @@ def sharing(keys):
     return np.unique(keys, return_inverse=True)[1].reshape(keys.shape) - (keys < 0).any()
 
 
-def assert_same_structure(one, other):
-    for field in (field.name for field in fields(one) if field.name != "warnings"):
-        ours, theirs = (np.asarray(getattr(settings, field)) for settings in (one, other))
-        if ours.dtype.kind == "i" and field not in ("ages", "scaled_years", "f_states"):
-            np.testing.assert_array_equal(ours < 0, theirs < 0, field)
-            ours, theirs = np.equal.outer(ours, ours), np.equal.outer(theirs, theirs)
-        np.testing.assert_array_equal(ours, theirs, field)
-
-
 def test_format_1_means_what_it_says(tmp_path):
     (tmp_path / "model.toml").write_text(FORMAT_1, encoding="utf-16")
     settings = settings_for(demo_stock(), tmp_path / "model.toml")
-    assert (settings.recruitment, settings.f_correlation, settings.f_tails) == ("beverton-holt", "equal", 0.2)
-    assert settings.f_states.tolist() == [-1, 0, 1, 2, 2, 2]
+    catch, spring, autumn = settings.fleets
+    assert (settings.recruitment, catch.fishing.correlation, settings.f_tails) == (
+        "beverton-holt",
+        "equal",
+        0.2,
+    )
+    assert catch.fishing.states.tolist() == [-1, 0, 1, 2, 2, 2]
     assert settings.number_sds.tolist() == [0, 1, 2, 2, 2, 1]
-    assert sharing(settings.observation_sds).tolist() == [[-1, 0, 1, 1, 1, 1], [2, 2, 1, 1, 1, -1], [-1] * 6]
-    assert settings.error_correlations[0].tolist() == [-1, 0, 0, 1, 1]
+    sds = np.array([fleet.sds for fleet in settings.fleets])
+    assert sharing(sds).tolist() == [[-1, 0, 1, 1, 1, 1], [2, 2, 1, 1, 1, -1], [-1] * 6]
+    assert catch.correlations.tolist() == [-1, 0, 0, 1, 1]
     assert settings.catch_scales[:, [1, 5]].tolist() == [[0, 0], [1, 1], [2, -1], [2, 3]]
-    assert settings.powers[1].tolist() == [0, -1, -1, -1, -1, -1]
-    assert (settings.plus_groups[:2].all(), settings.error_tails.tolist()) == (True, [0, 0.3, 0])
+    assert spring.powers.tolist() == [0, -1, -1, -1, -1, -1]
+    assert catch.plus_group and spring.plus_group
+    assert [catch.tails, spring.tails, autumn.tails] == [0, 0.3, 0]
     write_config(demo_stock(), tmp_path / "again.toml", tmp_path / "model.toml")
     assert_same_structure(settings, settings_for(demo_stock(), tmp_path / "again.toml"))
 
@@ -118,6 +115,15 @@ def test_a_folders_toml_comes_before_its_cfg_and_says_so(tmp_path):
         ('[surveys.spring]\nkind = "effort"', "the fleet has no effort data"),
         ('[surveys.spring]\nkind = "ssb"', "kind cannot be 'ssb'"),
         ("[surveys.spring]\nuse = 0", "use must be true or false"),
+        (
+            "[numbers]\nrecruit_breaks = [2000]",
+            'line 2: numbers.recruit_breaks needs recruitment = "constant"',
+        ),
+        ('[numbers]\nrecruitment = "constant"\nrecruit_breaks = [2024]', "leaves a level without recruits"),
+        ('[fishing]\ncorrelation = "separable"\nsd = "all"', "line 3: .* does not apply to a separable F"),
+        ('[surveys.spring]\ncvs = "none.dat"', "line 2: .*none.dat, and there is no such file"),
+        ('[catch.extra_sd]\n1900 = "all"', "names the year 1900, which catch does not have"),
+        ('[biology.maturity]\nsd = "all"', "line 2: biology.maturity.sd is not a setting here"),
     ],
 )
 def test_a_mistake_is_refused_at_its_line(tmp_path, text, message):

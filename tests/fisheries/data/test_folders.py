@@ -185,10 +185,8 @@ def test_a_code_in_a_survey_is_noticed(folder):
 
 
 EXTRAS = {
-    "tag.dat": "ReleaseY RecaptureY Yearclass Nscan R r Type\n1990 1992 1986 1000 100 2 1\n",
+    "tagging.rds": "binary",
     "marks.txt": "ReleaseY RecaptureY Yearclass Nscan R r Type\n1990 1992 1986 1000 100 2 1\n",
-    "weights.csv": "fleet,year,age,weight\ncatch,1990,1,10\n",
-    "spring_cv.dat": "0.1 0.2\n",
     "cn_sum.dat": "Catch\n1 2\n2001 2001\n1 1\n1\n5\n",
     "cn_00002.dat": "Catch\n1 2\n2001 2001\n1 1\n1\n5\n",
     "survey2.dat": "Surveys\n101\nwinter\n2001 2001\n1 1 0 0.1\n1 1\n1 5\n",
@@ -211,10 +209,11 @@ def test_all_that_is_unsupported_is_named_in_one_message(folder):
     assert not re.search("notes|plots|author", warning) and not proof.exists()
 
     settings = {
-        "stockRecruitmentModelCode": 61,
-        "corFlag": 3,
-        "matureModel": 1,
-        "obsCorStruct": "ID US ID ID",
+        "stockRecruitmentModelCode": 63,
+        "corFlag": 5,
+        "matureModel": 3,
+        "obsCorStruct": "ID CS ID",
+        "seasonTimes": "0 0.5 1",
     }
     (folder / "sam.cfg").write_text("".join(f"${name}\n{value}\n" for name, value in settings.items()))
     with pytest.raises(sf.InputError) as refused:
@@ -222,10 +221,9 @@ def test_all_that_is_unsupported_is_named_in_one_message(folder):
     assert all(name in str(refused.value) for name in [*expected, *settings])
 
 
-def test_several_catch_fleets_are_refused_with_the_settings_that_they_need(folder):
-    for name in ("index.low", "model.toml"):
-        (folder / name).unlink(missing_ok=True)
-    (folder / "cn.dat").rename(folder / "cn_00001.dat")
-    (folder / "model.cfg").write_text("$corFlag\n3\n")
-    with pytest.raises(sf.InputError, match=r"cn_00001.dat: data of one of several catch fleets.*corFlag"):
-        read_stock(folder)
+def test_a_table_of_cvs_is_named_until_the_configuration_uses_it(folder):
+    (0 * DEMO.surveys[0].index + 0.3).to_csv(folder / "spring_cv.csv")
+    for config, count in (({}, 1), ({"surveys": {"spring": {"cvs": folder / "spring_cv.csv"}}}, 0)):
+        model = StockModel(read_stock(folder), config)
+        said = [x for x in model.data.attrs["warnings"] if "spring_cv.csv may hold weights" in x]
+        assert len(said) == count
