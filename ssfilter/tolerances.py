@@ -27,6 +27,8 @@ MODE_MULTIPLIER_DECREMENT = 1e-9
 MODE_SAFE_DECREMENT = 1e-7
 #: Below this decrement, a path at which the Hessian is not positive definite is a saddle or a flat ridge.
 MODE_SADDLE_DECREMENT = 1e-12
+#: It is so below this too, if the decrement only creeps down.
+MODE_CREEPING_DECREMENT = 1e-6
 #: A Cholesky pivot of the path's Hessian that is below this share of its diagonal entry is mostly rounding.
 SMALLEST_HESSIAN_PIVOT = 1e-12
 
@@ -162,6 +164,8 @@ BFGS_GRADIENT_AT_LIMIT = 1e-4
 LINE_SEARCH_ROUNDING = 1e-14
 #: BFGS updates its Hessian only if a step takes away more than this share of the slope.
 BFGS_LEAST_CURVATURE = 1e-10
+#: With more parameters than this, BFGS is slow to learn each one's scale, and one at a limit is usual.
+MANY_PARAMETERS = 25
 #: Newton's steps finish a search only from within this squared distance of the maximum, in standard errors,
 NEWTON_REACH = 1e-3
 #: and they stop within this one.

@@ -33,6 +33,8 @@ class Tape:
         self._recorded: dict[int, int] = {}
         # Holding the expressions keeps the ids of their nodes from being reused.
         self._roots: list[Traced] = []
+        #: What `evaluate` found reachable from each set of roots.
+        self._orders: dict[bytes, list[int]] = {}
 
     def copy(self) -> "Tape":
         tape = Tape()
@@ -108,15 +110,17 @@ class Tape:
         result has the shape (*roots.shape, *lanes).
         """
         values: dict[int, Any] = {}
+        if (key := roots.tobytes()) not in self._orders:
+            self._orders[key] = self.reachable(roots.flat)
         with np.errstate(all="ignore"):
-            for position in self.reachable(roots.flat):
+            for position in self._orders[key]:
                 op, *args = self.instructions[position]
                 if op == "input":
                     values[position] = given[args[0]][args[1]]
                 elif op == "constant":
                     values[position] = float(args[0])
                 else:
-                    values[position] = numpy_function(op)(*(values[arg] for arg in args)) * 1.0
+                    values[position] = numpy_function(op)(*[values[arg] for arg in args]) * 1.0
         result = np.empty((roots.size, *lanes))
         for row, root in zip(result, roots.flat, strict=True):
             row[:] = values[root]

@@ -35,9 +35,9 @@ _EFFORT = 0.25
 # Dispersed starts: the most, and their work. That is a few times the first fit's, or many once there is a
 # sign of other maxima; but a little work is always allowed.
 _MOST_STARTS, _FEW_FITS, _MANY_FITS, _LITTLE_WORK = 40, 2.0, 20, 1e8
-# Among this many parameters, one at a limit is usual and hardly a sign of other maxima. A fit of more than
-# this work, about half a second, then leaves the search for them to a comparison.
-_MANY_PARAMETERS, _MUCH_WORK = 25, 1e9
+# Among many parameters, one at a limit is hardly a sign of other maxima. A fit of more than this work, about
+# a third of a second, then leaves the search for them to a comparison.
+_MUCH_WORK = 5e8
 # Dispersed starts with a search for modes at each: the share of a full search's effort, and the work of all.
 _QUICK_SEARCH, _DISPERSED_MODES_WORK = 0.01, 1.5e9
 
@@ -72,7 +72,7 @@ class Maximiser:
             with progress.task(f"Fitting with {engine}"):
                 self._maxima[engine] = maximum = self._search(engine)
                 self._work[engine] = self.budget.spent - spent
-                is_large = maximum.point.size > _MANY_PARAMETERS and self._work[engine] > _MUCH_WORK
+                is_large = maximum.point.size > tolerances.MANY_PARAMETERS and self._work[engine] > _MUCH_WORK
                 is_suspect = (maximum.is_at_limit and not is_large) or maximum.has_warning(Code.SEVERAL_MODES)
                 is_direct = engine_entry(engine).maximisation is Maximisation.DIRECT
                 if is_suspect and is_direct and self.setup.may_fall_back and not self._is_comparison:

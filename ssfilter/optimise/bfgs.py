@@ -115,7 +115,13 @@ def bfgs(objective: Objective, here: Iterate, inverse: np.ndarray | None) -> Asc
 def _updated(
     inverse: np.ndarray, step: np.ndarray, gradient_fall: np.ndarray, curvature: float
 ) -> np.ndarray:
-    """The BFGS update, written as a matrix plus its transpose so that the result stays exactly symmetric."""
+    """The BFGS update, written as a matrix plus its transpose so that the result stays exactly symmetric.
+
+    The update soon shrinks an inverse that is too large, and only slowly grows one that is too small. With many
+    parameters, one that the step shows to be too small is therefore first scaled up as a whole.
+    """
+    if step.size > tolerances.MANY_PARAMETERS:
+        inverse = inverse * max(1.0, curvature / (gradient_fall @ inverse @ gradient_fall))
     predicted = inverse @ gradient_fall
     half = np.outer(step, (0.5 * (1 + gradient_fall @ predicted / curvature) * step - predicted) / curvature)
     return inverse + half + half.T

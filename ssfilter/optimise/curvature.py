@@ -7,14 +7,14 @@ import numpy as np
 
 from ssfilter import tolerances
 from ssfilter.errors import EngineError
-from ssfilter.optimise.flat_directions import BetterPointFound, check_direction, level_sides
-from ssfilter.optimise.hessian import Eigenaxes, by_coordinate, eigenaxes, refined
+from ssfilter.optimise.flat_directions import BetterPointFound, LevelSides, check_direction, level_sides
+from ssfilter.optimise.hessian import Eigenaxes, by_coordinate, eigenaxes, in_coordinate, joined, refined
 from ssfilter.optimise.objective import Iterate, Objective
 
 # A coordinate with less curvature than this, on its own scale, is checked by stepping along it.
 _LOW_CURVATURE = 25.0
-# With more than this, a point is a peak of its own, and no flat stretch on the way to one.
-_CURVATURE_OF_A_PEAK = 0.1
+# With more curvature than this and less slope, a point is a peak of its own, and no flat stretch before one.
+_CURVATURE_OF_A_PEAK, _SLOPE_OF_A_PEAK = 0.1, 0.01
 # This far from its start, on a log or logit scale, a parameter may be all but at its limit.
 _FAR_FROM_START = 6.0
 #: The length given to a flat direction, in units of the errors that its coordinates have one at a time.
@@ -96,30 +96,52 @@ def _short_of_limits(
     return is_short
 
 
-def measure_curvature(objective: Objective, here: Iterate) -> tuple[Iterate, Curvature]:
+def _least_sure_curvature(objective: Objective, here: Iterate, inside: np.ndarray, unit: np.ndarray) -> float:
+    """The least eigenvalue that one-sided differences can tell from 0, in these coordinates and units.
+
+    Just off the crest of a curved ridge, what is left of the gradient shows as curvature along it.
+    """
+    slope = abs(here.gradient[inside] * unit).max(initial=0.0)
+    bend = (unit / objective.scale(here.point)[inside]).max(initial=0.0)
+    return tolerances.ILL_CONDITIONED + min(10 * slope * bend, tolerances.FLAT_CURVATURE)
+
+
+def _checked_sides(objective: Objective, here: Iterate, k: int, curvature: float) -> LevelSides:
+    """For a coordinate with this curvature on its own scale. Raises `BetterPointFound` if a side rises."""
+    try:
+        return level_sides(objective, here, k)
+    except BetterPointFound as better:
+        is_stationary = abs(here.gradient * objective.scale(here.point)).max() < _SLOPE_OF_A_PEAK
+        if is_stationary and curvature > _CURVATURE_OF_A_PEAK:
+            better.beyond_dip_in = k
+        raise
+
+
+def measure_curvature(
+    objective: Objective, here: Iterate, inverse: np.ndarray | None = None
+) -> tuple[Iterate, Curvature]:
     """The curvature at a supposed maximum, which must have its states; and the point that it belongs to.
 
     That point is `here`, or the crest of a ridge beside it. Raises `BetterPointFound` if a check finds one.
+    `inverse` is a guess at the covariance. The weakest coordinates are the likeliest to lead to such a point,
+    so they go first, which then saves measuring the others.
     """
-    hessian, sensitivity = by_coordinate(objective, here)
-    count, scale, diagonal = here.point.size, objective.scale(here.point), hessian.diagonal()
-    curvatures, axes = eigenaxes(hessian, scale)
+    count, scale = here.point.size, objective.scale(here.point)
+    order = np.arange(count) if inverse is None else np.argsort(-inverse.diagonal() / scale**2)
+    limits, has_no_effect, each = np.zeros(count, dtype=int), np.zeros(count, dtype=bool), {}
+    for k in order.tolist():
+        each[k] = in_coordinate(objective, here, k)
+        if (own := each[k].hessian[k] * scale[k] ** 2) < _LOW_CURVATURE:
+            # Level on one side is a limit, and level on both has no effect at all.
+            level = _checked_sides(objective, here, k, own)
+            if level.below != level.above:
+                limits[k] = 1 if level.above else -1
+            else:
+                has_no_effect[k] = level.below or own == 0
+    hessian, sensitivity = joined(here, each)
+    diagonal, (curvatures, axes) = hessian.diagonal(), eigenaxes(hessian, scale)
     if curvatures.min(initial=0.0) < tolerances.SADDLE_CURVATURE:
         check_direction(objective, here, axes[:, 0])  # if it leads no higher, it will count as flat
-
-    # Single coordinates: level on one side is a limit, and level on both has no effect at all.
-    limits, has_no_effect = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
-    for k in np.flatnonzero(diagonal * scale**2 < _LOW_CURVATURE):
-        try:
-            level = level_sides(objective, here, int(k))
-        except BetterPointFound as better:
-            if curvatures.min() > 0 and diagonal[k] * scale[k] ** 2 > _CURVATURE_OF_A_PEAK:
-                better.beyond_dip_in = int(k)
-            raise
-        if level.below != level.above:
-            limits[k] = 1 if level.above else -1
-        else:
-            has_no_effect[k] = level.below or diagonal[k] == 0
     is_stranded = _short_of_limits(objective, here, limits, diagonal)
     limits[is_stranded], has_no_effect[is_stranded] = 0, True
     sensitivity[..., is_stranded] = 0.0
@@ -129,7 +151,7 @@ def measure_curvature(objective: Objective, here: Iterate) -> tuple[Iterate, Cur
     unit = 1 / np.sqrt(abs(diagonal[inside]))
     curvatures, vectors = np.linalg.eigh(hessian[np.ix_(inside, inside)] * np.outer(unit, unit))
     axes = np.eye(count)[:, inside] @ (unit[:, None] * vectors)
-    flat = curvatures < tolerances.ILL_CONDITIONED
+    flat = curvatures < _least_sure_curvature(objective, here, inside, unit)
     if flat.any():
         here = _onto_ridge(objective, here, axes[:, ~flat] / np.sqrt(curvatures[~flat]))
         (curvatures, axes), by_axis = refined(objective, here, Eigenaxes(curvatures, axes))
@@ -170,7 +192,9 @@ def remeasure_away_from_limits(objective: Objective, here: Iterate, curvature: C
         curvatures, vectors = np.linalg.eigh(hessian[np.ix_(inside, inside)] * np.outer(unit, unit))
         axes = np.eye(count)[:, inside] @ (unit[:, None] * vectors)
         root = axes / np.sqrt(curvatures.clip(tolerances.ILL_CONDITIONED))
-        is_well_conditioned = curvatures.min(initial=1.0) > tolerances.ILL_CONDITIONED
+        is_well_conditioned = curvatures.min(initial=1.0) > _least_sure_curvature(
+            objective, there, inside, unit
+        )
         if is_well_conditioned and abs(root).max(initial=0.0) < tolerances.UNIDENTIFIED_SE:
             return Curvature(root, np.zeros((count, 0)), limits, sensitivity, hessian.diagonal())
     return curvature

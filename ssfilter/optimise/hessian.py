@@ -6,6 +6,7 @@ derivatives of the smoothed states by the parameters.
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -60,21 +61,32 @@ def _along(
     raise EngineError(f"the likelihood cannot be computed on either side of the last value of {name}")
 
 
-def by_coordinate(objective: Objective, here: Iterate) -> Differences:
-    """By one-sided differences in each coordinate. A step that proves long for its curvature is shortened."""
+def in_coordinate(objective: Objective, here: Iterate, k: int) -> Differences:
+    """By a one-sided difference. A step that proves long for its curvature is shortened."""
+    direction = np.eye(here.point.size)[k]
+    step = (_BOUNDED_STEP if objective.parameters.bounded[k] else _UNBOUNDED_STEP) * objective.scale(
+        here.point
+    )[k]
+    for _ in range(4):
+        found = _along(objective, here, direction, step, central=False)
+        in_standard_errors = step * math.sqrt(abs(found.hessian[k]))
+        if in_standard_errors < _LONGEST_STEP:
+            break
+        step *= _SHORTENED_STEP / in_standard_errors
+    return found
+
+
+def joined(here: Iterate, each: Mapping[int, Differences]) -> Differences:
+    """From the differences in every coordinate."""
     count = here.point.size
     hessian, sensitivity = np.zeros((count, count)), np.zeros((*here.path.shape, count))
-    steps = np.where(objective.parameters.bounded, _BOUNDED_STEP, _UNBOUNDED_STEP) * objective.scale(
-        here.point
-    )
-    for k, (direction, step) in enumerate(zip(np.eye(count), steps, strict=True)):
-        for _ in range(4):
-            hessian[k], sensitivity[..., k] = _along(objective, here, direction, step, central=False)
-            in_standard_errors = step * math.sqrt(abs(hessian[k, k]))
-            if in_standard_errors < _LONGEST_STEP:
-                break
-            step *= _SHORTENED_STEP / in_standard_errors
+    for k, one in each.items():
+        hessian[k], sensitivity[..., k] = one
     return Differences(0.5 * (hessian + hessian.T), sensitivity)
+
+
+def by_coordinate(objective: Objective, here: Iterate) -> Differences:
+    return joined(here, {k: in_coordinate(objective, here, k) for k in range(here.point.size)})
 
 
 def _by_axis(objective: Objective, here: Iterate, axes: np.ndarray, steps: np.ndarray) -> Differences:

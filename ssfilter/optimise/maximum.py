@@ -153,7 +153,7 @@ def maximise(
                 inverse = careful_inverse_hessian(objective, here)
             here, learnt = optimiser(objective, here, inverse)
             measured_at, curvature = measure_curvature(
-                objective, objective.evaluate(here.point, here, states=True)
+                objective, objective.evaluate(here.point, here, states=True), learnt
             )
             here = _polish(objective, measured_at, curvature)
         except BetterPointFound as better:

@@ -209,7 +209,7 @@ def test_a_precise_positive_parameter_has_the_right_error():
     assert fit.parameters.se["intercept"] == pytest.approx(frame.y.std(ddof=0) / np.sqrt(40), rel=2e-3)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 111, 136, 252])  # in the last three, a factor is almost 0
 def test_a_product_does_not_identify_its_factors(seed):
     class Drifting(Walk):
         factors = sf.Real([0.2, 0.5])

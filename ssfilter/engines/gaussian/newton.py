@@ -17,6 +17,7 @@ from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
 from ssfilter.engines.native import jit
 from ssfilter.tolerances import (
+    MODE_CREEPING_DECREMENT,
     MODE_DECREMENT,
     MODE_MULTIPLIER_DECREMENT,
     MODE_SADDLE_DECREMENT,
@@ -28,7 +29,7 @@ from ssfilter.tolerances import (
 #: How a search can end. Of the failures, a later one says more about the model than an earlier one.
 CONVERGED, IMPOSSIBLE, SINGULAR, UNFINISHED = range(4)
 MOST_ITERATIONS = 400
-_MOST_HALVINGS, _MOST_NUDGES = 60, 3
+_MOST_HALVINGS, _MOST_NUDGES, _MOST_CREEPING_STEPS = 60, 3, 8
 # Damping starts at the first of these, is dropped from the second down, and is given up above the third.
 _FIRST_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-4, 1e-3, 1e12
 # A decrement that keeps more than this share of its last value has stopped falling.
@@ -164,7 +165,7 @@ def find_mode(
     trial, gradient, step = np.zeros((steps, size)), np.zeros((steps, size)), np.zeros((steps, size))
     cost = approach_cost = decrement = math.inf
     damping = length = operations = 0.0
-    nudges = singular_at = 0
+    nudges = creeping_steps = singular_at = 0
     is_convex = True
     for iteration in range(search.most_iterations):
         for _ in range(_MOST_HALVINGS if iteration else 1):
@@ -219,7 +220,10 @@ def find_mode(
         is_exact = path_is_exact and (k == 0 or before < MODE_MULTIPLIER_DECREMENT)
         if damping == 0 and (is_exact or abs(decrement) < search.tolerance):
             return Outcome(CONVERGED, iteration + 1, 0, cost, decrement, is_convex)
-        if damping > 0 and max(before, decrement) < MODE_SADDLE_DECREMENT:
+        is_creeping = damping > 0 and _STALLED * before < decrement < min(before, MODE_CREEPING_DECREMENT)
+        creeping_steps = creeping_steps + 1 if is_creeping else 0
+        is_stuck = max(before, decrement) < MODE_SADDLE_DECREMENT or creeping_steps > _MOST_CREEPING_STEPS
+        if damping > 0 and is_stuck:
             # An irregular nudge, of up to a tenth of a standard deviation, escapes a saddle but not a ridge.
             nudges += 1
             if nudges > _MOST_NUDGES:
