@@ -1,10 +1,10 @@
-"""The assessments that ICES runs, and SAM's options one at a time, against SAM's own fits."""
+"""Fits of the official assessments, and of SAM's options, against SAM's own."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from official_references import OPTIONS, STOCKS, largest_difference, reference
 from same_settings import assert_same_structure
 
 import ssfilter as sf
@@ -12,57 +12,18 @@ from ssfilter.fisheries import StockModel, read_stock, retrospective, write_conf
 from ssfilter.fisheries.config.files import settings_for
 from ssfilter.results.coded_warnings import Code
 
-#: Those that equal SAM's, with any parameter that is at a limit. SAM's standard error for it is over 100.
-EQUAL = {
-    "blue-whiting": None,
-    "saithe": None,
-    "norwegian-herring-2024": None,
-    "baltic-herring": None,
-    "north-sea-cod-2021": "error_correlation[IBTS_Q1_gam,1-2]",
-    "mackerel": None,
-    "north-sea-herring-components": None,
-    "cod-biology": None,
-    "cod-estimated-first-year": None,
-    "cod-extra-sd": "extra_sd[IBTS_Q1_gam,2005,3]",
-    "cod-mean-numbers": None,
-    "cod-mortality-process": "natural_mortality_error_sd[1]",
-    "cod-recruit-ar1": None,
-    "cod-recruit-levels": None,
-    "cod-separable-f": "f_level_persistence",
-    "cod-unstructured": None,
-    "cod-unstructured-proportions": None,
-    "herring-ricker": None,
-    "saithe-index-of-fbar": None,
-    "saithe-index-with-power": None,
+#: SAM's standard error for each of these is over 100.
+AT_LIMITS = {
+    "north-sea-cod-2021": ["error_correlation[IBTS_Q1_gam,1-2]"],
+    "cod-extra-sd": ["extra_sd[IBTS_Q1_gam,2005,3]"],
+    "cod-mortality-process": ["natural_mortality_error_sd[1]"],
+    "cod-separable-f": ["f_level_persistence"],
 }
-EVERY = [*EQUAL, "arctic-haddock", "baltic-herring-fleets"]
-QUICK = ("saithe",)
-OPTIONS_OF = {
-    "cod": "stocks/north-sea-cod",
-    "herring": "stocks/north-sea-herring",
-    "saithe": "official-stocks/saithe",
-}
-
-
-@pytest.fixture
-def reference(shared):
-    """Gives a stock, its configuration and SAM's fit."""
-    official = shared / "official-stocks"
-    if not official.is_dir():
-        pytest.skip("the official stocks are not in ../shared")
-
-    def read(name):
-        if (official / name).is_dir():
-            return (
-                read_stock(official / name),
-                None,
-                json.loads((official / name / "expected/model.json").read_text()),
-            )
-        config = official / f"options/{name}.cfg"
-        stock = read_stock(shared / OPTIONS_OF[name.partition("-")[0]])
-        return stock, config, json.loads(config.with_suffix(".json").read_text())
-
-    return read
+EQUAL = [
+    name if name == "saithe" else pytest.param(name, marks=pytest.mark.slow)
+    for name in (*STOCKS, *OPTIONS)
+    if name not in ("arctic-haddock", "baltic-herring-fleets")
+]
 
 
 def fit_of(stock, config, fix=None):
@@ -70,11 +31,6 @@ def fit_of(stock, config, fix=None):
     fit = sf.fit(model, model.data, fix=fix)
     assert fit.converged
     return fit
-
-
-def largest_difference(fit, expected, name, column="estimate"):
-    assert fit.derived[name].index.tolist() == expected["years"]
-    return abs(fit.derived[name][column] / expected[name][column] - 1).max()
 
 
 def assert_series_match(fit, expected, columns=("estimate", "low", "high")):
@@ -86,30 +42,28 @@ def at_limits(fit):
     return [warning.parameter for warning in fit.warnings if warning.code is Code.AT_LIMIT]
 
 
-@pytest.mark.parametrize(
-    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in EQUAL]
-)
-def test_a_fit_from_the_default_start_equals_sams(reference, name):
-    stock, config, expected = reference(name)
-    fit = fit_of(stock, config, expected.get("fixed"))
-    assert fit.loglik == pytest.approx(expected["loglik"], abs=0.01 if EQUAL[name] else 1e-4)
-    assert at_limits(fit) == ([EQUAL[name]] if EQUAL[name] else [])
+@pytest.mark.parametrize("name", EQUAL)
+def test_a_fit_from_the_default_start_equals_sams(shared, name):
+    stock, config, fix, expected = reference(shared, name)
+    fit = fit_of(stock, config, fix)
+    assert fit.loglik == pytest.approx(expected["loglik"], abs=0.01 if name in AT_LIMITS else 1e-4)
+    assert at_limits(fit) == AT_LIMITS.get(name, [])
     assert_series_match(fit, expected)
     assert len(fit.parameters.query("not fixed")) == sum(np.size(x) for x in expected["parameters"].values())
 
 
 @pytest.mark.slow
-def test_haddock_differs_a_little_because_sam_integrates_over_its_missing_observations(reference):
-    stock, config, expected = reference("arctic-haddock")
-    fit = fit_of(stock, config)
+def test_haddock_differs_a_little_because_sam_integrates_over_its_missing_observations(shared):
+    stock, config, fix, expected = reference(shared, "arctic-haddock")
+    fit = fit_of(stock, config, fix)
     assert fit.loglik == pytest.approx(expected["loglik"], abs=0.2)
     assert largest_difference(fit, expected, "ssb") < 0.01
 
 
 @pytest.mark.slow
-def test_with_four_fleets_sams_fit_is_a_local_maximum_and_a_higher_one_is_found(reference):
-    stock, config, expected = reference("baltic-herring-fleets")
-    fix, weak = {"f_correlation[catch_2]": np.tanh(5)}, "f_sd[catch_2,0]"
+def test_with_four_fleets_sams_fit_is_a_local_maximum_and_a_higher_one_is_found(shared):
+    stock, config, fix, expected = reference(shared, "baltic-herring-fleets")
+    weak = "f_sd[catch_2,0]"
     best = fit_of(stock, config, fix)
     assert best.loglik > expected["loglik"] + 0.7
     assert at_limits(best) == [weak]
@@ -120,9 +74,9 @@ def test_with_four_fleets_sams_fit_is_a_local_maximum_and_a_higher_one_is_found(
     assert_series_match(sams, expected, ["estimate"])
 
 
-@pytest.mark.parametrize("name", EVERY)
-def test_the_files_and_the_configuration_survive_being_written(reference, name, tmp_path):
-    stock, config, _ = reference(name)
+@pytest.mark.parametrize("name", [*STOCKS, *OPTIONS])
+def test_the_files_and_the_configuration_survive_being_written(shared, name, tmp_path):
+    stock, config, *_ = reference(shared, name)
     write_stock(replace(stock, config=None), tmp_path)
     write_config(stock, tmp_path / "model.toml", config)
     again = read_stock(tmp_path)
@@ -133,9 +87,9 @@ def test_the_files_and_the_configuration_survive_being_written(reference, name, 
 
 
 @pytest.mark.slow
-def test_heavy_tails_leave_an_index_without_ages_alone(reference):
-    stock, config, expected = reference("saithe-index-with-power")
-    fit = fit_of(stock, config)
+def test_heavy_tails_leave_an_index_without_ages_alone(shared):
+    stock, config, fix, expected = reference(shared, "saithe-index-with-power")
+    fit = fit_of(stock, config, fix)
     assert any("Heavy tails do not apply to Exploitablebiomassindex" in warning for warning in fit.warnings)
     assert fit.derived["ssb"]["estimate"].iloc[-1] == pytest.approx(expected["ssb"]["estimate"][-1], rel=1e-4)
 

@@ -140,7 +140,7 @@ def _assumptions(
     else:
         yield f"Recruits after {last_year} are drawn from those of {recruit_years[0]}-{recruit_years[1]}."
     if processes := list(dict.fromkeys(x.kind.replace("_", " ") for x in stock.settings.processes)):
-        yield f"The {' and the '.join(processes)} go(es) on as the fitted process."
+        yield f"The fitted process carries on for the {' and the '.join(processes)}."
     yield f"{'Other biology' if processes else 'Biology'} is the mean of the last {average_years} year(s)."
     if len(stock.settings.fishing_fleets) > 1:
         yield f"Every fleet's F is scaled by the same factor, so each keeps its share of {last_year}."

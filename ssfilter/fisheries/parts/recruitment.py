@@ -144,7 +144,7 @@ class HockeyStick(Curve):
     def log_recruits(self, model: Any, log_ssb: Any) -> Any:
         excess, bend = log_ssb - np.log(model.recruit_breakpoint), model.recruit_bend
         # Over the bend, |u| becomes the polynomial that meets it with three derivatives at -1 and 1.
-        square = (excess / bend) ** 2
+        square = (excess / sf.where(bend > 0, bend, 1.0)) ** 2
         rounded = bend * (5 + square * (15 + square * (square - 5))) / 16
         distance = sf.where(abs(excess) < bend, rounded, abs(excess))
         return np.log(model.recruit_plateau) + (excess - distance) / 2

@@ -1,0 +1,43 @@
+"""The assessments that ICES runs, and SAM's options one at a time, each with SAM's own fit."""
+
+import json
+
+from ssfilter.fisheries import read_stock
+
+STOCKS = [
+    *("blue-whiting", "saithe", "norwegian-herring-2024", "baltic-herring", "north-sea-cod-2021", "mackerel"),
+    *("arctic-haddock", "baltic-herring-fleets", "north-sea-herring-components"),
+]
+OPTIONS = [
+    *("cod-biology", "cod-estimated-first-year", "cod-extra-sd", "cod-mean-numbers", "cod-mortality-process"),
+    *("cod-recruit-ar1", "cod-recruit-levels", "cod-separable-f", "cod-unstructured"),
+    *("cod-unstructured-proportions", "herring-ricker", "saithe-index-of-fbar", "saithe-index-with-power"),
+]
+OPTIONS_OF = {
+    "cod": "stocks/north-sea-cod",
+    "herring": "stocks/north-sea-herring",
+    "saithe": "official-stocks/saithe",
+}
+OUR_NAMES = {"first estimated F correlation": "f_correlation[catch_2]"}
+
+
+def reference(shared, name):
+    """The stock, its configuration, the parameters that SAM held, and SAM's fit."""
+    if name in STOCKS:
+        folder, config = shared / "official-stocks" / name, None
+        file = folder / "expected/model.json"
+    else:
+        folder, config = (
+            shared / OPTIONS_OF[name.partition("-")[0]],
+            shared / f"official-stocks/options/{name}.cfg",
+        )
+        file = config.with_suffix(".json")
+    expected = json.loads(file.read_text())
+    fix = {OUR_NAMES.get(theirs, theirs): value for theirs, value in expected.get("fixed", {}).items()}
+    return read_stock(folder), config, fix, expected
+
+
+def largest_difference(fit, expected, name, column="estimate"):
+    """Relative, over the years."""
+    assert fit.derived[name].index.tolist() == expected["years"]
+    return abs(fit.derived[name][column] / expected[name][column] - 1).max()
