@@ -207,7 +207,7 @@ def prepare(
     problem = problem_for(table, defaults.values)
     if not problem.seen.any():
         raise InputError(f"The data have no observations: every value of {traced.observed[0]!r} is missing.")
-    parameters, start_warnings = with_start(defaults, start)
+    parameters, start_warnings = with_start(defaults, start, to_estimate)
     parameters = parameters.updated(fix, fix=True)
     parameters.check(to_estimate)
     free = int(parameters.free.sum()) if to_estimate else 0

@@ -20,10 +20,13 @@ class Restart:
 Start: TypeAlias = "Values | Reportable | Restart"
 
 
-def with_start(parameters: ParameterSet, start: Start) -> tuple[ParameterSet, list[CodedWarning]]:
+def with_start(
+    parameters: ParameterSet, start: Start, to_estimate: bool
+) -> tuple[ParameterSet, list[CodedWarning]]:
     """The parameters at these starting values, and warnings about any that an earlier result lacks.
 
     An earlier result may be of another configuration, so only the estimates that suit this one are used.
+    Unless `to_estimate`, those include any that it fixed or found at a limit.
     """
     if isinstance(start, Reportable):
         start = Restart(start)
@@ -40,7 +43,8 @@ def with_start(parameters: ParameterSet, start: Start) -> tuple[ParameterSet, li
     if lacking := [name for name in parameters.free_names if name not in fit.parameters.index]:
         text = f"The earlier result has no {', '.join(lacking)}, so the model's own start is used."
         warnings.append(CodedWarning(Code.START_REPLACED, text))
-    # At a limit the gradient vanishes, and a search could never leave.
     values, at_limit = table["estimate"].to_numpy(), table["at_limit"].to_numpy(dtype=bool)
-    usable = is_shared & parameters.free & ~at_limit & (parameters.low < values) & (values < parameters.high)
+    usable = is_shared & (parameters.low <= values) & (values <= parameters.high)
+    if to_estimate:  # at a limit the gradient vanishes, and a search could never leave
+        usable &= parameters.free & ~at_limit & (parameters.low < values) & (values < parameters.high)
     return parameters.updated(table["estimate"][usable]).updated(start.overrides), warnings

@@ -117,8 +117,8 @@ def _updated(
 ) -> np.ndarray:
     """The BFGS update, written as a matrix plus its transpose so that the result stays exactly symmetric.
 
-    The update soon shrinks an inverse that is too large, and only slowly grows one that is too small. With many
-    parameters, one that the step shows to be too small is therefore first scaled up as a whole.
+    The update soon shrinks an inverse that is too large, and only slowly grows one that is too small. With
+    many parameters, one that the step shows to be too small is therefore first scaled up as a whole.
     """
     if step.size > tolerances.MANY_PARAMETERS:
         inverse = inverse * max(1.0, curvature / (gradient_fall @ inverse @ gradient_fall))

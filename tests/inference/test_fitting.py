@@ -1,4 +1,5 @@
 import json
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -219,6 +220,35 @@ def test_a_product_does_not_identify_its_factors(seed):
 
     fit = sf.fit(Drifting(), walk_data(seed=seed))
     assert "do not identify factors[0], factors[1]:" in fit.warnings[-1]
+
+
+def test_a_likelihood_at_a_fit_takes_its_fixed_values_and_those_at_a_limit():
+    frame = pd.DataFrame({"y": np.tile([1.0, -1.0], 20)})
+    for fix in (None, {"error_sd": 3.0}):
+        fit = sf.fit(Walk(), frame, fix=fix)
+        assert fit.parameters.at_limit["level_sd"]
+        assert sf.loglik(Walk(), frame, parameters=fit).loglik == pytest.approx(fit.loglik, abs=1e-6)
+
+
+class Cornered(Walk):
+    """With a sharp corner, the most probable states lie on it, and Newton's method finds no mode."""
+
+    rounding = sf.Positive(0.0, fixed=True)
+    fallback_fix = MappingProxyType({"rounding": 0.5})
+
+    def observation(self, x, row):
+        return {"y": sf.Normal(np.sqrt((x - 0.1) ** 2 + self.rounding**2), self.error_sd)}
+
+
+def test_a_models_fallback_is_used_and_said_only_if_there_is_no_maximum_without_it():
+    frame = pd.DataFrame({"y": 3 * np.sin(np.linspace(0.3, 3.7, 40)) + np.tile([0.2, -0.2], 20)})
+    fit, rounded = sf.fit(Cornered(), frame), sf.fit(Cornered(), frame, fix={"rounding": 0.5})
+    assert fit.converged and fit.loglik == rounded.loglik
+    assert "this is the fit with rounding = 0.5" in fit.warnings[-1]
+    assert "rounding = 0.5" in sf.compare(Cornered(), frame, engines=["laplace"]).warnings[0]
+    with pytest.raises(sf.EngineError):
+        sf.fit(Cornered(), frame, fix={"rounding": 0.0})
+    assert sf.fit(Cornered(), frame + 20).estimates["rounding"] == 0
 
 
 @DETERMINISTIC

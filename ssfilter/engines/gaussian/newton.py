@@ -34,6 +34,8 @@ _MOST_HALVINGS, _MOST_NUDGES, _MOST_CREEPING_STEPS = 60, 3, 8
 _FIRST_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-4, 1e-3, 1e12
 # A decrement that keeps more than this share of its last value has stopped falling.
 _STALLED = 0.8
+# A search whose cost falls by less than this in so many iterations goes to and fro, as it does over a kink.
+_LEAST_FALL, _MOST_IDLE_ITERATIONS = 1e-7, 20
 
 _call_mapped_values = kernel_caller(mapped_values)
 
@@ -163,9 +165,9 @@ def find_mode(
     k = at.mapped
     lanes = np.zeros((size, search.columns.shape[1]))
     trial, gradient, step = np.zeros((steps, size)), np.zeros((steps, size)), np.zeros((steps, size))
-    cost = approach_cost = decrement = math.inf
+    cost = approach_cost = lowest_cost = decrement = math.inf
     damping = length = operations = 0.0
-    nudges = creeping_steps = singular_at = 0
+    nudges = creeping_steps = singular_at = last_fall = 0
     is_convex = True
     for iteration in range(search.most_iterations):
         for _ in range(_MOST_HALVINGS if iteration else 1):
@@ -187,6 +189,10 @@ def find_mode(
             return Outcome(status, iteration, 0, cost, decrement, is_convex)
         obeys_maps = iteration > 0 or k == 0
         cost = trial_cost if obeys_maps else math.inf
+        if cost < lowest_cost - _LEAST_FALL or damping > 0:
+            lowest_cost, last_fall = cost, iteration
+        elif iteration > last_fall + _MOST_IDLE_ITERATIONS:
+            return Outcome(UNFINISHED, iteration, 0, cost, decrement, is_convex)
         gather(expansion, kernel.by_previous, kernel.by_state, gradient)
         for t in range(steps):
             for i in range(size):
