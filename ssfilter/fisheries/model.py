@@ -1,5 +1,6 @@
 """The state-space assessment model of Nielsen and Berg (2014), known as SAM. `parts` has its equations."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import groupby
@@ -10,7 +11,7 @@ import pandas as pd
 
 import ssfilter as sf
 from ssfilter.fisheries.config.files import Config, settings_for
-from ssfilter.fisheries.config.settings import OWN_CURVE, RANDOM_WALK, Settings
+from ssfilter.fisheries.config.settings import COMPONENT, OWN_CURVE, RANDOM_WALK, Settings
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.fisheries.first_release import hashed_attributes
 from ssfilter.fisheries.frame import stock_frame
@@ -83,10 +84,18 @@ class StockModel(sf.Model):
         self.stock, self._settings, self._parts = stock, settings, Parts(stock, settings)
         self.data = stock_frame(stock, settings, self._parts)
         self.state_names = [name for process in self._parts.processes for name in process.state_names]
-        self.survey_columns = {part.name: list(part.series) for part in self._parts.of_fish}
+        self.survey_columns = self._parts.survey_columns()
         vars(self).update(self._parts.parameters())
         if self._parts.recruitment.fallback_fix:
             self.fallback_fix = dict(self._parts.recruitment.fallback_fix)
+
+    def _without_components(self) -> "StockModel":
+        model, settings = copy.copy(self), self._settings
+        for name in self._parts.parameters():
+            delattr(model, name)
+        fleets = [fleet.unused() if fleet.kind == COMPONENT else fleet for fleet in settings.fleets]
+        model._set_up(self.stock, replace(settings, fleets=fleets))
+        return model
 
     def _for_digest(self) -> dict[str, Any]:
         """The attributes that a study's checkpoint hashes."""

@@ -6,6 +6,7 @@ from scipy import special
 from support import differences, walk_data
 
 import ssfilter as sf
+from ssfilter.compiler import emit, kernels, split_emitter
 from ssfilter.compiler.definitions import laplace
 from ssfilter.compiler.definitions.derived import derived_quantities
 from ssfilter.compiler.kernels import model_kernel
@@ -182,6 +183,21 @@ def test_derivatives_to_third_order_ignore_missing_values_and_branches_not_taken
         (run(model_kernel(traced, laplace.mixed_derivative), origin, direction=direction), mixed),
     ]:
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5, equal_nan=False)
+
+
+def test_a_kernel_in_many_pieces_passes_the_same_checks(monkeypatch, tmp_path):
+    monkeypatch.setenv("SSFILTER_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(kernels, "_loaded", {})
+    monkeypatch.setattr(emit, "_LONGEST_WHOLE", 0)
+    monkeypatch.setattr(split_emitter, "_PIECE_LINES", 7)
+    for function in UNARY:
+        test_elementary_functions_are_right_to_four_ulps(function)
+    for function in (np.power, np.maximum, np.minimum, np.less, np.not_equal):
+        test_special_values_of_two_arguments(function)
+    test_conveniences_equal_numpys()
+    test_random_formulas_and_their_derivatives(0)
+    test_derivatives_to_third_order_ignore_missing_values_and_branches_not_taken(0)
+    assert len(kernels._loaded) > len(UNARY)
 
 
 def test_gradient_kernels_that_are_left_unoptimised_are_right():

@@ -6,7 +6,7 @@ from support import Walk, walk_data
 import ssfilter as sf
 from ssfilter.compiler.tape import View, inputs
 from ssfilter.model import calculus
-from ssfilter.model.distributions.base import draw, mean_and_cov
+from ssfilter.model.distributions.base import STATE_SUPPORTS, draw, mean_and_cov
 from ssfilter.model.traced import as_array, uncompiled
 
 COV = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
@@ -61,6 +61,8 @@ DISTRIBUTIONS = {
     "log-normal": (sf.LogNormal(0.3, 0.6), stats.lognorm(0.6, scale=np.exp(0.3))),
     "gamma": (sf.Gamma(3, 1), stats.gamma(9, scale=1 / 3)),
     "gamma, skewed": (sf.Gamma(1, 2.5), stats.gamma(0.16, scale=6.25)),
+    "beta": (sf.Beta(0.3, 20), stats.beta(6, 14)),
+    "beta, U-shaped": (sf.Beta(0.4, 1.5), stats.beta(0.6, 0.9)),
     "poisson": (sf.Poisson(3.2), stats.poisson(3.2)),
     "negative binomial": (sf.NegativeBinomial(6, 1.5), stats.nbinom(1.5, 0.2)),
     "negative binomial, nearly Poisson": (sf.NegativeBinomial(6, 1e10), stats.poisson(6)),
@@ -99,7 +101,8 @@ def test_density_cdf_sampler_and_moments_are_scipys(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, (distribution, _) in DISTRIBUTIONS.items() if distribution.support != "count"]
+    "name",
+    [name for name, (distribution, _) in DISTRIBUTIONS.items() if distribution.support in STATE_SUPPORTS],
 )
 @pytest.mark.filterwarnings("ignore:The grid is only good")
 def test_each_continuous_distribution_serves_as_a_state_for_the_compiled_engines(name):

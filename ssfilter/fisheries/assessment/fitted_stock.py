@@ -1,11 +1,15 @@
 """A fit of the stock model, with the stock behind it: what each tool of an assessment starts from."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from ssfilter.compiler.tracer import trace
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.biology import biology
 from ssfilter.fisheries.columns import columns, owned
+from ssfilter.fisheries.config.settings import COMPONENT
 from ssfilter.fisheries.data.stock import fleet_tables, table_of
 from ssfilter.fisheries.estimates import estimated_block
 from ssfilter.fisheries.model import StockModel
@@ -13,6 +17,7 @@ from ssfilter.fisheries.parts.base import Observation
 from ssfilter.fisheries.years import CATCHES, LISTED_TO_THE_END
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
+from ssfilter.inference.setup import prepare
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _AVERAGED = (
@@ -86,7 +91,18 @@ class FittedStock:
         data = data.loc[observed[0] : max([observed[-1], *listed])]
         for part in self.parts.all:
             data = data.assign(**part.shortened(data, self.years[-1] - data.index[-1]))
+        components = [self.parts.fleets[fleet.name] for fleet in self.settings.fleets_of(COMPONENT)]
+        if len(components) > 1 and not self._observed_years([*components], data).size:
+            return self._fit_without_components(data)
         return self.fitted.refit(data, fix_uninformed=True).result()
+
+    def _fit_without_components(self, data: pd.DataFrame) -> Fit:
+        """Their shares are diffuse, so without their data the state must lose them."""
+        model, fitted = self.model._without_components(), self.fitted
+        traced, table = trace(model), self.fit.parameters
+        fix = table.loc[table["fixed"] & table.index.isin(traced.parameters.names), "estimate"]
+        setup = prepare(model, data, self.fit, fix, to_estimate=True, traced=traced)
+        return FittedModel.estimate(replace(setup, warnings=()), fitted.engine, fitted.options).result()
 
     def biology(self, kind: str, years: pd.Index, owner: str | None = None) -> np.ndarray:
         """A table such as "maturity" by year and age, or its estimates if it is a process."""

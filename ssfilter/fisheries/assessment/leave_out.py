@@ -45,7 +45,8 @@ class LeaveOut(Result):
 def leave_out(fit: Fit) -> LeaveOut:
     """Fit a stock again without each survey in turn, to see which ones the estimates rest on.
 
-    A fleet with effort is part of the fishing mortality, and is never left out. Tags count as a survey.
+    A fleet with effort is part of the fishing mortality, and is never left out. Tags count as a survey,
+    and so do all spawning components together.
 
     Parameters
     ----------
@@ -59,15 +60,15 @@ def leave_out(fit: Fit) -> LeaveOut:
     """
     stock = FittedStock(fit, "leaving out surveys")
     kept = {fleet.name for fleet in stock.settings.fleets_of(*CATCHES, EFFORT)}
-    surveys = [part for part in stock.parts.of_fish if part.name not in kept]
+    surveys = {name: names for name, names in stock.parts.survey_columns().items() if name not in kept}
     if not surveys:
         raise InputError("The model has no survey to leave out.")
     fits = {}
     with progress.task("Leaving out each survey", len(surveys)) as advance:
-        for survey in surveys:
+        for survey, observed in surveys.items():
             data = stock.data.copy()
-            data[list(survey.series)] = np.nan
-            fits[survey.name] = stock.refit(data)
+            data[observed] = np.nan
+            fits[survey] = stock.refit(data)
             advance(len(fits))
     warnings = by_source({f"without {name}": refit for name, refit in fits.items()}, fit.warnings)
     return LeaveOut(

@@ -87,6 +87,15 @@ class Parts:
         every = (self.shared, self.recruitment, *self.processes, self.periods, *kinds, *self.observations)
         self.all: list[Part] = list(dict.fromkeys(every))
 
+    def survey_columns(self) -> dict[str, list[str]]:
+        """Each fleet's observed columns. Components are one survey: none has a share without the others."""
+        components = [fleet.name for fleet in self.shared.settings.fleets_of(options.COMPONENT)]
+        by_survey: dict[str, list[str]] = {}
+        for part in self.of_fish:
+            name = " + ".join(components) if part.name in components else part.name
+            by_survey.setdefault(name, []).extend(part.series)
+        return by_survey
+
     def parameters(self) -> dict[str, Any]:
         declared = {name: parameter for part in self.all for name, parameter in part.parameters().items()}
         return {name: declared[name] for name in _FIRST_PARAMETERS if name in declared} | declared
