@@ -142,7 +142,8 @@ def _find_header(lines: list[Line], separator: str | None) -> int | None:
             return position
         names = [at for at, cell in enumerate(cells) if _is_name(cell)]
         # A header may have ages or years in it, but no other numbers.
-        has_measurement = any(is_number(cell) and not cell.isdigit() for cell in cells)
+        bare = [cell.removesuffix(".0") for cell in cells] if plain(cells[0]) in TIME_NAMES else cells
+        has_measurement = any(is_number(cell) and not cell.isdigit() for cell in bare)
         if (
             not names
             or has_measurement

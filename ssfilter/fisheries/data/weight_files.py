@@ -1,7 +1,9 @@
 """A file with one fleet's weights or CVs by year and age, in any of the shapes that working groups keep."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -40,11 +42,15 @@ def _has_no_header(file: Path) -> bool:
     return all(is_number(word) or is_missing(word) for word in words) and not are_ages
 
 
+def _are_years(values: Iterable[Any]) -> bool:
+    return all((as_year(x) or 0) > 1000 for x in values)
+
+
 def _of_bare_matrix(file: Path, fleet: str, observations: pd.DataFrame) -> tuple[pd.DataFrame, CodedWarning]:
     """Numbers alone, in the fleet's own shape. Each row may begin with its year, or with an effort of 1."""
     years, ages = observations.index, observations.columns
     values, lines = lowestoft.read_rows(file)
-    has_years = all((as_year(x) or 0) > 1000 for x in values[:, 0]) and values.shape[1] == len(ages) + 1
+    has_years = _are_years(values[:, 0]) and values.shape[1] == len(ages) + 1
     if has_years:
         years = pd.Index(values[:, 0].astype(int))
     if has_years or (values.shape[1] == len(ages) + 1 and (values[:, 0] == 1).all()):
@@ -66,6 +72,8 @@ def _of_table(file: Path, observations: pd.DataFrame, warnings: list[CodedWarnin
     for fault in origin.faults.values():
         raise fault
     warnings += frame.attrs["warnings"]
+    if "age" not in map(plain, frame.columns) and _are_years(frame.iloc[:, 0]):  # in any language
+        frame = frame.set_axis(["year", *frame.columns[1:]], axis=1)
     if observations.columns[0] == BIOMASS and frame.shape[1] == 2:
         frame = frame.set_axis([frame.columns[0], BIOMASS], axis=1)
     table = by_year_and_age(frame, str(file))
