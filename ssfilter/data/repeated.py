@@ -17,14 +17,16 @@ class Repeated:
 
     It lays a long table out as numbered columns, with NaN where a time has fewer records than the most. Join
     its `frame` to the data, and call `observation` in the model's method of that name. The model's code grows
-    with the most records at one time, so it suits up to a few hundred.
+    with the most records at one time, so it suits up to a few hundred. A forecast predicts every column, so
+    its future rows need a value in each column of the covariates.
 
     Parameters
     ----------
     records : DataFrame
         A row for each observation.
-    time : str
-        The column that says to which row of the data a record belongs.
+    time : str or list of str
+        The column that says to which row of the data a record belongs. For a panel, give the columns of
+        the groups and then that of the time.
     observed : str
         The column that is observed.
     covariates : list of str, optional
@@ -71,7 +73,7 @@ class Repeated:
     def __init__(
         self,
         records: pd.DataFrame,
-        time: str,
+        time: str | Sequence[str],
         observed: str,
         *,
         covariates: Sequence[str] = (),
@@ -79,23 +81,25 @@ class Repeated:
     ) -> None:
         records = as_frame(records)
         self._observed = observed
-        self._covariates, by = ([x] if isinstance(x, str) else list(x) for x in (covariates, by))
-        _check_columns(records, [time, *by], [observed, *self._covariates])
-        numbers = records.groupby([time, *by], observed=True).cumcount() + 1
+        time, self._covariates, by = ([x] if isinstance(x, str) else list(x) for x in (time, covariates, by))
+        _check_columns(records, [*time, *by], [observed, *self._covariates])
+        numbers = records.groupby([*time, *by], observed=True).cumcount() + 1
         keys = list(zip(*(records[name].tolist() for name in by), numbers.tolist(), strict=True))
         #: The values of `by` in each column of the frame, by what stands in that column's brackets.
         self._slots = {_label(key): dict(zip(by, key, strict=False)) for key in sorted(set(keys))}
         labels = pd.Series(list(map(_label, keys)), records.index)
         self.columns = f"{observed}[" + labels + "]"
 
-        times, distinct_times = pd.factorize(records[time], sort=True)
+        own_times = records.set_index(time).index
+        distinct_times = own_times.unique().sort_values()
+        times = distinct_times.get_indexer(own_times)
         slots = pd.Index(self._slots).get_indexer(pd.Index(labels))
         wide: dict[str, np.ndarray] = {}
         for name in (observed, *self._covariates):
             table = np.full((len(self._slots), len(distinct_times)), np.nan)
             table[slots, times] = records[name].to_numpy(dtype=float, na_value=np.nan)
             wide |= {f"{name}[{label}]": values for label, values in zip(self._slots, table, strict=True)}
-        self.frame = pd.DataFrame(wide, pd.Index(distinct_times, name=time))
+        self.frame = pd.DataFrame(wide, distinct_times)
 
     def observation(self, row: Any, distribution: Callable[[Any], Any]) -> dict[Hashable, Any]:
         """The distribution of each of a row's records.

@@ -48,6 +48,13 @@ def _state_draws(trace: Trace, smoothed: States, rows: slice, design: np.ndarray
     return draws
 
 
+def means_given(fitted: FittedModel, states: np.ndarray) -> np.ndarray:
+    """The mean of each observed column if the states had this path, by row and column."""
+    with uncompiled(), np.errstate(all="ignore"):
+        view = View.of({"means": np.hstack([centre(one.distribution) for one in fitted.trace.observations])})
+    return view.evaluate("means", fitted.problem.inputs(fitted.values, states), fitted.problem.steps).T
+
+
 def fitted_values(fitted: FittedModel) -> dict[str, pd.DataFrame]:
     """For each observed column, the median of its mean with a 95% band, as estimate, low and high by time.
 

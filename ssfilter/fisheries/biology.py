@@ -90,6 +90,12 @@ def observed_biology(
     table = table_of(stock, kind, owner)
     assert table is not None
     is_given = table.reindex(index=years, columns=ages).notna().to_numpy()
+    if (later := table.dropna(how="all").loc[years[-1] + 1 :].index).size:
+        text = (
+            f"{source_of(table, kind)} is a process, so its values for {listed(later)}, after the model's "
+            "years, are not used, even in a forecast."
+        )
+        warnings.append(CodedWarning(Code.DATA_DROPPED, text))
     values = np.where(
         is_given, biology(stock, kind, years, ages, [], np.any(is_given, axis=0), owner), np.nan
     )

@@ -46,6 +46,16 @@ def test_the_likelihood_is_that_of_all_records_together(seed, engine):
     )
 
 
+def test_a_panels_likelihood_is_the_sum_of_its_groups():
+    def loglik(records, time):
+        hauls = sf.Repeated(records, time, "y", covariates=["depth"], by=["gear"])
+        return sf.loglik(Surveyed(hauls), hauls.frame).loglik
+
+    sites = [hauls_of(seed).replace({"year": {4: 3, 5: 4}}).assign(site=f"s{seed}") for seed in range(2)]
+    whole = loglik(pd.concat(sites), ["site", "year"])
+    assert whole == pytest.approx(sum(loglik(site, "year") for site in sites), abs=1e-9)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

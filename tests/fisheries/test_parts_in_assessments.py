@@ -131,3 +131,59 @@ def test_a_reported_weight_has_the_variance_of_its_ages():
     total = model.observation(state, Row(model.data.loc[1970]))["log_observed[total]",]
     assert float(total.mean[0]) == pytest.approx(np.log(caught.sum()))
     assert float(total.sd[0]) == pytest.approx(np.linalg.norm(sds * caught / caught.sum()))
+
+
+def said(stock, words):
+    return any(words in warning for warning in StockModel(stock).data.attrs["warnings"])
+
+
+def test_a_fleet_that_stops_reporting_is_said_to_go_on_fishing():
+    one = simulated(0, ["two_fleets"])
+    assert not said(one.stock(), "has no catch in")
+    one.catches["nets"] = one.catches["nets"].loc[:1989]
+    assert said(one.stock(), "nets has no catch in 1990-1999, when other fleets do")
+
+
+def test_a_process_whose_table_has_other_years_says_so():
+    stock = simulated(0, [("process", "stock_weight")]).stock()
+    longer = stock.stock_weight.reindex(range(1950, LAST + 3)).ffill()
+    assert said(replace(stock, stock_weight=longer), "its values for 2000-2001, after the model's years")
+    assert said(replace(stock, stock_weight=longer.loc[:1980]), "ends in 1980")
+
+
+def test_components_without_data_in_the_configured_years_are_left_out():
+    one = simulated(0, [], ["components"])
+    one.surveys["north"] = one.surveys["north"].loc[1985:]
+    one.config["years"] = "1950-1984"
+    fit = fit_of(one.stock())
+    assert "The model does not use north." in fit.warnings
+    assert list(fit.estimates.filter(like="component_sd").index) == ["component_sd[south]"]
+
+
+def test_the_reported_catch_has_the_reported_weights_even_if_those_are_a_process():
+    stock = simulated(0, [("process", "catch_weight")]).stock()
+    expected = (stock.catch * stock.catch_weight).sum(axis=1, skipna=False).dropna()
+    np.testing.assert_allclose(tables(fit_of(stock)).catch["reported"][expected.index], expected)
+
+
+@pytest.mark.parametrize("key", [-1, 2])
+def test_with_proportions_the_last_age_needs_no_sd_and_gets_none(key, tmp_path):
+    stock = simulated(0, [], ["proportions"]).stock()
+    settings = f"$obsLikelihoodFlag\nLN ALN\n$keyVarObs\n0 0 0 0 0\n1 1 1 1 {key}\n"
+    (tmp_path / "model.cfg").write_text(
+        f"{settings}$obsCorStruct\nID AR\n$keyCorObs\n-1 -1 -1 -1\n0 0 0 {key}"
+    )
+    names = (
+        fit_of(replace(stock, config=tmp_path / "model.cfg"))
+        .estimates.filter(regex="^(obs|err).*spring")
+        .index
+    )
+    assert list(names) == ["observation_sd[spring,1]", "error_correlation[spring,1-2]"]
+
+
+def test_the_separable_model_takes_heavy_tails_and_says_where_its_f_has_no_catch():
+    stock = sf.fisheries.demo_stock()
+    stock = replace(stock, catch=stock.catch.iloc[:-1])
+    plain, heavy = (sf.fisheries.separable(stock, config={"catch": {"heavy_tails": x}}) for x in (0, 1e-6))
+    np.testing.assert_allclose(heavy.residuals, plain.residuals, atol=1e-3)
+    assert any("There is no catch in 2024" in warning for warning in plain.warnings)

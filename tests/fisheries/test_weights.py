@@ -55,6 +55,16 @@ def test_an_observation_without_a_weight_keeps_its_sd():
     assert loglik({"weights_are_variances": True}, weights={"spring": early / 64}) == expected
 
 
+def test_weights_of_an_index_without_ages_count_and_are_said_to_differ_from_sam():
+    eggs = sf.fisheries.Survey("egg survey", DEMO.truth["ssb"].iloc[::3] / 100, 0.2)
+    stock, logliks = replace(DEMO, surveys=[*DEMO.surveys, eggs]), []
+    for weights, sd in (({"EggSurvey": pd.Series(4.0, eggs.index.index)}, 0.5), (None, 0.25)):
+        model = StockModel(replace(stock, weights=weights))
+        logliks.append(sf.loglik(model, model.data, parameters={"observation_sd[egg survey]": sd}))
+    assert logliks[0].loglik == pytest.approx(logliks[1].loglik, abs=1e-8)
+    assert any("SAM would ignore them" in warning for warning in logliks[0].warnings)
+
+
 def rows(table, *first):
     return "".join(" ".join(map(str, [*first, *values])) + "\n" for values in table.to_numpy())
 

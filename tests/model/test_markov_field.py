@@ -115,6 +115,7 @@ def test_the_samplers_agree_with_the_grid_on_counts():
     [
         (lambda x, row: (0.0, 1.0, np.eye(3), 0), "a link of twice its size"),
         (lambda x, row: (0.0, 1.0, np.eye(2) * row.left, 0), "parameters alone"),
+        (lambda x, row: (row.left, 1.0, np.eye(2), 0, x), "the mean of a MarkovField may depend"),
         (lambda x, row: (0.0, 1.0, np.eye(2), x), "from the data alone"),
         (lambda x, row: (0.0, 1.0, [[1, -1], [0, 1]], 0, x), "not symmetric"),
         (lambda x, row: (0.0, 1.0, [[1, 4], [4, 1]], row.left, x), "not positive definite"),

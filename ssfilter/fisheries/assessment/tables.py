@@ -126,8 +126,11 @@ def _reported_catch(stock: FittedStock, fleet: Fleet, weights: Mapping[str, np.n
         return np.nan_to_num(observed[:, 0])
     # A fleet with effort is observed as its catch per unit of effort.
     effort = stock.data[effort_column(fleet)].to_numpy() if fleet.kind == EFFORT else 1.0
-    weight = weights[owned("catch_weight", fleet.owner)][:, fleet.covered]
-    return np.nansum(observed * weight, axis=1) * effort
+    weight = weights[owned("catch_weight", fleet.owner)]
+    if field := stock.parts.fields.get(owned("catch_weight", fleet.owner)):  # as reported, except in gaps
+        given = np.exp(stock.data[list(field.series)].to_numpy())
+        weight = np.where(np.isnan(given), weight, given)
+    return np.nansum(observed * weight[:, fleet.covered], axis=1) * effort
 
 
 def _total_reported(stock: FittedStock, weights: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -6,6 +6,7 @@ states under all but flat priors, and not parameters, so that a longer series is
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import ssfilter as sf
+from ssfilter.diagnostics.fitted_values import means_given
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.registry import DEFAULT_ENGINE
 from ssfilter.errors import InputError, choices
@@ -32,16 +34,17 @@ from ssfilter.fisheries.config.settings import (
     Fleet,
     Settings,
 )
-from ssfilter.fisheries.data.by_age import Span, in_span
+from ssfilter.fisheries.data.by_age import Span, in_span, listed
 from ssfilter.fisheries.data.stock import Stock, check_stock
 from ssfilter.fisheries.estimates import at_age
 from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.parts.fleets import Index
 from ssfilter.fisheries.parts.year import Year
+from ssfilter.fisheries.years import CATCHES
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.setup import fix_uninformed_parameters, prepare
-from ssfilter.results.coded_warnings import Code
+from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
 
@@ -172,9 +175,18 @@ def _residuals(fitted: FittedModel, fit: Fit) -> np.ndarray:
     """The log observations less their fitted values, by year and observed column."""
     problem = fitted.problem
     states = np.column_stack([table["estimate"] for table in fit.states.values()])
-    no_noise = [np.zeros(1)] * len(problem.observed)
-    expected = fitted.simulate(np.random.default_rng(0), states=states, observation_pools=no_noise).problem
-    return (problem.rows - expected.rows)[:, problem.observed]
+    return problem.rows[:, problem.observed] - means_given(fitted, states)
+
+
+def _without_catch(model: _SeparableModel, data: pd.DataFrame) -> list[CodedWarning]:
+    """Any warning about last years that have only surveys."""
+    parts = [model._parts.fleets[fleet.name] for fleet in model._settings.fleets_of(*CATCHES)]
+    has_catch = data[[name for part in parts for name in part.series]].notna().any(axis=1)
+    later = data.index[data.index > data.index[has_catch][-1]]
+    if not later.size:
+        return []
+    text = f"There is no catch in {listed(later)}, so this method's F there is all but arbitrary."
+    return [CodedWarning(Code.DATA_MISSING, text)]
 
 
 def _fit(model: _SeparableModel, data: pd.DataFrame, start: pd.Series | None = None) -> Separable:
@@ -200,7 +212,7 @@ def _fit(model: _SeparableModel, data: pd.DataFrame, start: pd.Series | None = N
     method = "Separable catch-at-age"
     if model._random_walk:
         method += ", with selection as a random walk"
-    series = [column.removeprefix("log_observed[").removesuffix("]") for column in columns]
+    series = [re.sub(r"^log_observed\[(.*)\]$", r"\1", column) for column in columns]
     return Separable(
         method=method,
         converged=fit.converged,
@@ -211,7 +223,7 @@ def _fit(model: _SeparableModel, data: pd.DataFrame, start: pd.Series | None = N
         parameters=fit.parameters,
         selection=f.div(fit.derived["fbar"]["estimate"], axis=0),
         residuals=pd.DataFrame(residuals, fitted.problem.time, series),
-        warnings=fit.warnings,
+        warnings=fit.warnings + _without_catch(model, data),
         _resampled=refit_resampled,
     )
 

@@ -12,6 +12,7 @@ from ssfilter.fisheries.config.settings import (
     BY_AGE,
     COMPONENT,
     DECAYING,
+    NO_KEY,
     REPORTED,
     SEPARABLE,
     SUM_OF_CATCHES,
@@ -19,6 +20,7 @@ from ssfilter.fisheries.config.settings import (
     Fleet,
     Settings,
 )
+from ssfilter.fisheries.data.by_age import listed
 from ssfilter.fisheries.data.catch_fleets import total_catch
 from ssfilter.fisheries.data.stock import Stock, fleet_tables
 from ssfilter.fisheries.data.weights import CV, joined
@@ -48,6 +50,9 @@ def _of_fleet(fleet: Fleet, ages: np.ndarray) -> Iterator[CodedWarning]:
         for age in ages[fleet.covered & (fleet.catchabilities < 0)]:
             text = f"The configuration has no catchability[{fleet.label(age)}], so that is 1."
             yield CodedWarning(Code.DOUBTFUL_SETTING, text)
+    if fleet.weights is not None and fleet.kind not in AT_AGE:
+        text = f"The weights of {fleet.name} are used. SAM would ignore them, since it has no ages."
+        yield CodedWarning(Code.NOT_COMPARABLE, text)
     if fleet.weights_are_variances and fleet.weights is not None and fleet.weights[CV].notna().any():
         text = f"The weights of {fleet.name} are variances, so a CV gives the variance log(1 + cv²) itself."
         yield CodedWarning(Code.READING_ASSUMED, text)
@@ -77,6 +82,10 @@ def _of_fishing(stock: Stock, fleet: Fleet, all_ages: np.ndarray) -> Iterator[Co
             yield CodedWarning(Code.F_WITHOUT_CATCH, text)
 
 
+def _years_with_values(table: pd.DataFrame) -> pd.Index:
+    return table.index[(table > 0).any(axis=1)]
+
+
 def _of_several_fleets(stock: Stock, settings: Settings) -> Iterator[CodedWarning]:
     total = total_catch(stock.fleets, stock.catch_sum).reindex_like(stock.catch)
     if ((stock.catch > 0) & ~((stock.catch - total).abs() <= _MOST_MISMATCH * total)).any(axis=None):
@@ -85,10 +94,18 @@ def _of_several_fleets(stock: Stock, settings: Settings) -> Iterator[CodedWarnin
             "alone, and the classical methods use the catch. Give catch=None to have it added up."
         )
         yield CodedWarning(Code.DATA_DOUBTFUL, text)
+    own_years = {fleet.name: _years_with_values(fleet.catch) for fleet in stock.fleets}
+    split_years = pd.Index(np.unique(np.concatenate(list(own_years.values()))))
+    for name, years in own_years.items():
+        if (lacking := split_years.difference(years)).size:
+            text = (
+                f"{name} has no catch in {listed(lacking)}, when other fleets do. As in SAM, the stock model "
+                "takes it as unknown and not as zero, so that fleet's F goes on. The classical methods, and "
+                "the reported total, take it as zero."
+            )
+            yield CodedWarning(Code.DATA_MISSING, text)
     if stock.catch_sum is not None and settings.fleets_of(SUM_OF_CATCHES):
-        is_split = [(fleet.catch > 0).any(axis=1) for fleet in stock.fleets]
-        split_years = np.concatenate([years.index[years] for years in is_split])
-        both = stock.catch_sum.index[(stock.catch_sum > 0).any(axis=1)].intersection(pd.Index(split_years))
+        both = _years_with_values(stock.catch_sum).intersection(split_years)
         if both.size:
             text = (
                 f"The catch is given both by fleet and as a sum in {both.size} year(s), first in {both[0]}. "
@@ -110,9 +127,29 @@ def _without_what_cannot_apply(fleet: Fleet, warnings: list[CodedWarning]) -> Fl
     is_scaled = fleet.weights is not None or fleet.extra_sds or (fleet.variance_powers >= 0).any()
     if fleet.as_proportions and is_scaled:
         say(f"{fleet.name} is observed as proportions, so no weight, extra sd or variance link is used.")
-        none = np.full_like(fleet.variance_powers, -1)
+        none = np.full_like(fleet.variance_powers, NO_KEY)
         fleet = replace(fleet, weights=None, extra_sds={}, variance_powers=none)
+    if fleet.as_proportions and fleet.is_used:
+        # The last age has no error of its own, so keys of its own would be parameters without data.
+        *_, before, last = np.flatnonzero(fleet.covered)
+        sds, correlations = fleet.sds.copy(), fleet.correlations.copy()
+        sds[last], correlations[before:last] = sds[before], correlations[before - 1] if before else NO_KEY
+        fleet = replace(fleet, sds=sds, correlations=correlations)
     return fleet
+
+
+def _without_unseen_components(stock: Stock, settings: Settings) -> list[Fleet]:
+    """A component's share is diffuse, so one without data in the configuration's years cannot be kept."""
+    fleets: list[Fleet] = []
+    for fleet in settings.fleets:
+        if fleet.kind == COMPONENT:
+            table = fleet_tables(stock)[fleet.name]
+            if not _years_with_values(table.loc[slice(*settings.years or (None,))]).size:
+                fleet = fleet.unused()
+            elif not any(other.kind == COMPONENT and other.is_used for other in fleets):
+                fleet = replace(fleet, share_sds=np.full_like(fleet.share_sds, NO_KEY))
+        fleets.append(fleet)
+    return fleets
 
 
 def checked(stock: Stock, settings: Settings) -> Settings:
@@ -120,7 +157,7 @@ def checked(stock: Stock, settings: Settings) -> Settings:
     for conflict in _conflicts(settings):
         raise InputError(conflict)
     warnings, fleets = list(settings.warnings), []
-    for fleet in settings.fleets:
+    for fleet in _without_unseen_components(stock, settings):
         if stock.weights is not None and fleet.is_used:
             own = stock.weights[stock.weights["fleet"] == fleet.name]
             fleet = replace(fleet, weights=joined([own, fleet.weights]))

@@ -58,6 +58,12 @@ class SamFleets:
     def _covered(self) -> np.ndarray:
         return np.array([fleet.covered for fleet in self.fleets])
 
+    @property
+    def _with_errors(self) -> np.ndarray:
+        """As `_covered`, less the last age of a fleet that is observed as proportions."""
+        is_last = self._covered[:, ::-1].cumsum(axis=1)[:, ::-1] == 1
+        return self._covered & ~(is_last & [[fleet.as_proportions] for fleet in self.fleets])
+
     def _set(self, **by_fleet: Any) -> None:
         self.fleets = [
             replace(fleet, **{name: values[row] for name, values in by_fleet.items()})
@@ -181,7 +187,7 @@ class SamFleets:
         links = self._keys("predVarObsLink", self._matrix("predVarObsLink", NO_KEY), is_by_age)
         as_variances = file.choices("fixVarToWeight", {0: "no", 1: "yes"}, "no", self._count, self._by_fleet)
         self._set(
-            sds=np.where(has_sds, self._keys("keyVarObs", sds, needed=has_sds), NO_KEY),
+            sds=np.where(has_sds, self._keys("keyVarObs", sds, needed=has_sds & self._with_errors), NO_KEY),
             variance_powers=np.where(has_sds, links, NO_KEY),
             weights_are_variances=(
                 (np.array(as_variances) == "yes") & ~self._is(kinds.TAG_FLEET)[:, 0]
@@ -199,7 +205,8 @@ class SamFleets:
                 raise file.refuse(name, f"cannot be NA for {fleet.name}")
             if fleet.kind == kinds.SUM_OF_CATCHES and likelihoods[row] == "ALN":
                 raise file.refuse("obsLikelihoodFlag", f'is not supported as "ALN" for {fleet.name}')
-        pairs = np.array([defaults.covered_pairs(fleet.covered) for fleet in self.fleets])
+        self._set(as_proportions=((likelihoods == "ALN") & is_by_age).tolist())
+        pairs = np.array([defaults.covered_pairs(ages) for ages in self._with_errors])
         needed = pairs & ((structures == "AR") & is_by_age)[:, None]
         if not needed.any():
             file.discard("keyCorObs")
@@ -211,7 +218,6 @@ class SamFleets:
         self._set(
             correlations=np.where(needed, keys, NO_KEY),
             is_unstructured=((structures == "US") & is_by_age).tolist(),
-            as_proportions=((likelihoods == "ALN") & is_by_age).tolist(),
         )
 
     def _read_extra_sds(self) -> None:
@@ -246,8 +252,8 @@ class SamFleets:
         self._read_plus_groups()
         self._read_fishing()
         self._read_catchabilities()
-        self._read_variances(sds)
         self._read_correlations()
+        self._read_variances(sds)
         self._read_extra_sds()
         self._read_share_sds()
         if self._lacks_tags:

@@ -137,7 +137,7 @@ class TomlFleets:
             fleet, weights=weights.joined([*parts]), weight_files=files, weights_are_variances=are_variances
         )
 
-    def _read_fleet(self, fleet: Fleet, is_first_of_kind: bool) -> Fleet:
+    def _read_fleet(self, fleet: Fleet) -> Fleet:
         section, kind = self.sections[fleet.name], fleet.kind
         if kind in kinds.BY_AGE:
             fleet = replace(fleet, plus_group=section.flag("plus_group", fleet.plus_group))
@@ -154,7 +154,7 @@ class TomlFleets:
             fleet = self._with_weights(fleet, section)
         if kind == kinds.COMPONENT:
             share_sds = self._keys["share_sd"].read_for_every_age(section, "share_sd", fleet.covered)
-            fleet = fleet if is_first_of_kind else replace(fleet, share_sds=share_sds)
+            fleet = replace(fleet, share_sds=share_sds)
         return fleet if kind == kinds.CATCH_FLEET or section.flag("use", True) else fleet.unused()
 
     def read(self, ages: np.ndarray, plus_group: bool) -> list[Fleet]:
@@ -167,5 +167,5 @@ class TomlFleets:
         for fleet in defaults.with_summed_ages(fleets):
             if fleet.kind in (kinds.CATCH_FLEET, kinds.SUM_OF_CATCHES):
                 fleet = defaults.with_plus_group_of_catches(fleet, plus_group)
-            done.append(self._read_fleet(fleet, not any(x.kind == fleet.kind and x.is_used for x in done)))
+            done.append(self._read_fleet(fleet))
         return done

@@ -59,9 +59,7 @@ def _impossible(tags: pd.DataFrame, years: Span) -> dict[str, pd.Series]:
         > tags["released"],
         "more were recaptured ({recaptured:.10g}) than scanned ({scanned:.10g})": recaptured
         > tags["scanned"],
-        "an earlier row has the same release, recapture, year class and type": (
-            tags.duplicated([*_YEARS, "type"])
-        ),
+        "an earlier row is the same, so these fish would count twice": tags.duplicated(),
     }
 
 

@@ -23,7 +23,7 @@ Tables = Mapping[str, pd.DataFrame]
 
 def _fleet_named(written: str, tables: Tables) -> str | None:
     """The fleet of this name, or else the only one that differs from it in letter case and spaces."""
-    alike = [name for name in tables if plain(name).split() == plain(written).split()]
+    alike = [name for name in tables if "".join(plain(name).split()) == "".join(plain(written).split())]
     return written if written in alike else alike[0] if len(alike) == 1 else None
 
 

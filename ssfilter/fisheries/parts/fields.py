@@ -15,10 +15,12 @@ import ssfilter as sf
 from ssfilter.fisheries.biology import observed_biology
 from ssfilter.fisheries.columns import columns, named, owned
 from ssfilter.fisheries.config.settings import BiologyProcess, Settings
+from ssfilter.fisheries.data.by_age import source_of
 from ssfilter.fisheries.data.stock import Stock, table_of
 from ssfilter.fisheries.parts.base import Observation, Part, Process, Rough, Sources
 from ssfilter.fisheries.parts.keys import labels, renumbered
 from ssfilter.fisheries.parts.year import Year
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 #: As in SAM, a field goes on for so many years after its table.
 _YEARS_BEYOND = 10
@@ -156,7 +158,11 @@ class Field(Process, Observation):
     def covariates(self, sources: Sources) -> Mapping[str, Any]:
         table = table_of(self._stock, self.process.kind, self.process.owner)
         assert table is not None
-        return {self._end: float(min(table.index[-1], sources.years[-1]) + _YEARS_BEYOND)}
+        last_given, last = table.index[-1], sources.years[-1]
+        if last_given < last - 1:
+            text = f"{source_of(table, self.name)} ends in {last_given}. Later values are forecast."
+            sources.warnings.append(CodedWarning(Code.DATA_FILLED, text))
+        return {self._end: float(max(min(last_given, last) + _YEARS_BEYOND, last))}
 
     def shortened(self, data: pd.DataFrame, dropped_years: int) -> Mapping[str, Any]:
         return {self._end: data[self._end].clip(upper=data.index[-1] + _YEARS_BEYOND)}

@@ -116,6 +116,13 @@ class Recaptures(Observation):
                 first = self._given.place(int(is_left_out.argmax()))
                 text = f"{is_left_out.sum()} row(s) of tags {cause}, and were left out. The first: {first}."
                 sources.warnings.append(CodedWarning(Code.DATA_DROPPED, text))
+        is_again = self._given.frame.duplicated(["release_year", "recapture_year", "year_class", "type"])
+        if is_again.any():
+            text = (
+                f"{is_again.sum()} row(s) of tags have the years and the type of an earlier row, and are "
+                f"taken as other fish. The first: {self._given.place(int(is_again.argmax()))}."
+            )
+            sources.warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
         return self._columns(years, are_observed=True)
 
     def covariates(self, sources: Sources) -> Mapping[str, Any]:

@@ -27,11 +27,11 @@ class MarkovField(Distribution):
     Parameters
     ----------
     mean : number or vector
-        The mean at every step.
+        The mean, which is the same at every step.
     precision : number or matrix
         What each step adds alone, of shape (size, size). A number stands for that times the identity.
     link : matrix
-        What each pair of neighbouring steps adds, of shape (2 size, 2 size). Both matrices may depend on
+        What each pair of neighbouring steps adds, of shape (2 size, 2 size). These three may depend on
         parameters, and on nothing else.
     steps_left : number
         How many steps of the field come after this one, from a column of the data. The field may outlast the
@@ -82,6 +82,11 @@ class MarkovField(Distribution):
             )
         if kinds_read(*precision.flat, *link.flat) - {"parameter"}:
             raise InputError("the precision and the link of a MarkovField may depend on parameters alone")
+        if kinds_read(*as_array(mean).flat) - {"parameter"}:
+            raise InputError(
+                "the mean of a MarkovField may depend on parameters alone. Add one that varies to the state, "
+                "in the method observation"
+            )
         if steps_left.size != 1 or kinds_read(steps_left.item()) - {"column"}:
             raise InputError("steps_left of a MarkovField must be one number, from the data alone")
         given = {"mean": mean} if previous is None else {"mean": mean, "previous": previous}

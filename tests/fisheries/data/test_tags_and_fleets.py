@@ -28,7 +28,7 @@ def folder(tmp_path):
         ("1995 1996 1990 0 100 1 1", r"more were recaptured \(1\) than scanned"),
         ("1995 1996 1990 1000 NA 1 1", "released is missing"),
         ("1995 1996 1990 1000 many 1 1", "many"),
-        ("1990 1992 1986 900 100 3 1", "an earlier row has the same release"),
+        ("1990 1992 1986 1000 100 2 1", "an earlier row is the same"),
     ],
 )
 def test_a_tag_row_that_cannot_be_is_refused_at_its_line(folder, row, message):
@@ -42,6 +42,13 @@ def test_tag_rows_that_the_model_cannot_use_are_named(folder):
     said = " ".join(StockModel(read_stock(folder)).data.attrs["warnings"])
     assert "1 row(s) of tags are of fish younger than the model's first age" in said and "line 3" in said
     assert "1 row(s) of tags have no fish released or scanned" in said and "line 4" in said
+
+
+def test_two_releases_of_one_year_class_both_count(folder):
+    (folder / "tag.dat").write_text(f"{HEADER}1990 1992 1986 900 50 3 1\n")
+    model = StockModel(read_stock(folder))
+    assert model.data.filter(like="recaptured").sum().tolist() == [2, 3]
+    assert any("taken as other fish" in x and "line 3" in x for x in model.data.attrs["warnings"])
 
 
 def with_everything():
