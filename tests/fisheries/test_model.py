@@ -55,7 +55,7 @@ def test_cod_equals_sam(shared):
 @pytest.mark.slow
 def test_the_guided_filter_finds_that_laplace_agrees_on_cod(shared):
     model, _ = reference(shared, "north-sea-cod", "model")
-    comparison = sf.compare(model, model.data)
+    comparison = sf.compare(model, model.data, precision=0.02)
     assert comparison.referee == "guided"
     assert comparison.verdicts["laplace"].grade == "agrees"
     loglik, se = (table.loc["laplace", "guided"] for table in (comparison.cross, comparison.cross_se))
