@@ -24,9 +24,14 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from official_references import OPTIONS, STOCKS, largest_difference, reference
 
 
-def agreement(shared: Path, name: str) -> str:
+def official_model(shared: Path, name: str) -> tuple[sf.fisheries.StockModel, dict, dict]:
+    """With the parameters that SAM held, and SAM's fit."""
     stock, config, fix, expected = reference(shared, name)
-    model = sf.fisheries.StockModel(stock, config)
+    return sf.fisheries.StockModel(stock, config), fix, expected
+
+
+def agreement(shared: Path, name: str) -> str:
+    model, fix, expected = official_model(shared, name)
     fit = sf.fit(model, model.data, fix=fix)
     worst = {x: largest_difference(fit, expected, x) for x in ("ssb", "fbar", "recruits")}
     at_limits = [warning.parameter for warning in fit.warnings if warning.code is Code.AT_LIMIT]
@@ -37,8 +42,7 @@ def agreement(shared: Path, name: str) -> str:
 
 
 def speed(shared: Path, name: str) -> str:
-    stock, config, fix, _ = reference(shared, name)
-    model = sf.fisheries.StockModel(stock, config)
+    model, fix, _ = official_model(shared, name)
     with tempfile.TemporaryDirectory() as empty:
         os.environ["SSFILTER_CACHE_DIR"] = empty
         first, *later = (seconds(lambda: sf.fit(model, model.data, fix=fix)) for _ in range(1 + ROUNDS))
@@ -50,8 +54,7 @@ def speed(shared: Path, name: str) -> str:
 
 
 def verdicts(shared: Path, name: str) -> str:
-    stock, config, fix, _ = reference(shared, name)
-    model = sf.fisheries.StockModel(stock, config)
+    model, fix, _ = official_model(shared, name)
     for _ in range(2):  # the first compiles
         start = time.perf_counter()
         comparison = sf.compare(model, model.data, fix=fix, threads=1)

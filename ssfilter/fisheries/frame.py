@@ -19,7 +19,7 @@ from ssfilter.fisheries.parts.base import Sources
 from ssfilter.fisheries.parts.fleets import FleetObservation
 from ssfilter.fisheries.parts.indices import WEIGHT_TABLES
 from ssfilter.fisheries.parts.year import SPAWNING_TABLES
-from ssfilter.fisheries.rough import rough_columns
+from ssfilter.fisheries.rough_cohort_analysis import rough_columns
 from ssfilter.fisheries.years import catch_years, model_years
 from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 

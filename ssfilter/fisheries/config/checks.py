@@ -1,4 +1,7 @@
-"""The checks of a whole configuration, in either form: what cannot be combined, and what may not be meant."""
+"""The checks of a whole configuration, in either form, against its stock.
+
+What cannot be combined is refused, what cannot apply is dropped, and what may not be meant gets a warning.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -33,7 +33,8 @@ _ERRORS = """\
 #   variance_power Groups whose variance follows an estimated power of the prediction.
 #   proportions    true for errors in the proportions at age and in the total.
 #   cvs, weights   A file with a CV or a weight for each year and age, such as cvs = "q1_cv.dat".
-#   weights_are_variances   If not, an sd is divided by the root of the weight.
+#   weights_are_variances
+#                  true if each weight is the variance itself. If false, it divides the variance.
 #   extra_sd       A factor to estimate on the sd of single observations, as in extra_sd.1980 = ["1-2"]."""
 _SURVEYS = """\
 # The fleets of the survey file, by name. Their errors are set as the catch's are.

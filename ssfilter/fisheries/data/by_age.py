@@ -13,7 +13,7 @@ import pandas as pd
 from ssfilter.data.names import plain
 from ssfilter.errors import InputError
 
-#: The age that marks an index of biomass, as in a Lowestoft survey file.
+#: The age that marks an index without ages, as in a Lowestoft survey file.
 BIOMASS = -1
 LAST_YEAR = 9999
 MOST_YEARS = 2000

@@ -63,7 +63,7 @@ class Survey:
         What results and configurations call it.
     index : DataFrame or Series
         Catch per unit of effort, by year and age, in any form that `Stock` takes for the catch. A Series by
-        year is an index of biomass, and is stored as a frame with the one age -1.
+        year is an index without ages, such as one of biomass, and is stored as a frame with the one age -1.
     period : (float, float) or float
         Its start and end, or its one time, as fractions of the year.
     effort : Series, optional
@@ -112,7 +112,7 @@ class Survey:
 
     @property
     def is_biomass(self) -> bool:
-        """Whether it is an index of biomass, with no ages."""
+        """Whether it is an index without ages, such as one of biomass."""
         return bool(self.index.columns[0] == BIOMASS)
 
 

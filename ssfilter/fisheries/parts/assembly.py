@@ -8,8 +8,8 @@ from ssfilter.fisheries.config import settings as options
 from ssfilter.fisheries.config.settings import Fleet, Settings
 from ssfilter.fisheries.data.stock import Stock, fleet_tables
 from ssfilter.fisheries.parts.base import Observation, Part, Process, Rough
+from ssfilter.fisheries.parts.biology_processes import Field, FieldParameters
 from ssfilter.fisheries.parts.components import ComponentShares, ComponentSurvey, Periods
-from ssfilter.fisheries.parts.fields import Field, FieldParameters
 from ssfilter.fisheries.parts.fishing import RandomWalkF, SeparableF
 from ssfilter.fisheries.parts.fleets import (
     Catch,
@@ -21,8 +21,8 @@ from ssfilter.fisheries.parts.fleets import (
 )
 from ssfilter.fisheries.parts.indices import IndexWithoutAges, ReportedWeight
 from ssfilter.fisheries.parts.numbers import Numbers
+from ssfilter.fisheries.parts.observation_parameters import SharedParameters
 from ssfilter.fisheries.parts.recruitment import RECRUITMENT_PARTS, EarlierSpawners
-from ssfilter.fisheries.parts.shared import SharedParameters
 from ssfilter.fisheries.parts.tags import Recaptures
 
 _FLEET_PARTS: dict[str, type[FleetObservation]] = {

@@ -12,7 +12,7 @@ from ssfilter.fisheries.data.by_age import BIOMASS
 from ssfilter.fisheries.parts.base import Rough
 from ssfilter.fisheries.parts.fleets import FleetObservation, Index
 from ssfilter.fisheries.parts.year import Year
-from ssfilter.fisheries.rough import USUAL_SHARE
+from ssfilter.fisheries.rough_cohort_analysis import USUAL_SHARE
 
 #: For each kind of index that needs a table of the weights caught, which.
 WEIGHT_TABLES = {

@@ -17,7 +17,7 @@ from ssfilter.fisheries.parts.year import NUMBERS, Year
 
 
 class Recruitment(Part):
-    """This one is a random walk."""
+    """The base of every model of recruitment. By itself, it is the random walk."""
 
     #: The model's `fallback_fix`.
     fallback_fix: Mapping[str, float] | None = None
@@ -75,7 +75,10 @@ class Autoregressive(Recruitment):
 
 
 class Curve(Recruitment):
-    """From the spawners of as many years earlier as the first age. This one is a subclass's own curve."""
+    """Recruits from the spawners of as many years earlier as the first age.
+
+    By itself, it is the user's own curve, `StockModel.recruitment_curve`.
+    """
 
     def log_recruits(self, model: Any, log_ssb: Any) -> Any:
         return np.log(model.recruitment_curve(np.exp(log_ssb)))

@@ -41,8 +41,8 @@ class MarkovField(Distribution):
 
     Notes
     -----
-    The likelihood includes the field's normalising constant, and every engine takes it. The recursion for
-    the later steps is not compiled into the model, so a longer field compiles no longer.
+    The likelihood includes the field's normalising constant, and every engine takes it. The time to compile
+    does not grow with the number of steps.
 
     Examples
     --------

@@ -34,6 +34,16 @@ def test_neutral_settings_change_nothing(configured):
     assert sf.loglik(model, model.data).loglik == sf.loglik(plain, plain.data).loglik
 
 
+def test_an_earlier_name_for_the_assumption_about_numbers_means_the_same(configured):
+    texts = (
+        "$logNMeanCorrection as older versions wrote it\n1 2",
+        "$logNMeanAssumption\n1 2",
+        "$initState\n0",
+    )
+    older, newer, plain = (sf.loglik(model, model.data).loglik for model in map(configured, texts))
+    assert older == newer != plain
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
