@@ -252,10 +252,14 @@ LEAST_FILTER_ESS = 50
 
 # ---- Stock assessments
 
-#: The accuracy of a per-recruit reference point, in fbar.
+#: The accuracy of a reference point in equilibrium, in fbar.
 REFERENCE_POINT_TOLERANCE = 1e-10
-#: The relative accuracy of the fbar that gives a forecast's target catch.
+#: The relative accuracy of the fbar that meets a forecast's target.
 TARGET_F_TOLERANCE = 1e-9
+#: A forecast says that it missed a target if it is off by more than this share.
+MISSED_TARGET = 1e-3
+#: Landed weights disagree with the catch weights if they are off by over this share, which rounding is not.
+WEIGHT_MISMATCH = 0.02
 
 # ---- Classical assessments
 

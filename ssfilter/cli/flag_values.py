@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ssfilter.errors import InputError, check_count, choices
@@ -48,6 +48,15 @@ def integer_range(flag: str, text: str | None) -> tuple[int, int] | None:
     if not match:
         raise InputError(f"{flag} takes a first and a last, as in A-B, and got {text!r}.")
     return int(match[1]), int(match[2] or match[1])
+
+
+def chosen_years(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those among a command's arguments that choose years: a range, a year, or a number of last years."""
+    chosen: dict[str, Any] = {}
+    for name in ("recruit_years", "average_years", "selection_years"):
+        if years := integer_range(f"--{name.replace('_', '-')}", text := arguments.get(name)):
+            chosen[name] = years[0] if str(text).strip().isdecimal() else years
+    return chosen
 
 
 def _option_value(name: str, text: str, default: Any) -> object:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import ssfilter as sf
-from ssfilter.cli import classical_commands, general_commands, stock_commands, study_commands
+from ssfilter.cli import advice_commands, classical_commands, general_commands, stock_commands, study_commands
 from ssfilter.io.inputs import forget_inputs
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ app = typer.Typer(
 )
 app.add_typer(general_commands.app)
 app.add_typer(stock_commands.app)
+app.add_typer(advice_commands.app)
 app.add_typer(classical_commands.app)
 app.add_typer(study_commands.app)
 

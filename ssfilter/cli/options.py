@@ -64,6 +64,9 @@ Config = Annotated[
     str | None,
     option("--config", "FILE", "For a stock: a model.cfg, a TOML file, or none. Default: the folder's own."),
 ]
+AdviceFile = Annotated[
+    str | None, option("--advice", "FILE", "An advice.toml, or none. Default: the folder's own.")
+]
 Group = Annotated[
     list[str] | None,
     option("--group", "COLUMN", "Fit a panel, with a series for each value here. Repeatable."),

@@ -33,8 +33,8 @@ class Tape:
         self._recorded: dict[int, int] = {}
         # Holding the expressions keeps the ids of their nodes from being reused.
         self._roots: list[Traced] = []
-        #: What `evaluate` found reachable from each set of roots.
-        self._orders: dict[bytes, list[int]] = {}
+        #: The `_order` of each set of roots that `evaluate` has had.
+        self._orders: dict[bytes, dict[int, list[int]]] = {}
 
     def copy(self) -> "Tape":
         tape = Tape()
@@ -103,6 +103,14 @@ class Tape:
             kinds[position] = kind.union(*(kinds[operand] for operand in operands(instruction)))
         return kinds
 
+    def _order(self, roots: np.ndarray) -> dict[int, list[int]]:
+        """The positions that the roots need, each with those whose values are not needed after it."""
+        order: dict[int, list[int]] = {position: [] for position in self.reachable(roots.flat)}
+        last_reader = {read: at for at in order for read in operands(self.instructions[at])}
+        for read in last_reader.keys() - set(roots.flat):
+            order[last_reader[read]].append(read)
+        return order
+
     def evaluate(self, roots: np.ndarray, given: Mapping[str, Any], *lanes: int) -> np.ndarray:
         """The roots' values, computed by NumPy. It suits work that is done once, since nothing is compiled.
 
@@ -111,16 +119,20 @@ class Tape:
         """
         values: dict[int, Any] = {}
         if (key := roots.tobytes()) not in self._orders:
-            self._orders[key] = self.reachable(roots.flat)
+            self._orders[key] = self._order(roots)
         with np.errstate(all="ignore"):
-            for position in self._orders[key]:
+            for position, done_with in self._orders[key].items():
                 op, *args = self.instructions[position]
                 if op == "input":
                     values[position] = given[args[0]][args[1]]
                 elif op == "constant":
                     values[position] = float(args[0])
                 else:
-                    values[position] = numpy_function(op)(*[values[arg] for arg in args]) * 1.0
+                    value = numpy_function(op)(*[values[arg] for arg in args])
+                    values[position] = value if getattr(value, "dtype", None) == np.float64 else value * 1.0
+                # With many lanes, fresh memory takes longer than the arithmetic.
+                for read in done_with:
+                    del values[read]
         result = np.empty((roots.size, *lanes))
         for row, root in zip(result, roots.flat, strict=True):
             row[:] = values[root]

@@ -2,8 +2,7 @@
 
 from .assessment.assess import StockAssessment as StockAssessment
 from .assessment.assess import assess as assess
-from .assessment.catch_options import StockForecast as StockForecast
-from .assessment.forecasts import forecast as forecast
+from .assessment.flr import flr_table as flr_table
 from .assessment.jitter import Jitter as Jitter
 from .assessment.jitter import jitter as jitter
 from .assessment.leave_out import LeaveOut as LeaveOut
@@ -18,6 +17,8 @@ from .assessment.self_test import SelfTest as SelfTest
 from .assessment.self_test import self_test as self_test
 from .assessment.tables import StockTables as StockTables
 from .assessment.tables import tables as tables
+from .catch_advice.advice import advice as advice
+from .catch_advice.result import Advice as Advice
 from .classical.adapt.blocks import CatchBlock as CatchBlock
 from .classical.adapt.blocks import CatchRateBlock as CatchRateBlock
 from .classical.adapt.blocks import IndexBlock as IndexBlock
@@ -36,10 +37,14 @@ from .data.stock import Survey as Survey
 from .files import read_stock as read_stock
 from .files import stock_table as stock_table
 from .files import write_stock as write_stock
+from .forecasting.catch_options import StockForecast as StockForecast
+from .forecasting.forecasts import forecast as forecast
 from .model import StockModel as StockModel
 from .mortality.cohorts import CohortMortality as CohortMortality
 from .mortality.juveniles import JuvenileMortality as JuvenileMortality
 from .mortality.variation_study import mortality_variation as mortality_variation
+from .msy.reference_points import reference_points as reference_points
+from .msy.result import ReferencePoints as ReferencePoints
 from .simulation.management_strategy_evaluation import FRule as FRule
 from .simulation.management_strategy_evaluation import harvest_study as harvest_study
 from .simulation.simulator import demo_stock as demo_stock

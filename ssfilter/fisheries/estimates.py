@@ -1,6 +1,7 @@
 """A stock model's quantities at a fit's estimates, as plain numbers without errors."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,14 @@ def estimated_block(model: StockModel, fit: Fit, name: str) -> np.ndarray:
     """One block of the state, by year and element."""
     tables = list(fit.states.values())[model._parts.blocks[name]]
     return np.column_stack([table["estimate"] for table in tables])
+
+
+def stock_recruit_pairs(derived: Mapping[str, pd.DataFrame], recruit_age: int) -> pd.DataFrame:
+    """By year class, the estimated SSB that spawned it and its recruits. `derived` is as in a fit."""
+    recruits = derived["recruits"]["estimate"]
+    by_year_class = recruits.set_axis(recruits.index - recruit_age)
+    pairs = pd.DataFrame({"ssb": derived["ssb"]["estimate"], "recruits": by_year_class})
+    return pairs.dropna().rename_axis("year_class")
 
 
 def f_by_fleet(model: StockModel, fit: Fit) -> dict[str, np.ndarray]:

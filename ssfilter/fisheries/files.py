@@ -11,7 +11,7 @@ from ssfilter.errors import InputError
 from ssfilter.fisheries.config.files import settings_for
 from ssfilter.fisheries.config.to_toml import to_toml
 from ssfilter.fisheries.data.extra_files import TAGS_FILE, WEIGHTS_FILE
-from ssfilter.fisheries.data.folder import TRUTH_FILE, is_index, read_folder
+from ssfilter.fisheries.data.folder import ADVICE_FILE, TRUTH_FILE, is_index, read_folder
 from ssfilter.fisheries.data.long_table import from_long, to_long
 from ssfilter.fisheries.data.lowestoft_writer import lowestoft_files
 from ssfilter.fisheries.data.stock import Stock, check_stock
@@ -34,7 +34,8 @@ def read_stock(source: str | os.PathLike[str] | pd.DataFrame) -> Stock:
     Returns
     -------
     Stock
-        A folder's model.toml or model.cfg is its `config`. Its `warnings` say what was assumed.
+        A folder's model.toml or model.cfg is its `config`, and any advice.toml its `advice`.
+        Its `warnings` say what was assumed.
 
     Examples
     --------
@@ -82,7 +83,7 @@ def _names_files(config: Path) -> bool:
 
 
 def write_stock(stock: Stock, folder: str | os.PathLike[str]) -> None:
-    """Write a stock as Lowestoft files, with its configuration and any weights, tags and truth.
+    """Write a stock as Lowestoft files, with its configuration and any weights, tags, advice.toml and truth.
 
     Parameters
     ----------
@@ -104,6 +105,10 @@ def write_stock(stock: Stock, folder: str | os.PathLike[str]) -> None:
     elif stock.config:
         config = Path(stock.config)
         files[f"model{config.suffix.lower()}"] = [line.text for line in read_lines(config)]
+    if isinstance(stock.advice, Mapping):
+        raise InputError("The stock's advice is a dict, which cannot be written. Give it as a file, or None.")
+    if stock.advice:
+        files[ADVICE_FILE] = [line.text for line in read_lines(Path(stock.advice))]
     if weights is not None:
         files[WEIGHTS_FILE] = csv_text(weights.dropna(axis=1, how="all")).splitlines()
     if stock.tags is not None:

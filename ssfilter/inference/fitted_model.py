@@ -344,7 +344,7 @@ class FittedModel:
     def project(
         self,
         count: int,
-        rng: np.random.Generator,
+        rng: np.random.Generator | None,
         *,
         deriving: tuple[Derived, pd.DataFrame] | None = None,
         first_order: Collection[str] = (),
@@ -353,7 +353,7 @@ class FittedModel:
         """Draw `count` sets of parameters, with which to run the model on beyond its data.
 
         `deriving` holds the arguments of `derive`, if other quantities than the model's own are wanted.
-        `Projection` describes the last two.
+        `Projection` describes the last two, and what it does without an `rng`.
         """
         problem = self._problem_deriving(*deriving) if deriving else self.problem
         return Projection(

@@ -2,7 +2,8 @@
 
 Each draw has its own parameters and its own last state, both from the fit's uncertainty. Arrays of states
 have a row for each element and a column for each draw. If a parameter varies between populations, the
-population's effect is one more row at the end.
+population's effect is one more row at the end. Where `rng` is None, nothing is drawn: parameters and states
+are at their estimates, and a step has no noise.
 """
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -16,6 +17,8 @@ from ssfilter.compiler.trace import EFFECT_COLUMN, FIRST_ROW, SECOND_ROW, is_our
 from ssfilter.compiler.views import view
 from ssfilter.engines.look_ahead import look_ahead_columns
 from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Evaluation
+from ssfilter.engines.sampling.simulation_smoother import draw_smoothed_deviations
 from ssfilter.inference.paths import observation_sampler
 from ssfilter.model.parameters import ParameterSet
 from ssfilter.optimise.maximum import Maximum
@@ -47,16 +50,17 @@ class Projection:
         parameters: ParameterSet,
         maximum: Maximum,
         count: int,
-        rng: np.random.Generator,
+        rng: np.random.Generator | None,
         first_order: Collection[str] = (),
         standard_deviations: Collection[str] = (),
     ) -> None:
         assert maximum.curvature is not None and maximum.evaluation.states is not None
         self.problem, self.trace, self.count = problem, problem.trace, count
         self._smoothed, self._sensitivity = maximum.evaluation.states, maximum.curvature.state_sensitivity
+        self._near = Evaluation(maximum.loglik, mode=maximum.evaluation.mode)
         root = maximum.curvature.root
         #: From the estimates on their working scales, with a row for each draw.
-        self._deviations = rng.standard_normal((count, root.shape[1])) @ root.T
+        self._deviations = _standard_normal(rng, count, root.shape[1]) @ root.T
         self._values = list(parameters.many_natural(maximum.point + self._deviations))
         #: The parameters that act to first order, each moved a little towards its draws.
         self._moved: dict[int, np.ndarray] = {}
@@ -73,10 +77,12 @@ class Projection:
             elif name in first_order:
                 self._values[at], self._moved[at] = estimates[at], moved[at]
 
-    def last_states(self, group: int, rng: np.random.Generator) -> np.ndarray:
+    def last_states(self, group: int, rng: np.random.Generator | None) -> np.ndarray:
         """The state in a group's last row, given all the data and each draw's parameters."""
         smoothed, last = self._smoothed, self.problem.groups[group].stop - 1
         mean = smoothed.mean[last]
+        if rng is None:
+            return np.tile(mean[:, None], self.count)
         by_parameters = self._deviations @ self._sensitivity[last].T
         if smoothed.last is None:
             variances, axes = np.linalg.eigh(smoothed.cov[last])
@@ -89,6 +95,16 @@ class Projection:
             given = mean[i] * np.exp(drawn[:, i] / mean[i] - 1) if smoothed.last is None else drawn[:, i]
             states[:, i] = given * np.exp(by_parameters[:, i] / mean[i])
         return states.T
+
+    def fitted_states(self, rows: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        """Likewise the states in these rows, jointly, by row, element and draw. They are taken as normal."""
+        states = self._smoothed.mean[rows, :, None] + self._sensitivity[rows] @ self._deviations.T
+        if rng is None:
+            return states
+        return (
+            states
+            + draw_smoothed_deviations(self.problem, self._estimates, self._near, rng, self.count)[rows]
+        )
 
     def row_after_data(self, columns: Mapping[Any, Any]) -> Row:
         """A later row with these columns, by name. Any other column keeps its last fitted value."""
@@ -103,10 +119,10 @@ class Projection:
         return [names[at] for at in dict.fromkeys(read) if not is_our_column(names[at])]
 
     def advance(
-        self, states: np.ndarray, row: Row, rng: np.random.Generator, held: Collection[int] = ()
+        self, states: np.ndarray, row: Row, rng: np.random.Generator | None, held: Collection[int] = ()
     ) -> np.ndarray:
         """Draw the states of this row from those of the row before. The `held` elements do not change."""
-        noise = rng.standard_normal((self.trace.noises, self.count))
+        noise = _standard_normal(rng, self.trace.noises, self.count)
         moving = [i for i in range(self.trace.size) if i not in held]
         inputs = {
             "previous": states,
@@ -170,6 +186,10 @@ class Projection:
                 result, tape.evaluate(roots, inputs | {"parameter": values}, self.count)
             )
         return np.where(np.isfinite(result), corrected, result)  # the log of a zero catch stays -inf
+
+
+def _standard_normal(rng: np.random.Generator | None, *shape: int) -> np.ndarray:
+    return np.zeros(shape) if rng is None else rng.standard_normal(shape)
 
 
 def _to_first_order(at_estimates: np.ndarray, moved: np.ndarray) -> np.ndarray:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import math
+import numbers
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -14,6 +16,8 @@ from ssfilter.io.text import Line, read_lines
 
 #: The path to a setting through the nested tables, such as ("numbers", "recruitment").
 Keys = tuple[str, ...]
+# A key in quotes may itself have an equals sign.
+_UNTIL_EQUALS = re.compile(r"""(?:"[^"]*"|'[^']*'|[^="'])*""")
 
 
 def _keys_in(statement: str) -> Keys:
@@ -35,7 +39,7 @@ def _lines_by_keys(lines: list[Line]) -> dict[Keys, Line]:
             if line.text.lstrip().startswith("["):
                 table = keys = _keys_in(line.text)
             else:
-                keys = table + _keys_in(line.text.partition("=")[0] + "= 0")
+                keys = table + _keys_in(_UNTIL_EQUALS.findall(line.text)[0] + "= 0")
             for length in range(1, len(keys) + 1):
                 first_lines.setdefault(keys[:length], line)
     return first_lines
@@ -57,6 +61,11 @@ class Section:
         self._title = title
         self._known_names: list[str] = []
         self._sections: list[Section] = []
+
+    @classmethod
+    def of_arguments(cls, title: str, arguments: Mapping[str, Any]) -> Section:
+        """A function's keyword arguments, of which one that is None counts as absent."""
+        return cls({name: value for name, value in arguments.items() if value is not None}, (), {}, title)
 
     @classmethod
     def read(cls, file: Path) -> Section:
@@ -114,6 +123,20 @@ class Section:
         if word not in options:
             raise self.refuse(name, f"cannot be {value!r}. {choices(word, options).removesuffix('.')}")
         return word
+
+    def number(
+        self, name: str, default: Any = None, most: float = math.inf, can_be_zero: bool = False
+    ) -> Any:
+        """A number above 0, and below `most`. It is the default, which may be None, if it is absent."""
+        value = self.take(name)
+        if value is None:
+            return default
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and (0 < value < most or (can_be_zero and value == 0))):
+            rule = "0 or more" if can_be_zero else "above 0"
+            rule += f" and below {most:g}" if most < math.inf else ""
+            raise self.refuse(name, f"must be a number, {rule}, and is {value!r}")
+        return float(value)
 
     def shares(self, name: str, count: int) -> list[float]:
         """`count` numbers from 0 to 1, given as a list or as one number for all. The default is 0."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-Mark = Literal["line", "band", "point", "ring"]
+Mark = Literal["line", "band", "bar", "point", "ring"]
 #: For each labelled style, the kinds of mark that were drawn in it.
 Legend = dict[Style, list[Mark]]
 
@@ -87,6 +87,14 @@ class Canvas:
             keywords = self._begin_mark(style, "band", x)
             self.axes.fill_between(x, _finite(low), _finite(high), alpha=0.2, linewidth=0, **keywords)
 
+    def bars(self, x: Any, heights: Any, style: Style) -> None:
+        """From zero, at whole numbers such as years."""
+        if np.isfinite(_finite(heights)).any():
+            # They are one shape, broken by NaNs, which is much quicker to draw than many.
+            across = (_finite(x)[:, None] + [-0.4, 0.4, np.nan]).ravel()
+            keywords = self._begin_mark(style, "bar", x)
+            self.axes.fill_between(across, 0, np.repeat(_finite(heights), 3), linewidth=0, **keywords)
+
     def points(self, x: Any, y: Any, style: Style, size: float = 3.4, **more: Any) -> None:
         if np.size(x) > MANY_POINTS:
             size *= 0.6
@@ -116,14 +124,16 @@ class Canvas:
                 at = has_sign & (tenths == size)
                 self.axes.plot(x[at], y[at], "o", markersize=diameter * max(size, 0.5) / 10, **keywords)
 
-    def reference_line(self, value: Any, style: Style | None = None, vertical: bool = False) -> None:
+    def reference_line(
+        self, value: Any, style: Style | None = None, vertical: bool = False, width: float = 0.9
+    ) -> None:
         """A line across the whole panel. By default it is grey."""
         style = style or Style(GREY)
         keywords = self._begin_mark(style, "line", 0)
         if style.dashes:
             keywords["dashes"] = style.dashes
         draw_line = self.axes.axvline if vertical else self.axes.axhline
-        draw_line(value, linewidth=0.9, zorder=1, **keywords)
+        draw_line(value, linewidth=width, zorder=1, **keywords)
 
     def from_zero(self) -> None:
         """Let the y axis run from zero to just above what has been drawn."""

@@ -21,6 +21,8 @@ def _legend_handle(style: Style, marks: list[Mark]) -> Line2D:
     handle = Line2D([], [], color=style.colour, linestyle="", markersize=4)
     if "point" in marks or "ring" in marks:
         handle.set(marker="o", fillstyle="none" if "ring" in marks else "full")
+    if "bar" in marks:
+        handle.set(marker="s", markersize=8)
     if "line" in marks:
         handle.set(linestyle=(0, style.dashes))
     elif "band" in marks:

@@ -11,7 +11,7 @@ import pandas as pd
 from ssfilter.report.sections import Section
 from ssfilter.results import text
 
-_MOST_ROWS = 100
+MOST_ROWS = 100
 _ABBREVIATIONS = {"rmse": "RMSE", "cv": "CV"}
 #: A cell's text, and smaller text under it, such as an interval.
 Cell = tuple[str, str]
@@ -57,9 +57,9 @@ def page_table(
 
     In the columns' names, underscores become spaces, and words are spelled as in `abbreviations`.
     """
-    if len(frame) > _MOST_ROWS:
-        caption += f" These are the first {_MOST_ROWS} of {len(frame):,} rows."
-    flat, labels = frame[:_MOST_ROWS].reset_index(allow_duplicates=True), frame.index.nlevels
+    if len(frame) > MOST_ROWS:
+        caption += f" These are the first {MOST_ROWS} of {len(frame):,} rows."
+    flat, labels = frame[:MOST_ROWS].reset_index(allow_duplicates=True), frame.index.nlevels
     rows = []
     for row in flat.itertuples(index=False):
         names = [(str(name), "") for name in row[:labels]]

@@ -1,1 +1,1 @@
-"""What an assessor runs on a fitted stock: tables, residuals, retrospectives, forecasts and the like."""
+"""What an assessor runs on a fitted stock: tables, residuals, retrospectives and the like."""

@@ -1,6 +1,6 @@
-"""A whole assessment in one call: the fit, its usual diagnostics, the forecast and the classical methods."""
+"""A whole assessment in one call: the fit, its diagnostics, the forecast, advice and classical methods."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,13 +11,15 @@ from ssfilter.comparison.compare import compare
 from ssfilter.comparison.result import Comparison, all_warnings, best_fit
 from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
 from ssfilter.errors import InputError, check_count
-from ssfilter.fisheries.assessment.catch_options import StockForecast
-from ssfilter.fisheries.assessment.forecasts import check_limit, forecast
+from ssfilter.fisheries.assessment.fitted_stock import ModelledStock
 from ssfilter.fisheries.assessment.leave_out import LeaveOut, leave_out
 from ssfilter.fisheries.assessment.per_recruit import PerRecruit, per_recruit
 from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
 from ssfilter.fisheries.assessment.retrospective import Retrospective, retrospective
 from ssfilter.fisheries.assessment.tables import StockTables, tables
+from ssfilter.fisheries.catch_advice.advice import advice as give_advice
+from ssfilter.fisheries.catch_advice.result import Advice
+from ssfilter.fisheries.catch_advice.settings import AdviceSource, advice_source, read_advice_settings
 from ssfilter.fisheries.classical.opinions import (
     USUAL_METHODS,
     SecondOpinions,
@@ -27,6 +29,10 @@ from ssfilter.fisheries.classical.opinions import (
 from ssfilter.fisheries.classical.screening import Screening, screen
 from ssfilter.fisheries.config.files import Config
 from ssfilter.fisheries.data.stock import Stock
+from ssfilter.fisheries.forecasting.assumptions import MODEL
+from ssfilter.fisheries.forecasting.catch_options import StockForecast
+from ssfilter.fisheries.forecasting.forecasts import forecast as run_forecast
+from ssfilter.fisheries.forecasting.forecasts import plan_forecast
 from ssfilter.fisheries.model import StockModel
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.starts import Start
@@ -37,6 +43,8 @@ from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
 
 _YEARS_SHOWN = 5
+#: The arguments of `forecast` that assume nothing about the stock.
+_OF_SCENARIOS = ("f", "multiple", "catch", "years", "draws", "seed")
 
 
 @saved_as("StockAssessment")
@@ -50,6 +58,8 @@ class StockAssessment(Result):
         Each engine's fit, and the verdict on it.
     tables, residuals, retrospective, leave_out, forecast, per_recruit : result or None
         What the function of the same name returns.
+    advice : Advice or None
+        Likewise, if there are settings for it.
     opinions : SecondOpinions or None
         The estimates of the classical methods, from `second_opinions`.
     screening : Screening or None
@@ -67,6 +77,7 @@ class StockAssessment(Result):
     leave_out: LeaveOut | None = None
     forecast: StockForecast | None = None
     per_recruit: PerRecruit | None = None
+    advice: Advice | None = None
     opinions: SecondOpinions | None = None
     screening: Screening | None = None
     failures: dict[str, str]
@@ -88,7 +99,7 @@ class StockAssessment(Result):
             names = ("recruits", "ssb", "fbar", "catch")
             last = pd.DataFrame({name: getattr(self.tables, name)["estimate"] for name in names})
             yield f"Estimates by {self.fit.engine}\n{table_text(last.tail(_YEARS_SHOWN), 3)}"
-        for part in (self.retrospective, self.leave_out, self.forecast):
+        for part in (self.retrospective, self.leave_out, self.advice, self.forecast):
             if part:
                 yield from part._blocks()
         for long_part in (self.per_recruit, self.opinions):
@@ -104,6 +115,27 @@ def _fit_for_refits(comparison: Comparison, fit: Fit) -> Fit:
     return fit
 
 
+def _forecast_arguments(
+    stock: ModelledStock, given: Mapping[str, Any], advice: AdviceSource
+) -> tuple[dict[str, Any], list[str]]:
+    """Those given, over the advice's; and the names of those that make the two assume different things."""
+    given = {name: value for name, value in given.items() if value is not None}
+    if advice is None:
+        return given, []
+    usual = read_advice_settings(stock, advice).forecast_arguments
+    overridden = [
+        name for name in given if name not in _OF_SCENARIOS and str(given[name]) != str(usual.get(name))
+    ]
+    # What is given takes the place of all that would contradict it.
+    if given.get("interim") is False:
+        del usual["year"]
+    if given.get("recruitment") == MODEL:
+        usual.pop("recruit_years", None)
+    if "recruit_years" in given and usual["recruitment"] == MODEL:
+        del usual["recruitment"]
+    return usual | given, overridden
+
+
 def assess(
     stock: Stock,
     *,
@@ -112,6 +144,8 @@ def assess(
     methods: Sequence[str] = USUAL_METHODS,
     peels: int = 5,
     limit: float | None = None,
+    forecast: Mapping[str, Any] | None = None,
+    advice: AdviceSource = None,
     start: Start = None,
     fix: Values = None,
     seed: int = 0,
@@ -136,11 +170,18 @@ def assess(
     peels : int, default 5
         For the retrospective.
     limit : float, optional
-        The SSB against which the forecast measures risk. By default it is the lowest estimated.
+        The SSB against which the forecast measures risk. By default it is the advice's Blim, or else the
+        lowest estimated.
+    forecast : dict, optional
+        Other keyword arguments for `forecast`, such as ``{"year": 2026, "f": [0, 0.3]}``. With advice, the
+        year and the assumptions are by default those of the advice.
+    advice : str, path or dict, optional
+        The settings for `advice`. By default they are the stock's own advice.toml. Without any, or with
+        "none", there is no advice.
     start, fix : dict, optional
         Starting values, and parameters to hold, as for `ssfilter.fit`.
     seed : int, default 0
-        For the samplers, the process residuals and the forecast.
+        For the samplers, the process residuals, the forecast and the advice.
     budget, precision, threads : optional
         For the comparison and its samplers, as for `ssfilter.compare`.
 
@@ -152,7 +193,10 @@ def assess(
     model = StockModel(stock, config)
     check_methods(model, [methods] if isinstance(methods, str) else methods)
     check_count("peels", peels, 1, 1000)
-    check_limit(limit)
+    modelled, given = ModelledStock.of(model), {"limit": limit, **(forecast or {})}
+    advice = advice_source(modelled, advice)
+    for_forecast, overridden = _forecast_arguments(modelled, given, advice)
+    plan_forecast(modelled, for_forecast)
     comparison = compare(
         model,
         model.data,
@@ -165,6 +209,9 @@ def assess(
         threads=threads,
     )
     fit, warnings = best_fit(comparison), all_warnings(comparison)
+    if overridden:
+        text = f"Only the forecast has your {' and '.join(overridden)}. The advice keeps to its own settings."
+        warnings.append(CodedWarning(Code.UNUSED_SETTING, text))
 
     to_run: dict[str, Callable[[], Any]] = {"screening": partial(screen, stock, config=config)}
     if fit is not None:
@@ -180,9 +227,11 @@ def assess(
             "residuals": partial(residuals, fit, seed=seed),
             "retrospective": partial(retrospective, for_refits, peels=peels),
             "leave_out": partial(leave_out, for_refits),
-            "forecast": partial(forecast, fit, limit=limit, seed=seed),
+            "forecast": partial(run_forecast, fit, **{"seed": seed, **for_forecast}),
             "per_recruit": partial(per_recruit, fit),
         }
+        if advice is not None:
+            to_run["advice"] = partial(give_advice, comparison, advice, seed=seed)
     if methods:
         to_run["opinions"] = partial(second_opinions, comparison, methods)
     parts, failures = {}, {}

@@ -1,36 +1,61 @@
 """A fit of the stock model, with the stock behind it: what each tool of an assessment starts from."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.compiler.tracer import trace
-from ssfilter.errors import InputError, check_count
+from ssfilter.errors import InputError
 from ssfilter.fisheries.biology import biology
 from ssfilter.fisheries.columns import columns, owned
 from ssfilter.fisheries.config.settings import COMPONENT
-from ssfilter.fisheries.data.stock import fleet_tables, table_of
-from ssfilter.fisheries.estimates import estimated_block
+from ssfilter.fisheries.data.catch_fleets import FLEET_TABLES
+from ssfilter.fisheries.data.stock import fleet_tables
+from ssfilter.fisheries.estimates import estimated_block, f_by_fleet
 from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.parts.base import Observation
 from ssfilter.fisheries.years import CATCHES, LISTED_TO_THE_END
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.setup import prepare
-from ssfilter.results.coded_warnings import Code, CodedWarning
-
-_AVERAGED = (
-    "natural_mortality",
-    "maturity",
-    "stock_weight",
-    "catch_weight",
-    "f_before_spawning",
-    "m_before_spawning",
-)
+from ssfilter.results.coded_warnings import CodedWarning
 
 
-class FittedStock:
+class ModelledStock:
+    """A stock with its model's settings and years. A tool's options are checked against it, before a fit."""
+
+    def __init__(self, model: StockModel, data: pd.DataFrame, years: pd.Index) -> None:
+        self.model, self.stock, self.settings = model, model.stock, model._settings
+        self.parts = model._parts
+        self.years = years
+        #: The model's frame, with a row for each of the `years`.
+        self.data = (data.set_index("year") if "year" in data else data).reindex(self.years)
+
+    @staticmethod
+    def of(model: StockModel) -> "ModelledStock":
+        """With the model's own frame."""
+        return ModelledStock(model, model.data, model.data.index)
+
+    def _observed_years(self, parts: list[Observation], data: pd.DataFrame) -> pd.Index:
+        return data.index[data[[name for part in parts for name in part.series]].notna().any(axis=1)]
+
+    @cached_property
+    def catch_years(self) -> pd.Index:
+        """The years with catch data."""
+        return self._observed_years(
+            [self.parts.fleets[x.name] for x in self.settings.fleets_of(*CATCHES)], self.data
+        )
+
+    def needed_ages(self, kind: str, owner: str | None = None) -> np.ndarray:
+        """By age, whether a table is needed. Those of the catch are needed only where fish are caught."""
+        if kind not in FLEET_TABLES:
+            return np.full(self.settings.ages.size, True)
+        return self.settings.fished_by_owner()[owner] if owner else self.settings.fished
+
+
+class FittedStock(ModelledStock):
     """A converged fit of the stock model. `purpose`, such as "a forecast", goes into the errors.
 
     `warnings` begins with the fit's own, and gains those about any biology that is looked up.
@@ -39,18 +64,14 @@ class FittedStock:
     def __init__(self, fit: Fit, purpose: str) -> None:
         self.fit = fit
         self.fitted = FittedModel.of(fit, purpose)
-        model, data = self.fitted.model, self.fitted.data
-        if not isinstance(model, StockModel):
+        if not isinstance(self.fitted.model, StockModel):
             raise InputError(f"For {purpose}, fit a StockModel. This fit is of {fit.model}.")
-        self.model, self.stock, self.settings = model, model.stock, model._settings
-        self.parts = model._parts
-        self.years = self.fitted.problem.time
-        #: The fitted frame, with a row for each of the `years`.
-        self.data = (data.set_index("year") if "year" in data else data).reindex(self.years)
+        super().__init__(self.fitted.model, self.fitted.data, self.fitted.problem.time)
         self.warnings = list(fit.warnings)
 
-    def _observed_years(self, parts: list[Observation], data: pd.DataFrame) -> pd.Index:
-        return data.index[data[[name for part in parts for name in part.series]].notna().any(axis=1)]
+    def warn(self, *warnings: CodedWarning) -> None:
+        """Add those that are new."""
+        self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
 
     def _listed_last_year(self, part: Observation) -> int | None:
         """For a survey, the last fitted year that its table lists."""
@@ -63,12 +84,10 @@ class FittedStock:
         observed = self._observed_years([part], self.data)
         return (self._listed_last_year(part) or observed[-1]) if observed.size else None
 
-    @property
-    def catch_years(self) -> pd.Index:
-        """The years with catch data."""
-        return self._observed_years(
-            [self.parts.fleets[x.name] for x in self.settings.fleets_of(*CATCHES)], self.data
-        )
+    @cached_property
+    def f_by_fleet(self) -> dict[str, np.ndarray]:
+        """The estimated F of each fleet that fishes, by year and age."""
+        return f_by_fleet(self.model, self.fit)
 
     def data_with(self, **tables: np.ndarray) -> pd.DataFrame:
         """The fitted frame with more columns by age. Each table is by year and age, or only by age."""
@@ -111,54 +130,7 @@ class FittedStock:
                 self.years.get_indexer(years)
             ]
         warnings: list[CodedWarning] = []
-        fished = self.settings.fished_by_owner()[owner] if owner else self.settings.fished
-        needed_ages = fished if kind.startswith(("catch", "landed")) else None
+        needed_ages = self.needed_ages(kind, owner)
         table = biology(self.stock, kind, years, self.settings.ages, warnings, needed_ages, owner)
-        self.warnings += [warning for warning in warnings if warning not in self.warnings]
+        self.warn(*warnings)
         return table
-
-    def _recent_mean(self, kind: str, count: int, owner: str | None = None) -> np.ndarray:
-        """By age, over the last `count` fitted years that the table itself has."""
-        table = table_of(self.stock, kind, owner)
-        known = self.years if table is None else table.dropna(how="all").index.intersection(self.years)
-        years = known if known.size else self.years
-        if not kind.endswith("weight"):
-            return self.biology(kind, years[-count:], owner).mean(axis=0)
-        # A weight of zero means that no fish was weighed, so each age has its own last years.
-        weighed = [weights[weights > 0][-count:] for weights in self.biology(kind, years, owner).T]
-        return np.array([weights.mean() if weights.size else 0.0 for weights in weighed])
-
-    def _recent_landed_weight(self, count: int, owner: str | None) -> np.ndarray:
-        if table_of(self.stock, "landed_share", owner) is not None:
-            kind = "catch_weight" if table_of(self.stock, "landed_weight", owner) is None else "landed_weight"
-            try:
-                weight = self._recent_mean(kind, count, owner)
-                if kind == "landed_weight" and self.settings.process_of("catch_weight", owner):
-                    weight = weight * self._smoothing_of_catch_weight(count, owner)
-                return self._recent_mean("landed_share", count, owner) * weight
-            except InputError as error:
-                text = f"{error} All of the catch is taken as landed."
-                self.warnings.append(CodedWarning(Code.DATA_MISSING, text))
-        return self._recent_mean("catch_weight", count, owner)
-
-    def _smoothing_of_catch_weight(self, count: int, owner: str | None) -> np.ndarray:
-        """The estimated catch weights over the table's. Landed weights follow, or they might exceed them."""
-        table = table_of(self.stock, "catch_weight", owner)
-        assert table is not None
-        given = table.where(table > 0).reindex(index=self.years, columns=self.settings.ages)
-        means = np.array([weights.dropna().tail(count).mean() for _, weights in given.items()])
-        return np.nan_to_num(self._recent_mean("catch_weight", count, owner) / means, nan=1.0)
-
-    def average_biology(self, count: int) -> dict[str, np.ndarray]:
-        """Each table's mean by age over its last `count` years. "landed_weight" is per fish caught."""
-        check_count("average_years", count, 1, 2000)
-        means = {kind: self._recent_mean(kind, count) for kind in _AVERAGED}
-        return means | {"landed_weight": self._recent_landed_weight(count, None)}
-
-    def average_fleet_weights(self, count: int) -> dict[str, np.ndarray]:
-        """Likewise the weights caught and landed by each of several catch fleets, by table."""
-        means = {}
-        for owner in filter(None, self.settings.fished_by_owner()):
-            means[owned("catch_weight", owner)] = self._recent_mean("catch_weight", count, owner)
-            means[owned("landed_weight", owner)] = self._recent_landed_weight(count, owner)
-        return means

@@ -5,26 +5,32 @@ import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.errors import InputError
+from ssfilter.fisheries.assessment.chosen_years import Years, among, take_years
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
-from ssfilter.fisheries.assessment.tables import stock_tables
+from ssfilter.fisheries.assessment.recent_biology import LANDED_SHARE_OF_WEIGHT, RecentBiology, Tables
 from ssfilter.fisheries.columns import owned
 from ssfilter.fisheries.dynamics import catch_in_numbers, spawners, spawning_weight
-from ssfilter.fisheries.estimates import f_by_fleet
 from ssfilter.inference.fit_result import Fit
+from ssfilter.io.toml import Section
 from ssfilter.results.base import Result
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
 from ssfilter.tolerances import REFERENCE_POINT_TOLERANCE
 
-#: The values of fbar at which the curve is given, and between which a reference point is bracketed.
-_CURVE_FBARS = np.linspace(0, 2, 201).round(2)
-_SEARCH_FBARS = np.append(0, np.geomspace(1e-4, 5, 400))
+#: The values of fbar at which a curve is given, and between which a reference point is bracketed.
+CURVE_FBARS = np.linspace(0, 2, 201).round(2)
+SEARCH_FBARS = np.append(0, np.geomspace(1e-4, 5, 400))
+_INPUTS = (
+    *("natural_mortality", "maturity", "stock_weight", "catch_weight"),
+    *("f_before_spawning", "m_before_spawning", "landed_weight"),
+)
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -56,48 +62,57 @@ class PerRecruit(Result):
         yield table_text(self.curve.iloc[:151:10])  # fbar from 0 to 1.5, in steps of 0.1
 
 
-def equilibrium(fbar: np.ndarray, at_age: Mapping[str, np.ndarray], plus_group: bool) -> pd.DataFrame:
-    """For each fbar, the catch, landings and spawning biomass that one recruit gives over its life.
+def one_recruit(fbar: np.ndarray, at_age: Mapping[str, Any], plus_group: bool) -> dict[str, np.ndarray]:
+    """For each fbar, the catch, landings and spawning biomass that one recruit gives at each age.
 
-    `at_age` has the "selection", which is F over fbar, and the biology.
+    `at_age` has the "selection", which is F over fbar, and the biology. Ages are the last axis.
     """
-    f = np.outer(fbar, at_age["selection"])
+    f = fbar[..., None] * at_age["selection"]
     z = f + at_age["natural_mortality"]
-    log_n = z - z.cumsum(axis=1)
+    log_n = z - z.cumsum(axis=-1)
     if plus_group:  # the sum of a geometric series, whose ratio is exp(-Z)
-        log_n[:, -1] -= np.log(-np.expm1(-z[:, -1]))
+        log_n[..., -1] -= np.log(-np.expm1(-z[..., -1]))
     caught = catch_in_numbers(log_n, f, z)
-    return pd.DataFrame(
-        {
-            "catch": caught @ at_age["catch_weight"],
-            "landings": caught @ at_age["landed_weight"],
-            "ssb": spawners(log_n, f, at_age["f_before_spawning"], spawning_weight(at_age)).sum(axis=1),
-        },
-        pd.Index(fbar, name="fbar"),
-    )
+    return {
+        "catch": caught * at_age["catch_weight"],
+        "landings": caught * at_age["landed_weight"],
+        "ssb": spawners(log_n, f, at_age["f_before_spawning"], spawning_weight(at_age)),
+    }
+
+
+def equilibrium(fbar: np.ndarray, at_age: Mapping[str, np.ndarray], plus_group: bool) -> pd.DataFrame:
+    """The same over the recruit's whole life, as a table by fbar."""
+    totals = {name: by_age.sum(axis=1) for name, by_age in one_recruit(fbar, at_age, plus_group).items()}
+    return pd.DataFrame(totals, pd.Index(fbar, name="fbar"))
 
 
 def _first_root(function: Callable[[np.ndarray], np.ndarray]) -> float:
     """The least fbar at which a function turns negative. NaN if it never does, or begins so."""
     from scipy import optimize
 
-    negative = np.flatnonzero(function(_SEARCH_FBARS) < 0)
+    negative = np.flatnonzero(function(SEARCH_FBARS) < 0)
     if negative.size == 0 or negative[0] == 0:
         return math.nan
-    low, high = _SEARCH_FBARS[negative[0] - 1], _SEARCH_FBARS[negative[0]]
+    low, high = SEARCH_FBARS[negative[0] - 1], SEARCH_FBARS[negative[0]]
     return optimize.brentq(
         lambda fbar: function(np.array([fbar]))[0], low, high, xtol=REFERENCE_POINT_TOLERANCE
     )
 
 
-def _reference_points(curve: Callable[[np.ndarray], pd.DataFrame], shares: list[float]) -> dict[str, float]:
+def per_recruit_points(
+    at_age: Mapping[str, np.ndarray], plus_group: bool, shares: list[float], yield_as: str = "landings"
+) -> dict[str, float]:
+    """F0.1 and Fmax of the "landings" or the "catch", and F%SPR for each share."""
+
+    def curve(fbar: np.ndarray, name: str) -> np.ndarray:
+        return one_recruit(fbar, at_age, plus_group)[name].sum(axis=1)
+
     def yield_slope(fbar: np.ndarray) -> np.ndarray:
-        above = curve(fbar + _DIFFERENCE_STEP)["landings"].to_numpy()
-        below = curve(fbar - _DIFFERENCE_STEP)["landings"].to_numpy()
+        above, below = curve(fbar + _DIFFERENCE_STEP, yield_as), curve(fbar - _DIFFERENCE_STEP, yield_as)
         return (above - below) / (2 * _DIFFERENCE_STEP)
 
     def spr_excess(share: float, fbar: np.ndarray) -> np.ndarray:
-        return curve(fbar)["spr"].to_numpy() - share
+        return curve(fbar, "ssb") - share * curve(np.zeros(1), "ssb")
 
     slope_at_origin = yield_slope(np.zeros(1))[0]
     return {
@@ -107,30 +122,33 @@ def _reference_points(curve: Callable[[np.ndarray], pd.DataFrame], shares: list[
     }
 
 
-def _selection(stock: FittedStock, average_years: int) -> np.ndarray:
-    """F at each age over fbar, from the sums of the last years."""
-    f_by_year = stock_tables(stock).fishing_mortality["estimate"].unstack().to_numpy()
-    f = f_by_year[-average_years:].sum(axis=0)
-    return f / f[stock.settings.fbar_ages].mean()
+def inputs_at_age(stock: FittedStock, biology: Tables, selection_years: pd.Index) -> Tables:
+    """What `one_recruit` reads: the selection of these years, and the biology of all fleets together.
+
+    The selection is F at each age over fbar, from the sums of the years. The weights caught and landed are
+    averaged over the fleets by their F at each age. "landed_weight" is per fish caught.
+    """
+    settings, rows = stock.settings, stock.years.get_indexer(selection_years)
+    if settings.plus_group and biology["natural_mortality"][-1] == 0:
+        raise InputError("The plus group has no natural mortality, so without fishing it would never end.")
+    f = {name: by_year[rows].sum(axis=0) for name, by_year in stock.f_by_fleet.items()}
+    total = np.sum([*f.values()], axis=0)
+    caught, landed = np.zeros((2, total.size))
+    for fleet in settings.fishing_fleets:
+        weight = f[fleet.name] / np.where(total > 0, total, 1.0) * biology[owned("catch_weight", fleet.owner)]
+        caught += weight
+        landed += weight * biology[owned(LANDED_SHARE_OF_WEIGHT, fleet.owner)]
+    tables = {**biology, "catch_weight": caught, "landed_weight": landed}
+    return {"selection": total / total[settings.fbar_ages].mean()} | {name: tables[name] for name in _INPUTS}
 
 
-def _weights_of_all_fleets(
-    stock: FittedStock, biology: Mapping[str, np.ndarray], average_years: int
-) -> dict[str, np.ndarray]:
-    """The weights caught and landed, averaged over the fleets by their F at each age."""
-    tables, fleets = {**biology, **stock.average_fleet_weights(average_years)}, stock.settings.fishing_fleets
-    f = {
-        name: by_year[-average_years:].sum(axis=0)
-        for name, by_year in f_by_fleet(stock.model, stock.fit).items()
-    }
-    total = np.where(stock.settings.fished, sum(f.values()), 1.0)
-    return {
-        kind: sum(f[fleet.name] * tables[owned(kind, fleet.owner)] for fleet in fleets) / total
-        for kind in ("catch_weight", "landed_weight")
-    }
-
-
-def per_recruit(fit: Fit, *, spr: float | Sequence[float] = 0.35, average_years: int = 15) -> PerRecruit:
+def per_recruit(
+    fit: Fit,
+    *,
+    spr: float | Sequence[float] = 0.35,
+    average_years: Years = 15,
+    selection_years: Years | None = None,
+) -> PerRecruit:
     """Compute yield and spawners per recruit against fbar, and the reference points on those curves.
 
     Fmax gives the greatest landings per recruit. At F0.1 their slope is a tenth of that at the origin. At
@@ -142,8 +160,10 @@ def per_recruit(fit: Fit, *, spr: float | Sequence[float] = 0.35, average_years:
         A converged fit of a `StockModel`.
     spr : float or list of float, default 0.35
         The shares for which to find F%SPR.
-    average_years : int, default 15
-        The number of last years over which the selection and the biology are averaged.
+    average_years : int, str or (int, int), default 15
+        The years over which the biology is averaged: a number of last years, or a first and a last.
+    selection_years : int, str or (int, int), optional
+        Likewise for the selection. By default they are the same.
 
     Returns
     -------
@@ -154,28 +174,28 @@ def per_recruit(fit: Fit, *, spr: float | Sequence[float] = 0.35, average_years:
     shares = np.ravel(np.array(spr, dtype=object)).tolist()
     if not all(isinstance(share, numbers.Real) and 0 < float(share) < 1 for share in shares):
         raise InputError(f"spr must be a share between 0 and 1, such as 0.35, and is {spr!r}.")
-    biology = stock.average_biology(average_years)
-    if stock.stock.fleets:
-        biology |= _weights_of_all_fleets(stock, biology, average_years)
-    at_age = {"selection": _selection(stock, average_years)} | biology
+    chosen = Section.of_arguments(
+        "Per recruit", {"average_years": average_years, "selection_years": selection_years}
+    )
+    averaged = take_years(chosen, "average_years", stock.years, 15)
+    selected = among(take_years(chosen, "selection_years", stock.years, averaged), stock.years)
+    at_age = inputs_at_age(stock, RecentBiology(stock, averaged).means, selected)
     plus_group = stock.settings.plus_group
-    if plus_group and at_age["natural_mortality"][-1] == 0:
-        raise InputError("The plus group has no natural mortality, so without fishing it would never end.")
     unfished_ssb = equilibrium(np.zeros(1), at_age, plus_group)["ssb"].iloc[0]
 
     def curve(fbar: np.ndarray) -> pd.DataFrame:
         table = equilibrium(fbar, at_age, plus_group)
         return table.assign(spr=table["ssb"] / unfished_ssb)
 
-    points, warnings = _reference_points(curve, shares), []
+    points, warnings = per_recruit_points(at_age, plus_group, shares), []
     absent = [name for name, fbar in points.items() if math.isnan(fbar)]
     if absent:
-        text = f"There is no {' or '.join(absent)} below an fbar of {_SEARCH_FBARS[-1]:g}."
+        text = f"There is no {' or '.join(absent)} below an fbar of {SEARCH_FBARS[-1]:g}."
         warnings.append(CodedWarning(Code.INCOMPLETE, text))
     at_points = curve(np.array(list(points.values()))).reset_index()
     return PerRecruit(
         points=at_points.set_axis(pd.Index(list(points), name="point")),
-        curve=curve(_CURVE_FBARS),
+        curve=curve(CURVE_FBARS),
         inputs=pd.DataFrame(at_age, pd.Index(stock.settings.ages, name="age")),
         warnings=warnings + stock.warnings,
         _evidence={"fit": fit},

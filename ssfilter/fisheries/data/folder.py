@@ -19,7 +19,7 @@ from ssfilter.results.coded_warnings import Code, CodedWarning
 
 #: The names of a stock's own configuration, in order of preference.
 CONFIGURATIONS = ("model.toml", "model.cfg")
-TRUTH_FILE = "truth.csv"
+ADVICE_FILE, TRUTH_FILE = "advice.toml", "truth.csv"
 #: The tables that an index file lists, in its order.
 INDEXED_TABLES = [*REQUIRED_TABLES, "f_before_spawning", "m_before_spawning"]
 
@@ -210,8 +210,8 @@ class _Folder:
                 self.warnings.append(CodedWarning(Code.DATA_DROPPED, text))
         return None
 
-    def configuration(self) -> Path | None:
-        found = [only_file(self._matching(re.escape(name))) for name in CONFIGURATIONS]
+    def first_of(self, *names: str) -> Path | None:
+        found = [only_file(self._matching(re.escape(name))) for name in names]
         return next((file for file in found if file), None)
 
 
@@ -255,12 +255,13 @@ def read_folder(path: Path, index: Path | None = None) -> Stock:
     if absent := [f"{_CODES[kind]}.dat" for kind in INDEXED_TABLES if kind not in extras | tables]:
         text = f"There is no {' or '.join(absent)}, so that mortality comes wholly after spawning."
         warnings.append(CodedWarning(Code.DATA_FILLED, text))
-    config, truth = folder.configuration(), folder.truth()
+    config, truth = folder.first_of(*CONFIGURATIONS), folder.truth()
     extras |= tables
     stock = Stock(
         name=path.resolve().name,
         surveys=surveys,
         config=config,
+        advice=folder.first_of(ADVICE_FILE),
         truth=truth,
         warnings=folder.warnings + warnings,
         **extras,

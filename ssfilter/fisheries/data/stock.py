@@ -157,6 +157,8 @@ class Stock:
         type; or with SAM's names for them.
     config : path or dict, optional
         The stock's own configuration: a file, or a dict laid out as the TOML form is.
+    advice : path or dict, optional
+        Likewise its own advice.toml, which `advice` and `assess` use.
     truth : DataFrame, optional
         For a simulated stock, the true ssb, fbar, recruits, catch, numbers and F by year.
     warnings : list of str, optional
@@ -198,6 +200,7 @@ class Stock:
     cvs: InitVar[Any] = None
     tags: pd.DataFrame | None = None
     config: Path | Mapping[str, Any] | None = None
+    advice: Path | Mapping[str, Any] | None = None
     truth: pd.DataFrame | None = None
     warnings: list[CodedWarning] = field(default_factory=list)
 
@@ -226,6 +229,7 @@ class Stock:
             CATCH_SUM: self.catch_sum,
             "weights": self.weights,
             TAGS: self.tags,
+            "advice": None,  # no study reads it
         }
         return {name: value for name, value in vars(self).items() if later.get(name, name) is not None}
 

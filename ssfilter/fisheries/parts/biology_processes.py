@@ -145,6 +145,11 @@ class Field(Process, Observation):
     def natural(self, block: Any) -> Any:
         return natural(self.process.kind, block)
 
+    def block(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `natural`."""
+        with np.errstate(divide="ignore"):
+            return np.log(values / (1 - values) if self.process.kind == _MATURITY else values)
+
     def slope(self, value: Any) -> Any:
         """The derivative of `natural`, where that has this value."""
         return value * (1 - value) if self.process.kind == _MATURITY else value

@@ -91,6 +91,10 @@ class RandomWalkF(Process):
             walk.name: by_key(np.exp(block[walk.positions]), walk.fishing.states, 0.0) for walk in self._walks
         }
 
+    def averaged(self, blocks: np.ndarray) -> np.ndarray:
+        """The block whose F is the mean of the F of these, which are by year and element."""
+        return np.log(np.exp(blocks).mean(axis=0))
+
     def _correlation(self, model: Any, walk: _Walk) -> Any:
         """Between the steps: the same for every pair, or falling as a power with distance."""
         form, positions = walk.fishing.correlation, np.arange(walk.ages.size)
@@ -159,9 +163,15 @@ class SeparableF(Process):
     def _block(log_f: Any) -> Any:
         return np.hstack([log_f[:-1] - log_f.mean(), log_f.mean()])
 
+    @staticmethod
+    def _log_f(block: Any) -> Any:
+        return np.hstack([block[:-1], -sum(block[:-1])]) + block[-1]
+
     def by_fleet(self, block: Any) -> dict[str, Any]:
-        log_f = np.hstack([block[:-1], -sum(block[:-1])]) + block[-1]
-        return {self._walk.name: by_key(np.exp(log_f), self._walk.fishing.states, 0.0)}
+        return {self._walk.name: by_key(np.exp(self._log_f(block)), self._walk.fishing.states, 0.0)}
+
+    def averaged(self, blocks: np.ndarray) -> np.ndarray:
+        return self._block(np.log(np.exp([self._log_f(block) for block in blocks]).mean(axis=0)))
 
     def guess(self, model: Any, row: Any) -> Any:
         return self._block(row[self._walk.rough_columns()])

@@ -26,6 +26,10 @@ class Recruitment(Part):
         """The mean of the first element of the numbers, in the year after `last`."""
         return last.state[NUMBERS][0]
 
+    def log_recruits(self, model: Any, log_ssb: Any) -> Any:
+        """Where log recruits settle in the long run, at this SSB. A random walk settles nowhere."""
+        raise NotImplementedError
+
 
 class Levels(Recruitment):
     """Around a constant, with a new one from the year after each break."""
@@ -59,6 +63,9 @@ class Levels(Recruitment):
         steps = zip(self.settings.recruit_breaks, levels[1:] - levels[:-1], strict=True)
         return levels[0] + sum((last.row["year"] > year) * step for year, step in steps)
 
+    def log_recruits(self, model: Any, log_ssb: Any) -> Any:
+        return np.hstack([np.log(model.recruit_level)])[-1]
+
 
 class Autoregressive(Recruitment):
     """Log recruits are an AR(1) around a constant."""
@@ -72,6 +79,9 @@ class Autoregressive(Recruitment):
     def expected(self, last: Year) -> Any:
         level = np.log(last.model.recruit_level)
         return level + last.model.recruit_persistence * (last.log_n[0] - level)
+
+    def log_recruits(self, model: Any, log_ssb: Any) -> Any:
+        return np.log(model.recruit_level)
 
 
 class Curve(Recruitment):

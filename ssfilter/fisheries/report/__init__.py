@@ -1,6 +1,7 @@
 """What reports show of stocks. Importing this registers their entries, and the classes that they save."""
 
 from ssfilter.fisheries.report import (  # noqa: F401
+    advice,
     classical,
     forecast,
     jitter,
@@ -8,6 +9,7 @@ from ssfilter.fisheries.report import (  # noqa: F401
     model_parts,
     opinions,
     per_recruit,
+    reference_points,
     residuals,
     retrospective,
     screening,

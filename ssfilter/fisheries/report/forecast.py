@@ -1,10 +1,11 @@
 """What a report shows of a stock's forecast."""
 
+import math
 from collections.abc import Iterator
 
 import pandas as pd
 
-from ssfilter.fisheries.assessment.forecasts import StockForecast
+from ssfilter.fisheries.forecasting.catch_options import StockForecast
 from ssfilter.fisheries.report.sections import FORECAST
 from ssfilter.fisheries.report.stock_figures import WEIGHT_UNIT, fit_style
 from ssfilter.fisheries.report.tables import rounded, stock_table
@@ -21,6 +22,9 @@ _YEARS_BEFORE = 10
 
 
 def _findings(forecast: StockForecast, context: ReportContext) -> Iterator[str]:
+    if forecast.options["risk"].isna().all():
+        yield f"There are {len(forecast.options)} scenario(s) for {forecast.advice_year}, and no risks."
+        return
     safe = (forecast.options["risk"] <= _USUAL_RISK).sum()
     yield (
         f"In {safe} of {len(forecast.options)} scenarios, the risk that SSB is below "
@@ -36,8 +40,8 @@ def _tables(forecast: StockForecast, context: ReportContext) -> Iterator[Table]:
         shown[f"{name}_{year}"] = columns.apply(interval_cell, axis=1)
     for name in options.columns[options.columns.str.startswith("catch[")]:
         shown[name] = options[name].map(rounded)
-    shown["ssb_change"] = options["ssb_change"].map("{:+.0%}".format)
-    shown["risk"] = options["risk"].map("{:.1%}".format)
+    shown["ssb_change"] = options["ssb_change"].map("{:+.0%}".format, na_action="ignore")
+    shown["risk"] = options["risk"].map("{:.1%}".format, na_action="ignore")
     if options["shortfall"].any():
         shown["catch not supplied"] = options["shortfall"].map("{:.1%}".format)
     caption = f"Medians and 95% intervals. The risk is that of an SSB below {number_text(forecast.limit)}."
@@ -64,6 +68,8 @@ def _ssb_and_risks(forecast: StockForecast, context: ReportContext) -> Chart:
 
     def draw_risks(canvas: Canvas) -> None:
         for row, (style, risk) in enumerate(zip(styles, 100 * options["risk"], strict=True)):
+            if math.isnan(risk):
+                continue
             canvas.intervals([row], [0], [risk], style, width=8)
             canvas.axes.annotate(f"{risk:.1f}%", (risk, row), (4, 0), textcoords="offset points", va="center")
         canvas.name_rows(list(options.index))
@@ -75,10 +81,9 @@ def _ssb_and_risks(forecast: StockForecast, context: ReportContext) -> Chart:
         f"below the limit in {year}. Look for the highest catch whose risk is acceptable; "
         f"{_USUAL_RISK:.0%} is usual."
     )
-    panels = [
-        Panel("SSB", "year", WEIGHT_UNIT, draw_ssb, height),
-        Panel("Risk", f"% of futures below the limit in {year}", "", draw_risks, height),
-    ]
+    panels = [Panel("SSB", "year", WEIGHT_UNIT, draw_ssb, height)]
+    if options["risk"].notna().any():
+        panels.append(Panel("Risk", f"% of futures below the limit in {year}", "", draw_risks, height))
     return Chart("The forecast and its risks", caption, panels)
 
 

@@ -2,6 +2,8 @@
 
 from ssfilter.report.sections import Section
 
+ADVICE = Section(50, "Advice")
+REFERENCE_POINTS = Section(60, "Reference points")
 STOCK = Section(100, "The stock")
 FORECAST = Section(200, "Forecast")
 OTHER_METHODS = Section(800, "Other methods")

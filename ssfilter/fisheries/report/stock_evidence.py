@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.diagnostics.fitted_values import fitted_values
+from ssfilter.fisheries.assessment.flr import flr_table
 from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
 from ssfilter.fisheries.assessment.tables import StockTables, tables
 from ssfilter.fisheries.estimates import with_estimates
@@ -16,6 +17,7 @@ from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.report.context import Evidence, ReportContext
 from ssfilter.report.general import fit_evidence
+from ssfilter.report.registry import CsvTables
 
 
 def _recruitment_curve(model: StockModel, curve: Curve, fit: Fit) -> pd.Series:
@@ -50,6 +52,10 @@ def _tables(context: ReportContext, fitted: FittedModel) -> StockTables | None:
     return None
 
 
+def _flr_table(context: ReportContext, fitted: FittedModel) -> pd.DataFrame | None:
+    return flr_table(context.main) if context.main else None
+
+
 def _all_observed(context: ReportContext, fitted: FittedModel) -> pd.DataFrame:
     return fit_evidence.observed_columns(fitted)
 
@@ -68,6 +74,7 @@ def _residuals(context: ReportContext, fitted: FittedModel) -> StockResiduals | 
 
 DESCRIPTION = Evidence("stock", "the stock's description", _description, only_with_fits=False)
 TABLES = Evidence("tables", "the stock's tables", _tables)
+FLR_TABLE = Evidence("flstock", "the table for FLR", _flr_table, only_with_fits=False)
 # These take the place of the general ones: every fleet and age is shown, but for one engine only.
 OBSERVED = replace(fit_evidence.OBSERVED, gather=_all_observed)
 FITTED_VALUES = replace(fit_evidence.FITTED_VALUES, gather=_main_fitted_values)
@@ -76,6 +83,12 @@ RESIDUALS = replace(fit_evidence.RESIDUALS, gather=_residuals)
 
 def stock_tables(context: ReportContext) -> StockTables | None:
     return context.part(StockTables) or context.evidence(TABLES.name)
+
+
+def flr_csv(context: ReportContext) -> CsvTables:
+    """Results saved by the first release have none."""
+    if (table := context.evidence(FLR_TABLE.name)) is not None:
+        yield FLR_TABLE.name, table
 
 
 def is_stock_model(context: ReportContext) -> bool:

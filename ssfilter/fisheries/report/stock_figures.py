@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.fisheries.classical.results import ClassicalFit
+from ssfilter.fisheries.estimates import stock_recruit_pairs
 from ssfilter.inference.fit_result import Fit
 from ssfilter.report.canvas import Canvas, Chart, Panel
 from ssfilter.report.marks import trajectories
@@ -101,9 +102,7 @@ def recruitment_chart(
     derived: Mapping[str, pd.DataFrame], recruit_age: int, curve: pd.Series | None = None
 ) -> Chart | None:
     """`curve` is the fitted median recruitment by SSB, if the model has one."""
-    recruits = derived["recruits"]["estimate"]
-    by_year_class = recruits.set_axis(recruits.index - recruit_age)
-    pairs = pd.DataFrame({"ssb": derived["ssb"]["estimate"], "recruits": by_year_class}).dropna()
+    pairs = stock_recruit_pairs(derived, recruit_age)
     if pairs.empty:
         return None
 

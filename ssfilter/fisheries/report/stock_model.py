@@ -32,7 +32,7 @@ from ssfilter.report.canvas import Canvas, Chart, Panel
 from ssfilter.report.context import FIT_KINDS, ReportContext
 from ssfilter.report.general import fit_answers, fits, series_figures
 from ssfilter.report.marks import trajectories
-from ssfilter.report.registry import FigureEntry, Heading, ReportEntry, register
+from ssfilter.report.registry import CsvTables, FigureEntry, Heading, ReportEntry, register
 from ssfilter.report.style import DATA, INK, TRUTH, Style
 from ssfilter.report.tables import Table
 
@@ -149,6 +149,11 @@ def _last_years(tables: StockTables, context: ReportContext) -> Iterator[Table]:
     yield last_years_table({name: getattr(tables, name) for name in ("recruits", "ssb", "fbar", "catch")})
 
 
+def _csv_tables(tables: StockTables, context: ReportContext) -> CsvTables:
+    yield from stock_csv_tables(tables, context)
+    yield from stock_evidence.flr_csv(context)
+
+
 def _assessment_answer(assessment: StockAssessment, context: ReportContext) -> Answer:
     return fit_answers.comparison_answer(assessment.comparison, context)
 
@@ -176,7 +181,12 @@ register(
 )
 register(
     ReportEntry(
-        kind=StockTables, order=200, title="Stock tables", tables=_last_years, csv_tables=stock_csv_tables
+        kind=StockTables,
+        order=200,
+        title="Stock tables",
+        tables=_last_years,
+        evidence=[stock_evidence.FLR_TABLE],
+        csv_tables=_csv_tables,
     )
 )
 register(

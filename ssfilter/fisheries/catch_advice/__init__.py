@@ -1,0 +1,1 @@
+"""Catch advice for a fitted stock, as on an ICES advice sheet."""

@@ -1,0 +1,220 @@
+"""Catch advice: the headline by the MSY rule, the standard options, and the tables that go with them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssfilter.comparison.result import Comparison, best_fit
+from ssfilter.errors import InputError
+from ssfilter.fisheries.assessment.fitted_stock import FittedStock
+from ssfilter.fisheries.catch_advice import sheet_tables
+from ssfilter.fisheries.catch_advice.advice_rule import (
+    RULE_POINTS,
+    AdviceRule,
+    Headline,
+    present_f_name,
+    standard_options,
+)
+from ssfilter.fisheries.catch_advice.engines import advice_by_engine, verdict_on_advice
+from ssfilter.fisheries.catch_advice.result import Advice
+from ssfilter.fisheries.catch_advice.rounding import amount_text
+from ssfilter.fisheries.catch_advice.settings import (
+    BIOMASS_POINTS,
+    HEADLINE,
+    YEAR_BEFORE,
+    AdviceSettings,
+    AdviceSource,
+    read_advice_settings,
+)
+from ssfilter.fisheries.columns import columns
+from ssfilter.fisheries.forecasting.catch_options import catch_options
+from ssfilter.fisheries.forecasting.futures import Futures, check_draws
+from ssfilter.fisheries.forecasting.targets import Scenario
+from ssfilter.fisheries.msy.reference_points import simulated_for_advice
+from ssfilter.fisheries.msy.result import LABELS
+from ssfilter.inference.fit_result import Fit
+from ssfilter.results.coded_warnings import Code, CodedWarning, prefixed
+
+#: The points that the standard options need.
+_USUAL_POINTS = ("fmsy", "fmsy_lower", "fmsy_upper", "fpa", *BIOMASS_POINTS)
+# A weight that is this many times beyond all of the stock's history is taken to be in another unit.
+_OTHER_UNIT = 20.0
+# The standard error of a normal sample's median, over that of its mean.
+_MEDIAN_ERROR = math.sqrt(math.pi / 2)
+
+
+class _Outlook(NamedTuple):
+    """A fit's futures, and what the rule makes of them."""
+
+    futures: Futures
+    headline: Headline | None
+    options: dict[str, Scenario]
+
+
+def _fleets(stock: FittedStock) -> list[str]:
+    """Their names, if there are several."""
+    fleets = stock.settings.fishing_fleets
+    return [fleet.name for fleet in fleets] if len(fleets) > 1 else []
+
+
+def _outlook(
+    stock: FittedStock, settings: AdviceSettings, points: Mapping[str, float], draws: int, seed: int
+) -> _Outlook:
+    year, reported = settings.assumptions.advice_year, ["recruits", "ssb", *sheet_tables.FISHERY]
+    reported += [x for name in sheet_tables.FISHERY for x in columns(name, _fleets(stock))]
+    futures = Futures(stock, settings.assumptions, reported, points.get("blim"), draws, seed)
+    estimated = {
+        name: stock.fit.derived[name]["estimate"].get(year - 1, math.nan) for name in ("fbar", "ssb")
+    }
+    before = futures.interim.get(year - 1, estimated)
+    rule = AdviceRule(futures, points, year, before["ssb"] if settings.trigger_ssb == YEAR_BEFORE else None)
+    headline = rule.headline() if set(RULE_POINTS) <= points.keys() else None
+    return _Outlook(futures, headline, standard_options(rule, headline, points, year, before["fbar"]))
+
+
+def _estimated_points(fit: Fit, seed: int, warnings: list[CodedWarning]) -> dict[str, float]:
+    found = simulated_for_advice(fit, seed)
+    sentence = (
+        "No reference points were given, so they were simulated from this fit, for the landings and "
+        "otherwise with the defaults. They are not agreed points: look at them, and give your own."
+    )
+    warnings.append(CodedWarning(Code.APPROXIMATION, sentence))
+    warnings += [prefixed("(reference points) ", warning) for warning in found.warnings]
+    return found.for_advice
+
+
+def _missing_points(points: Mapping[str, float]) -> Iterator[CodedWarning]:
+    if missing := [LABELS[name] for name in _USUAL_POINTS if name not in points]:
+        risks = "" if "blim" in points else " There are no risks, and nothing keeps the advice above Blim."
+        sentence = f"There is no {' or '.join(missing)}, so those options are left out.{risks}"
+        yield CodedWarning(Code.INCOMPLETE, sentence)
+
+
+def _doubtful_units(settings: AdviceSettings, summary: pd.DataFrame) -> Iterator[CodedWarning]:
+    given = {name: (value, "ssb") for name, value in settings.points.items() if name in BIOMASS_POINTS}
+    given |= {
+        name: (getattr(settings, name), "estimated_catch") for name in ("previous_advice", "previous_tac")
+    }
+    for target in settings.assumptions.interim:
+        if target.kind in ("catch", "landings"):
+            given[f"The interim {target.kind}"] = (target.value, "estimated_catch")
+    for name, (value, quantity) in given.items():
+        lowest, highest = summary[quantity].min(), summary[quantity].max()
+        if value and not lowest / _OTHER_UNIT < value < highest * _OTHER_UNIT:
+            sentence = (
+                f"{name} is {value:.10g}, but the stock's {'SSB' if quantity == 'ssb' else 'catch'} has been "
+                f"from {amount_text(lowest)} to {amount_text(highest)}. Is it in the same unit?"
+            )
+            yield CodedWarning(Code.DOUBTFUL_SETTING, sentence)
+
+
+def _replaced_options(
+    standard: Mapping[str, Scenario], own: Mapping[str, Scenario]
+) -> Iterator[CodedWarning]:
+    for name in own:
+        if standard.get(name, own[name]) != own[name]:
+            sentence = f"Your option {name!r} takes the place of the standard one of that name."
+            yield CodedWarning(Code.DOUBTFUL_SETTING, sentence)
+
+
+def _precision(
+    row: pd.Series, headline: Headline | None, points: Mapping[str, float], draws: int
+) -> Iterator[str]:
+    """Each median that sets the catch adds its error: its own, F's, and below the trigger SSB's."""
+    if headline and row["catch_low"] > 0 and not headline.is_for_blim:
+        names = ["catch", "fbar", *(["ssb"] if headline.fbar < points["fmsy"] else [])]
+        sds = [math.log(row[f"{name}_high"] / row[f"{name}_low"]) / (2 * 1.96) for name in names]
+        error = _MEDIAN_ERROR * np.linalg.norm(sds) / math.sqrt(draws)
+        yield f"With {draws:,} futures, the advice has a Monte Carlo error of about {100 * error:.1g}%."
+
+
+def advice(
+    fit: Fit | Comparison, settings: AdviceSource = None, *, draws: int = 20_000, seed: int = 0
+) -> Advice:
+    """Give a stock's catch advice by ICES's MSY approach, with the options and tables of an advice sheet.
+
+    F is Fmsy, and falls in proportion to SSB below MSY Btrigger. If that would leave the next SSB below
+    Blim, F is cut until it does not, or to 0. Every target is met by the median of the futures.
+
+    Parameters
+    ----------
+    fit : Fit or Comparison
+        A converged fit of a `StockModel`. With a comparison, the advice rests on its best graded fit, and
+        says what each engine would advise.
+    settings : str, path or dict, optional
+        An advice.toml, or a dict laid out as that is. By default it is the stock's own, and "none" leaves
+        that out. If no reference points are given, they are simulated, with a warning.
+    draws : int, default 20000
+        The number of futures. Every option meets the same ones.
+    seed : int, default 0
+        For the draws.
+
+    Returns
+    -------
+    Advice
+        The advised `catch`, the `options`, their `assumptions`, and the stock's `status` and summary.
+
+    Examples
+    --------
+    >>> import ssfilter as sf
+    >>> model = sf.fisheries.StockModel(sf.fisheries.demo_stock())
+    >>> settings = {
+    ...     "year": 2026,
+    ...     "reference_points": {"fmsy": 0.3, "msy_btrigger": 14000, "blim": 10000},
+    ...     "options": {"Same catch": {"catch": 5000}},
+    ... }
+    >>> result = sf.fisheries.advice(sf.fit(model, model.data), settings)
+    >>> result.options["fbar"].round(2)["MSY approach"].item(), result.options.index[-1]
+    (0.3, 'Same catch')
+    """
+    comparison = fit if isinstance(fit, Comparison) else None
+    used = best_fit(fit) if isinstance(fit, Comparison) else fit
+    if used is None:
+        raise InputError("No engine converged, so there can be no advice.")
+    stock = FittedStock(used, "advice")
+    read = read_advice_settings(stock, settings)
+    check_draws(draws, stock, max(map(len, read.options.values()), default=1))
+    year, warnings = read.assumptions.advice_year, list(read.warnings)
+    points = read.points or _estimated_points(used, seed, warnings)
+
+    futures, headline, standard = _outlook(stock, read, points, draws, seed)
+    scenarios = {name: one for name, one in standard.items() if name not in read.options} | read.options
+    by_year = sheet_tables.with_discards(futures.run(scenarios), _fleets(stock)).rename_axis(
+        ["option", "year"]
+    )
+    options = sheet_tables.options_table(by_year, read)
+    # Before its own fishing acts, every option has the same stock.
+    forecast = pd.DataFrame(by_year.xs(HEADLINE if headline else present_f_name(year), level="option"))
+    summary = sheet_tables.summary_table(stock, forecast.loc[:year])
+
+    def advised_by(other: Fit) -> pd.Series:
+        if other is used:
+            return options.loc[[HEADLINE]].iloc[0]
+        futures, _, standard = _outlook(FittedStock(other, "advice"), read, points, draws, seed)
+        return catch_options(futures.run({HEADLINE: standard[HEADLINE]}), year).iloc[0]
+
+    engines = advice_by_engine(comparison, used.engine, advised_by) if comparison and headline else None
+    lacking = " or ".join(LABELS[name] for name in RULE_POINTS if name not in points)
+    warnings += [*_missing_points(points), *_doubtful_units(read, summary)]
+    warnings += [*_replaced_options(standard, read.options), *futures.warnings(), *stock.warnings]
+    return Advice(
+        year=year,
+        catch=float(options["catch"].get(HEADLINE, math.nan)),
+        basis=headline.basis if headline else f"There is no {lacking}.",
+        unit=read.unit,
+        options=options,
+        by_year=by_year.drop(columns="shortfall"),
+        assumptions=sheet_tables.assumptions_table(stock, read.assumptions, summary, forecast),
+        notes=[*futures.sentences(), *_precision(forecast.loc[year:].iloc[0], headline, points, draws)],
+        reference_points=dict(points),
+        status=sheet_tables.status_table(summary, points, read.assumptions.first_year),
+        stock_summary=summary,
+        engine=used.engine,
+        engines=engines,
+        verdict=verdict_on_advice(comparison, used.engine, engines),
+        warnings=list(dict.fromkeys([*warnings, *(comparison.warnings if comparison else ())])),
+        _evidence={"fit": fit, "seed": seed},
+    )

@@ -1,0 +1,1 @@
+"""The short-term forecast of a fitted stock."""

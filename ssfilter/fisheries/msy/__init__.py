@@ -1,0 +1,1 @@
+"""Reference points for maximum sustainable yield (MSY): in equilibrium, and by long simulation."""
