@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries import Stock, Survey
+import ssfilter as sf
+from ssfilter.fisheries import Stock, StockModel, Survey
 
 TRUTH = {"recruits_per_spawner": 4.0, "density_dependence": 2e-4, "recruit_sd": 0.3, "f_correlation": 0.7}
 TRAWL_CATCHABILITY = 0.002
@@ -67,3 +68,11 @@ def simulated_stock(seed, first_age=1, recruitment="ricker", ages=5, years=45, s
         truth=pd.DataFrame({"ssb": ssb, "fbar": f[:, 1:4].mean(axis=1), "recruits": n[:, 0]}, 1950 + time),
     )
     return stock, config
+
+
+def fit_of(stock, config=None, kind=StockModel, **options):
+    """A converged fit."""
+    model = kind(stock, config)
+    fit = sf.fit(model, model.data, **options)
+    assert fit.converged
+    return fit

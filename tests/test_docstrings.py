@@ -27,6 +27,7 @@ WITH_EXAMPLES = """
     Model Positive Distribution fit compare loglik simulate filtered forecast residuals profile
     likelihood_ratio aic_table cross_validate bootstrap study load read_table catalog.LocalLevel
     fisheries.StockModel fisheries.Stock fisheries.read_stock fisheries.tables fisheries.forecast
+    fisheries.advice fisheries.reference_points
     fisheries.retrospective fisheries.xsa fisheries.adapt fisheries.simulate_stock
 """
 

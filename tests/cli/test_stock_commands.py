@@ -23,6 +23,8 @@ def run(*words):
         ("self-test --runs 2", "2 simulations", "derived", 120),
         ("per-recruit --spr 0.2 --spr 0.4", "F40%SPR", "points", 4),
         ("forecast --draws 500", "F x 1.5", "options", 6),
+        ("forecast --f 0.8,0.6,0,0.2 --catch [5000,6000] --year 2025 --no-noise", "0.8, 0.6", "by_year", 8),
+        ("reference-points --runs 100 --curves ricker,hockey-stick --blim 1e5", "Fp.05", "recruitment", 2),
         (
             "forecast --f 0 --catch 1e9 --interim none --years 3 --recruit-years 2000-2010",
             "not feasible",
@@ -55,6 +57,17 @@ def test_init_writes_a_file_that_changes_nothing_until_it_is_edited(tmp_path):
     assert (again.exit_code, "exists already" in again.stderr, file.read_text()) == (2, True, edited)
 
 
+def test_init_drafts_the_file_that_advice_then_reads(tmp_path):
+    write_stock(demo_stock(), tmp_path)
+    assert run("init", tmp_path, "--advice").exit_code == 0
+    file = tmp_path / "advice.toml"
+    file.write_text(file.read_text().replace("year = 2026", "year = 2025") + "Mine = { catch = 5000 }")
+    found = json.loads(run("advice", tmp_path, "--draws", 200, "--json").stdout, parse_constant=pytest.fail)
+    assert (found["year"], found["options"]["Mine"]["catch"]) == (2025, pytest.approx(5000))
+    assert found["catch"] == found["options"]["MSY approach"]["catch"]
+    assert run("init", tmp_path, "--advice").exit_code == 2 and "Mine" in file.read_text()
+
+
 def test_a_simulated_folder_is_fitted_by_each_model(tmp_path):
     assert run("simulate", tmp_path, "--option", "years=15", "--option", "f=0.2,0.5").exit_code == 0
     cohorts = ["--model", "cohort-mortality", "--option", "ages=1-4", "--first-phase", "none"]
@@ -83,6 +96,10 @@ def test_a_folder_an_index_and_a_workbook_give_one_likelihood(tmp_path):
         ("tables nowhere", "no file or folder"),
         ("forecast demo-stock --interim 5000", "--interim takes"),
         ("forecast demo-stock --recruit-years recent", "--recruit-years takes"),
+        ("forecast demo-stock --f 0,3", "could be one number or several"),
+        ("forecast demo-stock --catch 50,000", "could be one number or several"),
+        ("assess demo-stock --year 2040", "year must be from 2025 to 2027"),
+        ("advice demo-stock --advice nowhere.toml", "nowhere.toml"),
         ("retro demo-stock --peels 0", "peels must be"),
     ],
 )

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,24 @@ def assessment():
     return sf.fisheries.assess(
         sf.fisheries.demo_stock(), engines=["ekf", "laplace"], peels=2, methods=["xsa"]
     )
+
+
+@pytest.fixture(scope="session")
+def discarding():
+    """A fit whose options table has every column."""
+    model = sf.fisheries.StockModel(replace(sf.fisheries.demo_stock(), landed_share=[0, 0.5, 1, 1, 1, 1]))
+    return sf.fit(model, model.data)
+
+
+@pytest.fixture(scope="session")
+def points(discarding):
+    return sf.fisheries.reference_points(discarding, blim="lowest", runs=100)
+
+
+@pytest.fixture(scope="session")
+def advice(discarding, points):
+    settings = {"reference_points": points.for_advice, "previous_advice": 5e4, "previous_tac": 6e4}
+    return sf.fisheries.advice(discarding, settings | {"options": {AWKWARD: {"f": [0.1, 0.2]}}}, draws=500)
 
 
 @pytest.fixture(scope="session")

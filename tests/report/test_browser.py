@@ -40,7 +40,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=program)
 
 
-@pytest.mark.parametrize("name", ["nile", "assessment", "study", "awkward"])
+@pytest.mark.parametrize("name", ["nile", "assessment", "advice", "points", "study", "awkward"])
 def test_a_report_is_whole_and_asks_for_nothing(name, browser, request, tmp_path):
     address = request.getfixturevalue(name).report(tmp_path / "report.html").as_uri()
     page, events = browser.new_page(offline=True), []
@@ -48,7 +48,7 @@ def test_a_report_is_whole_and_asks_for_nothing(name, browser, request, tmp_path
     page.on("pageerror", lambda error: events.append(str(error)))
     page.on("request", lambda asked: events.append(asked.url))
     page.goto(address)
-    assert page.locator("figure").count() >= 3
+    assert page.locator("figure").count() >= (1 if name == "advice" else 3)
     for width in (1100, 360):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate(FAULTS) == []

@@ -10,7 +10,7 @@ from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.assessment.recent_biology import LANDED_SHARE, LANDED_SHARE_OF_WEIGHT, RecentBiology
 from ssfilter.fisheries.columns import effort_column, owned
 from ssfilter.fisheries.config.settings import EFFORT, Fleet
-from ssfilter.fisheries.data.stock import fleet_tables
+from ssfilter.fisheries.data.stock import fleet_tables, table_of
 from ssfilter.fisheries.dynamics import catch_in_numbers
 from ssfilter.fisheries.estimates import at_age
 
@@ -58,6 +58,15 @@ def _reported_numbers(stock: FittedStock, by_fleet: dict[str, np.ndarray]) -> np
     return np.where((stock.years <= stock.catch_years[-1])[:, None], numbers, np.nan)
 
 
+def _as_reported(stock: FittedStock, fleet: Fleet, weight: np.ndarray) -> np.ndarray:
+    """The catch weights of its own table, even where they are a process or 0, and these in its gaps."""
+    table = table_of(stock.stock, "catch_weight", fleet.owner)
+    assert table is not None
+    given = table.reindex(index=stock.years, columns=stock.settings.ages).to_numpy()
+    is_process = stock.settings.process_of("catch_weight", fleet.owner)
+    return np.where(given > 0 if is_process else given >= 0, given, weight)
+
+
 def caught_at_age(stock: FittedStock) -> Caught:
     """The fleets' tables are averaged by their reported catches, or else by those that the fit expects."""
     biology, years = RecentBiology(stock, len(stock.years)), stock.years
@@ -73,6 +82,7 @@ def caught_at_age(stock: FittedStock) -> Caught:
             np.array([tables[owned(kind, fleet.owner)] for tables in by_year])
             for kind in ("catch_weight", LANDED_SHARE, LANDED_SHARE_OF_WEIGHT)
         )
+        weight = _as_reported(stock, fleet, weight)
         # The smallest catch makes it a plain mean at an age that no fleet catches.
         own = np.where(is_reported, reported[fleet.name], expected[fleet.name]) + 1e-100
         totals += [own, own * weight, own * share, own * weight * share_of_weight]

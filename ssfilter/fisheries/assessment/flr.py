@@ -35,8 +35,9 @@ def _catch_slots(caught: Caught) -> dict[str, np.ndarray]:
 def flr_table(fit: Fit) -> pd.DataFrame:
     """A stock's data and estimates as one long table, which FLR's ``as.FLStock`` reads.
 
-    The catch is as reported, and that of all fleets together. The numbers, the F and any biology that is a
-    process are the fit's estimates. The table cannot hold the ages of fbar, so set those in R.
+    The catch and its weights are as reported, for all fleets together. The numbers, the F and any other
+    biology that is a process are the fit's estimates. The table cannot hold the ages of fbar, or say that
+    there is no plus group, so set those in R.
 
     Parameters
     ----------

@@ -84,7 +84,8 @@ class RecentBiology:
                     f"{source_of(table, kind)} has no weight at age {stock.settings.ages[at]} in "
                     f"{in_words(self._years)}. That of {used[0]} is used."
                 )
-                stock.warn(CodedWarning(Code.DATA_FILLED, text))
+                if kind != "stock_weight" or self._mean("maturity", None)[at] > 0:  # or it does not matter
+                    stock.warn(CodedWarning(Code.DATA_FILLED, text))
             if used.size:
                 means[at] = weights[years.isin(used)].mean()
         return means
@@ -98,9 +99,9 @@ class RecentBiology:
         is_given = self._stock.needed_ages(kind, owner) & (
             values > 0 if kind.endswith("weight") else values >= 0
         )
-        # Files are often padded to a later year with zeros. Only mortality before spawning is truly nil.
+        # Files are often padded beyond the catch with zeros. Only mortality before spawning is truly nil.
         if not kind.endswith("before_spawning"):
-            is_given &= (values > 0).any(axis=1, keepdims=True)
+            is_given[(table.index > self._stock.catch_years[-1]) & ~(values > 0).any(axis=1)] = False
         return dict(zip(table.index, np.where(is_given, values, np.nan), strict=True))
 
     def _in_year(self, year: int, kind: str, owner: str | None, as_given: bool = False) -> np.ndarray:

@@ -89,7 +89,7 @@ def _estimated_points(fit: Fit, seed: int, warnings: list[CodedWarning]) -> dict
 def _missing_points(points: Mapping[str, float]) -> Iterator[CodedWarning]:
     if missing := [LABELS[name] for name in _USUAL_POINTS if name not in points]:
         risks = "" if "blim" in points else " There are no risks, and nothing keeps the advice above Blim."
-        sentence = f"There is no {' or '.join(missing)}, so those options are left out.{risks}"
+        sentence = f"There is no value for {', '.join(missing)}, so those options are left out.{risks}"
         yield CodedWarning(Code.INCOMPLETE, sentence)
 
 

@@ -94,15 +94,19 @@ def shown_assumptions(assumptions: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def shown_status(status: pd.DataFrame) -> pd.DataFrame:
-    """A row for each point, and a column for each year."""
-    cells: dict[str, dict[str, str]] = {}
+def shown_status(status: pd.DataFrame, estimates: bool = False) -> pd.DataFrame:
+    """A row for each point, and a column for each year. A page can show the `estimates` under the words."""
+    years = sorted(set(status.index.get_level_values("year")))
+    rows: dict[str, dict[object, object]] = {}
     for row in status.reset_index().to_dict("records"):
-        name = f"{_COLUMNS[row['quantity']][0]} against {row['point']}"
-        cells.setdefault(name, {"Point": value_text(row["quantity"], row["value"])})
-        cells[name][str(row["year"])] = row["status"] if row["is_within_limit"] else row["status"].upper()
-    table = pd.DataFrame.from_dict(cells, orient="index").fillna("")
-    return table[["Point", *sorted(table.columns[1:], key=int)]].rename_axis("Status")
+        quantity, word = row["quantity"], row["status"] if row["is_within_limit"] else row["status"].upper()
+        blank: dict[object, object] = {
+            "Point": value_text(quantity, row["value"]),
+            **dict.fromkeys(years, ""),
+        }
+        cells = rows.setdefault(f"{_COLUMNS[quantity][0]} against {row['point']}", blank)
+        cells[row["year"]] = (word, value_text(quantity, row["estimate"])) if estimates else word
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("Status")
 
 
 def shown_engines(engines: pd.DataFrame) -> pd.DataFrame:

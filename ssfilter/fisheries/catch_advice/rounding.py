@@ -42,6 +42,8 @@ def risk_text(risk: float) -> str:
     """As a percentage. A share of simulated futures has no more than one decimal to show."""
     if math.isnan(risk):
         return "-"
+    if risk > 1 - _LEAST_RISK_SHOWN:
+        return f">{1 - _LEAST_RISK_SHOWN:.1%}"
     return f"<{_LEAST_RISK_SHOWN:.1%}" if risk < _LEAST_RISK_SHOWN else f"{risk:.1%}"
 
 

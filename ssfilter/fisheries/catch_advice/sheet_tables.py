@@ -10,7 +10,7 @@ from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.assessment.tables import stock_tables
 from ssfilter.fisheries.catch_advice.settings import BIOMASS_POINTS, AdviceSettings
 from ssfilter.fisheries.columns import columns
-from ssfilter.fisheries.forecasting.assumptions import Assumptions, recruitment_in_words
+from ssfilter.fisheries.forecasting.assumptions import Assumptions, recruitment_in_words, target_in_words
 from ssfilter.fisheries.forecasting.catch_options import catch_options
 from ssfilter.fisheries.msy.result import LABELS
 
@@ -121,7 +121,7 @@ def _assumed_values(
     for before, target in enumerate(assumptions.interim, assumptions.first_year):
         parts = ["landings", "discards"] if forecast["discards"][before] else []
         for name in ("fbar", "catch", *parts):
-            yield name, before, forecast[name][before], f"Fished at {target}"
+            yield name, before, forecast[name][before], f"Fished at {target_in_words(target, stock)}"
     if not assumptions.interim and year - 1 in stock.catch_years:
         yield "fbar", year - 1, summary["fbar"][year - 1], estimated
         yield "catch", year - 1, summary["catch"][year - 1], "Reported, and used in the assessment"

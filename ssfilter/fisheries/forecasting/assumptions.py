@@ -144,13 +144,20 @@ def recruitment_in_words(assumptions: Assumptions, stock: ModelledStock) -> str:
     return f"the geometric mean of those of {listed(assumptions.recruit_years)}"
 
 
+def target_in_words(target: Target, stock: ModelledStock) -> str:
+    """What an interim year is fished at."""
+    if target.kind != "multiple":
+        return str(target)
+    return f"{'' if target.value == 1 else f'{target.value:.10g} times '}the F of {stock.years[-1]}"
+
+
 def _fishing_sentences(assumptions: Assumptions, stock: ModelledStock) -> Iterator[str]:
     last_year, after_catch = stock.years[-1], stock.catch_years[-1] + 1
     if after_catch < assumptions.first_year:
         gap = f"From {after_catch} until {assumptions.first_year}"
         yield f"{gap} there are no catch data, and F is the fit's own estimate."
     for year, target in enumerate(assumptions.interim, assumptions.first_year):
-        yield f"{year} is fished at {target}."
+        yield f"{year} is fished at {target_in_words(target, stock)}."
     if assumptions.selection_years is None:
         years = str(last_year)
         yield f"Selection, and the F that a multiple applies to, are those of {years}."

@@ -32,9 +32,12 @@ class Unreachable(Exception):
     """No fbar from 0 to `HIGHEST_F` brings the median to a target. The message says how near it comes."""
 
 
-def median(draws: np.ndarray) -> float:
-    """The middle draw itself, so that the median of a function of the draws is that function of this."""
-    return float(np.quantile(draws, 0.5, method="inverted_cdf"))
+def _quantiles(draws: np.ndarray, *shares: float) -> np.ndarray:
+    return np.quantile(draws, shares, method="averaged_inverted_cdf")
+
+
+def _median(draws: np.ndarray) -> float:
+    return float(_quantiles(draws, 0.5)[0])
 
 
 def check_draws(draws: Any, stock: ModelledStock, years: int) -> None:
@@ -72,7 +75,7 @@ class Futures:
             try:
                 now = self._fished(self._in_year(now, year), target)
             except Unreachable as reason:
-                raise InputError(f"The interim {target} cannot be met in {year}: {reason}.") from None
+                raise InputError(f"The interim target is out of reach in {year}: {reason}.") from None
             self.interim[year] = self._summary(now)
         self._start = self._in_year(now, assumptions.advice_year)
 
@@ -85,7 +88,8 @@ class Futures:
         if assumptions.recruit_years is not None:
             past = self._stock.fit.derived["recruits"]["estimate"][assumptions.recruit_years].to_numpy()
             if assumptions.recruitment == RESAMPLE and assumptions.noise:
-                recruits = rng.choice(past, draws)
+                # Each year is drawn equally often, or the median would flip between the middle two.
+                recruits = rng.permutation(np.resize(rng.permutation(past), draws))
             else:
                 recruits = np.full(draws, np.exp(np.log(past).mean()))
         return self._projection.next_year(now, rng if assumptions.noise else None, recruits)
@@ -97,11 +101,11 @@ class Futures:
         return self._projection.quantities(now, [name])[name]
 
     def _at_median_fbar(self, now: ProjectedYear, fbar: float) -> ProjectedYear:
-        return self._projection.scaled(now, fbar / median(now.unscaled_fbar))
+        return self._projection.scaled(now, fbar / _median(now.unscaled_fbar))
 
     def median_at(self, fbar: float, name: str) -> float:
         """The median of a quantity, or of "next_ssb", if the advice year has this median fbar."""
-        return median(self._draws(self._at_median_fbar(self._start, fbar), name))
+        return _median(self._draws(self._at_median_fbar(self._start, fbar), name))
 
     def _met_by_median(self, now: ProjectedYear, target: Target) -> ProjectedYear:
         from scipy import optimize
@@ -113,16 +117,20 @@ class Futures:
 
         @cache
         def excess(fbar: float) -> float:
-            return median(self._draws(self._at_median_fbar(now, fbar), target.kind)) - target.value
+            return _median(self._draws(self._at_median_fbar(now, fbar), target.kind)) - target.value
 
-        ends = {"no fishing": excess(0.0), f"an fbar of {HIGHEST_F:g}": excess(HIGHEST_F)}
-        if math.isnan(sum(ends.values())):
+        unfished, fished = excess(0.0), excess(HIGHEST_F)
+        if math.isnan(unfished + fished):
             raise Unreachable("the model is undefined (NaN) in some futures")
-        if math.prod(np.sign(list(ends.values()))) > 0:
-            # The weight caught is highest at the highest F, and so is the SSB with none.
-            falls_short, is_ssb = ends["no fishing"] < 0, target.kind == "next_ssb"
-            nearest = list(ends)[0 if falls_short and is_ssb else 1]
-            raise Unreachable(f"even {nearest} gives {text.number(ends[nearest] + target.value)}")
+        if np.sign(unfished) * np.sign(fished) > 0:
+            what, fishing, nearest = f"the {target.kind}", f"an fbar of {HIGHEST_F:g}", fished
+            if target.kind == "next_ssb":
+                what = f"the SSB of {now.year + 1}"
+                fishing, nearest = ("no fishing", unfished) if unfished < 0 else (fishing, fished)
+            raise Unreachable(
+                f"even with {fishing}, {what} would be {text.number(nearest + target.value)}, and not "
+                f"{text.number(target.value)}"
+            )
         fbar = optimize.brentq(excess, 0.0, HIGHEST_F, xtol=1e-300, rtol=tolerances.TARGET_F_TOLERANCE)
         return self._at_median_fbar(now, fbar)
 
@@ -156,7 +164,7 @@ class Futures:
         quantities, has_noise = self._projection.quantities(now, self._reported), self._assumptions.noise
         row: Summary = {}
         for name, draws in quantities.items():
-            middle, low, high = np.quantile(draws, [0.5, 0.025, 0.975], method="inverted_cdf")
+            middle, low, high = _quantiles(draws, 0.5, 0.025, 0.975)
             if not has_noise:
                 low = high = math.nan
             row |= {name: middle, f"{name}_low": low, f"{name}_high": high}
@@ -178,7 +186,9 @@ class Futures:
             try:
                 now = self._fished(now, target)
             except Unreachable as reason:
-                sentence = f"{name} has no values from {now.year} on. Its {target} cannot be met: {reason}."
+                sentence = (
+                    f"{name!r} is out of reach in {now.year}, and has no values from then on: {reason}."
+                )
                 self._warn(Code.INFEASIBLE_TARGET, sentence)
                 unknown = dict.fromkeys(self._summary(now), math.nan) | {"shortfall": 1.0}
                 return {year: rows.get(year, unknown) for year in years}

@@ -27,7 +27,7 @@ from ssfilter.fisheries.forecasting.supplied_biology import supplied_in
 from ssfilter.fisheries.parts.year import Year
 from ssfilter.model.base import OnLogScale
 
-_PROCESS_SDS = ("recruit_sd", "survival_sd")
+_PROCESS_SDS = ("recruit_sd", "survival_sd", "f_sd", "f_level_sd", "selection_sd")
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,9 @@ class BiomassLimits(NamedTuple):
 
 
 def _breakpoint(pairs: pd.DataFrame, rng: np.random.Generator) -> BiomassLimits:
-    ssb, blim = pairs["ssb"], float(fit_curve(HOCKEY_STICK, pairs, math.nan).scale[0])
-    if has_no_plateau(HOCKEY_STICK, blim, ssb):
+    fitted = fit_curve(HOCKEY_STICK, pairs, math.nan)
+    ssb, blim = pairs["ssb"], float(fitted.scale[0])
+    if has_no_plateau(fitted, ssb).all():
         sentence = (
             "Recruits rise with SSB up to the highest estimated, so there is no breakpoint to take as Blim, "
             f"and no Bpa, MSY Btrigger or Fp.05. Give blim as a number, or as {LOWEST!r}."

@@ -17,6 +17,7 @@ from ssfilter.fisheries.assessment.recent_biology import Tables
 from ssfilter.fisheries.columns import columns
 from ssfilter.fisheries.config.settings import OWN_CURVE, RANDOM_WALK
 from ssfilter.fisheries.forecasting.targets import HIGHEST_F
+from ssfilter.fisheries.msy.result import LABELS
 from ssfilter.fisheries.parts.year import Year
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -151,14 +152,14 @@ class Equilibrium(NamedTuple):
     warnings: list[CodedWarning]
 
 
-def _unidentified(stock: FittedStock) -> list[str]:
-    """The parameters of the curve that are free, but have no standard error."""
-    parameters, table = stock.fitted.parameters, stock.fit.parameters
-    names = set(stock.parts.recruitment.parameters())
+def _curve_parameters(stock: FittedStock) -> pd.DataFrame:
+    """Their rows of the fit's table. A hockey stick's bend only smooths it, and is not among them."""
+    positions, names = stock.fitted.parameters.positions, set(stock.parts.recruitment.parameters())
     if stock.settings.recruitment == OWN_CURVE:
-        names = set(parameters.positions) - set(stock.parts.parameters())
-    of_curve = table.iloc[sorted(at for name in names for at in parameters.positions[name])]
-    return of_curve.index[of_curve["se"].isna() & ~of_curve["fixed"]].tolist()
+        names = set(positions) - set(stock.parts.parameters())
+    return stock.fit.parameters.iloc[
+        sorted(at for name in names - {"recruit_bend"} for at in positions[name])
+    ]
 
 
 class _Gap(NamedTuple):
@@ -183,16 +184,18 @@ def _gaps(stock: FittedStock, estimates: Mapping[str, float], unidentified: list
         )
     if math.isinf(estimates["fmsy"]):
         yield _Gap(at_msy, f"The yield still rises at an fbar of {HIGHEST_F:g}")
+    if stock.settings.lag is None:
+        yield _Gap(("fcrash",), "The fitted recruits do not depend on SSB")
     if math.isinf(estimates["fcrash"]):
         yield _Gap(("fcrash",), f"The stock persists at an fbar of {HIGHEST_F:g}")
 
 
 def _doubts(stock: FittedStock, points: Mapping[str, float]) -> Iterator[str]:
     ssb = stock.fit.derived["ssb"]["estimate"]
-    if stock.settings.lag is None:
+    if stock.settings.lag is None and math.isfinite(points["fmsy"]):
         yield (
-            "The fitted recruits do not depend on SSB, so the equilibrium Fmsy is Fmax, and takes no account "
-            "of a fall in recruits."
+            "The equilibrium Fmsy is Fmax: the fitted recruits stay the same however low the SSB is, which "
+            "no stock's do."
         )
     if points["fmsy"] > points["fcrash"] * (1 - _AT_CRASH):
         yield "The equilibrium yield rises until the stock collapses: Fmsy is Fcrash, and is no target."
@@ -201,7 +204,9 @@ def _doubts(stock: FittedStock, points: Mapping[str, float]) -> Iterator[str]:
             f"The equilibrium Bmsy lies outside the estimated SSBs, {text.number(ssb.min())} to "
             f"{text.number(ssb.max())}, so it rests on the form of the curve where there are no data."
         )
-    open_ended = [x for x in POINTS if math.isfinite(points[f"{x}_low"]) and math.isnan(points[f"{x}_high"])]
+    open_ended = [
+        LABELS[x] for x in POINTS if math.isfinite(points[f"{x}_low"]) and math.isnan(points[f"{x}_high"])
+    ]
     if open_ended:
         yield f"The data set no upper end to the interval of the equilibrium {' or '.join(open_ended)}."
 
@@ -226,14 +231,15 @@ def equilibrium_points(
             "stock-recruit curve."
         )
         return Equilibrium(points, pd.DataFrame(), [CodedWarning(Code.INCOMPLETE, sentence)])
-    unidentified, warnings = _unidentified(stock), []
+    of_curve, warnings = _curve_parameters(stock), []
+    unidentified = of_curve.index[of_curve["se"].isna() & ~of_curve["fixed"]].tolist()
     with np.errstate(all="ignore"):
         found = _Equilibria(stock, FittedRecruitment(stock, 1), at_age).points(yield_as)
         by_fbar = _Equilibria(stock, FittedRecruitment(stock, CURVE_FBARS.size), at_age).at(CURVE_FBARS)
         intervals = {} if unidentified else _intervals(stock, at_age, selection_years, yield_as, rng)
     estimates = {name: float(value[0]) for name, value in found.items()}
     for gap in list(_gaps(stock, estimates, unidentified)):
-        if absent := [name for name in gap.points if estimates.pop(name, None) is not None]:
+        if absent := [LABELS[name] for name in gap.points if estimates.pop(name, None) is not None]:
             sentence = f"{gap.reason}, so there is no equilibrium {' or '.join(absent)}."
             warnings.append(CodedWarning(Code.INCOMPLETE, sentence))
     for name, estimate in estimates.items():
@@ -242,6 +248,9 @@ def equilibrium_points(
     if unidentified and estimates:
         sentence = f"The equilibrium points have no intervals, since {unidentified[0]} is not identified."
         warnings.append(CodedWarning(Code.NOT_IDENTIFIED, sentence))
+    elif estimates and (fixed := of_curve.index[of_curve["fixed"]].tolist()):
+        sentence = f"The equilibrium intervals are too narrow, since they take the fixed {fixed[0]} as known."
+        warnings.append(CodedWarning(Code.APPROXIMATION, sentence))
     warnings += [CodedWarning(Code.APPROXIMATION, sentence) for sentence in _doubts(stock, points)]
     curve = pd.DataFrame(by_fbar, pd.Index(CURVE_FBARS, name="fbar"))
     return Equilibrium(points, curve if "b0" in estimates else pd.DataFrame(), warnings)

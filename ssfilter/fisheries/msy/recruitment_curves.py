@@ -20,7 +20,10 @@ MIXTURE = (HOCKEY_STICK, RICKER, BEVERTON_HOLT)
 CURVES = (*MIXTURE, HOCKEY_STICK_AT_BLIM, MODEL)
 # A smooth curve's scale is sought up to this factor beyond the estimated SSBs.
 _BEYOND_DATA = 1000.0
-_COARSE_POINTS, _FINE_POINTS, _REFINEMENTS = 400, 11, 7
+# The scales that are tried first. A hockey stick has close rival minima, which matter only for Blim.
+_POINTS_FOR_ONE, _POINTS_FOR_MANY = 20_000, 400
+# Each refinement tries so many between the neighbours of the best.
+_FINE_POINTS, _REFINEMENTS = 11, 7
 # A series of a few years can have a sample autocorrelation of 1, with which it would never vary.
 _MOST_AUTOCORRELATION = 0.95
 
@@ -44,19 +47,19 @@ def log_shape(form: str, relative_ssb: np.ndarray) -> np.ndarray:
     return -np.log1p(relative_ssb) if form == BEVERTON_HOLT else -np.log(np.maximum(relative_ssb, 1.0))
 
 
-def _possible_scales(form: str, ssb: np.ndarray, blim: float) -> np.ndarray:
+def _possible_scales(form: str, ssb: np.ndarray, blim: float, count: int) -> np.ndarray:
     if form == HOCKEY_STICK_AT_BLIM:
         return np.array([blim])
     if form == HOCKEY_STICK:  # its sum of squares has a corner at each SSB
-        return np.union1d(ssb, np.geomspace(ssb.min(), ssb.max(), _COARSE_POINTS))
-    return np.geomspace(ssb.min() / _BEYOND_DATA, ssb.max() * _BEYOND_DATA, _COARSE_POINTS)
+        return np.union1d(ssb, np.geomspace(ssb.min(), ssb.max(), count))
+    return np.geomspace(ssb.min() / _BEYOND_DATA, ssb.max() * _BEYOND_DATA, count)
 
 
-def has_no_plateau(form: str, scale: float, ssb: pd.Series) -> bool:
-    """Whether a fitted curve's scale is at its upper limit, so that recruits are in proportion to SSB."""
-    if form not in MIXTURE:
-        return False
-    return bool(scale >= 0.999 * ssb.max() * (1 if form == HOCKEY_STICK else _BEYOND_DATA))
+def has_no_plateau(curves: Curves, ssb: pd.Series) -> np.ndarray:
+    """Whether each fitted scale is at its upper limit, so that recruits are in proportion to SSB."""
+    limits = {HOCKEY_STICK: 1.0, RICKER: _BEYOND_DATA, BEVERTON_HOLT: _BEYOND_DATA}
+    by_form = np.array([limits.get(form, np.inf) for form in CURVES])
+    return curves.scale >= 0.999 * ssb.max() * by_form[curves.form]
 
 
 def _lag_one_correlation(residuals: np.ndarray) -> np.ndarray:
@@ -78,7 +81,8 @@ def fit_curve(form: str, pairs: pd.DataFrame, blim: float, weights: np.ndarray |
         """What each pair would make it, on a new last axis."""
         return per_spawner - log_shape(form, ssb / scales[..., None])
 
-    scales, rows = _possible_scales(form, ssb, blim), np.arange(len(shares))
+    count = _POINTS_FOR_ONE if weights is None else _POINTS_FOR_MANY
+    scales, rows = _possible_scales(form, ssb, blim, count), np.arange(len(shares))
     centred = log_slopes(scales)
     centred -= centred.mean(axis=1, keepdims=True)
     best = (shares @ centred.T**2 - (shares @ centred.T) ** 2).argmin(axis=1)

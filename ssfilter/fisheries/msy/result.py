@@ -68,7 +68,7 @@ class ReferencePoints(Result):
         By fbar: the catch, landings, ssb and recruits. It is empty if there is no equilibrium.
     simulated_curve : DataFrame
         By the intended fbar: the median catch, landings and ssb, with their 5th and 95th percentiles; and the
-        risk of an SSB below blim, at a constant fbar and as risk_with_rule.
+        risk of an SSB below blim, at a constant fbar and, in some rows, as risk_with_rule.
     recruitment : DataFrame
         For each form of curve, its fit to all the `pairs`: its slope at the origin, its scale in SSB, and the
         sd and autocorrelation of its log residuals. Its share is that of the runs in which it was used.

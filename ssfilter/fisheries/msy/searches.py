@@ -13,8 +13,8 @@ from ssfilter.fisheries.msy.long_simulation import Outcomes
 #: The range of Fmsy has at least this share of MSY, and Fp.05 has this risk.
 RANGE_SHARE, ACCEPTED_RISK = 0.95, 0.05
 #: How many values of fbar are simulated at once.
-_LANES = 24
-_COARSE = np.append(0.0, np.geomspace(0.01, HIGHEST_F, _LANES - 1))
+LANES = 24
+_COARSE = np.append(0.0, np.geomspace(0.01, HIGHEST_F, LANES - 1))
 # Medians of simulated values are a little rough, and the top of a yield curve is flat. So the maximum is that
 # of a polynomial through the values within this share of the highest.
 _TOP_SHARE, _DEGREE = 0.98, 5
@@ -42,7 +42,7 @@ def _around(by_fbar: pd.Series, is_inside: pd.Series) -> np.ndarray:
     """Values of fbar from the one before the first that is inside, to the one after the last."""
     inside = np.flatnonzero(is_inside)
     low, high = by_fbar.index[np.clip([inside[0] - 1, inside[-1] + 1], 0, len(by_fbar) - 1)]
-    return np.geomspace(low, high, _LANES) if low > 0 else np.linspace(low, high, _LANES)
+    return np.geomspace(low, high, LANES) if low > 0 else np.linspace(low, high, LANES)
 
 
 def _smoothed_top(fbars: np.ndarray, yields: np.ndarray) -> float:
@@ -107,24 +107,34 @@ class YieldCurve:
         return first_reaching(-yields.loc[:fbar][::-1], -level), first_reaching(-yields.loc[fbar:], -level)
 
 
-def fbar_at_accepted_risk(long_run: LongRun, blim: float, trigger: float) -> tuple[Estimate, pd.Series]:
-    """Fp.05 under the advice rule with this trigger, which is NaN if there is none; and the risk by fbar."""
+class RiskCurve:
+    """The risk of an SSB below Blim, under the advice rule with a trigger, which may be 0.
 
-    def risks(fbars: np.ndarray) -> pd.DataFrame:
-        """By fbar and run."""
-        return pd.DataFrame(
-            (long_run.at(fbars, trigger).ssb < blim).mean(axis=2), pd.Index(fbars, name="fbar")
-        )
+    `risks` has all the intended fbars that have been run.
+    """
 
-    coarse = risks(_COARSE).mean(axis=1)
-    rough = first_reaching(coarse, ACCEPTED_RISK)
-    if math.isnan(rough):
-        return Estimate(math.nan), coarse
-    above = np.searchsorted(_COARSE, rough)
-    by_run = risks(np.linspace(_COARSE[above - 1], _COARSE[above], _LANES))
-    fine = by_run.mean(axis=1)
-    fbar = first_reaching(fine, ACCEPTED_RISK)
-    # The error of the risk, carried through the risk's own curve.
-    risk_se, every = by_run.sem(axis=1).loc[fbar:].iloc[0], fine.combine_first(coarse)
-    low, high = (first_reaching(every, ACCEPTED_RISK + sign * risk_se) for sign in (-1, 1))
-    return Estimate(fbar, (high - low) / 2), every
+    def __init__(self, long_run: LongRun, blim: float, trigger: float) -> None:
+        self._long_run, self._blim, self._trigger = long_run, blim, trigger
+        self.risks = self._by_run(_COARSE).mean(axis=1)
+
+    def _by_run(self, fbars: np.ndarray) -> pd.DataFrame:
+        is_below = self._long_run.at(fbars, self._trigger).ssb < self._blim
+        return pd.DataFrame(is_below.mean(axis=2), pd.Index(fbars, name="fbar"))
+
+    def add(self, fbars: np.ndarray) -> pd.DataFrame:
+        """Returns their risks, by fbar and run."""
+        by_run = self._by_run(fbars)
+        self.risks = by_run.mean(axis=1).combine_first(self.risks)
+        return by_run
+
+    def fp05(self) -> Estimate:
+        """NaN if the risk is too high without fishing, or low enough at the highest fbar."""
+        if math.isnan(rough := first_reaching(self.risks, ACCEPTED_RISK)):
+            return Estimate(math.nan)
+        above = np.searchsorted(_COARSE, rough)
+        by_run = self.add(np.linspace(_COARSE[above - 1], _COARSE[above], LANES))
+        fbar = first_reaching(self.risks, ACCEPTED_RISK)
+        # The error of the risk, carried through the risk's own curve.
+        risk_se = by_run.sem(axis=1).loc[fbar:].iloc[0]
+        low, high = (first_reaching(self.risks, ACCEPTED_RISK + sign * risk_se) for sign in (-1, 1))
+        return Estimate(fbar, (high - np.nan_to_num(low)) / 2)

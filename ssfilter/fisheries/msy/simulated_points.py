@@ -14,6 +14,7 @@ import pandas as pd
 
 from ssfilter import progress
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
+from ssfilter.fisheries.config.settings import HOCKEY_STICK
 from ssfilter.fisheries.data.by_age import listed
 from ssfilter.fisheries.estimates import stock_recruit_pairs
 from ssfilter.fisheries.forecasting.targets import HIGHEST_F
@@ -30,7 +31,8 @@ from ssfilter.fisheries.msy.recruitment_curves import (
     has_no_plateau,
     likeliest,
 )
-from ssfilter.fisheries.msy.searches import ACCEPTED_RISK, RANGE_SHARE, YieldCurve, fbar_at_accepted_risk
+from ssfilter.fisheries.msy.result import LABELS
+from ssfilter.fisheries.msy.searches import ACCEPTED_RISK, LANES, RANGE_SHARE, RiskCurve, YieldCurve
 from ssfilter.fisheries.msy.settings import MsySettings
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -40,6 +42,8 @@ POINTS = (
     *("fp05", "fp05_monte_carlo_se", "fp05_without_rule"),
     *("blim", "blim_low", "blim_high", "bpa", "ssb_sd", "msy_btrigger"),
 )
+#: The curves by fbar are dense up to this multiple of the highest point.
+SHOWN_BEYOND = 1.6
 _FEWEST_PAIRS = 8
 # MSY Btrigger can be above Bpa only after so many years at or below Fmsy.
 _YEARS_AT_FMSY = 5
@@ -49,6 +53,8 @@ _DIED_OUT = 1e-3
 _NOTABLE_DISCARDS = 0.02
 # So is a Monte Carlo error from this share of its value on.
 _NOTABLE_ERROR = 0.05
+# And so is this share of runs whose recruits have no plateau.
+_NOTABLE_SHARE = 0.1
 
 
 def _models_own_curve(stock: FittedStock, runs: int) -> Curves:
@@ -114,17 +120,24 @@ class SimulatedPoints:
         self.assumptions.append(f"Each run has {source}.")
         rows = [{name: values[0] for name, values in one._asdict().items()} for one in fits]
         table = pd.DataFrame(rows, pd.Index(settings.curves, name="curve"))
-        self.curves = table.assign(share=[(drawn.form == x).mean() for x in table["form"]]).drop(
-            columns="form"
+        table["share"] = [(drawn.form == form).mean() for form in table.pop("form")]
+        is_endless = np.concatenate([has_no_plateau(one, pairs["ssb"]) for one in fits])
+        # At its limit, a hockey stick is flat from the highest SSB on, and the others are straight lines.
+        self.curves = table.assign(
+            scale=table["scale"].mask(is_endless & (table.index != HOCKEY_STICK), np.inf)
         )
-        scales = self.curves["scale"].items()
-        if all(has_no_plateau(str(form), scale, pairs["ssb"]) for form, scale in scales):
+        if is_endless.all():
             self._lacks(
                 "Recruits rise in proportion to SSB over all the estimates, so the curves do not show how "
                 f"large the stock can be, and there is no simulated Fmsy. The curve {HOCKEY_STICK_AT_BLIM}, "
                 "with a blim of your choice, would give one."
             )
             return None
+        if (share := has_no_plateau(drawn, pairs["ssb"]).mean()) > _NOTABLE_SHARE:
+            self._doubt(
+                f"In {share:.0%} of the runs, recruits rise in proportion to SSB over all the estimates. The "
+                "data then do not show how large the stock can be, nor so its MSY."
+            )
         return drawn
 
     def _simulate(self, runs: LongRun) -> None:
@@ -136,17 +149,24 @@ class SimulatedPoints:
             return
         self._find_fmsy(curve, runs)
         self._choose_trigger()
-        risks = self._find_fp05(runs)
+        with_rule = self._find_fp05(runs)
         self._cap_for_advice(curve)
-        self.by_fbar = curve.table
-        if risks is not None:
-            self.by_fbar["risk_with_rule"] = np.interp(curve.table.index, risks.index, risks)
+        self._tabulate(curve, with_rule)
         for name in ("fmsy", "fp05"):
             if (se := points[f"{name}_monte_carlo_se"]) > _NOTABLE_ERROR * points[name]:
-                sentence = (
-                    f"The simulated {name} has a Monte Carlo error of {se:.2g}. More runs would lower it."
-                )
+                sentence = f"{LABELS[name]} has a Monte Carlo error of {se:.2g}. More runs would lower it."
                 self.warnings.append(CodedWarning(Code.MONTE_CARLO_ERROR, sentence))
+
+    def _tabulate(self, curve: YieldCurve, with_rule: RiskCurve | None) -> None:
+        """The searches leave gaps, so evenly spaced fbars are added, until well beyond the points."""
+        known = [self.points[name] for name in ("fmsy", "fmsy_upper", "fp05")]
+        highest = min(SHOWN_BEYOND * max(filter(math.isfinite, known), default=1.0), HIGHEST_F)
+        even = np.linspace(0, highest, LANES)
+        curve.add(even)
+        self.by_fbar = curve.table
+        if with_rule:
+            with_rule.add(even)
+            self.by_fbar = curve.table.join(with_rule.risks.rename("risk_with_rule"), how="left")
 
     def _describe_runs(self) -> None:
         settings = self._settings
@@ -202,22 +222,22 @@ class SimulatedPoints:
             basis = "the 5th percentile of SSB at Fmsy, but at most that of the last SSB, and at least Bpa"
         self.assumptions.append(f"MSY Btrigger is {basis}.")
 
-    def _find_fp05(self, runs: LongRun) -> pd.Series | None:
-        """Returns the risk by fbar under the advice rule, if there is one."""
+    def _find_fp05(self, runs: LongRun) -> RiskCurve | None:
+        """Returns the risks under the advice rule, if there are any."""
         points = self.points
         if math.isnan(points["blim"]) or not self._settings.noise:
             return None
-        found, risks = fbar_at_accepted_risk(runs, points["blim"], points["msy_btrigger"])
-        points["fp05"], points["fp05_monte_carlo_se"] = found
-        points["fp05_without_rule"] = fbar_at_accepted_risk(runs, points["blim"], 0.0)[0].value
-        if risks.iloc[0] >= ACCEPTED_RISK:
+        with_rule = RiskCurve(runs, points["blim"], points["msy_btrigger"])
+        points["fp05"], points["fp05_monte_carlo_se"] = with_rule.fp05()
+        points["fp05_without_rule"] = RiskCurve(runs, points["blim"], 0.0).fp05().value
+        if (unfished_risk := with_rule.risks.iloc[0]) >= ACCEPTED_RISK:
             self._lacks(
-                f"Even without fishing, the risk of an SSB below Blim is {risks.iloc[0]:.1%}. So there is no "
+                f"Even without fishing, the risk of an SSB below Blim is {unfished_risk:.1%}. So there is no "
                 "Fp.05, and no Fmsy that is precautionary enough for advice."
             )
-        elif math.isnan(found.value):
+        elif math.isnan(points["fp05"]):
             self._lacks(f"The risk stays under 5% up to an fbar of {HIGHEST_F:g}, so there is no Fp.05.")
-        return risks
+        return with_rule
 
     def _cap_for_advice(self, curve: YieldCurve) -> None:
         points = self.points

@@ -14,7 +14,7 @@ from ssfilter.fisheries.msy.result import LABELS
 from ssfilter.fisheries.report import stock_evidence
 from ssfilter.fisheries.report.sections import ADVICE
 from ssfilter.fisheries.report.stock_figures import QUANTITIES, WEIGHT_UNIT
-from ssfilter.report.answers import Answer, Tone
+from ssfilter.report.answers import Answer, Tone, listed
 from ssfilter.report.canvas import Canvas, Chart, Panel
 from ssfilter.report.context import ReportContext
 from ssfilter.report.csv_tables import field_tables
@@ -36,7 +36,7 @@ def _status_sentence(advice: Advice) -> str:
     clauses = []
     for quantity, rows in advice.status.reset_index().groupby("quantity"):
         last = rows[rows["year"] == rows["year"].max()]
-        sides = [f"{side} {' and '.join(own['point'])}" for side, own in last.groupby("status", sort=False)]
+        sides = [f"{side} {listed(own['point'])}" for side, own in last.groupby("status", sort=False)]
         clauses.append(
             f"{'F' if quantity == 'fbar' else 'SSB'} in {rows['year'].max()} is {', but '.join(sides)}."
         )
@@ -68,7 +68,7 @@ def _tables(advice: Advice, context: ReportContext) -> Iterator[Table]:
     table = partial(page_table, ADVICE)
     if len(advice.status):
         caption = "Capitals mark an F above its reference point, and an SSB below it."
-        yield table("Status", caption, display.shown_status(advice.status))
+        yield table("Status", caption, display.shown_status(advice.status, estimates=True))
     yield table("Assumptions", " ".join(advice.notes), display.shown_assumptions(advice.assumptions))
     options = display.shown_options(advice.options, advice.year, intervals=True)
     yield table(f"Catch options for {advice.year}", _options_caption(advice), options)

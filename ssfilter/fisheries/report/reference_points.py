@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.fisheries.catch_advice.rounding import value_text
+from ssfilter.fisheries.forecasting.targets import HIGHEST_F
 from ssfilter.fisheries.msy.recruitment_curves import MODEL, log_shape
 from ssfilter.fisheries.msy.result import LABELS, ReferencePoints, points_table
 from ssfilter.fisheries.msy.searches import ACCEPTED_RISK
+from ssfilter.fisheries.msy.simulated_points import SHOWN_BEYOND
 from ssfilter.fisheries.report.sections import REFERENCE_POINTS
 from ssfilter.fisheries.report.stock_figures import QUANTITIES, WEIGHT_UNIT
 from ssfilter.report.answers import Answer, listed
@@ -86,7 +88,7 @@ def _recruitment(result: ReferencePoints, context: ReportContext) -> Chart | Non
 def _long_run(result: ReferencePoints, context: ReportContext) -> Chart | None:
     simulated, points = result.simulated_curve, result.simulated
     marked = [points["fmsy_upper"], points["fp05"], result.equilibrium["fmsy"], points["fmsy"]]
-    last = min(1.6 * max(filter(math.isfinite, marked), default=1.25), 5.0)
+    last = min(SHOWN_BEYOND * max(filter(math.isfinite, marked), default=1.0), HIGHEST_F)
 
     def shown(curve: pd.DataFrame) -> pd.DataFrame:
         return curve.iloc[: curve.index.searchsorted(last) + 1]
@@ -113,7 +115,10 @@ def _long_run(result: ReferencePoints, context: ReportContext) -> Chart | None:
     def draw_risk(canvas: Canvas) -> None:
         curve = shown(simulated)
         canvas.line(curve.index, 100 * curve["risk"], _SIMULATED)
-        canvas.line(curve.index, 100 * curve["risk_with_rule"], Style("#117733", "with the advice rule"))
+        with_rule = shown(simulated.dropna(subset="risk_with_rule"))
+        canvas.line(
+            with_rule.index, 100 * with_rule["risk_with_rule"], Style("#117733", "with the advice rule")
+        )
         canvas.reference_line(100 * ACCEPTED_RISK)
         finish(canvas)
 
