@@ -73,3 +73,16 @@ def test_every_public_name_is_in_the_manual():
     manual = " ".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
     names = {*sf.__all__, *sf.catalog.__all__, *sf.fisheries.__all__}
     assert not [name for name in sorted(names) if not re.search(rf"[`.]{name}\b", manual)]
+
+
+@pytest.mark.slow
+def test_the_page_on_advice_goes_from_files_to_a_sheet(tmp_path, monkeypatch):
+    page = (ROOT / "docs/advice.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    for line in re.findall(r"```sh\nssfilter (.*)", page):
+        result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
+        assert result.exit_code == 0, line
+    assert "should be no more than" in result.stdout
+    assert all(Path("sheet", name).exists() for name in re.findall(r"`(\w+\.csv)`", page))
+    Path("hake/advice.toml").write_text(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0])
+    assert "Catch, then F" in CliRunner().invoke(app, ["advice", "hake"], catch_exceptions=False).stdout

@@ -29,7 +29,12 @@ from official_references import BLUE_WHITING_OPTIONS, HERRING_EQUILIBRIUM, STOCK
 from simulated_stocks import fit_of
 
 # Their tables are whole in the last ten years, which the separate closed loop needs.
-WHOLE = ("blue-whiting", "saithe", "baltic-herring", "arctic-haddock", "north-sea-herring-components")
+BLIMS = {
+    **dict.fromkeys(
+        ("blue-whiting", "saithe", "arctic-haddock", "north-sea-herring-components"), "breakpoint"
+    ),
+    "baltic-herring": "lowest",
+}
 
 
 def fitted(shared: Path, name: str) -> tuple:
@@ -58,14 +63,15 @@ def sam(shared: Path) -> None:
 
 
 def risk(shared: Path) -> None:
-    for name in WHOLE:
+    for k, (name, blim) in enumerate(BLIMS.items()):
         stock, fit = fitted(shared, name)
-        for seed in range(3):
-            points = fisheries.reference_points(fit, blim="lowest", seed=seed).simulated
-            loop = ClosedLoop(stock, fit, runs=10_000, seed=seed)
+        loop, rows = ClosedLoop(stock, fit, runs=10_000, seed=k), []
+        for seed in range(10 * k, 10 * k + 10):
+            points = fisheries.reference_points(fit, blim=blim, seed=seed).simulated
             found = (loop.run(points["fp05"], points["msy_btrigger"])[0] < points["blim"]).mean()
             ratio = np.median(loop.run(points["fmsy"])[1]) / points["msy"]
-            print(f"{name}: at an Fp.05 of {points['fp05']:.3f}, a risk of {found:.4f}; MSY x {ratio:.3f}")
+            rows.append({"fp05": points["fp05"], "risk": found, "ratio of MSY": ratio})
+        print(name, pd.DataFrame(rows).agg(["mean", "min", "max"]).round(4), sep="\n", flush=True)
 
 
 def true_points(selection: np.ndarray, form: str) -> dict[str, float]:
@@ -120,7 +126,7 @@ def speed(shared: Path) -> None:
         print(f"{name}: reference points in {seconds(lambda x=fit: fisheries.reference_points(x), 3):.1f} s")
 
     stock, fit = fitted(shared, "blue-whiting")
-    loop, fitted_stock = ClosedLoop(stock, fit, runs=1000, seed=0), FittedStock(fit, "a benchmark")
+    loop, fitted_stock = ClosedLoop(stock, fit, runs=2000, seed=0), FittedStock(fit, "a benchmark")
     settings = read_settings(fitted_stock, fisheries.reference_points.__kwdefaults__)
     form, slope, *others = np.ascontiguousarray(loop.curves)
     runs = LongRun(fitted_stock, Curves(form.astype(int), slope, *others), settings, np.random.default_rng(0))

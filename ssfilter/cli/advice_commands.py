@@ -99,7 +99,7 @@ def reference_points(
         float | None, option("--advice-autocorrelation", "R", "Of that error (Fphi). Default: 0.423.")
     ] = None,
     no_noise: forecast_flags.NoNoise = False,
-    runs: Annotated[int | None, option("--runs", "N", "Of the simulation. Default: 1000.")] = None,
+    runs: Annotated[int | None, option("--runs", "N", "Of the simulation. Default: 2000.")] = None,
     seed: options.Seed = 0,
     config: options.Config = None,
     engine: options.EngineName = DEFAULT_ENGINE,

@@ -31,7 +31,7 @@ def reference_points(
     advice_sd: float = 0.212,
     advice_autocorrelation: float = 0.423,
     noise: bool = True,
-    runs: int = 1000,
+    runs: int = 2000,
     seed: int = 0,
 ) -> ReferencePoints:
     """Find a stock's reference points: in equilibrium, and by long simulation as ICES does.
@@ -66,7 +66,7 @@ def reference_points(
         and Fphi in ICES's eqsim, and the defaults are ICES's.
     noise : bool, default True
         With False there is one run, with the mean biology and selection, and without advice error.
-    runs : int, default 1000
+    runs : int, default 2000
         Of the simulation, for each fbar.
     seed : int, default 0
         For the runs, and the intervals.
