@@ -127,7 +127,7 @@ def speed(shared: Path) -> None:
 
     stock, fit = fitted(shared, "blue-whiting")
     loop, fitted_stock = ClosedLoop(stock, fit, runs=2000, seed=0), FittedStock(fit, "a benchmark")
-    settings = read_settings(fitted_stock, fisheries.reference_points.__kwdefaults__)
+    settings = read_settings(fitted_stock, {})
     form, slope, *others = np.ascontiguousarray(loop.curves)
     runs = LongRun(fitted_stock, Curves(form.astype(int), slope, *others), settings, np.random.default_rng(0))
     fbars = np.linspace(0.02, 0.5, 24)

@@ -8,10 +8,16 @@ import ssfilter as sf
 from ssfilter.cli import flag_values, forecast_flags, options
 from ssfilter.cli.after_stock_fit import Folder, after_fit, fit_stock
 from ssfilter.cli.options import option
-from ssfilter.cli.running import command_context
+from ssfilter.cli.running import command_context, print_message
 from ssfilter.engines.registry import DEFAULT_ENGINE
 
 app = typer.Typer()
+
+
+def _fit_for_forecast(model: Any, arguments: dict[str, Any]) -> Any:
+    if model.stock.advice:
+        print_message(f"{model.stock.advice} steers advice and assess. This forecast follows only its flags.")
+    return fit_stock(model, arguments)
 
 
 @app.command()
@@ -22,7 +28,7 @@ def forecast(
     catch: forecast_flags.Catch = None,
     year: forecast_flags.Year = None,
     interim: forecast_flags.Interim = None,
-    years: forecast_flags.Years = None,
+    years: forecast_flags.YearsHeld = None,
     met_by: forecast_flags.MetBy = None,
     limit: forecast_flags.Limit = None,
     recruitment: forecast_flags.Recruitment = None,
@@ -48,7 +54,7 @@ def forecast(
     """
     with command_context():
         keywords = forecast_flags.forecast_keywords(locals())
-    after_fit("forecast", locals(), limit=limit, seed=seed, **keywords)
+    after_fit("forecast", locals(), _fit_for_forecast, limit=limit, seed=seed, **keywords)
 
 
 def _number_or_word(text: str | None) -> float | str | None:

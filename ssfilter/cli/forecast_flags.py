@@ -29,7 +29,7 @@ Interim = Annotated[
         "For the year before them: f=F, multiple=X (by default 1), catch=WEIGHT or none.",
     ),
 ]
-Years = Annotated[int | None, option("--years", "N", "How long each scenario is held. Default: 1.")]
+YearsHeld = Annotated[int | None, option("--years", "N", "How long each scenario is held. Default: 1.")]
 MetBy = Annotated[
     str | None, option("--met-by", "RULE", "What meets a target: each-future (the default), or median.")
 ]
@@ -65,6 +65,8 @@ def _by_year(flag: str, text: str) -> list[float]:
             f"{flag} {text} could be one number or several. Write a number with a decimal point and no "
             f'commas, and a list by year as "[{text}]".'
         )
+    if re.search(r",0\d", text):
+        raise InputError(f"{flag} takes numbers without commas between their thousands, and got {text!r}.")
     try:
         return [float(part) for part in text.removeprefix("[").removesuffix("]").split(",")]
     except ValueError:

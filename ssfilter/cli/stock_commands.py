@@ -30,7 +30,7 @@ def assess(
     catch: forecast_flags.Catch = None,
     year: forecast_flags.Year = None,
     interim: forecast_flags.Interim = None,
-    years: forecast_flags.Years = None,
+    years: forecast_flags.YearsHeld = None,
     met_by: forecast_flags.MetBy = None,
     limit: forecast_flags.Limit = None,
     recruitment: forecast_flags.Recruitment = None,
@@ -105,7 +105,7 @@ def init(
     from ssfilter.fisheries.config.files import settings_for
     from ssfilter.fisheries.config.to_toml import to_toml
     from ssfilter.fisheries.data.folder import ADVICE_FILE, CONFIGURATIONS, is_index
-    from ssfilter.io.output import write_new_files
+    from ssfilter.io.output import check_new, write_new_files
     from ssfilter.results.text import printable
 
     with command_context():
@@ -120,6 +120,8 @@ def init(
         else:  # a long table and demo-stock have no folder of their own
             stock_folder = None
         file = Path(out) if out else Path(stock_folder or ".", ADVICE_FILE if advice else CONFIGURATIONS[0])
+        if out != "-":
+            check_new(file)
         if advice:
             text = _drafted_advice(stock, config, fix)
         else:

@@ -14,6 +14,12 @@ from ssfilter.temporary_files import try_writing
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def check_new(file: Path) -> None:
+    """Refuse a file that exists."""
+    if os.path.exists(file):
+        raise InputError(f"{file} exists already. Move it away, or write elsewhere.") from None
+
+
 def write_new_files(texts: Mapping[Path, str]) -> None:
     """Write all of these files or none, and never over a file that exists."""
     written: list[Path] = []
@@ -25,8 +31,8 @@ def write_new_files(texts: Mapping[Path, str]) -> None:
                     written.append(file)
                     opened.write(text)
             except OSError as error:
-                if isinstance(error, FileExistsError) and file.exists():
-                    raise InputError(f"{file} exists already. Move it away, or write elsewhere.") from None
+                if isinstance(error, FileExistsError):
+                    check_new(file)
                 raise InputError(f"{file} cannot be written: {error.strerror}.") from None
     except BaseException:
         for file in written:

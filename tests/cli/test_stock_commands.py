@@ -98,6 +98,7 @@ def test_a_folder_an_index_and_a_workbook_give_one_likelihood(tmp_path):
         ("forecast demo-stock --recruit-years recent", "--recruit-years takes"),
         ("forecast demo-stock --f 0,3", "could be one number or several"),
         ("forecast demo-stock --catch 50,000", "could be one number or several"),
+        ("forecast demo-stock --catch 60,000,50,000", "without commas between their thousands"),
         ("assess demo-stock --year 2040", "year must be from 2025 to 2027"),
         ("advice demo-stock --advice nowhere.toml", "nowhere.toml"),
         ("retro demo-stock --peels 0", "peels must be"),

@@ -6,19 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 from simulated_parts import YEARS, simulated
+from simulated_stocks import fit_of
 
 import ssfilter as sf
 from ssfilter.fisheries import StockModel, forecast, leave_out, residuals, retrospective, tables
 from ssfilter.fisheries.estimates import with_estimates
 
 LAST = 1950 + YEARS - 1
-
-
-def fit_of(stock, **keywords):
-    model = StockModel(stock)
-    fit = sf.fit(model, model.data, **keywords)
-    assert fit.converged
-    return fit
 
 
 @pytest.fixture(scope="module")

@@ -17,6 +17,7 @@ from ssfilter.fisheries.assessment.per_recruit import PerRecruit, per_recruit
 from ssfilter.fisheries.assessment.residuals import StockResiduals, residuals
 from ssfilter.fisheries.assessment.retrospective import Retrospective, retrospective
 from ssfilter.fisheries.assessment.tables import StockTables, tables
+from ssfilter.fisheries.catch_advice.advice import DRAWS
 from ssfilter.fisheries.catch_advice.advice import advice as give_advice
 from ssfilter.fisheries.catch_advice.result import Advice
 from ssfilter.fisheries.catch_advice.settings import AdviceSource, advice_source, read_advice_settings
@@ -29,7 +30,7 @@ from ssfilter.fisheries.classical.opinions import (
 from ssfilter.fisheries.classical.screening import Screening, screen
 from ssfilter.fisheries.config.files import Config
 from ssfilter.fisheries.data.stock import Stock
-from ssfilter.fisheries.forecasting.assumptions import MODEL
+from ssfilter.fisheries.forecasting.assumptions import MODEL, assumption_sentences
 from ssfilter.fisheries.forecasting.catch_options import StockForecast
 from ssfilter.fisheries.forecasting.forecasts import forecast as run_forecast
 from ssfilter.fisheries.forecasting.forecasts import plan_forecast
@@ -43,8 +44,6 @@ from ssfilter.results.encoding import saved_as
 from ssfilter.results.text import table_text
 
 _YEARS_SHOWN = 5
-#: The arguments of `forecast` that assume nothing about the stock.
-_OF_SCENARIOS = ("f", "multiple", "catch", "years", "draws", "seed")
 
 
 @saved_as("StockAssessment")
@@ -115,25 +114,28 @@ def _fit_for_refits(comparison: Comparison, fit: Fit) -> Fit:
     return fit
 
 
-def _forecast_arguments(
+def _over_advice(
     stock: ModelledStock, given: Mapping[str, Any], advice: AdviceSource
-) -> tuple[dict[str, Any], list[str]]:
-    """Those given, over the advice's; and the names of those that make the two assume different things."""
-    given = {name: value for name, value in given.items() if value is not None}
-    if advice is None:
-        return given, []
-    usual = read_advice_settings(stock, advice).forecast_arguments
-    overridden = [
-        name for name in given if name not in _OF_SCENARIOS and str(given[name]) != str(usual.get(name))
-    ]
+) -> tuple[dict[str, Any], bool]:
+    """The forecast's arguments: those given, over the advice's. Also whether the two then assume the same."""
+    settings = read_advice_settings(stock, advice)
+    usual = dict(settings.forecast_arguments)
     # What is given takes the place of all that would contradict it.
-    if given.get("interim") is False:
-        del usual["year"]
-    if given.get("recruitment") == MODEL:
-        usual.pop("recruit_years", None)
-    if "recruit_years" in given and usual["recruitment"] == MODEL:
-        del usual["recruitment"]
-    return usual | given, overridden
+    contradicted = {
+        "year": given.get("interim") is False,
+        "interim": "year" in given and usual.get("interim") is False,
+        "recruit_years": given.get("recruitment") == MODEL,
+        "recruitment": "recruit_years" in given and usual["recruitment"] == MODEL,
+        "f_noise": given.get("noise") is False,
+        "noise": given.get("f_noise") is True,
+    }
+    arguments = {name: value for name, value in usual.items() if not contradicted.get(name)} | dict(given)
+    try:
+        assumptions = plan_forecast(stock, arguments).assumptions
+    except InputError as error:
+        raise InputError(f"{error} What is not given for the forecast is taken from the advice.") from None
+    ours, theirs = (list(assumption_sentences(x, stock, "")) for x in (assumptions, settings.assumptions))
+    return arguments, ours == theirs and "biology" not in given and arguments["limit"] == usual["limit"]
 
 
 def assess(
@@ -193,10 +195,14 @@ def assess(
     model = StockModel(stock, config)
     check_methods(model, [methods] if isinstance(methods, str) else methods)
     check_count("peels", peels, 1, 1000)
-    modelled, given = ModelledStock.of(model), {"limit": limit, **(forecast or {})}
+    modelled, assumes_the_same = ModelledStock.of(model), True
+    given = {"limit": limit, **(forecast or {})}
+    for_forecast = {name: value for name, value in given.items() if value is not None}
     advice = advice_source(modelled, advice)
-    for_forecast, overridden = _forecast_arguments(modelled, given, advice)
-    plan_forecast(modelled, for_forecast)
+    if advice is None:
+        plan_forecast(modelled, for_forecast)
+    else:
+        for_forecast, assumes_the_same = _over_advice(modelled, for_forecast, advice)
     comparison = compare(
         model,
         model.data,
@@ -209,8 +215,10 @@ def assess(
         threads=threads,
     )
     fit, warnings = best_fit(comparison), all_warnings(comparison)
-    if overridden:
-        text = f"Only the forecast has your {' and '.join(overridden)}. The advice keeps to its own settings."
+    if not assumes_the_same:
+        text = (
+            "What was given for the forecast changes only the forecast. The advice keeps to its own settings."
+        )
         warnings.append(CodedWarning(Code.UNUSED_SETTING, text))
 
     to_run: dict[str, Callable[[], Any]] = {"screening": partial(screen, stock, config=config)}
@@ -231,7 +239,9 @@ def assess(
             "per_recruit": partial(per_recruit, fit),
         }
         if advice is not None:
-            to_run["advice"] = partial(give_advice, comparison, advice, seed=seed)
+            to_run["advice"] = partial(
+                give_advice, comparison, advice, seed=seed, draws=for_forecast.get("draws", DRAWS)
+            )
     if methods:
         to_run["opinions"] = partial(second_opinions, comparison, methods)
     parts, failures = {}, {}

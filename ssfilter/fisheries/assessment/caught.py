@@ -10,9 +10,14 @@ from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.assessment.recent_biology import LANDED_SHARE, LANDED_SHARE_OF_WEIGHT, RecentBiology
 from ssfilter.fisheries.columns import effort_column, owned
 from ssfilter.fisheries.config.settings import EFFORT, Fleet
+from ssfilter.fisheries.data.by_age import listed
 from ssfilter.fisheries.data.stock import fleet_tables, table_of
 from ssfilter.fisheries.dynamics import catch_in_numbers
 from ssfilter.fisheries.estimates import at_age
+from ssfilter.results.coded_warnings import Code, CodedWarning
+
+# Missing ages are worth a warning if the fit gives them more than this share of a year's catch in weight.
+_NOTABLE_SHARE = 0.02
 
 
 class Caught(NamedTuple):
@@ -93,4 +98,26 @@ def caught_at_age(stock: FittedStock) -> Caught:
         weight=weight / count,
         landed_share=landed_count / count,
         landed_share_of_weight=np.divide(landed_weight, weight, out=np.ones_like(weight), where=weight > 0),
+    )
+
+
+def reported_by_year(stock: FittedStock, caught: Caught, reported: pd.Series) -> pd.DataFrame:
+    """The `reported` catch in weight, with its landings and discards."""
+    is_missing = np.isnan(caught.numbers)
+    weight = np.where(is_missing, caught.expected_numbers, caught.numbers) * caught.weight
+    with np.errstate(invalid="ignore"):
+        landed, missing = (
+            pd.Series((weight * share).sum(axis=1) / weight.sum(axis=1), stock.years)
+            for share in (caught.landed_share_of_weight, is_missing)
+        )
+    # Where every age is missing, any reported catch is a total in weight.
+    is_partial = (missing > _NOTABLE_SHARE) & ~(is_missing | (caught.numbers == 0)).all(axis=1)
+    if is_partial.any():
+        text = (
+            f"The reported catch of {listed(stock.years[is_partial])} lacks some ages, to which the fit "
+            f"gives up to {missing[is_partial].max():.0%} of a year's weight."
+        )
+        stock.warn(CodedWarning(Code.DATA_MISSING, text))
+    return pd.DataFrame(
+        {"catch": reported, "landings": reported * landed, "discards": reported * (1 - landed)}
     )

@@ -8,8 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ssfilter.fisheries.assessment.fitted_stock import ModelledStock
 from ssfilter.fisheries.data.by_age import Span, listed
 from ssfilter.io.toml import Section
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 #: (2015, 2024) or "2015-2024"; one year, 2024; or a number of last years, 10.
 Years: TypeAlias = int | str | Sequence[int]
@@ -40,13 +42,16 @@ def span_or_count(given: Any) -> Span | int | None:
     return (every[0], every[-1]) if is_range else None
 
 
-def take_years(section: Section, name: str, years: pd.Index, default: Any = None) -> Any:
-    """A setting that chooses among the fitted `years`, as a `Span` or a count; or else the default."""
-    given = section.take(name)
-    if given is None:
-        return default
-    chosen = span_or_count(given)
-    if isinstance(chosen, int) or (chosen and years[0] <= chosen[0] <= chosen[1] <= years[-1]):
+def take_years(section: Section, name: str, stock: ModelledStock, default: Any = None) -> Any:
+    """A setting that chooses among the fitted years, as a `Span` or a count; or else the default."""
+    given, years = section.take(name), stock.years
+    chosen = default if given is None else span_or_count(given)
+    if isinstance(chosen, int):
+        if chosen > len(years) and chosen != default:
+            text = f"{name} is {given}, which is taken as a number of years. All {len(years)} are used."
+            stock.warn(CodedWarning(Code.DOUBTFUL_SETTING, text))
+        return min(chosen, len(years))
+    if given is None or (chosen and years[0] <= chosen[0] <= chosen[1] <= years[-1]):
         return chosen
     raise section.refuse(
         name,

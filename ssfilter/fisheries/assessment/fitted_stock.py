@@ -32,6 +32,11 @@ class ModelledStock:
         self.years = years
         #: The model's frame, with a row for each of the `years`.
         self.data = (data.set_index("year") if "year" in data else data).reindex(self.years)
+        self.warnings: list[CodedWarning] = []
+
+    def warn(self, *warnings: CodedWarning) -> None:
+        """Add those that are new."""
+        self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
 
     @staticmethod
     def of(model: StockModel) -> "ModelledStock":
@@ -58,7 +63,8 @@ class ModelledStock:
 class FittedStock(ModelledStock):
     """A converged fit of the stock model. `purpose`, such as "a forecast", goes into the errors.
 
-    `warnings` begins with the fit's own, and gains those about any biology that is looked up.
+    `warnings` begins with the fit's own, and gains those about any years that are chosen, and any biology
+    that is looked up.
     """
 
     def __init__(self, fit: Fit, purpose: str) -> None:
@@ -67,11 +73,7 @@ class FittedStock(ModelledStock):
         if not isinstance(self.fitted.model, StockModel):
             raise InputError(f"For {purpose}, fit a StockModel. This fit is of {fit.model}.")
         super().__init__(self.fitted.model, self.fitted.data, self.fitted.problem.time)
-        self.warnings = list(fit.warnings)
-
-    def warn(self, *warnings: CodedWarning) -> None:
-        """Add those that are new."""
-        self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
+        self.warn(*fit.warnings)
 
     def _listed_last_year(self, part: Observation) -> int | None:
         """For a survey, the last fitted year that its table lists."""

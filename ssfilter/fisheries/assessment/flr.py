@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries.assessment.caught import Caught, caught_at_age
+from ssfilter.fisheries.assessment.caught import Caught, caught_at_age, reported_by_year
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
+from ssfilter.fisheries.assessment.tables import stock_tables
 from ssfilter.fisheries.estimates import at_age
 from ssfilter.inference.fit_result import Fit
 
@@ -60,7 +61,8 @@ def flr_table(fit: Fit) -> pd.DataFrame:
     """
     stock = FittedStock(fit, "a table for FLR")
     numbers, f = (table.to_numpy() for table in at_age(stock.model, fit))
-    slots = _catch_slots(caught_at_age(stock)) | {"stock.n": numbers, "harvest": f}
+    caught = caught_at_age(stock)
+    slots = _catch_slots(caught) | {"stock.n": numbers, "harvest": f}
     slots |= {slot: stock.biology(kind, stock.years) for slot, kind in _BIOLOGY.items()}
     # FLR takes the ages in the order in which they first appear.
     tables = {
@@ -68,6 +70,11 @@ def flr_table(fit: Fit) -> pd.DataFrame:
     }
     for name in ("catch", "discards", "landings", "stock"):
         tables[name] = (tables[f"{name}.n"] * tables[f"{name}.wt"]).sum(axis=1, min_count=1).to_frame("all")
+    # Some years may have only a total weight.
+    reported = reported_by_year(stock, caught, stock_tables(stock).catch["reported"])
+    for name in ("catch", "discards", "landings"):
+        at_age_totals = tables[name]["all"]
+        tables[name]["all"] = at_age_totals.where(at_age_totals > 0, reported[name])
     long = pd.concat(
         pd.DataFrame(
             {

@@ -26,12 +26,13 @@ from ssfilter.tolerances import REFERENCE_POINT_TOLERANCE
 
 #: The values of fbar at which a curve is given, and between which a reference point is bracketed.
 CURVE_FBARS = np.linspace(0, 2, 201).round(2)
-SEARCH_FBARS = np.append(0, np.geomspace(1e-4, 5, 400))
+_SEARCH_FBARS = np.append(0, np.geomspace(1e-4, 5, 400))
 _INPUTS = (
     *("natural_mortality", "maturity", "stock_weight", "catch_weight"),
     *("f_before_spawning", "m_before_spawning", "landed_weight"),
 )
 _DIFFERENCE_STEP = 1e-6
+_AVERAGE_YEARS = 15
 
 
 @saved_as("PerRecruit")
@@ -90,10 +91,10 @@ def _first_root(function: Callable[[np.ndarray], np.ndarray]) -> float:
     """The least fbar at which a function turns negative. NaN if it never does, or begins so."""
     from scipy import optimize
 
-    negative = np.flatnonzero(function(SEARCH_FBARS) < 0)
+    negative = np.flatnonzero(function(_SEARCH_FBARS) < 0)
     if negative.size == 0 or negative[0] == 0:
         return math.nan
-    low, high = SEARCH_FBARS[negative[0] - 1], SEARCH_FBARS[negative[0]]
+    low, high = _SEARCH_FBARS[negative[0] - 1], _SEARCH_FBARS[negative[0]]
     return optimize.brentq(
         lambda fbar: function(np.array([fbar]))[0], low, high, xtol=REFERENCE_POINT_TOLERANCE
     )
@@ -146,7 +147,7 @@ def per_recruit(
     fit: Fit,
     *,
     spr: float | Sequence[float] = 0.35,
-    average_years: Years = 15,
+    average_years: Years = _AVERAGE_YEARS,
     selection_years: Years | None = None,
 ) -> PerRecruit:
     """Compute yield and spawners per recruit against fbar, and the reference points on those curves.
@@ -177,8 +178,8 @@ def per_recruit(
     chosen = Section.of_arguments(
         "Per recruit", {"average_years": average_years, "selection_years": selection_years}
     )
-    averaged = take_years(chosen, "average_years", stock.years, 15)
-    selected = among(take_years(chosen, "selection_years", stock.years, averaged), stock.years)
+    averaged = take_years(chosen, "average_years", stock, _AVERAGE_YEARS)
+    selected = among(take_years(chosen, "selection_years", stock, averaged), stock.years)
     at_age = inputs_at_age(stock, RecentBiology(stock, averaged).means, selected)
     plus_group = stock.settings.plus_group
     unfished_ssb = equilibrium(np.zeros(1), at_age, plus_group)["ssb"].iloc[0]
@@ -190,7 +191,7 @@ def per_recruit(
     points, warnings = per_recruit_points(at_age, plus_group, shares), []
     absent = [name for name, fbar in points.items() if math.isnan(fbar)]
     if absent:
-        text = f"There is no {' or '.join(absent)} below an fbar of {SEARCH_FBARS[-1]:g}."
+        text = f"There is no {' or '.join(absent)} below an fbar of {_SEARCH_FBARS[-1]:g}."
         warnings.append(CodedWarning(Code.INCOMPLETE, text))
     at_points = curve(np.array(list(points.values()))).reset_index()
     return PerRecruit(

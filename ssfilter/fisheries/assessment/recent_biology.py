@@ -8,7 +8,7 @@ import pandas as pd
 
 from ssfilter import tolerances
 from ssfilter.errors import InputError
-from ssfilter.fisheries.assessment.chosen_years import among, in_words
+from ssfilter.fisheries.assessment.chosen_years import among
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.biology import biology
 from ssfilter.fisheries.columns import owned
@@ -39,6 +39,10 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return np.divide(numerator, denominator, out=np.ones_like(numerator), where=is_known)
 
 
+def _nearest(years: pd.Index, year: int) -> pd.Index:
+    return years[[np.abs(years - year).argmin()]]
+
+
 class RecentBiology:
     """Its `Tables` have the `POPULATION_TABLES`; and for each fleet, its catch weights and landed shares.
 
@@ -61,28 +65,48 @@ class RecentBiology:
             )
         return stock.biology(kind, years, owner)
 
+    def _padding(self, kind: str, table: pd.DataFrame) -> pd.Index:
+        """Files are often padded beyond the catch with zeros. Only mortality before spawning is truly nil."""
+        is_padding = (table.index > self._stock.catch_years[-1]) & ~(table > 0).any(axis=1)
+        return table.index[is_padding & (not kind.endswith("before_spawning"))]
+
+    def _years_to_average(self, kind: str, owner: str | None) -> tuple[pd.Index, pd.Index]:
+        """The fitted years that a table has, and the chosen ones among those."""
+        stock, table = self._stock, table_of(self._stock.stock, kind, owner)
+        assert table is not None
+        known = table.dropna(how="all").index.intersection(stock.years).difference(self._padding(kind, table))
+        # A process has estimates in its gaps. Of a table wholly outside the fit, the nearest year is taken.
+        if known.empty or owned(kind, owner) in stock.parts.fields:
+            return stock.years, among(self._years, stock.years)
+        chosen = among(self._years, known)
+        if isinstance(self._years, int):
+            return known, chosen
+        lacking = among(self._years, stock.years).difference(known)
+        if chosen.empty or (lacking <= stock.catch_years[-1]).any():
+            chosen = chosen if chosen.size else _nearest(known, self._years[1])
+            text = f"{source_of(table, kind)} lacks {listed(lacking)}, so its mean is of {listed(chosen)}."
+            stock.warn(CodedWarning(Code.DATA_FILLED, text))
+        return known, chosen
+
     def _find_mean(self, kind: str, owner: str | None, as_given: bool = False) -> np.ndarray:
-        stock = self._stock
-        table, years = table_of(stock.stock, kind, owner), stock.years
+        stock, table = self._stock, table_of(self._stock.stock, kind, owner)
         if table is None:
             return np.zeros(stock.settings.ages.size)
-        if (known := table.dropna(how="all").index.intersection(years)).size:
-            years = known
-        chosen = among(self._years, years)
-        if chosen.empty:
-            raise InputError(f"{source_of(table, kind)} has no values in {in_words(self._years)} to average.")
+        years, chosen = self._years_to_average(kind, owner)
         if not kind.endswith("weight"):
             return self._by_year(kind, owner, chosen, as_given).mean(axis=0)
         # A weight of zero means that no fish was weighed, so each age has its own years.
         means = np.zeros(stock.settings.ages.size)
         for at, weights in enumerate(self._by_year(kind, owner, years, as_given).T):
             weighed = years[weights > 0]
-            used = among(self._years, weighed)
+            used = (
+                among(self._years, weighed) if isinstance(self._years, int) else weighed.intersection(chosen)
+            )
             if used.empty and weighed.size:
-                used = weighed[[np.abs(weighed - chosen[-1]).argmin()]]
+                used = _nearest(weighed, chosen[-1])
                 text = (
                     f"{source_of(table, kind)} has no weight at age {stock.settings.ages[at]} in "
-                    f"{in_words(self._years)}. That of {used[0]} is used."
+                    f"{listed(chosen)}. That of {used[0]} is used."
                 )
                 if kind != "stock_weight" or self._mean("maturity", None)[at] > 0:  # or it does not matter
                     stock.warn(CodedWarning(Code.DATA_FILLED, text))
@@ -99,9 +123,10 @@ class RecentBiology:
         is_given = self._stock.needed_ages(kind, owner) & (
             values > 0 if kind.endswith("weight") else values >= 0
         )
-        # Files are often padded beyond the catch with zeros. Only mortality before spawning is truly nil.
-        if not kind.endswith("before_spawning"):
-            is_given[(table.index > self._stock.catch_years[-1]) & ~(values > 0).any(axis=1)] = False
+        is_given[table.index.isin(self._padding(kind, table))] = False
+        # A peel, or a model of fewer years, must not know what came after it.
+        if (self._stock.stock.catch.loc[self._stock.catch_years[-1] + 1 :] > 0).any(axis=None):
+            is_given[table.index > self._stock.years[-1]] = False
         return dict(zip(table.index, np.where(is_given, values, np.nan), strict=True))
 
     def _in_year(self, year: int, kind: str, owner: str | None, as_given: bool = False) -> np.ndarray:
@@ -177,7 +202,7 @@ class RecentBiology:
                 differing = [
                     year
                     for year in years
-                    if not np.allclose(self._in_year(year, kind, owner), self._mean(kind, owner))
+                    if not np.allclose(self._in_year(year, kind, owner), self._mean(kind, owner), atol=0)
                 ]
                 if differing:
                     yield f"{owned(kind, owner).replace('_', ' ')} in {listed(differing)}"

@@ -38,6 +38,7 @@ from ssfilter.fisheries.msy.result import LABELS
 from ssfilter.inference.fit_result import Fit
 from ssfilter.results.coded_warnings import Code, CodedWarning, prefixed
 
+DRAWS = 20_000
 #: The points that the standard options need.
 _USUAL_POINTS = ("fmsy", "fmsy_lower", "fmsy_upper", "fpa", *BIOMASS_POINTS)
 # A weight that is this many times beyond all of the stock's history is taken to be in another unit.
@@ -66,13 +67,13 @@ def _outlook(
     year, reported = settings.assumptions.advice_year, ["recruits", "ssb", *sheet_tables.FISHERY]
     reported += [x for name in sheet_tables.FISHERY for x in columns(name, _fleets(stock))]
     futures = Futures(stock, settings.assumptions, reported, points.get("blim"), draws, seed)
-    estimated = {
-        name: stock.fit.derived[name]["estimate"].get(year - 1, math.nan) for name in ("fbar", "ssb")
-    }
-    before = futures.interim.get(year - 1, estimated)
-    rule = AdviceRule(futures, points, year, before["ssb"] if settings.trigger_ssb == YEAR_BEFORE else None)
+    estimated = stock.fit.derived["fbar"]["estimate"]
+    present_f = futures.interim[year - 1]["fbar"] if futures.interim else estimated[year - 1]
+    ssb_year = year - 1 if settings.trigger_ssb == YEAR_BEFORE else year
+    ssb = sheet_tables.settled_ssb(stock, ssb_year) or futures.interim.get(ssb_year, {}).get("ssb")
+    rule = AdviceRule(futures, points, year, ssb_year, ssb)
     headline = rule.headline() if set(RULE_POINTS) <= points.keys() else None
-    return _Outlook(futures, headline, standard_options(rule, headline, points, year, before["fbar"]))
+    return _Outlook(futures, headline, standard_options(rule, headline, points, year, present_f))
 
 
 def _estimated_points(fit: Fit, seed: int, warnings: list[CodedWarning]) -> dict[str, float]:
@@ -120,6 +121,14 @@ def _replaced_options(
             yield CodedWarning(Code.DOUBTFUL_SETTING, sentence)
 
 
+def _two_ssbs(stock: FittedStock, forecast: pd.DataFrame) -> Iterator[str]:
+    if sheet_tables.settled_ssb(stock, year := int(stock.years[-1])) is None:
+        yield (
+            f"The SSB of {year} depends on its fishing before spawning. The summary has it at the fit's own "
+            f"F, and the status at the forecast's, {amount_text(forecast['ssb'][year])}."
+        )
+
+
 def _precision(
     row: pd.Series, headline: Headline | None, points: Mapping[str, float], draws: int
 ) -> Iterator[str]:
@@ -132,7 +141,7 @@ def _precision(
 
 
 def advice(
-    fit: Fit | Comparison, settings: AdviceSource = None, *, draws: int = 20_000, seed: int = 0
+    fit: Fit | Comparison, settings: AdviceSource = None, *, draws: int = DRAWS, seed: int = 0
 ) -> Advice:
     """Give a stock's catch advice by ICES's MSY approach, with the options and tables of an advice sheet.
 
@@ -186,8 +195,12 @@ def advice(
         ["option", "year"]
     )
     options = sheet_tables.options_table(by_year, read)
-    # Before its own fishing acts, every option has the same stock.
-    forecast = pd.DataFrame(by_year.xs(HEADLINE if headline else present_f_name(year), level="option"))
+    if not options["feasible"].any():
+        raise InputError(f"No option can be forecast. {next(futures.warnings())}")
+    # One option stands for all in the summary and the assumptions. Only fishing before spawning parts them.
+    feasible = options.index[options["feasible"]]
+    standing = next(name for name in (HEADLINE, present_f_name(year), *feasible) if name in feasible)
+    forecast = pd.DataFrame(by_year.xs(standing, level="option"))
     summary = sheet_tables.summary_table(stock, forecast.loc[:year])
 
     def advised_by(other: Fit) -> pd.Series:
@@ -208,9 +221,13 @@ def advice(
         options=options,
         by_year=by_year.drop(columns="shortfall"),
         assumptions=sheet_tables.assumptions_table(stock, read.assumptions, summary, forecast),
-        notes=[*futures.sentences(), *_precision(forecast.loc[year:].iloc[0], headline, points, draws)],
+        notes=[
+            *futures.sentences(),
+            *_two_ssbs(stock, forecast),
+            *_precision(forecast.loc[year:].iloc[0], headline, points, draws),
+        ],
         reference_points=dict(points),
-        status=sheet_tables.status_table(summary, points, read.assumptions.first_year),
+        status=sheet_tables.status_table(stock, summary, forecast, points),
         stock_summary=summary,
         engine=used.engine,
         engines=engines,

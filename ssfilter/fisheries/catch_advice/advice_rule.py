@@ -27,16 +27,17 @@ class Headline(NamedTuple):
 class AdviceRule:
     """F is Fmsy, and falls in proportion to SSB below MSY Btrigger; and it must leave SSB above Blim.
 
-    The SSB is the median of the advice `year`, or else `earlier_ssb`, which is that of the year before.
+    It reads the SSB of `ssb_year`. Unless that `ssb` is given, it is the median of the advice `year`.
     """
 
     def __init__(
-        self, futures: Futures, points: Mapping[str, float], year: int, earlier_ssb: float | None
+        self, futures: Futures, points: Mapping[str, float], year: int, ssb_year: int, ssb: float | None
     ) -> None:
-        self._futures, self._points, self._year, self._earlier_ssb = futures, points, year, earlier_ssb
+        self._futures, self._points, self._year = futures, points, year
+        self._ssb_year, self._given_ssb = ssb_year, ssb
 
     def _ssb(self, fbar: float) -> float:
-        return self._futures.median_at(fbar, "ssb") if self._earlier_ssb is None else self._earlier_ssb
+        return self._futures.median_at(fbar, "ssb") if self._given_ssb is None else self._given_ssb
 
     def reduced(self, fbar: float) -> float:
         """This fbar times SSB / MSY Btrigger, if that is under 1. Fishing before spawning lowers that SSB."""
@@ -54,7 +55,7 @@ class AdviceRule:
 
         fmsy, trigger = (self._points[name] for name in RULE_POINTS)
         fbar, blim = self.reduced(fmsy), self._points.get("blim", -math.inf)
-        ssb = f"The SSB of {self._year - (self._earlier_ssb is not None)}, {amount_text(self._ssb(fbar))},"
+        ssb = f"The SSB of {self._ssb_year}, {amount_text(self._ssb(fbar))},"
         if fbar == fmsy:
             basis = f"{ssb} is at or above MSY Btrigger, {amount_text(trigger)}, so F is Fmsy"
         else:

@@ -5,12 +5,17 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries.assessment.caught import caught_at_age
+from ssfilter.fisheries.assessment.caught import caught_at_age, reported_by_year
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.assessment.tables import stock_tables
 from ssfilter.fisheries.catch_advice.settings import BIOMASS_POINTS, AdviceSettings
 from ssfilter.fisheries.columns import columns
-from ssfilter.fisheries.forecasting.assumptions import Assumptions, recruitment_in_words, target_in_words
+from ssfilter.fisheries.forecasting.assumptions import (
+    Assumptions,
+    first_forecast_year,
+    recruitment_in_words,
+    target_in_words,
+)
 from ssfilter.fisheries.forecasting.catch_options import catch_options
 from ssfilter.fisheries.msy.result import LABELS
 
@@ -70,41 +75,40 @@ def options_table(by_year: pd.DataFrame, settings: AdviceSettings) -> pd.DataFra
     return options.combine_first(during).loc[options.index, order + by_fleet].rename_axis("option")
 
 
+def settled_ssb(stock: FittedStock, year: int) -> float | None:
+    """The fit's estimate, unless it has none or the forecast's fishing before spawning changes it."""
+    if year not in stock.years:
+        return None
+    is_changed = (
+        year >= first_forecast_year(stock) and stock.biology("f_before_spawning", pd.Index([year])).any()
+    )
+    return None if is_changed else float(stock.fit.derived["ssb"]["estimate"][year])
+
+
 def summary_table(stock: FittedStock, forecast: pd.DataFrame) -> pd.DataFrame:
     """`Advice.stock_summary`. `forecast` is one option's table by year, until the advice year."""
-    tables, caught = stock_tables(stock), caught_at_age(stock)
-    last_catch_year, parts = stock.catch_years[-1], []
+    tables, last_catch_year, parts = stock_tables(stock), stock.catch_years[-1], []
     for name in ("recruits", "ssb", "total_biomass", "fbar"):
         part = getattr(tables, name)[["estimate", "low", "high"]]
         part = part.set_axis([name, f"{name}_low", f"{name}_high"], axis=1)
         parts.append(part.loc[:last_catch_year] if name == "fbar" else part)
-    weight = np.where(np.isnan(caught.numbers), caught.expected_numbers, caught.numbers) * caught.weight
-    with np.errstate(invalid="ignore"):
-        landed = pd.Series(
-            (weight * caught.landed_share_of_weight).sum(axis=1) / weight.sum(axis=1), stock.years
-        )
-    catch = tables.catch["reported"]
-    summary = pd.concat(parts, axis=1).assign(
-        catch=catch,
-        landings=catch * landed,
-        discards=catch * (1 - landed),
-        estimated_catch=tables.catch["estimate"],
-    )
+    parts.append(reported_by_year(stock, caught_at_age(stock), tables.catch["reported"]))
+    summary = pd.concat(parts, axis=1).assign(estimated_catch=tables.catch["estimate"])
     later = forecast.loc[stock.years[-1] + 1 :].filter(regex="^(recruits|ssb)")
     both = pd.concat([summary.assign(is_forecast=False), later.assign(is_forecast=True)])
     return both.astype({"is_forecast": bool}).rename_axis("year")
 
 
 def status_table(
-    summary: pd.DataFrame, points: Mapping[str, float], first_forecast_year: int
+    stock: FittedStock, summary: pd.DataFrame, forecast: pd.DataFrame, points: Mapping[str, float]
 ) -> pd.DataFrame:
-    """`Advice.status`."""
-    rows = []
+    """`Advice.status`. Its last SSB is that of the forecast's first year, as the advice rule reads it."""
+    last, rows = first_forecast_year(stock), []
+    known = summary.loc[:last, ["fbar", "ssb"]]
+    known.loc[last, "ssb"] = settled_ssb(stock, last) or forecast["ssb"][last]
     for name in (name for name in _STATUS_POINTS if name in points):
         quantity = "ssb" if name in BIOMASS_POINTS else "fbar"
-        for year, estimate in (
-            summary[quantity].loc[:first_forecast_year].dropna().tail(_STATUS_YEARS).items()
-        ):
+        for year, estimate in known[quantity].dropna().tail(_STATUS_YEARS).items():
             # An SSB at its point is counted as above it, and an F at its point as below.
             is_good = estimate >= points[name] if quantity == "ssb" else estimate <= points[name]
             status = "above" if is_good == (quantity == "ssb") else "below"
@@ -125,7 +129,10 @@ def _assumed_values(
     if not assumptions.interim and year - 1 in stock.catch_years:
         yield "fbar", year - 1, summary["fbar"][year - 1], estimated
         yield "catch", year - 1, summary["catch"][year - 1], "Reported, and used in the assessment"
-    yield "ssb", year, forecast["ssb"][year], "The median of the forecast"
+    if (ssb := settled_ssb(stock, year)) is None:
+        yield "ssb", year, forecast["ssb"][year], "The median of the forecast"
+    else:
+        yield "ssb", year, ssb, estimated
     yield "recruits", last_year, summary["recruits"][last_year], estimated
     source = recruitment_in_words(assumptions, stock)
     for later in range(last_year + 1, year + 2):

@@ -12,7 +12,6 @@ from ssfilter.fisheries.config.settings import OWN_CURVE
 from ssfilter.fisheries.data.by_age import Span, listed
 from ssfilter.fisheries.forecasting.supplied_biology import Supplied, read_supplied
 from ssfilter.fisheries.forecasting.targets import (
-    KINDS,
     KINDS_FOR_EACH_FUTURE,
     Scenario,
     Target,
@@ -29,6 +28,8 @@ EACH_FUTURE, MEDIAN = "each-future", "median"
 AVERAGE_YEARS, RECRUIT_YEARS = 5, 10
 # Advice for the second year of two has this many between the data and it.
 _MOST_INTERIM_YEARS = 2
+# The next SSB is none of them, since each option's own fishing before spawning changes it.
+_INTERIM_KINDS = (*KINDS_FOR_EACH_FUTURE, "landings")
 _STATUS_QUO = Target("multiple", 1.0)
 
 
@@ -66,6 +67,8 @@ def _interim_count(section: Section, stock: ModelledStock, usual: int) -> int:
     first, year = first_forecast_year(stock), section.take("year")
     if year is None:
         return usual
+    if isinstance(year, str) and year.strip().isdecimal():
+        year = int(year)
     if not (isinstance(year, numbers.Integral) and 0 <= int(year) - first <= _MOST_INTERIM_YEARS):
         raise section.refuse(
             "year",
@@ -83,7 +86,7 @@ def _interim(
         targets: Scenario = (_STATUS_QUO,) if given else ()
     else:
         targets = read_scenario(
-            section, "interim", given, KINDS if met_by == MEDIAN else KINDS_FOR_EACH_FUTURE
+            section, "interim", given, _INTERIM_KINDS if met_by == MEDIAN else KINDS_FOR_EACH_FUTURE
         )
     if len(targets) > _MOST_INTERIM_YEARS:
         raise section.refuse(
@@ -99,7 +102,7 @@ def _interim(
 
 
 def _recruitment(section: Section, stock: ModelledStock, usual: str) -> tuple[str, pd.Index | None]:
-    chosen = take_years(section, "recruit_years", stock.years)
+    chosen = take_years(section, "recruit_years", stock)
     form = section.choice("recruitment", (MODEL, RESAMPLE, GEOMETRIC_MEAN), RESAMPLE if chosen else usual)
     if form != MODEL:
         return form, among(chosen or RECRUIT_YEARS, stock.years, stock.catch_years[-1])
@@ -115,7 +118,7 @@ def read_assumptions(
     warnings: list[CodedWarning] = []
     interim = _interim(section, top, stock, met_by, warnings)
     recruitment, recruit_years = _recruitment(section, stock, usual_recruitment)
-    selection = take_years(section, "selection_years", stock.years)
+    selection = take_years(section, "selection_years", stock)
     noise, f_noise = section.flag("noise", True), section.flag("f_noise", False)
     if f_noise and not noise:
         raise section.refuse("f_noise", "cannot be had in a run without noise")
@@ -125,7 +128,7 @@ def read_assumptions(
         met_by=met_by,
         recruitment=recruitment,
         recruit_years=recruit_years,
-        average_years=take_years(section, "average_years", stock.years, AVERAGE_YEARS),
+        average_years=take_years(section, "average_years", stock, AVERAGE_YEARS),
         selection_years=among(selection, stock.years, stock.catch_years[-1]) if selection else None,
         biology=read_supplied(section.section("biology"), stock),
         noise=noise,

@@ -5,11 +5,19 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.assessment.chosen_years import Years
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock, ModelledStock
 from ssfilter.fisheries.columns import columns
-from ssfilter.fisheries.forecasting.assumptions import EACH_FUTURE, MEDIAN, Assumptions, read_assumptions
+from ssfilter.fisheries.forecasting.assumptions import (
+    AVERAGE_YEARS,
+    EACH_FUTURE,
+    MEDIAN,
+    Assumptions,
+    read_assumptions,
+)
 from ssfilter.fisheries.forecasting.catch_options import StockForecast, catch_options
 from ssfilter.fisheries.forecasting.futures import Futures, check_draws
 from ssfilter.fisheries.forecasting.targets import (
@@ -40,6 +48,8 @@ def _scenarios(arguments: Section) -> dict[str, Scenario]:
     scenarios = []
     for kind in KINDS_FOR_EACH_FUTURE:
         given = arguments.take(kind, ())
+        if hasattr(given, "__array__"):  # a frame, unlike an array, would give its columns' names
+            given = np.asarray(given).tolist()
         scenarios += [read_values(arguments, kind, kind, x) for x in (given if is_list(given) else [given])]
     scenarios = scenarios or [(Target("multiple", x),) for x in _USUAL_MULTIPLES]
     return {scenario_name(x): x + x[-1:] * (years - len(x)) for x in scenarios}
@@ -72,7 +82,7 @@ def forecast(
     limit: float | None = None,
     recruitment: str | None = None,
     recruit_years: Years | None = None,
-    average_years: Years = 5,
+    average_years: Years = AVERAGE_YEARS,
     selection_years: Years | None = None,
     biology: Mapping[str, Any] | None = None,
     noise: bool = True,

@@ -21,6 +21,10 @@ from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _MOST_NUMBERS = 2e8
+# Misreporting that ended more than this many years before the last catch is taken to be over.
+_RECENT_YEARS = 2
+# Supplied weights that are this many times the stock's own, or its own over this, look like another unit.
+_OTHER_UNIT = 10.0
 # A status of SciPy's `find_root`.
 _NO_ROOT_IN_BRACKET = -1
 
@@ -248,9 +252,28 @@ class Futures:
         own_values = self._projection.biology.own_values_in_words(later)
         return list(assumption_sentences(self._assumptions, self._stock, own_values))
 
+    def _doubts_of_scale(self) -> Iterator[str]:
+        stock, means = self._stock, self._projection.biology.means
+        if (stock.settings.scaled_years >= stock.catch_years[-1] - _RECENT_YEARS).any():
+            scales = stock.fit.estimates.filter(like="catch_scale")
+            furthest = scales.iloc[np.abs(np.log(scales)).argmax()]
+            yield (
+                f"The model takes the catch of {listed(stock.settings.scaled_years)} as misreported, by "
+                f"factors of up to {furthest:.3g}. Catches here, targets included, are real removals, and so "
+                "not on the scale of a reported catch or a TAC."
+            )
+        for supplied in self._assumptions.biology:
+            usual = means.get(supplied.table, means["stock_weight"]).sum()
+            if (
+                "weight" in supplied.table
+                and not 1 / _OTHER_UNIT < supplied.values.sum() / usual < _OTHER_UNIT
+            ):
+                yield f"The supplied {supplied.table} is far from the stock's own. Is it in the same unit?"
+
     def warnings(self) -> Iterator[CodedWarning]:
         """About the scenarios that were run, and the assumptions."""
         yield from (*self._warnings, *self._assumptions.warnings)
+        yield from (CodedWarning(Code.DOUBTFUL_SETTING, x) for x in dict.fromkeys(self._doubts_of_scale()))
         if math.isnan(self._stock.fit.derived["ssb"]["se"].iloc[-1]):
             sentence = "The data do not identify the last SSB, so the intervals and the risks are too small."
             yield CodedWarning(Code.NOT_IDENTIFIED, sentence)

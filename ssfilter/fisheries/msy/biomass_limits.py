@@ -8,6 +8,7 @@ import pandas as pd
 
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.config.settings import HOCKEY_STICK
+from ssfilter.fisheries.data.by_age import listed
 from ssfilter.fisheries.msy.recruitment_curves import bootstrap_weights, fit_curve, has_no_plateau
 from ssfilter.fisheries.msy.settings import BREAKPOINT, LOWEST, MsySettings
 from ssfilter.results import text
@@ -29,7 +30,7 @@ class BiomassLimits(NamedTuple):
     warnings: list[CodedWarning]
 
 
-def _breakpoint(pairs: pd.DataFrame, rng: np.random.Generator) -> BiomassLimits:
+def _breakpoint(pairs: pd.DataFrame, lowest: float, rng: np.random.Generator) -> BiomassLimits:
     fitted = fit_curve(HOCKEY_STICK, pairs, math.nan)
     ssb, blim = pairs["ssb"], float(fitted.scale[0])
     if has_no_plateau(fitted, ssb).all():
@@ -40,10 +41,18 @@ def _breakpoint(pairs: pd.DataFrame, rng: np.random.Generator) -> BiomassLimits:
         return BiomassLimits({}, [], [CodedWarning(Code.INCOMPLETE, sentence)])
     drawn = fit_curve(HOCKEY_STICK, pairs, math.nan, bootstrap_weights(pairs, _SAMPLES, rng)).scale
     low, high = np.quantile(drawn, [0.025, 0.975]).tolist()
-    basis = "Blim is the breakpoint of a hockey stick."
+    basis, warnings = (
+        f"Blim is the breakpoint of a hockey stick for the year classes {listed(ssb.index)}.",
+        [],
+    )
     if math.isclose(blim, ssb.min(), rel_tol=1e-3):
-        basis = "Blim is the lowest SSB, since a hockey stick shows no fall in recruits above that."
-    warnings = []
+        basis += " That is at their lowest SSB, so they show no fall in recruits."
+        if lowest < ssb.min():
+            sentence = (
+                "Blim is only the lowest SSB of the chosen year classes, which show no fall in recruits. The "
+                f"stock has been down to {text.number(lowest)}."
+            )
+            warnings.append(CodedWarning(Code.NOT_IDENTIFIED, sentence))
     if high > _WIDE * low:
         sentence = (
             f"The breakpoint is poorly known: its interval is {text.number(low)} to {text.number(high)}. "
@@ -54,13 +63,18 @@ def _breakpoint(pairs: pd.DataFrame, rng: np.random.Generator) -> BiomassLimits:
 
 
 def biomass_limits(
-    stock: FittedStock, pairs: pd.DataFrame, settings: MsySettings, rng: np.random.Generator
+    stock: FittedStock,
+    pairs: pd.DataFrame,
+    every_ssb: pd.Series,
+    settings: MsySettings,
+    rng: np.random.Generator,
 ) -> BiomassLimits:
+    """`pairs` has the chosen year classes, and `every_ssb` the SSB of all that are known."""
     if settings.blim == BREAKPOINT:
-        limits = _breakpoint(pairs, rng)
+        limits = _breakpoint(pairs, every_ssb.min(), rng)
     elif settings.blim == LOWEST:
-        basis = f"Blim is the lowest SSB with a known year class, that of {pairs['ssb'].idxmin()}."
-        limits = BiomassLimits({"blim": float(pairs["ssb"].min())}, [basis], [])
+        basis = f"Blim is the lowest SSB with a known year class, that of {every_ssb.idxmin()}."
+        limits = BiomassLimits({"blim": float(every_ssb.min())}, [basis], [])
     else:
         limits = BiomassLimits({"blim": float(settings.blim)}, ["Blim is as given."], [])
     if not limits.points:

@@ -10,7 +10,13 @@ from ssfilter.fisheries.assessment.recent_biology import RecentBiology
 from ssfilter.fisheries.data.by_age import listed
 from ssfilter.fisheries.msy.equilibrium import equilibrium_points
 from ssfilter.fisheries.msy.result import ReferencePoints
-from ssfilter.fisheries.msy.settings import read_settings
+from ssfilter.fisheries.msy.settings import (
+    ADVICE_AUTOCORRELATION,
+    ADVICE_SD,
+    RUNS,
+    USUAL_YEARS,
+    read_settings,
+)
 from ssfilter.fisheries.msy.simulated_points import SimulatedPoints
 from ssfilter.inference.fit_result import Fit
 
@@ -20,18 +26,18 @@ _PER_RECRUIT = {"f01": "F0.1", "fmax": "Fmax", "f35spr": "F35%SPR"}
 def reference_points(
     fit: Fit,
     *,
-    average_years: Years = 10,
-    selection_years: Years = 10,
+    average_years: Years = USUAL_YEARS,
+    selection_years: Years = USUAL_YEARS,
     yield_as: str = "catch",
     curves: str | Sequence[str] | None = None,
     recruit_years: Years | None = None,
     recruit_autocorrelation: bool = True,
     blim: str | float = "breakpoint",
     ssb_sd: float | None = None,
-    advice_sd: float = 0.212,
-    advice_autocorrelation: float = 0.423,
+    advice_sd: float = ADVICE_SD,
+    advice_autocorrelation: float = ADVICE_AUTOCORRELATION,
     noise: bool = True,
-    runs: int = 2000,
+    runs: int = RUNS,
     seed: int = 0,
 ) -> ReferencePoints:
     """Find a stock's reference points: in equilibrium, and by long simulation as ICES does.
@@ -53,7 +59,8 @@ def reference_points(
         that best fits its own bootstrap sample. Or "model", for the fitted model's own recruitment. By
         default they are the first three; but without `noise`, the model's own unless that is a random walk.
     recruit_years : years, optional
-        Those whose recruits the curves are fitted to. By default they are all, up to the last catch data.
+        Those whose recruits the curves, and any breakpoint, are fitted to.
+        By default they are all, up to the last catch data.
     recruit_autocorrelation : bool, default True
         Whether the noise in log recruits has the autocorrelation of the residuals.
     blim : {"breakpoint", "lowest"} or float, default "breakpoint"
@@ -65,7 +72,8 @@ def reference_points(
         The realised log F is the intended one plus an AR(1) error, whose steps have this sd. They are Fcv
         and Fphi in ICES's eqsim, and the defaults are ICES's.
     noise : bool, default True
-        With False there is one run, with the mean biology and selection, and without advice error.
+        With False there is one run, with the mean biology and selection, and without advice error. It
+        gives no points for advice.
     runs : int, default 2000
         Of the simulation, for each fbar.
     seed : int, default 0
@@ -118,5 +126,5 @@ def reference_points(
 def simulated_for_advice(fit: Fit, seed: int) -> SimulatedPoints:
     """The simulation of `reference_points` alone, for the landings and otherwise with its defaults."""
     stock = FittedStock(fit, "reference points")
-    settings = read_settings(stock, {**(reference_points.__kwdefaults__ or {}), "yield_as": "landings"})
+    settings = read_settings(stock, {"yield_as": "landings"})
     return SimulatedPoints(stock, settings, random_generator(seed).spawn(2)[1])

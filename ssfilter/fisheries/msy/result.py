@@ -60,7 +60,8 @@ class ReferencePoints(Result):
         bpa and the ssb_sd between them; and msy_btrigger. fmsy and fp05 have a NAME_monte_carlo_se, and a
         blim that is a breakpoint has blim_low and blim_high.
     for_advice : dict of str to float
-        The simulated points that exist, as `advice` takes them: fmsy and its range are cut to fp05, which
+        From a run with noise, the simulated points that exist,
+        as `advice` takes them: fmsy and its range are cut to fp05, which
         is fpa.
     yield_as : str
         Whether the yield is the "catch" or the "landings".

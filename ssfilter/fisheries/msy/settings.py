@@ -18,7 +18,9 @@ from ssfilter.fisheries.msy.recruitment_curves import CURVES, MIXTURE, MODEL
 from ssfilter.io.toml import Section
 
 BREAKPOINT, LOWEST = "breakpoint", "lowest"
-_USUAL_YEARS = 10
+#: ICES's defaults: for the years of biology and selection, and for the advice error.
+USUAL_YEARS, ADVICE_SD, ADVICE_AUTOCORRELATION = 10, 0.212, 0.423
+RUNS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,17 +55,18 @@ def _curves(section: Section, stock: ModelledStock, noise: bool) -> tuple[str, .
 
 
 def read_settings(stock: ModelledStock, arguments: Mapping[str, Any]) -> MsySettings:
+    """One that is absent has its default."""
     section, last_year = Section.of_arguments("The reference points", arguments), stock.catch_years[-1]
 
     def years(name: str, usual: int) -> pd.Index:
-        return among(take_years(section, name, stock.years, usual), stock.years, last_year)
+        return among(take_years(section, name, stock, usual), stock.years, last_year)
 
     noise, is_number = section.flag("noise", True), isinstance(section.take("blim"), numbers.Real)
-    check_count("runs", arguments["runs"], 100, 10_000)
-    averaged = years("average_years", _USUAL_YEARS)
+    check_count("runs", runs := section.take("runs", RUNS), 100, 10_000)
+    averaged = years("average_years", USUAL_YEARS)
     return MsySettings(
         average_years=(averaged[0], averaged[-1]),
-        selection_years=years("selection_years", _USUAL_YEARS),
+        selection_years=years("selection_years", USUAL_YEARS),
         recruit_years=years("recruit_years", len(stock.years)),
         yield_as=section.choice("yield_as", ("catch", "landings"), "catch"),
         curves=_curves(section, stock, noise),
@@ -71,9 +74,11 @@ def read_settings(stock: ModelledStock, arguments: Mapping[str, Any]) -> MsySett
         if is_number
         else section.choice("blim", (BREAKPOINT, LOWEST), BREAKPOINT),
         ssb_sd=section.number("ssb_sd", most=3, can_be_zero=True),
-        advice_sd=section.number("advice_sd", 0.0, most=3, can_be_zero=True),
-        advice_autocorrelation=section.number("advice_autocorrelation", 0.0, most=1, can_be_zero=True),
+        advice_sd=section.number("advice_sd", ADVICE_SD, most=3, can_be_zero=True),
+        advice_autocorrelation=section.number(
+            "advice_autocorrelation", ADVICE_AUTOCORRELATION, most=1, can_be_zero=True
+        ),
         recruit_autocorrelation=section.flag("recruit_autocorrelation", True),
         noise=noise,
-        runs=arguments["runs"] if noise else 1,
+        runs=runs if noise else 1,
     )

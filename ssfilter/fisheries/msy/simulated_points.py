@@ -78,14 +78,15 @@ class SimulatedPoints:
         self.warnings: list[CodedWarning] = []
         age = int(stock.settings.ages[0])
         pairs = stock_recruit_pairs(stock.fit.derived, age)
-        self.pairs = pairs[(pairs.index + age).isin(settings.recruit_years) & (pairs > 0).all(axis=1)]
+        pairs = pairs[(pairs > 0).all(axis=1)]
+        self.pairs = pairs[(pairs.index + age).isin(settings.recruit_years)]
         if len(self.pairs) < _FEWEST_PAIRS:
             self._lacks(
                 f"Nothing is simulated: {len(self.pairs)} year class(es) have both an SSB and recruits, and "
                 f"a curve needs {_FEWEST_PAIRS}."
             )
             return
-        limits = biomass_limits(stock, self.pairs, settings, rng)
+        limits = biomass_limits(stock, self.pairs, pairs["ssb"], settings, rng)
         self.points |= limits.points
         self.warnings += limits.warnings
         curves = self._draw_curves(rng)
@@ -93,8 +94,9 @@ class SimulatedPoints:
         if curves is not None:
             with progress.task("Simulating the long run"):
                 self._simulate(LongRun(stock, curves, settings, rng))
-        self.for_advice |= {name: self.points[name] for name in ("msy_btrigger", "bpa", "blim")}
-        self.for_advice = {name: value for name, value in self.for_advice.items() if not math.isnan(value)}
+        if settings.noise:
+            every = self.for_advice | {name: self.points[name] for name in ("msy_btrigger", "bpa", "blim")}
+            self.for_advice = {name: value for name, value in every.items() if not math.isnan(value)}
 
     def _lacks(self, sentence: str) -> None:
         self.warnings.append(CodedWarning(Code.INCOMPLETE, sentence))
@@ -147,10 +149,13 @@ class SimulatedPoints:
         if not curve.table["ssb"].iloc[0] > _DIED_OUT * self.pairs["ssb"].min():
             self._lacks("The simulated stock dies out even without fishing, so it has no Fmsy or Fp.05.")
             return
-        self._find_fmsy(curve, runs)
-        self._choose_trigger()
-        with_rule = self._find_fp05(runs)
-        self._cap_for_advice(curve)
+        self._find_fmsy(curve)
+        with_rule = None
+        if settings.noise and not math.isnan(points["blim"]):
+            self._choose_trigger(runs)
+            with_rule = self._find_fp05(runs)
+            if with_rule.risks.iloc[0] < ACCEPTED_RISK:
+                self._cap_for_advice(curve)
         self._tabulate(curve, with_rule)
         for name in ("fmsy", "fp05"):
             if (se := points[f"{name}_monte_carlo_se"]) > _NOTABLE_ERROR * points[name]:
@@ -171,7 +176,10 @@ class SimulatedPoints:
     def _describe_runs(self) -> None:
         settings = self._settings
         if not settings.noise:
-            self.assumptions.append("There is one run, without noise or advice error, so there is no Fp.05.")
+            self.assumptions.append(
+                "There is one run, without noise or advice error. So there is no Fp.05 or MSY Btrigger, and "
+                "there are no points for advice."
+            )
             return
         self.assumptions += [
             f"There are {settings.runs} runs of {long_run.YEARS} years, whose last {long_run.KEPT_YEARS} are "
@@ -181,7 +189,7 @@ class SimulatedPoints:
             f"coefficient of {settings.advice_autocorrelation:g} and steps of sd {settings.advice_sd:g}.",
         ]
 
-    def _find_fmsy(self, curve: YieldCurve, runs: LongRun) -> None:
+    def _find_fmsy(self, curve: YieldCurve) -> None:
         name, ssb = self._settings.yield_as, self.pairs["ssb"]
         fmsy, se = curve.fmsy(name)
         if math.isnan(fmsy):
@@ -190,8 +198,6 @@ class SimulatedPoints:
         at_fmsy, (lower, upper) = curve.at(fmsy), curve.range_around(fmsy, name)
         self.points |= {"fmsy": fmsy, "fmsy_lower": lower, "fmsy_upper": upper, "fmsy_monte_carlo_se": se}
         self.points |= {"msy": float(at_fmsy[name]), "bmsy": float(at_fmsy["ssb"])}
-        without_error = runs.at(np.array([fmsy]), advice_error=False)
-        self.points["bmsy_p05"] = float(np.quantile(without_error.ssb, 0.05))
         if math.isnan(upper):
             self._lacks(
                 f"The simulated yield stays above {RANGE_SHARE:.0%} of MSY up to an fbar of {HIGHEST_F:g}, "
@@ -199,8 +205,9 @@ class SimulatedPoints:
             )
         if not ssb.min() <= at_fmsy["ssb"] <= ssb.max():
             self._doubt(
-                f"The simulated Bmsy lies outside the estimated SSBs, {text.number(ssb.min())} to "
-                f"{text.number(ssb.max())}, so it rests on the curves' forms where there are no data."
+                f"The simulated Bmsy lies outside the SSBs of the year classes {listed(ssb.index)}, "
+                f"{text.number(ssb.min())} to {text.number(ssb.max())}, so it rests on the curves' forms "
+                "where there are no data."
             )
         if name == "catch" and at_fmsy["landings"] < (1 - _NOTABLE_DISCARDS) * at_fmsy["catch"]:
             self._doubt(
@@ -208,10 +215,11 @@ class SimulatedPoints:
                 f"simulated Fmsy is {text.number(curve.fmsy('landings').value, 3)}."
             )
 
-    def _choose_trigger(self) -> None:
+    def _choose_trigger(self, runs: LongRun) -> None:
         points, derived = self.points, self._stock.fit.derived
-        if math.isnan(points["bpa"]):
-            return
+        if not math.isnan(points["fmsy"]):
+            without_error = runs.at(np.array([points["fmsy"]]), advice_error=False)
+            points["bmsy_p05"] = float(np.quantile(without_error.ssb, 0.05))
         recent = derived["fbar"]["estimate"].loc[: self._stock.catch_years[-1]].tail(_YEARS_AT_FMSY)
         if not (recent <= points["fmsy"]).all():
             points["msy_btrigger"] = points["bpa"]
@@ -222,11 +230,9 @@ class SimulatedPoints:
             basis = "the 5th percentile of SSB at Fmsy, but at most that of the last SSB, and at least Bpa"
         self.assumptions.append(f"MSY Btrigger is {basis}.")
 
-    def _find_fp05(self, runs: LongRun) -> RiskCurve | None:
-        """Returns the risks under the advice rule, if there are any."""
+    def _find_fp05(self, runs: LongRun) -> RiskCurve:
+        """Returns the risks under the advice rule."""
         points = self.points
-        if math.isnan(points["blim"]) or not self._settings.noise:
-            return None
         with_rule = RiskCurve(runs, points["blim"], points["msy_btrigger"])
         points["fp05"], points["fp05_monte_carlo_se"] = with_rule.fp05()
         points["fp05_without_rule"] = RiskCurve(runs, points["blim"], 0.0).fp05().value
@@ -242,8 +248,7 @@ class SimulatedPoints:
     def _cap_for_advice(self, curve: YieldCurve) -> None:
         points = self.points
         fmsy, lower, upper, fp05 = (points[x] for x in ("fmsy", "fmsy_lower", "fmsy_upper", "fp05"))
-        # Without a Blim or a risk, nothing says that Fmsy is precautionary.
-        if math.isnan(fmsy) or not curve.table["risk"].iloc[0] < ACCEPTED_RISK:
+        if math.isnan(fmsy):
             self.for_advice = {"fpa": fp05}
             return
         if fp05 < fmsy:

@@ -91,6 +91,28 @@ def test_below_the_trigger_f_falls_with_the_ssb_that_it_leaves_at_spawning(trigg
     assert f"The SSB of {year}" in result.basis
 
 
+def test_the_rule_and_the_status_read_one_ssb_where_a_survey_runs_past_the_catch():
+    stock, config = simulated_stock(1, extras=False)
+    assumptions = {"interim": {"f": 0.9}, "trigger_ssb": "year-before"}
+    for before_spawning in (0.3, 0.0):
+        fit = fit_of(replace(stock, catch=stock.catch.loc[:1993], f_before_spawning=before_spawning), config)
+        result, estimate = advised(fit, 2, 0.1, assumptions=assumptions), fit.derived["ssb"].estimate[1994]
+        ssb, trigger = result.status.loc[("MSY Btrigger", 1994), ["estimate", "value"]]
+        assert result.options["fbar"][HEADLINE] == pytest.approx(0.3 * ssb / trigger)
+        assert result.stock_summary["ssb"][1994] == estimate
+        assert (ssb < estimate) == bool(before_spawning) == ("The summary has it" in " ".join(result.notes))
+
+
+def test_a_scaled_or_a_partial_catch_is_said():
+    stock, config = simulated_stock(1, extras=False)
+    stock.catch.loc[1988:] /= 2
+    stock.catch.loc[1980, :2] = np.nan
+    result = advised(fit_of(stock, config | {"catch": {"scaling": {"1988-1994": "all"}}}), 0.5, 0.4)
+    assert "catch of 1988-1994 as misreported" in said(result) and "catch of 1980 lacks some ages" in said(
+        result
+    )
+
+
 def test_the_advice_keeps_ssb_above_blim_or_is_zero(demo):
     usual = advised(demo, 3, 0.1).options
     last, between = demo.derived["ssb"].estimate[2024], usual["ssb"][[HEADLINE, "F = 0"]].mean()
@@ -199,6 +221,7 @@ def test_a_fault_in_the_file_is_named_with_its_line(demo, text, message, tmp_pat
         advice(demo, tmp_path / "advice.toml")
 
 
+@pytest.mark.slow
 def test_the_draft_gives_the_default_advice_and_each_of_its_comments_is_a_setting(demo):
     text = draft_advice(demo)
     drafted, usual = advice(demo, tomllib.loads(text), draws=500), advice(demo, draws=500)
@@ -210,6 +233,7 @@ def test_the_draft_gives_the_default_advice_and_each_of_its_comments_is_a_settin
     assert whole.unit == "tonnes" and whole.options.index[-1] == "Catch, then F"
 
 
+@pytest.mark.slow
 def test_a_folder_keeps_its_advice_and_assess_follows_it(demo, tmp_path):
     (file := tmp_path / "mine.toml").write_text(
         "year = 2025\n[reference_points]\nfmsy = 0.3\nmsy_btrigger = 2e5\nblim = 1e5\n"
@@ -222,10 +246,15 @@ def test_a_folder_keeps_its_advice_and_assess_follows_it(demo, tmp_path):
     assert result.forecast.options["catch"].item() == pytest.approx(
         result.advice.options["catch"]["F = Fmsy"]
     )
-    assert "No fit could be confirmed" in result.advice.verdict and "Only the forecast" not in said(result)
+    assert "No fit could be confirmed" in result.advice.verdict and "only the forecast" not in said(result)
     saved = result.save(tmp_path / "out")
     assert {"advice_summary.csv", "advice_options.csv", "flstock.csv"} <= {x.name for x in saved.iterdir()}
     assert sf.load(saved).advice.summary() == result.advice.summary()
+    changed = assess(
+        read_stock(tmp_path / "cod"), forecast={"year": 2026, "recruitment": "model", "draws": 200}, **quick
+    )
+    assert (changed.advice.year, changed.forecast.advice_year) == (2025, 2026)
+    assert "only the forecast" in said(changed)
     with pytest.raises(sf.InputError, match="year must be from"):
         assess(demo_stock(), forecast={"year": 2040})
 

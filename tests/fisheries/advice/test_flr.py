@@ -28,11 +28,17 @@ STOCKS = {
     "plus group": with_older_fish_and_a_last_survey,
     "effort": lambda: simulated_stock(0, 0, "beverton-holt", years=25),
     "fleets": lambda: (simulated(3, ["levels", "two_fleets"], ["sum_of_fleets"]).stock(), None),
+    "total weights": lambda: (simulated(3, ["levels"], ["years_without_ages"]).stock(), None),
     "process": lambda: (simulated(3, ["levels", ("process", "stock_weight")]).stock(), None),
 }
 
 
-@pytest.mark.parametrize("name", STOCKS)
+SLOW = ("fleets", "process", "total weights")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] if x in SLOW else []) for x in STOCKS]
+)
 def test_flr_would_find_the_fits_ssb_f_and_catch(name):
     fit = fit_of(*STOCKS[name]())
     table, ours = flr_table(fit), tables(fit)

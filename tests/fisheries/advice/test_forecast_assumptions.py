@@ -103,6 +103,36 @@ def test_zeros_that_pad_a_file_are_not_taken_as_future_biology(demo):
     pd.testing.assert_frame_equal(ours, usual)
 
 
+def test_a_fit_to_fewer_years_does_not_know_the_later_biology():
+    stock, config = simulated_stock(0, extras=False)
+    cut = replace(
+        stock,
+        **{x: getattr(stock, x).loc[:1985] for x in ("stock_weight", "natural_mortality", "catch_weight")},
+    )
+    whole, alone = (
+        by_year(fit_of(x, config | {"years": [1950, 1985]}), f=0.3, noise=False) for x in (stock, cut)
+    )
+    pd.testing.assert_frame_equal(whole, alone)
+
+
+def test_years_that_a_table_or_the_fit_lacks_are_said():
+    stock = demo_stock()
+    fit = fit_of(replace(stock, catch_weight=stock.catch_weight.loc[:2010] * 2))
+    found = forecast(
+        fit, f=0.3, average_years="2020-2024", recruit_years=94, biology={"stock_weight": 900}, draws=200
+    )
+    for words in ("lacks 2020-2024, so its mean is of 2010", "All 40 are used", "Is it in the same unit"):
+        assert words in " ".join(found.warnings)
+
+
+def test_arrays_and_frames_give_their_values(demo):
+    for given, names in (
+        (pd.DataFrame({"F": [0.1, 0.2]}), ["F = 0.1", "F = 0.2"]),
+        (np.array(0.2), ["F = 0.2"]),
+    ):
+        assert forecast(demo, f=given, noise=False).options.index.tolist() == names
+
+
 def test_supplied_values_replace_a_process_in_their_year_alone():
     one = simulated(3, ["levels", ("process", "stock_weight")])
     fit = fit_of(one.stock())
@@ -116,6 +146,7 @@ def test_supplied_values_replace_a_process_in_their_year_alone():
     assert once.iloc[[0, 2]].tolist() == pytest.approx(usual.iloc[[0, 2]].tolist())
 
 
+@pytest.mark.slow
 def test_the_mean_selection_of_a_separable_model_is_that_of_its_f():
     fit = fit_of(simulated(1, ["levels", "separable_f"]).stock())
     years = fit.derived["ssb"].index
@@ -128,6 +159,7 @@ def test_the_mean_selection_of_a_separable_model_is_that_of_its_f():
     assert found["catch"].iloc[-1] == pytest.approx(found["recruits"].iloc[-1] * per_fish)
 
 
+@pytest.mark.slow
 def test_heavy_tails_have_a_centre_to_run_without_noise():
     fit = fit_of(demo_stock(), {"numbers": {"heavy_tails": 0.05}})
     assert by_year(fit, f=0.3, noise=False)["recruits"].tolist() == pytest.approx(

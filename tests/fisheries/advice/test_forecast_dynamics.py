@@ -22,11 +22,6 @@ def by_year(fit, **options):
     return fisheries.forecast(fit, **options).by_year.droplevel("scenario")
 
 
-@pytest.fixture(scope="module")
-def plain():
-    return fitted(StockModel(demo_stock()))
-
-
 class Shifted(StockModel):
     """The stock model, with a shift in the mean of every log number."""
 
@@ -50,19 +45,19 @@ class Undefined(Shifted):
         return 0.0001 * np.log(2026.5 - row.year)
 
 
-def test_a_subclasses_own_dynamics_are_forecast(plain):
-    usual, poisoned = (by_year(fit, f=0.3, years=2) for fit in (plain, fitted(Poisoned(demo_stock()))))
+def test_a_subclasses_own_dynamics_are_forecast(demo):
+    usual, poisoned = (by_year(fit, f=0.3, years=2) for fit in (demo, fitted(Poisoned(demo_stock()))))
     ratios = poisoned[["ssb", "recruits", "catch"]] / usual[["ssb", "recruits", "catch"]]
     np.testing.assert_allclose(ratios.loc[:2026], 1.0, rtol=1e-4)
     np.testing.assert_allclose(ratios.loc[2027:], 0.5, rtol=1e-4)
 
 
-def test_a_covariate_that_the_forecast_cannot_know_is_held_and_said(plain):
+def test_a_covariate_that_the_forecast_cannot_know_is_held_and_said(demo):
     model = Warming(demo_stock())
     forecast = fisheries.forecast(fitted(model, model.data.assign(warmth=0.0)), f=0.3)
     (warning,) = forecast.warnings
     assert warning.code is Code.DATA_FILLED and "reads warmth" in warning and "of 2024" in warning
-    np.testing.assert_allclose(forecast.by_year, fisheries.forecast(plain, f=0.3).by_year, rtol=1e-4)
+    np.testing.assert_allclose(forecast.by_year, fisheries.forecast(demo, f=0.3).by_year, rtol=1e-4)
 
 
 def test_an_undefined_future_is_said_and_has_no_risk():
@@ -105,7 +100,7 @@ def test_a_stock_with_no_mortality_at_all_keeps_its_fish():
     assert (forecast["catch"] == 0).all() and forecast["ssb"].is_monotonic_increasing
 
 
-def test_a_tiny_catch_is_met_as_exactly_as_a_large_one(plain):
-    options = fisheries.forecast(plain, catch=[1e-6, 5e3]).options
+def test_a_tiny_catch_is_met_as_exactly_as_a_large_one(demo):
+    options = fisheries.forecast(demo, catch=[1e-6, 5e3]).options
     for column in ("catch_low", "catch_high"):
         assert options[column].tolist() == pytest.approx([1e-6, 5e3], rel=1e-7)

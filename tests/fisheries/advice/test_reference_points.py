@@ -155,6 +155,7 @@ def test_discards_lower_the_fmsy_of_landings():
     assert f"the simulated Fmsy is {of_landings.simulated['fmsy']:.2f}"[:-1] in said(of_catch)
 
 
+@pytest.mark.slow
 def test_several_fleets_settle_where_their_forecast_does():
     fit, years = (
         fit_of(simulated(3, ["levels", "two_fleets"]).stock()),
@@ -165,6 +166,12 @@ def test_several_fleets_settle_where_their_forecast_does():
     assert found.equilibrium_curve.loc[0.3, ["catch", "ssb"]].tolist() == pytest.approx(
         settled[["catch", "ssb"]].tolist()
     )
+
+
+def test_the_lowest_ssb_is_that_of_the_whole_series(demo):
+    found = reference_points(demo, blim="lowest", recruit_years=(1986, 2005), noise=False)
+    assert found.simulated["blim"] == demo.derived["ssb"].estimate.iloc[:-1].min() < found.pairs["ssb"].min()
+    assert not found.for_advice
 
 
 def test_too_few_year_classes_are_said(demo):
