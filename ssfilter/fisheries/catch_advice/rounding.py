@@ -1,4 +1,4 @@
-"""Numbers as ICES shows them, by its Technical Guidelines 16.5.3. Results and files keep full precision."""
+"""Numbers as ICES shows them, by the rule of its package icesAdvice. Files keep full precision."""
 
 import math
 

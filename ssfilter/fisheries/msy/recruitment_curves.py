@@ -109,6 +109,6 @@ def bootstrap_weights(pairs: pd.DataFrame, count: int, rng: np.random.Generator)
 
 
 def likeliest(fits: Sequence[Curves]) -> Curves:
-    """For each sample, the form with the highest likelihood (Buckland, Burnham and Augustin 1997)."""
+    """For each sample, the form with the highest likelihood. This is Buckland's model averaging."""
     best = np.argmin([one.sd for one in fits], axis=0)
     return Curves(*(np.choose(best, values) for values in zip(*fits, strict=True)))

@@ -103,6 +103,17 @@ def test_the_rule_and_the_status_read_one_ssb_where_a_survey_runs_past_the_catch
         assert (ssb < estimate) == bool(before_spawning) == ("The summary has it" in " ".join(result.notes))
 
 
+def test_an_ssb_target_that_the_next_years_fishing_spoils_is_said():
+    fit = fit_of(*simulated_stock(0, extras=False))
+    target = 0.9 * fit.derived["ssb"].estimate.iloc[-1]
+    options = {"Once": {"next_ssb": target}, "Then stop": [{"next_ssb": target}, {"f": 0}]}
+    result = advised(fit, 0.5, 0.4, options=options)
+    assert (
+        result.options["ssb"]["Once"] == pytest.approx(target) and result.options["ssb"]["Then stop"] > target
+    )
+    assert "With Then stop, the SSB of 1997" in said(result) and "With Once" not in said(result)
+
+
 def test_a_scaled_or_a_partial_catch_is_said():
     stock, config = simulated_stock(1, extras=False)
     stock.catch.loc[1988:] /= 2
