@@ -31,15 +31,19 @@ _COLUMNS: Mapping[str, tuple[str, Callable[[float], str]]] = {
 _OF_DISCARDING = ("landings", "discards", "fbar_landings", "fbar_discards")
 
 
+def has_discards(table: pd.DataFrame) -> bool:
+    return "discards" in table and bool((table["discards"].fillna(0) != 0).any())
+
+
 def rounded_table(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
     """Its known columns that have values. Landings and discards are left out if nothing is discarded.
 
     With `intervals`, a column that has them gives pairs of texts, which a page shows one under the other.
     """
-    has_discards = "discards" in table and (table["discards"].fillna(0) != 0).any()
+    left_out = () if has_discards(table) else _OF_DISCARDING
     shown = {}
     for name, (heading, as_text) in _COLUMNS.items():
-        if name not in table or table[name].isna().all() or (name in _OF_DISCARDING and not has_discards):
+        if name not in table or table[name].isna().all() or name in left_out:
             continue
         shown[heading] = [as_text(value) for value in table[name]]
         if intervals and f"{name}_low" in table and name not in _OF_DISCARDING:

@@ -55,8 +55,9 @@ def _findings(advice: Advice, context: ReportContext) -> Iterator[str]:
         yield f"{advice._headline()} {advice.verdict}"
 
 
-def _options_caption(advice: Advice) -> str:
-    caption = f"{advice._headline()} {advice.basis} Medians, with any 95% intervals under them."
+def _options_caption(advice: Advice, intervals: bool) -> str:
+    caption = f"{advice._headline()} {advice.basis} These are medians. Any 95% intervals are "
+    caption += "under them." if intervals else "in the CSV file."
     caption += f" The change in SSB is from {advice.year}."
     if advice.options["risk"].notna().any():
         blim = amount_text(advice.reference_points["blim"])
@@ -70,13 +71,15 @@ def _tables(advice: Advice, context: ReportContext) -> Iterator[Table]:
         caption = "Capitals mark an F above its reference point, and an SSB below it."
         yield table("Status", caption, display.shown_status(advice.status, estimates=True))
     yield table("Assumptions", " ".join(advice.notes), display.shown_assumptions(advice.assumptions))
-    options = display.shown_options(advice.options, advice.year, intervals=True)
-    yield table(f"Catch options for {advice.year}", _options_caption(advice), options)
+    # The columns of landings and discards leave no room for intervals.
+    intervals = not display.has_discards(advice.options)
+    options = display.shown_options(advice.options, advice.year, intervals)
+    yield table(f"Catch options for {advice.year}", _options_caption(advice, intervals), options)
     if (by_fleet := display.shown_by_fleet(advice.options)) is not None:
         yield table(
             "The options by fleet", "The fleets' medians are scaled to add up to the whole.", by_fleet
         )
-    if (by_year := display.shown_by_year(advice.by_year, advice.year, intervals=True)) is not None:
+    if (by_year := display.shown_by_year(advice.by_year, advice.year, intervals)) is not None:
         yield table("Options over several years", "The risk is that of each year's own SSB.", by_year)
     if advice.engines is not None:
         caption = f"{advice.verdict} Each row is the advice that one engine's fit would give."
