@@ -260,6 +260,8 @@ TARGET_F_TOLERANCE = 1e-9
 MISSED_TARGET = 1e-3
 #: Landed weights disagree with the catch weights if they are off by over this share, which rounding is not.
 WEIGHT_MISMATCH = 0.02
+#: A weight that a user gives looks to be in another unit if it is this factor away from the stock's own.
+OTHER_UNIT = 10.0
 
 # ---- Classical assessments
 

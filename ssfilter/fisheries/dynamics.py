@@ -10,8 +10,10 @@ import numpy as np
 
 from ssfilter.fisheries.config.settings import RICKER
 
-# With neither fishing nor natural mortality, Baranov's equation would be 0 / 0.
-_LEAST_Z = 1e-9
+#: The fbar at which a fishery gives up on a target, and up to which reference points are sought.
+HIGHEST_F = 5.0
+#: With neither fishing nor natural mortality, Baranov's equation would be 0 / 0.
+LEAST_Z = 1e-9
 
 
 def log_survivors(log_n: Any, z: Any, plus_group: bool) -> Any:
@@ -30,7 +32,7 @@ def mean_survival(z: Any) -> Any:
 
 def above_zero(z: Any) -> Any:
     """Z, or the least for which `mean_survival` is defined."""
-    return np.maximum(z, _LEAST_Z)
+    return np.maximum(z, LEAST_Z)
 
 
 def catch_in_numbers(log_n: Any, f: Any, z: Any) -> Any:

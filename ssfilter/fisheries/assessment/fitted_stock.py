@@ -53,6 +53,12 @@ class ModelledStock:
             [self.parts.fleets[x.name] for x in self.settings.fleets_of(*CATCHES)], self.data
         )
 
+    @property
+    def separate_fleets(self) -> list[str]:
+        """The names of the fleets that fish, for results by fleet. Empty if there is only one."""
+        fleets = self.settings.fishing_fleets
+        return [fleet.name for fleet in fleets] if len(fleets) > 1 else []
+
     def needed_ages(self, kind: str, owner: str | None = None) -> np.ndarray:
         """By age, whether a table is needed. Those of the catch are needed only where fish are caught."""
         if kind not in FLEET_TABLES:

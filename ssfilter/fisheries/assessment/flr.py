@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries.assessment.caught import Caught, caught_at_age, reported_by_year
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
+from ssfilter.fisheries.assessment.reported_catch import Caught, caught_at_age, reported_by_year
 from ssfilter.fisheries.assessment.tables import stock_tables
 from ssfilter.fisheries.estimates import at_age
 from ssfilter.inference.fit_result import Fit

@@ -15,7 +15,7 @@ from ssfilter.fisheries.assessment.chosen_years import Years, among, take_years
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.assessment.recent_biology import LANDED_SHARE_OF_WEIGHT, RecentBiology, Tables
 from ssfilter.fisheries.columns import owned
-from ssfilter.fisheries.dynamics import catch_in_numbers, spawners, spawning_weight
+from ssfilter.fisheries.dynamics import HIGHEST_F, catch_in_numbers, spawners, spawning_weight
 from ssfilter.inference.fit_result import Fit
 from ssfilter.io.toml import Section
 from ssfilter.results.base import Result
@@ -26,7 +26,7 @@ from ssfilter.tolerances import REFERENCE_POINT_TOLERANCE
 
 #: The values of fbar at which a curve is given, and between which a reference point is bracketed.
 CURVE_FBARS = np.linspace(0, 2, 201).round(2)
-_SEARCH_FBARS = np.append(0, np.geomspace(1e-4, 5, 400))
+_SEARCH_FBARS = np.append(0, np.geomspace(1e-4, HIGHEST_F, 400))
 _INPUTS = (
     *("natural_mortality", "maturity", "stock_weight", "catch_weight"),
     *("f_before_spawning", "m_before_spawning", "landed_weight"),

@@ -34,7 +34,7 @@ _Lookup = Callable[[str, str | None], np.ndarray]
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """It is 1 where a weight is not known."""
+    """Of two weights by age. It is 1 where either is not known."""
     is_known = (numerator > 0) & (denominator > 0)
     return np.divide(numerator, denominator, out=np.ones_like(numerator), where=is_known)
 
@@ -44,9 +44,10 @@ def _nearest(years: pd.Index, year: int) -> pd.Index:
 
 
 class RecentBiology:
-    """Its `Tables` have the `POPULATION_TABLES`; and for each fleet, its catch weights and landed shares.
+    """A stock's weights, maturity and natural mortality: their `means`, and their values `in_year`.
 
-    `years` is a range, or a number of last years, which each table counts back from its own last.
+    Both have the `POPULATION_TABLES`, and each fleet's catch weights and landed shares. `years` are those
+    to average: a range, or a number of last years, which each table counts back from its own last.
     """
 
     def __init__(self, stock: FittedStock, years: Span | int) -> None:
@@ -66,7 +67,10 @@ class RecentBiology:
         return stock.biology(kind, years, owner)
 
     def _padding(self, kind: str, table: pd.DataFrame) -> pd.Index:
-        """Files are often padded beyond the catch with zeros. Only mortality before spawning is truly nil."""
+        """The years after the catch data whose rows only pad the file with zeros.
+
+        A share of mortality before spawning can truly be 0, so those tables have none.
+        """
         is_padding = (table.index > self._stock.catch_years[-1]) & ~(table > 0).any(axis=1)
         return table.index[is_padding & (not kind.endswith("before_spawning"))]
 
@@ -208,5 +212,5 @@ class RecentBiology:
                     yield f"{owned(kind, owner).replace('_', ' ')} in {listed(differing)}"
 
     def own_values_in_words(self, years: range) -> str:
-        """Which tables have values of their own in these years, other than the means. Empty if none has."""
+        """As "maturity in 2026": the tables whose own values in these years are not the means."""
         return "; ".join(self._with_own_values(years))

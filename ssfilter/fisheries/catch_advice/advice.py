@@ -1,16 +1,15 @@
 """Catch advice: the headline by the MSY rule, the standard options, and the tables that go with them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ssfilter.comparison.result import Comparison, best_fit
 from ssfilter.errors import InputError
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
-from ssfilter.fisheries.catch_advice import sheet_tables
+from ssfilter.fisheries.catch_advice import notes, sheet_tables
 from ssfilter.fisheries.catch_advice.advice_rule import (
     RULE_POINTS,
     AdviceRule,
@@ -18,11 +17,9 @@ from ssfilter.fisheries.catch_advice.advice_rule import (
     present_f_name,
     standard_options,
 )
-from ssfilter.fisheries.catch_advice.engines import advice_by_engine, verdict_on_advice
+from ssfilter.fisheries.catch_advice.by_engine import advice_by_engine, verdict_on_advice
 from ssfilter.fisheries.catch_advice.result import Advice
-from ssfilter.fisheries.catch_advice.rounding import amount_text
 from ssfilter.fisheries.catch_advice.settings import (
-    BIOMASS_POINTS,
     HEADLINE,
     YEAR_BEFORE,
     AdviceSettings,
@@ -38,42 +35,31 @@ from ssfilter.fisheries.msy.result import LABELS
 from ssfilter.inference.fit_result import Fit
 from ssfilter.results.coded_warnings import Code, CodedWarning, prefixed
 
+#: Twice a forecast's, since the advice is quoted to the tonne.
 DRAWS = 20_000
-#: The points that the standard options need.
-_USUAL_POINTS = ("fmsy", "fmsy_lower", "fmsy_upper", "fpa", *BIOMASS_POINTS)
-# A weight that is this many times beyond all of the stock's history is taken to be in another unit.
-_OTHER_UNIT = 20.0
-# The standard error of a normal sample's median, over that of its mean.
-_MEDIAN_ERROR = math.sqrt(math.pi / 2)
 
 
-class _Outlook(NamedTuple):
-    """A fit's futures, and what the rule makes of them."""
+class _AppliedRule(NamedTuple):
+    """A fit's futures, with the headline and the standard options that the advice rule gives for them."""
 
     futures: Futures
     headline: Headline | None
     options: dict[str, Scenario]
 
 
-def _fleets(stock: FittedStock) -> list[str]:
-    """Their names, if there are several."""
-    fleets = stock.settings.fishing_fleets
-    return [fleet.name for fleet in fleets] if len(fleets) > 1 else []
-
-
-def _outlook(
+def _apply_rule(
     stock: FittedStock, settings: AdviceSettings, points: Mapping[str, float], draws: int, seed: int
-) -> _Outlook:
+) -> _AppliedRule:
     year, reported = settings.assumptions.advice_year, ["recruits", "ssb", *sheet_tables.FISHERY]
-    reported += [x for name in sheet_tables.FISHERY for x in columns(name, _fleets(stock))]
+    reported += [x for name in sheet_tables.FISHERY for x in columns(name, stock.separate_fleets)]
     futures = Futures(stock, settings.assumptions, reported, points.get("blim"), draws, seed)
     estimated = stock.fit.derived["fbar"]["estimate"]
     present_f = futures.interim[year - 1]["fbar"] if futures.interim else estimated[year - 1]
     ssb_year = year - 1 if settings.trigger_ssb == YEAR_BEFORE else year
-    ssb = sheet_tables.settled_ssb(stock, ssb_year) or futures.interim.get(ssb_year, {}).get("ssb")
+    ssb = sheet_tables.estimated_ssb(stock, ssb_year) or futures.interim.get(ssb_year, {}).get("ssb")
     rule = AdviceRule(futures, points, year, ssb_year, ssb)
     headline = rule.headline() if set(RULE_POINTS) <= points.keys() else None
-    return _Outlook(futures, headline, standard_options(rule, headline, points, year, present_f))
+    return _AppliedRule(futures, headline, standard_options(rule, headline, points, year, present_f))
 
 
 def _estimated_points(fit: Fit, seed: int, warnings: list[CodedWarning]) -> dict[str, float]:
@@ -85,59 +71,6 @@ def _estimated_points(fit: Fit, seed: int, warnings: list[CodedWarning]) -> dict
     warnings.append(CodedWarning(Code.APPROXIMATION, sentence))
     warnings += [prefixed("(reference points) ", warning) for warning in found.warnings]
     return found.for_advice
-
-
-def _missing_points(points: Mapping[str, float]) -> Iterator[CodedWarning]:
-    if missing := [LABELS[name] for name in _USUAL_POINTS if name not in points]:
-        risks = "" if "blim" in points else " There are no risks, and nothing keeps the advice above Blim."
-        sentence = f"There is no value for {', '.join(missing)}, so those options are left out.{risks}"
-        yield CodedWarning(Code.INCOMPLETE, sentence)
-
-
-def _doubtful_units(settings: AdviceSettings, summary: pd.DataFrame) -> Iterator[CodedWarning]:
-    given = {name: (value, "ssb") for name, value in settings.points.items() if name in BIOMASS_POINTS}
-    given |= {
-        name: (getattr(settings, name), "estimated_catch") for name in ("previous_advice", "previous_tac")
-    }
-    for target in settings.assumptions.interim:
-        if target.kind in ("catch", "landings"):
-            given[f"The interim {target.kind}"] = (target.value, "estimated_catch")
-    for name, (value, quantity) in given.items():
-        lowest, highest = summary[quantity].min(), summary[quantity].max()
-        if value and not lowest / _OTHER_UNIT < value < highest * _OTHER_UNIT:
-            sentence = (
-                f"{name} is {value:.10g}, but the stock's {'SSB' if quantity == 'ssb' else 'catch'} has been "
-                f"from {amount_text(lowest)} to {amount_text(highest)}. Is it in the same unit?"
-            )
-            yield CodedWarning(Code.DOUBTFUL_SETTING, sentence)
-
-
-def _replaced_options(
-    standard: Mapping[str, Scenario], own: Mapping[str, Scenario]
-) -> Iterator[CodedWarning]:
-    for name in own:
-        if standard.get(name, own[name]) != own[name]:
-            sentence = f"Your option {name!r} takes the place of the standard one of that name."
-            yield CodedWarning(Code.DOUBTFUL_SETTING, sentence)
-
-
-def _two_ssbs(stock: FittedStock, forecast: pd.DataFrame) -> Iterator[str]:
-    if sheet_tables.settled_ssb(stock, year := int(stock.years[-1])) is None:
-        yield (
-            f"The SSB of {year} depends on its fishing before spawning. The summary has it at the fit's own "
-            f"F, and the status at the forecast's, {amount_text(forecast['ssb'][year])}."
-        )
-
-
-def _precision(
-    row: pd.Series, headline: Headline | None, points: Mapping[str, float], draws: int
-) -> Iterator[str]:
-    """Each median that sets the catch adds its error: its own, F's, and below the trigger SSB's."""
-    if headline and row["catch_low"] > 0 and not headline.is_for_blim:
-        names = ["catch", "fbar", *(["ssb"] if headline.fbar < points["fmsy"] else [])]
-        sds = [math.log(row[f"{name}_high"] / row[f"{name}_low"]) / (2 * 1.96) for name in names]
-        error = _MEDIAN_ERROR * np.linalg.norm(sds) / math.sqrt(draws)
-        yield f"With {draws:,} futures, the advice has a Monte Carlo error of about {100 * error:.1g}%."
 
 
 def advice(
@@ -189,30 +122,34 @@ def advice(
     year, warnings = read.assumptions.advice_year, list(read.warnings)
     points = read.points or _estimated_points(used, seed, warnings)
 
-    futures, headline, standard = _outlook(stock, read, points, draws, seed)
+    futures, headline, standard = _apply_rule(stock, read, points, draws, seed)
     scenarios = {name: one for name, one in standard.items() if name not in read.options} | read.options
-    by_year = sheet_tables.with_discards(futures.run(scenarios), _fleets(stock)).rename_axis(
+    by_year = sheet_tables.with_discards(futures.run(scenarios), stock.separate_fleets).rename_axis(
         ["option", "year"]
     )
     options = sheet_tables.options_table(by_year, read)
     if not options["feasible"].any():
         raise InputError(f"No option can be forecast. {next(futures.warnings())}")
-    # One option stands for all in the summary and the assumptions. Only fishing before spawning parts them.
+    # The summary and the assumptions show one option's stock. They differ only if fished before spawning.
     feasible = options.index[options["feasible"]]
-    standing = next(name for name in (HEADLINE, present_f_name(year), *feasible) if name in feasible)
-    forecast = pd.DataFrame(by_year.xs(standing, level="option"))
+    shown = next(name for name in (HEADLINE, present_f_name(year), *feasible) if name in feasible)
+    forecast = pd.DataFrame(by_year.xs(shown, level="option"))
     summary = sheet_tables.summary_table(stock, forecast.loc[:year])
 
     def advised_by(other: Fit) -> pd.Series:
         if other is used:
             return options.loc[[HEADLINE]].iloc[0]
-        futures, _, standard = _outlook(FittedStock(other, "advice"), read, points, draws, seed)
+        futures, _, standard = _apply_rule(FittedStock(other, "advice"), read, points, draws, seed)
         return catch_options(futures.run({HEADLINE: standard[HEADLINE]}), year).iloc[0]
 
     engines = advice_by_engine(comparison, used.engine, advised_by) if comparison and headline else None
     lacking = " or ".join(LABELS[name] for name in RULE_POINTS if name not in points)
-    warnings += [*_missing_points(points), *_doubtful_units(read, summary)]
-    warnings += [*_replaced_options(standard, read.options), *futures.warnings(), *stock.warnings]
+    warnings += [*notes.missing_point_warnings(points), *notes.unit_warnings(read, summary)]
+    warnings += [
+        *notes.replaced_option_warnings(standard, read.options),
+        *futures.warnings(),
+        *stock.warnings,
+    ]
     return Advice(
         year=year,
         catch=float(options["catch"].get(HEADLINE, math.nan)),
@@ -223,8 +160,8 @@ def advice(
         assumptions=sheet_tables.assumptions_table(stock, read.assumptions, summary, forecast),
         notes=[
             *futures.sentences(),
-            *_two_ssbs(stock, forecast),
-            *_precision(forecast.loc[year:].iloc[0], headline, points, draws),
+            *notes.last_ssb_note(stock, forecast),
+            *notes.monte_carlo_note(forecast.loc[year:].iloc[0], headline, points, draws),
         ],
         reference_points=dict(points),
         status=sheet_tables.status_table(stock, summary, forecast, points),

@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 from ssfilter.errors import InputError
 from ssfilter.fisheries.assessment.fitted_stock import ModelledStock
 from ssfilter.fisheries.config.settings import RANDOM_WALK
+from ssfilter.fisheries.dynamics import HIGHEST_F
 from ssfilter.fisheries.forecasting.assumptions import MEDIAN, MODEL, RESAMPLE, Assumptions, read_assumptions
-from ssfilter.fisheries.forecasting.targets import HIGHEST_F, KINDS, Scenario, read_scenario
+from ssfilter.fisheries.forecasting.targets import KINDS, Scenario, read_scenario
 from ssfilter.fisheries.msy.result import LABELS
 from ssfilter.io.toml import Section
 from ssfilter.results.coded_warnings import Code, CodedWarning

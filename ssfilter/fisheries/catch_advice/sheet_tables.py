@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries.assessment.caught import caught_at_age, reported_by_year
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
+from ssfilter.fisheries.assessment.reported_catch import caught_at_age, reported_by_year
 from ssfilter.fisheries.assessment.tables import stock_tables
 from ssfilter.fisheries.catch_advice.settings import BIOMASS_POINTS, AdviceSettings
 from ssfilter.fisheries.columns import columns
@@ -21,6 +21,10 @@ from ssfilter.fisheries.msy.result import LABELS
 
 #: What is forecast for all fleets together, and for each of several.
 FISHERY = ("catch", "landings", "fbar", "fbar_landings")
+_OPTION_COLUMNS = (
+    *("catch", "catch_low", "catch_high", "landings", "discards", "fbar", "fbar_landings", "fbar_discards"),
+    *("ssb", "ssb_low", "ssb_high", "ssb_change", "advice_change", "tac_change", "risk", "feasible"),
+)
 _STATUS_POINTS = ("fmsy", "fpa", "flim", *BIOMASS_POINTS)
 _STATUS_YEARS = 3
 # Discards below this share of the catch are rounding error.
@@ -59,24 +63,13 @@ def options_table(by_year: pd.DataFrame, settings: AdviceSettings) -> pd.DataFra
     ):
         options[name] = options["catch"] / (previous or np.nan) - 1
     by_fleet = [name for name in during.columns if name.endswith("]")]
-    order = [
-        *(
-            "catch",
-            "catch_low",
-            "catch_high",
-            "landings",
-            "discards",
-            "fbar",
-            "fbar_landings",
-            "fbar_discards",
-        ),
-        *("ssb", "ssb_low", "ssb_high", "ssb_change", "advice_change", "tac_change", "risk", "feasible"),
-    ]
-    return options.combine_first(during).loc[options.index, order + by_fleet].rename_axis("option")
+    return (
+        options.combine_first(during).loc[options.index, [*_OPTION_COLUMNS, *by_fleet]].rename_axis("option")
+    )
 
 
-def settled_ssb(stock: FittedStock, year: int) -> float | None:
-    """The fit's estimate, unless it has none or the forecast's fishing before spawning changes it."""
+def estimated_ssb(stock: FittedStock, year: int) -> float | None:
+    """The fit's SSB. None after the fit, or if the forecast's fishing before spawning changes it."""
     if year not in stock.years:
         return None
     is_changed = (
@@ -105,7 +98,7 @@ def status_table(
     """`Advice.status`. Its last SSB is that of the forecast's first year, as the advice rule reads it."""
     last, rows = first_forecast_year(stock), []
     known = summary.loc[:last, ["fbar", "ssb"]]
-    known.loc[last, "ssb"] = settled_ssb(stock, last) or forecast["ssb"][last]
+    known.loc[last, "ssb"] = estimated_ssb(stock, last) or forecast["ssb"][last]
     for name in (name for name in _STATUS_POINTS if name in points):
         quantity = "ssb" if name in BIOMASS_POINTS else "fbar"
         for year, estimate in known[quantity].dropna().tail(_STATUS_YEARS).items():
@@ -129,7 +122,7 @@ def _assumed_values(
     if not assumptions.interim and year - 1 in stock.catch_years:
         yield "fbar", year - 1, summary["fbar"][year - 1], estimated
         yield "catch", year - 1, summary["catch"][year - 1], "Reported, and used in the assessment"
-    if (ssb := settled_ssb(stock, year)) is None:
+    if (ssb := estimated_ssb(stock, year)) is None:
         yield "ssb", year, forecast["ssb"][year], "The median of the forecast"
     else:
         yield "ssb", year, ssb, estimated

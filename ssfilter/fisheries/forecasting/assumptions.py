@@ -200,4 +200,7 @@ def assumption_sentences(assumptions: Assumptions, stock: ModelledStock, own_val
     )
     yield from _biology_sentences(assumptions, stock, own_values)
     if not assumptions.noise:
-        yield "There is one future, from the estimates and without noise, so there are no intervals or risks."
+        yield (
+            "There is one future, from the estimates and without noise, so there are no intervals or risks. "
+            "Its catch and SSB are usually below the medians of futures with noise."
+        )

@@ -27,8 +27,8 @@ class StockForecast(Result):
         The catch options, with a row for each scenario. It has the fbar, catch and landings of
         `advice_year`; the ssb of the year after, its relative ssb_change, and the risk that it is below
         `limit`; the shortfall, which is the chance that the stock cannot supply the catch; and whether the
-        scenario is feasible, with a shortfall under a half. If several fleets fish, each has a column
-        catch[NAME].
+        scenario is feasible, with a shortfall under a half. A target that the median cannot meet has a
+        shortfall of 1, and no other values. If several fleets fish, each has a column catch[NAME].
     by_year : DataFrame
         The recruits, ssb, fbar, catch, landings, risk and shortfall, by scenario and year.
     assumptions : list of str
@@ -50,10 +50,10 @@ class StockForecast(Result):
         if not options["shortfall"].any():
             options = options.drop(columns="shortfall")
         options.index = options.index + np.where(self.options["feasible"], "", " (not feasible)")
-        return (
-            f"Catch options for {self.advice_year}, with SSB in {self.advice_year + 1} and the risk that it "
-            f"is below {text.number(self.limit)}\n{table_text(options.rename_axis('scenario'), 3)}"
-        )
+        title = f"Catch options for {self.advice_year}, with SSB in {self.advice_year + 1}"
+        if options["risk"].notna().any():
+            title += f" and the risk that it is below {text.number(self.limit)}"
+        return f"{title}\n{table_text(options.rename_axis('scenario'), 3)}"
 
     def _blocks(self) -> Iterator[str]:
         yield self._options_text()

@@ -158,8 +158,7 @@ def forecast(
     if limit is None:
         limit = fit.derived["ssb"]["estimate"].min()
         sentences.append("The limit is the lowest estimated SSB.")
-    fleets = [fleet.name for fleet in stock.settings.fishing_fleets]
-    reported = [*_QUANTITIES, *(columns("catch", fleets) if len(fleets) > 1 else [])]
+    reported = [*_QUANTITIES, *columns("catch", stock.separate_fleets)]
     futures = Futures(stock, assumptions, reported, limit, draws, seed)
     by_year = futures.run(scenarios)
     return StockForecast(

@@ -11,7 +11,7 @@ from ssfilter import progress
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock, ModelledStock
 from ssfilter.fisheries.forecasting.assumptions import Assumptions, assumption_sentences
-from ssfilter.fisheries.forecasting.doubts import assumption_warnings, scenario_warnings
+from ssfilter.fisheries.forecasting.forecast_warnings import assumption_warnings, scenario_warnings
 from ssfilter.fisheries.forecasting.meeting_targets import Fishery, Unreachable, quantiles
 from ssfilter.fisheries.forecasting.projection import ProjectedYear
 from ssfilter.fisheries.forecasting.targets import Scenario
@@ -30,7 +30,9 @@ def check_draws(draws: Any, stock: ModelledStock, years: int) -> None:
 
 
 class Futures:
-    """All scenarios meet the same random numbers, so that their differences are not Monte Carlo error.
+    """A stock's futures up to the advice year, from which `run` follows each scenario.
+
+    All scenarios meet the same random numbers, so that their differences are not Monte Carlo error.
 
     `reported` names the quantities of each year's summary. The risk is that of an SSB below `limit`.
     """

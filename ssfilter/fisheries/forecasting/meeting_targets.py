@@ -9,9 +9,10 @@ import numpy as np
 from ssfilter import tolerances
 from ssfilter.engines.options import random_generator
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
+from ssfilter.fisheries.dynamics import HIGHEST_F
 from ssfilter.fisheries.forecasting.assumptions import MEDIAN, RESAMPLE, Assumptions
 from ssfilter.fisheries.forecasting.projection import ProjectedYear, StockProjection
-from ssfilter.fisheries.forecasting.targets import HIGHEST_F, Target
+from ssfilter.fisheries.forecasting.targets import Target
 from ssfilter.results import text
 
 # A status of SciPy's `find_root`.
@@ -31,7 +32,10 @@ def _median(draws: np.ndarray) -> float:
 
 
 class Fishery:
-    """Each year has its own random numbers, which are the same however the years before it were fished."""
+    """A stock's futures, which it steps to a later year and fishes to a target.
+
+    Each year has its own random numbers, which are the same however the years before it were fished.
+    """
 
     def __init__(self, stock: FittedStock, assumptions: Assumptions, draws: int, seed: int) -> None:
         self._stock, self._assumptions, rng = stock, assumptions, random_generator(seed)

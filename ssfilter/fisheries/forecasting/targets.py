@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssfilter.fisheries.dynamics import HIGHEST_F
 from ssfilter.io.toml import Section
 
-#: The fbar at which a fishery gives up on a target that is out of reach.
-HIGHEST_F = 5.0
 #: The most years that a scenario may last.
 MOST_YEARS = 100
 

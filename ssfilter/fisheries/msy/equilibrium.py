@@ -16,7 +16,7 @@ from ssfilter.fisheries.assessment.per_recruit import CURVE_FBARS, one_recruit
 from ssfilter.fisheries.assessment.recent_biology import Tables
 from ssfilter.fisheries.columns import columns
 from ssfilter.fisheries.config.settings import OWN_CURVE, RANDOM_WALK
-from ssfilter.fisheries.forecasting.targets import HIGHEST_F
+from ssfilter.fisheries.dynamics import HIGHEST_F
 from ssfilter.fisheries.msy.result import LABELS
 from ssfilter.fisheries.parts.year import Year
 from ssfilter.results import text
@@ -68,7 +68,7 @@ class FittedRecruitment:
 
 
 def _last_true(holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """By bisection, for each draw. SciPy's root finders stall where a hockey stick is level with the root."""
+    """For each draw, the highest value at which a condition holds, by bisection."""
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         is_true = holds(middle)
@@ -77,7 +77,7 @@ def _last_true(holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high:
 
 
 def _highest(function: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """By golden section, for each draw. That needs no slope, and a yield can drop from its top to 0."""
+    """For each draw, where a function is highest. Golden section copes with a yield that drops to 0."""
     step = (3 - math.sqrt(5)) / 2
     best = low + step * (high - low)
     best_value = function(best)
@@ -92,7 +92,7 @@ def _highest(function: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high
 
 
 class _Equilibria:
-    """Arrays have an entry for each of the curve's draws."""
+    """The stock's equilibrium at any fbar. Arrays have an entry for each draw of the curve."""
 
     def __init__(self, stock: FittedStock, curve: FittedRecruitment, at_age: Tables) -> None:
         self._curve, self._at_age, self._settings = curve, at_age, stock.settings

@@ -1,4 +1,4 @@
-"""A fitted stock's long run at given values of fbar: the inputs of `long_simulation`, and its outcomes."""
+"""A fitted stock's long run at given values of fbar: the inputs of `simulation_loop`, and its outcomes."""
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,9 @@ from ssfilter.fisheries.assessment.recent_biology import RecentBiology
 from ssfilter.fisheries.dynamics import spawning_weight
 from ssfilter.fisheries.estimates import at_age
 from ssfilter.fisheries.msy.equilibrium import FittedRecruitment
-from ssfilter.fisheries.msy.long_simulation import Noise, Outcomes, Population, fish
 from ssfilter.fisheries.msy.recruitment_curves import MODEL, Curves
 from ssfilter.fisheries.msy.settings import MsySettings
+from ssfilter.fisheries.msy.simulation_loop import Noise, Outcomes, Population, fish
 
 #: A run's years, and how many of the last are kept, as in ICES's eqsim.
 YEARS, KEPT_YEARS = 200, 50
@@ -81,7 +81,10 @@ def _noise(population: Population, curves: Curves, settings: MsySettings, rng: n
 
 
 class LongRun:
-    """One run for each of the `curves`. Every call of `at` meets the same random numbers."""
+    """The simulated stock, with one run for each of the `curves`.
+
+    `at` fishes it at some values of fbar. Every call meets the same random numbers.
+    """
 
     def __init__(
         self, stock: FittedStock, curves: Curves, settings: MsySettings, rng: np.random.Generator

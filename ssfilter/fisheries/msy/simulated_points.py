@@ -16,10 +16,11 @@ from ssfilter import progress
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.config.settings import HOCKEY_STICK
 from ssfilter.fisheries.data.by_age import listed
+from ssfilter.fisheries.dynamics import HIGHEST_F
 from ssfilter.fisheries.estimates import stock_recruit_pairs
-from ssfilter.fisheries.forecasting.targets import HIGHEST_F
 from ssfilter.fisheries.msy import long_run
 from ssfilter.fisheries.msy.biomass_limits import Z_95, biomass_limits
+from ssfilter.fisheries.msy.fmsy_and_fp05 import ACCEPTED_RISK, LANES, RANGE_SHARE, RiskCurve, YieldCurve
 from ssfilter.fisheries.msy.long_run import LongRun
 from ssfilter.fisheries.msy.recruitment_curves import (
     CURVES,
@@ -32,7 +33,6 @@ from ssfilter.fisheries.msy.recruitment_curves import (
     likeliest,
 )
 from ssfilter.fisheries.msy.result import LABELS
-from ssfilter.fisheries.msy.searches import ACCEPTED_RISK, LANES, RANGE_SHARE, RiskCurve, YieldCurve
 from ssfilter.fisheries.msy.settings import MsySettings
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -65,7 +65,10 @@ def _models_own_curve(stock: FittedStock, runs: int) -> Curves:
 
 
 class SimulatedPoints:
-    """Making one runs all the steps. A point that does not exist stays NaN, and a warning says why."""
+    """The points that those steps give. The simulation runs when this is made.
+
+    A point that does not exist stays NaN, and a warning says why.
+    """
 
     def __init__(self, stock: FittedStock, settings: MsySettings, rng: np.random.Generator) -> None:
         self._stock, self._settings = stock, settings

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.fisheries.catch_advice.rounding import value_text
-from ssfilter.fisheries.forecasting.targets import HIGHEST_F
+from ssfilter.fisheries.dynamics import HIGHEST_F
+from ssfilter.fisheries.msy.fmsy_and_fp05 import ACCEPTED_RISK
 from ssfilter.fisheries.msy.recruitment_curves import MODEL, log_shape
 from ssfilter.fisheries.msy.result import LABELS, ReferencePoints, points_table
-from ssfilter.fisheries.msy.searches import ACCEPTED_RISK
 from ssfilter.fisheries.msy.simulated_points import SHOWN_BEYOND
 from ssfilter.fisheries.report.sections import REFERENCE_POINTS
 from ssfilter.fisheries.report.stock_figures import QUANTITIES, WEIGHT_UNIT

@@ -20,6 +20,7 @@ from ssfilter.engines.registry import ENGINES
 from ssfilter.errors import InputError, check_count, choices
 from ssfilter.fisheries.classical.opinions import METHODS
 from ssfilter.fisheries.data.stock import Stock
+from ssfilter.fisheries.dynamics import HIGHEST_F
 from ssfilter.fisheries.estimates import at_age
 from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.simulation.operating_model import OperatingModel
@@ -34,8 +35,6 @@ from ssfilter.studies.summaries import Study
 
 #: The method that knows the true numbers and selection.
 _PERFECT = "perfect"
-# Fishing stops at this fbar, whatever catch was set.
-_HIGHEST_F = 5.0
 # An assessment is projected a year with the mean selection and recruits of this many last years.
 _SELECTION_YEARS = 3
 _RECRUIT_YEARS = 10
@@ -80,7 +79,7 @@ class FRule:
     trigger: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_number("A rule's f", self.f, _HIGHEST_F)
+        _check_number("A rule's f", self.f, HIGHEST_F)
         _check_number("A rule's trigger", self.trigger)
 
     def __call__(self, status: Status) -> float:
@@ -102,7 +101,7 @@ def _take_catch(truth: OperatingModel, year: int, catch: float) -> float:
     from scipy import optimize
 
     yield_at = partial(_yield, truth, truth.numbers[year], truth.selection[year])
-    fbar = _HIGHEST_F
+    fbar = HIGHEST_F
     if yield_at(fbar) > catch:
         fbar = optimize.brentq(lambda f: yield_at(f) - catch, 0, fbar, xtol=tolerances.FBAR_FOR_CATCH)
     truth.f[year] = _f_at_age(truth, truth.selection[year], fbar)

@@ -103,6 +103,20 @@ def test_the_rule_and_the_status_read_one_ssb_where_a_survey_runs_past_the_catch
         assert (ssb < estimate) == bool(before_spawning) == ("The summary has it" in " ".join(result.notes))
 
 
+def test_the_advice_takes_the_forecasts_assumptions(demo):
+    assumptions = {
+        "recruitment": "geometric-mean",
+        "recruit_years": "2015-2020",
+        "selection_years": "2000-2005",
+    }
+    assumptions |= {"f_noise": True, "biology": {"natural_mortality": {2026: 0.5}}}
+    ours = advised(demo, 0.2, 0.1, assumptions=assumptions).options.loc[HEADLINE]
+    same = forecast(demo, f=0.3, met_by="median", draws=2000, **assumptions).options.iloc[0]
+    usual = advised(demo, 0.2, 0.1).options.loc[HEADLINE]
+    for name in ("catch", "catch_high", "ssb"):
+        assert ours[name] == pytest.approx(same[name]) != usual[name]
+
+
 def test_an_ssb_target_that_the_next_years_fishing_spoils_is_said():
     fit = fit_of(*simulated_stock(0, extras=False))
     target = 0.9 * fit.derived["ssb"].estimate.iloc[-1]

@@ -168,6 +168,24 @@ def test_several_fleets_settle_where_their_forecast_does():
     )
 
 
+@pytest.mark.slow
+def test_each_curve_alone_gives_the_fmsy_of_a_stock_that_follows_it():
+    """The estimates' scatter and the advice error move it a little from the equilibrium's."""
+    for form in ("ricker", "beverton-holt"):
+        _, fit = simulated_fit(recruitment=form, fix={"density_dependence": 2e-4})
+        for curves in (form, "model"):
+            found = reference_points(fit, curves=curves, blim="lowest", runs=400)
+            assert found.recruitment["share"].to_dict() == {curves: 1.0}
+            assert found.simulated["fmsy_lower"] < found.equilibrium["fmsy"] < found.simulated["fmsy_upper"]
+
+
+def test_a_breakpoint_can_be_held_at_blim_and_autocorrelation_lowers_fp05(demo):
+    options = {"curves": "hockey-stick-at-blim", "blim": 2e5, "runs": 200}
+    usual, independent = (reference_points(demo, recruit_autocorrelation=x, **options) for x in (True, False))
+    assert usual.recruitment["scale"].item() == 2e5 and usual.recruitment["autocorrelation"].item() > 0.5
+    assert usual.simulated["fp05"] < 0.9 * independent.simulated["fp05"]
+
+
 def test_the_lowest_ssb_is_that_of_the_whole_series(demo):
     found = reference_points(demo, blim="lowest", recruit_years=(1986, 2005), noise=False)
     assert found.simulated["blim"] == demo.derived["ssb"].estimate.iloc[:-1].min() < found.pairs["ssb"].min()

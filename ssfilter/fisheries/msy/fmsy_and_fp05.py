@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssfilter.fisheries.forecasting.targets import HIGHEST_F
+from ssfilter.fisheries.dynamics import HIGHEST_F
 from ssfilter.fisheries.msy.long_run import LongRun
-from ssfilter.fisheries.msy.long_simulation import Outcomes
+from ssfilter.fisheries.msy.simulation_loop import Outcomes
 
 #: The range of Fmsy has at least this share of MSY, and Fp.05 has this risk.
 RANGE_SHARE, ACCEPTED_RISK = 0.95, 0.05

@@ -13,12 +13,12 @@ from ssfilter.compiler.definitions.exponential import exponential
 from ssfilter.engines.kernel_calls import kernel_caller
 from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.fisheries.config.settings import BEVERTON_HOLT, RICKER
+from ssfilter.fisheries.dynamics import LEAST_Z
 from ssfilter.fisheries.msy.recruitment_curves import CURVES, MODEL, Curves
 
 _RICKER, _BEVERTON_HOLT, _MODEL = (CURVES.index(form) for form in (RICKER, BEVERTON_HOLT, MODEL))
 # A collapsed stock stays above this, since arithmetic on subnormal numbers is slow.
 _FEWEST_RECRUITS = 1e-100
-_LEAST_Z = 1e-9
 # A kernel may read and write a whole vector beyond its last lane.
 _PADDING = 64
 
@@ -135,7 +135,7 @@ def _weight_caught(
         selection, mortality = rates[0, age], rates[1, age]
         for lane in range(lanes):
             f = fbar[lane] * selection
-            total[lane] += each * alive[lane] * (1 - surviving[lane]) * f / max(f + mortality, _LEAST_Z)
+            total[lane] += each * alive[lane] * (1 - surviving[lane]) * f / max(f + mortality, LEAST_Z)
 
 
 @jit_without_allocation

@@ -8,16 +8,15 @@ import numpy as np
 from ssfilter import tolerances
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock
 from ssfilter.fisheries.data.by_age import listed
+from ssfilter.fisheries.dynamics import HIGHEST_F
 from ssfilter.fisheries.forecasting.assumptions import Assumptions
 from ssfilter.fisheries.forecasting.projection import StockProjection
-from ssfilter.fisheries.forecasting.targets import HIGHEST_F, Scenario
+from ssfilter.fisheries.forecasting.targets import Scenario
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # Misreporting that ended more than this many years before the last catch is taken to be over.
 _RECENT_YEARS = 2
-# Supplied weights that are this many times the stock's own, or its own over this, look like another unit.
-_OTHER_UNIT = 10.0
 
 
 def scenario_warnings(
@@ -55,7 +54,7 @@ def _doubts_of_scale(
         )
     for supplied in (one for one in assumptions.biology if "weight" in one.table):
         ratio = supplied.values.sum() / means.get(supplied.table, means["stock_weight"]).sum()
-        if not 1 / _OTHER_UNIT < ratio < _OTHER_UNIT:
+        if not 1 / tolerances.OTHER_UNIT < ratio < tolerances.OTHER_UNIT:
             yield f"The supplied {supplied.table} is far from the stock's own. Is it in the same unit?"
 
 
