@@ -26,6 +26,10 @@ class InfiniteLikelihood(EngineError):
     """The data do not confine a diffuse first state, so no engine can give a likelihood."""
 
 
+class ModelFault(EngineError):
+    """As the model ran, it did what it may not. The message names its line, and the row of the data."""
+
+
 class TooLarge(EngineError):
     """An engine would need too much memory or work, whatever the parameters."""
 

@@ -9,6 +9,8 @@ of one between two limits, and otherwise its own. Limits on sizes are in `limits
 #: How far rounding may move a mixture's weights from a sum of 1, a covariance matrix from symmetry, or a
 #: correlation matrix's diagonal from 1.
 ARGUMENT_ROUNDING = 1e-9
+#: How far from 1 the sum of a parameter's given probabilities may be. They are then scaled to sum to 1.
+TYPED_PROBABILITIES = 1e-4
 #: A pivot of a covariance matrix that is at most this share of its diagonal entry is rounding error.
 SMALLEST_COVARIANCE_PIVOT = 1e-13
 
@@ -55,6 +57,10 @@ GRID_OVERLAP_SLACK = 1.27
 GRID_REFINEMENT_CHANGE = 1e-7
 #: It is also fine enough below this, if the changes shrink slowly, as they do where a density has a kink.
 GRID_KINK_CHANGE = 0.1 * NOTABLE_QUADRATURE_ERROR
+#: Beside discrete elements, a lattice is fine enough if halving its points changes the log-likelihood less.
+GRID_COARSER_CHANGE = 2e-3
+#: In a forward pass over discrete states, a predicted probability above this must not be at the edge.
+GRID_PREDICTED_TAIL = 1e-7
 #: The grid is wide enough when no point at an edge has more probability than this.
 GRID_EDGE_MASS = 2e-10
 #: If heavy tails make that too costly, the allowance grows a hundredfold at a time until it exceeds this.

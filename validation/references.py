@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import ssfilter as sf
-from ssfilter.catalog.series import MODELS
+from ssfilter.catalog.names import MODELS
 
 
 def stocks(shared: Path) -> None:

@@ -12,6 +12,9 @@ import ssfilter as sf
 class SeriesModel(sf.Model):
     """A model that observes one column, whose name it is given."""
 
+    #: Whether it may be given a list of columns instead.
+    takes_several_columns = False
+
     def __init__(self, column: Hashable = "y") -> None:
         self.column = column
 
@@ -254,10 +257,3 @@ class BimodalGrowth(SeriesModel):
 
     def observation(self, x: Any, row: Any) -> Mapping[Any, Any]:
         return {self.column: sf.Normal(x**2 / 20, self.observation_sd)}
-
-
-#: The models by the names that the command line and study files use.
-MODELS: dict[str, type[SeriesModel]] = {
-    model.name: model
-    for model in (LocalLevel, RickerPoisson, ThetaLogistic, StochasticVolatility, BimodalGrowth)
-}

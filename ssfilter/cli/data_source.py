@@ -9,8 +9,8 @@ from typing import Any, Self
 import pandas as pd
 
 from ssfilter import catalog, fisheries
-from ssfilter.catalog.series import MODELS
-from ssfilter.cli.flag_values import assignments, option_keywords
+from ssfilter.catalog.names import MODELS
+from ssfilter.cli.flag_values import assignments, comma_separated, option_defaults, option_keywords
 from ssfilter.cli.user_code import load_model, names_python_file
 from ssfilter.compiler.tracer import trace
 from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, match_column, may_name_time, plain
@@ -30,6 +30,10 @@ _COHORT_MODELS: dict[str | None, Any] = {
     model.name: model for model in (fisheries.JuvenileMortality, fisheries.CohortMortality)
 }
 _MODEL_NAMES = [*MODELS, "stock", *map(str, _COHORT_MODELS)]
+_WITH_OPTIONS = [
+    *map(str, _COHORT_MODELS),
+    *(name for name, model in MODELS.items() if option_defaults(model)),
+]
 
 
 def start_and_fix(
@@ -53,9 +57,16 @@ def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hasha
     return column
 
 
-def _value_column(frame: pd.DataFrame, column: str | None, keys: list[Hashable], data: str) -> Hashable:
-    """The column that a ready-made model observes: the one named, or the only numeric one besides time."""
+def _value_column(
+    frame: pd.DataFrame, column: str | None, keys: list[Hashable], data: str, may_be_several: bool
+) -> Any:
+    """The column that a ready-made model observes: the one named, or the only numeric one besides time.
+
+    If there may be several, a name with commas gives a list.
+    """
     if column is not None:
+        if may_be_several and match_column(frame, column) is None:
+            return [_named_column(frame, "--column", name, data) for name in comma_separated(column)]
         return _named_column(frame, "--column", column, data)
     times = [name for name in time_columns(frame) if name not in keys]
     time_names = [*TIME_NAMES, *WITHIN_YEAR_NAMES, *(["age"] if keys and not times else [])]
@@ -69,6 +80,7 @@ def _value_column(frame: pd.DataFrame, column: str | None, keys: list[Hashable],
     if len(candidates) > 1:
         raise InputError(
             f"{data} has {len(candidates)} value columns. Name one with --column"
+            f"{', or several as --column A,B' if may_be_several else ''}"
             f"{'' if times else ', or the time with --time'}. {choices('', candidates)}"
         )
     return candidates[0]
@@ -156,8 +168,10 @@ class DataSource:
                 raise InputError(f"--{name.replace('_', '-')} applies only to a table of series.")
         if self.config and (not is_stock or is_cohort_model):
             raise InputError("--config applies only to a stock, with the model stock.")
-        if self.options and not is_cohort_model:
-            raise InputError(f"--option applies only to {' and '.join(map(str, _COHORT_MODELS))}.")
+        if self.options and model not in _WITH_OPTIONS:
+            raise InputError(
+                f"--option applies only to {', '.join(_WITH_OPTIONS[:-1])} and {_WITH_OPTIONS[-1]}."
+            )
 
     def load(self) -> tuple[Model, pd.DataFrame]:
         """The model, and the frame to fit it to."""
@@ -194,7 +208,8 @@ class DataSource:
         if names_python_file(name):
             model = load_model(name)
         else:
-            model = MODELS[name](_value_column(frame, self.column, keys, self.data))
+            column = _value_column(frame, self.column, keys, self.data, MODELS[name].takes_several_columns)
+            model = MODELS[name](column, **option_keywords(MODELS[name], self.options))
         if keys:
             return model, as_panel(frame, keys, trace(model).columns)
         if not time_columns(frame) and find_times(frame, trace(model).columns) is None:

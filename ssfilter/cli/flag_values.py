@@ -79,14 +79,18 @@ def _option_value(name: str, text: str, default: Any) -> object:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def option_keywords(function: Callable[..., Any], texts: list[str] | None) -> dict[str, Any]:
-    """Keyword-only arguments for a function or a class, from each NAME=VALUE of `--option`."""
-    defaults = {
+def option_defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    """The keyword-only arguments of a function or a class, with their defaults."""
+    return {
         name: parameter.default
         for name, parameter in inspect.signature(function).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY
     }
-    keywords = {}
+
+
+def option_keywords(function: Callable[..., Any], texts: list[str] | None) -> dict[str, Any]:
+    """Values for those arguments, from each NAME=VALUE of `--option`."""
+    defaults, keywords = option_defaults(function), {}
     for text in texts or []:
         name, equals, value = (part.strip() for part in text.partition("="))
         name = name.replace("-", "_")

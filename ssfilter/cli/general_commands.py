@@ -11,7 +11,6 @@ import ssfilter as sf
 from ssfilter.cli import flag_values, options
 from ssfilter.cli.options import option
 from ssfilter.cli.running import check_out_folder, command_context, exit_unless, print_message, show_result
-from ssfilter.engines.registry import DEFAULT_ENGINE
 
 app = typer.Typer()
 
@@ -117,7 +116,7 @@ def fit(
     config: options.Config = None,
     group: options.Group = None,
     model_options: options.Options = None,
-    engine: options.EngineName = DEFAULT_ENGINE,
+    engine: options.AnyEngineName = None,
     start: options.Start = None,
     start_from: options.StartFrom = None,
     fix: options.Fix = None,
@@ -157,7 +156,7 @@ def loglik(
     config: options.Config = None,
     group: options.Group = None,
     model_options: options.Options = None,
-    engine: options.EngineName = DEFAULT_ENGINE,
+    engine: options.AnyEngineName = None,
     parameters: Annotated[
         list[str] | None,
         option(

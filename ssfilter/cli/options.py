@@ -42,7 +42,7 @@ ModelName = Annotated[
         "--model",
         "M",
         "For a table: local-level, ricker-poisson, theta-logistic, stochastic-volatility, bimodal-growth, "
-        "juvenile-mortality, cohort-mortality, stock, or your own as file.py:Class.",
+        "markov-switching, sir, n-mixture, juvenile-mortality, cohort-mortality, stock, or your own as file.py:Class.",
     ),
 ]
 Column = Annotated[str | None, option("--column", "NAME", "The observed column, if the table has several.")]
@@ -73,9 +73,13 @@ Group = Annotated[
 ]
 Options = Annotated[
     list[str] | None,
-    option("--option", "NAME=VALUE", "For the models of mortality, such as ages=1-3. Repeatable."),
+    option("--option", "NAME=VALUE", "For a ready-made model, such as regimes=3 or ages=1-3. Repeatable."),
 ]
 EngineName = Annotated[str, option("--engine", "E", _engine_help())]
+AnyEngineName = Annotated[
+    str | None,
+    option("--engine", "E", f"{_engine_help()} For counts and regimes, the default is an exact one."),
+]
 Start = Annotated[
     list[str] | None,
     option("--set", "NAME=VALUE", "Start a parameter, or one element such as f_sd[1], here. Repeatable."),

@@ -10,7 +10,6 @@ import ssfilter as sf
 from ssfilter.cli import flag_values, options
 from ssfilter.cli.options import option
 from ssfilter.cli.running import check_out_folder, command_context, exit_unless, print_output, show_result
-from ssfilter.engines.registry import DEFAULT_ENGINE
 
 app = typer.Typer()
 
@@ -120,7 +119,7 @@ def bootstrap(
     config: options.Config = None,
     group: options.Group = None,
     model_options: options.Options = None,
-    engine: options.EngineName = DEFAULT_ENGINE,
+    engine: options.AnyEngineName = None,
     start: options.Start = None,
     fix: options.Fix = None,
     precision: options.Precision = None,
@@ -151,7 +150,7 @@ def influence(
     config: options.Config = None,
     group: options.Group = None,
     model_options: options.Options = None,
-    engine: options.EngineName = DEFAULT_ENGINE,
+    engine: options.AnyEngineName = None,
     start: options.Start = None,
     fix: options.Fix = None,
     precision: options.Precision = None,

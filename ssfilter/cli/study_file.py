@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ssfilter import fisheries
-from ssfilter.catalog.series import MODELS
+from ssfilter.catalog.names import MODELS
+from ssfilter.cli.flag_values import option_defaults
 from ssfilter.cli.user_code import load_function, load_model, names_python_file
 from ssfilter.errors import InputError, choices
 from ssfilter.io.tables import read_table
@@ -51,7 +52,10 @@ def _study_function(top: Section, folder: Path) -> Callable[..., Study]:
         top.choice("simulator", ["stock"], "")  # this refuses any other
         return fisheries.stock_study
     model_class = MODELS[top.choice("model", MODELS, "")]
-    return functools.partial(study, model_class(_text_setting(top, "column") or "y"))
+    section = top.section("options")
+    options = {name: section.take(name, default) for name, default in option_defaults(model_class).items()}
+    section.finish()
+    return functools.partial(study, model_class(_text_setting(top, "column") or "y", **options))
 
 
 def _harvest_keywords(top: Section, folder: Path) -> dict[str, Any]:

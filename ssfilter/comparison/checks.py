@@ -7,10 +7,14 @@ Its own error must be small, and no other engine may find more likelihood. Then 
 - such searches, and another exact engine that gives the same value;
 - two engines that run forward, and so need no modes, that give the same value;
 - for a forward filter, particles that reach the best mode that those searches found.
+
+Counts and categories have no modes to search for. The grid then needs only its own check of what it leaves out,
+and the particle filter must give the same value with ten times the particles.
 """
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +27,15 @@ from ssfilter.engines.factory import forward_steps
 from ssfilter.engines.forward import WeightedPoints
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.protocol import Evaluation, ModeSummary
-from ssfilter.engines.registry import ENGINES, Accuracy, InComparison, engine_entry
+from ssfilter.engines.registry import ENGINES, Accuracy, InComparison, engine_entry, forward_filters
 from ssfilter.errors import EngineError
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code
 
 # A filter reaches a mode if this many particles lie within that mode's Gaussian at every step.
 _FEWEST_NEAR_MODE = 5
+# The check with more particles has this many times as many, in this many replicates.
+_MORE_PARTICLES, _FEWER_REPLICATES = 10, 6
 _FAR_MAXIMUM = "a higher maximum at parameters far from all the starts that were tried"
 
 
@@ -43,14 +49,15 @@ class Candidate(NamedTuple):
     is_refuted: bool = False
 
 
-def _own_error(evaluation: Evaluation) -> Check:
+def _own_error(evaluation: Evaluation, is_sum: bool) -> Check:
     if not is_trusted(evaluation):
         return Check("own error", FAILED, f"It cannot be trusted: {why_untrusted(evaluation)}.")
     error = evaluation.monte_carlo
     if error is None:
-        return Check(
-            "own error", PASSED, f"A finer grid changes it by {evaluation.quadrature_error or 0:.0e}."
-        )
+        if is_sum and not evaluation.quadrature_error:
+            return Check("own error", PASSED, "The sum has no error beyond rounding.")
+        other = "A wider range of counts" if is_sum else "A finer grid"
+        return Check("own error", PASSED, f"{other} changes it by {evaluation.quadrature_error or 0:.0e}.")
     return Check(
         "own error", PASSED, f"{error.replicates} independent runs give a standard error of {error.se:.3f}."
     )
@@ -138,10 +145,12 @@ class RefereeChecks:
                 has_support = has_support or check.outcome == PASSED
                 yield check
 
-    def _could_miss(self, modes: ModeSummary | None, checks: list[Check]) -> str:
+    def _could_miss(self, modes: ModeSummary | None, checks: list[Check], missed: str | None) -> str:
         passed = [check.name for check in checks if check.outcome == PASSED]
         has_filter = self.entry.runs_forward or any(x in ENGINES and ENGINES[x].runs_forward for x in passed)
-        if modes is None:
+        if missed:
+            states = missed
+        elif modes is None:
             states = "states that the early rows make very unlikely, and that later ones revive"
         elif has_filter:
             states = "a mode of the states that no start led to, and that the early rows make very unlikely"
@@ -149,13 +158,15 @@ class RefereeChecks:
             states = "a mode of the states that no start led to, since no forward filter confirmed the value"
         return f"These checks could miss {states}. They could also miss {_FAR_MAXIMUM}."
 
-    def _candidate(self, checks: list[Check], modes: ModeSummary | None, objection: str | None) -> Candidate:
+    def _candidate(
+        self, checks: list[Check], modes: ModeSummary | None, objection: str | None, missed: str | None = None
+    ) -> Candidate:
         support = Support(
             engine=self.name,
             checks=checks,
             modes_found=modes.found if modes else None,
             modes_notable=modes.notable if modes else None,
-            could_miss=self._could_miss(modes, checks),
+            could_miss=self._could_miss(modes, checks, missed),
         )
         cause = refutation(self.own, self.row)
         return Candidate(support, cause or objection, is_refuted=cause is not None)
@@ -172,10 +183,61 @@ class RefereeChecks:
         has_lost_accuracy = self.own.warnings  # to rounding, or in the integral over populations
         return Candidate(support, str(self.own.warnings[0]).rstrip(".") if has_lost_accuracy else None)
 
+    def _with_more_particles(self) -> Check:
+        """Likely states that a filter misses make its value too low, and by less if it has more particles."""
+        name, error, maximiser = "more particles", self.own.monte_carlo, self.work.maximiser
+        assert error is not None
+        options = replace(
+            maximiser.options,
+            particles=_MORE_PARTICLES * error.particles,
+            replicates=_FEWER_REPLICATES,
+            key=(1,),
+        )
+        try:
+            with self.work.budget.overdrawn():
+                value = maximiser.objectives.new(self.name, options).value(self.point)
+        except EngineError as failure:
+            return Check(name, NOT_RUN, str(failure))
+        gives = f"With {options.particles:,} particles it gives {text.loglik_text(value.loglik, value.se)}"
+        if not is_trusted(value):
+            return Check(name, INCONCLUSIVE, f"{gives}, but {why_untrusted(value)}.")
+        gap = abs(value.loglik - self.own.loglik)
+        if gap < tolerances.AGREEING_ENGINES + 3 * joint_se(value.se, self.own.se):
+            return Check(name, PASSED, f"{gives}.")
+        return Check(name, FAILED, f"{gives}, which is {gap:.2f} away.")
+
+    def _without_modes(self, own_error: Check) -> Candidate:
+        """For a model with counts, or other draws that the Laplace approximation would have to change."""
+        if self.entry.samples:
+            support = self._with_more_particles()
+            missed = "states that are too rare for any particle to draw, and that later rows make likely"
+        else:
+            is_whole = self.own.quadrature_error == 0 and self.work.setup.problem.trace.discrete.all()
+            detail = "The grid sums over every state" + (
+                "." if is_whole else " in a range whose edges are empty."
+            )
+            support = Check("exact sum", PASSED, detail)
+            missed = "likely states far beyond the range that the grid lists, if the state has no bounds"
+        forward = (x for x in forward_filters() if x != self.name and engine_entry(x).is_exact)
+        checks = [
+            own_error,
+            support,
+            *(self._by_other_engine(x) for x in forward if x in self.row or engine_entry(x).samples),
+        ]
+        objection = (
+            None if any(check.outcome == PASSED for check in checks[1:]) else "no check could confirm it"
+        )
+        if failed := [check for check in checks if check.outcome == FAILED]:
+            objection = f"a check failed: {failed[0].detail.rstrip('.')}"
+        return self._candidate(checks, None, objection, missed)
+
     def run(self) -> Candidate:
         if self.work.accuracy(self.name) is Accuracy.CLOSED_FORM:
             return self._closed_form()
-        checks, modes = [_own_error(self.own)], self.own.modes
+        checks, modes = (
+            [_own_error(self.own, bool(self.work.setup.problem.trace.discrete.all()))],
+            self.own.modes,
+        )
         if self.work.maxima[self.at].has_warning(Code.INFINITE_LIKELIHOOD):
             return self._candidate(checks, modes, "the likelihood is infinite")
         if checks[0].outcome != PASSED or refutation(self.own, self.row):
@@ -184,6 +246,8 @@ class RefereeChecks:
             )
 
         with progress.task(f"Checking {self.name}"):
+            if engine_entry(self.work.setup.default_engine).is_exact:
+                return self._without_modes(checks[0])
             covers_modes = modes is not None and (self.entry.covers_modes or not self.entry.samples)
             if modes is None and (best := self._best_mode()):
                 modes = best.modes

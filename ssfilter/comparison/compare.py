@@ -12,13 +12,13 @@ from ssfilter.comparison.cross_evaluation import CrossEvaluation
 from ssfilter.comparison.grading import Grader
 from ssfilter.comparison.result import Comparison
 from ssfilter.compiler.linearity import is_linear_gaussian
+from ssfilter.engines.choice import can_take
 from ssfilter.engines.options import EngineOptions, Settings
-from ssfilter.engines.problem import Problem
-from ssfilter.engines.registry import DEFAULT_ENGINE, InComparison, compared_engines, engine_entry
+from ssfilter.engines.registry import InComparison, compared_engines, engine_entry
 from ssfilter.errors import EngineError, InputError
 from ssfilter.inference.engine_warnings import unused_settings
 from ssfilter.inference.maximiser import Maximiser
-from ssfilter.inference.setup import prepare
+from ssfilter.inference.setup import Setup, prepare
 from ssfilter.inference.starts import Start
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
@@ -39,9 +39,16 @@ def _checked_names(engines: Sequence[str]) -> list[str]:
     return names
 
 
-def _usual_engines(problem: Problem) -> list[str]:
-    """Where there is a closed form, the other exact engines are run only if they are quick."""
+def _usual_engines(setup: Setup) -> list[str]:
+    """Where there is a closed form, the other exact engines are run only if they are quick.
+
+    Where the default engine is exact, the only others are the approximations that can take the model.
+    """
+    problem = setup.problem
     names = compared_engines(InComparison.ALWAYS, problem.size)
+    if engine_entry(setup.default_engine).is_exact:
+        approximations = [name for name in names if not engine_entry(name).is_exact]
+        return [*(name for name in approximations if can_take(name, problem)), setup.default_engine]
     is_large = problem.steps * problem.trace.layout.variables**2 > _LARGE_LINEAR_MODEL
     if is_large and is_linear_gaussian(problem.trace):
         return [name for name in names if not engine_entry(name).is_exact]
@@ -88,7 +95,8 @@ def compare(
         A row for each time, with the columns that the model reads.
     engines : list of str, optional
         By default "ekf", "laplace", "guided" and, for a scalar state, "grid"; and then "bridge" and
-        "particle" if none of those can referee.
+        "particle" if none of those can referee. For a state with counts or categories: "grid" or else
+        "particle", with "ekf" and "laplace" if they can take it.
     start : dict or result, optional
         Starting values by name, or an earlier result.
     fix : dict, optional
@@ -130,10 +138,10 @@ def compare(
         options, search_effort=min(seconds / _DEFAULT_BUDGET, math.sqrt(seconds / _DEFAULT_BUDGET))
     )
     maximiser = Maximiser(setup, searching if budget else options, Budget(seconds)).or_fallback(
-        DEFAULT_ENGINE
+        setup.default_engine
     )
     setup, work = maximiser.setup, CrossEvaluation(maximiser)
-    work.add(named or _usual_engines(setup.problem))
+    work.add(named or _usual_engines(setup))
     if not work.cross:
         raise EngineError(str(work.fits[work.engines[0]].warnings[0]))
     grader = Grader(work)

@@ -12,7 +12,7 @@ from ssfilter import progress
 from ssfilter.comparison.referee import exceeds, is_trusted, refutation, why_untrusted
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.protocol import Evaluation
-from ssfilter.engines.registry import DEFAULT_ENGINE, Accuracy, engine_entry
+from ssfilter.engines.registry import DEFAULT_ENGINE, Accuracy, Maximisation, engine_entry
 from ssfilter.engines.sampling.replicates import DEFAULT_WORK
 from ssfilter.errors import EngineError
 from ssfilter.inference.fit_result import Fit
@@ -146,6 +146,9 @@ class CrossEvaluation:
             if entry.samples:
                 self._prepare_sampler(name)
             self._fit(name)
+            if self.maximiser.entry(name).maximisation is Maximisation.DIRECT:  # no pilot has looked around
+                self.maximiser.disperse(name)
+                self._fit(name, self.fits[name].seconds)
             for other in [] if entry.samples else quick:
                 if self.maximiser.improve(name, self.maxima[other], f"the {other} estimates"):
                     self._fit(name, self.fits[name].seconds)

@@ -11,6 +11,7 @@ from ssfilter.comparison.cross_evaluation import CrossEvaluation
 from ssfilter.comparison.referee import is_far_above, is_trusted, refutation
 from ssfilter.comparison.support import Support
 from ssfilter.comparison.verdicts import REFEREE_REASON, Grading, Reference, Verdict, grade
+from ssfilter.engines.choice import can_take
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import ENGINES, Accuracy, InComparison, compared_engines, engine_entry
 from ssfilter.errors import EngineError
@@ -94,6 +95,10 @@ class Grader:
             referee = self.referee()
             if referee and work.fits[referee].converged:
                 return
+            if name in work.engines or (
+                work.setup.problem.trace.processes and not can_take(name, work.setup.problem)
+            ):
+                continue
             if engine_entry(name).guide:
                 pilot = work.maximiser.pilot(name)
                 # A ridge that an error near zero makes is gone a little way from that limit.
@@ -149,6 +154,12 @@ class Grader:
         evaluation = self.work.maxima[name].evaluation
         if self.work.accuracy(name) is Accuracy.CLOSED_FORM:
             accuracy = "exact, since the model is linear and Gaussian"
+        elif (
+            evaluation.se is None
+            and not evaluation.quadrature_error
+            and self.work.setup.problem.trace.discrete.all()
+        ):
+            accuracy = "an exact sum over the states"
         elif evaluation.se is None:
             accuracy = f"exact to within {evaluation.quadrature_error or 0:.0e}"
         else:

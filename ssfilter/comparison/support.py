@@ -17,7 +17,8 @@ class Check:
     Attributes
     ----------
     name : str
-        "closed form", "own error", "mode search", "reaches the mode", or the name of another engine.
+        "closed form", "own error", "mode search", "reaches the mode", "exact sum", "more particles", or the
+        name of another engine.
     outcome : {"passed", "failed", "inconclusive", "not run"}
         A check that collapsed, or that saw less than the referee, is inconclusive. That is no support.
     detail : str

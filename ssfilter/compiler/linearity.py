@@ -4,8 +4,10 @@ from collections.abc import Collection
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from ssfilter.compiler.continuous_form import continuous_form
 from ssfilter.compiler.tape import Tape, inputs, operands
 from ssfilter.compiler.trace import Trace
+from ssfilter.errors import EngineError
 from ssfilter.model.distributions import (
     Beta,
     Binomial,
@@ -78,10 +80,20 @@ def _distributions(trace: Trace) -> list[Distribution]:
     return [*trace.transition, *trace.initial, *(observed.distribution for observed in trace.observations)]
 
 
+def _is_linear_gaussian(trace: Trace) -> bool:
+    if trace.has_counts:
+        return False
+    try:
+        form = continuous_form(trace)
+    except EngineError:
+        return False
+    return not form.approximated and all(map(_is_linear_normal, _distributions(form.trace)))
+
+
 def is_linear_gaussian(trace: Trace) -> bool:
     """Whether the Kalman filter is exact for the model, whatever its parameters and data."""
     if trace not in _linear_gaussian:
-        _linear_gaussian[trace] = all(map(_is_linear_normal, _distributions(trace)))
+        _linear_gaussian[trace] = _is_linear_gaussian(trace)
     return _linear_gaussian[trace]
 
 

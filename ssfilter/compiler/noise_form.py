@@ -4,18 +4,14 @@ This is the non-centred parameterisation. A small noise holds each state close t
 before. No normal distribution of the states can follow that curve, while one of the noises does.
 """
 
-from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ssfilter.compiler.latent import lay_out
 from ssfilter.compiler.linearity import NONLINEAR, degree
-from ssfilter.compiler.tape import View
-from ssfilter.compiler.trace import FIRST, Trace
+from ssfilter.compiler.trace import Trace
 from ssfilter.model.distributions import Distribution, LogNormal, Normal, Scaled, StudentT, Transformed
-from ssfilter.model.traced import where
 
 _forms: WeakKeyDictionary[Trace, Trace | None] = WeakKeyDictionary()
 
@@ -49,23 +45,7 @@ def _rewritten(trace: Trace) -> Trace | None:
     transition = [_by_noise(distribution) for distribution in trace.transition]
     if transition == trace.transition:
         return None
-    layout, first, later = lay_out(trace.initial, transition)
-    mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
-    changed = {
-        "density": where(FIRST, first.log_density(), later.log_density()) + trace.observation_log_density(),
-        "mapped": mapped,
-        "latent_guess": where(FIRST, first.guess, later.guess),
-    }
-    tape = trace.base.tape.copy()
-    base = View(tape, trace.base.outputs | View.of(changed, tape).outputs)
-    form = replace(
-        trace,
-        views={"base": base},
-        transition=transition,
-        layout=layout,
-        stages=(first, later),
-        mapped=mapped,
-    )
+    form = trace.with_states(trace.initial, transition)
     return None if form.jumps_with("previous") else form  # a sampler would lose its score
 
 

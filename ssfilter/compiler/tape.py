@@ -62,7 +62,9 @@ class Tape:
         self._roots.append(root)
         while stack:  # a loop, because a long sum is deeper than Python's stack
             node = stack[-1]
-            if id(node) not in positions:
+            if node.op == "fault":
+                positions[id(node)] = self._intern(("constant", "nan"))
+            elif id(node) not in positions:
                 instruction: list[Any] = [node.op]
                 depth = len(stack)
                 for arg in node.args:

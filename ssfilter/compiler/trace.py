@@ -1,17 +1,19 @@
 """A `Trace`: a model's formulas, as `tracer` records them. Everything else in the compiler starts from it."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ssfilter.compiler.latent import Layout, Stage
+from ssfilter.compiler.latent import Layout, Stage, lay_out
 from ssfilter.compiler.look_ahead import ComputedColumn, LookAhead
+from ssfilter.compiler.process import Process
 from ssfilter.compiler.tape import View
 from ssfilter.model.distributions import Diffuse, Distribution
-from ssfilter.model.parameters import ParameterSet
-from ssfilter.model.traced import JUMPS, Traced, as_array
+from ssfilter.model.faults import Fault
+from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.model.traced import JUMPS, Traced, as_array, where
 
 # The package adds columns to the data. Their keys are objects, so no user's name can clash.
 #: A column that is 1 at the first row of each group, and 0 after it. `FIRST` is its traced value.
@@ -21,6 +23,10 @@ FIRST = Traced("input", ("column", FIRST_ROW_COLUMN))
 EFFECT, EFFECT_COLUMN = object(), 1
 #: A column that is 1 at each group's second row. It is added if a state is positive only from there on.
 SECOND_ROW = object()
+#: Where each sub-step has a row of its own: 1 at the first and the last for a row of the data, and its number.
+FIRST_SUB_STEP, LAST_SUB_STEP, SUB_STEP_NUMBER = object(), object(), object()
+#: The name by which a model reads the time since the row before.
+ELAPSED = "elapsed"
 
 
 def is_our_column(key: Hashable) -> bool:
@@ -82,6 +88,9 @@ class Trace:
     - "path_guess": a rough value of the state at any row;
     - "latent_guess": values of the latents that give a state near the input `state`;
     - "derived": the derived quantities, each on the log scale if the model says so.
+
+    A model that has `processes` has no variables of its own to integrate over. Its "density" is that of the
+    observations alone, and the output "drawn" has all the arithmetic by which its states are drawn.
     """
 
     #: The view "base" has what every engine needs, and `views.view` adds the others.
@@ -109,6 +118,13 @@ class Trace:
     varying: list[str]
     #: For each distinct `MarkovField`, the columns that depend on the parameters.
     look_aheads: list[LookAhead]
+    #: How the first state and the later ones are drawn, if they have counts or a simulator, or are an index.
+    processes: tuple[Process, Process] | None
+    #: Whether each element is a whole number; and for one that is a category, how many there are.
+    discrete: np.ndarray
+    categories: dict[int, int]
+    #: Each index that may be out of range, and the condition under which it is.
+    index_faults: list[tuple[Fault, np.ndarray]]
 
     @property
     def base(self) -> View:
@@ -127,7 +143,15 @@ class Trace:
     @property
     def likelihood_roots(self) -> np.ndarray:
         """The positions of everything that the likelihood reads."""
-        return np.append(self.base.outputs["density"], self.base.outputs["mapped"])
+        outputs = self.base.outputs
+        return np.hstack(
+            [outputs[name].ravel() for name in ("density", "mapped", "drawn") if name in outputs]
+        )
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether a count or a category is drawn for the state."""
+        return any(process.has_counts for process in self.processes or ())
 
     @property
     def diffuse(self) -> np.ndarray:
@@ -156,7 +180,9 @@ class Trace:
 
     @property
     def noises(self) -> int:
-        """How many standard normal numbers a step draws its state with."""
+        """How many standard normal numbers a step draws its state with. A simulator needs one, as a seed."""
+        if self.processes:
+            return int(self.diffuse.sum()) + 1
         return max(
             sum(distribution.noise_count for distribution in distributions)
             for distributions in (self.initial, self.transition)
@@ -165,6 +191,8 @@ class Trace:
     @property
     def diffuse_noises(self) -> np.ndarray:
         """The positions among those numbers that, at a first row, hold the values of diffuse elements."""
+        if self.processes:
+            return np.arange(self.diffuse.sum())
         return np.flatnonzero(
             [
                 isinstance(distribution, Diffuse)
@@ -186,6 +214,27 @@ class Trace:
                 for distribution in distributions
                 for _ in range(distribution.size)
             ]
+        )
+
+    def with_states(self, initial: list[Distribution], transition: list[Distribution]) -> "Trace":
+        """The model with other continuous distributions of its states."""
+        layout, first, later = lay_out(initial, transition)
+        mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
+        changed = {
+            "density": where(FIRST, first.log_density(), later.log_density())
+            + self.observation_log_density(),
+            "mapped": mapped,
+            "latent_guess": where(FIRST, first.guess, later.guess),
+        }
+        tape = self.base.tape.copy()
+        return replace(
+            self,
+            views={"base": View(tape, self.base.outputs | View.of(changed, tape).outputs)},
+            initial=initial,
+            transition=transition,
+            layout=layout,
+            stages=(first, later),
+            mapped=mapped,
         )
 
     def jumps_with(self, kind: str) -> bool:

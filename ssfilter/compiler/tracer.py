@@ -9,9 +9,11 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ssfilter.compiler.latent import Stage, lay_out
+from ssfilter.compiler.constant_tables import make_constants_indexable
+from ssfilter.compiler.latent import Layout, Stage, lay_out
 from ssfilter.compiler.look_ahead import LookAheads
 from ssfilter.compiler.method_checks import RANDOM_ADVICE, check_methods, is_users_model
+from ssfilter.compiler.process import Process, category_counts, discrete_elements
 from ssfilter.compiler.source import call, explained, place, place_of
 from ssfilter.compiler.tape import Tape, View, inputs, operands
 from ssfilter.compiler.trace import (
@@ -27,13 +29,16 @@ from ssfilter.compiler.trace import (
 )
 from ssfilter.errors import InputError
 from ssfilter.limits import STATES
+from ssfilter.model import calculus
 from ssfilter.model.base import Model, OnLogScale, declared_parameters
-from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Transformed
-from ssfilter.model.distributions.base import STATE_SUPPORTS, centre
+from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Simulated, Transformed
+from ssfilter.model.distributions.base import CONTINUOUS_SUPPORTS, centre
+from ssfilter.model.faults import Fault
 from ssfilter.model.labels import ComparedLabels, comparing_labels
 from ssfilter.model.look_ahead import providing
-from ssfilter.model.parameters import ParameterSet, Varying
-from ssfilter.model.traced import Traced, as_array, where
+from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.model.parameters import Varying
+from ssfilter.model.traced import Traced, TracedIndex, as_array, lookups_made, where
 
 
 class Row:
@@ -83,9 +88,14 @@ def trace(model: Model, derived: Derived | None = None) -> Trace:
     return traced
 
 
-def _run(model: Model, derived: Derived | None) -> Trace:
-    with comparing_labels() as compared:
-        return _Tracer(model, derived).run(compared)
+def _run(model: Model, derived: Derived | None, indexes_constants: bool = False) -> Trace:
+    try:
+        with comparing_labels() as compared:
+            return _Tracer(model, derived, indexes_constants).run(compared)
+    except InputError as error:
+        if indexes_constants or not isinstance(error.__cause__, IndexError | TracedIndex):
+            raise
+    return _run(model, derived, indexes_constants=True)
 
 
 def _refuse(method: Callable[..., Any], cause: str) -> NoReturn:
@@ -100,17 +110,32 @@ def _split_off_exact(distribution: Distribution) -> list[Distribution]:
     return [Exact(mean) if type(sd) is float and sd == 0 else Normal(mean, sd) for mean, sd in pairs]
 
 
+def _expressions(distribution: Distribution) -> list[Any]:
+    return [
+        *distribution.arguments.values(),
+        *([distribution.result] if isinstance(distribution, Transformed) else []),
+    ]
+
+
+def _drawn(first: Process, later: Process) -> Any:
+    return np.hstack([where(FIRST, first.arithmetic, 0.0), where(FIRST, 0.0, later.arithmetic)])
+
+
 class _Tracer:
     """Calls the methods of a copy of the model, whose parameters have been replaced by traced numbers."""
 
-    def __init__(self, model: Model, derived: Derived | None) -> None:
+    def __init__(self, model: Model, derived: Derived | None, indexes_constants: bool) -> None:
         self.declared = declared_parameters(model)
         self.parameters = ParameterSet.of(self.declared)
         self.model = copy.copy(model)
         values = inputs("parameter", len(self.parameters.names))
         for name, parameter in self.declared.items():
             elements = values[self.parameters.positions[name]]
-            vars(self.model)[name] = elements if parameter.start.ndim else elements[0]
+            vars(self.model)[name] = (
+                elements.reshape(parameter.start.shape) if parameter.start.ndim else elements[0]
+            )
+        if indexes_constants:
+            make_constants_indexable(self.model)
         self.derived = MethodType(derived, self.model) if derived else self.model.derived
         self.tape = Tape()
         self.columns: dict[Hashable, int] = {FIRST_ROW: FIRST_ROW_COLUMN}
@@ -118,6 +143,12 @@ class _Tracer:
         self.parts: list[Part] = []
         self.row = Row(self._read)
         self.look_aheads = LookAheads(values, self.columns)
+        self._lookups_before = lookups_made()
+
+    @property
+    def indexed(self) -> bool:
+        """False if no traced index has been used, which saves searching a large model for one."""
+        return lookups_made() > self._lookups_before
 
     def _vary(self) -> tuple[str | None, dict[str, Any]]:
         """Give a varying parameter its population's value.
@@ -169,11 +200,11 @@ class _Tracer:
         ):
             _refuse(method, f"it must return a distribution or a list of them, and returned {returned!r}")
         for distribution in distributions:
-            if distribution.support not in STATE_SUPPORTS:
+            if distribution.support not in (*CONTINUOUS_SUPPORTS, "count"):
                 family = type(distribution).__name__
-                _refuse(
-                    method, f"{family} is for observations only: a state is continuous, and real or positive"
-                )
+                _refuse(method, f"{family} is for observations only: a state is real, positive or a count")
+        if sum(isinstance(distribution, Simulated) for distribution in distributions) > 1:
+            _refuse(method, "it may return only one Simulated. Join their steps in one function")
         is_scalar = len(distributions) == 1 and distributions[0].scalar
         parts = [part for distribution in distributions for part in _split_off_exact(distribution)]
         return parts, is_scalar
@@ -215,7 +246,8 @@ class _Tracer:
         claimed: set[Hashable] = set()
         for key, distribution in distributions.items():
             columns = key if isinstance(key, tuple) else (key,)
-            if not isinstance(distribution, Distribution) or isinstance(distribution, Diffuse | Exact):
+            is_for_states = isinstance(distribution, Diffuse | Exact | Simulated)
+            if is_for_states or not isinstance(distribution, Distribution):
                 _refuse(method, f"{key!r} needs a proper distribution, and got {type(distribution).__name__}")
             if distribution.size != len(columns):
                 _refuse(
@@ -304,6 +336,38 @@ class _Tracer:
                 )
         return {names[column]: labels for column, labels in compared.by_column.items()}
 
+    def _processes(
+        self, initial: list[Distribution], transition: list[Distribution], observations: list[Observation]
+    ) -> tuple[Process, Process] | None:
+        """None for a model whose states are continuous, take one step for each row, and are no index."""
+        distributions = [*initial, *transition, *(one.distribution for one in observations)]
+        needs_them = any(isinstance(x, Simulated) or x.support == "count" for x in (*initial, *transition))
+        if not needs_them and self.indexed:
+            arguments = np.hstack([x.ravel() for one in distributions for x in _expressions(one)])
+            needs_them = not calculus.kinds_read(*calculus.indices(arguments)).isdisjoint(
+                ["previous", "state"]
+            )
+        if not needs_them:
+            return None
+        first, later = Process.of(initial), Process.of(transition)
+        if first.has_sub_steps:
+            _refuse(self.model.initial, "no time passes before the first row, so its Simulated has one step")
+        if self.look_aheads.fields:
+            _refuse(
+                self.model.transition, "a MarkovField cannot stand beside counts, a Simulated or an index"
+            )
+        for method, process in (("initial", first), ("transition", later)):
+            simulated = [process.simulated.distribution] if process.simulated else []
+            with explained(getattr(self.model, method)):
+                for distribution in (*simulated, *(draw.distribution for draw in process.draws)):
+                    self._record_part(method, distribution, 0.0)
+        return first, later
+
+    def _index_faults(self, *expressions: Any) -> list[tuple[Fault, np.ndarray]]:
+        faults: list[Fault] = []
+        number = calculus.fault_number(np.hstack(expressions), faults) if self.indexed else 0.0
+        return [(fault, self.tape.record([number == k])) for k, fault in enumerate(faults, 1)]
+
     def run(self, compared: ComparedLabels) -> Trace:
         across, varying = self._vary()
         initial, self.scalar = self._state_distributions(self.model.initial, self.row)
@@ -311,16 +375,23 @@ class _Tracer:
         if self.size > STATES:
             _refuse(self.model.initial, f"the state has {self.size:,} elements, and the limit is {STATES}")
         transition = self._transition()
-        with explained(self.model.transition):
-            layout, first, later = lay_out(initial, transition)
-        if not all(from_first for *_, from_first in layout.logs):
-            self.columns[SECOND_ROW] = len(self.columns)
-        density = where(
-            FIRST,
-            self._state_density("initial", initial, first),
-            self._state_density("transition", transition, later),
-        )
         observations = list(self._observations())
+        processes = self._processes(initial, transition, observations)
+        if processes:
+            layout, drawn = Layout(np.arange(self.size), 0, 0, ()), {"drawn": _drawn(*processes)}
+            first = later = Stage([], inputs("state", self.size), [])
+            density = 0.0
+        else:
+            drawn = {}
+            with explained(self.model.transition):
+                layout, first, later = lay_out(initial, transition)
+            if not all(from_first for *_, from_first in layout.logs):
+                self.columns[SECOND_ROW] = len(self.columns)
+            density = where(
+                FIRST,
+                self._state_density("initial", initial, first),
+                self._state_density("transition", transition, later),
+            )
         with explained(self.model.observation):
             for one in observations:
                 density += self._record_part(
@@ -329,7 +400,7 @@ class _Tracer:
         derived, derived_values = self._derived(varying)
         mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
         with explained(self.model.initial):
-            guess = np.hstack([centre(distribution) for distribution in initial])
+            guess = processes[0].centre() if processes else np.hstack([centre(one) for one in initial])
         outputs = {
             "density": density,
             "mapped": mapped,
@@ -339,7 +410,9 @@ class _Tracer:
             "latent_guess": where(FIRST, first.guess, later.guess),
             "derived": derived_values,
         }
-        base = View.of(outputs, self.tape)
+        discrete = discrete_elements(*processes) if processes else np.zeros(self.size, dtype=bool)
+        index_faults = self._index_faults(density, mapped, *drawn.values(), derived_values)
+        base = View.of(outputs | drawn, self.tape)
         return Trace(
             views={"base": base},
             initial=initial,
@@ -358,4 +431,8 @@ class _Tracer:
             across=across,
             varying=list(varying),
             look_aheads=self.look_aheads.fields,
+            processes=processes,
+            discrete=discrete,
+            categories=category_counts(*processes, discrete) if processes else {},
+            index_faults=index_faults,
         )

@@ -9,22 +9,29 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ssfilter.compiler.enumeration import term_expressions
 from ssfilter.compiler.latent import Source
+from ssfilter.compiler.simulator_program import programs
 from ssfilter.compiler.tape import View, inputs
 from ssfilter.compiler.trace import FIRST, Trace
 from ssfilter.errors import EngineError, InputError
-from ssfilter.model.distributions import Diffuse, Distribution, Transformed
+from ssfilter.model.distributions import Diffuse, Distribution, Multinomial, Transformed
 from ssfilter.model.distributions.base import block_diagonal, draw, mean_and_cov, split
 from ssfilter.model.matrix import decompose, without_missing
 from ssfilter.model.traced import as_array, where
 
 #: "base" is recorded with the trace, and `Trace` lists its outputs. A function here records each other one.
-ViewName = Literal["base", "draws", "densities", "transition", "moments", "unscented", "gaussian"]
+ViewName = Literal[
+    "base", "draws", "densities", "transition", "moments", "unscented", "gaussian", "simulator", "terms"
+]
 Moments = Callable[[Distribution], tuple[Any, Any]]
 
 
 def _draws(trace: Trace) -> dict[str, Any]:
     """The "first" state and the "next" one as functions of noise, and the "observation" log density."""
+
+    if trace.processes:
+        raise InputError("counts and sub-steps are drawn only by a simulator")
 
     def drawn(distributions: list[Distribution]) -> Any:
         noise = split(
@@ -41,6 +48,15 @@ def _draws(trace: Trace) -> dict[str, Any]:
         "first": drawn(trace.initial),
         "next": drawn(trace.transition),
         "observation": trace.observation_log_density(),
+    }
+
+
+def _simulator(trace: Trace) -> dict[str, Any]:
+    """Each stage of the two programs that draw a state with counts or sub-steps."""
+    return {
+        f"stage {method} {number}": stage
+        for method, program in enumerate(programs(trace))
+        for number, stage in enumerate(program.stages)
     }
 
 
@@ -94,6 +110,9 @@ def _errors(trace: Trace, moments: Moments) -> Iterator[_Errors]:
     """Those of each observed distribution."""
     for observed in trace.observations:
         mean, cov = moments(observed.distribution)
+        if type(observed.distribution) is Multinomial:
+            # The other counts determine the last. With this variance, its residual of 0 has the density 1.
+            cov[-1, -1] += 1 / (2 * math.pi)
         yield _Errors(where(observed.seen, observed.value - mean, 0.0), cov, observed.seen)
 
 
@@ -160,6 +179,8 @@ def _gaussian(trace: Trace) -> dict[str, Any]:
 #: Each view, and what an engine that reads it needs of the model.
 _VIEWS: dict[str, tuple[Callable[[Trace], dict[str, Any]], str]] = {
     "draws": (_draws, "draw the states"),
+    "simulator": (_simulator, "draw the states"),
+    "terms": (term_expressions, "know the density of each draw"),
     "densities": (_densities, "know the density of each state"),
     "transition": (_transition, "know the density of the transition"),
     "moments": (_moments, "know each distribution's mean and variance"),

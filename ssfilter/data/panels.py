@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ssfilter.compiler.trace import ELAPSED
 from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, YEAR_NAMES, plain
 from ssfilter.data.origin import check_labels, row_place
 from ssfilter.data.time.column import find_times
 from ssfilter.data.time.reading import has_order, read_times
 from ssfilter.data.time.settings import PLAIN_NUMBERS, TimeSettings, how_to_give
-from ssfilter.data.timeline import Timeline, Timelines, with_skipped_steps, with_times
+from ssfilter.data.timeline import Timeline, Timelines, as_they_are, with_skipped_steps, with_times
 from ssfilter.errors import InputError
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.text import place_in
@@ -84,7 +85,9 @@ def _check_levels(frame: pd.DataFrame, index: pd.MultiIndex) -> None:
             raise InputError(message)
 
 
-def panel_timelines(frame: pd.DataFrame, index: pd.MultiIndex) -> Timelines:
+def panel_timelines(
+    frame: pd.DataFrame, index: pd.MultiIndex, columns_read: Collection[Hashable]
+) -> Timelines:
     """The steps of a panel, one group after another.
 
     Groups keep the order in which they first appear, and share one length of step.
@@ -99,6 +102,8 @@ def panel_timelines(frame: pd.DataFrame, index: pd.MultiIndex) -> Timelines:
     rows = np.lexsort([order_in_group, groups])
     is_first = np.diff(groups[rows], prepend=-1) != 0
     labels = with_times(index, rows, times[rows])
+    if ELAPSED in columns_read:
+        return as_they_are(Timeline(labels, rows, is_first, warnings, form), frame)
     if labels.has_duplicates:
         step = int(labels.duplicated().argmax())
         raise InputError(

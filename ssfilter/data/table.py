@@ -12,7 +12,8 @@ import pandas as pd
 from ssfilter import limits
 from ssfilter.compiler import source
 from ssfilter.compiler.branch_conditions import find_needs
-from ssfilter.compiler.trace import EFFECT, FIRST_ROW_COLUMN, SECOND_ROW, Trace, is_our_column
+from ssfilter.compiler.trace import EFFECT, ELAPSED, FIRST_ROW_COLUMN, SECOND_ROW, Trace, is_our_column
+from ssfilter.data.elapsed import checked_elapsed_times, elapsed_times
 from ssfilter.data.labels import LOGICAL_VALUES, label_numbers, label_text, labels_from_numbers
 from ssfilter.data.missing_codes import (
     columns_with_codes,
@@ -101,6 +102,10 @@ class Table:
 def frame_of(trace: Trace, time: pd.Index, rows: np.ndarray) -> pd.DataFrame:
     """The engines' array as a frame, without the package's own columns or copies of a panel's levels."""
     positions = {name: position for name, position in trace.columns.items() if not is_our_column(name)}
+    if ELAPSED in positions:  # as a column it would win, and be wrong once rows are dropped or added
+        computed = elapsed_times(time, rows[:, FIRST_ROW_COLUMN] != 0)
+        if computed is not None and np.array_equal(computed, rows[:, positions[ELAPSED]]):
+            del positions[ELAPSED]
     names = pd.Index(list(positions), tupleize_cols=False)
     frame = pd.DataFrame(rows[:, list(positions.values())], index=time, columns=names, copy=False)
     for name, compared in trace.labels.items():
@@ -200,6 +205,8 @@ def _lay_out(trace: Trace, frame: pd.DataFrame, timeline: Timeline, optional: li
             table.rows[:, position] = _as_floats(table, name, table.values(name))
         elif column is not None:
             table.rows[:, position] = _by_step(table, name, column, floats)
+        elif name == ELAPSED and name not in trace.observed:
+            table.rows[:, position] = checked_elapsed_times(timeline, source.place(*trace.readers[name]))
         elif name not in optional:
             raise InputError(
                 f"The data have no column {name!r}, which the model reads at "
@@ -288,7 +295,7 @@ def _doubtful_values(table: Table) -> list[CodedWarning]:
                 warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
     names = list(trace.columns)
     for position in columns_with_codes(table.rows):
-        if not is_our_column(name := names[position]) and table.level(name) is None:
+        if not is_our_column(name := names[position]) and name != ELAPSED and table.level(name) is None:
             warnings += missing_code_warnings(table.rows[:, position], name, table.place)
     return warnings
 
@@ -302,7 +309,7 @@ def _timelines(trace: Trace, frame: pd.DataFrame) -> Timelines:
             f"On the command line, give --group {trace.across} first."
         )
     if isinstance(index, pd.MultiIndex):
-        return panel_timelines(frame, index)
+        return panel_timelines(frame, index, trace.columns)
     return series_timelines(frame, trace.columns, trace.observed)
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ssfilter.compiler.trace import ELAPSED
 from ssfilter.data.names import plain
 from ssfilter.data.origin import is_row_names, row_place
 from ssfilter.data.time.column import find_times
@@ -71,10 +72,11 @@ def series_timelines(
     if is_row_names(frame, times.name):
         warnings += _overlooked_time_warnings(frame.drop(columns=times.name), observed)
     if has_order(times) and not times.is_monotonic_increasing:
-        rows = times.argsort()
+        rows = times.argsort(kind="stable")  # rows at one time keep their order
         times = times[rows]
         warnings += (CodedWarning(Code.ROWS_REORDERED, f"The rows were put in order of {times.name}."),)
-    return with_skipped_steps(Timeline(times, rows, np.arange(len(rows)) == 0, warnings, form), frame)
+    timeline = Timeline(times, rows, np.arange(len(rows)) == 0, warnings, form)
+    return as_they_are(timeline, frame) if ELAPSED in columns_read else with_skipped_steps(timeline, frame)
 
 
 def _spacing(times: pd.Index, is_last: np.ndarray, settings: TimeSettings) -> Spacing | None:
@@ -121,6 +123,18 @@ def _drift_warnings(times: pd.Index, is_last: np.ndarray, spacing: Spacing) -> l
         f"it, such as {how_to_give('time_step', fitting_step(times))}."
     )
     return [CodedWarning(Code.READING_ASSUMED, text)]
+
+
+def as_they_are(timeline: Timeline, frame: pd.DataFrame) -> Timelines:
+    """For a model that reads the time that has elapsed: a step for each row, and none for a skipped time.
+
+    Any regular spacing is kept only so that a forecast knows the next times.
+    """
+    times, is_last = timeline.time.get_level_values(-1), np.roll(timeline.is_first, -1)
+    is_kept = ~timeline.time.duplicated(keep="last")
+    spacing = _spacing(times[is_kept], is_last[is_kept], TimeSettings.of(frame))
+    timeline = replace(timeline, spacing=spacing)
+    return Timelines(timeline, timeline)
 
 
 def with_skipped_steps(timeline: Timeline, frame: pd.DataFrame) -> Timelines:

@@ -1,18 +1,19 @@
 """The forward filter: what is known of the state at each row from the data so far."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.engines.factory import forward_steps
+from ssfilter.engines.forward import WeightedPoints
 from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.registry import DEFAULT_FILTER, engine_entry, forward_filters
 from ssfilter.errors import InputError
-from ssfilter.inference.engine_warnings import unused_settings
+from ssfilter.inference.engine_warnings import diffusion_warnings, unused_settings
 from ssfilter.inference.faults import explained
 from ssfilter.inference.setup import prepare
 from ssfilter.model.base import Model
@@ -39,6 +40,8 @@ class Filtered:
         They are NaN while it is diffuse.
     warnings : list of str
         Everything that limits the result, such as rows where the particles collapsed.
+    probabilities : dict of str to DataFrame
+        For each element that is a category, its probabilities by time and value, given the data up to then.
     """
 
     engine: str
@@ -46,6 +49,7 @@ class Filtered:
     steps: pd.DataFrame
     states: dict[str, pd.DataFrame]
     warnings: list[CodedWarning]
+    probabilities: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         head = f"Filtered by {self.engine}\nLog-likelihood {text.loglik_text(self.loglik, None)}"
@@ -121,12 +125,19 @@ def filtered(
     columns = ["mean", "sd", *probabilities.tolist()]
     logliks, ess = np.full(problem.steps, np.nan), np.full(problem.steps, np.nan)
     states = np.full((problem.size, problem.steps, len(columns)), np.nan)
+    shares = {
+        element: np.full((problem.steps, count), np.nan)
+        for element, count in problem.trace.categories.items()
+    }
     with explained(problem, values, setup.warnings):
         for t, step in enumerate(forward_steps(engine, problem, options, values)):
             logliks[t], ess[t] = step.loglik, step.effective_size
             if state := step.filtered:
                 states[:, t] = np.column_stack([state.mean, state.sd, state.quantiles(probabilities)])
-    warnings = [*setup.warnings, *unused_settings([engine], options)]
+            if isinstance(state, WeightedPoints):
+                for element, table in shares.items():
+                    table[t] = state.weights @ (state.points[element, :, None] == np.arange(table.shape[1]))
+    warnings = [*setup.warnings, *diffusion_warnings(engine, problem), *unused_settings([engine], options)]
     if entry.samples and (options.replicates or options.precision):
         note = "This is one run, so replicates and precision have no effect. Give particles."
         warnings.append(CodedWarning(Code.UNUSED_SETTING, note))
@@ -139,4 +150,7 @@ def filtered(
             for name, table in zip(problem.trace.state_names, states, strict=True)
         },
         warnings=warnings + collapse_warnings(problem, ess),
+        probabilities={
+            problem.trace.state_names[k]: pd.DataFrame(x, problem.time) for k, x in shares.items()
+        },
     )

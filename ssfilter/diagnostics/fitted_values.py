@@ -39,6 +39,9 @@ def _standard_normal_design(size: int) -> np.ndarray:
 
 def _state_draws(trace: Trace, smoothed: States, rows: slice, design: np.ndarray) -> np.ndarray:
     """By element, draw and row. An element that must be positive is log-normal."""
+    if trace.discrete.any() and smoothed.draws is not None:
+        evenly = ((np.arange(_DRAWS) + 0.5) / _DRAWS * smoothed.draws.shape[2]).astype(int)
+        return smoothed.draws[rows][:, :, evenly].transpose(1, 2, 0)
     mean = smoothed.mean[rows].T[:, None]
     variances, axes = np.linalg.eigh(np.nan_to_num(smoothed.cov[rows]))
     deviations = np.einsum("tij,tj,kj->ikt", axes, np.sqrt(variances.clip(0)), design, optimize=True)
@@ -58,7 +61,7 @@ def means_given(fitted: FittedModel, states: np.ndarray) -> np.ndarray:
 def fitted_values(fitted: FittedModel) -> dict[str, pd.DataFrame]:
     """For each observed column, the median of its mean with a 95% band, as estimate, low and high by time.
 
-    The smoothed states are taken as normal, and the parameters as known. Where the state changes an
+    The parameters are taken as known, and smoothed states that are continuous as normal. Where the state changes an
     observation's sd and not its mean, the band is instead two such sds to each side.
     """
     problem, trace, smoothed = fitted.problem, fitted.trace, fitted.smoothed

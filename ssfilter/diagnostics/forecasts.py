@@ -1,7 +1,7 @@
 """Forecasts, by simulating onwards from the last state. They carry the parameters' uncertainty too."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ssfilter.errors import InputError, check_level
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.paths import check_no_feedback
+from ssfilter.inference.projection import Projection
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -30,9 +31,11 @@ class Forecast:
         The probability that each interval covers.
     states, derived, observations : dict of str to DataFrame
         For each name, a table by time of the predictive distribution: its median as `estimate`, its sd as
-        `se`, the interval from `low` to `high`, and its `mean`.
+        `se`, the interval from `low` to `high`, and its `mean`. A count has a whole median and interval.
     warnings : list of str
         Everything that limits the result, in sentences.
+    probabilities : dict of str to DataFrame
+        For each element of the state that is a category, its probabilities by time and value.
     """
 
     level: float
@@ -40,27 +43,31 @@ class Forecast:
     derived: dict[str, pd.DataFrame]
     observations: dict[Hashable, pd.DataFrame]
     warnings: list[CodedWarning]
+    probabilities: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         shown: dict[Any, pd.DataFrame] = {**self.observations, **(self.derived or self.states)}
         intervals = {
             text.printable(name): table[["estimate", "low", "high"]] for name, table in shown.items()
         }
+        intervals |= {f"P({text.printable(name)})": table for name, table in self.probabilities.items()}
         table = pd.concat(intervals, axis=1).map(text.number)
         head = f"Forecast, with {100 * self.level:g}% intervals"
         return text.report(head, repr(table), text.warning_lines(self.warnings))
 
 
-def _draws(fitted: FittedModel, groups: list[np.ndarray], rng: np.random.Generator) -> Iterator[np.ndarray]:
+def _draws(
+    projection: Projection, groups: list[np.ndarray], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
     """For each group's each new row: its states, derived quantities and observations, by name and draw."""
-    trace, projection = fitted.trace, fitted.project(_DRAWS, rng)
+    trace = projection.trace
     for group, rows in enumerate(groups):
         states = projection.last_states(group, rng)
         for row in rows:
             states = projection.advance(states, row, rng)
             observed = projection.observe(states, row, rng)
             derived = projection.derived(states, observed, list(trace.derived))
-            observations = [observed[at] for at in fitted.problem.observed]
+            observations = [observed[at] for at in projection.problem.observed]
             yield np.vstack([states[: trace.size], *derived.values(), *observations])
 
 
@@ -110,8 +117,12 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
     except InputError as error:
         raise InputError(f"In the forecast: {error}") from None
     summaries, undefined = [], 0.0
+    shares: dict[int, list[list[float]]] = {element: [] for element in trace.categories}
     with np.errstate(all="ignore"):
-        for draws in _draws(fitted, groups, rng):
+        projection = fitted.project(_DRAWS, rng)
+        for draws in _draws(projection, groups, rng):
+            for element, count in trace.categories.items():
+                shares[element].append([np.mean(draws[element] == value) for value in range(count)])
             summaries.append([_summary(quantity, level) for quantity in draws])
             undefined = max(undefined, np.isnan(draws).mean(axis=1).max())
     if undefined:
@@ -119,6 +130,9 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
             f"Up to {100 * undefined:.2g}% of the simulated futures were undefined (NaN), and were left out."
         )
         warnings.append(CodedWarning(Code.UNDEFINED_VALUES, note))
+    if projection.lost_share:
+        note = f"{100 * projection.lost_share:.2g}% of the parameters' draws could not explain the data, and were left out."
+        warnings.append(CodedWarning(Code.APPROXIMATION, note))
     lacks_se = fit.parameters["se"].isna() & ~fit.parameters["fixed"]
     if lacks_se.any():
         names = ", ".join(fit.parameters.index[lacks_se])
@@ -133,4 +147,7 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
         derived={name: table for name, table in derived.items() if name not in trace.varying},
         observations={name: next(tables) for name in trace.observed},
         warnings=warnings,
+        probabilities={
+            trace.state_names[element]: pd.DataFrame(rows, time) for element, rows in shares.items()
+        },
     )

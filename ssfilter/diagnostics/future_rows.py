@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ssfilter.compiler.trace import ELAPSED
 from ssfilter.data.labels import label_text
 from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, match_column, plain
 from ssfilter.data.origin import as_written
@@ -151,10 +152,12 @@ def _after_the_data(problem: Problem, timeline: Timeline, future: pd.DataFrame) 
     past = frame_of(problem.trace, problem.time, problem.rows)
     if "time" in past and past["time"].tolist() == problem.time.get_level_values(-1).tolist():
         past = past.drop(columns="time")  # the model reads the labels, which the new rows have too
+    if ELAPSED in problem.trace.columns and match_column(future, ELAPSED) is not None:
+        past[ELAPSED] = problem.rows[:, problem.trace.columns[ELAPSED]]
     covariates = {}
     for name in past:
         if name not in problem.trace.observed and (column := match_column(future, name)):
-            covariates[name] = future[column]
+            covariates[name] = future[column].array
     both = pd.concat([past, pd.DataFrame(covariates, index=future.index).reindex(columns=past.columns)])
     both.attrs = {"time_step": EACH_ROW if timeline.counts_rows else timeline.spacing}
     if problem.time.names[-1] is not None and has_order(problem.time.get_level_values(-1)):
@@ -169,7 +172,7 @@ def future_rows(problem: Problem, timeline: Timeline, future: pd.DataFrame | int
     _check_not_earlier(problem, labelled.index)
     table, warnings = read(problem.trace, _after_the_data(problem, timeline, labelled))
     time = table.timeline.time
-    is_past = time.isin(problem.time)
+    is_known, is_past = time.isin(problem.time), np.zeros(len(time), dtype=bool)
     starts = np.flatnonzero(table.is_first)
     if len(starts) != len(problem.groups):
         raise InputError(
@@ -178,8 +181,9 @@ def future_rows(problem: Problem, timeline: Timeline, future: pd.DataFrame | int
     groups = []
     for group, start, stop in zip(problem.groups, starts, [*starts[1:], len(time)], strict=True):
         first_new = start + group.stop - group.start
-        if not is_past[start:first_new].all():
+        if not is_known[start:first_new].all():
             raise _does_not_continue(problem, group)
+        is_past[start:first_new] = True
         groups.append(table.rows[first_new:stop])
     # Observations are drawn in every new row, so their distributions need their covariates there.
     table.rows[np.ix_(np.flatnonzero(~is_past), np.array(problem.observed))] = 0.0

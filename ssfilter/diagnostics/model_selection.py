@@ -56,7 +56,7 @@ class RatioTest:
 
 
 def _count_free(fit: Fit) -> int:
-    return int((~fit.parameters["fixed"]).sum())
+    return len(fit.covariance)  # of probabilities that sum to 1, it leaves one out
 
 
 def _check_comparable(fits: list[Fit]) -> list[CodedWarning]:
@@ -89,10 +89,10 @@ def _fit_null(fitted: FittedModel, fix: Mapping[str, Any]) -> tuple[Fit, list[Co
     if not math.isnan(null.loglik):
         return null.result(), []
     asked = null.parameters
-    on_limit = ~asked.free & ((asked.values == asked.low) | (asked.values == asked.high))
+    on_limit = ~asked.estimated & ((asked.values == asked.low) | (asked.values == asked.high))
     if on_limit.any():
         inside = pd.Series(asked.values + on_limit * 1e-3 * (fitted.values - asked.values), asked.names)
-        null = fitted.refit(fix=inside[~asked.free])
+        null = fitted.refit(fix=inside[~asked.estimated])
     if math.isnan(null.loglik):
         raise EngineError(str(null.failure))
     note = "The engine cannot work at the limit itself, so the null is a thousandth of the way from it."
@@ -154,7 +154,10 @@ def likelihood_ratio(fit: Fit, null: Fit | Mapping[str, Any], *, boundary: int |
         )
     if boundary is None:
         fixed = held[null.parameters["fixed"]].reindex(parameters.names).to_numpy()
-        boundary = int((parameters.free & ((fixed == parameters.low) | (fixed == parameters.high))).sum())
+        is_on_limit = parameters.estimated & ((fixed == parameters.low) | (fixed == parameters.high))
+        for stick in parameters.sticks:  # a probability of 1 is no restriction beyond the others' 0
+            is_on_limit[stick] &= fixed[stick] == 0
+        boundary = int(is_on_limit.sum())
         if absent := [name for name in parameters.free_names if name not in held.index]:
             note = f"The null has no {absent[0]}. If it amounts to holding that at a limit, give boundary=1."
             notes.append(CodedWarning(Code.AT_LIMIT, note, absent[0]))

@@ -12,7 +12,7 @@ from ssfilter.compiler.tape import View
 from ssfilter.diagnostics.quantile_residuals import quantile_residual
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.model.distributions import Distribution, Transformed
-from ssfilter.model.distributions.base import split
+from ssfilter.model.distributions.base import probability_below, split
 from ssfilter.model.traced import as_array, uncompiled
 
 
@@ -32,8 +32,7 @@ def _cdf_bounds(distribution: Distribution, value: Any, seen: Any) -> Any:
         noises = split(distribution.noise_for(value)[0], sizes)
         parts = zip(distribution.sources, noises, split(seen, sizes), strict=True)
         return np.hstack([_cdf_bounds(*part) for part in parts])
-    below = value - 1 if distribution.support == "count" else value
-    return as_array([distribution.observed_cdf(below, seen), distribution.observed_cdf(value, seen)])
+    return as_array([probability_below(distribution, value, seen), distribution.observed_cdf(value, seen)])
 
 
 def drawn_residuals(fitted: FittedModel, rng: np.random.Generator) -> DrawnResiduals:

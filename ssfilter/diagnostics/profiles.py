@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -15,6 +16,8 @@ from ssfilter import progress, tolerances
 from ssfilter.errors import InputError, check_level
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
+from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.model.parameters import Parameter
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -76,19 +79,33 @@ class _Profiler:
             raise InputError(
                 f"{name} is a vector. Profile one element, such as {parameters.names[positions[0]]}."
             )
-        #: Its position among all the parameters, and among the free ones.
-        self.position = positions[0]
-        self.coordinate = int(parameters.free[: self.position].sum())
-        if not parameters.free[self.position]:
+        (at,) = positions
+        if not parameters.estimated[at]:
             raise InputError(f"{name} was fixed in this fit, so it has no profile.")
-        self.estimate = float(fitted.point[self.coordinate])
+        # In a simplex its coordinate depends on the others, so it is given a logit of its own.
+        stick = next((stick for stick in parameters.sticks if at in stick), None)
+        high = parameters.high[at] if stick is None else parameters.values[stick].sum()
+        #: The parameter alone, which gives its working scale.
+        self.alone = ParameterSet.of(
+            {name: Parameter(parameters.low[at], high, fitted.values[at], None, False)}
+        )
+        #: -1 or 1 if the estimate is at its lower or upper limit, and else 0.
+        self.side = int(parameters.element_limits(fitted.curvature.limits)[at])
+        if stick is None:
+            self.estimate = float(fitted.point[parameters.coordinate(at)])
+            self.se = float(fitted.curvature.standard_errors()[parameters.coordinate(at)])
+        else:
+            others = stick[stick != at]
+            self.estimate = math.log(fitted.values[at] / fitted.values[others].sum())
+            by_values = np.zeros(parameters.values.size)
+            by_values[at], by_values[others] = 1 / fitted.values[at], -1 / fitted.values[others].sum()
+            slopes = parameters.by_point(by_values, *parameters.natural(fitted.point))
+            self.se = math.nan if self.side else math.sqrt(fitted.curvature.variance(slopes))
         self.logliks = {self.estimate: (fitted.loglik, fitted.loglik_se)}
         self.warnings: list[CodedWarning] = []
 
     def natural(self, at: float) -> float:
-        point = self.fitted.point.copy()
-        point[self.coordinate] = at
-        return float(self.fitted.parameters.natural(point)[0][self.position])
+        return float(self.alone.natural(np.array([at]))[0][0])
 
     def _refit(self, at: float) -> _Point | None:
         refit = self.fitted.refit(fix={self.name: self.natural(at)})
@@ -117,13 +134,11 @@ class _Profiler:
 
     def end(self, sign: int, target: float) -> float:
         """Where the root of the deviance is `target`: below the estimate for a `sign` of -1, or above."""
-        parameters, curvature = self.fitted.parameters, self.fitted.curvature
-        limit = float((parameters.high if sign > 0 else parameters.low)[self.position])
-        if curvature.limits[self.coordinate] == sign:
+        limit = float((self.alone.high if sign > 0 else self.alone.low)[0])
+        if self.side == sign:
             return limit
-        longest = 2.0 if parameters.bounded[self.coordinate] else math.inf
-        se = float(curvature.standard_errors()[self.coordinate])
-        step = min(_STRIDE * se if se > 0 else 1.0, longest)
+        longest = 2.0 if self.alone.bounded[0] else math.inf
+        step = min(_STRIDE * self.se if self.se > 0 else 1.0, longest)
         noise = tolerances.PROFILE_LEVEL + 3 * (self.fitted.loglik_se or 0.0)
         last, failures, level_steps = _Point(self.estimate, 0.0), 0, 0
         for _ in range(_MOST_POINTS):
@@ -138,7 +153,7 @@ class _Profiler:
             is_long = step >= min(longest, 1e3 * max(abs(self.estimate), 1))
             is_level = is_long and abs(point.root_deviance**2 - last.root_deviance**2) < 2 * noise
             # A profile that starts at the other limit is level at first, and still has an end to find.
-            level_steps = level_steps + 1 if is_level and curvature.limits[self.coordinate] == 0 else 0
+            level_steps = level_steps + 1 if is_level and self.side == 0 else 0
             if level_steps == 2:
                 return limit
             growth = min(_STRIDE / max(point.root_deviance - last.root_deviance, 1e-9), 4)

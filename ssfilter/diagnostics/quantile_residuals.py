@@ -13,6 +13,7 @@ from ssfilter.compiler.trace import Observation, Trace
 from ssfilter.engines.forward import GaussianMoments, WeightedPoints
 from ssfilter.errors import InputError
 from ssfilter.model.distributions import MultivariateNormal, Normal
+from ssfilter.model.distributions.base import probability_below
 from ssfilter.model.traced import as_array, uncompiled
 
 # In standard deviations of the state: the points of a quadrature, and the step of a central difference.
@@ -33,7 +34,7 @@ def _expressions(observation: Observation) -> dict[str, Any]:
     distribution, value, seen = observation.distribution, observation.value, observation.seen
     with uncompiled(), np.errstate(all="ignore"):
         upper = as_array(distribution.observed_cdf(value, seen))
-        lower = distribution.observed_cdf(value - 1, seen) if distribution.support == "count" else upper
+        lower = probability_below(distribution, value, seen)
         expressions = {"lower": lower, "upper": upper, "density": observation.log_densities()}
     if isinstance(distribution, MultivariateNormal):
         expressions["residual"], expressions["variance"] = distribution.decorrelated(value, seen)

@@ -20,6 +20,7 @@ from ssfilter.engines.options import random_generator
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.registry import DEFAULT_ENGINE, best_deterministic_filter, engine_entry
 from ssfilter.errors import EngineError
+from ssfilter.inference.engine_warnings import diffusion_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.results import text
@@ -177,7 +178,11 @@ def one_step_residuals(fitted: FittedModel, engine: str, seed: int) -> Residuals
         computed = _by_stand_in(fitted, engine, problem, seed, warnings)
     else:
         computed = _compute(fitted, engine, problem, seed)
-    warnings += _unpredicted_warnings(problem, computed.residuals) + computed.warnings
+    warnings += (
+        diffusion_warnings(computed.engine, problem)
+        + _unpredicted_warnings(problem, computed.residuals)
+        + computed.warnings
+    )
     table = pd.DataFrame(computed.residuals, problem.time, pd.Index(trace.observed, tupleize_cols=False))
     tests = residual_tests(table, problem.groups)
     return Residuals(engine=computed.engine, table=table, tests=tests, warnings=warnings)

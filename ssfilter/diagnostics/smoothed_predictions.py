@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.engines.choice import can_take
 from ssfilter.engines.forward import GaussianMoments
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import FirstPrior, Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.registry import engine_entry
+from ssfilter.engines.sub_steps import continuous_problem
 from ssfilter.errors import EngineError
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.tolerances import RUNAWAY_SDS, SMALLEST_NARROWING
@@ -45,12 +47,15 @@ def _last_state(states: States, is_positive: np.ndarray) -> GaussianMoments:
 class _Smoother:
     """Smooths the first part of one group, again and again as it grows."""
 
-    def __init__(self, fitted: FittedModel, engine: str, problem: Problem, group: slice) -> None:
+    def __init__(
+        self, fitted: FittedModel, engine: str, problem: Problem, group: slice, first_row: int
+    ) -> None:
+        """`first_row` is the group's first in the fit, whose rows are fewer if the problem's are sub-steps."""
         self.make, self.values, self.problem = engine_entry(engine).make, fitted.values, problem.part(group)
-        mode, size = fitted.warm_start.mode, problem.size
+        mode, size = fitted.warm_start.mode, fitted.problem.size
         self.mode = None if mode is None else mode[group]
-        self.means = fitted.smoothed.mean[group.start, :size]
-        sds = np.sqrt(abs(fitted.smoothed.cov[group.start].diagonal()[:size]))
+        self.means = fitted.smoothed.mean[first_row, :size]
+        sds = np.pad(np.sqrt(abs(fitted.smoothed.cov[first_row].diagonal()[:size])), (0, problem.size - size))
         self.sds = np.where(sds > 0, sds, problem.spread[group.start])
         self.held = np.flatnonzero(problem.trace.diffuse)
         self.near: Evaluation | None = None
@@ -123,6 +128,11 @@ def smoothed_predictions(
 
     With `until_determined`, each group ends with the row that determines its diffuse first state.
     """
-    for group in problem.groups:
-        for prediction in _for_group(_Smoother(fitted, engine, problem, group), until_determined):
-            yield prediction._replace(step=group.start + prediction.step)
+    if problem.trace.processes and not can_take(engine, problem):
+        return
+    by_sub_step = continuous_problem(problem)
+    row_of = np.arange(problem.steps).repeat(problem.sub_step_counts).tolist()
+    for group in by_sub_step.groups:
+        smoother = _Smoother(fitted, engine, by_sub_step, group, row_of[group.start])
+        for step, column, state in _for_group(smoother, until_determined):
+            yield Prediction(row_of[group.start + step], column, state and state.of_first(problem.size))

@@ -6,20 +6,37 @@ from functools import partial
 
 import numpy as np
 
+from ssfilter.compiler.continuous_form import continuous_form
 from ssfilter.compiler.linearity import is_linear_gaussian
+from ssfilter.compiler.trace import EFFECT_COLUMN
 from ssfilter.engines.forward import FilterStep, ForwardFilter
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.panels import Panel
 from ssfilter.engines.populations import Populations
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.protocol import Engine
+from ssfilter.engines.protocol import Engine, Factory
 from ssfilter.engines.registry import EngineEntry, engine_entry
+from ssfilter.engines.sub_steps import BySubSteps, continuous_problem
+from ssfilter.errors import EngineError
 
 _SMALL_STATE = 8
 
 
 def _for_groups(entry: EngineEntry, problem: Problem, options: EngineOptions) -> Engine:
     return entry.make(problem, options) if len(problem.groups) == 1 else Panel(entry, problem, options)
+
+
+def _through_sub_steps(entry: EngineEntry, make: Factory, problem: Problem, options: EngineOptions) -> Engine:
+    """The engine for the problem; or for its continuous form, if it cannot draw the model's states itself."""
+    if entry.simulates or problem.trace.processes is None:
+        return make(problem, options)
+    approximated = continuous_form(problem.trace).approximated
+    if approximated and entry.is_exact:  # it would be exact for another model
+        raise EngineError(
+            f"{entry.title} needs a state that is a smooth function of normal noise, and this one is drawn "
+            f"from {' and '.join(approximated)}. Use the engine particle."
+        )
+    return BySubSteps(make(continuous_problem(problem), options), problem)
 
 
 def make_engine(name: str, problem: Problem, options: EngineOptions) -> Engine:
@@ -34,17 +51,28 @@ def make_engine(name: str, problem: Problem, options: EngineOptions) -> Engine:
 
 def engine_of(entry: EngineEntry, problem: Problem, options: EngineOptions) -> Engine:
     """As `make_engine`, for an entry that need not be in the registry."""
+    entry = entry.for_model(problem.trace)
+    make: Factory = partial(_for_groups, entry)
     if problem.trace.across:
-        return Populations(partial(_for_groups, entry), entry.samples, problem, options)
-    return _for_groups(entry, problem, options)
+        make = partial(Populations, make, entry.samples)
+    return _through_sub_steps(entry, make, problem, options)
+
+
+def engine_at_effect(name: str, problem: Problem, options: EngineOptions, effects: np.ndarray) -> Engine:
+    """As `make_engine`, but any population's effect is not integrated out. `effects` has it for each row."""
+    if problem.trace.across:
+        problem = replace(problem, rows=problem.rows.copy())
+        problem.rows[:, EFFECT_COLUMN] = effects
+    entry = engine_entry(name).for_model(problem.trace)
+    return _through_sub_steps(entry, partial(_for_groups, entry), problem, options)
 
 
 def forward_steps(
     name: str, problem: Problem, options: EngineOptions, values: np.ndarray
 ) -> Iterator[FilterStep]:
     """One forward pass at these parameter values, row by row. It begins afresh in each group."""
-    make = engine_entry(name).make
+    entry = engine_entry(name).for_model(problem.trace)
     for k, group in enumerate(problem.groups):
-        engine = make(problem.part(group), replace(options, key=(k,)))
+        engine = _through_sub_steps(entry, entry.make, problem.part(group), replace(options, key=(k,)))
         assert isinstance(engine, ForwardFilter)
         yield from engine.forward(values)

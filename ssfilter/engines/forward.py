@@ -22,6 +22,11 @@ class GaussianMoments:
     def sd(self) -> np.ndarray:
         return np.sqrt(np.diag(self.cov).clip(0))
 
+    def of_first(self, count: int) -> "GaussianMoments":
+        """The distribution of this many of the first elements."""
+        logged = self.logged if isinstance(self.logged, bool) else self.logged[:count]
+        return GaussianMoments(self.mean[:count], self.cov[:count, :count], logged)
+
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """The quantiles at these probabilities, with a row for each element of the state."""
         from scipy import special
@@ -37,6 +42,8 @@ class WeightedPoints:
     weights: np.ndarray
     #: Whether the points are a grid, so that each weight is spread over a cell around its point.
     cells: bool = False
+    #: Which elements are whole numbers, as their quantiles then are.
+    discrete: np.ndarray | bool = False
 
     @property
     def mean(self) -> np.ndarray:
@@ -52,9 +59,17 @@ class WeightedPoints:
         """The quantiles at these probabilities, with a row for each element of the state."""
         alive = self.weights > 0
         rows = []
-        for x in self.points[:, alive]:
+        for x, is_discrete in zip(
+            self.points[:, alive], np.broadcast_to(self.discrete, len(self.points)), strict=True
+        ):
+            if is_discrete:
+                rows.append(np.quantile(x, shares, weights=self.weights[alive], method="inverted_cdf"))
+                continue
             order = np.argsort(x)
             x, weights = x[order], self.weights[alive][order]
+            if self.cells:  # beside discrete elements, each point is there several times
+                x, starts = np.unique(x, return_index=True)
+                weights = np.add.reduceat(weights, starts)
             if self.cells and x.size > 2:
                 x, weights = _subdivided(x, weights)
             rows.append(np.interp(shares, np.cumsum(weights) - weights / 2, x))

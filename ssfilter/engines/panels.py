@@ -3,15 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssfilter.engines.interrupts import in_parallel
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Engine, Evaluation, ModeSummary, MonteCarloError, States
 from ssfilter.engines.registry import EngineEntry
-from ssfilter.errors import EngineError
+from ssfilter.engines.sampling.pooling import AllParticlesLost
+from ssfilter.errors import EngineError, ModelFault, TooLarge
 from ssfilter.results.coded_warnings import Code, CodedWarning, prefixed
 from ssfilter.tolerances import LARGEST_SE
 
@@ -71,6 +75,12 @@ def add_errors(
     )
 
 
+def _of_every(parts: Sequence[Any], name: str) -> list:
+    """That field of every part, or nothing if any part lacks it."""
+    values = [getattr(part, name) for part in parts]
+    return [] if any(value is None for value in values) else values
+
+
 def _draws(each: Sequence[States]) -> np.ndarray | None:
     """The parts' draws one after another, thinned evenly to the fewest that any has."""
     draws = [one.draws for one in each if one.draws is not None]
@@ -78,6 +88,24 @@ def _draws(each: Sequence[States]) -> np.ndarray | None:
         return None
     shares = (np.arange(count := min(one.shape[2] for one in draws)) + 0.5) / count
     return np.vstack([one[:, :, (shares * one.shape[2]).astype(int)] for one in draws])
+
+
+def _join_states(each: Sequence[States]) -> States:
+    every = partial(_of_every, each)
+    lasts, tables, paths = every("last"), every("probabilities"), every("likeliest")
+    probabilities = {
+        element: pd.concat([one[element] for one in tables], ignore_index=True).fillna(0.0).sort_index(axis=1)
+        for element in (tables[0] if tables else ())
+    }
+    return States(
+        np.vstack(every("mean")),
+        np.vstack(every("cov")),
+        [last for own in lasts for last in own] or None,
+        _draws(each),
+        probabilities or None,
+        np.vstack(paths) if paths else None,
+        any(every("is_partial")),
+    )
 
 
 def _add_modes(each: Sequence[ModeSummary]) -> ModeSummary:
@@ -94,17 +122,10 @@ def _add_modes(each: Sequence[ModeSummary]) -> ModeSummary:
 def product(parts: Sequence[Evaluation], places: Sequence[str]) -> Evaluation:
     """The evaluation of independent parts together. `places` begin the doubts about each part."""
 
-    def every(name: str) -> list:
-        """That field of every part, or nothing if any part lacks it."""
-        values = [getattr(part, name) for part in parts]
-        return [] if any(value is None for value in values) else values
-
+    every = partial(_of_every, parts)
     states = monte_carlo = None
     if each := every("states"):
-        last = None if any(one.last is None for one in each) else [x for one in each for x in one.last]
-        states = States(
-            np.vstack([one.mean for one in each]), np.vstack([one.cov for one in each]), last, _draws(each)
-        )
+        states = _join_states(each)
     if errors := every("monte_carlo"):
         monte_carlo = add_errors(errors, [1.0] * len(parts), places)
         if all(error.effective is not None for error in errors):
@@ -163,8 +184,10 @@ class Panel:
 
     def _in_group(self, error: EngineError, rows: slice) -> EngineError:
         """The error with its group's name in front, unless it names its row, or the group is not known."""
+        if isinstance(error, ModelFault | TooLarge):
+            return error
         if isinstance(error, LocatedError) or len(self.parts) < len(self.problem.groups):
-            return EngineError(str(error))
+            return type(error)(str(error)) if isinstance(error, AllParticlesLost) else EngineError(str(error))
         return EngineError(f"In {group_name(self.problem, rows.start)}: {error}")
 
     def evaluate(

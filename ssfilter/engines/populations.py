@@ -133,7 +133,9 @@ def _with_effect(states: States, effect: float) -> States:
     draws = states.draws
     if draws is not None:
         draws = np.pad(draws, [(0, 0), (0, 1), (0, 0)], constant_values=effect)
-    return States(mean, np.pad(states.cov, [(0, 0), (0, 1), (0, 1)]), draws=draws)
+    return replace(
+        states, mean=mean, cov=np.pad(states.cov, [(0, 0), (0, 1), (0, 1)]), last=None, draws=draws
+    )
 
 
 def _mixture(

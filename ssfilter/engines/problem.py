@@ -13,9 +13,11 @@ import pandas as pd
 
 from ssfilter.compiler.description import KernelDescription
 from ssfilter.compiler.kernels import BoundKernel, Kernel, model_kernel, stride_for
+from ssfilter.compiler.tape import View
 from ssfilter.compiler.trace import FIRST_ROW_COLUMN, Trace
 from ssfilter.engines.look_ahead import look_ahead_columns
 from ssfilter.errors import EngineError
+from ssfilter.limits import SUB_STEPS
 from ssfilter.results.text import place_in
 
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_DRAWN_NUMBERS = 4000, 200, 1_000_000
@@ -137,10 +139,20 @@ class Problem:
         """Whether each observation is present, by step and observed column."""
         return np.ascontiguousarray(~np.isnan(self.rows[:, self.observed]))
 
+    @cached_property
+    def sub_step_counts(self) -> np.ndarray:
+        """How many sub-steps lead to each row. A group's first row counts as one."""
+        simulated = self.trace.processes[1].simulated if self.trace.processes else None
+        if simulated is None:
+            return np.ones(self.steps, dtype=int)
+        given = {"column": self.rows.T}
+        (steps,) = View.of({"steps": [simulated.distribution.steps]}).evaluate("steps", given, self.steps)
+        return np.where(self.is_first, 1, np.nan_to_num(steps).clip(1, SUB_STEPS)).astype(int)
+
     @property
     def draw_count(self) -> int:
-        """How many `States.draws` an engine should give. Without derived quantities it is none."""
-        if not self.trace.derived:
+        """How many `States.draws` an engine should give. Only derived quantities and counts need any."""
+        if not (self.trace.derived or self.trace.discrete.any()):
             return 0
         return min(_MOST_DRAWS, max(_MOST_DRAWN_NUMBERS // (len(self.labels) * self.size), _FEWEST_DRAWS))
 

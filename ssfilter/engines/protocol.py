@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
@@ -66,6 +67,12 @@ class States:
     #: By step, element and draw: equally likely values of each step's state, over which derived quantities
     #: are averaged. None if the engine takes the states as normal, or the model derives nothing.
     draws: np.ndarray | None = None
+    #: From an engine that sums over discrete elements: for each, its probabilities by step and value.
+    probabilities: dict[int, pd.DataFrame] | None = None
+    #: From the same, the likeliest path, by step and element.
+    likeliest: np.ndarray | None = None
+    #: Whether it has only the moments, to save time in a search, though the engine can give the rest.
+    is_partial: bool = False
 
 
 @dataclass(frozen=True)

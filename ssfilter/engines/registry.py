@@ -6,13 +6,14 @@ This module imports no engine, so that the command line can list them without wa
 from __future__ import annotations
 
 import pkgutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, IntEnum, auto
 from typing import TYPE_CHECKING
 
 from ssfilter.errors import InputError, choices
 
 if TYPE_CHECKING:
+    from ssfilter.compiler.trace import Trace
     from ssfilter.engines.protocol import Factory
 
 
@@ -78,6 +79,10 @@ class EngineEntry:
     guide: str | None = None
     #: Whether it samples all the states' known modes, and checks that with chains from several starts.
     covers_modes: bool = False
+    #: Whether it draws counts and sub-steps as they are. If not, it is given the model's `continuous_form`.
+    simulates: bool = False
+    #: The class that takes its place for a state with discrete elements, and needs no pilot.
+    discrete_factory: str | None = None
     #: The keywords of `options.Settings` that it reads, besides `seed` and `threads`.
     settings: tuple[str, ...] = ()
 
@@ -125,6 +130,19 @@ class EngineEntry:
 
     def accuracy_for(self, is_linear_gaussian: bool) -> Accuracy:
         return Accuracy.CLOSED_FORM if is_linear_gaussian and self.is_exact_if_linear else self.accuracy
+
+    def for_model(self, trace: Trace) -> EngineEntry:
+        """The entry as it applies to this model."""
+        if not (self.discrete_factory and trace.discrete.any()):
+            return self
+        return replace(
+            self,
+            factory=self.discrete_factory,
+            maximisation=Maximisation.DIRECT,
+            pilots=(),
+            most_states=None,
+            simulates=True,
+        )
 
     def suits(self, state_size: int) -> bool:
         """Whether it is worth running, unasked, on a state of this many elements."""
@@ -227,6 +245,7 @@ ENGINES: dict[str, EngineEntry] = {
         settings=(*SAMPLER_SETTINGS, "resampling", "resample_below", "redraw"),
         maximisation=Maximisation.FINITE_DIFFERENCES,
         pilots=("laplace",),
+        simulates=True,
         in_comparison=InComparison.WITHOUT_REFEREE,
         most_states=8,
         slice_particles=4000,
@@ -234,6 +253,7 @@ ENGINES: dict[str, EngineEntry] = {
     ),
     "grid": EngineEntry(
         factory="ssfilter.engines.grid.engine:GridIntegration",
+        discrete_factory="ssfilter.engines.discrete_grid.engine:DiscreteGrid",
         title="The grid",
         colour="#000000",
         dashes=(1.2, 1.8),
@@ -250,8 +270,10 @@ ENGINES: dict[str, EngineEntry] = {
 BEST_MODE = EngineEntry(
     factory="ssfilter.engines.modes.best_mode:BestModeLaplace", title="The Laplace approximation"
 )
-#: The engine of a fit when none is named. It is fast, and has an exact gradient.
+#: The engine of a fit when none is named, if the states are continuous. It is fast, and has an exact gradient.
 DEFAULT_ENGINE = "laplace"
+#: The same for discrete states, if they are few enough. `choice.default_engine` decides.
+DISCRETE_ENGINE = "grid"
 #: The engine of a forward pass when none is named. It takes any model whose states can be drawn.
 DEFAULT_FILTER = "particle"
 

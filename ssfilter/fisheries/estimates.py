@@ -13,7 +13,7 @@ from ssfilter.fisheries.model import StockModel
 from ssfilter.fisheries.parts.year import NUMBERS, for_older_ages
 from ssfilter.inference.fit_result import Fit
 from ssfilter.model.base import declared_parameters
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.model.parameter_set import ParameterSet
 
 
 def with_estimates(model: StockModel, fit: Fit) -> Any:

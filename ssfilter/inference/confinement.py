@@ -18,6 +18,7 @@ from ssfilter.engines.panels import group_name
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
+from ssfilter.engines.sub_steps import continuous_problem
 from ssfilter.errors import EngineError, InfiniteLikelihood
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.tolerances import LEVEL_DENSITY, NEGLIGIBLE_PLATEAU
@@ -118,6 +119,11 @@ def _plateau(problem: Problem, values: np.ndarray, path: np.ndarray, combination
     if not problem.trace.diffuse.any():
         return None
     try:
+        if (
+            problem.trace.processes
+        ):  # fixed noise needs the continuous form, which has a row for each sub-step
+            counts, problem = problem.sub_step_counts, continuous_problem(problem)
+            path = np.pad(path.repeat(counts, axis=0), [(0, 0), (0, problem.size - path.shape[1])])
         return _find_plateau(_Runs(problem, values, path), combinations)
     except EngineError:  # the model cannot be drawn from
         return None
@@ -130,7 +136,7 @@ def _plateau_beside(problem: Problem, values: np.ndarray, evaluation: Evaluation
     path = problem.guess
     if evaluation.states:
         path = evaluation.states.mean[:, : problem.size]
-    elif evaluation.mode is not None:
+    elif evaluation.mode is not None and not problem.trace.processes:
         path = evaluation.mode[:, problem.trace.layout.places]
     return _plateau(problem, values, path, combinations=False)
 

@@ -9,8 +9,8 @@ from ssfilter.engines.derived import LinearisedQuantity, derived_draws
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import States
 
-# The probability beyond two standard deviations of a normal distribution, on one side.
-_TAIL = 0.022750131948179195
+#: The probability beyond two standard deviations of a normal distribution, on one side.
+TAIL = 0.022750131948179195
 _NUMBERS_AT_ONCE = 50_000
 # Up to this share of the draws may give no value, as far out in a tail; they get that at the mean state.
 _MOST_UNDEFINED = 0.005
@@ -60,7 +60,7 @@ def _average(values: np.ndarray, draws: np.ndarray, state_mean: np.ndarray) -> l
     correction = np.einsum("tik,ti->kt", slopes, state_mean - draw_mean)
     ordered = np.sort(values, axis=2)
     least, most = ordered[:, :, 0], ordered[:, :, -1]
-    below, share = divmod(_TAIL * count - 0.5, 1)
+    below, share = divmod(TAIL * count - 0.5, 1)
     low, high = (
         (1 - share) * x[:, :, int(below)] + share * x[:, :, int(below) + 1]
         for x in (ordered, ordered[:, :, ::-1])

@@ -1,12 +1,15 @@
 """The search for a maximum by a sampler that has no score: its start, and how many particles it may use."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from ssfilter import tolerances
+from ssfilter.engines.paths import draw_work
 from ssfilter.engines.registry import engine_entry
 from ssfilter.engines.sampling.iterated_filtering import iterate_filter
+from ssfilter.engines.sampling.pooling import AllParticlesLost
 from ssfilter.errors import EngineError
 from ssfilter.inference.objectives import Objectives
 from ssfilter.optimise.finite_differences import SampledObjectives, maximise_by_differences
@@ -16,6 +19,8 @@ from ssfilter.optimise.objective import Objective
 # For a search by finite differences: its default replicates, and its budget for each Newton step, counted
 # in moves of one element of one particle. The budget is larger if the user asks for a precision.
 _REPLICATES, _MOVES_PER_STEP, _LARGER_BUDGET = 10, 6e8, 50
+# The work of such a move, in which that of a simulator is counted.
+_MOVE_WORK = 25.0
 # Integrating out the populations' effects runs a sampler about this many times.
 _RUNS_PER_POPULATION = 7
 
@@ -38,7 +43,8 @@ def _sampled_objectives(every: Objectives, engine: str) -> SampledObjectives:
 
     runs = (1 + free + free**2) * replicates * (_RUNS_PER_POPULATION if problem.trace.across else 1)
     budget = _MOVES_PER_STEP * (_LARGER_BUDGET if every.options.precision else 1)
-    affordable = budget / (runs * problem.steps * problem.size)
+    moves = draw_work(problem) / _MOVE_WORK if problem.trace.processes else problem.size
+    affordable = budget / (runs * problem.steps * moves)
     # A filter's thousand particles cost about as much as any sampler's first number of them.
     fewest = entry.initial_particles
     most = max(fewest, int(min(affordable / 1000, 1000) * fewest))
@@ -46,7 +52,7 @@ def _sampled_objectives(every: Objectives, engine: str) -> SampledObjectives:
         with_particles,
         fewest_particles=options.particles or fewest,
         most_particles=options.particles or most,
-        is_continuous=entry.resamples_continuously and problem.size == 1,
+        is_continuous=entry.resamples_continuously and problem.size == 1 and not problem.trace.has_counts,
         final=every.of(engine),
     )
 
@@ -65,6 +71,9 @@ def search_by_differences(every: Objectives, engine: str, pilot: Maximum | None,
         root = pilot.curvature.root
         axes = root / np.maximum(1, abs(root / scale[:, None]).max(axis=0, initial=0))
         return maximise_by_differences(objectives, pilot.point, axes, precision)
+    if every.setup.problem.trace.processes:  # iterated filtering would pass over a fault in the model
+        with contextlib.suppress(AllParticlesLost):
+            objectives.with_particles(objectives.fewest_particles).value(point)
     if point.size:
         point = iterate_filter(every.setup.problem, parameters, point, scale, every.options.seed or 0)
     return maximise_by_differences(objectives, point, np.diag(0.1 * scale), precision)

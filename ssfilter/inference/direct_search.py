@@ -28,9 +28,10 @@ def checked_afresh(objective: Objective, maximum: Maximum, may_restart: bool = T
     A search follows one mode of the states, and lets the engine skip its own checks. This makes them. If
     the guess leads to a better mode, the search goes on from there.
     """
+    states = maximum.evaluation.states
     try:
         with objective.budget.overdrawn():
-            fresh = objective.value(maximum.point)
+            fresh = objective.value(maximum.point, states=bool(states and states.is_partial))
     except EngineError:
         return maximum
     if abs(fresh.loglik - maximum.loglik) < tolerances.SAME_MAXIMUM:
@@ -39,6 +40,7 @@ def checked_afresh(objective: Objective, maximum: Maximum, may_restart: bool = T
             quadrature_error=fresh.quadrature_error,
             warnings=fresh.warnings,
             modes=fresh.modes,
+            states=fresh.states or states,
         )
         return replace(maximum, iterate=replace(maximum.iterate, evaluation=checked))
     if may_restart and fresh.loglik > maximum.loglik:

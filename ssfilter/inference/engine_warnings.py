@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ssfilter import tolerances
+from ssfilter.engines.choice import approximated_draws
 from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, MonteCarloError
@@ -49,6 +50,18 @@ def _exceeds_any_probability(problem: Problem, loglik: float) -> bool:
     return loglik > allowed + 1e-6 and all(one.distribution.support == "count" for one in trace.observations)
 
 
+def diffusion_warnings(engine: str, problem: Problem) -> list[CodedWarning]:
+    """One if the engine takes any of the state's draws by their means and variances."""
+    entry = engine_entry(engine)
+    if entry.is_exact or not (families := approximated_draws(problem)):
+        return []
+    text = (
+        f"{entry.title} takes the state's {' and '.join(families)} draws as normal, with their means and "
+        "variances. That diffusion approximation is poor where counts are small, and compare measures it."
+    )
+    return [CodedWarning(Code.APPROXIMATION, text)]
+
+
 def engine_warnings(
     engine: str, problem: Problem, evaluation: Evaluation, options: EngineOptions
 ) -> list[CodedWarning]:
@@ -67,6 +80,7 @@ def engine_warnings(
             "does where counts are nearly certain. Use another engine."
         )
         warnings.append(CodedWarning(Code.IMPOSSIBLE_LIKELIHOOD, text))
+    warnings += diffusion_warnings(engine, problem)
     if evaluation.monte_carlo:
         warnings += _monte_carlo_warnings(title, evaluation.monte_carlo, options)
     return warnings

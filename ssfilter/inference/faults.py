@@ -5,12 +5,16 @@ A *fault* is an argument that a distribution does not allow, such as a negative 
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
+from ssfilter.compiler import source
+from ssfilter.compiler.process import DRAWN_INPUTS
 from ssfilter.compiler.trace import Part
 from ssfilter.engines.problem import Problem
-from ssfilter.errors import EngineError, InfiniteLikelihood, InputError, TooLarge
+from ssfilter.errors import EngineError, InfiniteLikelihood, InputError, ModelFault, TooLarge
 from ssfilter.inference.confinement import unconfined
 
 _STATE_INPUTS = ("previous", "state")
@@ -30,11 +34,19 @@ def _rows_using(problem: Problem, part: Part) -> np.ndarray:
     return problem.is_first if part.method == "initial" else ~problem.is_first
 
 
+def _reads(problem: Problem, positions: Any, kinds: Sequence[str]) -> np.ndarray:
+    """Whether each of these expressions depends on any of these kinds of input."""
+    tape = problem.trace.base.tape
+    read = tape.input_kinds(tape.reachable(positions))
+    return np.array([not read[at].isdisjoint(kinds) for at in positions], dtype=bool)
+
+
 def describe(problem: Problem, part: Part, step: int, inputs: dict[str, np.ndarray]) -> str:
     """A clause that names a distribution and gives its arguments in one row. `inputs` is `Problem.inputs`."""
     arguments = []
     for name, positions in part.arguments.items():
-        if positions.ndim != 1:  # a matrix is too long to show
+        # A matrix is too long to show, and what depends on a draw has no value here.
+        if positions.ndim != 1 or _reads(problem, positions, DRAWN_INPUTS).any():
             continue
         values = problem.trace.base.tape.evaluate(positions, inputs, problem.steps)[:, step]
         listed = ", ".join(f"{value:.4g}" for value in values[:_MOST_LISTED])
@@ -61,17 +73,23 @@ def find_fault(
         for rule, conditions in part.faults.items()
         for condition in set(conditions.flat)
     ]
+    if problem.trace.processes:
+        ignored = (*ignored, *DRAWN_INPUTS)
     if ignored:
-        kinds = tape.input_kinds(tape.reachable(condition for *_, condition in faults))
-        faults = [(part, rule, at) for part, rule, at in faults if kinds[at].isdisjoint(ignored)]
+        faults = list(compress(faults, ~_reads(problem, [at for *_, at in faults], ignored)))
     inputs = problem.inputs(values, path)
+    for fault, condition in problem.trace.index_faults:
+        if not _reads(problem, condition, ignored).any():
+            (is_wrong,) = tape.evaluate(condition, inputs, problem.steps) != 0
+            if is_wrong.any():
+                return f"at {problem.place(int(is_wrong.argmax()))}, {fault.text}, in {source.place(*fault.line)}"
     conditions = np.array([condition for *_, condition in faults], dtype=int)
     holds = tape.evaluate(conditions, inputs, problem.steps) != 0
     for index in np.flatnonzero(holds.any(axis=1)):
         part, rule, _ = faults[index]
         is_wrong = holds[index] & _rows_using(problem, part)
         if is_wrong.any():
-            return f"{describe(problem, part, int(is_wrong.argmax()), inputs)}, and {rule}"
+            return f"{describe(problem, part, int(is_wrong.argmax()), inputs)}, and {rule}, in {source.place(*part.distribution._line)}"
     return None
 
 
@@ -116,12 +134,14 @@ def explained(problem: Problem, values: np.ndarray, warnings: Sequence[str]) -> 
     """Add the likely cause, and the warnings about the data, to an engine's failure at these values."""
     try:
         yield
-    except (TooLarge, InfiniteLikelihood):
+    except (TooLarge, InfiniteLikelihood, ModelFault):
         raise
     except EngineError as error:
         notes = [f"Note: {text}" for text in warnings]
         if cause := unconfined(problem, values):
             raise InfiniteLikelihood(" ".join([cause, *notes])) from None
+        if problem.trace.has_counts:  # counts at a guess may well be impossible, and are then no cause
+            raise EngineError(" ".join([str(error), _ADVICE, *notes])) from None
         fault = find_fault(problem, values, problem.guess)
         cause = f"{fault}. {_ADVICE}" if fault else _find_impossible(problem, values)
         detail = f"With the states at their first guess, {cause}" if cause else _ADVICE

@@ -15,6 +15,9 @@ from ssfilter.results.encoding import saved_as
 from ssfilter.results.json_values import FORMAT, index_labels, to_json
 from ssfilter.results.timing import timing_text
 
+#: Probabilities are printed and drawn for an element that has at most this many values.
+MOST_SHOWN_CATEGORIES = 8
+
 
 @saved_as("Fit")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,6 +59,12 @@ class Fit(Reportable):
     other_maxima : list of OtherMaximum
         Lower maxima that other starts led to, with what they change. Such starts are tried by `compare`, and
         by a fit that ends at a limit or meets several modes of the states.
+    probabilities : dict of str to DataFrame
+        For each element of the state that is a category, its probabilities by time and value, given all the
+        data and the estimates. The grid gives them for counts too.
+    likeliest_path : DataFrame or None
+        From the grid, for a state with discrete elements: the one sequence of states that is most probable as
+        a whole, with a column for each element.
     """
 
     model: str
@@ -73,6 +82,8 @@ class Fit(Reportable):
     warnings: list[CodedWarning]
     seconds: dict[str, float]
     other_maxima: list[OtherMaximum] = field(default_factory=list)
+    probabilities: dict[str, pd.DataFrame] = field(default_factory=dict)
+    likeliest_path: pd.DataFrame | None = None
     #: The `FittedModel` that this came from. Only that class reads it. A loaded or copied fit has none.
     _fitted: object = None
 
@@ -114,6 +125,19 @@ class Fit(Reportable):
         rows = [[name, *map(text.number, table.iloc[-1])] for name, table in tables.items()]
         return text.table([[text.place_in(time, -1), "estimate", "se", "low", "high"], *rows])
 
+    def _last_probabilities_text(self) -> str:
+        """Those of each element that has only a few values."""
+        return "\n".join(
+            text.table(
+                [
+                    [f"{text.place_in(table.index, -1)}, {name}", *map(str, table)],
+                    ["probability", *(f"{x:.4f}" for x in table.iloc[-1])],
+                ]
+            )
+            for name, table in self.probabilities.items()
+            if table.shape[1] <= MOST_SHOWN_CATEGORIES
+        )
+
     def _tables_text(self) -> list[str]:
         if not self.converged:
             values = [[name, text.number(value, 5)] for name, value in self.estimates.items()]
@@ -122,7 +146,12 @@ class Fit(Reportable):
         for name, table in self.populations.items():
             rows = [[population, *map(text.number, row)] for population, row in table.iterrows()]
             blocks.append(text.table([[f"{name}, by {table.index.name}", *table], *rows]))
-        return [*blocks, self._last_step_text(), other_maxima_text(self.other_maxima)]
+        return [
+            *blocks,
+            self._last_step_text(),
+            self._last_probabilities_text(),
+            other_maxima_text(self.other_maxima),
+        ]
 
     def summary(self) -> str:
         value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
@@ -142,7 +171,9 @@ class Fit(Reportable):
             }
 
         fields = {
-            name: x for name, x in vars(self).items() if name != "covariance" and not name.startswith("_")
+            name: x
+            for name, x in vars(self).items()
+            if name not in ("covariance", "probabilities", "likeliest_path") and not name.startswith("_")
         }
         fields |= {
             "parameters": self.parameters.to_dict("index"),
@@ -151,4 +182,9 @@ class Fit(Reportable):
             "populations": by_column(self.populations, "population"),
             "other_maxima": [asdict(other) for other in self.other_maxima],
         }
+        if self.probabilities:
+            named = {name: table.rename(columns=str) for name, table in self.probabilities.items()}
+            fields["probabilities"] = by_column(named, "time")
+        if (path := self.likeliest_path) is not None:
+            fields["likeliest_path"] = index_labels(path.index, "time") | {"states": dict(path.items())}
         return to_json({"format": FORMAT} | fields)

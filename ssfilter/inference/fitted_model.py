@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Engine, Evaluation, MonteCarloError, States
 from ssfilter.engines.sampling.simulation_smoother import SmoothedDraw, draw_smoothed
 from ssfilter.errors import InputError
-from ssfilter.inference import uncertainty
+from ssfilter.inference import discrete_states, uncertainty
 from ssfilter.inference.derived_averages import normal_draws
 from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.inference.fit_result import Fit
@@ -30,8 +30,10 @@ from ssfilter.inference.other_maxima import other_maxima, other_maxima_warnings
 from ssfilter.inference.paths import Pools, SimulatedPath, draw_observations, draw_states
 from ssfilter.inference.projection import Projection
 from ssfilter.inference.setup import Setup, fix_uninformed_parameters, problem_for
+from ssfilter.inference.simulator_projection import SimulatorProjection
 from ssfilter.model.base import Model, model_name
-from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.model.parameters import Values
 from ssfilter.optimise.curvature import Curvature
 from ssfilter.optimise.maximum import Maximum
 from ssfilter.results.coded_warnings import CodedWarning
@@ -84,7 +86,12 @@ class FittedModel:
         # A trace cannot be pickled, and is quick to make again.
         setup, problem = self._setup, self.problem
         arrays = problem.time, problem.rows, problem.guess, problem.spread
-        return _unpickle, (vars(setup) | {"problem": arrays}, self.engine, self.options, self._maximum)
+        return _unpickle, (
+            {x.name: getattr(setup, x.name) for x in fields(setup)} | {"problem": arrays},
+            self.engine,
+            self.options,
+            self._maximum,
+        )
 
     # What was fitted.
 
@@ -122,6 +129,11 @@ class FittedModel:
     @property
     def trace(self) -> Trace:
         return self._setup.problem.trace
+
+    @property
+    def default_engine(self) -> str:
+        """The engine that `fit` would choose for this model."""
+        return self._setup.default_engine
 
     @property
     def parameters(self) -> ParameterSet:
@@ -219,6 +231,8 @@ class FittedModel:
             ],
             seconds=self._seconds,
             other_maxima=others,
+            probabilities=discrete_states.probability_tables(problem, maximum),
+            likeliest_path=discrete_states.likeliest_path(problem, maximum),
             _fitted=self,
         )
 
@@ -356,6 +370,11 @@ class FittedModel:
         `Projection` describes the last two, and what it does without an `rng`.
         """
         problem = self._problem_deriving(*deriving) if deriving else self.problem
+        if self.trace.processes:
+            assert rng is not None and not (first_order or standard_deviations)
+            return SimulatorProjection(
+                problem, self.parameters, self._maximum, count, rng, self.default_engine
+            )
         return Projection(
             problem, self.parameters, self._maximum, count, rng, first_order, standard_deviations
         )

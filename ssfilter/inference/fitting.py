@@ -6,7 +6,7 @@ from typing import Unpack
 import pandas as pd
 
 from ssfilter.engines.options import EngineOptions, Settings
-from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
+from ssfilter.engines.registry import engine_entry
 from ssfilter.inference.engine_warnings import unused_settings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
@@ -23,7 +23,7 @@ def fit(
     model: Model,
     data: pd.DataFrame,
     *,
-    engine: str = DEFAULT_ENGINE,
+    engine: str | None = None,
     start: Start = None,
     fix: Values = None,
     first_phase: Values = None,
@@ -41,12 +41,15 @@ def fit(
     data : DataFrame
         A row for each time, with the columns that the model reads. Observations may be missing. A panel has
         a MultiIndex whose last level is the time.
-    engine : str, default "laplace"
-        How the likelihood is computed.
+    engine : str, optional
+        How the likelihood is computed. By default it is "laplace". For a state with counts or categories it is
+        "grid" if that can list them, and otherwise "particle", as it is for other draws that are not normal.
 
         - Approximations: "laplace"; and the extended, iterated and unscented Kalman filters, "ekf", "iekf"
           and "ukf". They are exact for a linear Gaussian model, and `compare` checks them for any other.
-        - "grid": numerical integration, for a scalar state.
+          They take counts by their means and variances.
+        - "grid": numerical integration over a scalar state; or an exact sum over discrete states, beside which
+          one element may be continuous.
         - Samplers: "particle", the bootstrap filter; "guided" and "annealed", which sample around the best
           mode of the states; and "bridge", which samples all the modes that a search finds.
     start : dict or result, optional
@@ -99,11 +102,13 @@ def fit(
     >>> fit.estimates.round().to_dict()
     {'level_sd': 38.0, 'observation_sd': 123.0}
     """
-    engine_entry(engine)
+    if engine is not None:
+        engine_entry(engine)
     options = EngineOptions.of(settings)
     search = OptimiserOptions(first_phase, optimiser, inexact, correction)
     with timed() as seconds:
         setup = prepare(model, data, start, fix, to_estimate=True, optimiser=search)
+        engine = engine or setup.default_engine
         maximiser = Maximiser(setup, options).or_fallback(engine)
         setup = maximiser.setup
         maximum = with_confinement(setup, maximiser.maximum(engine))

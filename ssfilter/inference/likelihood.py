@@ -8,7 +8,7 @@ import pandas as pd
 
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions, Settings
-from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
+from ssfilter.engines.registry import engine_entry
 from ssfilter.inference.confinement import check_integrable, confinement_warnings
 from ssfilter.inference.engine_warnings import engine_warnings, unused_settings
 from ssfilter.inference.faults import explained
@@ -85,7 +85,7 @@ def loglik(
     model: Model,
     data: pd.DataFrame,
     *,
-    engine: str = DEFAULT_ENGINE,
+    engine: str | None = None,
     parameters: Values = None,
     **settings: Unpack[Settings],
 ) -> Likelihood:
@@ -97,8 +97,9 @@ def loglik(
         The model.
     data : DataFrame
         A row for each time, with the columns that the model reads.
-    engine : str, default "laplace"
-        "laplace", "ekf", "iekf", "ukf", "grid", "particle", "guided", "annealed" or "bridge"; see `fit`.
+    engine : str, optional
+        "laplace", "ekf", "iekf", "ukf", "grid", "particle", "guided", "annealed" or "bridge". The default is
+        that of `fit`.
     parameters : dict, optional
         Values by name. The others take the values that a fit would start from.
     **settings
@@ -119,10 +120,12 @@ def loglik(
     >>> round(result.loglik, 2)
     -632.55
     """
-    engine_entry(engine)
+    if engine is not None:
+        engine_entry(engine)
     options = EngineOptions.of(settings)
     with timed() as seconds:
         setup = prepare(model, data, parameters, None, to_estimate=False)
+        engine = engine or setup.default_engine
         values, likelihood = setup.parameters.values, make_engine(engine, setup.problem, options)
         check_integrable(engine, setup.problem, values)
         with explained(setup.problem, values, setup.warnings):

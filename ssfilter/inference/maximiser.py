@@ -13,7 +13,7 @@ from ssfilter import progress, tolerances
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.factory import engine_of
 from ssfilter.engines.options import EngineOptions, Stream
-from ssfilter.engines.registry import BEST_MODE, DEFAULT_ENGINE, Maximisation, engine_entry
+from ssfilter.engines.registry import BEST_MODE, DEFAULT_ENGINE, EngineEntry, Maximisation, engine_entry
 from ssfilter.errors import EngineError
 from ssfilter.inference.confinement import check_confined, confinement_warnings
 from ssfilter.inference.difference_search import search_by_differences
@@ -21,7 +21,7 @@ from ssfilter.inference.direct_search import checked_afresh, chosen_optimiser, g
 from ssfilter.inference.faults import explained
 from ssfilter.inference.objectives import Objectives
 from ssfilter.inference.pilot import best_mode_maximum
-from ssfilter.inference.setup import Setup
+from ssfilter.inference.setup import Setup, only_rounded_parameter
 from ssfilter.optimise.budget import Budget
 from ssfilter.optimise.dispersed_starts import dispersed_points, distant_rivals, with_other_maxima
 from ssfilter.optimise.maximum import Maximum, maximise, not_started
@@ -65,6 +65,9 @@ class Maximiser:
         self._work: dict[str, float] = {}
         self._first_logliks: dict[str, float | None] = {}
 
+    def entry(self, engine: str) -> EngineEntry:
+        return engine_entry(engine).for_model(self.setup.problem.trace)
+
     def maximum(self, engine: str) -> Maximum:
         """Raises `EngineError` if the engine cannot even start."""
         if engine not in self._maxima:
@@ -74,7 +77,9 @@ class Maximiser:
                 self._work[engine] = self.budget.spent - spent
                 is_large = maximum.point.size > tolerances.MANY_PARAMETERS and self._work[engine] > _MUCH_WORK
                 is_suspect = (maximum.is_at_limit and not is_large) or maximum.has_warning(Code.SEVERAL_MODES)
-                is_direct = engine_entry(engine).maximisation is Maximisation.DIRECT
+                # Three regimes can share out the data in many ways, each of which is a maximum.
+                is_suspect |= max(self.setup.problem.trace.categories.values(), default=0) > 2
+                is_direct = self.entry(engine).maximisation is Maximisation.DIRECT
                 if is_suspect and is_direct and self.setup.may_fall_back and not self._is_comparison:
                     self.disperse(engine)
         return self._maxima[engine]
@@ -91,8 +96,8 @@ class Maximiser:
 
         An engine that starts from the default one's estimates lets that decide.
         """
-        if engine_entry(engine).maximisation is not Maximisation.DIRECT:
-            engine = DEFAULT_ENGINE
+        if self.entry(engine).maximisation is not Maximisation.DIRECT:
+            engine = self.setup.default_engine if self.setup.fallback_fix else engine
         if not self.setup.fallback_fix or self.try_maximum(engine).converged:
             return self
         budget = self.budget if self._is_comparison else None
@@ -174,7 +179,7 @@ class Maximiser:
 
         For the default engine, that is its maximum at the best mode of the states.
         """
-        for name in engine_entry(engine).pilots:
+        for name in self.entry(engine).pilots:
             maximum = self._best_mode_maximum if name == DEFAULT_ENGINE else self.try_maximum(name)
             if maximum and maximum.converged:
                 return maximum
@@ -183,7 +188,8 @@ class Maximiser:
     @cached_property
     def _best_mode_maximum(self) -> Maximum | None:
         own, problem = self.try_maximum(DEFAULT_ENGINE), self.setup.problem
-        if is_linear_gaussian(problem.trace):
+        # The modes of a diffusion approximation say little of the counts that it stands for.
+        if is_linear_gaussian(problem.trace) or self.setup.default_engine != DEFAULT_ENGINE:
             return own
         try:
             options = replace(self.options, search_effort=_QUICK_SEARCH * self.options.search_effort)
@@ -209,7 +215,14 @@ class Maximiser:
     def _search(self, engine: str) -> Maximum:
         objective = self.objectives.of(engine)
         check_confined(engine, self.setup.problem, self.setup.parameters.values)
-        match engine_entry(engine).maximisation:
+        trace, needs_gradient = self.setup.problem.trace, not self.entry(engine).samples
+        if (
+            trace.processes
+            and needs_gradient
+            and (cause := only_rounded_parameter(trace, self.setup.parameters))
+        ):
+            raise EngineError(f"{cause} Or use the engine particle.")
+        match self.entry(engine).maximisation:
             case Maximisation.DIRECT:
                 with self.budget.overdrawn():  # a comparison always has the quick engines' answers
                     return maximise_directly(

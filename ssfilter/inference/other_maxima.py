@@ -7,12 +7,12 @@ import numpy as np
 
 from ssfilter.engines.derived import linearise_derived
 from ssfilter.engines.problem import Problem
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.maximum import Maximum
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.encoding import saved_as
-from ssfilter.tolerances import RIVAL_MAXIMUM
+from ssfilter.tolerances import RIVAL_MAXIMUM, SAME_MAXIMUM
 
 _MOST_NAMED = 3
 
@@ -52,6 +52,12 @@ def _last_derived(problem: Problem, parameters: ParameterSet, maximum: Maximum) 
     }
 
 
+def _is_relabelled(maximum: Maximum, other: Maximum, values: np.ndarray, other_values: np.ndarray) -> bool:
+    """Whether the other is the same fit with its categories numbered in another order."""
+    is_level = abs(other.loglik - maximum.loglik) < SAME_MAXIMUM
+    return is_level and np.allclose(np.sort(values), np.sort(other_values), rtol=1e-2, atol=1e-4)
+
+
 def other_maxima(problem: Problem, parameters: ParameterSet, maximum: Maximum) -> list[OtherMaximum]:
     if not maximum.others or maximum.curvature is None:
         return []
@@ -63,6 +69,8 @@ def other_maxima(problem: Problem, parameters: ParameterSet, maximum: Maximum) -
             parameters.natural(other.point)[0],
             _last_derived(problem, parameters, other),
         )
+        if problem.trace.categories and _is_relabelled(maximum, other, values, own_values):
+            continue
         errors = np.fmin(maximum.curvature.standard_errors(), other.curvature.standard_errors())
         shifts = np.nan_to_num(abs(other.point - maximum.point) / errors)
         moved = np.flatnonzero(parameters.free)[np.argsort(-shifts)[:_MOST_NAMED]]

@@ -15,7 +15,7 @@ from ssfilter.engines.paths import run_forward
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import InputError
 from ssfilter.inference.faults import describe
-from ssfilter.model.distributions import Diffuse, Transformed
+from ssfilter.model.distributions import Diffuse, Simulated, Transformed
 from ssfilter.model.distributions.base import draw
 from ssfilter.model.traced import uncompiled
 
@@ -45,6 +45,8 @@ def check_no_feedback(traced: Trace, verb: str) -> None:
         expressions: list[Any] = list(distribution.arguments.values())
         if isinstance(distribution, Transformed):
             expressions.append(distribution.result)
+        if isinstance(distribution, Simulated):
+            expressions += [distribution.start, distribution.result]
         roots = [at for expression in expressions for at in tape.record(expression).flat]
         too_early = [names[at] for at in tape.inputs_read(roots, "column") if names[at] in undrawn]
         if too_early and not isinstance(distribution, Diffuse):

@@ -20,7 +20,7 @@ from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.sampling.simulation_smoother import draw_smoothed_deviations
 from ssfilter.inference.paths import observation_sampler
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.maximum import Maximum
 
 #: One row of data, laid out as `Problem.rows`. An entry is a number, or an array with one for each draw.
@@ -56,6 +56,8 @@ class Projection:
     ) -> None:
         assert maximum.curvature is not None and maximum.evaluation.states is not None
         self.problem, self.trace, self.count = problem, problem.trace, count
+        #: The share of the parameters' draws that could not explain the data, and were replaced by others.
+        self.lost_share = 0.0
         self._smoothed, self._sensitivity = maximum.evaluation.states, maximum.curvature.state_sensitivity
         self._near = Evaluation(maximum.loglik, mode=maximum.evaluation.mode)
         root = maximum.curvature.root

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,19 @@ from ssfilter.compiler.tracer import trace
 from ssfilter.data.certain_counts import without_certain_counts
 from ssfilter.data.table import Table, read
 from ssfilter.data.timeline import Timeline
+from ssfilter.engines.choice import default_engine
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.panels import group_name
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.registry import DEFAULT_ENGINE
+from ssfilter.engines.registry import DEFAULT_FILTER
 from ssfilter.errors import EngineError, InputError
 from ssfilter.inference.faults import check_arguments
 from ssfilter.inference.starts import Start, with_start
 from ssfilter.limits import check_numbers
 from ssfilter.model.base import Model
-from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.model.parameters import Values
 from ssfilter.model.traced import JUMPS
 from ssfilter.optimise.options import OptimiserOptions
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -56,6 +59,14 @@ class Setup:
     certain_counts: int = 0
     #: The model's `fallback_fix`, less what the caller has fixed.
     fallback_fix: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def default_engine(self) -> str:
+        """The engine to use when none is named."""
+        traced = self.problem.trace
+        if traced.processes and only_rounded_parameter(traced, self.parameters):
+            return DEFAULT_FILTER
+        return default_engine(self.problem, self.parameters.values)
 
     def with_fallback_fix(self) -> "Setup":
         """The same, with those parameters held, and a warning that says so."""
@@ -92,7 +103,9 @@ def default_parameters(model: Model, table: Table) -> ParameterSet:
         values = declared.updated(starts).values
     except InputError as error:
         raise InputError(f"{source.place_of(model.starting_values)}: {error}") from None
-    usable = declared.free & (declared.low < values) & (values < declared.high)
+    usable = declared.in_whole_simplexes(
+        declared.estimated & (declared.low < values) & (values < declared.high)
+    )
     return replace(declared, values=np.where(usable, values, declared.values))
 
 
@@ -133,20 +146,21 @@ def problem_for(table: Table, values: np.ndarray) -> Problem:
     return problem
 
 
-def _check_differentiable(traced: Trace, parameters: ParameterSet) -> None:
-    """Refuse a free parameter whose gradient is always 0, because it is only compared or rounded."""
+def only_rounded_parameter(traced: Trace, parameters: ParameterSet) -> str | None:
+    """Sentences about a free parameter whose gradient is always 0, because it is only compared or rounded."""
     tape, roots = traced.base.tape, traced.likelihood_roots.tolist()
     reached = tape.reachable(roots)
     if not any(tape.instructions[at][0] in JUMPS for at in reached):
-        return
+        return None
     smooth = find_needs(tape, roots, carries_derivative)
     for at in reached:
         instruction = tape.instructions[at]
         if instruction[:2] == ("input", "parameter") and at not in smooth and parameters.free[instruction[2]]:
-            raise InputError(
+            return (
                 f"Parameter {parameters.names[instruction[2]]} enters only through comparisons or rounding, "
                 "so no gradient leads to its best value. Fix it, and compare the fits at several values."
             )
+    return None
 
 
 def _check_diffuse(problem: Problem) -> list[CodedWarning]:
@@ -213,8 +227,10 @@ def prepare(
     free = int(parameters.free.sum()) if to_estimate else 0
     check_numbers(problem.steps, problem.size * free, f"{problem.size} state(s) and {free} parameters to fit")
     check_arguments(problem, parameters.values)
-    if to_estimate and not traced.jumps_with("latent"):  # noise smooths a jump, and particles can see that
-        _check_differentiable(traced, parameters)
+    # Noise smooths a jump, and particles can see that.
+    is_smooth = not (traced.jumps_with("latent") or traced.processes)
+    if to_estimate and is_smooth and (cause := only_rounded_parameter(traced, parameters)):
+        raise InputError(cause)
     warnings += start_warnings + _check_diffuse(problem)
     if optimiser.first_phase is None:
         optimiser = replace(optimiser, first_phase=model.first_phase)
@@ -238,9 +254,14 @@ def prepare(
 def fix_uninformed_parameters(setup: Setup) -> Setup:
     """Fix the parameters on which the likelihood does not depend, such as those of a survey left out."""
     try:
-        engine = make_engine(DEFAULT_ENGINE, setup.problem, EngineOptions())
+        engine = make_engine(setup.default_engine, setup.problem, EngineOptions())
         gradient = engine.evaluate(setup.parameters.values, gradient=True).gradient
     except EngineError:
         return setup
-    parameters = replace(setup.parameters, free=setup.parameters.free & (gradient != 0))
+    if gradient is None:
+        return setup
+    is_informed = np.array(gradient != 0)
+    for stick in setup.parameters.sticks:
+        is_informed[stick] = is_informed[stick].any()
+    parameters = replace(setup.parameters, free=setup.parameters.free & is_informed)
     return replace(setup, parameters=parameters, may_fall_back=False)

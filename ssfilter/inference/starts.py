@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from ssfilter.errors import InputError
-from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.model.parameters import Values
 from ssfilter.results.base import Reportable
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -46,5 +47,6 @@ def with_start(
     values, at_limit = table["estimate"].to_numpy(), table["at_limit"].to_numpy(dtype=bool)
     usable = is_shared & (parameters.low <= values) & (values <= parameters.high)
     if to_estimate:  # at a limit the gradient vanishes, and a search could never leave
-        usable &= parameters.free & ~at_limit & (parameters.low < values) & (values < parameters.high)
+        usable &= parameters.estimated & ~at_limit & (parameters.low < values) & (values < parameters.high)
+    usable = parameters.in_whole_simplexes(usable)
     return parameters.updated(table["estimate"][usable]).updated(start.overrides), warnings

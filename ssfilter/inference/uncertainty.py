@@ -14,7 +14,8 @@ import pandas as pd
 from ssfilter.engines.derived import linearise_derived
 from ssfilter.engines.problem import Problem
 from ssfilter.inference.derived_averages import average_derived
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.inference.discrete_states import use_whole_intervals
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.maximum import Maximum
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -25,6 +26,30 @@ _COLUMNS = pd.Index(["estimate", "se", "low", "high"])
 def _labels(*names: str) -> pd.Index:
     """pandas is slow to make an index of text. An index's name can be changed, so use a view of this."""
     return pd.Index(list(names))
+
+
+def _jacobian(parameters: ParameterSet, point: np.ndarray) -> np.ndarray:
+    """The derivative of each element by each coordinate."""
+    return parameters.by_point(np.eye(parameters.values.size), *parameters.natural(point))
+
+
+def _fill_simplexes(
+    columns: dict[str, np.ndarray], parameters: ParameterSet, maximum: Maximum, at_limit: np.ndarray
+) -> None:
+    """Probabilities that sum to 1 depend on several coordinates. Each gets an interval on its own logit."""
+    assert maximum.curvature is not None
+    for stick in parameters.sticks:
+        slopes, values = _jacobian(parameters, maximum.point)[stick], columns["estimate"][stick]
+        others = np.array([np.delete(values, k).sum() for k in range(stick.size)])
+        with np.errstate(all="ignore"):
+            se = np.where(at_limit[stick], np.nan, np.sqrt(maximum.curvature.variance(slopes)))
+            reach = np.exp(2 * se * values.sum() / (values * others))
+            columns["se"][stick] = se
+            columns["low"][stick] = values.sum() / (1 + others / values * reach)
+            columns["high"][stick] = values.sum() / (1 + others / values / reach)
+        if maximum.monte_carlo_se is not None:
+            errors = np.linalg.norm(slopes * maximum.monte_carlo_se, axis=1)
+            columns["monte_carlo_se"][stick] = np.where(np.isnan(se), np.nan, errors)
 
 
 def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
@@ -50,8 +75,9 @@ def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
         )
     at_limit = np.zeros(values.size, dtype=bool)
     if curvature:
-        at_limit[free] = curvature.limits != 0
-    columns |= {"fixed": ~free, "at_limit": at_limit}
+        at_limit = parameters.element_limits(curvature.limits) != 0
+        _fill_simplexes(columns, parameters, maximum, at_limit)
+    columns |= {"fixed": ~parameters.estimated, "at_limit": at_limit}
     return pd.DataFrame(columns, _labels(*parameters.names).rename("parameter"))
 
 
@@ -60,8 +86,9 @@ def covariance_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame
     point, curvature = maximum.point, maximum.curvature
     matrix = np.full((point.size, point.size), np.nan)
     if curvature:
-        jacobian = np.where(np.isnan(curvature.standard_errors()), np.nan, parameters.natural(point)[1])
-        matrix = np.outer(jacobian, jacobian) * curvature.covariance
+        jacobian = _jacobian(parameters, point)[parameters.free]
+        is_known = ~np.isnan(curvature.standard_errors())
+        matrix = np.where(np.outer(is_known, is_known), jacobian @ curvature.covariance @ jacobian.T, np.nan)
     names = _labels(*parameters.free_names)
     return pd.DataFrame(matrix, names.view(), names.view(), copy=False)
 
@@ -108,6 +135,8 @@ def state_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataFrame]:
     }
     for table in itertools.compress(tables.values(), problem.trace.positive(first=False)):
         _use_log_normal_intervals(table, are_moments=states.last is not None)
+    for i in np.flatnonzero(problem.trace.discrete).tolist():
+        use_whole_intervals(tables[problem.trace.state_names[i]], states, i, i in problem.trace.categories)
     return tables
 
 
@@ -132,7 +161,7 @@ def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum)
                 estimate, by_state, conditional = averages[k].mean, averages[k].slopes, averages[k].variance
             if curvature:
                 gradients = np.einsum("ti,tik->tk", by_state, curvature.state_sensitivity)
-                gradients += by_parameter[:, parameters.free] * jacobian
+                gradients += parameters.by_point(by_parameter, values, jacobian)
                 variance = curvature.variance(gradients, conditional)
             interval = averages[k].interval(variance, quantities[k]) if averages else None
             tables[name] = _time_table(problem, estimate, variance, is_log, interval)

@@ -6,11 +6,12 @@ engines need are taken in `compiler/`.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from ssfilter.model.faults import Fault
 from ssfilter.model.traced import STEPPED, Traced, TracedArray, apply, as_array, where
 
 _serial_numbers = itertools.count()
@@ -76,7 +77,7 @@ def unknowns(count: int) -> TracedArray:
     return as_array([Traced("input", ("unknown", next(_serial_numbers))) for _ in range(count)])
 
 
-def _nodes(roots: Iterable[Any]) -> Iterator[Traced]:
+def nodes(roots: Iterable[Any]) -> Iterator[Traced]:
     """Every node of these expressions, once, in topological order: each comes after its operands."""
     visited: set[int] = set()
     stack = [root for root in roots if type(root) is Traced]
@@ -93,13 +94,62 @@ def _nodes(roots: Iterable[Any]) -> Iterator[Traced]:
 
 def kinds_read(*expressions: Any) -> set[str]:
     """The kinds of input, such as "column" or "parameter", that any of the expressions depends on."""
-    return {node.args[0] for node in _nodes(expressions) if node.op == "input"}
+    return {node.args[0] for node in nodes(expressions) if node.op == "input"}
+
+
+def inputs_read(expressions: Any, kind: str) -> set[int]:
+    """The positions of the inputs of this kind that an array of expressions depends on."""
+    leaves = (node for node in nodes(as_array(expressions).flat) if node.op == "input")
+    return {leaf.args[1] for leaf in leaves if leaf.args[0] == kind}
+
+
+def with_inputs(expressions: Any, **given: Any) -> Any:
+    """A copy of an array of expressions, in which `given[kind][position]` replaces each such input."""
+    array = as_array(expressions)
+    old = [node for node in nodes(array.flat) if node.op == "input" and node.args[0] in given]
+    return substitute(array, as_array(old), [given[leaf.args[0]][leaf.args[1]] for leaf in old])
+
+
+def indices(expressions: Any) -> list[Any]:
+    """Whatever an array of expressions uses as the index of a vector or a matrix."""
+    first_choices = (node for node in nodes(as_array(expressions).flat) if node.op == "where")
+    return [node.args[0].args[0] for node in first_choices if getattr(node.args[2], "op", None) == "fault"]
+
+
+def first_nonzero(numbers: Iterable[Any]) -> Any:
+    """An expression for the first of these that is not 0, or else 0."""
+    result: Any = 0.0
+    for number in reversed({id(number): number for number in numbers}.values()):
+        result = number if type(result) is float and not result else apply("where", number, number, result)
+    return result
+
+
+def fault_number(expressions: Any, faults: list[Fault], of_nodes: Mapping[int, Any] | None = None) -> Any:
+    """An expression for which fault makes any of these NaN: its position in `faults` from 1, or 0 for none.
+
+    New faults are appended to that list. One in a branch that is not taken does not count. `of_nodes` has,
+    by its id, the same number for any node that depends on more than its operands show.
+    """
+    roots, numbers = as_array(expressions).ravel().tolist(), dict(of_nodes or {})
+    for node in nodes(roots):
+        if node.op == "fault":
+            if node.args[0] not in faults:
+                faults.append(node.args[0])
+            numbers[id(node)] = faults.index(node.args[0]) + 1.0
+        elif node.op != "input" and id(node) not in numbers and any(id(arg) in numbers for arg in node.args):
+            of_args = [numbers.get(id(arg), 0.0) for arg in node.args]
+            if node.op == "where":
+                of_args[1:] = [
+                    of_args[1] if of_args[1] is of_args[2] else apply("where", node.args[0], *of_args[1:])
+                ]
+            numbers[id(node)] = first_nonzero(of_args)
+    return first_nonzero(numbers.get(id(root), 0.0) for root in roots)
 
 
 def substitute(expressions: Any, old: TracedArray, new: Any) -> Any:
     """A copy of an array of expressions, with each element of `old` replaced by that of `new`."""
     replacements = dict(zip(map(id, old.flat), as_array(new).flat, strict=True))
-    for node in _nodes(expressions.flat):
+    for node in nodes(expressions.flat):
         if any(id(arg) in replacements for arg in node.args):
             replacements[id(node)] = apply(node.op, *(replacements.get(id(arg), arg) for arg in node.args))
     return as_array([replacements.get(id(item), item) for item in expressions.flat]).reshape(
@@ -113,7 +163,7 @@ def derivative(expressions: Any, by: Traced) -> TracedArray:
     It is the float 0 for an element that does not depend on `by`.
     """
     derivatives: dict[int, Any] = {id(by): 1.0}
-    for node in _nodes(expressions):
+    for node in nodes(expressions):
         if node.op in STEPPED or not any(id(arg) in derivatives for arg in node.args):
             continue
         inner = [derivatives.get(id(arg), 0.0) for arg in node.args]
@@ -133,7 +183,7 @@ def derivative(expressions: Any, by: Traced) -> TracedArray:
 def depends(expression: Any, on: Iterable[Traced]) -> bool:
     """Whether the expression contains any of the nodes `on`."""
     wanted = set(map(id, on))
-    return any(id(node) in wanted for node in _nodes([expression]))
+    return any(id(node) in wanted for node in nodes([expression]))
 
 
 def _is_guarded_power(node: Traced) -> bool:

@@ -1,26 +1,21 @@
-"""Parameters, their constraints, and the flat vector that engines see."""
+"""Parameters as a model declares them, with their constraints."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssfilter.errors import InputError, choices
+from ssfilter.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
 #: Values on the natural scale, by the name of a whole parameter ("sd") or of one element ("sd[level]").
 Values: TypeAlias = "Mapping[str, Any] | pd.Series | None"
-
-# The exponential of a number below this does not overflow.
-_SAFE_EXPONENT = 700
 
 
 class Parameter:
@@ -44,6 +39,11 @@ class Parameter:
         if len(self.labels) != self.start.size or len(set(self.labels)) != self.start.size:
             raise InputError(f"{self.start.size} starting values need as many distinct labels, not {labels}")
         self.low, self.high, self.fixed = low, high, fixed
+
+    @property
+    def simplexes(self) -> list[np.ndarray]:
+        """The positions of each set of its elements that must sum to 1."""
+        return []
 
     if TYPE_CHECKING:  # inside a model's methods it is a traced number or vector
 
@@ -192,6 +192,8 @@ class Varying(Parameter):
     def __init__(self, parameter: Parameter, across: str = "population", sd: float = 0.5) -> None:
         if not isinstance(parameter, Parameter) or isinstance(parameter, Varying):
             raise InputError(f"sf.Varying takes a parameter, such as sf.Positive(0.5), and got {parameter!r}")
+        if parameter.simplexes:
+            raise InputError("probabilities that sum to 1 cannot vary. Let their logits vary, as sf.Real")
         vars(self).update(vars(parameter))
         self.across = across
         self.sd = Positive(sd)
@@ -219,171 +221,3 @@ class Varying(Parameter):
         if math.isfinite(self.high):
             return self.high - (self.high - median) * np.exp(-shift)
         return median + shift
-
-
-class _ByLimits(NamedTuple):
-    """The positions of the free elements that have finite limits, by which of the two they have."""
-
-    low_only: np.ndarray
-    high_only: np.ndarray
-    both: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class ParameterSet:
-    """Every element of every parameter in one flat vector, with current values on the natural scale.
-
-    Optimisers work on a *point*: the free elements alone, each mapped to the whole real line. That is their
-    working scale:
-
-        no limit      value
-        low only      log(value - low)
-        high only     -log(high - value)
-        both limits   log((value - low) / (high - value))
-    """
-
-    #: The name of each element, such as "sd[level]". The arrays below are in this order.
-    names: list[str]
-    #: The positions that a name stands for. It has the names of whole parameters and of single elements.
-    positions: dict[str, list[int]]
-    values: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    #: Whether each element is estimated, and not fixed.
-    free: np.ndarray
-
-    @classmethod
-    def of(cls, declared: Mapping[str, Parameter]) -> ParameterSet:
-        """The set of these parameters, at their starting values."""
-        names: list[str] = []
-        positions: dict[str, list[int]] = {}
-        for name, parameter in declared.items():
-            elements = [f"{name}[{label}]" for label in parameter.labels] if parameter.start.ndim else [name]
-            positions[name] = list(range(len(names), len(names) + len(elements)))
-            names += elements
-        positions |= {name: [position] for position, name in enumerate(names)}
-        owners = [parameter for parameter in declared.values() for _ in parameter.labels]
-        return cls(
-            names,
-            positions,
-            values=np.array([value for parameter in declared.values() for value in parameter.start.flat]),
-            low=np.array([parameter.low for parameter in owners]),
-            high=np.array([parameter.high for parameter in owners]),
-            free=np.array([not parameter.fixed for parameter in owners], dtype=bool),
-        )
-
-    def locate(self, name: str) -> list[int]:
-        """The positions of a parameter, or of one element. An unknown name is an `InputError`."""
-        if not self.positions.get(name):
-            known = (name for name, positions in self.positions.items() if positions)
-            raise InputError(f"The model has no parameter {name!r}. {choices(str(name), known)}")
-        return self.positions[name]
-
-    def updated(self, given: Values, fix: bool = False) -> ParameterSet:
-        """A copy that has the given values. With `fix`, those elements are also fixed."""
-        if given is not None and not hasattr(given, "items"):
-            raise InputError(f"Parameter values must be a dict from name to value, and are {given!r}.")
-        values, free = self.values.copy(), self.free.copy()
-        items = [] if given is None else [(str(name), value) for name, value in given.items()]
-        # Whole vectors first, so that an element's own value wins whatever the order.
-        for name, value in sorted(items, key=lambda item: -len(self.locate(item[0]))):
-            positions = self.locate(name)
-            try:
-                numbers = np.array(value, dtype=float)
-            except (TypeError, ValueError):
-                raise InputError(f"Parameter {name} must be a number, not {value!r}.") from None
-            if numbers.shape not in ((), (len(positions),)):
-                raise InputError(f"Parameter {name} has {len(positions)} value(s), and got {numbers.size}.")
-            values[positions] = numbers
-            if fix:
-                free[positions] = False
-        return replace(self, values=values, free=free)
-
-    def check(self, to_estimate: bool) -> None:
-        """Raise an `InputError` for a value that is outside its limits, or is not finite.
-
-        With `to_estimate`, a free value may not equal a limit either, since its working value is infinite.
-        """
-        for name, value, low, high, free in zip(
-            self.names, self.values, self.low, self.high, self.free, strict=True
-        ):
-            inside = low < value < high if to_estimate and free else low <= value <= high
-            if inside and math.isfinite(value):
-                continue
-            limits = []
-            if math.isfinite(low):
-                limits.append(f"above {low:g}")
-            if math.isfinite(high):
-                limits.append(f"below {high:g}")
-            rule = " and ".join(limits) if limits and math.isfinite(value) else "a finite number"
-            raise InputError(f"Parameter {name} must be {rule}, and is {value:g}.")
-
-    @cached_property
-    def free_names(self) -> list[str]:
-        """The names of the coordinates of a point."""
-        return [name for name, free in zip(self.names, self.free, strict=True) if free]
-
-    @cached_property
-    def bounded(self) -> np.ndarray:
-        """Which coordinates of a point are logs or logits, and so have a scale near 1."""
-        return (np.isfinite(self.low) | np.isfinite(self.high))[self.free]
-
-    @cached_property
-    def _by_limits(self) -> _ByLimits:
-        has_low = np.isfinite(self.low) & self.free
-        has_high = np.isfinite(self.high) & self.free
-        return _ByLimits(
-            low_only=np.flatnonzero(has_low & ~has_high),
-            high_only=np.flatnonzero(has_high & ~has_low),
-            both=np.flatnonzero(has_low & has_high),
-        )
-
-    def point(self) -> np.ndarray:
-        """The current values of the free elements, on the working scale."""
-        low_only, high_only, both = self._by_limits
-        above_low, below_high = self.values - self.low, self.high - self.values
-        point = self.values.copy()
-        point[low_only] = np.log(above_low[low_only])
-        point[high_only] = -np.log(below_high[high_only])
-        point[both] = np.log(above_low[both] / below_high[both])
-        return point[self.free]
-
-    def many_natural(self, points: np.ndarray) -> np.ndarray:
-        """The natural values at many points: from shape (points, free elements) to (elements, points)."""
-        count = len(points)
-        repeated = replace(
-            self,
-            values=np.tile(self.values, count),
-            low=np.tile(self.low, count),
-            high=np.tile(self.high, count),
-            free=np.tile(self.free, count),
-        )
-        values, _ = repeated.natural(points.ravel())
-        return values.reshape(count, -1).T
-
-    def natural(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Map a point back to the natural scale.
-
-        The result is the values of all elements, fixed ones included, and the diagonal of the Jacobian: the
-        derivative of each free value with respect to its coordinate.
-        """
-        low_only, high_only, both = self._by_limits
-        # This runs at every evaluation, and usually all the parameters are positive and free.
-        if low_only.size == self.values.size and point.max(initial=0.0) < _SAFE_EXPONENT:
-            slope = np.exp(point)
-            return self.low + slope, slope
-        values = self.values.copy()
-        values[self.free] = point
-        slope = np.ones(self.values.size)
-        with np.errstate(over="ignore"):
-            slope[low_only] = np.exp(values[low_only])
-            values[low_only] = self.low[low_only] + slope[low_only]
-            if high_only.size:
-                slope[high_only] = np.exp(-values[high_only])
-                values[high_only] = self.high[high_only] - slope[high_only]
-            if both.size:
-                width = self.high[both] - self.low[both]
-                share = 1 / (1 + np.exp(-values[both]))
-                slope[both] = width * share / (1 + np.exp(values[both]))
-                values[both] = self.low[both] + width * share
-        return values, slope[self.free]

@@ -20,6 +20,7 @@ import numpy as np
 
 from ssfilter.errors import InputError
 from ssfilter.limits import MODEL_ARRAY
+from ssfilter.model.faults import Fault, models_line
 from ssfilter.model.labels import compared_labels, holds_text
 
 #: The primitive operations that have derivatives.
@@ -34,6 +35,7 @@ JUMPS = ("floor", "ceil", "sign", "less", "less_equal")
 #: it chooses between branches that meet, as those of a maximum do, so that it causes no discontinuity.
 STEPPED = (*JUMPS, "seam", "equal", "not_equal", "isnan", "logical_and", "logical_or", "logical_not")
 
+_CONDITIONS = frozenset(STEPPED) - {"floor", "ceil", "sign"}
 # For each of these operations, the second operand that leaves the first unchanged.
 _IDENTITY = {"add": 0.0, "subtract": 0.0, "multiply": 1.0, "divide": 1.0, "power": 1.0}
 # A whole power up to this one is written as a product.
@@ -61,11 +63,16 @@ def numpy_function(op: str) -> Callable[..., Any]:
     return np.less if op == "seam" else getattr(np, op)
 
 
+class TracedIndex(InputError):
+    """Python asked for a traced number as an index or a count."""
+
+
 class Traced:
     """One number in a model's arithmetic: a node of the expression graph.
 
     `op` names an operation, and `args` are its operands, which are floats or other nodes. For a leaf, `op` is
-    "input" and `args` are its kind and its position, such as ("parameter", 2).
+    "input" and `args` are its kind and its position, such as ("parameter", 2). A leaf whose `op` is "fault"
+    has the value NaN, and its one argument is the `Fault` that explains why.
     """
 
     __slots__ = ("args", "op")
@@ -94,9 +101,9 @@ class Traced:
         )
 
     def __index__(self) -> NoReturn:
-        raise InputError(
-            "a state, parameter or column cannot be an index or a count. Choose with sf.where, "
-            "or put the value that you need in a column"
+        raise TracedIndex(
+            "a state, parameter or column cannot be a count, or an index of this list. It can index an "
+            "array, as in np.array([a, b])[x]. For a number of repeats, use the steps of sf.Simulated"
         )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -126,6 +133,11 @@ class TracedArray(np.ndarray):
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         return _run_function(function, args, options)
+
+    def __getitem__(self, key: Any) -> Any:
+        if type(key) is not int and type(key) is not slice and holds_traced_index(key):
+            return _indexed(self, key if isinstance(key, tuple) else (key,))
+        return np.ndarray.__getitem__(self, key)
 
 
 def apply(op: str, *args: Any) -> Any:
@@ -345,6 +357,52 @@ def as_array(values: Any) -> TracedArray:
                 raise InputError(f"expected a number, and got {item!r}")
             flat[position] = float(item)
     return array.view(TracedArray)
+
+
+def holds_traced_index(key: Any) -> bool:
+    if isinstance(key, tuple | list):
+        return any(map(holds_traced_index, key))
+    return isinstance(key, Traced | TracedArray)
+
+
+_lookups: list[int] = [0]
+
+
+def lookups_made() -> int:
+    """How often a traced index has been used in this process."""
+    return _lookups[0]
+
+
+def _look_up(options: TracedArray, index: Any) -> Any:
+    """options[index], as a chain of selections. No memory is read at the index, whatever its value."""
+    indices = as_array(index)
+    if indices.ndim:
+        if any(getattr(one, "op", None) in _CONDITIONS for one in indices.flat):
+            raise InputError("conditions cannot pick out a part of a vector. Use sf.where")
+        return as_array([_look_up(options, one) for one in indices])
+    _lookups[0] += 1
+    fault = Fault(f"an index is not a whole number from 0 to {len(options) - 1}", models_line())
+    chosen = Traced("fault", (fault,))
+    for k, option in enumerate(options):
+        chosen = where(apply("equal", indices.item(), k), option, chosen)
+    return chosen
+
+
+def _indexed(array: TracedArray, key: tuple[Any, ...]) -> Any:
+    """array[key], where the key holds a traced index."""
+    if any(part is None or part is Ellipsis for part in key):
+        raise InputError("None and ... cannot stand beside an index that is a state or a column")
+    if sum(np.ndim(part) > 0 for part in _unwrapped(key)) > 1:
+        raise InputError("beside an index that is a state or a column, only one index can be a vector")
+    result: Any = array
+    for axis in reversed(range(len(key))):  # from the last, so that the earlier axes keep their places
+        if not holds_traced_index(key[axis]):
+            result = result[(*[slice(None)] * axis, key[axis])]
+            continue
+        result = _look_up(np.moveaxis(result, axis, 0), key[axis])
+        if as_array(key[axis]).ndim:
+            result = np.moveaxis(result, 0, axis)
+    return result
 
 
 def _compare_with_label(name: str, first: Any, second: Any) -> Any:

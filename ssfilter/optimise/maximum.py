@@ -9,7 +9,7 @@ import numpy as np
 from ssfilter import tolerances
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.bfgs import Optimiser, bfgs
 from ssfilter.optimise.curvature import Curvature, measure_curvature, remeasure_away_from_limits
 from ssfilter.optimise.flat_directions import BetterPointFound
@@ -73,16 +73,20 @@ def not_started(parameters: ParameterSet, error: EngineError) -> Maximum:
 def curvature_warnings(parameters: ParameterSet, curvature: Curvature) -> tuple[CodedWarning, ...]:
     """One for each parameter at a limit, and one for all that are not identified."""
     warnings = []
-    low, high = parameters.low[parameters.free], parameters.high[parameters.free]
-    for k in np.flatnonzero(curvature.limits):
-        name = parameters.free_names[k]
-        side, limit = ("lower", low[k]) if curvature.limits[k] < 0 else ("upper", high[k])
+    sides = parameters.element_limits(curvature.limits)
+    for at in np.flatnonzero(sides):
+        if sides[at] > 0 and any(at in stick for stick in parameters.sticks):
+            continue  # it only takes what the others of its simplex leave, and they are named
+        name = parameters.names[at]
+        side, limit = ("lower", parameters.low[at]) if sides[at] < 0 else ("upper", parameters.high[at])
         text = (
             f"{name} is at its {side} limit ({limit:g}): the likelihood does not fall towards it. "
             "It has no standard error, and the other errors take it as fixed."
         )
         warnings.append(CodedWarning(Code.AT_LIMIT, text, parameter=name))
-    unidentified = np.isnan(curvature.standard_errors()) & (curvature.limits == 0)
+    unidentified = (
+        np.isnan(curvature.standard_errors()) & (curvature.limits == 0) & (sides[parameters.free] == 0)
+    )
     if unidentified.any():
         names = ", ".join(parameters.free_names[k] for k in np.flatnonzero(unidentified))
         text = (

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssfilter.engines.protocol import Engine, Evaluation
 from ssfilter.errors import EngineError, OverBudget
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.budget import Budget
 
 # For an engine without a gradient: a step that balances rounding error against truncation error.
@@ -89,7 +89,7 @@ class Objective:
             if evaluation.gradient is None:
                 gradient = self._central_differences(point, evaluation)
             else:
-                gradient = evaluation.gradient[self.parameters.free] * jacobian
+                gradient = self.parameters.by_point(evaluation.gradient, values, jacobian)
         if not np.isfinite(gradient).all():
             name = self.parameters.free_names[int(np.isfinite(gradient).argmin())]
             raise EngineError(f"The log-likelihood has no finite derivative by {name} at these values.")

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.model.parameters import Values
 from ssfilter.optimise.bfgs import Optimiser, bfgs
 from ssfilter.optimise.hessian import cheap_inverse_hessian
 from ssfilter.optimise.maximum import Maximum, maximise
@@ -61,7 +62,7 @@ def maximise_in_phases(objective: Objective, held: Values, optimiser: Optimiser)
     """
     parameters = objective.parameters
     restricted = parameters.updated(held, fix=True)
-    released = parameters.free & ~restricted.free
+    released = parameters.estimated & ~restricted.estimated
     if not released.any() and np.array_equal(parameters.values, restricted.values):
         return None
     first = _run_phase(objective, restricted, optimiser)
@@ -71,14 +72,14 @@ def maximise_in_phases(objective: Objective, held: Values, optimiser: Optimiser)
     def released_by(share: float) -> np.ndarray:
         """The first phase's values, with the held ones moved this share of the way back to their starts."""
         moved = parameters.values + released * (1 - share) * (first.values - parameters.values)
-        return np.where(restricted.free, first.values, moved)
+        return np.where(restricted.estimated, first.values, moved)
 
     def maximise_from(values: np.ndarray, inverse: np.ndarray | None) -> Maximum | None:
         start = objective.try_evaluate(replace(parameters, values=values).point(), None)
         return maximise(objective, start, inverse, optimiser) if start else None
 
     best = maximise_from(released_by(1.0), first.inverse_hessian)
-    if not np.array_equal(first.values[~parameters.free], parameters.values[~parameters.free]):
+    if not np.array_equal(first.values[~parameters.estimated], parameters.values[~parameters.estimated]):
         return best  # the first phase changed a fixed parameter, so its likelihood is not comparable
     if best is None or not best.converged or best.loglik < first.loglik - NEGLIGIBLE_GAIN:
         best = _better(best, maximise_from(released_by(_NEAR_LIMIT), first.inverse_hessian))

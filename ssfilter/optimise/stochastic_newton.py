@@ -87,7 +87,7 @@ def _with_best_score(
     """
     error, parameters = here.evaluation.monte_carlo, objective.parameters
     assert error is not None and error.gradient_errors is not None
-    errors = error.gradient_errors[:, parameters.free] * parameters.natural(here.point)[1] @ axes
+    errors = parameters.by_point(error.gradient_errors, *parameters.natural(here.point)) @ axes
     noisiest = np.linalg.norm(errors, axis=0).max(initial=0.0)
     if noisiest > max(0.15, 8 * (error.se or 0.0)) and axes.shape[1] <= _MOST_DIFFERENCED:
         with contextlib.suppress(EngineError):

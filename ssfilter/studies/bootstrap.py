@@ -10,7 +10,7 @@ from ssfilter.errors import InputError, check_count, choices
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.paths import Pools, check_no_feedback
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.studies.bootstrap_intervals import Bootstrap, run_bootstrap
 from ssfilter.studies.runner import Runner, Task
 
@@ -39,7 +39,8 @@ def _residual_pools(fitted: FittedModel, rng: np.random.Generator) -> _ResidualP
     _, later_rows = trace.stages
     distributions = [source.distribution for sources in later_rows.sources for source in sources]
     distributions += [observation.distribution for observation in trace.observations]
-    if trace.across or any(distribution.noise_count != distribution.size for distribution in distributions):
+    has_other_noise = any(distribution.noise_count != distribution.size for distribution in distributions)
+    if trace.across or trace.processes or has_other_noise:
         raise InputError(
             "The residual bootstrap needs laws that draw each value from one normal number, and no varying "
             'parameter. For this model, use the kind "parametric".'

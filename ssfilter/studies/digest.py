@@ -43,6 +43,12 @@ _LATER_KEYWORDS = {
     *(("assess", name) for name in ("budget", "precision", "threads")),
     *(("read_table", name) for name in ("time", "time_format", "time_step", "labels", "missing")),
 }
+#: Keywords whose defaults have changed since then, to the same effect, with those that the hashes hold.
+_FIRST_DEFAULTS = {
+    ("fit", "engine"): "laplace",
+    ("loglik", "engine"): "laplace",
+    ("study", "methods"): "laplace",
+}
 _INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
 
@@ -128,7 +134,9 @@ def _described(subject: Any, within: tuple[Any, ...]) -> Any:
         keywords = subject.__kwdefaults__
         if keywords and _package(subject) == "ssfilter":
             keywords = {
-                key: x for key, x in keywords.items() if (subject.__name__, key) not in _LATER_KEYWORDS
+                key: _FIRST_DEFAULTS.get((subject.__name__, key), x)
+                for key, x in keywords.items()
+                if (subject.__name__, key) not in _LATER_KEYWORDS
             }
         given = [subject.__defaults__, keywords, inspect.getclosurevars(subject).nonlocals]
         return [_code(subject), list(map(inner, [*given, read]))]

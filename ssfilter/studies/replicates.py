@@ -12,11 +12,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ssfilter.compiler.tracer import trace
+from ssfilter.engines.registry import DEFAULT_ENGINE
 from ssfilter.errors import InputError, check_count
+from ssfilter.inference.setup import prepare
 from ssfilter.inference.simulation import simulate
 from ssfilter.limits import ROWS
 from ssfilter.model.base import Model, declared_parameters
-from ssfilter.model.parameters import ParameterSet, Values
+from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.model.parameters import Values
 from ssfilter.studies.digest import digest
 from ssfilter.studies.methods import Answer, EngineMethod, read_answer
 from ssfilter.studies.runner import Task
@@ -47,9 +51,15 @@ class ModelSimulator:
             check_count("steps", data, 1, ROWS)
         values = settings if self.fix is None else dict(self.fix) | settings
         simulation = simulate(self.model, data, parameters=values, first_state=self.first_state, seed=seed)
-        free = ParameterSet.of(declared_parameters(self.model)).updated(self.fix, fix=True).free_names
-        truths = [*simulation.parameters[free].items(), *simulation.derived.iloc[-1].items()]
+        is_estimated = ParameterSet.of(declared_parameters(self.model)).updated(self.fix, fix=True).estimated
+        truths = [*simulation.parameters[is_estimated].items(), *simulation.derived.iloc[-1].items()]
         return simulation.data, {str(name): truth for name, truth in truths}
+
+    def default_engine(self, settings: dict[str, Any]) -> str:
+        """The engine that `fit` would choose for data that are simulated with these settings."""
+        if trace(self.model).processes is None:
+            return DEFAULT_ENGINE
+        return prepare(self.model, self(0, **settings)[0], None, self.fix, to_estimate=True).default_engine
 
 
 def _cause(error: Exception) -> str:

@@ -102,7 +102,7 @@ def study(
     source: Model | Simulator,
     settings: Mapping[str, Any] | None = None,
     *,
-    methods: str | Sequence[str | Method] | Mapping[str, str | Method] = DEFAULT_ENGINE,
+    methods: str | Sequence[str | Method] | Mapping[str, str | Method] | None = None,
     replicates: int = 200,
     data: pd.DataFrame | int = 100,
     fix: Values = None,
@@ -125,9 +125,10 @@ def study(
     settings : dict, optional
         A list of values for each name. Each combination of them is a cell of the study. A model's settings
         are its parameters, and "steps".
-    methods : str, list or dict, default "laplace"
+    methods : str, list or dict, optional
         Engines' names, or functions of the data. A function returns a fit; or a dict from quantity to an
         estimate, to (estimate, low, high), or to a dict with any of estimate, se, low, high and at_bound.
+        By default it is the engine that `fit` would choose.
         For an engine, a simulator function's data must be a model and its frame.
     replicates : int, default 200
         The number of data sets in each cell.
@@ -183,6 +184,10 @@ def study(
             f"A study needs a model, such as Ricker(), or a simulator function, and got {source!r}."
         )
     options = EngineOptions.of(engine_settings or {})
+    if methods is None:
+        methods = (
+            simulator.default_engine(cells[0]) if isinstance(simulator, ModelSimulator) else DEFAULT_ENGINE
+        )
     job = Replicates(simulator, cells, named_methods(methods, model, fix, options), seed)
     _refuse_unused_arguments(job, data, fix, first_state, engine_settings)
     job.check_simulator()

@@ -3,7 +3,7 @@ import pytest
 from support import differences
 
 import ssfilter as sf
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.model.parameter_set import ParameterSet
 
 DECLARED = {
     "slope": sf.Real(-2.0),

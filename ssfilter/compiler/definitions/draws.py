@@ -10,7 +10,7 @@ from ssfilter.compiler.definitions.expressions import (
 )
 from ssfilter.compiler.description import Definition, Output, describe_kernel, per_lane
 
-_OWN_PARAMETERS = per_lane("parameters", parameter_count, "each particle's own parameter values")
+OWN_PARAMETERS = per_lane("parameters", parameter_count, "each particle's own parameter values")
 _INPUTS = [
     ROW,
     per_lane("previous", state_size, "the state at the step before"),
@@ -24,7 +24,7 @@ _draw_kernel = describe_kernel(
     inputs=[PARAMETERS, *_INPUTS], outputs=_OUTPUTS, expressions=StepExpressions, view="draws"
 )
 _perturbed_draw_kernel = describe_kernel(
-    inputs=[_OWN_PARAMETERS, *_INPUTS], outputs=_OUTPUTS, expressions=StepExpressions, view="draws"
+    inputs=[OWN_PARAMETERS, *_INPUTS], outputs=_OUTPUTS, expressions=StepExpressions, view="draws"
 )
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ssfilter.compiler.trace import ELAPSED
 from ssfilter.data.names import TIME_NAMES, WITHIN_YEAR_NAMES, YEAR_NAMES, match_column, may_name_time, plain
 from ssfilter.data.origin import column_faults, is_row_names, row_place
 from ssfilter.data.time.formats import from_parts, full_years, month_number
@@ -249,7 +250,8 @@ def find_times(
 
     It is the column that a user named; or the index, if that is named or holds dates; or a column with the
     name of a time. `columns_read` are those of the model. In a panel, `keys` are the columns that tell groups
-    apart, and `groups` numbers each row's group. A time that comes twice in a series is an `InputError`.
+    apart, and `groups` numbers each row's group. A time that comes twice in a series is an `InputError`,
+    unless the model reads the time that has elapsed.
     """
     search, settings, index = _Search(frame, groups, keys), TimeSettings.of(frame), frame.index
     columns = [name for name in time_columns(frame) if name not in keys]
@@ -271,7 +273,7 @@ def find_times(
         reading = search.best_of(search.read(columns[0], settings.time_format), search.readable(columns[1:]))
     else:
         return by_other_name()
-    if groups is None and (repeats := search.repeats(reading.times)).any():
+    if groups is None and ELAPSED not in columns_read and (repeats := search.repeats(reading.times)).any():
         row = int(repeats.argmax())
         raise InputError(
             f"{search.place(row)}: {place_in(reading.times, row)} appears twice. Each step needs one row. "

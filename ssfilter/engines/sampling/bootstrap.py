@@ -12,11 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from ssfilter.compiler.definitions.draws import next_draw
 from ssfilter.compiler.kernels import stride_for
 from ssfilter.engines.forward import FilterStep, WeightedPoints
 from ssfilter.engines.options import RESAMPLING, EngineOptions, Stream
-from ssfilter.engines.paths import bind_draws
+from ssfilter.engines.paths import bind_draws, check_faults, draw_work
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling.backward_sampling import (
@@ -44,9 +43,9 @@ _FEWEST_FOR_A_THREAD = 5000
 _EXTRA_OBSERVED_ROWS = 4
 
 
-def _particle_work(problem: Problem) -> float:
+def particle_work(problem: Problem) -> float:
     """The work for one particle at one step."""
-    return 6 + problem.size + 3 * problem.trace.noises + problem.kernel(next_draw).cost
+    return 6 + problem.size + 3 * problem.trace.noises + draw_work(problem)
 
 
 def _normalised(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -66,7 +65,9 @@ class BootstrapFilter:
         self.draws = bind_draws(problem)
         self.exponential = bind_exponential()
         self.diffuse_count = int(problem.trace.diffuse.sum())
-        self.is_continuous = options.common_random_numbers and problem.size == 1
+        self.is_continuous = (
+            options.common_random_numbers and problem.size == 1 and not problem.trace.has_counts
+        )
         self._last_count = 0
         self._proposal: DiffuseProposal | None = None
 
@@ -139,9 +140,11 @@ class BootstrapFilter:
                 outcome = run_filter(setup, particles, signals, continuous, 0, threads)
             return Replicate.of(outcome, count)
 
-        return pool(
-            _TITLE, self.problem, self.replicator.run("Bootstrap filter", self.problem.steps, run), count
-        )
+        return self._pooled(self.replicator.run("Bootstrap filter", self.problem.steps, run), count)
+
+    def _pooled(self, runs: list[Replicate], count: int) -> Evaluation:
+        check_faults(self.problem, self.draws)
+        return pool(_TITLE, self.problem, runs, count)
 
     def _smoothed(self, values: np.ndarray, proposal: DiffuseProposal | None, count: int) -> Evaluation:
         problem = self.problem
@@ -170,9 +173,7 @@ class BootstrapFilter:
             cov = np.einsum("tij,tkj,j->tik", deviations, deviations, weights)
             return replace(replicate, loglik=loglik, states=States(mean, cov, [last], draws))
 
-        evaluation = pool(
-            _TITLE, problem, self.replicator.run("Particle smoother", problem.steps, run), count
-        )
+        evaluation = self._pooled(self.replicator.run("Particle smoother", problem.steps, run), count)
         ancestors = sum(distinct_firsts)
         if ancestors >= FEWEST_FIRST_ANCESTORS:
             return evaluation
@@ -194,8 +195,8 @@ class BootstrapFilter:
         numbers, passes = self.numbers_per_particle, 1
         if states:
             numbers += problem.steps * (problem.size + 2)
-            passes = 3
-        work_each, counts = problem.steps * passes * _particle_work(problem), []
+            passes = 1 if problem.trace.processes else 3  # a simulator takes longer than all the rest
+        work_each, counts = problem.steps * passes * particle_work(problem), []
 
         def attempt(count: int) -> Evaluation:
             counts.append(count)
@@ -230,6 +231,7 @@ class BootstrapFilter:
             initial = particles.initial_log_weight[:count] if t <= setup.initial_weight_at else 0.0
             predicted_weights, _ = _normalised(particles.carried_log_weight[:count] + initial)
             summary = propagate(setup, particles, t)
+            check_faults(self.problem, self.draws)
             if summary.total == 0:
                 place = self.problem.place(t)
                 raise EngineError(f"{_TITLE} lost every particle at {place}: none could explain the data.")
@@ -240,7 +242,11 @@ class BootstrapFilter:
             weights, log_mean = _normalised(log_weights)
             predicted = WeightedPoints(points, predicted_weights) if undetermined <= 0 else None
             undetermined -= int(self.problem.seen[t].sum())
-            filtered = WeightedPoints(points, weights) if undetermined <= 0 else None
+            filtered = (
+                WeightedPoints(points, weights, discrete=self.problem.trace.discrete)
+                if undetermined <= 0
+                else None
+            )
             yield FilterStep(log_mean - already_reported, predicted, filtered, float(1 / (weights @ weights)))
             already_reported = log_mean - summary.log_mean
             select(setup, particles, t, summary)

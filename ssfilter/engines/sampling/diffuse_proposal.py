@@ -14,6 +14,7 @@ from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation
+from ssfilter.engines.sub_steps import continuous_problem
 from ssfilter.errors import EngineError
 
 # The share of the draws that come from the broad component.
@@ -49,8 +50,11 @@ def diffuse_proposal(problem: Problem, values: np.ndarray, near: Evaluation | No
     guess, spread = problem.guess[0], problem.spread[0]
     means, sds = [guess, guess], [spread, _BROAD_SPREADS * spread]
     with contextlib.suppress(EngineError):
-        states = Laplace(problem, EngineOptions()).approximate(values, near).states()
-        sd = np.sqrt(abs(np.diag(states.cov[0])))
-        means, sds = [states.mean[0], guess], [_NARROW_SDS * sd, np.maximum(spread, _BROAD_SDS * sd)]
+        states = Laplace(continuous_problem(problem), EngineOptions()).approximate(values, near).states()
+        sd = np.sqrt(abs(np.diag(states.cov[0])))[: problem.size]
+        means, sds = (
+            [states.mean[0, : problem.size], guess],
+            [_NARROW_SDS * sd, np.maximum(spread, _BROAD_SDS * sd)],
+        )
     diffuse = np.flatnonzero(problem.trace.diffuse)
     return DiffuseProposal(np.array(means)[:, diffuse, None], np.array(sds)[:, diffuse, None])

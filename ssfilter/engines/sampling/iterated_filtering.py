@@ -10,25 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter import progress
-from ssfilter.compiler.definitions.draws import perturbed_first_draw, perturbed_next_draw
 from ssfilter.compiler.kernels import stride_for
 from ssfilter.compiler.trace import FIRST_ROW_COLUMN
 from ssfilter.engines.interrupts import check_interrupt
-from ssfilter.engines.kernel_calls import kernel_caller
 from ssfilter.engines.native import jit
 from ssfilter.engines.options import Stream
-from ssfilter.engines.paths import DrawKernels, bind_draws
+from ssfilter.engines.paths import DrawKernels, bind_draws, draw_step
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.sampling.random_numbers import fill_normal, fill_uniform, new_counter
 from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
 from ssfilter.engines.sampling.weights import bind_exponential, exponentiate
-from ssfilter.model.parameters import ParameterSet
+from ssfilter.model.parameter_set import ParameterSet
 
 _PARTICLES, _PASSES = 2000, 60
 # The walk's standard deviation over one whole pass, as a multiple of `scale`: at first, and at last.
 _FIRST_WALK, _LAST_WALK = 0.5, 0.03
-
-_call_draw = kernel_caller(perturbed_first_draw, perturbed_next_draw)
 
 
 class _Setup(NamedTuple):
@@ -48,6 +44,9 @@ class _Setup(NamedTuple):
     free: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    #: For one in a simplex, the position of its remainder, and otherwise -1; and what they all sum to.
+    remainder: np.ndarray
+    total: np.ndarray
 
 
 class _ParameterParticles(NamedTuple):
@@ -71,6 +70,19 @@ def _to_natural_scale(working: np.ndarray, low: float, high: float, natural: np.
 
 
 @jit
+def _break_sticks(setup: _Setup, natural: np.ndarray) -> None:
+    """Turn the shares of each simplex into its probabilities; see `ParameterSet`."""
+    for i in range(setup.free.size):
+        if setup.remainder[i] >= 0:
+            natural[setup.remainder[i]] = setup.total[i]
+    for i in range(setup.free.size):
+        if setup.remainder[i] >= 0:
+            for j in range(setup.particle_count):
+                natural[setup.free[i], j] *= natural[setup.remainder[i], j]
+                natural[setup.remainder[i], j] -= natural[setup.free[i], j]
+
+
+@jit
 def _filter_once(
     setup: _Setup, parameters: _ParameterParticles, walk_sds: np.ndarray, counter: np.ndarray
 ) -> None:
@@ -90,22 +102,23 @@ def _filter_once(
             for j in range(count):
                 working[i, j] += walk_sds[i] * noise[draws.noises + i, j]
             _to_natural_scale(working[i, :count], setup.low[i], setup.high[i], natural[free[i]])
-        kernel = draws.later
+        _break_sticks(setup, natural)
         if setup.rows[t, FIRST_ROW_COLUMN]:
-            kernel = draws.first
             for d in range(setup.diffuse.size):
                 i, at = setup.diffuse[d], setup.diffuse_noises[d]
                 for j in range(count):
                     noise[at, j] = setup.guess[t, i] + setup.spread[t, i] * noise[at, j]
-        _call_draw(
-            kernel,
+        draw_step(
+            draws,
+            draws.simulator,
+            t,
             count,
             stride,
-            parameters=natural,
-            row=setup.rows[t],
-            previous=previous,
-            noise=noise,
-            out=drawn,
+            natural,
+            setup.rows[t],
+            previous,
+            noise[: draws.noises],
+            drawn,
         )
         total = exponentiate(setup.exponential, drawn[draws.log_density], weights, count).total
         if total == 0:  # an impossible row teaches nothing, and must not end the search
@@ -127,8 +140,11 @@ def iterate_filter(
     `scale` is a large change in each. A diffuse state is drawn around its guess, which is near enough here.
     """
     free = np.flatnonzero(parameters.free)
+    remainder, total = np.full(parameters.values.size, -1), np.zeros(parameters.values.size)
+    for stick in parameters.sticks:
+        remainder[stick], total[stick] = stick[-1], parameters.values[stick].sum()
     setup = _Setup(
-        draws=bind_draws(problem, perturbed_first_draw, perturbed_next_draw),
+        draws=bind_draws(problem, is_perturbed=True),
         exponential=bind_exponential(),
         particle_count=_PARTICLES,
         rows=problem.rows,
@@ -139,6 +155,8 @@ def iterate_filter(
         free=free,
         low=parameters.low[free],
         high=parameters.high[free],
+        remainder=remainder[free],
+        total=total[free],
     )
     stride = stride_for(_PARTICLES)
     particles = _ParameterParticles(

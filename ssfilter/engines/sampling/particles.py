@@ -16,7 +16,7 @@ import numpy as np
 from ssfilter.compiler.definitions.exponential import LOG_WEIGHT_FLOOR
 from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.native import jit, jit_without_allocation
-from ssfilter.engines.paths import DrawKernels, call_draw
+from ssfilter.engines.paths import DrawKernels, draw_step
 from ssfilter.engines.sampling.barrier import CANCELLED, wait_for_all
 from ssfilter.engines.sampling.continuous_resampling import resample_continuously
 from ssfilter.engines.sampling.pooling import FilterOutcome
@@ -91,7 +91,6 @@ def _block_position(particles: Particles, t: int, block: int) -> np.uint64:
 def _propagate_blocks(setup: FilterSetup, particles: Particles, t: int, first: int, last: int) -> None:
     """Draw step t in the blocks from `first` up to `last`, and fill their weights and tallies."""
     previous, drawn, noise = particles.previous, particles.drawn, particles.noise
-    kernel = setup.draws.later if t else setup.draws.first
     row, stride = setup.rows[t], drawn.shape[1]
     for block in range(first, last):
         start = block * BLOCK
@@ -102,15 +101,17 @@ def _propagate_blocks(setup: FilterSetup, particles: Particles, t: int, first: i
             position = _block_position(particles, t, block)
             for i in range(noise.shape[0]):
                 position = normals_from(position, noise[i, noise_start : noise_start + count])
-        call_draw(
-            kernel,
+        draw_step(
+            setup.draws,
+            setup.draws.simulator,
+            t,
             count,
             stride,
-            parameters=setup.values,
-            row=row,
-            previous=previous[:, start:],
-            noise=noise[:, noise_start:],
-            out=drawn[:, start:],
+            setup.values,
+            row,
+            previous[:, start:],
+            noise[:, noise_start:],
+            drawn[:, start:],
         )
         log_weights = drawn[setup.draws.log_density, start : start + count]
         if setup.ess_threshold < setup.particle_count:

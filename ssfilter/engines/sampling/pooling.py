@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation, MonteCarloError, States
@@ -106,18 +108,28 @@ def _tail_doubt(problem: Problem, runs: list[Replicate]) -> CodedWarning | None:
     return None
 
 
+def _mix_tables(each: list[dict[int, pd.DataFrame]], element: int, shares: np.ndarray) -> pd.DataFrame:
+    weighted = (share * tables[element] for share, tables in zip(shares, each, strict=True))
+    return reduce(lambda total, table: total.add(table, fill_value=0.0), weighted)
+
+
 def mix_states(each: list[States], shares: np.ndarray, draw_count: int) -> States:
     """The distribution of a mixture with these components and probabilities."""
     mean = np.tensordot(shares, [one.mean for one in each], 1)
     offsets = [one.mean - mean for one in each]
     covs = (one.cov + d[:, :, None] * d[:, None, :] for one, d in zip(each, offsets, strict=True))
     cov = np.asarray(sum(share * cov for share, cov in zip(shares, covs, strict=True)))
+    mixed = States(mean, cov, is_partial=each[0].is_partial)
+    if tables := [one.probabilities for one in each if one.probabilities]:
+        mixed = replace(
+            mixed, probabilities={element: _mix_tables(tables, element, shares) for element in tables[0]}
+        )
     draws = [one.draws for one in each if one.draws is not None]
     if len(draws) < len(each):
-        return States(mean, cov)
+        return mixed
     counts = np.array([one.shape[2] for one in draws])
     chosen = systematic_sample(np.repeat(shares / counts, counts), min(counts.sum(), draw_count))
-    return States(mean, cov, draws=np.dstack(draws)[:, :, chosen])
+    return replace(mixed, draws=np.dstack(draws)[:, :, chosen])
 
 
 def systematic_sample(weights: np.ndarray, count: int) -> np.ndarray:

@@ -55,12 +55,17 @@ def uniform_at(position: np.uint64) -> float:
 
 
 @jit
-def fill_uniform(target: np.ndarray, counter: np.ndarray) -> None:
-    """Fill a vector with uniform numbers, and advance the counter."""
-    start = counter[0]
+def uniforms_from(start: np.uint64, target: np.ndarray) -> None:
+    """Fill a vector with the uniform numbers from this position on."""
     for i in range(target.size):
         target[i] = uniform_at(start + _U(i))
-    counter[0] = start + _U(target.size)
+
+
+@jit
+def fill_uniform(target: np.ndarray, counter: np.ndarray) -> None:
+    """Fill a vector with uniform numbers, and advance the counter."""
+    uniforms_from(counter[0], target)
+    counter[0] += _U(target.size)
 
 
 @jit
@@ -90,6 +95,13 @@ def _rejection_sample(x: float, layer: np.uint64, position: np.uint64) -> tuple[
             break
         x, layer = _candidate(splitmix(second_position * GOLDEN_GAMMA))
     return x, position
+
+
+@jit
+def normal_from(position: np.uint64) -> tuple[float, np.uint64]:
+    """One standard normal number, and the next unused position."""
+    x, layer = _candidate(splitmix(position * GOLDEN_GAMMA))
+    return _rejection_sample(x, layer, position + _U(1))
 
 
 @jit

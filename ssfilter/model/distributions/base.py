@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ssfilter.errors import EngineError, InputError, choices
+from ssfilter.model.faults import models_line
 from ssfilter.model.traced import as_array, elementwise, log_gamma, normal_cdf, stirling_error, where
 
 
@@ -27,9 +28,12 @@ SUPPORTS = {
     "positive": Support("a positive number", lambda y: y > 0),
     "count": Support("a count (a whole number, zero or more)", lambda y: (y >= 0) & (y == np.floor(y))),
     "proportion": Support("a proportion (above 0 and below 1)", lambda y: (y > 0) & (y < 1)),
+    "positive or 0": Support("a number from 0 up", lambda y: y >= 0),
+    "proportion or 0": Support("a proportion (from 0 to below 1)", lambda y: (y >= 0) & (y < 1)),
 }
-#: The supports that a state can have.
-STATE_SUPPORTS = ("real", "positive")
+#: The supports of the continuous distributions that a state can have.
+CONTINUOUS_SUPPORTS = ("real", "positive")
+_SUPPORTS_WITH_ZERO = ("positive or 0", "proportion or 0")
 # The noise from which `centre` draws a value, if the distribution has no moments.
 _CENTRAL_NOISE = 0.1
 
@@ -66,7 +70,7 @@ class Distribution:
     ----------
     support : {"real", "positive", "count", "proportion"}
         Set it in the class body. The default is "real". Observations are checked against it, and the Laplace
-        approximation of a positive state is taken on its logarithm. A state is real or positive.
+        approximation of a positive state is taken on its logarithm. A state is real, positive or a count.
     noises : int
         How many standard normal numbers `from_noise` takes for each element. The default is 1.
     size : int
@@ -119,6 +123,8 @@ class Distribution:
             raise InputError(f"{family} takes numbers or vectors, and got {shapes}")
         if self.support not in SUPPORTS:
             raise InputError(f"{family} has the support {self.support!r}. {choices(self.support, SUPPORTS)}")
+        #: Where the model made it, for messages.
+        self._line = models_line()
         self.scalar = shape == ()
         self.size = math.prod(shape)
         self.arguments = {
@@ -171,7 +177,7 @@ class Distribution:
     def quantile(self, probability: Any) -> Any:
         """The inverse of the distribution function, which `from_noise` uses by default to draw values.
 
-        Of the built-in distributions, only `Beta` and the counts define it. For an observation it is not
+        Of the built-in distributions, only `Beta` and the discrete ones define it. For an observation it is not
         compiled, and may use all of `scipy.special`.
 
         Parameters
@@ -295,6 +301,18 @@ def draw(distribution: Distribution, noise: Any) -> Any:
     """A draw of shape (size,), from a flat vector of `noise_count` standard normal numbers."""
     shaped = noise if distribution.noises == 1 else noise.reshape(distribution.noises, distribution.size)
     return as_array(distribution.from_noise(shaped)).reshape(distribution.size)
+
+
+def probability_below(distribution: Distribution, value: Any, seen: Any) -> Any:
+    """As `observed_cdf`, without the probability of the value itself."""
+    at_most = as_array(distribution.observed_cdf(value, seen))
+    if distribution.support == "count":
+        if type(distribution).observed_cdf is Distribution.observed_cdf:
+            return distribution.cdf(value - 1)
+        # Its elements depend on those before them, which must keep their values.
+        less_one = (value - step for step in np.eye(distribution.size))
+        return as_array([distribution.observed_cdf(x, seen)[k] for k, x in enumerate(less_one)])
+    return where(value == 0, 0.0, at_most) if distribution.support in _SUPPORTS_WITH_ZERO else at_most
 
 
 def centre(distribution: Distribution) -> Any:

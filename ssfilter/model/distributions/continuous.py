@@ -203,7 +203,7 @@ class Gamma(Distribution):
 
 
 class Beta(Distribution):
-    """The beta distribution of a proportion, by its mean and precision. For observations only.
+    """The beta distribution of a proportion, by its mean and precision. For observations and draws.
 
     Its density is proportional to y^(a - 1) (1 - y)^(b - 1), where a = mean * precision and
     b = (1 - mean) * precision. Its variance is mean (1 - mean) / (1 + precision).

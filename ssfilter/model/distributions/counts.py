@@ -1,4 +1,4 @@
-"""Distributions of counts, for observations.
+"""Distributions of counts.
 
 Each log probability is written in the saddle-point form of Loader (2000): as deviances and what Stirling's
 formula leaves of the factorials. Those stay small however large the counts are.
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ssfilter.model.calculus import kinds_read
-from ssfilter.model.distributions.base import Distribution
-from ssfilter.model.traced import apply, each_element, elementwise, stirling_error, where
+from ssfilter.model.distributions.base import Distribution, log_rising
+from ssfilter.model.traced import apply, each_element, elementwise, normal_cdf, stirling_error, where
 
 # Within this of 0, the series for e^z keeps eleven digits. More terms would slow the particle filter.
 _SERIES_REACH = 0.005
@@ -31,8 +31,8 @@ def _log_factorial_excess(count: Any) -> Any:
     """
     is_small = apply("seam", count, 10.0)
     large = count + 10.0 * is_small
-    log_large, log_rising = apply("log", large), apply("log", math.prod(count + k for k in range(1, 11)))
-    shift = large * log_large - count * _log_count(count) - 10.0 - log_rising
+    log_large, log_product = apply("log", large), apply("log", math.prod(count + k for k in range(1, 11)))
+    shift = large * log_large - count * _log_count(count) - 10.0 - log_product
     return 0.5 * (math.log(2 * math.pi) + log_large) + stirling_error(large) + where(is_small, shift, 0.0)
 
 
@@ -75,8 +75,17 @@ def _negative_binomial(count: Any, mean: Any, size: Any) -> Any:
     return factorials - log_growth - _half_deviance(size, excess, z) - of_failures
 
 
+def trials_faults(trials: Any) -> dict[str, Any]:
+    # States and parameters may be continuous, so trials that depend on one are not held to whole numbers here.
+    are_data = np.array([kinds_read(one) <= {"column"} for one in trials])
+    return {
+        "its trials are negative": trials < 0,
+        "its trials are not a whole number": where(are_data, trials > np.floor(trials), 0.0),
+    }
+
+
 class Poisson(Distribution):
-    """The Poisson distribution of a count, for observations only.
+    """The Poisson distribution of a count.
 
     P(y) = rate^y exp(-rate) / y!, for y = 0, 1, 2 and so on.
 
@@ -112,7 +121,7 @@ class Poisson(Distribution):
 
 
 class NegativeBinomial(Distribution):
-    """The negative binomial distribution of an overdispersed count, for observations only.
+    """The negative binomial distribution of an overdispersed count.
 
     Its variance is mean + mean² / dispersion. With k = dispersion and p = k / (k + mean),
     P(y) = Γ(y + k) / (Γ(k) y!) p^k (1 - p)^y, for y = 0, 1, 2 and so on.
@@ -154,15 +163,15 @@ class NegativeBinomial(Distribution):
 
 
 class Binomial(Distribution):
-    """The binomial distribution: the number of successes in independent trials. For observations only.
+    """The binomial distribution: the number of successes in independent trials.
 
     With n = trials and p = probability, P(y) = n! / (y! (n - y)!) p^y (1 - p)^(n - y), for y from 0 to n.
 
     Parameters
     ----------
     trials : number or vector
-        The number of trials. It must be whole if it is a constant or comes from the data alone. One that
-        depends on a state or a parameter need not be.
+        The number of trials. It must be whole, except in an observation where it depends on a parameter or
+        on a continuous state.
     probability : number or vector
         The probability of success in each trial, from 0 to 1.
 
@@ -191,12 +200,65 @@ class Binomial(Distribution):
         return where(value < 0, 0.0, where(value >= self.trials, 1.0, inside))
 
     def faults(self) -> dict[str, Any]:
-        # States and parameters are continuous, so trials that depend on one cannot be held to whole numbers.
-        are_data = np.array([kinds_read(trials) <= {"column"} for trials in self.trials])
-        return {
-            "its trials are negative": self.trials < 0,
-            "its trials are not a whole number": where(are_data, self.trials > np.floor(self.trials), 0.0),
-            "its probability is not between 0 and 1": (self.probability < 0) | (self.probability > 1),
+        is_outside = (self.probability < 0) | (self.probability > 1)
+        return trials_faults(self.trials) | {"its probability is not between 0 and 1": is_outside}
+
+    def observed_faults(self, value: Any) -> dict[str, Any]:
+        return self.faults() | {"the observed count exceeds its trials": value > self.trials}
+
+
+class BetaBinomial(Distribution):
+    """The beta-binomial distribution: a binomial count whose probability has a `Beta` distribution.
+
+    With n = trials and p = probability, its mean is n p, and its variance is
+    n p (1 - p) (precision + n) / (precision + 1).
+
+    Parameters
+    ----------
+    trials : number or vector
+        The number of trials, as for `Binomial`.
+    probability : number or vector
+        The mean probability of success, above 0 and below 1.
+    precision : number or vector
+        The sum of the beta distribution's shapes, above 0. The larger it is, the nearer the distribution is
+        to `Binomial`.
+
+    Notes
+    -----
+    The arguments broadcast, and a vector has independent elements.
+    """
+
+    support = "count"
+    noises = 2
+
+    def __init__(self, trials: Any, probability: Any, precision: Any) -> None:
+        super().__init__(trials=trials, probability=probability, precision=precision)
+        self.shapes = self.probability * self.precision, (1 - self.probability) * self.precision
+
+    def log_density(self, value: Any) -> Any:
+        # The binomial's, times rising factorials that tend to 1 as the precision grows.
+        (a, b), failures = self.shapes, self.trials - value
+        excess = log_rising(a, value) + log_rising(b, failures) - log_rising(self.precision, self.trials)
+        return where(
+            failures < 0, -math.inf, each_element(_binomial, value, self.trials, self.probability) + excess
+        )
+
+    def moments(self) -> tuple[Any, Any]:
+        mean = self.trials * self.probability
+        return mean, mean * (1 - self.probability) * (self.precision + self.trials) / (self.precision + 1)
+
+    def from_noise(self, noise: Any) -> Any:
+        probability = elementwise("special.betaincinv", *self.shapes, normal_cdf(noise[0]))
+        return Binomial(self.trials, probability).quantile(normal_cdf(noise[1]))
+
+    def cdf(self, value: Any) -> Any:
+        inside = elementwise("stats.betabinom.cdf", value, np.ceil(self.trials), *self.shapes)
+        return where(value < 0, 0.0, where(value >= self.trials, 1.0, inside))
+
+    def faults(self) -> dict[str, Any]:
+        return trials_faults(self.trials) | {
+            "its probability is not between 0 and 1": (self.probability <= 0) | (self.probability >= 1),
+            "its precision is not positive": self.precision <= 0,
         }
 
     def observed_faults(self, value: Any) -> dict[str, Any]:

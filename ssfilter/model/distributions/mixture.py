@@ -9,9 +9,11 @@ import numpy as np
 
 from ssfilter.errors import InputError
 from ssfilter.model.distributions.base import Distribution, draw, mean_and_cov, split
+from ssfilter.model.distributions.categorical import Categorical, Multinomial
 from ssfilter.model.distributions.continuous import Diffuse
 from ssfilter.model.distributions.correlated import Scaled
 from ssfilter.model.distributions.markov_field import MarkovField
+from ssfilter.model.distributions.simulated import Simulated
 from ssfilter.model.distributions.transformed import Transformed
 from ssfilter.model.traced import as_array, normal_cdf, where
 from ssfilter.tolerances import ARGUMENT_ROUNDING
@@ -25,8 +27,8 @@ class Mixture(Distribution):
     Parameters
     ----------
     components : list of Distribution
-        Distributions with one support and with independent elements. They cannot be `Diffuse`, `Exact`,
-        `MarkovField`, `MultivariateNormal`, `Scaled` or `Transformed`.
+        Distributions with one support and with independent elements. They cannot be `Categorical`, `Diffuse`,
+        `Exact`, `MarkovField`, `Multinomial`, `MultivariateNormal`, `Scaled`, `Simulated` or `Transformed`.
     weights : sequence
         The probability of each component, as a number or as a vector with one for each element. They must
         sum to 1, and may depend on parameters, states and columns.
@@ -40,7 +42,7 @@ class Mixture(Distribution):
         if (
             not isinstance(components, list | tuple)
             or not components
-            or not all(map(_can_be_component, components))
+            or not all(map(can_be_component, components))
         ):
             raise InputError("Mixture takes a list of proper distributions with independent elements")
         if not hasattr(weights, "__len__") or len(weights) != len(components):
@@ -86,7 +88,23 @@ class Mixture(Distribution):
             # A scalar component of a vector mixture is drawn once for each element.
             parts = [rows] if component.size == self.size else rows.T
             draws.append(np.hstack([draw(component, part.reshape(-1)) for part in parts]))
-        uniform = normal_cdf(noise[0])
+        return self.choose(normal_cdf(noise[0]), draws)
+
+    def choose(self, uniform: Any, draws: Sequence[Any]) -> Any:
+        """Pick among draws from the components, by the weights.
+
+        Parameters
+        ----------
+        uniform : vector
+            A uniform random number for each element.
+        draws : sequence of vector
+            A draw from each component.
+
+        Returns
+        -------
+        vector
+            A draw from the mixture.
+        """
         chosen = draws[0]
         cumulative_weight = as_array(np.zeros(self.size))
         for weight, value in zip(self.weights, draws[1:], strict=False):
@@ -107,6 +125,7 @@ class Mixture(Distribution):
         return faults
 
 
-def _can_be_component(candidate: object) -> bool:
-    is_excluded = isinstance(candidate, Diffuse | MarkovField | Scaled | Transformed)
-    return isinstance(candidate, Distribution) and not is_excluded
+def can_be_component(candidate: object) -> bool:
+    """Whether it is a proper distribution whose elements are independent, and broadcast with its arguments."""
+    excluded = Categorical | Diffuse | MarkovField | Multinomial | Scaled | Simulated | Transformed
+    return isinstance(candidate, Distribution) and not isinstance(candidate, excluded)

@@ -10,7 +10,7 @@ import numpy as np
 from ssfilter.errors import InputError
 from ssfilter.model import calculus
 from ssfilter.model.distributions.base import (
-    STATE_SUPPORTS,
+    CONTINUOUS_SUPPORTS,
     Distribution,
     Unavailable,
     block_diagonal,
@@ -66,10 +66,10 @@ class Transformed(Distribution):
                 raise InputError(
                     f"Transformed needs a proper distribution as its noise, and got {distribution!r}"
                 )
-            if distribution.support not in STATE_SUPPORTS:
+            if distribution.support not in CONTINUOUS_SUPPORTS:
                 raise InputError(
                     "Transformed needs a continuous noise that is real or positive, and "
-                    f"{type(distribution).__name__} is not"
+                    f"{type(distribution).__name__} is not. For a function of other draws, use sf.Simulated"
                 )
         if not callable(function):
             raise InputError(

@@ -63,7 +63,7 @@ def _slices(context: ReportContext, fitted: FittedModel) -> pd.DataFrame | None:
     return slices(context.reference, context.fits, context.gaps) if context.reference else None
 
 
-def _filters_to_show(context: ReportContext, state_size: int) -> list[str]:
+def _filters_to_show(context: ReportContext, state_size: int, has_counts: bool) -> list[str]:
     """For one fit, its engine if that is a particle filter.
 
     For a comparison, the forward filters that are in it or that `compare` might have run. If the state is too
@@ -72,6 +72,8 @@ def _filters_to_show(context: ReportContext, state_size: int) -> list[str]:
     entries = {name: engine_entry(name) for name in forward_filters()}
     if not context.comparison:
         return [name for name, entry in entries.items() if name in context.fits and entry.samples]
+    if has_counts:  # those that cannot take the model would only say so
+        return [name for name, entry in entries.items() if name in context.fits or entry.samples]
     lacks_exact = any(entry.is_exact and not entry.suits(state_size) for entry in entries.values())
     names = []
     for name, entry in entries.items():
@@ -85,7 +87,7 @@ def _filters_to_show(context: ReportContext, state_size: int) -> list[str]:
 def _forward_steps(context: ReportContext, fitted: FittedModel) -> dict[str, pd.DataFrame] | None:
     """Each filter's log-likelihood and effective share of particles by step, at the reference fit."""
     reference = FittedModel.kept_by(context.reference)
-    names = _filters_to_show(context, fitted.problem.size)
+    names = _filters_to_show(context, fitted.problem.size, fitted.trace.has_counts)
     if not reference or fitted.trace.across or not names:
         return None
     reference = _first_rows(context, reference, "The forward filters' steps")

@@ -148,6 +148,18 @@ def csv_tables(result: Fit | Comparison, context: ReportContext) -> CsvTables:
     for field, key in (("states", "state"), ("derived", "quantity"), ("populations", "parameter")):
         tables = {name: getattr(fit, field) for name, fit in context.converged.items()}
         yield field, stacked(tables, ["engine", key])
+    probabilities = {
+        name: {
+            state: table.rename_axis(columns="value").stack().to_frame("probability")
+            for state, table in fit.probabilities.items()
+        }
+        for name, fit in context.converged.items()
+    }
+    yield "probabilities", stacked(probabilities, ["engine", "state"])
+    paths = {
+        name: fit.likeliest_path for name, fit in context.converged.items() if fit.likeliest_path is not None
+    }
+    yield "likeliest_path", stacked(paths, ["engine"])
     if comparison := context.comparison:
         verdicts = [_verdict_row(name, verdict) for name, verdict in comparison.verdicts.items()]
         yield "verdicts", pd.DataFrame(verdicts)

@@ -10,7 +10,7 @@ from ssfilter.report.registry import FigureEntry, Heading, ReportEntry, register
 
 def describe_model(result: Fit | Comparison, context: ReportContext) -> Heading:
     fit = next(iter(context.fits.values()))
-    free = (~fit.parameters["fixed"]).sum()
+    free = len(fit.covariance)
     return Heading(fit.model, f"{fit.observations:,} observations and {free} free parameters")
 
 
@@ -36,6 +36,7 @@ register(
             FigureEntry("estimates", sections.ESTIMATES, engine_figures.estimates),
             FigureEntry("observations", sections.STATES, series_figures.observations),
             FigureEntry("states", sections.STATES, series_figures.states),
+            FigureEntry("probabilities", sections.STATES, series_figures.probabilities),
             FigureEntry("derived", sections.STATES, series_figures.derived),
             FigureEntry("slices", sections.ENGINES, engine_figures.slices),
             FigureEntry("steps", sections.ENGINES, engine_figures.steps),

@@ -2,15 +2,16 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from ssfilter.comparison.result import Comparison
-from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.fit_result import MOST_SHOWN_CATEGORIES, Fit
 from ssfilter.report.canvas import MANY_POINTS, Canvas, Chart, Panel, TimeAxis
 from ssfilter.report.context import ReportContext
 from ssfilter.report.general.fit_evidence import FITTED_VALUES, OBSERVED
 from ssfilter.report.marks import trajectories
-from ssfilter.report.style import DATA, style_of
+from ssfilter.report.style import DATA, distinct_styles, style_of
 
 
 def _what_is_left_out(context: ReportContext, index: pd.Index) -> str:
@@ -41,8 +42,8 @@ def observations(result: Fit | Comparison, context: ReportContext) -> Chart | No
 
     if fitted_values:
         caption = (
-            "What the smoothed state leads one to expect of each observation, with a 95% band that takes the "
-            "state as normal. The band leaves out observation error, so points may lie outside it; where the "
+            "What the smoothed state leads one to expect of each observation, with a 95% band that takes a "
+            "continuous state as normal. The band leaves out observation error, so points may lie outside it; where the "
             "state sets only an observation's spread, it is twice that spread each way. Look for runs of "
             "points on one side."
         )
@@ -77,6 +78,35 @@ def _by_engine(context: ReportContext, field: str, title: str) -> Chart | None:
 
 def states(result: Fit | Comparison, context: ReportContext) -> Chart | None:
     return _by_engine(context, "states", "Smoothed states")
+
+
+def probabilities(result: Fit | Comparison, context: ReportContext) -> Chart | None:
+    fit = context.main
+    tables = fit.probabilities if fit and context.shows_fits else {}
+    shown = {name: table for name, table in tables.items() if table.shape[1] <= MOST_SHOWN_CATEGORIES}
+    if not (fit and shown):
+        return None
+
+    def draw(name: str, canvas: Canvas) -> None:
+        table = shown[name]
+        styles = distinct_styles([f"{name} {value}" for value in table])
+        trajectories(
+            canvas, {style: table[x].to_frame("estimate") for style, x in zip(styles, table, strict=True)}
+        )
+        if fit.likeliest_path is not None:
+            times = canvas.over_time(table.index)
+            for style, value in zip(styles, table, strict=True):
+                height = np.where(fit.likeliest_path[name] == value, 1.08, np.nan)
+                canvas.points(times.x, times.with_gaps(height), style, size=2.4)
+
+    index = next(iter(shown.values())).index
+    caption = f"The probability of each value, given all the data and the {fit.engine} estimates."
+    if fit.likeliest_path is not None:
+        caption += (
+            " The dots above have the colour of the likeliest path, which is the most probable as a whole."
+        )
+    panels = [Panel(name, TimeAxis.label(index), "probability", partial(draw, name)) for name in shown]
+    return Chart("Smoothed probabilities", caption + _what_is_left_out(context, index), panels, columns=1)
 
 
 def derived(result: Fit | Comparison, context: ReportContext) -> Chart | None:

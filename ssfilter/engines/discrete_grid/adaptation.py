@@ -1,0 +1,199 @@
+"""Choosing the `Extent`: enough counts, and a lattice that is wide and fine enough for the continuous element.
+
+An extent is too narrow if the states have probability at its edge. A lattice is too coarse if leaving out every
+other point changes the likelihood. For smooth densities, the error with all the points is about the fourth
+power of that change.
+"""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ssfilter import tolerances
+from ssfilter.compiler.tape import View
+from ssfilter.engines.discrete_grid.forward_backward import REACHED
+from ssfilter.engines.discrete_grid.layers import Extent
+from ssfilter.engines.discrete_grid.summation import Impossible, Rows, Solution, Summation
+from ssfilter.errors import EngineError, InputError, TooLarge
+from ssfilter.model.distributions.base import mean_and_cov
+
+# The first largest count is this much above twice the guessed state.
+_SPARE_COUNTS = 24
+# The share of the largest count that the states may reach, and the factor by which it grows if they do.
+_REACHED_SHARE, _COUNT_GROWTH = 0.9, 1.5
+# While the continuous element's range is being found, the lattice keeps this many points to each side.
+_FIRST_POINTS = 48
+# The first range, in standard deviations to each side; and the points that must stay empty at each end.
+_FIRST_SDS, _EDGE_POINTS = 9.0, 2
+_MOST_ROUNDS, _MOST_KEPT, _MOST_WIDENINGS = 80, 3, 4
+# Where no state can explain a row, a larger extent is tried up to this work.
+_HOPELESS_WORK = 3e8
+
+
+class Reach(NamedTuple):
+    """How far the states go with notable probability."""
+
+    count: float
+    first: int
+    last: int
+
+
+class Adaptation:
+    """Finds solutions that are accurate. With `holds_predicted`, the predicted states must fit in too."""
+
+    def __init__(self, rows: Rows, holds_predicted: bool = False) -> None:
+        self.rows, self.model, self.holds_predicted = rows, rows.model, holds_predicted
+        self.work = 0.0
+        self._summations: dict[tuple[Extent, bytes], Summation] = {}
+
+    def summation(self, values: np.ndarray, extent: Extent) -> Summation:
+        key = extent, values[self.rows.layer_parameters].tobytes()
+        summation = self._summations.pop(key, None) or Summation(self.rows, values, extent)
+        self._summations = dict([*self._summations.items(), (key, summation)][-_MOST_KEPT:])
+        return summation
+
+    def _solve(self, values: np.ndarray, extent: Extent) -> Solution:
+        summation = self.summation(values, extent)
+        self.work += summation.work
+        return summation.solve(values)
+
+    def _first_sd(self, values: np.ndarray) -> float:
+        """That of the continuous element's first value, or else 1."""
+        problem, element = self.rows.problem, self.model.continuous
+        assert element is not None
+        variances = []
+        with contextlib.suppress(InputError, KeyError), np.errstate(all="ignore"):
+            distribution = [one for one in problem.trace.initial for _ in range(one.size)][element]
+            given = {"parameter": values, "column": problem.rows[0]}
+            variances = (
+                View.of({"": np.diag(mean_and_cov(distribution)[1])}).evaluate("", given, 1).ravel().tolist()
+            )
+        return next((math.sqrt(x) for x in variances if 0 < x < math.inf), 1.0)
+
+    def first_extent(self, values: np.ndarray) -> Extent:
+        problem, element = self.rows.problem, self.model.continuous
+        counts = abs(problem.guess[:, problem.trace.discrete]).max()
+        largest = int(min(2 * counts, 1e9)) + max([_SPARE_COUNTS, *self.model.category_counts])
+        if element is None:
+            return Extent(largest)
+        guess, sd = problem.guess[:, element], self._first_sd(values)
+        if self.model.is_logged:
+            guess, sd = np.log(guess.clip(1e-300)), min(sd / max(guess[0], 1e-300), 1.0)
+        origin = float(guess[0] + guess.min() + guess.max()) / 3
+        if type(known := self.model.steps[0].state[element]) is float:  # it must be one of the points
+            origin = math.log(known) if self.model.is_logged else known
+        half_width = abs(guess - origin).max() + _FIRST_SDS * sd
+        return Extent(largest, origin, float(half_width) / _FIRST_POINTS, -_FIRST_POINTS, _FIRST_POINTS)
+
+    def _reach(self, solution: Solution) -> Reach:
+        listing, problem = solution.summation.listing, self.rows.problem
+        is_reached = (solution.smoothed.mass > REACHED).any(axis=0)
+        largest_draw = solution.smoothed.largest_count
+        if self.holds_predicted:
+            # A diffuse element has no predicted distribution until it has been observed.
+            first = int(problem.seen.any(axis=1).argmax()) + 1 if problem.trace.diffuse.any() else 0
+            predicted = solution.predicted[self.rows.last_sub_steps[first:]]
+            is_reached |= (predicted > tolerances.GRID_PREDICTED_TAIL).any(axis=0)
+        counts = np.delete(
+            listing.states[:, is_reached], [] if self.model.continuous is None else self.model.continuous, 0
+        )
+        points = listing.points[is_reached]
+        return Reach(max(abs(counts).max(), largest_draw), int(points.min()), int(points.max()))
+
+    def _widened(self, extent: Extent, counts: bool, below: bool, above: bool) -> Extent:
+        more = (extent.last - extent.first) // 2 if self.model.continuous is not None else 0
+        largest = math.ceil(extent.largest_count * _COUNT_GROWTH) if counts else extent.largest_count
+        return extent._replace(
+            largest_count=largest, first=extent.first - more * below, last=extent.last + more * above
+        )
+
+    def _wide_enough(self, solution: Solution) -> Extent:
+        """The solution's extent, widened on each side that the states reach."""
+        extent, is_truncated = solution.summation.extent, solution.summation.listing.is_truncated
+        if not is_truncated and self.model.continuous is None:
+            return extent
+        reach = self._reach(solution)
+        return self._widened(
+            extent,
+            counts=is_truncated and reach.count > _REACHED_SHARE * extent.largest_count,
+            below=reach.first < extent.first + _EDGE_POINTS,
+            above=reach.last > extent.last - _EDGE_POINTS,
+        )
+
+    def _rescaled(self, solution: Solution, factor: float) -> Extent:
+        """An extent with this many times the points in a given range, over little more than the states reach."""
+        extent, reach = solution.summation.extent, self._reach(solution)
+        margin = (reach.last - reach.first) / 10 + 2 * _EDGE_POINTS
+        first, last = math.floor((reach.first - margin) * factor), math.ceil((reach.last + margin) * factor)
+        return extent._replace(spacing=extent.spacing / factor, first=first, last=last)
+
+    def adapt(self, values: np.ndarray, extent: Extent, is_located: bool) -> Solution:
+        """From this extent. Until the continuous element `is_located`, a wider lattice gets no more points."""
+        coarse = None
+        for _ in range(_MOST_ROUNDS):
+            try:
+                solution = self._solve(values, extent)
+                wider = self._wide_enough(solution)
+            except Impossible:
+                summation = self.summation(values, extent)
+                wider = self._widened(extent, summation.listing.is_truncated, below=True, above=True)
+                if wider == extent or summation.work > _HOPELESS_WORK:
+                    raise
+                is_located = True
+            except TooLarge:
+                if coarse is None or coarse.change_if_coarser > tolerances.LARGEST_REFEREE_ERROR:
+                    raise
+                return coarse  # its error is measured, and reported
+            if wider != extent:
+                extent = wider
+                if not is_located and extent.last - extent.first > 3 * _FIRST_POINTS:
+                    extent = extent._replace(
+                        spacing=2 * extent.spacing, first=extent.first // 2, last=-(-extent.last // 2)
+                    )
+            elif self.model.continuous is None or solution.change_if_coarser < tolerances.GRID_COARSER_CHANGE:
+                return solution
+            else:
+                extent, coarse, is_located = self._rescaled(solution, math.sqrt(2)), solution, True
+        raise EngineError("The grid could not find the range of the states. The data may not confine them.")
+
+    def next_extent(self, solution: Solution) -> Extent:
+        """Where to begin at nearby parameter values. It sheds what an earlier excursion needed."""
+        extent = solution.summation.extent
+        if self.model.continuous is not None and extent.last - extent.first > 4 * _FIRST_POINTS:
+            reach = self._reach(solution)
+            if solution.change_if_coarser < tolerances.GRID_COARSER_CHANGE**3:
+                return self._rescaled(solution, 1 / math.sqrt(2))
+            if 3 * (reach.last - reach.first) < extent.last - extent.first:
+                return self._rescaled(solution, 1.0)
+        if solution.summation.listing.is_truncated and extent.largest_count > 4 * _SPARE_COUNTS:
+            needed = max(
+                [_SPARE_COUNTS + math.ceil(1.2 * self._reach(solution).count), *self.model.category_counts]
+            )
+            if _COUNT_GROWTH * needed < extent.largest_count:
+                return extent._replace(largest_count=needed)
+        return extent
+
+    def with_error(self, solution: Solution) -> tuple[Solution, float]:
+        """The change from a wider and finer extent. If that is notable, the larger one takes its place."""
+        has_lattice, error = self.model.continuous is not None, 0.0
+        for _ in range(_MOST_WIDENINGS):
+            extent, is_truncated = solution.summation.extent, solution.summation.listing.is_truncated
+            if not (has_lattice or is_truncated):
+                return solution, 0.0
+            wider = self._widened(extent, is_truncated, below=True, above=True)
+            if has_lattice:
+                wider = wider._replace(
+                    spacing=extent.spacing / 1.25,
+                    first=math.floor(1.25 * wider.first),
+                    last=math.ceil(1.25 * wider.last),
+                )
+            try:
+                larger = self._solve(solution.values, wider)
+                if (error := abs(larger.loglik - solution.loglik)) < tolerances.GRID_KINK_CHANGE:
+                    break
+                solution = self.adapt(solution.values, wider, is_located=True)
+            except TooLarge:
+                return solution, max(error, solution.change_if_coarser if has_lattice else REACHED)
+        return solution, error

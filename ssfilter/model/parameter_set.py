@@ -1,0 +1,297 @@
+"""The flat vector of parameters that engines see, and the working scales on which optimisers move it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssfilter.errors import InputError, choices
+from ssfilter.model.parameters import Parameter, Values
+from ssfilter.tolerances import TYPED_PROBABILITIES
+
+# The exponential of a number below this does not overflow.
+_SAFE_EXPONENT = 700
+
+
+class _ByLimits(NamedTuple):
+    """The positions of the free elements that have finite limits, by which of the two they have."""
+
+    low_only: np.ndarray
+    high_only: np.ndarray
+    both: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSet:
+    """Every element of every parameter in one flat vector, with current values on the natural scale.
+
+    Optimisers work on a *point*: the free elements alone, each mapped to the whole real line. That is their
+    working scale:
+
+        no limit      value
+        low only      log(value - low)
+        high only     -log(high - value)
+        both limits   log((value - low) / (high - value))
+        in a simplex  log(value / the sum of the later free elements and the remainder)
+
+    A *simplex* is a set of probabilities that sum to 1. One of them, its *remainder*, follows from the others.
+    """
+
+    #: The name of each element, such as "sd[level]". The arrays below are in this order.
+    names: list[str]
+    #: The positions that a name stands for. It has the names of whole parameters and of single elements.
+    positions: dict[str, list[int]]
+    values: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    #: Whether each element is a coordinate of the point; and whether it is a remainder. Any other is fixed.
+    free: np.ndarray
+    is_remainder: np.ndarray
+    #: The positions of each simplex.
+    simplexes: tuple[np.ndarray, ...]
+
+    @classmethod
+    def of(cls, declared: Mapping[str, Parameter]) -> ParameterSet:
+        """The set of these parameters, at their starting values."""
+        names: list[str] = []
+        positions: dict[str, list[int]] = {}
+        for name, parameter in declared.items():
+            elements = [f"{name}[{label}]" for label in parameter.labels] if parameter.start.ndim else [name]
+            positions[name] = list(range(len(names), len(names) + len(elements)))
+            names += elements
+        positions |= {name: [position] for position, name in enumerate(names)}
+        owners = [parameter for parameter in declared.values() for _ in parameter.labels]
+        values = np.array([value for parameter in declared.values() for value in parameter.start.flat])
+        free = np.array([not parameter.fixed for parameter in owners], dtype=bool)
+        simplexes = tuple(x + positions[name][0] for name, one in declared.items() for x in one.simplexes)
+        for simplex in simplexes:
+            free[simplex] &= values[simplex] > 0
+        return cls(
+            names,
+            positions,
+            values,
+            low=np.array([parameter.low for parameter in owners]),
+            high=np.array([parameter.high for parameter in owners]),
+            free=free,
+            is_remainder=np.zeros(free.size, dtype=bool),
+            simplexes=simplexes,
+        )._with_remainders()
+
+    def _with_remainders(self) -> ParameterSet:
+        """A copy in which each simplex with two or more estimated elements has one remainder."""
+        if not self.simplexes:
+            return self
+        free, is_remainder = self.free.copy(), self.is_remainder.copy()
+        for simplex in self.simplexes:
+            estimated = simplex[self.estimated[simplex]]
+            if estimated.size < 2:
+                free[simplex] = is_remainder[simplex] = False
+            elif not is_remainder[simplex].any():
+                largest = estimated[self.values[estimated].argmax()]
+                free[largest], is_remainder[largest] = False, True
+        return replace(self, free=free, is_remainder=is_remainder)
+
+    @property
+    def estimated(self) -> np.ndarray:
+        """Whether each element is estimated, and not fixed."""
+        return self.free | self.is_remainder
+
+    def in_whole_simplexes(self, is_chosen: np.ndarray) -> np.ndarray:
+        """The same choice of elements, less any simplex of which it leaves out an estimated one."""
+        is_chosen = is_chosen.copy()
+        for simplex in self.simplexes:
+            is_chosen[simplex] &= is_chosen[simplex][self.estimated[simplex]].all()
+        return is_chosen
+
+    def _restore_sum(self, simplex: np.ndarray, values: np.ndarray, is_given: np.ndarray) -> None:
+        """Scale the estimated elements that were not given, in place, so that all sum to 1."""
+        others = simplex[self.estimated[simplex] & ~is_given[simplex]]
+        held = np.setdiff1d(simplex, others)
+        left = 1 - values[held].sum()
+        if left < -TYPED_PROBABILITIES or (left > TYPED_PROBABILITIES and not others.size):
+            names = ", ".join(self.names[at] for at in held)
+            rule = "at most 1" if others.size else "1"
+            raise InputError(f"The probabilities {names} must sum to {rule}, and sum to {1 - left:g}.")
+        if others.size and left > 0:
+            shares = values[others] if values[others].any() else np.ones(others.size)
+            values[others] = left * shares / shares.sum()
+        else:
+            values[others] = 0.0
+            values[simplex[is_given[simplex]]] *= 1 + left / max(
+                values[simplex[is_given[simplex]]].sum(), 1e-300
+            )
+
+    def locate(self, name: str) -> list[int]:
+        """The positions of a parameter, or of one element. An unknown name is an `InputError`."""
+        if not self.positions.get(name):
+            known = (name for name, positions in self.positions.items() if positions)
+            raise InputError(f"The model has no parameter {name!r}. {choices(str(name), known)}")
+        return self.positions[name]
+
+    def updated(self, given: Values, fix: bool = False) -> ParameterSet:
+        """A copy that has the given values. With `fix`, those elements are also fixed."""
+        if given is not None and not hasattr(given, "items"):
+            raise InputError(f"Parameter values must be a dict from name to value, and are {given!r}.")
+        values, is_given = self.values.copy(), np.zeros(self.values.size, dtype=bool)
+        items = [] if given is None else [(str(name), value) for name, value in given.items()]
+        # Whole vectors first, so that an element's own value wins whatever the order.
+        for name, value in sorted(items, key=lambda item: -len(self.locate(item[0]))):
+            positions = self.locate(name)
+            try:
+                numbers = np.array(value, dtype=float)
+            except (TypeError, ValueError):
+                raise InputError(f"Parameter {name} must be a number, not {value!r}.") from None
+            if numbers.shape not in ((), (len(positions),), (math.isqrt(len(positions)),) * 2):
+                raise InputError(f"Parameter {name} has {len(positions)} value(s), and got {numbers.size}.")
+            values[positions], is_given[positions] = numbers.ravel(), True
+        for simplex in self.simplexes:
+            if is_given[simplex].any():
+                self._restore_sum(simplex, values, is_given)
+        if not fix:
+            return replace(self, values=values)
+        free, is_remainder = self.free & ~is_given, self.is_remainder & ~is_given
+        for simplex in self.simplexes:  # if the fixed ones take all the probability, the others have none
+            free[simplex] &= values[simplex] > 0
+            is_remainder[simplex] &= values[simplex] > 0
+        return replace(self, values=values, free=free, is_remainder=is_remainder)._with_remainders()
+
+    def check(self, to_estimate: bool) -> None:
+        """Raise an `InputError` for a value that is outside its limits, or is not finite.
+
+        With `to_estimate`, a free value may not equal a limit either, since its working value is infinite.
+        """
+        for name, value, low, high, free in zip(
+            self.names, self.values, self.low, self.high, self.estimated, strict=True
+        ):
+            inside = low < value < high if to_estimate and free else low <= value <= high
+            if inside and math.isfinite(value):
+                continue
+            limits = []
+            if math.isfinite(low):
+                limits.append(f"above {low:g}")
+            if math.isfinite(high):
+                limits.append(f"below {high:g}")
+            rule = " and ".join(limits) if limits and math.isfinite(value) else "a finite number"
+            raise InputError(f"Parameter {name} must be {rule}, and is {value:g}.")
+
+    @cached_property
+    def free_names(self) -> list[str]:
+        """The names of the coordinates of a point."""
+        return [name for name, free in zip(self.names, self.free, strict=True) if free]
+
+    @cached_property
+    def bounded(self) -> np.ndarray:
+        """Which coordinates of a point are logs or logits, and so have a scale near 1."""
+        return (np.isfinite(self.low) | np.isfinite(self.high))[self.free]
+
+    @cached_property
+    def _by_limits(self) -> _ByLimits:
+        has_low = np.isfinite(self.low) & self.free
+        has_high = np.isfinite(self.high) & self.free
+        return _ByLimits(
+            low_only=np.flatnonzero(has_low & ~has_high),
+            high_only=np.flatnonzero(has_high & ~has_low),
+            both=np.flatnonzero(has_low & has_high),
+        )
+
+    @cached_property
+    def sticks(self) -> list[np.ndarray]:
+        """For each simplex that has free elements: their positions, and then that of its remainder."""
+        return [
+            np.append(simplex[self.free[simplex]], simplex[self.is_remainder[simplex]])
+            for simplex in self.simplexes
+            if self.free[simplex].any()
+        ]
+
+    def point(self) -> np.ndarray:
+        """The current values of the free elements, on the working scale."""
+        low_only, high_only, both = self._by_limits
+        above_low, below_high = self.values - self.low, self.high - self.values
+        point = self.values.copy()
+        point[low_only] = np.log(above_low[low_only])
+        point[high_only] = -np.log(below_high[high_only])
+        point[both] = np.log(above_low[both] / below_high[both])
+        for stick in self.sticks:
+            later = np.cumsum(self.values[stick[:0:-1]])[::-1]
+            point[stick[:-1]] = np.log(self.values[stick[:-1]] / later)
+        return point[self.free]
+
+    def many_natural(self, points: np.ndarray) -> np.ndarray:
+        """The natural values at many points: from shape (points, free elements) to (elements, points)."""
+        if self.sticks:
+            return np.array([self.natural(point)[0] for point in points]).T
+        count = len(points)
+        repeated = replace(
+            self,
+            values=np.tile(self.values, count),
+            low=np.tile(self.low, count),
+            high=np.tile(self.high, count),
+            free=np.tile(self.free, count),
+            simplexes=(),
+        )
+        values, _ = repeated.natural(points.ravel())
+        return values.reshape(count, -1).T
+
+    def natural(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Map a point back to the natural scale.
+
+        The result is the values of all elements, fixed ones included, and the diagonal of the Jacobian: the
+        derivative of each free value with respect to its coordinate. `by_point` takes both.
+        """
+        low_only, high_only, both = self._by_limits
+        # This runs at every evaluation, and usually all the parameters are positive and free.
+        if low_only.size == self.values.size and point.max(initial=0.0) < _SAFE_EXPONENT:
+            slope = np.exp(point)
+            return self.low + slope, slope
+        values = self.values.copy()
+        values[self.free] = point
+        slope = np.ones(self.values.size)
+        with np.errstate(over="ignore"):
+            slope[low_only] = np.exp(values[low_only])
+            values[low_only] = self.low[low_only] + slope[low_only]
+            if high_only.size:
+                slope[high_only] = np.exp(-values[high_only])
+                values[high_only] = self.high[high_only] - slope[high_only]
+            if both.size:
+                width = self.high[both] - self.low[both]
+                share = 1 / (1 + np.exp(-values[both]))
+                slope[both] = width * share / (1 + np.exp(values[both]))
+                values[both] = self.low[both] + width * share
+        for stick in self.sticks:
+            left = self.values[stick].sum()
+            for at in stick[:-1].tolist():  # so far each holds its share, and that share's slope
+                share, rest = values[at], slope[at] / values[at] if values[at] > 0.5 else 1 - values[at]
+                values[at], slope[at], left = left * share, left * slope[at], left * rest
+            values[stick[-1]] = left
+        return values, slope[self.free]
+
+    def by_point(self, by_values: np.ndarray, values: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """The chain rule, from derivatives by every element to those by the coordinates, on the last axis.
+
+        `values` and `slope` are what `natural` gives at the point.
+        """
+        by_point = by_values[..., self.free] * slope
+        for stick in self.sticks:
+            for k, at in enumerate(stick[:-1].tolist()):
+                later, share = stick[k + 1 :], values[at] / max(values[stick[k:]].sum(), 1e-300)
+                by_point[..., self.coordinate(at)] -= share * (by_values[..., later] @ values[later])
+        return by_point
+
+    def coordinate(self, position: int) -> int:
+        """Which of a point's coordinates a free element is."""
+        return int(np.count_nonzero(self.free[:position]))
+
+    def element_limits(self, limits: np.ndarray) -> np.ndarray:
+        """For each element, -1 or 1 if it is at its lower or upper limit, given the same by coordinate."""
+        sides = np.zeros(self.values.size, dtype=int)
+        sides[self.free] = limits
+        for stick in self.sticks:
+            takes_all = sides[stick] > 0
+            is_zero = (sides[stick] < 0) | (np.cumsum(takes_all) > takes_all)
+            sides[stick] = np.where(is_zero, -1, int((~is_zero).sum() == 1))
+        return sides
