@@ -10,7 +10,7 @@ import pandas as pd
 import ssfilter as sf
 from ssfilter.catalog.series import SeriesModel
 
-_MOST_REGIMES = 20
+_MOST_REGIMES, _LLOYD_STEPS = 20, 10
 # Keeps a report possible where no one is infected, as a false one is.
 _FALSE_REPORTS = 1e-6
 
@@ -20,6 +20,18 @@ def _whole(name: str, value: Any, least: int, most: float) -> int:
     if not (is_number and float(value).is_integer() and least <= float(value) <= most):
         raise sf.InputError(f"{name} must be a whole number from {least} to {most:,.0f}, and is {value!r}.")
     return int(value)
+
+
+def _clusters(values: np.ndarray, count: int) -> np.ndarray:
+    """Each value's cluster, numbered from the lowest, by Lloyd's k-means from groups of equal size."""
+    clusters = values.argsort().argsort() * count // values.size
+    for _ in range(_LLOYD_STEPS):
+        means = np.bincount(clusters, values) / np.bincount(clusters)
+        nearest = np.searchsorted((means[1:] + means[:-1]) / 2, values)
+        if np.bincount(nearest, minlength=count).min() < 2 or np.array_equal(nearest, clusters):
+            break
+        clusters = nearest
+    return clusters
 
 
 class MarkovSwitching(SeriesModel):
@@ -69,20 +81,19 @@ class MarkovSwitching(SeriesModel):
         self.sd: Any = sf.Positive(np.full(count, 0.5) if switching_sd else 0.5)
 
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
-        values = data[self.column].to_numpy()
-        values = np.sort(values[~np.isnan(values)])
-        if values.size < 2 * self.regimes:
+        # From a clustering of the values: the clusters' means and spread, and the moves between them.
+        values, count = data[self.column].to_numpy(), self.regimes
+        values = values[~np.isnan(values)]
+        if values.size < 2 * count:
             return {}
-        groups = np.array_split(values, self.regimes)
-        means = np.array([group.mean() for group in groups])
-        within = np.sqrt(sum(((group - group.mean()) ** 2).sum() for group in groups) / values.size)
-        if not self.switching_sd:
-            return {"mean": means, "sd": within}
-        # Regimes may then differ in spread alone, so the start leans less on their levels.
-        return {
-            "mean": (means + values.mean()) / 2,
-            "sd": values.std() * np.geomspace(0.5, 1.2, self.regimes),
-        }
+        clusters = _clusters(values, count)
+        sizes = np.bincount(clusters, minlength=count)
+        means = np.bincount(clusters, values) / sizes
+        if self.switching_sd:  # regimes may then differ in spread alone, so the start leans less on their levels
+            return {"mean": (means + values.mean()) / 2, "sd": values.std() * np.geomspace(0.5, 1.2, count)}
+        moves = np.bincount(clusters[:-1] * count + clusters[1:], minlength=count**2).reshape(count, count) + 0.5
+        matrix = moves / moves.sum(axis=1, keepdims=True)
+        return {"mean": means, "sd": (values - means[clusters]).std(), "transition_matrix": matrix}
 
     def initial(self, row: Any) -> Any:
         return sf.Categorical(sf.stationary_distribution(self.transition_matrix))
@@ -170,7 +181,7 @@ class SIR(SeriesModel):
             self.dispersion: Any = sf.Positive(10.0)
 
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
-        """The rates with which an epidemic of reproduction number 3 peaks when the reports do."""
+        # The rates with which an epidemic of reproduction number 3 peaks when the reports do.
         if data.index.nlevels > 1:
             data = data.xs(data.index[0][:-1])
         reports, times = data[self.column].to_numpy(), data.index

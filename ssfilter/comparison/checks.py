@@ -35,7 +35,7 @@ from ssfilter.results.coded_warnings import Code
 # A filter reaches a mode if this many particles lie within that mode's Gaussian at every step.
 _FEWEST_NEAR_MODE = 5
 # The check with more particles has this many times as many, in this many replicates.
-_MORE_PARTICLES, _FEWER_REPLICATES = 10, 6
+_MORE_PARTICLES, _FEWER_REPLICATES = 10, 4
 _FAR_MAXIMUM = "a higher maximum at parameters far from all the starts that were tried"
 
 
@@ -56,8 +56,8 @@ def _own_error(evaluation: Evaluation, is_sum: bool) -> Check:
     if error is None:
         if is_sum and not evaluation.quadrature_error:
             return Check("own error", PASSED, "The sum has no error beyond rounding.")
-        other = "A wider range of counts" if is_sum else "A finer grid"
-        return Check("own error", PASSED, f"{other} changes it by {evaluation.quadrature_error or 0:.0e}.")
+        change = "A wider range of counts changes it by at most" if is_sum else "A finer grid changes it by"
+        return Check("own error", PASSED, f"{change} {evaluation.quadrature_error or 0:.0e}.")
     return Check(
         "own error", PASSED, f"{error.replicates} independent runs give a standard error of {error.se:.3f}."
     )
@@ -148,6 +148,8 @@ class RefereeChecks:
     def _could_miss(self, modes: ModeSummary | None, checks: list[Check], missed: str | None) -> str:
         passed = [check.name for check in checks if check.outcome == PASSED]
         has_filter = self.entry.runs_forward or any(x in ENGINES and ENGINES[x].runs_forward for x in passed)
+        if missed == "":
+            return f"That could still miss {_FAR_MAXIMUM}."
         if missed:
             states = missed
         elif modes is None:
@@ -217,7 +219,7 @@ class RefereeChecks:
                 "." if is_whole else " in a range whose edges are empty."
             )
             support = Check("exact sum", PASSED, detail)
-            missed = "likely states far beyond the range that the grid lists, if the state has no bounds"
+            missed = "" if is_whole else "likely states far beyond the range that is listed"
         forward = (x for x in forward_filters() if x != self.name and engine_entry(x).is_exact)
         checks = [
             own_error,

@@ -61,6 +61,8 @@ class Grading(NamedTuple):
     verdict: Verdict
     #: False if less Monte Carlo error might well change the grade.
     is_clear: bool = True
+    #: The same, for the error of the log-likelihoods alone.
+    is_loglik_clear: bool = True
 
 
 class Reference(NamedTuple):
@@ -206,4 +208,4 @@ def grade(fit: Fit, by_referee: Evaluation | None, reference: Reference, notes: 
         reason=" ".join(filter(None, sentences)),
         last_row_shifts=shifts,
     )
-    return Grading(verdict, outcome == "differs" or (loglik.is_clear and estimates.is_clear))
+    return Grading(verdict, outcome == "differs" or (loglik.is_clear and estimates.is_clear), loglik.is_clear)

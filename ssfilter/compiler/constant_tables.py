@@ -2,14 +2,16 @@
 
 NumPy and Python give an index no say in what `table[index]` does. So where that has failed, the model is
 traced again with stand-ins for the tables within its reach: its attributes, the globals and enclosing
-variables of its methods, and whatever those make by `np.array`.
+variables of its methods and their helpers, and whatever those make by `np.array`.
 """
 
+import contextlib
 from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from ssfilter.compiler.fingerprint import is_library, names_in
 from ssfilter.model.base import Model
 from ssfilter.model.traced import TracedArray, as_array, holds_traced_index
 
@@ -51,12 +53,24 @@ def _indexable(value: Any) -> Any:
     return _NumPy("numpy") if value is np else value
 
 
-def _with_indexable_names(function: FunctionType) -> FunctionType:
-    names = {name: _indexable(value) for name, value in function.__globals__.items()}
-    cells = tuple(CellType(_indexable(cell.cell_contents)) for cell in function.__closure__ or ())
-    changed = FunctionType(function.__code__, names, function.__name__, function.__defaults__, cells)
-    changed.__kwdefaults__ = function.__kwdefaults__
-    return changed
+class _StandIns:
+    """Makes them for tables, and for the user's functions that may read tables."""
+
+    def __init__(self) -> None:
+        self._functions: dict[FunctionType, FunctionType] = {}
+
+    def of(self, value: Any) -> Any:
+        if type(value) is not FunctionType or is_library(value.__globals__.get("__name__")):
+            return _indexable(value)
+        if value not in self._functions:
+            scope, cells = dict(value.__globals__), tuple(CellType() for _ in value.__closure__ or ())
+            changed = FunctionType(value.__code__, scope, value.__name__, value.__defaults__, cells)
+            changed.__kwdefaults__, self._functions[value] = value.__kwdefaults__, changed  # it may call itself
+            scope |= {name: self.of(scope[name]) for name in names_in(value.__code__) if name in scope}
+            for cell, original in zip(cells, value.__closure__ or (), strict=True):
+                with contextlib.suppress(ValueError):  # it has no value yet
+                    cell.cell_contents = self.of(original.cell_contents)
+        return self._functions[value]
 
 
 def make_constants_indexable(model: Model) -> None:
@@ -64,8 +78,8 @@ def make_constants_indexable(model: Model) -> None:
     attributes: dict[str, Any] = {}
     for owner in (*reversed(type(model).__mro__), model):
         attributes |= {name: value for name, value in vars(owner).items() if not name.startswith("__")}
+    stand_ins = _StandIns()
     for name, value in attributes.items():
-        if type(value) is FunctionType and name not in vars(model):
-            vars(model)[name] = MethodType(_with_indexable_names(value), model)
-        elif (table := _indexable(value)) is not value:
-            vars(model)[name] = table
+        if (changed := stand_ins.of(value)) is not value:
+            is_method = type(value) is FunctionType and name not in vars(model)
+            vars(model)[name] = MethodType(changed, model) if is_method else changed

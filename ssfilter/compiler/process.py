@@ -5,6 +5,7 @@ Counts and simulators have no density on the real line, so the engines begin fro
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Process:
                 numbered += draws.made
         return cls(pieces)
 
-    @property
+    @cached_property
     def simulated(self) -> Piece | None:
         return next((piece for piece in self.pieces if isinstance(piece.distribution, Simulated)), None)
 
@@ -59,13 +60,13 @@ class Process:
         steps = self.simulated.distribution.steps if self.simulated else 1.0
         return not (type(steps) is float and steps == 1)
 
-    @property
+    @cached_property
     def draws(self) -> list[Draw]:
         """In the order of their numbers, in which each depends only on earlier ones."""
         draws = (draw for piece in self.pieces for draw in piece.draws)
         return sorted(draws, key=lambda draw: draw.value[0].args[1])
 
-    @property
+    @cached_property
     def sources(self) -> list[Distribution]:
         """By its number, the distribution that each drawn value is an element of."""
         return [draw.distribution for draw in self.draws for _ in draw.value]
@@ -76,10 +77,11 @@ class Process:
 
     def in_first_sub_step(self, expressions: Any) -> Any:
         """The expressions in the previous state and the draws alone."""
-        start = self.simulated.distribution.start if self.simulated else []
-        return calculus.with_inputs(expressions, current=start, sub_step=[0.0])
+        if self.simulated is None:
+            return as_array(expressions)
+        return calculus.with_inputs(expressions, current=self.simulated.distribution.start, sub_step=[0.0])
 
-    @property
+    @cached_property
     def state(self) -> Any:
         """The state after the first sub-step."""
         return self.in_first_sub_step(np.hstack([piece.value for piece in self.pieces]))
@@ -102,7 +104,7 @@ class Process:
             for draw in piece.draws:
                 yield from draw.distribution.arguments.values()
 
-    @property
+    @cached_property
     def arithmetic(self) -> Any:
         """The same, as one vector."""
         return np.hstack([as_array(array).ravel() for array in self.expressions()])

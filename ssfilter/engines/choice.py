@@ -1,8 +1,11 @@
 """Which engines can take a model, and which one is used when none is named."""
 
+import math
+
 import numpy as np
 
 from ssfilter.compiler.continuous_form import continuous_form
+from ssfilter.compiler.enumeration import enumeration
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
@@ -11,6 +14,8 @@ from ssfilter.errors import EngineError, TooLarge
 
 # Beyond this work for one likelihood with its gradient, the particle filter fits sooner than the grid.
 _LARGEST_GRID_WORK = 1.5e9
+# A chain of categories with fewer moves than this, in all its rows, needs no trial.
+_FEW_TERMS = 1e6
 
 
 def approximated_draws(problem: Problem) -> tuple[str, ...]:
@@ -31,17 +36,22 @@ def can_take(engine: str, problem: Problem) -> bool:
 
 
 def _can_sum(problem: Problem, values: np.ndarray) -> bool:
-    if not (problem.trace.discrete.any() and can_take(DISCRETE_ENGINE, problem)):
+    trace = problem.trace
+    if not trace.discrete.any():
         return False
     try:
-        return (
-            make_engine(DISCRETE_ENGINE, problem, EngineOptions()).evaluate(values, gradient=True).work
-            < _LARGEST_GRID_WORK
-        )
+        enumeration(trace)
+    except EngineError:
+        return False
+    if len(trace.categories) == trace.size and problem.steps * math.prod(trace.categories.values()) ** 2 < _FEW_TERMS:
+        return True
+    try:
+        evaluation = make_engine(DISCRETE_ENGINE, problem, EngineOptions()).evaluate(values, gradient=True)
     except TooLarge:
         return False
     except EngineError:  # the values are at fault, and the grid says why
         return True
+    return evaluation.work < _LARGEST_GRID_WORK
 
 
 def default_engine(problem: Problem, values: np.ndarray) -> str:

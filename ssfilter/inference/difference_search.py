@@ -62,18 +62,17 @@ def search_by_differences(every: Objectives, engine: str, pilot: Maximum | None,
     objectives, parameters = _sampled_objectives(every, engine), every.setup.parameters
     point = parameters.point()
     scale = objectives.final.scale(point)
-    if (
-        pilot
-        and pilot.curvature
-        and pilot.curvature.is_full_rank
-        and _confirms(objectives.with_particles(objectives.fewest_particles), pilot)
-    ):
-        root = pilot.curvature.root
-        axes = root / np.maximum(1, abs(root / scale[:, None]).max(axis=0, initial=0))
-        return maximise_by_differences(objectives, pilot.point, axes, precision)
+    axes = np.diag(0.1 * scale)
+    curvature = pilot.curvature if pilot else None
+    if pilot and curvature and _confirms(objectives.with_particles(objectives.fewest_particles), pilot):
+        root = curvature.root / np.maximum(1, abs(curvature.root / scale[:, None]).max(axis=0, initial=0))
+        if curvature.is_full_rank:
+            return maximise_by_differences(objectives, pilot.point, root, precision)
+        if not curvature.flat.size:  # its limits may not be the sampler's, but it can lend its scales
+            axes = np.hstack([root, np.diag(scale)[:, curvature.limits != 0]])
     if every.setup.problem.trace.processes:  # iterated filtering would pass over a fault in the model
         with contextlib.suppress(AllParticlesLost):
             objectives.with_particles(objectives.fewest_particles).value(point)
     if point.size:
         point = iterate_filter(every.setup.problem, parameters, point, scale, every.options.seed or 0)
-    return maximise_by_differences(objectives, point, np.diag(0.1 * scale), precision)
+    return maximise_by_differences(objectives, point, axes, precision)

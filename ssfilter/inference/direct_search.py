@@ -14,6 +14,7 @@ from ssfilter.errors import EngineError
 from ssfilter.inference.faults import explained
 from ssfilter.inference.setup import Setup
 from ssfilter.optimise.bfgs import Optimiser, bfgs
+from ssfilter.optimise.hessian import cheap_inverse_hessian
 from ssfilter.optimise.maximum import Maximum, maximise
 from ssfilter.optimise.objective import Iterate, Objective
 from ssfilter.optimise.options import PATTERN
@@ -79,7 +80,12 @@ def maximise_directly(setup: Setup, objective: Objective, optimiser: Optimiser) 
     held = setup.optimiser.first_phase
     try:
         maximum = None if held is None else maximise_in_phases(objective, held, optimiser)
-        maximum = maximum or maximise(objective, given_start(setup, objective), optimiser=optimiser)
+        if maximum is None:
+            start = given_start(setup, objective)
+            # The chances of rare moves are known far less well than the rest, which BFGS is slow to learn.
+            needs_scales = optimiser is bfgs and setup.problem.trace.categories
+            inverse = cheap_inverse_hessian(objective, start) if needs_scales else None
+            maximum = maximise(objective, start, inverse, optimiser)
     except EngineError:
         if fallback := _from_fallback_start(setup, objective, optimiser, -math.inf):
             return fallback

@@ -12,35 +12,34 @@ from ssfilter.optimise.maximum import Maximum
 _LEAST_SHOWN = 1e-9
 
 
-def use_whole_intervals(table: pd.DataFrame, states: States, element: int, is_category: bool) -> None:
-    """Replace an element's intervals by its quantiles, moved outwards for the variance that parameters add.
+def whole_intervals(
+    states: States, element: int, variance: np.ndarray, is_category: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """An element's quantiles, moved outwards for the part of its `variance` that the parameters add.
 
-    An engine that takes the state as normal has no quantiles, and its intervals are only rounded.
+    An engine that takes the state as normal has no quantiles, and its intervals are only rounded. The result
+    is None if the element is not whole after all, as when a column of fractions is added to it.
     """
-    mean, se, low, high = table.to_numpy().T
-    least, most = np.where(mean >= 0, 0.0, -np.inf), np.full(mean.size, np.inf)
-    if states.probabilities or states.draws is not None:
-        if states.probabilities:
-            values, mass = (
-                states.probabilities[element].columns.to_numpy(),
-                states.probabilities[element].to_numpy(),
-            )
-            cumulative, is_possible = mass.cumsum(axis=1), mass > 0
-            low, high = (values[(cumulative >= share).argmax(axis=1)] for share in (TAIL, 1 - TAIL))
-            least, most = (
-                values[is_possible.argmax(axis=1)],
-                values[::-1][is_possible[:, ::-1].argmax(axis=1)],
-            )
-        elif states.draws is not None:
-            draws = states.draws[:, element]
-            if (draws != np.round(draws)).any():  # a column that is added to it is not whole after all
-                return
-            low, high = np.quantile(draws, [TAIL, 1 - TAIL], axis=1, method="inverted_cdf")
-            least = np.full(mean.size, 0.0 if draws.min() >= 0 else -np.inf)
-        added = 0.0 * se if is_category else 4 * np.maximum(se**2 - states.cov[:, element, element], 0.0)
-        below, above = np.maximum(mean - low, 0.0), np.maximum(high - mean, 0.0)
-        low, high = low + below - np.sqrt(below**2 + added), high - above + np.sqrt(above**2 + added)
-    table.iloc[:, 2:] = np.column_stack([np.round(end).clip(least, most) + 0.0 for end in (low, high)])
+    mean, conditional = states.mean[:, element], states.cov[:, element, element]
+    least, most = np.where(mean > -0.5, 0.0, -np.inf), np.full(mean.size, np.inf)
+    if states.probabilities:
+        table = states.probabilities[element]
+        values, mass = table.columns.to_numpy(), table.to_numpy()
+        cumulative, is_possible = mass.cumsum(axis=1), mass > 0
+        low, high = (values[(cumulative >= share).argmax(axis=1)] for share in (TAIL, 1 - TAIL))
+        least, most = values[is_possible.argmax(axis=1)], values[::-1][is_possible[:, ::-1].argmax(axis=1)]
+    elif states.draws is not None:
+        draws = states.draws[:, element]
+        if (draws != np.round(draws)).any():
+            return None
+        low, high = np.quantile(draws, [TAIL, 1 - TAIL], axis=1, method="inverted_cdf")
+        least = np.full(mean.size, 0.0 if draws.min() >= 0 else -np.inf)
+    else:
+        low, high, conditional = mean, mean, 0 * conditional
+    added = 0 * variance if is_category else 4 * np.maximum(variance - conditional, 0.0)
+    below, above = np.maximum(mean - low, 0.0), np.maximum(high - mean, 0.0)
+    low, high = low + below - np.sqrt(below**2 + added), high - above + np.sqrt(above**2 + added)
+    return np.round(low).clip(least, most) + 0.0, np.round(high).clip(least, most) + 0.0
 
 
 def probability_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataFrame]:

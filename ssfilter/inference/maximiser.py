@@ -135,7 +135,8 @@ class Maximiser:
                 engine, islice(points, _MOST_STARTS // 4), max(_FEW_FITS * work, _LITTLE_WORK), "other starts"
             )
             if self._maxima[engine].others or self._maxima[engine].is_at_limit:
-                more = _MANY_FITS if self._is_comparison else _FEW_FITS
+                is_diffusion = self.setup.problem.trace.has_counts and not self.entry(engine).is_exact
+                more = _MANY_FITS if self._is_comparison and not is_diffusion else _FEW_FITS
                 self._try_starts(
                     engine, points, min(max(more * work, _LITTLE_WORK), self.budget.left / 8), "other starts"
                 )

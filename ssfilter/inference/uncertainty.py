@@ -14,7 +14,7 @@ import pandas as pd
 from ssfilter.engines.derived import linearise_derived
 from ssfilter.engines.problem import Problem
 from ssfilter.inference.derived_averages import average_derived
-from ssfilter.inference.discrete_states import use_whole_intervals
+from ssfilter.inference.discrete_states import whole_intervals
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.maximum import Maximum
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -38,9 +38,10 @@ def _fill_simplexes(
 ) -> None:
     """Probabilities that sum to 1 depend on several coordinates. Each gets an interval on its own logit."""
     assert maximum.curvature is not None
+    jacobian = _jacobian(parameters, maximum.point) if parameters.sticks else np.zeros(0)
     for stick in parameters.sticks:
-        slopes, values = _jacobian(parameters, maximum.point)[stick], columns["estimate"][stick]
-        others = np.array([np.delete(values, k).sum() for k in range(stick.size)])
+        slopes, values = jacobian[stick], columns["estimate"][stick]
+        others = (1 - np.eye(stick.size)) @ values
         with np.errstate(all="ignore"):
             se = np.where(at_limit[stick], np.nan, np.sqrt(maximum.curvature.variance(slopes)))
             reach = np.exp(2 * se * values.sum() / (values * others))
@@ -136,7 +137,8 @@ def state_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataFrame]:
     for table in itertools.compress(tables.values(), problem.trace.positive(first=False)):
         _use_log_normal_intervals(table, are_moments=states.last is not None)
     for i in np.flatnonzero(problem.trace.discrete).tolist():
-        use_whole_intervals(tables[problem.trace.state_names[i]], states, i, i in problem.trace.categories)
+        interval = whole_intervals(states, i, variance[:, i], i in problem.trace.categories)
+        tables[problem.trace.state_names[i]] = _time_table(problem, states.mean[:, i], variance[:, i], False, interval)
     return tables
 
 

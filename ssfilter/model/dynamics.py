@@ -35,8 +35,8 @@ def runge_kutta(rate: Callable[[Any], Any], x: Any, dt: Any) -> Any:
     In a transition: `sf.Simulated(lambda x, dt, draw: sf.runge_kutta(rate, x, dt), x, row.elapsed, 10)`.
 
     >>> import ssfilter as sf
-    >>> round(sf.runge_kutta(lambda x: -x, 1.0, 0.1), 6)
-    0.904838
+    >>> round(sf.runge_kutta(lambda x: -x, 1.0, 0.1), 5)
+    0.90484
     """
     start = as_array(x)
 

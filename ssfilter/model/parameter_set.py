@@ -111,7 +111,7 @@ class ParameterSet:
     def _restore_sum(self, simplex: np.ndarray, values: np.ndarray, is_given: np.ndarray) -> None:
         """Scale the estimated elements that were not given, in place, so that all sum to 1."""
         others = simplex[self.estimated[simplex] & ~is_given[simplex]]
-        held = np.setdiff1d(simplex, others)
+        held = simplex[~self.estimated[simplex] | is_given[simplex]]
         left = 1 - values[held].sum()
         if left < -TYPED_PROBABILITIES or (left > TYPED_PROBABILITIES and not others.size):
             names = ", ".join(self.names[at] for at in held)
@@ -152,7 +152,7 @@ class ParameterSet:
         for simplex in self.simplexes:
             if is_given[simplex].any():
                 self._restore_sum(simplex, values, is_given)
-        if not fix:
+        if not fix or not is_given.any():
             return replace(self, values=values)
         free, is_remainder = self.free & ~is_given, self.is_remainder & ~is_given
         for simplex in self.simplexes:  # if the fixed ones take all the probability, the others have none
@@ -208,6 +208,11 @@ class ParameterSet:
             if self.free[simplex].any()
         ]
 
+    @cached_property
+    def _stick_lists(self) -> list[tuple[list[int], list[int], float]]:
+        """Each stick's positions, coordinates and sum. On so few numbers, Python is quicker than NumPy."""
+        return [(x.tolist(), [*map(self.coordinate, x[:-1])], float(self.values[x].sum())) for x in self.sticks]
+
     def point(self) -> np.ndarray:
         """The current values of the free elements, on the working scale."""
         low_only, high_only, both = self._by_limits
@@ -262,12 +267,12 @@ class ParameterSet:
                 share = 1 / (1 + np.exp(-values[both]))
                 slope[both] = width * share / (1 + np.exp(values[both]))
                 values[both] = self.low[both] + width * share
-        for stick in self.sticks:
-            left = self.values[stick].sum()
-            for at in stick[:-1].tolist():  # so far each holds its share, and that share's slope
-                share, rest = values[at], slope[at] / values[at] if values[at] > 0.5 else 1 - values[at]
-                values[at], slope[at], left = left * share, left * slope[at], left * rest
-            values[stick[-1]] = left
+        for positions, _, left in self._stick_lists:
+            for at in positions[:-1]:  # so far each holds its share, and that share's slope
+                share, own_slope = values.item(at), slope.item(at)
+                values[at], slope[at] = left * share, left * own_slope
+                left *= own_slope / share if share > 0.5 else 1 - share
+            values[positions[-1]] = left
         return values, slope[self.free]
 
     def by_point(self, by_values: np.ndarray, values: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -276,10 +281,15 @@ class ParameterSet:
         `values` and `slope` are what `natural` gives at the point.
         """
         by_point = by_values[..., self.free] * slope
-        for stick in self.sticks:
-            for k, at in enumerate(stick[:-1].tolist()):
-                later, share = stick[k + 1 :], values[at] / max(values[stick[k:]].sum(), 1e-300)
-                by_point[..., self.coordinate(at)] -= share * (by_values[..., later] @ values[later])
+        for positions, coordinates, _ in self._stick_lists:
+            # A coordinate takes its share from all the later elements, in proportion to their values.
+            later = values.item(positions[-1])
+            by_later = by_values.T[positions[-1]] * later
+            for at, coordinate in zip(positions[-2::-1], coordinates[::-1], strict=True):
+                value = values.item(at)
+                later += value
+                by_point.T[coordinate] -= by_later * (value / later if later else 0.0)
+                by_later = by_later + by_values.T[at] * value
         return by_point
 
     def coordinate(self, position: int) -> int:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssfilter.compiler.fingerprint import names_in
 from ssfilter.results.coded_warnings import CodedWarning
 from ssfilter.results.json_values import to_json
 
@@ -77,13 +78,6 @@ def _code(subject: Any) -> str:
         return f"{subject.__name__} {code and code.co_code.hex()} {constants}"
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    """The global variables and attributes that the code mentions."""
-    yield from code.co_names
-    for nested in filter(inspect.iscode, code.co_consts):
-        yield from _names(nested)
-
-
 def _values_read(scope: Mapping[str, Any], names: set[str], modules: tuple[Any, ...] = ()) -> dict[str, Any]:
     """The values of these names in a scope, and in the user's modules that it imports.
 
@@ -129,7 +123,7 @@ def _described(subject: Any, within: tuple[Any, ...]) -> Any:
         return [inner(subject.__func__), inner(subject.__self__)]
     if inspect.isfunction(subject):
         read = (
-            {} if _is_library(subject) else _values_read(subject.__globals__, set(_names(subject.__code__)))
+            {} if _is_library(subject) else _values_read(subject.__globals__, set(names_in(subject.__code__)))
         )
         keywords = subject.__kwdefaults__
         if keywords and _package(subject) == "ssfilter":

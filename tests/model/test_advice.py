@@ -28,9 +28,9 @@ MISTAKES = [
     (lambda row: row.grade in ("A", "C"), "np.isin", lambda row: np.isin(row.grade, ("A", "C"))),
     (lambda row: row.dose > 1 & row.group > 0, "(a > 0) & (b", lambda row: (row.dose > 1) & (row.group > 0)),
     (
-        lambda row: np.arange(3)[row.group],
-        "np.arange(n)) @",
-        lambda row: (row.group == np.arange(3)) @ [0, 1, 2],
+        lambda row: [0, 1, 2][row.group],
+        "np.array([a, b])[x]",
+        lambda row: np.array([0, 1, 2])[row.group],
     ),
     (
         lambda row: {"A": 1, "B": 2}[row.grade],

@@ -6,7 +6,7 @@ from support import Walk, walk_data
 import ssfilter as sf
 from ssfilter.compiler.tape import View, inputs
 from ssfilter.model import calculus
-from ssfilter.model.distributions.base import STATE_SUPPORTS, draw, mean_and_cov
+from ssfilter.model.distributions.base import CONTINUOUS_SUPPORTS, draw, mean_and_cov
 from ssfilter.model.traced import as_array, uncompiled
 
 COV = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
@@ -102,7 +102,7 @@ def test_density_cdf_sampler_and_moments_are_scipys(name):
 
 @pytest.mark.parametrize(
     "name",
-    [name for name, (distribution, _) in DISTRIBUTIONS.items() if distribution.support in STATE_SUPPORTS],
+    [name for name, (distribution, _) in DISTRIBUTIONS.items() if distribution.support in CONTINUOUS_SUPPORTS],
 )
 @pytest.mark.filterwarnings("ignore:The grid is only good")
 def test_each_continuous_distribution_serves_as_a_state_for_the_compiled_engines(name):

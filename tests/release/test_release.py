@@ -60,8 +60,22 @@ def test_a_changed_signature_is_noticed():
         assert breaks(old, released.arguments(changed))
 
 
+#: These defaults were "laplace" and are now None, which means the same for every model that a release took.
+CHOSEN_ENGINE = {"ssfilter.fit": "engine", "ssfilter.loglik": "engine", "ssfilter.study": "methods"}
+
+
+def test_with_no_engine_named_a_continuous_model_still_gets_laplace():
+    model, nile = sf.catalog.LocalLevel("volume"), sf.catalog.nile()
+    assert sf.fit(model, nile).engine == sf.loglik(model, nile).engine == "laplace"
+    study = sf.study(model, first_state=0, replicates=1, jobs=1)
+    assert set(study.cells["method"]) == {"laplace"}
+    assert json.loads(released.run("fit nile --json"))["engine"] == "laplace"
+
+
 def test_public_names_keep_their_arguments(release):
     old, new = recorded(release, "names"), released.public_names()
+    for function, argument in CHOSEN_ENGINE.items():
+        new[function] = [[*x[:2], "'laplace'"] if x[::2] == [argument, "None"] else x for x in new[function]]
     assert not old.keys() - new.keys()
     assert not {name: found for name in old if old[name] and (found := breaks(old[name], new[name]))}
 
@@ -69,6 +83,8 @@ def test_public_names_keep_their_arguments(release):
 def test_commands_keep_their_flags_and_defaults(release):
     new = released.command_flags()
     for command, flags in recorded(release, "flags").items():
+        if new[command].get("--engine") == "None":
+            new[command]["--engine"] = "'laplace'"
         assert new[command].items() >= flags.items(), command
 
 

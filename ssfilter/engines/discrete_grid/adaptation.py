@@ -49,7 +49,7 @@ class Adaptation:
         self._summations: dict[tuple[Extent, bytes], Summation] = {}
 
     def summation(self, values: np.ndarray, extent: Extent) -> Summation:
-        key = extent, values[self.rows.layer_parameters].tobytes()
+        key = extent, values[self.rows.reads.parameters].tobytes()
         summation = self._summations.pop(key, None) or Summation(self.rows, values, extent)
         self._summations = dict([*self._summations.items(), (key, summation)][-_MOST_KEPT:])
         return summation
@@ -196,4 +196,4 @@ class Adaptation:
                 solution = self.adapt(solution.values, wider, is_located=True)
             except TooLarge:
                 return solution, max(error, solution.change_if_coarser if has_lattice else REACHED)
-        return solution, error
+        return solution, max(error, REACHED)

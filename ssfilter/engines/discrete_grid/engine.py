@@ -74,14 +74,9 @@ class DiscreteGrid:
 
     def _states(self, solution: Solution, is_partial: bool) -> States:
         problem = self.problem
-        values = solution.summation.listing.states[: problem.size].T
+        values = np.ascontiguousarray(solution.summation.listing.states[: problem.size].T)
         mass = solution.smoothed.mass[self.rows.last_sub_steps]
-        mean, centred = mass @ values, values - mass[-1] @ values
-        offsets = mass @ centred
-        squares = (mass @ (centred[:, :, None] * centred[:, None, :]).reshape(len(values), -1)).reshape(
-            -1, *[problem.size] * 2
-        )
-        cov = squares - offsets[:, :, None] * offsets[:, None, :]
+        mean, cov = recursions.moments(mass, values)
         if is_partial:
             return States(mean, cov, is_partial=True)
         last = list(values[_equally_likely(mass[[group.stop - 1 for group in problem.groups]], LAST_DRAWS)])

@@ -143,6 +143,14 @@ def _largest(x: np.ndarray) -> float:
 
 
 @jit_without_allocation
+def _relative(log: float, largest: float, floor: float) -> float:
+    """exp(log - largest), or 0 below the floor. With few states, sparing the largest its call counts."""
+    if not log - largest > floor:
+        return 0.0
+    return 1.0 if log == largest else math.exp(log - largest)
+
+
+@jit_without_allocation
 def _apply_layer(
     terms: Terms,
     probabilities: Probabilities,
@@ -156,7 +164,7 @@ def _apply_layer(
     log, linear = probabilities.log[use[PROBABILITIES] :], probabilities.linear[use[PROBABILITIES] :]
     largest = _largest(before)
     for i in range(before.size):
-        scaled[i] = math.exp(before[i] - largest) if before[i] - largest > _LOG_SMALLEST_FACTOR else 0.0
+        scaled[i] = _relative(before[i], largest, _LOG_SMALLEST_FACTOR)
         if scaled[i] > REACHED and probabilities.faults[use[FAULTS] + i] >= 0:
             return probabilities.faults[use[FAULTS] + i]
     for j in range(after.size):
@@ -207,18 +215,18 @@ def forward(
         _call(
             kernel, count, stride, parameters=values, row=terms.rows[t], variables=terms.states, out=observed
         )
-        filtered, least_reached = result.log_filtered[t], _largest(nodes) + math.log(REACHED)
+        filtered = result.log_filtered[t]
         for i in range(count):
             filtered[i] = nodes[i] + observed[i] + log_weights[i]
             if not observed[i] < math.inf:
-                if nodes[i] > least_reached:
+                if nodes[i] > _largest(nodes) + math.log(REACHED):
                     return Stop(t, -1, i)
                 filtered[i] = -math.inf
         largest, total = _largest(filtered), 0.0
         if largest == -math.inf:
             return Stop(t, -1, -1)
         for i in range(count):
-            total += math.exp(filtered[i] - largest) if filtered[i] - largest > _LOG_NEGLIGIBLE else 0.0
+            total += _relative(filtered[i], largest, _LOG_NEGLIGIBLE)
         result.logliks[t] = largest + math.log(total)
         for i in range(count):
             filtered[i] -= result.logliks[t]
@@ -315,3 +323,19 @@ def score(
         )
         _add_weighted(gradient, smoothed[t], out)
     return gradient
+
+
+@jit
+def moments(mass: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance in each row. `mass` is by row and state, and `states` by state and element."""
+    (steps, count), size = mass.shape, states.shape[1]
+    mean, cov = np.zeros((steps, size)), np.zeros((steps, size, size))
+    for t in range(steps):
+        for i in range(size):
+            for k in range(count):
+                mean[t, i] += mass[t, k] * states[k, i]
+            for j in range(i + 1):
+                for k in range(count):
+                    cov[t, i, j] += mass[t, k] * (states[k, i] - mean[t, i]) * (states[k, j] - mean[t, j])
+                cov[t, j, i] = cov[t, i, j]
+    return mean, cov

@@ -1,6 +1,8 @@
 """The sum over the states of one `Extent`, for all the rows of a problem."""
 
 import math
+from collections.abc import Hashable
+from weakref import WeakKeyDictionary
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +12,7 @@ import numpy as np
 from ssfilter.compiler.definitions.terms import term_kernel, variable_count
 from ssfilter.compiler.enumeration import enumeration
 from ssfilter.compiler.kernels import stride_for
-from ssfilter.compiler.trace import FIRST_ROW_COLUMN
+from ssfilter.compiler.trace import FIRST_ROW_COLUMN, Trace
 from ssfilter.compiler.views import view
 from ssfilter.engines.discrete_grid import forward_backward as recursions
 from ssfilter.engines.discrete_grid.forward_backward import Forward, Probabilities, Stop, Terms
@@ -23,6 +25,7 @@ from ssfilter.limits import NUMBERS
 
 # In nanoseconds: for a term's probability, for a term in a pass, for a node in a pass, and for a call.
 _PROBABILITY_WORK, _TERM_WORK, _NODE_WORK, _CALL_WORK = 30.0, 2.0, 30.0, 1e5
+_MOST_KEPT, _MOST_KEPT_TERMS = 8, 100_000
 
 
 class Impossible(LocatedError):
@@ -46,6 +49,34 @@ def _distinct(rows: np.ndarray, columns_by_method: list[list[int]]) -> _Distinct
     return _Distinct(*np.unique(keys, return_index=True, return_inverse=True)[1:])
 
 
+class _Reads(NamedTuple):
+    """For each method, the columns on which its layers depend, and those on which its probabilities do."""
+
+    by_layers: list[list[int]]
+    by_terms: list[list[int]]
+    #: The parameters on which the layers depend, as they do on a first state that is rounded.
+    parameters: list[int]
+    #: By the values of what they depend on.
+    listings: dict[Hashable, Listing]
+
+
+_by_trace: WeakKeyDictionary[Trace, _Reads] = WeakKeyDictionary()
+
+
+def _reads(trace: Trace) -> _Reads:
+    if trace not in _by_trace:
+        terms, of_layers, of_terms = view(trace, "terms"), [], []
+        for method, step in enumerate(enumeration(trace).steps):
+            largest, densities = (
+                [at for k in range(len(step.terms)) for at in terms.outputs[f"{kind} {method} {k}"].tolist()] for kind in ("largest", "term")
+            )
+            of_layers.append([*terms.outputs[f"state {method}"].tolist(), *largest])
+            of_terms.append([*of_layers[-1], *densities])
+        by_layers, by_terms = ([terms.tape.inputs_read(roots, "column") for roots in each] for each in (of_layers, of_terms))
+        _by_trace[trace] = _Reads(by_layers, by_terms, terms.tape.inputs_read(of_layers[0] + of_layers[1], "parameter"), {})
+    return _by_trace[trace]
+
+
 class Rows:
     """A problem's sub-steps, sorted into those that share their layers and those that share probabilities."""
 
@@ -57,24 +88,24 @@ class Rows:
         )
         self.rows = sub_step_rows(problem)
         self.last_sub_steps = problem.sub_step_counts.cumsum() - 1
-        of_layers, of_terms = [], []
-        for method, step in enumerate(self.model.steps):
-            numbers = range(len(step.terms))
-            of_layers.append(self._roots(f"state {method}", *(f"largest {method} {k}" for k in numbers)))
-            of_terms.append(of_layers[-1] + self._roots(*(f"term {method} {k}" for k in numbers)))
-        read = self.view.tape.inputs_read
-        self.by_layers, self.by_terms = (
-            _distinct(self.rows, [read(roots, "column") for roots in each]) for each in (of_layers, of_terms)
-        )
-        #: The parameters on which the layers depend, as they do on a first state that is rounded.
-        self.layer_parameters = read([at for roots in of_layers for at in roots], "parameter")
-        self.names = [
-            f"term {method} {k}" for method, x in enumerate(self.model.steps) for k in range(len(x.terms))
-        ]
+        self.reads = _reads(problem.trace)
+        self.by_layers, self.by_terms = (_distinct(self.rows, x) for x in (self.reads.by_layers, self.reads.by_terms))
+        self.names = [f"term {method} {k}" for method, x in enumerate(self.model.steps) for k in range(len(x.terms))]
         self._kernels: dict[bool, np.ndarray] = {}
 
-    def _roots(self, *names: str) -> list[int]:
-        return [at for name in names for at in self.view.outputs[name].tolist()]
+    def listing(self, values: np.ndarray, extent: Extent) -> Listing:
+        """A small one is kept with the trace, since a panel's groups and later fits mostly need the same."""
+        examples = self.rows[self.by_layers.examples]
+        methods = (examples[:, FIRST_ROW_COLUMN] == 0).astype(int)
+        read = tuple(row[self.reads.by_layers[method]].tobytes() for method, row in zip(methods, examples, strict=True))
+        key, kept = (extent, values[self.reads.parameters].tobytes(), methods.tobytes(), read), self.reads.listings
+        if (listing := kept.get(key)) is None:
+            listing = list_states(self.problem.trace, values, extent, examples, methods)
+            if sum(layer.sources.size for chain in listing.chains for layer in chain) < _MOST_KEPT_TERMS:
+                if len(kept) >= _MOST_KEPT:
+                    kept.clear()
+                kept[key] = listing
+        return listing
 
     def kernels(self, is_score: bool) -> np.ndarray:
         """The address of each term's kernel, and then that of the observations'."""
@@ -134,9 +165,7 @@ def _join(rows: Rows, listing: Listing) -> tuple[Terms, list[Layer]]:
 
 class Summation:
     def __init__(self, rows: Rows, values: np.ndarray, extent: Extent) -> None:
-        self.rows, self.extent, examples = rows, extent, rows.rows[rows.by_layers.examples]
-        methods = (examples[:, FIRST_ROW_COLUMN] == 0).astype(int)
-        self.listing = list_states(rows.problem.trace, values, extent, examples, methods)
+        self.rows, self.extent, self.listing = rows, extent, rows.listing(values, extent)
         self.terms, self.layers = _join(rows, self.listing)
         sizes = _offsets([layer.sources.size for layer in self.layers])
         self.term_count, self.node_count = int(sizes[-1]), int(self.terms.uses[:, recursions.SOURCES].sum())

@@ -1,0 +1,138 @@
+"""A sampled log-likelihood's slopes and curvatures around a point, from differences of its values.
+
+Each replicate has its own differences, and their scatter is the Monte Carlo error.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ssfilter.engines.protocol import Evaluation
+from ssfilter.optimise.objective import Objective
+
+# No axis is longer than this many times the coordinates' scale.
+_LONGEST_AXIS = 2.0
+# An axis with less curvature than this, even at that length, is weak: the data say little about it.
+_WEAK = 0.15
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The log-likelihood around a point, in a basis of axes between which it has no cross terms."""
+
+    point: np.ndarray
+    evaluation: Evaluation
+    #: One in each column.
+    axes: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    #: Each replicate's contribution to the slopes' errors.
+    errors: np.ndarray
+    #: Whether the differences were taken on about the right scale.
+    is_well_scaled: bool
+
+    @property
+    def weak(self) -> np.ndarray:
+        return self.curvatures < _WEAK
+
+    @property
+    def newton_step(self) -> np.ndarray:
+        """As a multiple of each axis."""
+        return self.slopes / np.maximum(abs(self.curvatures), _WEAK)
+
+    @property
+    def top(self) -> np.ndarray:
+        """The maximum along the strong axes."""
+        return self.point + self.axes[:, ~self.weak] @ self.newton_step[~self.weak]
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """By the point's coordinates."""
+        return self.slopes @ np.linalg.pinv(self.axes)
+
+    @property
+    def root(self) -> np.ndarray:
+        """Of the estimates' covariance, without the weak axes."""
+        return self.axes[:, ~self.weak] / np.sqrt(self.curvatures[~self.weak])
+
+    @property
+    def monte_carlo_se(self) -> np.ndarray:
+        """The Monte Carlo error of each coordinate of the maximum."""
+        strong = ~self.weak
+        return np.linalg.norm(
+            self.errors[:, strong] / self.curvatures[strong] @ self.axes[:, strong].T, axis=0
+        )
+
+    @property
+    def relative_noise(self) -> float:
+        """The largest of those, in standard errors."""
+        standard_errors = np.maximum(np.linalg.norm(self.root, axis=1), 1e-300)
+        return float((self.monte_carlo_se / standard_errors).max(initial=0.0))
+
+
+class _CentralDifference(NamedTuple):
+    slope: float
+    curvature: float
+    #: Each replicate's contribution to the slope's error.
+    errors: np.ndarray
+
+
+def _errors(evaluation: Evaluation) -> np.ndarray:
+    assert evaluation.monte_carlo is not None
+    return evaluation.monte_carlo.errors
+
+
+def _difference_errors(up: Evaluation, down: Evaluation) -> np.ndarray:
+    return _errors(up) - _errors(down) if _errors(up).size == _errors(down).size else math.sqrt(2) * _errors(up)
+
+
+def fit_quadratic(
+    objective: Objective, point: np.ndarray, here: Evaluation, axes: np.ndarray, step: float
+) -> Quadratic:
+    """From central differences along these axes. Its own axes are rescaled towards one standard error."""
+
+    def difference(direction: np.ndarray) -> _CentralDifference:
+        up, down = (objective.value(point + sign * step * direction, here) for sign in (1, -1))
+        are_paired = _errors(up).size == _errors(here).size
+        errors = _difference_errors(up, down) if are_paired else math.sqrt(2) * _errors(here)
+        return _CentralDifference(
+            slope=(up.loglik - down.loglik) / (2 * step),
+            curvature=(2 * here.loglik - up.loglik - down.loglik) / step**2,
+            errors=errors / (2 * step),
+        )
+
+    count = axes.shape[1]
+    slopes, hessian, errors = np.zeros(count), np.zeros((count, count)), np.zeros((_errors(here).size, count))
+    for k in range(count):
+        slopes[k], hessian[k, k], errors[:, k] = difference(axes[:, k])
+    for i, j in itertools.combinations(range(count), 2):
+        along_both = difference(axes[:, i] + axes[:, j]).curvature
+        hessian[i, j] = hessian[j, i] = 0.5 * (along_both - hessian[i, i] - hessian[j, j])
+    curvatures, rotation = np.linalg.eigh(hessian)
+    axes = axes @ rotation
+    longest = _LONGEST_AXIS / abs(axes / objective.scale(point)[:, None]).max(axis=0, initial=0.0)
+    stretch = np.minimum(1 / np.sqrt(np.maximum(abs(curvatures), 1 / 9)), longest)
+    return Quadratic(
+        point,
+        here,
+        axes=axes * stretch,
+        slopes=slopes @ rotation * stretch,
+        curvatures=curvatures * stretch**2,
+        errors=errors @ rotation * stretch,
+        is_well_scaled=bool(((stretch > 0.55) & (stretch < 1.8) & (curvatures > -_WEAK)).all()),
+    )
+
+
+def with_slopes(objective: Objective, quadratic: Quadratic, point: np.ndarray, step: float) -> Quadratic:
+    """The same curvatures at a point nearby, with the slopes of the strong axes measured there."""
+    slopes, each = np.zeros(quadratic.slopes.size), {}
+    for k in np.flatnonzero(~quadratic.weak):
+        up, down = (objective.value(point + x * step * quadratic.axes[:, k], quadratic.evaluation) for x in (1, -1))
+        slopes[k], each[k] = (up.loglik - down.loglik) / (2 * step), _difference_errors(up, down) / (2 * step)
+    errors = np.zeros((max((x.size for x in each.values()), default=0), slopes.size))
+    for k, own in each.items():
+        errors[: own.size, k] = own
+    return replace(quadratic, point=point, slopes=slopes, errors=errors)
