@@ -89,9 +89,13 @@ class MarkovSwitching(SeriesModel):
         clusters = _clusters(values, count)
         sizes = np.bincount(clusters, minlength=count)
         means = np.bincount(clusters, values) / sizes
-        if self.switching_sd:  # regimes may then differ in spread alone, so the start leans less on their levels
+        if (
+            self.switching_sd
+        ):  # regimes may then differ in spread alone, so the start leans less on their levels
             return {"mean": (means + values.mean()) / 2, "sd": values.std() * np.geomspace(0.5, 1.2, count)}
-        moves = np.bincount(clusters[:-1] * count + clusters[1:], minlength=count**2).reshape(count, count) + 0.5
+        moves = (
+            np.bincount(clusters[:-1] * count + clusters[1:], minlength=count**2).reshape(count, count) + 0.5
+        )
         matrix = moves / moves.sum(axis=1, keepdims=True)
         return {"mean": means, "sd": (values - means[clusters]).std(), "transition_matrix": matrix}
 

@@ -36,8 +36,9 @@ class Term(NamedTuple):
 
 class Step(NamedTuple):
     terms: list[Term]
-    #: With the copies that `SubStep` adds.
+    #: With the copies that `SubStep` adds; and the number of any fault in it.
     state: Any
+    fault: Any
 
 
 @dataclass(frozen=True)
@@ -92,57 +93,77 @@ def _as_draw_of_element(
     return term._replace(log_density=where(is_possible, log_density, -math.inf), fault=fault), inverse
 
 
-def _step(
-    sub_step: SubStep, state: Any, continuous: int | None, is_logged: bool, faults: list[Fault]
-) -> Step:
-    process, terms = sub_step.process, []
-    for distribution, value in process.draws:
+def _terms(sub_step: SubStep, state: Any, faults: list[Fault]) -> tuple[list[Term], dict[int, Any]]:
+    """The terms; and by the id of its placeholder, the fault of any draw that only some branches use.
+
+    Such a fault counts only if its branch is taken. Until the state shows that, the draw is 0.
+    """
+    terms, deferred = [], {}
+    for distribution, value in sub_step.process.draws:
         log_densities = sub_step.rewritten(distribution.log_density(value)).ravel()
         largest = sub_step.rewritten(largest_values(distribution, value))
         fault = calculus.fault_number(sub_step.rewritten(draw_checks(distribution)), faults)
         for placeholder, log_density, most in zip(value, log_densities, largest, strict=True):
-            terms.append(
-                Term(
-                    placeholder.args[1], log_density, most if distribution.support == "count" else None, fault
-                )
+            term = Term(
+                placeholder.args[1], log_density, most if distribution.support == "count" else None, fault
             )
-    checks = [state]
+            if term.largest is not None and calculus.is_only_in_branches(placeholder, state):
+                deferred[id(placeholder)] = fault
+                certain = where(placeholder == 0, 0.0, -math.inf)
+                term = term._replace(log_density=where(fault, certain, log_density), fault=0.0)
+            terms.append(term)
+    return terms, deferred
+
+
+def _state_checks(sub_step: SubStep, state: Any, continuous: int | None) -> Any:
+    process, checks = sub_step.process, [state]
     if process.simulated:
         simulated = process.simulated.distribution
         checks.append(sub_step.rewritten(fault_checks(simulated, simulated.faults())))
-    for i, piece in (
-        (i, x) for x in process.pieces for i in range(state.size)[x.elements] if i != continuous
-    ):
-        fault = Fault("a count in the state is not a whole number", piece.distribution._line)
-        checks.append(as_array([where(state[i] > np.floor(state[i]), Traced("fault", (fault,)), 0.0)]))
-    last_fault = calculus.fault_number(np.hstack(checks), faults)
-
-    drawn = [term for term in terms if term.largest is None]
-    if len(drawn) > (continuous is not None):
-        raise InputError("it makes a continuous draw that is not its one continuous element")
-    if drawn and continuous is not None:
-        (old,) = drawn
-        placeholder = np.hstack([draw.value for draw in process.draws])[old.draw]
-        new, inverse = _as_draw_of_element(
-            old, state[continuous], placeholder, process.sources[old.draw].support, is_logged
+    for piece in process.pieces:
+        fault = Traced(
+            "fault", (Fault("a count in the state is not a whole number", piece.distribution._line),)
         )
+        counts = [state[i] for i in range(state.size)[piece.elements] if i != continuous]
+        checks.append(as_array([where(count > np.floor(count), fault, 0.0) for count in counts]))
+    return np.hstack(checks)
 
-        def rewritten(*expressions: Any) -> Any:
-            return calculus.substitute(as_array(expressions), as_array([placeholder]), [inverse])
 
-        state, (last_fault,) = rewritten(*state), rewritten(last_fault)
-        state[continuous] = placeholder
-        others = [Term(x.draw, *rewritten(*x[1:])) for x in terms if x is not old]
-        readers = [k for k, x in enumerate(others) if old.draw in calculus.inputs_read(list(x[1:]), "draw")]
-        at = min(readers, default=len(others))  # as late as it can be, since it has the most values
-        if not calculus.inputs_read([inverse], "draw") <= {old.draw, *(x.draw for x in others[:at])}:
-            raise InputError("its continuous element and one of its counts depend on each other")
-        terms = [*others[:at], new, *others[at:]]
-    terms = terms or [Term(0, 0.0, 0.0, 0.0)]
-    last = terms[-1]
-    last_fault = where(last.log_density > -math.inf, last_fault, 0.0)
-    terms[-1] = last._replace(fault=calculus.first_nonzero([last.fault, last_fault]))
-    return Step(terms, state)
+def _with_element_drawn(step: Step, process: Process, continuous: int, is_logged: bool) -> Step:
+    """The step, with its continuous element as the value of its one continuous draw."""
+    (old,) = (term for term in step.terms if term.largest is None)
+    placeholder = np.hstack([draw.value for draw in process.draws])[old.draw]
+    support = process.sources[old.draw].support
+    new, inverse = _as_draw_of_element(old, step.state[continuous], placeholder, support, is_logged)
+
+    def rewritten(*expressions: Any) -> Any:
+        return calculus.substitute(as_array(expressions), as_array([placeholder]), [inverse])
+
+    state = rewritten(*step.state)
+    state[continuous] = placeholder
+    others = [Term(x.draw, *rewritten(*x[1:])) for x in step.terms if x is not old]
+    readers = [k for k, x in enumerate(others) if old.draw in calculus.inputs_read(list(x[1:]), "draw")]
+    at = min(readers, default=len(others))  # as late as it can be, since it has the most values
+    if not calculus.inputs_read([inverse], "draw") <= {old.draw, *(x.draw for x in others[:at])}:
+        raise InputError("its continuous element and one of its counts depend on each other")
+    return Step([*others[:at], new, *others[at:]], state, rewritten(step.fault)[0])
+
+
+def _step(
+    sub_step: SubStep, state: Any, continuous: int | None, is_logged: bool, faults: list[Fault]
+) -> Step:
+    terms, deferred = _terms(sub_step, state, faults)
+    fault = calculus.fault_number(_state_checks(sub_step, state, continuous), faults, deferred)
+    step = Step(terms or [Term(0, 0.0, 0.0, 0.0)], state, fault)
+    continuous_draws = sum(term.largest is None for term in terms)
+    if continuous_draws > (continuous is not None):
+        raise InputError("it makes a continuous draw that is not its one continuous element")
+    if continuous_draws and continuous is not None:
+        step = _with_element_drawn(step, sub_step.process, continuous, is_logged)
+    # The state is known at the last term, which therefore carries its fault.
+    *earlier, last = step.terms
+    fault = calculus.first_nonzero([last.fault, where(last.log_density > -math.inf, step.fault, 0.0)])
+    return step._replace(terms=[*earlier, last._replace(fault=fault)])
 
 
 def _enumerate(trace: Trace) -> Enumeration:

@@ -62,14 +62,21 @@ class _Reader:
 
     def attributes(self, owner: Any) -> Hashable:
         own = vars(owner).items()
-        return tuple((name, self.read(x)) for name, x in own if not name.startswith("__") or type(x) is FunctionType)
+        return tuple(
+            (name, self.read(x)) for name, x in own if not name.startswith("__") or type(x) is FunctionType
+        )
 
     def _function(self, function: FunctionType) -> Hashable:
         code, scope = function.__code__, function.__globals__
         if (names := _names_read(code)) is None:
             raise _Unknown
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
-        read = function.__defaults__, function.__kwdefaults__, cells, {x: scope[x] for x in names if x in scope}
+        read = (
+            function.__defaults__,
+            function.__kwdefaults__,
+            cells,
+            {x: scope[x] for x in names if x in scope},
+        )
         return code, code.co_filename, self.read(read), self.attributes(function)
 
     def _class(self, kind: type) -> Hashable:
@@ -97,7 +104,11 @@ class _Reader:
         if kind is np.ufunc or (kind is ModuleType and is_library(value.__name__)):
             return value
         # A function's own globals say whose it is, since a wrapper may have taken another's name.
-        if kind is FunctionType and is_library(value.__globals__.get("__name__")) and "<locals>" not in value.__code__.co_qualname:
+        if (
+            kind is FunctionType
+            and is_library(value.__globals__.get("__name__"))
+            and "<locals>" not in value.__code__.co_qualname
+        ):
             return self._library_function(value)
         if kind in (BuiltinFunctionType, type(np.sum)) and is_library(value.__module__):
             return self._library_function(value)
@@ -117,5 +128,9 @@ class _Reader:
 def fingerprint(model: Model) -> Hashable | None:
     try:
         return _Reader().read(model)
-    except (_Unknown, RecursionError, ValueError):  # the last is for an enclosing variable that has no value yet
+    except (
+        _Unknown,
+        RecursionError,
+        ValueError,
+    ):  # the last is for an enclosing variable that has no value yet
         return None

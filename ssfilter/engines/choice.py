@@ -43,7 +43,10 @@ def _can_sum(problem: Problem, values: np.ndarray) -> bool:
         enumeration(trace)
     except EngineError:
         return False
-    if len(trace.categories) == trace.size and problem.steps * math.prod(trace.categories.values()) ** 2 < _FEW_TERMS:
+    if (
+        len(trace.categories) == trace.size
+        and problem.steps * math.prod(trace.categories.values()) ** 2 < _FEW_TERMS
+    ):
         return True
     try:
         evaluation = make_engine(DISCRETE_ENGINE, problem, EngineOptions()).evaluate(values, gradient=True)

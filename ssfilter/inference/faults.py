@@ -79,7 +79,8 @@ def find_fault(
         faults = list(compress(faults, ~_reads(problem, [at for *_, at in faults], ignored)))
     inputs = problem.inputs(values, path)
     for fault, condition in problem.trace.index_faults:
-        if not _reads(problem, condition, ignored).any():
+        # Whether an observation is present decides whether its index is read.
+        if not _reads(problem, condition, [kind for kind in ignored if kind != "observed"]).any():
             (is_wrong,) = tape.evaluate(condition, inputs, problem.steps) != 0
             if is_wrong.any():
                 return f"at {problem.place(int(is_wrong.argmax()))}, {fault.text}, in {source.place(*fault.line)}"
@@ -93,10 +94,11 @@ def find_fault(
     return None
 
 
-def check_arguments(problem: Problem, values: np.ndarray) -> None:
+def check_arguments(problem: Problem, values: np.ndarray, ignored: tuple[str, ...] = ()) -> None:
     """Raise `InputError` for a fault that no value of the states could mend, or for a wrong inverse."""
-    if fault := find_fault(problem, values, problem.guess, _STATE_INPUTS):
-        if always := find_fault(problem, values, problem.guess, (*_STATE_INPUTS, "parameter")):
+    ignored = (*_STATE_INPUTS, *ignored)
+    if fault := find_fault(problem, values, problem.guess, ignored):
+        if always := find_fault(problem, values, problem.guess, (*ignored, "parameter")):
             raise InputError(f"The model is impossible with these data, whatever its parameters: {always}.")
         raise InputError(f"The model is impossible at these parameter values: {fault}.")
     for part in problem.trace.parts:

@@ -130,6 +130,8 @@ class Maximiser:
             self.objectives.of(engine), self._maxima[engine], _MOST_STARTS, self._generator(0)
         )
         work = self._work[engine]
+        if self.setup.problem.trace.categories:  # regimes have many maxima, and their fits are quick
+            work = max(work, _LITTLE_WORK)
         with progress.task(f"Trying other starts with {engine}"):
             self._try_starts(
                 engine, islice(points, _MOST_STARTS // 4), max(_FEW_FITS * work, _LITTLE_WORK), "other starts"

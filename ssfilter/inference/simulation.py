@@ -21,6 +21,8 @@ from ssfilter.model.parameters import Values
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import CodedWarning
 
+_NOT_YET_DRAWN = ("observed",)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Simulation:
@@ -66,7 +68,8 @@ def _diffuse_values(table: Table, values: np.ndarray, first_state: ArrayLike | N
 
 
 def _check_states(problem: Problem, values: np.ndarray, states: np.ndarray) -> None:
-    if fault := find_fault(problem, values, states):
+    # A simulator has made its own checks, and knows which of its draws were used.
+    if not problem.trace.processes and (fault := find_fault(problem, values, states, _NOT_YET_DRAWN)):
         raise InputError(f"The simulation broke down: {fault}.")
     is_finite = np.isfinite(states).all(axis=1)
     if not is_finite.all():
@@ -129,7 +132,7 @@ def simulate(
     if error := missing_covariate(table, traced.likelihood_roots):
         raise error
     problem, states = draw_states(problem_for(table, values), values, diffuse_values, rng)
-    check_arguments(problem, values)
+    check_arguments(problem, values, _NOT_YET_DRAWN)
     _check_states(problem, values, states)
     path = draw_observations(problem, values, states, rng)
     is_log = np.array(list(traced.derived.values()), dtype=bool)

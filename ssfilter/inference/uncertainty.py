@@ -138,7 +138,9 @@ def state_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataFrame]:
         _use_log_normal_intervals(table, are_moments=states.last is not None)
     for i in np.flatnonzero(problem.trace.discrete).tolist():
         interval = whole_intervals(states, i, variance[:, i], i in problem.trace.categories)
-        tables[problem.trace.state_names[i]] = _time_table(problem, states.mean[:, i], variance[:, i], False, interval)
+        tables[problem.trace.state_names[i]] = _time_table(
+            problem, states.mean[:, i], variance[:, i], False, interval
+        )
     return tables
 
 

@@ -124,6 +124,16 @@ def first_nonzero(numbers: Iterable[Any]) -> Any:
     return result
 
 
+def is_only_in_branches(leaf: Traced, expressions: Any) -> bool:
+    """Whether the expressions read the leaf, but only where some `where` takes one of its branches."""
+    roots, always = as_array(expressions).ravel().tolist(), {id(leaf)}
+    for node in nodes(roots):
+        reads = [id(arg) in always for arg in node.args]
+        if reads[0] or all(reads[1:]) if node.op == "where" else any(reads):
+            always.add(id(node))
+    return always.isdisjoint(map(id, roots)) and any(node is leaf for node in nodes(roots))
+
+
 def fault_number(expressions: Any, faults: list[Fault], of_nodes: Mapping[int, Any] | None = None) -> Any:
     """An expression for which fault makes any of these NaN: its position in `faults` from 1, or 0 for none.
 

@@ -211,7 +211,9 @@ class ParameterSet:
     @cached_property
     def _stick_lists(self) -> list[tuple[list[int], list[int], float]]:
         """Each stick's positions, coordinates and sum. On so few numbers, Python is quicker than NumPy."""
-        return [(x.tolist(), [*map(self.coordinate, x[:-1])], float(self.values[x].sum())) for x in self.sticks]
+        return [
+            (x.tolist(), [*map(self.coordinate, x[:-1])], float(self.values[x].sum())) for x in self.sticks
+        ]
 
     def point(self) -> np.ndarray:
         """The current values of the free elements, on the working scale."""

@@ -72,7 +72,12 @@ def _limit_reached(objective: Objective, quadratic: Quadratic) -> tuple[int, int
     for k in np.flatnonzero(objective.parameters.bounded & (errors > _SUSPECT_SE)).tolist():
         below, above = (_level_far_out(objective, quadratic, k, sign) for sign in (-1, 1))
         there = below or above
-        if there and not (below and above) and not why_unusable(there) and there.loglik > here.loglik - (here.se or 0):
+        if (
+            there
+            and not (below and above)
+            and not why_unusable(there)
+            and there.loglik > here.loglik - (here.se or 0)
+        ):
             return k, 1 if above else -1
     return None
 
@@ -147,7 +152,9 @@ def _limits_and_flat_axes(objective: Objective, quadratic: Quadratic) -> tuple[n
     return limits, np.array(flat).T if flat else np.zeros((count, 0))
 
 
-def _finish(objective: Objective, smaller: Objective, final: Objective, quadratic: Quadratic, held: np.ndarray) -> Maximum:
+def _finish(
+    objective: Objective, smaller: Objective, final: Objective, quadratic: Quadratic, held: np.ndarray
+) -> Maximum:
     """The maximum of the last quadratic, with its states.
 
     Smoothing is costly, so the states' derivatives by the parameters come from the `smaller` runs.
@@ -205,7 +212,11 @@ def maximise_by_differences(
         if not objectives.is_continuous:
             # Shorter steps need more particles for the same noise, and far fewer evaluations make room for them.
             needed = particles * (_LONG_STEP / _SHORT_STEP * quadratic.relative_noise / precision) ** 2
-            more = particles if most == objectives.fewest_particles else int(min(max(needed, particles), 2 * most))
+            more = (
+                particles
+                if most == objectives.fewest_particles
+                else int(min(max(needed, particles), 2 * most))
+            )
             quadratic = _with_short_slopes(objectives.with_particles(more), quadratic)
         smaller = objectives.with_particles(max(particles // 8, objectives.fewest_particles))
         return _finish(objective, smaller, objectives.final, quadratic, held)

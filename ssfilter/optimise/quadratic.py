@@ -86,7 +86,9 @@ def _errors(evaluation: Evaluation) -> np.ndarray:
 
 
 def _difference_errors(up: Evaluation, down: Evaluation) -> np.ndarray:
-    return _errors(up) - _errors(down) if _errors(up).size == _errors(down).size else math.sqrt(2) * _errors(up)
+    return (
+        _errors(up) - _errors(down) if _errors(up).size == _errors(down).size else math.sqrt(2) * _errors(up)
+    )
 
 
 def fit_quadratic(
@@ -130,7 +132,9 @@ def with_slopes(objective: Objective, quadratic: Quadratic, point: np.ndarray, s
     """The same curvatures at a point nearby, with the slopes of the strong axes measured there."""
     slopes, each = np.zeros(quadratic.slopes.size), {}
     for k in np.flatnonzero(~quadratic.weak):
-        up, down = (objective.value(point + x * step * quadratic.axes[:, k], quadratic.evaluation) for x in (1, -1))
+        up, down = (
+            objective.value(point + x * step * quadratic.axes[:, k], quadratic.evaluation) for x in (1, -1)
+        )
         slopes[k], each[k] = (up.loglik - down.loglik) / (2 * step), _difference_errors(up, down) / (2 * step)
     errors = np.zeros((max((x.size for x in each.values()), default=0), slopes.size))
     for k, own in each.items():

@@ -67,6 +67,12 @@ DISTRIBUTIONS = {
     "negative binomial": (sf.NegativeBinomial(6, 1.5), stats.nbinom(1.5, 0.2)),
     "negative binomial, nearly Poisson": (sf.NegativeBinomial(6, 1e10), stats.poisson(6)),
     "binomial": (sf.Binomial(12, 0.3), stats.binom(12, 0.3)),
+    "beta-binomial": (sf.BetaBinomial(30, 0.3, 2.5), stats.betabinom(30, 0.75, 1.75)),
+    "beta-binomial, nearly binomial": (sf.BetaBinomial(30, 0.3, 1e4), stats.betabinom(30, 3e3, 7e3)),
+    "zero-inflated": (
+        sf.ZeroInflated(sf.Binomial(2, 0.5), 0.2),
+        stats.rv_discrete(values=([0, 1, 2], [0.4, 0.4, 0.2])),
+    ),
     "mixture": (
         sf.Mixture([sf.Normal(0, 1), sf.StudentT(1, 2, 4), sf.Normal(-3, 0.5)], [0.6, 0.3, 0.1]),
         Mixed([stats.norm(), stats.t(4, 1, 2), stats.norm(-3, 0.5)], [0.6, 0.3, 0.1]),
@@ -102,7 +108,11 @@ def test_density_cdf_sampler_and_moments_are_scipys(name):
 
 @pytest.mark.parametrize(
     "name",
-    [name for name, (distribution, _) in DISTRIBUTIONS.items() if distribution.support in CONTINUOUS_SUPPORTS],
+    [
+        name
+        for name, (distribution, _) in DISTRIBUTIONS.items()
+        if distribution.support in CONTINUOUS_SUPPORTS
+    ],
 )
 @pytest.mark.filterwarnings("ignore:The grid is only good")
 def test_each_continuous_distribution_serves_as_a_state_for_the_compiled_engines(name):

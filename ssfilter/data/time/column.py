@@ -71,6 +71,8 @@ class _Search:
     groups: np.ndarray | None
     #: The columns that tell the groups apart, and so are not the time.
     keys: Collection[Hashable]
+    #: Whether two rows may be at one time, as they may for a model that reads the time that has elapsed.
+    may_repeat: bool = False
 
     def place(self, position: int) -> str:
         return row_place(self.frame, position)
@@ -102,7 +104,7 @@ class _Search:
         columns = [x for x in self.frame.columns if may_name_time(x) and plain(x) not in excluded]
         for reading in self.readable([name for name in columns if name not in self.keys], form):
             times = reading.times
-            if not has_order(times) or self.repeats(times).any():
+            if not has_order(times) or (not self.may_repeat and self.repeats(times).any()):
                 continue
             is_counter = plain(times.name) in _COUNTER_NAMES and times.dtype.kind == "i"
             if times.dtype.kind not in "iufm" or (is_counter and not goes_back(times, self.groups).any()):
@@ -214,8 +216,10 @@ class _Search:
         dates = next((x for x in (first, *others) if isinstance(x.times, pd.DatetimeIndex)), None)
         if sortable and sortable[0].times.dtype.kind not in "iuf":
             return sortable[0]
-        if dates is not None and not self.repeats((joined := self.within_days(dates)).times).any():
-            return joined
+        if dates is not None:
+            joined = self.within_days(dates)
+            if not self.repeats(joined.times).any() or (self.may_repeat and joined is not dates):
+                return joined
         if sortable:
             return sortable[0]
         return self.within_years(first) if plain(first.times.name) in YEAR_NAMES else first
@@ -253,7 +257,8 @@ def find_times(
     apart, and `groups` numbers each row's group. A time that comes twice in a series is an `InputError`,
     unless the model reads the time that has elapsed.
     """
-    search, settings, index = _Search(frame, groups, keys), TimeSettings.of(frame), frame.index
+    search = _Search(frame, groups, keys, may_repeat=ELAPSED in columns_read)
+    settings, index = TimeSettings.of(frame), frame.index
     columns = [name for name in time_columns(frame) if name not in keys]
     has_index = index.name is not None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
@@ -273,7 +278,7 @@ def find_times(
         reading = search.best_of(search.read(columns[0], settings.time_format), search.readable(columns[1:]))
     else:
         return by_other_name()
-    if groups is None and ELAPSED not in columns_read and (repeats := search.repeats(reading.times)).any():
+    if groups is None and not search.may_repeat and (repeats := search.repeats(reading.times)).any():
         row = int(repeats.argmax())
         raise InputError(
             f"{search.place(row)}: {place_in(reading.times, row)} appears twice. Each step needs one row. "

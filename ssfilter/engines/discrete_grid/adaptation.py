@@ -131,18 +131,20 @@ class Adaptation:
 
     def adapt(self, values: np.ndarray, extent: Extent, is_located: bool) -> Solution:
         """From this extent. Until the continuous element `is_located`, a wider lattice gets no more points."""
-        coarse = None
+        coarse = impossible = None
         for _ in range(_MOST_ROUNDS):
             try:
                 solution = self._solve(values, extent)
-                wider = self._wide_enough(solution)
-            except Impossible:
-                summation = self.summation(values, extent)
+                wider, impossible = self._wide_enough(solution), None
+            except Impossible as error:
+                impossible, summation = error, self.summation(values, extent)
                 wider = self._widened(extent, summation.listing.is_truncated, below=True, above=True)
                 if wider == extent or summation.work > _HOPELESS_WORK:
                     raise
                 is_located = True
             except TooLarge:
+                if impossible:
+                    raise impossible from None
                 if coarse is None or coarse.change_if_coarser > tolerances.LARGEST_REFEREE_ERROR:
                     raise
                 return coarse  # its error is measured, and reported

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Hashable
-from weakref import WeakKeyDictionary
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -68,12 +68,17 @@ def _reads(trace: Trace) -> _Reads:
         terms, of_layers, of_terms = view(trace, "terms"), [], []
         for method, step in enumerate(enumeration(trace).steps):
             largest, densities = (
-                [at for k in range(len(step.terms)) for at in terms.outputs[f"{kind} {method} {k}"].tolist()] for kind in ("largest", "term")
+                [at for k in range(len(step.terms)) for at in terms.outputs[f"{kind} {method} {k}"].tolist()]
+                for kind in ("largest", "term")
             )
             of_layers.append([*terms.outputs[f"state {method}"].tolist(), *largest])
             of_terms.append([*of_layers[-1], *densities])
-        by_layers, by_terms = ([terms.tape.inputs_read(roots, "column") for roots in each] for each in (of_layers, of_terms))
-        _by_trace[trace] = _Reads(by_layers, by_terms, terms.tape.inputs_read(of_layers[0] + of_layers[1], "parameter"), {})
+        by_layers, by_terms = (
+            [terms.tape.inputs_read(roots, "column") for roots in each] for each in (of_layers, of_terms)
+        )
+        _by_trace[trace] = _Reads(
+            by_layers, by_terms, terms.tape.inputs_read(of_layers[0] + of_layers[1], "parameter"), {}
+        )
     return _by_trace[trace]
 
 
@@ -89,16 +94,25 @@ class Rows:
         self.rows = sub_step_rows(problem)
         self.last_sub_steps = problem.sub_step_counts.cumsum() - 1
         self.reads = _reads(problem.trace)
-        self.by_layers, self.by_terms = (_distinct(self.rows, x) for x in (self.reads.by_layers, self.reads.by_terms))
-        self.names = [f"term {method} {k}" for method, x in enumerate(self.model.steps) for k in range(len(x.terms))]
+        self.by_layers, self.by_terms = (
+            _distinct(self.rows, x) for x in (self.reads.by_layers, self.reads.by_terms)
+        )
+        self.names = [
+            f"term {method} {k}" for method, x in enumerate(self.model.steps) for k in range(len(x.terms))
+        ]
         self._kernels: dict[bool, np.ndarray] = {}
 
     def listing(self, values: np.ndarray, extent: Extent) -> Listing:
         """A small one is kept with the trace, since a panel's groups and later fits mostly need the same."""
         examples = self.rows[self.by_layers.examples]
         methods = (examples[:, FIRST_ROW_COLUMN] == 0).astype(int)
-        read = tuple(row[self.reads.by_layers[method]].tobytes() for method, row in zip(methods, examples, strict=True))
-        key, kept = (extent, values[self.reads.parameters].tobytes(), methods.tobytes(), read), self.reads.listings
+        read = tuple(
+            row[self.reads.by_layers[method]].tobytes() for method, row in zip(methods, examples, strict=True)
+        )
+        key, kept = (
+            (extent, values[self.reads.parameters].tobytes(), methods.tobytes(), read),
+            self.reads.listings,
+        )
         if (listing := kept.get(key)) is None:
             listing = list_states(self.problem.trace, values, extent, examples, methods)
             if sum(layer.sources.size for chain in listing.chains for layer in chain) < _MOST_KEPT_TERMS:
