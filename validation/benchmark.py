@@ -10,6 +10,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import discrete_speed
 import filter_speed
 import fit_speed
 from timing import Missing
@@ -21,7 +22,7 @@ _ON_ALL_CORES = ("threads", "commands")
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help="bootstrap, threads, precision, kalman, cod, series, commands"
+        "parts", nargs="*", help="bootstrap, threads, precision, kalman, cod, series, discrete, commands"
     )
     parser.add_argument("--shared", type=Path, default=Path("../shared"), help="the reference data")
     options, cores = parser.parse_args(), os.sched_getaffinity(0)
@@ -41,6 +42,11 @@ def main() -> None:
         ],
         "cod": [partial(fit_speed.cod, shared, framework) for framework in ("CppAD", "TMBad")],
         "series": [partial(fit_speed.series, shared)],
+        "discrete": [
+            partial(discrete_speed.flu_filter, shared),
+            partial(discrete_speed.hidden_markov, shared),
+            discrete_speed.sub_steps,
+        ],
         "commands": [partial(fit_speed.commands, shared)],
     }
     if unknown := set(options.parts) - set(parts):

@@ -117,9 +117,9 @@ class SIR(SeriesModel):
         infections ~ Binomial(S, 1 - exp(-contact I dt / population))
         recoveries ~ Binomial(I, 1 - exp(-recovery dt))
 
-    The reports are Poisson, with the mean `reporting` times I. The epidemic begins at the first row, so add an
-    empty row if it began before the first report. The rows may be at any times. A fit reports
-    contact / recovery as the derived quantity `reproduction_number`.
+    The reports are Poisson, with the mean `reporting` times I. The epidemic begins at the first row, so add
+    an empty row if it began before the first report. The rows may be at any times. A fit reports contact /
+    recovery as the derived quantity `reproduction_number`.
 
     Parameters
     ----------
@@ -171,8 +171,8 @@ class SIR(SeriesModel):
         super().__init__(column)
         if population is None:
             raise sf.InputError(
-                "The model sir needs the number of people, such as population=763. On the command line, that is "
-                "--option population=763."
+                "The model sir needs the number of people, such as population=763. On the command line, "
+                "that is --option population=763."
             )
         self.population = _whole("population", population, 1, 1e12)
         self.infected, self.steps = (
@@ -187,7 +187,7 @@ class SIR(SeriesModel):
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
         # The rates with which an epidemic of reproduction number 3 peaks when the reports do.
         if data.index.nlevels > 1:
-            data = data.xs(data.index[0][:-1])
+            data = pd.DataFrame(data.xs(data.index[0][:-1]))
         reports, times = data[self.column].to_numpy(), data.index
         if isinstance(times, pd.PeriodIndex):
             times = times.to_timestamp()
@@ -241,8 +241,8 @@ class NMixture(SeriesModel):
         x[t] = Binomial(x[t - 1], survival) + Poisson(recruitment)
         y[t] ~ Binomial(x[t], detection)
 
-    It is meant for a panel of sites. Several counts of one population, in as many columns, tell detection from
-    abundance far better than one does.
+    It is meant for a panel of sites. Several counts of one population, in as many columns, tell detection
+    from abundance far better than one does.
 
     Parameters
     ----------

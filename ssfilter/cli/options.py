@@ -42,7 +42,8 @@ ModelName = Annotated[
         "--model",
         "M",
         "For a table: local-level, ricker-poisson, theta-logistic, stochastic-volatility, bimodal-growth, "
-        "markov-switching, sir, n-mixture, juvenile-mortality, cohort-mortality, stock, or your own as file.py:Class.",
+        "markov-switching, sir, n-mixture, juvenile-mortality, cohort-mortality, stock, or your own as "
+        "file.py:Class.",
     ),
 ]
 Column = Annotated[str | None, option("--column", "NAME", "The observed column, if the table has several.")]

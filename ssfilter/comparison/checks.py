@@ -8,8 +8,8 @@ Its own error must be small, and no other engine may find more likelihood. Then 
 - two engines that run forward, and so need no modes, that give the same value;
 - for a forward filter, particles that reach the best mode that those searches found.
 
-Counts and categories have no modes to search for. The grid then needs only its own check of what it leaves out,
-and the particle filter must give the same value with ten times the particles.
+Counts and categories have no modes to search for. The grid then needs only its own check of what it leaves
+out, and the particle filter must give the same value with ten times the particles.
 """
 
 import math

@@ -142,7 +142,7 @@ def continuous_form(trace: Trace) -> ContinuousForm:
                 _forms[trace] = _form(trace)
         except InputError as error:
             raise EngineError(
-                f"This engine needs a continuous state that takes one step at a time, and {error}. The engine "
-                "particle takes any state that can be drawn, and grid takes a few discrete ones."
+                f"This engine needs a continuous state that takes one step at a time, and {error}. The "
+                "engine particle takes any state that can be drawn, and grid takes a few discrete ones."
             ) from None
     return _forms[trace]

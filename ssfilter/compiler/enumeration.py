@@ -1,7 +1,7 @@
 """A step of a discrete state as a product of *terms*, one for each number that is drawn, for the grid to sum.
 
-The state may have one continuous element. The draw that leads to it is then rewritten as a draw of the element
-itself, whose values the grid takes from a lattice.
+The state may have one continuous element. The draw that leads to it is then rewritten as a draw of the
+element itself, whose values the grid takes from a lattice.
 """
 
 import math
@@ -212,8 +212,8 @@ def enumeration(trace: Trace) -> Enumeration:
                 _enumerations[trace] = _enumerate(trace)
         except InputError as error:
             raise EngineError(
-                f"The grid sums over discrete states, with at most one continuous element beside them. It cannot "
-                f"take this model: {error}. Use the engine particle."
+                "The grid sums over discrete states, with at most one continuous element beside them. It "
+                f"cannot take this model: {error}. Use the engine particle."
             ) from None
     return _enumerations[trace]
 

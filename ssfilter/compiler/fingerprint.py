@@ -1,7 +1,8 @@
 """Everything that a model's methods can read, as a value that is equal only if they would trace alike.
 
-It follows attributes, global variables, enclosing variables and helper functions. It knows only plain data and
-the numerical libraries. A model that can reach anything else has no fingerprint, and is traced every time.
+It follows attributes, global variables, enclosing variables and helper functions. It knows only plain data
+and the numerical libraries. A model that can reach anything else has no fingerprint, and is traced every
+time.
 """
 
 import dis
@@ -84,7 +85,7 @@ class _Reader:
         owners = [x for x in kind.__mro__ if issubclass(x, Model) or not is_library(x.__module__)]
         return kind, tuple(map(self.attributes, owners))
 
-    def read(self, value: Any) -> Hashable:
+    def read(self, value: Any) -> Any:
         self._count += 1
         kind = type(value)
         if self._count > _MOST_VALUES:

@@ -20,8 +20,8 @@ _HINTS = {
     ),
     **dict.fromkeys(
         ("valid indices", "used as indices"),
-        "a state or a column can index a parameter, or an array that the model holds or that its method makes, "
-        "and can only be read at that index. To choose by a condition, use sf.where",
+        "a state or a column can index a parameter, or an array that the model holds or makes, and "
+        "can only be read at that index. To choose by a condition, use sf.where",
     ),
     "KeyError: <traced": 'to choose by a label, use sf.where, or (row.kind == np.array(["A", "B"])) @ values',
     "ssfilter.model.parameters.": "each parameter must be an attribute of its own, though it may be a vector",

@@ -23,7 +23,8 @@ FIRST = Traced("input", ("column", FIRST_ROW_COLUMN))
 EFFECT, EFFECT_COLUMN = object(), 1
 #: A column that is 1 at each group's second row. It is added if a state is positive only from there on.
 SECOND_ROW = object()
-#: Where each sub-step has a row of its own: 1 at the first and the last for a row of the data, and its number.
+#: Where each sub-step has a row of its own: 1 at the first and the last for a row of the data, and its
+#: number.
 FIRST_SUB_STEP, LAST_SUB_STEP, SUB_STEP_NUMBER = object(), object(), object()
 #: The name by which a model reads the time since the row before.
 ELAPSED = "elapsed"

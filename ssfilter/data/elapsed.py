@@ -10,7 +10,7 @@ from ssfilter.errors import InputError
 
 
 def elapsed_times(labels: pd.Index, is_first: np.ndarray) -> np.ndarray | None:
-    """In the times' own units, or in days for dates. It is 0 at a group's first row, and None for mere labels."""
+    """In the times' own units, or days for dates. It is 0 at a group's first row. None for mere labels."""
     times = labels.get_level_values(-1)
     if not has_order(times):
         return None
@@ -27,7 +27,7 @@ def checked_elapsed_times(timeline: Timeline, reader: str) -> np.ndarray:
     if elapsed is None:
         raise InputError(
             f"The model reads row.elapsed at {reader}, and the times, such as "
-            f"{timeline.time.get_level_values(-1)[0]!r}, are not clear dates or numbers. Give their format, such "
-            f"as {how_to_give('time_format', '%d/%m/%Y')}, or add a column named elapsed."
+            f"{timeline.time.get_level_values(-1)[0]!r}, are not clear dates or numbers. Give their "
+            f"format, such as {how_to_give('time_format', '%d/%m/%Y')}, or add a column named elapsed."
         )
     return elapsed

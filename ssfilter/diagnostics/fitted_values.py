@@ -61,8 +61,8 @@ def means_given(fitted: FittedModel, states: np.ndarray) -> np.ndarray:
 def fitted_values(fitted: FittedModel) -> dict[str, pd.DataFrame]:
     """For each observed column, the median of its mean with a 95% band, as estimate, low and high by time.
 
-    The parameters are taken as known, and smoothed states that are continuous as normal. Where the state changes an
-    observation's sd and not its mean, the band is instead two such sds to each side.
+    The parameters are taken as known, and smoothed states that are continuous as normal. Where the state
+    changes an observation's sd and not its mean, the band is instead two such sds to each side.
     """
     problem, trace, smoothed = fitted.problem, fitted.trace, fitted.smoothed
     distributions = [observation.distribution for observation in trace.observations]

@@ -131,7 +131,8 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
         )
         warnings.append(CodedWarning(Code.UNDEFINED_VALUES, note))
     if projection.lost_share:
-        note = f"{100 * projection.lost_share:.2g}% of the parameters' draws could not explain the data, and were left out."
+        share = f"{100 * projection.lost_share:.2g}%"
+        note = f"{share} of the parameters' draws could not explain the data, and were left out."
         warnings.append(CodedWarning(Code.APPROXIMATION, note))
     lacks_se = fit.parameters["se"].isna() & ~fit.parameters["fixed"]
     if lacks_se.any():

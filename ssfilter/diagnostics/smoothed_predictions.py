@@ -50,7 +50,7 @@ class _Smoother:
     def __init__(
         self, fitted: FittedModel, engine: str, problem: Problem, group: slice, first_row: int
     ) -> None:
-        """`first_row` is the group's first in the fit, whose rows are fewer if the problem's are sub-steps."""
+        """`first_row` is the group's first in the fit, which has fewer rows if these are sub-steps."""
         self.make, self.values, self.problem = engine_entry(engine).make, fitted.values, problem.part(group)
         mode, size = fitted.warm_start.mode, fitted.problem.size
         self.mode = None if mode is None else mode[group]

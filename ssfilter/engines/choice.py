@@ -58,7 +58,7 @@ def _can_sum(problem: Problem, values: np.ndarray) -> bool:
 
 
 def default_engine(problem: Problem, values: np.ndarray) -> str:
-    """Laplace, unless it would have to change the model's draws. Then the grid if it can, or else particles."""
+    """Laplace, unless it would change the model's draws. Then the grid if it can, or else particles."""
     if problem.trace.processes is None:
         return DEFAULT_ENGINE
     if not problem.trace.has_counts and can_take(DEFAULT_ENGINE, problem) and not approximated_draws(problem):

@@ -48,7 +48,7 @@ NO_DRAWS = DrawKernels(first=0, later=0, noises=0, output_size=1, state=0, log_d
 
 
 def bind_draws(problem: Problem, is_perturbed: bool = False) -> DrawKernels:
-    """Raises `EngineError` if the model's states cannot be drawn. Perturbed lanes have their own parameters."""
+    """Raises `EngineError` if the states cannot be drawn. Perturbed lanes have their own parameters."""
     size, noises = problem.size, problem.trace.noises
     if problem.trace.processes:
         return DrawKernels(0, 0, noises, size + 1, 0, size, bind_simulator(problem, is_perturbed))

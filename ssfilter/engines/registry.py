@@ -270,7 +270,8 @@ ENGINES: dict[str, EngineEntry] = {
 BEST_MODE = EngineEntry(
     factory="ssfilter.engines.modes.best_mode:BestModeLaplace", title="The Laplace approximation"
 )
-#: The engine of a fit when none is named, if the states are continuous. It is fast, and has an exact gradient.
+#: The engine of a fit when none is named, if the states are continuous. It is fast, and has an exact
+#: gradient.
 DEFAULT_ENGINE = "laplace"
 #: The same for discrete states, if they are few enough. `choice.default_engine` decides.
 DISCRETE_ENGINE = "grid"

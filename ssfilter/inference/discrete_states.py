@@ -1,4 +1,4 @@
-"""What a fit reports of counts and categories: probabilities, whole-number intervals, and the likeliest path."""
+"""What a fit reports of counts and categories: probabilities, whole intervals, and the likeliest path."""
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ def probability_tables(problem: Problem, maximum: Maximum) -> dict[str, pd.DataF
         if states.probabilities:
             table = states.probabilities[element]
             if not values.size:
-                shown = table.columns[(table.to_numpy() > _LEAST_SHOWN).any(axis=0)]
+                shown = table.columns.to_numpy()[(table.to_numpy() > _LEAST_SHOWN).any(axis=0)]
                 values = np.arange(shown.min(), shown.max() + 1)
             mass = (
                 table

@@ -83,14 +83,16 @@ def find_fault(
         if not _reads(problem, condition, [kind for kind in ignored if kind != "observed"]).any():
             (is_wrong,) = tape.evaluate(condition, inputs, problem.steps) != 0
             if is_wrong.any():
-                return f"at {problem.place(int(is_wrong.argmax()))}, {fault.text}, in {source.place(*fault.line)}"
+                row = problem.place(int(is_wrong.argmax()))
+                return f"at {row}, {fault.text}, in {source.place(*fault.line)}"
     conditions = np.array([condition for *_, condition in faults], dtype=int)
     holds = tape.evaluate(conditions, inputs, problem.steps) != 0
     for index in np.flatnonzero(holds.any(axis=1)):
         part, rule, _ = faults[index]
         is_wrong = holds[index] & _rows_using(problem, part)
         if is_wrong.any():
-            return f"{describe(problem, part, int(is_wrong.argmax()), inputs)}, and {rule}, in {source.place(*part.distribution._line)}"
+            subject = describe(problem, part, int(is_wrong.argmax()), inputs)
+            return f"{subject}, and {rule}, in {source.place(*part.distribution._line)}"
     return None
 
 

@@ -42,14 +42,15 @@ def fit(
         A row for each time, with the columns that the model reads. Observations may be missing. A panel has
         a MultiIndex whose last level is the time.
     engine : str, optional
-        How the likelihood is computed. By default it is "laplace". For a state with counts or categories it is
-        "grid" if that can list them, and otherwise "particle", as it is for other draws that are not normal.
+        How the likelihood is computed. By default it is "laplace". For a state with counts or categories it
+        is "grid" if that can list them, and otherwise "particle", as it is for other draws that are not
+        normal.
 
         - Approximations: "laplace"; and the extended, iterated and unscented Kalman filters, "ekf", "iekf"
           and "ukf". They are exact for a linear Gaussian model, and `compare` checks them for any other.
           They take counts by their means and variances.
-        - "grid": numerical integration over a scalar state; or an exact sum over discrete states, beside which
-          one element may be continuous.
+        - "grid": numerical integration over a scalar state; or an exact sum over discrete states, beside
+          which one element may be continuous.
         - Samplers: "particle", the bootstrap filter; "guided" and "annealed", which sample around the best
           mode of the states; and "bridge", which samples all the modes that a search finds.
     start : dict or result, optional

@@ -39,7 +39,8 @@ class ParameterSet:
         both limits   log((value - low) / (high - value))
         in a simplex  log(value / the sum of the later free elements and the remainder)
 
-    A *simplex* is a set of probabilities that sum to 1. One of them, its *remainder*, follows from the others.
+    A *simplex* is a set of probabilities that sum to 1. One of them, its *remainder*, follows from the
+    others.
     """
 
     #: The name of each element, such as "sd[level]". The arrays below are in this order.

@@ -44,8 +44,9 @@ class Probabilities(Parameter):
 
     Notes
     -----
-    It is estimated by stick-breaking: each element in turn is a share, on the logit scale, of what the earlier
-    ones leave. The one with the largest start takes the remainder, so it has no row in `Fit.covariance`.
+    It is estimated by stick-breaking: each element in turn is a share, on the logit scale, of what the
+    earlier ones leave. The one with the largest start takes the remainder, so it has no row in
+    `Fit.covariance`.
     """
 
     def __init__(

@@ -3,7 +3,7 @@
 Every evaluation uses the same random numbers. The differences span about a standard error along each axis of
 the Hessian, so that they see the likelihood's shape and not its roughness. A curvature's noise falls with the
 square of the step, and a skewed likelihood biases a slope by that square. So the search takes long steps, and
-ends with slopes from short ones.
+then takes that bias out.
 """
 
 import contextlib
@@ -19,15 +19,17 @@ from ssfilter.errors import EngineError
 from ssfilter.optimise.curvature import FLAT_LENGTH, Curvature
 from ssfilter.optimise.maximum import Maximum, curvature_warnings, not_converged
 from ssfilter.optimise.objective import Iterate, Objective
-from ssfilter.optimise.quadratic import Quadratic, fit_quadratic, with_slopes
+from ssfilter.optimise.quadratic import Quadratic, fit_quadratic, with_unbiased_slopes
 from ssfilter.optimise.stochastic_newton import why_unusable
 
 _MOST_STEPS = 30
-# The step of a difference in standard errors: for a continuous likelihood; and for one that jumps, when its
-# curvatures are measured and when its last slopes are.
+# The step of a difference in standard errors: for a continuous likelihood; and at most and at least, for one
+# that jumps.
 _CONTINUOUS_STEP, _LONG_STEP, _SHORT_STEP = 0.35, 1.5, 0.75
 # The last slopes are measured again, up to this many times, if they move the estimates this many errors.
 _MOST_SLOPES, _LARGEST_LAST_MOVE = 3, 0.5
+# Their variance over that of the search's slopes; and a move that leaves the curvatures as they are.
+_SLOPE_VARIANCE, _SAME_CURVATURE = 5.0, 0.1
 # How far a coordinate is moved, in units of its scale, to see whether it leads to a limit.
 _FAR_OUT = 6
 # A log or a logit with a standard error above this may be at a limit.
@@ -63,7 +65,7 @@ def _level_far_out(objective: Objective, quadratic: Quadratic, k: int, sign: int
 
 
 def _limit_reached(objective: Objective, quadratic: Quadratic) -> tuple[int, int] | None:
-    """A poorly known log or logit whose likelihood is highest at a limit where the sampler works, and the side.
+    """A poorly known log or logit, and the side at whose limit its likelihood is highest and can be sampled.
 
     On its working scale that likelihood is nothing like a parabola, and would spoil the others' differences.
     """
@@ -128,10 +130,29 @@ def _newton_steps(
     return quadratic, False
 
 
-def _with_short_slopes(objective: Objective, quadratic: Quadratic) -> Quadratic:
+def _without_skewness(
+    objectives: SampledObjectives, particles: int, quadratic: Quadratic, precision: float
+) -> Quadratic:
+    """From the end of a search by long steps, to the true maximum and the curvatures there."""
+    rough, share = objectives.with_particles(particles), quadratic.relative_noise / precision
+    # The last slopes need more particles for the same noise. Far fewer evaluations make room for them.
+    most = (
+        particles
+        if objectives.most_particles == objectives.fewest_particles
+        else 2 * objectives.most_particles
+    )
+    precise = objectives.with_particles(int(min(particles * max(_SLOPE_VARIANCE * share**2, 1), most)))
     with contextlib.suppress(EngineError):
+        moved = with_unbiased_slopes(rough, rough, quadratic, quadratic.top, _LONG_STEP)
+        noise = np.linalg.norm(moved.errors, axis=0)
+        if (abs(moved.newton_step) > _SAME_CURVATURE + noise).any() or share < 0.5:
+            # With noise to spare, a shorter step also sees less of the likelihood's tails.
+            step = max(_LONG_STEP * min(share, 1) ** 0.5, _SHORT_STEP)
+            again = fit_quadratic(rough, moved.top, rough.value(moved.top), moved.axes, step)
+            if np.array_equal(np.sort(again.weak), np.sort(moved.weak)):
+                moved = replace(again, slopes=0 * again.slopes)
         for _ in range(_MOST_SLOPES):
-            quadratic = with_slopes(objective, quadratic, quadratic.top, _SHORT_STEP)
+            quadratic = moved = with_unbiased_slopes(precise, rough, moved, moved.top, _LONG_STEP)
             if abs(quadratic.newton_step).max(initial=0.0) < _LARGEST_LAST_MOVE:
                 break
     return quadratic
@@ -210,14 +231,7 @@ def maximise_by_differences(
         particles = min(int(particles * growth), most)
     if is_at_top:
         if not objectives.is_continuous:
-            # Shorter steps need more particles for the same noise, and far fewer evaluations make room for them.
-            needed = particles * (_LONG_STEP / _SHORT_STEP * quadratic.relative_noise / precision) ** 2
-            more = (
-                particles
-                if most == objectives.fewest_particles
-                else int(min(max(needed, particles), 2 * most))
-            )
-            quadratic = _with_short_slopes(objectives.with_particles(more), quadratic)
+            quadratic = _without_skewness(objectives, particles, quadratic, precision)
         smaller = objectives.with_particles(max(particles // 8, objectives.fewest_particles))
         return _finish(objective, smaller, objectives.final, quadratic, held)
     iterate = Iterate(point, objectives.final.value(point), quadratic.gradient)

@@ -128,15 +128,24 @@ def fit_quadratic(
     )
 
 
-def with_slopes(objective: Objective, quadratic: Quadratic, point: np.ndarray, step: float) -> Quadratic:
-    """The same curvatures at a point nearby, with the slopes of the strong axes measured there."""
+def with_unbiased_slopes(
+    precise: Objective, rough: Objective, quadratic: Quadratic, point: np.ndarray, step: float
+) -> Quadratic:
+    """The same curvatures at a point nearby, with the slopes of the strong axes measured there.
+
+    Skewness biases a central difference by the square of its step. So one of half the step is extrapolated
+    from one of the whole step (Richardson's method), which counts for less, and may be rough.
+    """
     slopes, each = np.zeros(quadratic.slopes.size), {}
     for k in np.flatnonzero(~quadratic.weak):
-        up, down = (
-            objective.value(point + x * step * quadratic.axes[:, k], quadratic.evaluation) for x in (1, -1)
-        )
-        slopes[k], each[k] = (up.loglik - down.loglik) / (2 * step), _difference_errors(up, down) / (2 * step)
-    errors = np.zeros((max((x.size for x in each.values()), default=0), slopes.size))
+        errors = []
+        for objective, length, weight in ((precise, step / 2, 4 / 3), (rough, step, -1 / 3)):
+            move = length * quadratic.axes[:, k]
+            up, down = (objective.value(point + sign * move, quadratic.evaluation) for sign in (1, -1))
+            slopes[k] += weight * (up.loglik - down.loglik) / (2 * length)
+            errors.append(weight * _difference_errors(up, down) / (2 * length))
+        each[k] = np.hstack(errors)
+    table = np.zeros((max((x.size for x in each.values()), default=0), slopes.size))
     for k, own in each.items():
-        errors[: own.size, k] = own
-    return replace(quadratic, point=point, slopes=slopes, errors=errors)
+        table[: own.size, k] = own
+    return replace(quadratic, point=point, slopes=slopes, errors=table)

@@ -329,7 +329,7 @@ def test_the_federal_funds_rate_equals_statsmodels(shared):
 
 @pytest.mark.parametrize("engine", ["grid", pytest.param("particle", marks=pytest.mark.slow)])
 def test_the_hard_case_of_regimes(shared, engine):
-    """The reference is for a regime blurred by an sd of 0.02, which adds (0.02 gap)² to the error's variance."""
+    """The reference blurs the regime by an sd of 0.02, which adds (0.02 gap)² to the error's variance."""
 
     class Blurred(Regimes):
         def observation(self, x, row):

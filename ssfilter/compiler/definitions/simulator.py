@@ -12,7 +12,7 @@ _WORK = per_lane("work", None, "the rows of the program's matrix that come befor
 
 @cache
 def simulator_stage(method: int, stage: int, is_perturbed: bool) -> KernelDescription:
-    """`method` is 0 for `initial` and 1 for `transition`. Perturbed particles have parameters of their own."""
+    """`method` is 0 for `initial` and 1 for `transition`. Perturbed lanes have their own parameters."""
 
     def define(model: StepExpressions) -> Definition:
         work = ca.SX.sym("work", programs(model.trace)[method].outputs)

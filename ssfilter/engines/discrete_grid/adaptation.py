@@ -1,8 +1,8 @@
-"""Choosing the `Extent`: enough counts, and a lattice that is wide and fine enough for the continuous element.
+"""Choosing the `Extent`: enough counts, and for a continuous element a lattice that is wide and fine.
 
-An extent is too narrow if the states have probability at its edge. A lattice is too coarse if leaving out every
-other point changes the likelihood. For smooth densities, the error with all the points is about the fourth
-power of that change.
+An extent is too narrow if the states have probability at its edge. A lattice is too coarse if leaving out
+every other point changes the likelihood. For smooth densities, the error with all the points is about the
+fourth power of that change.
 """
 
 import contextlib
@@ -35,7 +35,7 @@ _HOPELESS_WORK = 3e8
 class Reach(NamedTuple):
     """How far the states go with notable probability."""
 
-    count: float
+    largest_count: float
     first: int
     last: int
 
@@ -117,20 +117,20 @@ class Adaptation:
         reach = self._reach(solution)
         return self._widened(
             extent,
-            counts=is_truncated and reach.count > _REACHED_SHARE * extent.largest_count,
+            counts=is_truncated and reach.largest_count > _REACHED_SHARE * extent.largest_count,
             below=reach.first < extent.first + _EDGE_POINTS,
             above=reach.last > extent.last - _EDGE_POINTS,
         )
 
     def _rescaled(self, solution: Solution, factor: float) -> Extent:
-        """An extent with this many times the points in a given range, over little more than the states reach."""
+        """An extent whose points are this many times as dense, over little more than the states reach."""
         extent, reach = solution.summation.extent, self._reach(solution)
         margin = (reach.last - reach.first) / 10 + 2 * _EDGE_POINTS
         first, last = math.floor((reach.first - margin) * factor), math.ceil((reach.last + margin) * factor)
         return extent._replace(spacing=extent.spacing / factor, first=first, last=last)
 
     def adapt(self, values: np.ndarray, extent: Extent, is_located: bool) -> Solution:
-        """From this extent. Until the continuous element `is_located`, a wider lattice gets no more points."""
+        """From this extent. Until the continuous element `is_located`, a wider lattice is also coarser."""
         coarse = impossible = None
         for _ in range(_MOST_ROUNDS):
             try:
@@ -171,7 +171,10 @@ class Adaptation:
                 return self._rescaled(solution, 1.0)
         if solution.summation.listing.is_truncated and extent.largest_count > 4 * _SPARE_COUNTS:
             needed = max(
-                [_SPARE_COUNTS + math.ceil(1.2 * self._reach(solution).count), *self.model.category_counts]
+                [
+                    _SPARE_COUNTS + math.ceil(1.2 * self._reach(solution).largest_count),
+                    *self.model.category_counts,
+                ]
             )
             if _COUNT_GROWTH * needed < extent.largest_count:
                 return extent._replace(largest_count=needed)

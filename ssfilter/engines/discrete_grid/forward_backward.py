@@ -159,7 +159,7 @@ def _apply_layer(
     after: np.ndarray,
     scaled: np.ndarray,
 ) -> int:
-    """From the sources' log probabilities to the targets'. Returns a term that is NaN and is reached, or -1."""
+    """From the sources' log probabilities to the targets'. Returns a NaN term that is reached, or -1."""
     starts, sources = terms.starts[use[STARTS] :], terms.sources[use[TERMS] :]
     log, linear = probabilities.log[use[PROBABILITIES] :], probabilities.linear[use[PROBABILITIES] :]
     largest = _largest(before)
@@ -327,7 +327,7 @@ def score(
 
 @jit
 def moments(mass: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the covariance in each row. `mass` is by row and state, and `states` by state and element."""
+    """Each row's mean and covariance. `mass` is by row and state, and `states` by state and element."""
     (steps, count), size = mass.shape, states.shape[1]
     mean, cov = np.zeros((steps, size)), np.zeros((steps, size, size))
     for t in range(steps):

@@ -58,8 +58,8 @@ class Listing(NamedTuple):
 def check_terms(count: float) -> None:
     if count > GRID_TERMS:
         raise TooLarge(
-            f"The grid would need over {GRID_TERMS:,} terms to list this model's states and the moves between "
-            "them. Use the engine particle."
+            f"The grid would need over {GRID_TERMS:,} terms to list this model's states and the moves "
+            "between them. Use the engine particle."
         )
 
 
@@ -127,7 +127,8 @@ class _Lister:
             if term.largest is None:
                 counts = np.full(nodes.shape[1], extent.last - extent.first + 1)
             else:
-                # A node with a fault keeps one term, through which the fault is noticed if it is ever reached.
+                # A node with a fault keeps one term, through which the fault is noticed if it is ever
+                # reached.
                 (largest,) = np.nan_to_num(
                     self._evaluate(f"largest {method} {k}", row, list(nodes), nodes.shape[1])
                 )

@@ -169,12 +169,20 @@ def _join(rows: Rows, listing: Listing) -> tuple[Terms, list[Layer]]:
         raise TooLarge(f"The grid cannot keep {count:,} states for so many rows. Use the engine particle.")
     states = np.zeros((model.size + model.draws, stride_for(count)))
     states[: model.size, :count] = listing.states
-    joined = (
-        np.hstack([getattr(layer, name) for layer in layers])
-        for name in ("nodes", "starts", "sources", "values")
+    joined = Terms(
+        rows=rows.rows,
+        first_use=first_uses[kinds],
+        last_use=first_uses[kinds + 1],
+        uses=uses,
+        nodes=np.ascontiguousarray(np.hstack([layer.nodes for layer in layers])),
+        starts=np.hstack([layer.starts for layer in layers]),
+        sources=np.hstack([layer.sources for layer in layers]),
+        values=np.hstack([layer.values for layer in layers]),
+        states=states,
+        state_count=count,
+        row_nodes=row_nodes,
     )
-    arrays = (np.ascontiguousarray(x) for x in (first_uses[kinds], first_uses[kinds + 1], uses, *joined))
-    return Terms(rows.rows, *arrays, states, count, row_nodes), [layers[k] for k in used]  # type: ignore[call-arg]
+    return joined, [layers[k] for k in used]
 
 
 class Summation:
@@ -231,7 +239,7 @@ class Summation:
 
     def solve(self, values: np.ndarray) -> "Solution":
         probabilities = Probabilities(
-            *np.empty((2, self.term_count)), np.empty(self.node_count, dtype=np.int64)
+            np.empty(self.term_count), np.empty(self.term_count), np.empty(self.node_count, dtype=np.int64)
         )
         recursions.fill_probabilities(self.terms, self.rows.kernels(False), values, probabilities)
         return Solution(

@@ -1,7 +1,7 @@
 """The likeliest path of the states, by Viterbi's algorithm.
 
-The draws and the sub-steps between two rows are summed over, so that it is the likeliest path of what the rows
-show. Only states that have some probability in some row are candidates.
+The draws and the sub-steps between two rows are summed over, so that it is the likeliest path of what the
+rows show. Only states that have some probability in some row are candidates.
 """
 
 import math
@@ -85,7 +85,8 @@ def likeliest_states(
             for i in range(0 if is_first else count):
                 if best[row - 1, i] + moves[j, i] > best[row, j]:
                     best[row, j], came_from[row, j] = best[row - 1, i] + moves[j, i], i
-            # Up to a constant, the density of the observations is the filtered probability over the predicted.
+            # Up to a constant, the density of the observations is the filtered probability over the
+            # predicted.
             filtered = result.log_filtered[t, candidates[j]]
             best[row, j] += filtered - predicted[candidates[j]] if filtered > -math.inf else filtered
     path, chosen = np.zeros(steps, np.int64), 0

@@ -177,8 +177,8 @@ class Distribution:
     def quantile(self, probability: Any) -> Any:
         """The inverse of the distribution function, which `from_noise` uses by default to draw values.
 
-        Of the built-in distributions, only `Beta` and the discrete ones define it. For an observation it is not
-        compiled, and may use all of `scipy.special`.
+        Of the built-in distributions, only `Beta` and the discrete ones define it. For an observation it is
+        not compiled, and may use all of `scipy.special`.
 
         Parameters
         ----------

@@ -76,7 +76,8 @@ def _negative_binomial(count: Any, mean: Any, size: Any) -> Any:
 
 
 def trials_faults(trials: Any) -> dict[str, Any]:
-    # States and parameters may be continuous, so trials that depend on one are not held to whole numbers here.
+    # States and parameters may be continuous, so trials that depend on one are not held to whole numbers
+    # here.
     are_data = np.array([kinds_read(one) <= {"column"} for one in trials])
     return {
         "its trials are negative": trials < 0,

@@ -126,6 +126,6 @@ class Mixture(Distribution):
 
 
 def can_be_component(candidate: object) -> bool:
-    """Whether it is a proper distribution whose elements are independent, and broadcast with its arguments."""
+    """Whether it is a proper distribution of independent elements, with an argument for each."""
     excluded = Categorical | Diffuse | MarkovField | Multinomial | Scaled | Simulated | Transformed
     return isinstance(candidate, Distribution) and not isinstance(candidate, excluded)

@@ -16,7 +16,7 @@ from ssfilter.model.distributions.transformed import Transformed
 from ssfilter.model.traced import Traced, as_array
 
 #: The number of the sub-step that is being taken, from 0.
-SUB_STEP = Traced("input", ("sub_step", 0))
+SUB_STEP: Any = Traced("input", ("sub_step", 0))
 
 
 class Draw(NamedTuple):

@@ -150,7 +150,7 @@ def csv_tables(result: Fit | Comparison, context: ReportContext) -> CsvTables:
         yield field, stacked(tables, ["engine", key])
     probabilities = {
         name: {
-            state: table.rename_axis(columns="value").stack().to_frame("probability")
+            state: pd.DataFrame({"probability": table.rename_axis(columns="value").stack()})
             for state, table in fit.probabilities.items()
         }
         for name, fit in context.converged.items()

@@ -43,9 +43,9 @@ def observations(result: Fit | Comparison, context: ReportContext) -> Chart | No
     if fitted_values:
         caption = (
             "What the smoothed state leads one to expect of each observation, with a 95% band that takes a "
-            "continuous state as normal. The band leaves out observation error, so points may lie outside it; where the "
-            "state sets only an observation's spread, it is twice that spread each way. Look for runs of "
-            "points on one side."
+            "continuous state as normal. The band leaves out observation error, so points may lie outside "
+            "it; where the state sets only an observation's spread, it is twice that spread each way. Look "
+            "for runs of points on one side."
         )
     else:
         caption = "No fit converged, so the data stand alone."
