@@ -58,16 +58,19 @@ def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hasha
 
 
 def _value_column(
-    frame: pd.DataFrame, column: str | None, keys: list[Hashable], data: str, may_be_several: bool
+    frame: pd.DataFrame, named: list[str] | None, keys: list[Hashable], data: str, may_be_several: bool
 ) -> Any:
     """The column that a ready-made model observes: the one named, or the only numeric one besides time.
 
-    If there may be several, a name with commas gives a list.
+    If there may be several, it is a list of all that are named, in one flag with commas or in many.
     """
-    if column is not None:
-        if may_be_several and match_column(frame, column) is None:
-            return [_named_column(frame, "--column", name, data) for name in comma_separated(column)]
-        return _named_column(frame, "--column", column, data)
+    if named and may_be_several:
+        names = (
+            x for text in named for x in ([text] if match_column(frame, text) else comma_separated(text))
+        )
+        return [_named_column(frame, "--column", name, data) for name in dict.fromkeys(names)]
+    if named:
+        return _named_column(frame, "--column", named[-1], data)
     times = [name for name in time_columns(frame) if name not in keys]
     time_names = [*TIME_NAMES, *WITHIN_YEAR_NAMES, *(["age"] if keys and not times else [])]
     others = [name for name in frame.columns if name not in (*keys, *times) and plain(name) not in time_names]
@@ -111,7 +114,7 @@ class DataSource:
     data: str
     model: str | None
     config: str | None
-    column: str | None
+    columns: list[str] | None
     sheet: str | None
     time_settings: TimeSettings
     missing: list[str] | None
@@ -125,7 +128,7 @@ class DataSource:
             data=arguments["data"],
             model=arguments["model"],
             config=arguments["config"],
-            column=arguments["column"],
+            columns=arguments["column"],
             sheet=arguments["sheet"],
             time_settings=TimeSettings(*(arguments[name] for name in TimeSettings._fields)),
             missing=arguments["missing"],
@@ -157,7 +160,7 @@ class DataSource:
             raise InputError(
                 f"--model: {self.data} is a stock, and its model is stock. For {model}, give a table."
             )
-        if self.column and (names_python_file(model) or is_stock or is_cohort_model):
+        if self.columns and (names_python_file(model) or is_stock or is_cohort_model):
             raise InputError("--column applies only to the ready-made models of one series.")
         if self.sheet and not os.path.isfile(self.data):
             raise InputError("--sheet applies only to an xlsx workbook.")
@@ -208,7 +211,7 @@ class DataSource:
         if names_python_file(name):
             model = load_model(name)
         else:
-            column = _value_column(frame, self.column, keys, self.data, MODELS[name].takes_several_columns)
+            column = _value_column(frame, self.columns, keys, self.data, MODELS[name].takes_several_columns)
             model = MODELS[name](column, **option_keywords(MODELS[name], self.options))
         if keys:
             return model, as_panel(frame, keys, trace(model).columns)

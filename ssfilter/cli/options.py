@@ -46,7 +46,9 @@ ModelName = Annotated[
         "file.py:Class.",
     ),
 ]
-Column = Annotated[str | None, option("--column", "NAME", "The observed column, if the table has several.")]
+Column = Annotated[
+    list[str] | None, option("--column", "NAME", "The observed column, if the table has several.")
+]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "For xlsx. Default: the first with a table.")]
 Time = Annotated[
     str | None, option("--time", "COLUMN", "The time. Default: the one named year, date, month or the like.")

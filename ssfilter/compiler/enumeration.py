@@ -122,7 +122,8 @@ def _state_checks(sub_step: SubStep, state: Any, continuous: int | None) -> Any:
         checks.append(sub_step.rewritten(fault_checks(simulated, simulated.faults())))
     for piece in process.pieces:
         fault = Traced(
-            "fault", (Fault("a count in the state is not a whole number", piece.distribution._line),)
+            "fault",
+            (Fault("a count in the state is not whole, as the grid needs", piece.distribution._line),),
         )
         counts = [state[i] for i in range(state.size)[piece.elements] if i != continuous]
         checks.append(as_array([where(count > np.floor(count), fault, 0.0) for count in counts]))

@@ -90,7 +90,11 @@ class _Reader:
         kind = type(value)
         if self._count > _MOST_VALUES:
             raise _Unknown
-        if value is None or kind in (str, range) or isinstance(value, numbers.Real | np.bool_):
+        if (
+            value is None
+            or kind in (str, range)
+            or (isinstance(value, numbers.Real | np.bool_) and is_library(kind.__module__))
+        ):
             return kind, repr(value)
         if kind in (tuple, list):
             return kind, tuple(map(self.read, value))
@@ -102,7 +106,9 @@ class _Reader:
             return self.read(kind), self.attributes(value)
         if kind in (staticmethod, classmethod, property):
             return kind, self.read(value.fget if kind is property else value.__func__)
-        if kind is np.ufunc or (kind is ModuleType and is_library(value.__name__)):
+        if kind is np.ufunc and "O" not in value.types[0]:  # and so no wrapper of a Python function
+            return value
+        if kind is ModuleType and is_library(value.__name__):
             return value
         # A function's own globals say whose it is, since a wrapper may have taken another's name.
         if (

@@ -29,7 +29,7 @@ _HINTS = {
     "'Traced' object has": (
         "this is a single number, and no vector, text or date. Put what you need in a column of its own"
     ),
-    "__round__": "round with np.floor(x + 0.5)",
+    "__round__": "round with np.round, or np.floor(x + 0.5)",
 }
 
 

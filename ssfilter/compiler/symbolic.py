@@ -37,6 +37,15 @@ def _only_if(condition: Any, value: Any) -> Any:
     return UNIT * (ca.logic_and(condition, UNIT) * (UNIT * value))
 
 
+def _guarded_root(square: Any) -> Any:
+    """The square root, but with derivatives of 0 at 0, where they would be NaN.
+
+    A column can make the square 0 whatever the parameters are, as no elapsed time does to a variance.
+    """
+    is_not_zero = ca.ne(square, 0)
+    return _only_if(is_not_zero, ca.sqrt(_only_if(is_not_zero, square)))
+
+
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -82,7 +91,7 @@ def to_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any], guard: bo
             values[position] = ca.SX(float(args[0]))
         else:
             values[position] = _operate(op, [values[arg] for arg in args])
-    if guard and any(tape.instructions[position][0] == "where" for position in order):
+    if guard and any(tape.instructions[position][0] in ("where", "sqrt") for position in order):
         values = _guarded(tape, roots, order, values)
     return ca.vertcat(ca.SX(0, 1), *(values[root] for root in roots.flat))
 
@@ -125,5 +134,8 @@ def _guarded(tape: Tape, roots: np.ndarray, order: list[int], unguarded: dict[in
                 args.append(_only_if(condition(need), values[operand]))
             else:
                 args.append(values[operand])
-        values[position] = _operate(instruction[0], args)
+        if instruction[0] == "sqrt" and "column" in kinds[position] and kinds[position] & _DIFFERENTIABLE:
+            values[position] = _guarded_root(*args)
+        else:
+            values[position] = _operate(instruction[0], args)
     return values

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from operator import methodcaller
 from types import MethodType
 from typing import Any, NoReturn
 from weakref import WeakSet
@@ -34,6 +35,7 @@ from ssfilter.model import calculus
 from ssfilter.model.base import Model, OnLogScale, declared_parameters
 from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Simulated, Transformed
 from ssfilter.model.distributions.base import CONTINUOUS_SUPPORTS, centre
+from ssfilter.model.distributions.sampling import drawn_faults
 from ssfilter.model.faults import Fault
 from ssfilter.model.labels import ComparedLabels, comparing_labels
 from ssfilter.model.look_ahead import providing
@@ -221,11 +223,16 @@ class _Tracer:
         return parts, is_scalar
 
     def _record_part(
-        self, method: str, distribution: Distribution, total: Any, observed: Observation | None = None
+        self,
+        method: str,
+        distribution: Distribution,
+        total: Any,
+        observed: Observation | None = None,
+        faults_of: Callable[[Distribution], dict[str, Any]] = methodcaller("faults"),
     ) -> Any:
         """Record a distribution as a `Part`. Returns `total`, which is its log density."""
         record = self.tape.record
-        faults = distribution.observed_faults(observed.value) if observed else distribution.faults()
+        faults = distribution.observed_faults(observed.value) if observed else faults_of(distribution)
         part = Part(
             method,
             distribution,
@@ -371,7 +378,7 @@ class _Tracer:
             simulated = [process.simulated.distribution] if process.simulated else []
             with explained(getattr(self.model, method)):
                 for distribution in (*simulated, *(draw.distribution for draw in process.draws)):
-                    self._record_part(method, distribution, 0.0)
+                    self._record_part(method, distribution, 0.0, faults_of=drawn_faults)
         return first, later
 
     def _index_faults(self, *expressions: Any) -> list[tuple[Fault, np.ndarray]]:

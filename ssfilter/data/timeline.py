@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.compiler.trace import ELAPSED
-from ssfilter.data.names import plain
+from ssfilter.data.names import match_column, plain
 from ssfilter.data.origin import is_row_names, row_place
 from ssfilter.data.time.column import find_times
 from ssfilter.data.time.reading import Reading, has_order, read_times
@@ -60,12 +60,37 @@ def with_times(labels: pd.Index, rows: np.ndarray, times: pd.Index) -> pd.Index:
     return pd.MultiIndex.from_arrays([*groups, times], names=labels.names)
 
 
+def _unnamed_times(frame: pd.DataFrame, columns_read: Collection[Hashable]) -> Reading | None:
+    """For a model that reads the elapsed time, and a table with no known time: an index that has no name.
+
+    Failing that, the rows are one apart, with a warning if a column that rises might have been meant.
+    """
+    index, rows = frame.index, pd.RangeIndex(len(frame))
+    if index.dtype.kind in "fm" and not index.hasnans:
+        return Reading(index.rename("time"))
+    if index.dtype.kind in "iu" and index.is_monotonic_increasing and (np.diff(index) != 1).any():
+        text = "The index has no name, and was taken as the time. If it is not, call reset_index(drop=True)."
+        return Reading(index.rename("time"), warnings=(CodedWarning(Code.READING_ASSUMED, text),))
+    read = set(map(plain, columns_read))
+    for name, values in frame.items():
+        is_rising = values.dtype.kind in "iufmM" and values.is_monotonic_increasing and values.nunique() > 2
+        if is_rising and plain(name) not in read:
+            text = (
+                f"No column is known to be the time, so row.elapsed is 1 at every row. If {name!r} is, give "
+                f"{how_to_give('time', name)}."
+            )
+            return Reading(rows, warnings=(CodedWarning(Code.UNCLEAR_TIME, text),))
+    return None
+
+
 def series_timelines(
     frame: pd.DataFrame, columns_read: Collection[Hashable], observed: Collection[Hashable]
 ) -> Timelines:
     """The steps of a table that is one series, for a model that reads and observes these columns."""
     rows = np.arange(len(frame))
     reading = find_times(frame, columns_read)
+    if reading is None and ELAPSED in columns_read and match_column(frame, ELAPSED) is None:
+        reading = _unnamed_times(frame, columns_read)
     if reading is None:
         reading = Reading(pd.RangeIndex(len(frame)), warnings=_overlooked_time_warnings(frame, observed))
     times, form, warnings = reading

@@ -10,7 +10,7 @@ from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.registry import DEFAULT_ENGINE, DEFAULT_FILTER, DISCRETE_ENGINE
-from ssfilter.errors import EngineError, TooLarge
+from ssfilter.errors import EngineError, ModelFault, TooLarge
 
 # Beyond this work for one likelihood with its gradient, the particle filter fits sooner than the grid.
 _LARGEST_GRID_WORK = 1.5e9
@@ -50,10 +50,12 @@ def _can_sum(problem: Problem, values: np.ndarray) -> bool:
         return True
     try:
         evaluation = make_engine(DISCRETE_ENGINE, problem, EngineOptions()).evaluate(values, gradient=True)
-    except TooLarge:
+    except (TooLarge, ModelFault):  # particles raise a fault themselves, unless it is only that of a fraction
         return False
-    except EngineError:  # the values are at fault, and the grid says why
-        return True
+    except EngineError:
+        # Either a continuous element has no noise at equal times; or the values are at fault, and the grid
+        # says why.
+        return bool(trace.discrete.all() or not problem.is_at_same_time.any())
     return evaluation.work < _LARGEST_GRID_WORK
 
 

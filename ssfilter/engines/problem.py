@@ -13,8 +13,9 @@ import pandas as pd
 
 from ssfilter.compiler.description import KernelDescription
 from ssfilter.compiler.kernels import BoundKernel, Kernel, model_kernel, stride_for
+from ssfilter.compiler.noise_form import equal_times_form
 from ssfilter.compiler.tape import View
-from ssfilter.compiler.trace import FIRST_ROW_COLUMN, Trace
+from ssfilter.compiler.trace import ELAPSED, FIRST_ROW_COLUMN, Trace
 from ssfilter.engines.look_ahead import look_ahead_columns
 from ssfilter.errors import EngineError
 from ssfilter.limits import SUB_STEPS
@@ -84,6 +85,17 @@ class Problem:
     def is_first(self) -> np.ndarray:
         """Whether each row is the first of its group, where the state comes from `Model.initial`."""
         return self.rows[:, FIRST_ROW_COLUMN] != 0
+
+    @property
+    def is_at_same_time(self) -> np.ndarray:
+        """Whether each row is at the time of the one before, for a model that reads the elapsed time."""
+        if ELAPSED not in self.trace.columns:
+            return np.zeros(self.steps, dtype=bool)
+        return (self.rows[:, self.trace.columns[ELAPSED]] == 0) & ~self.is_first
+
+    def suited_to_times(self) -> Problem:
+        """The same problem, with the model in its `equal_times_form` if the data need that."""
+        return replace(self, trace=equal_times_form(self.trace)) if self.is_at_same_time.any() else self
 
     @cached_property
     def groups(self) -> list[slice]:

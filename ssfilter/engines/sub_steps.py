@@ -54,7 +54,9 @@ def continuous_problem(problem: Problem) -> Problem:
             np.pad(x.repeat(counts, axis=0), [(0, 0), (0, trace.size - problem.size)])
             for x in (problem.guess, problem.spread)
         )
-        _problems[problem] = Problem(trace, problem.time.repeat(counts), rows, guess, spread)
+        _problems[problem] = Problem(
+            trace, problem.time.repeat(counts), rows, guess, spread
+        ).suited_to_times()
     return _problems[problem]
 
 

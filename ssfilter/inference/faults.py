@@ -24,6 +24,10 @@ _NO_NOISE = (
     "If the state has no noise by design, use the engine ekf; "
     "or write it as sf.Exact(value), and use laplace."
 )
+_NO_TIME = (
+    "Note: two rows are at {}. If a continuous state has no noise between them, grid cannot take it. The "
+    "other engines can, if its distribution has a location and a scale, as the normal does."
+)
 _NO_ERROR = "If the observation has no error by design, use the engine ekf."
 
 
@@ -122,6 +126,8 @@ def _find_impossible(problem: Problem, values: np.ndarray) -> str | None:
     for part in problem.trace.parts:
         density = tape.evaluate(part.log_density, inputs, problem.steps)
         is_wrong = ~np.isfinite(density) & _rows_using(problem, part)
+        if part.method == "transition":
+            is_wrong &= ~problem.is_at_same_time
         if not is_wrong.any():
             continue
         step = int(is_wrong.argmax())
@@ -142,6 +148,8 @@ def explained(problem: Problem, values: np.ndarray, warnings: Sequence[str]) -> 
         raise
     except EngineError as error:
         notes = [f"Note: {text}" for text in warnings]
+        if problem.is_at_same_time.any() and not problem.trace.discrete.all():
+            notes.append(_NO_TIME.format(problem.place(int(problem.is_at_same_time.argmax()))))
         if cause := unconfined(problem, values):
             raise InfiniteLikelihood(" ".join([cause, *notes])) from None
         if problem.trace.has_counts:  # counts at a guess may well be impossible, and are then no cause

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from ssfilter.engines.choice import default_engine
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.registry import engine_entry
@@ -125,7 +126,7 @@ def loglik(
     options = EngineOptions.of(settings)
     with timed() as seconds:
         setup = prepare(model, data, parameters, None, to_estimate=False)
-        engine = engine or setup.default_engine
+        engine = engine or default_engine(setup.problem, setup.parameters.values)
         values, likelihood = setup.parameters.values, make_engine(engine, setup.problem, options)
         check_integrable(engine, setup.problem, values)
         with explained(setup.problem, values, setup.warnings):

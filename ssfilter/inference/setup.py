@@ -62,7 +62,7 @@ class Setup:
 
     @cached_property
     def default_engine(self) -> str:
-        """The engine to use when none is named."""
+        """The engine of a fit when none is named."""
         traced = self.problem.trace
         if traced.processes and only_rounded_parameter(traced, self.parameters):
             return DEFAULT_FILTER
@@ -143,7 +143,7 @@ def problem_for(table: Table, values: np.ndarray) -> Problem:
     problem = Problem(table.trace, table.timeline.time, table.rows, guess, spread)
     _fill_gaps(guess, problem.groups, 0.0)
     _fill_gaps(spread, problem.groups, _DEFAULT_SPREAD)
-    return problem
+    return problem.suited_to_times()
 
 
 def only_rounded_parameter(traced: Trace, parameters: ParameterSet) -> str | None:

@@ -70,7 +70,9 @@ class SimulatorProjection(Projection):
 
     def _last_by_batch(self, name: str, rng: np.random.Generator) -> list[list[np.ndarray]]:
         """For each batch and group, equally likely last states."""
-        options = EngineOptions(particles=_PARTICLES, replicates=1, seed=int(rng.integers(2**62)))
+        options = EngineOptions(
+            particles=_PARTICLES, replicates=1, needs_only_last=True, seed=int(rng.integers(2**62))
+        )
         engine: Engine | None = None
         lasts: list[list[np.ndarray] | None] = []
         for k, (values, effects) in enumerate(zip(self._batch_values, self._effects, strict=True)):

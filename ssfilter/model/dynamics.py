@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ssfilter.errors import InputError
-from ssfilter.model.traced import as_array
+from ssfilter.model.faults import Fault, models_line
+from ssfilter.model.traced import Traced, as_array, where
+from ssfilter.tolerances import TYPED_PROBABILITIES
 
 # Stands for the chance of leaving a category that cannot be left. That then gets all the probability.
 _NEVER = 1e-40
@@ -64,7 +66,7 @@ def stationary_distribution(matrix: Any) -> Any:
     Parameters
     ----------
     matrix : matrix
-        Row i holds the probabilities of moving from category i to each category.
+        Row i holds the probabilities of moving from category i to each category, and must sum to 1.
 
     Returns
     -------
@@ -81,11 +83,14 @@ def stationary_distribution(matrix: Any) -> Any:
     moves = as_array(matrix)
     if moves.ndim != 2 or moves.shape[0] != moves.shape[1]:
         raise InputError(f"a transition matrix is square, and this has shape {moves.shape}")
-    size = len(moves)
+    size, is_wrong = len(moves), sum((abs(moves.sum(axis=1) - 1) > TYPED_PROBABILITIES).tolist())
+    cause = "the rows of the transition matrix do not sum to 1. Transpose it, if its columns do"
+    if type(is_wrong) is not Traced and is_wrong:
+        raise InputError(cause)
     for last in range(size - 1, 0, -1):  # fold the last category into the moves between the others
         moves[:last, last] = moves[:last, last] / (sum(moves[last, :last].tolist()) + _NEVER)
         moves[:last, :last] = moves[:last, :last] + np.outer(moves[:last, last], moves[last, :last])
     weights: list[Any] = [1.0]
     for k in range(1, size):
         weights.append(sum(weight * move for weight, move in zip(weights, moves[:k, k], strict=True)))
-    return as_array(weights) / sum(weights)
+    return where(is_wrong, Traced("fault", (Fault(cause, models_line()),)), as_array(weights) / sum(weights))

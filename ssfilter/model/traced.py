@@ -205,6 +205,13 @@ def _extremum(first: Any, second: Any, second_wins: Any) -> Any:
     return apply("where", apply("logical_or", second_wins, apply("isnan", second)), second, first)
 
 
+def _rint(x: Any) -> Any:
+    """The nearest whole number; or of two, the even one."""
+    up = apply("floor", x + 0.5)
+    nearest = apply("where", apply("equal", up - x, 0.5), 2 * apply("floor", up / 2), up)
+    return apply("where", apply("seam", abs(x), 2.0**52), nearest, x)  # larger floats are all whole
+
+
 def stirling_error(x: Any) -> Any:
     """log Γ(x) minus Stirling's approximation to it, by its asymptotic series. It needs x of 10 or more."""
     inverse = np.reciprocal(x)
@@ -238,6 +245,7 @@ RULES |= {
     "power": _power,
     "float_power": _power,
     "square": lambda x: x * x,
+    "rint": _rint,
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "reciprocal": lambda x: apply("divide", 1.0, x),
@@ -513,7 +521,10 @@ def _run_function(function: Any, args: Any, options: Any) -> Any:
         extreme = np.maximum if function in (np.max, np.amax) else np.minimum
         axis = args[1] if len(args) > 1 else options.get("axis")
         return extreme.reduce(as_array(args[0]), axis)
-    if function.__module__ == "numpy.linalg" or function in (np.round, np.around):
+    if function in (np.round, np.around):
+        unit = 10.0 ** (args[1] if len(args) > 1 else options.get("decimals", 0))
+        return elementwise("rint", args[0] * unit) / unit
+    if function.__module__ == "numpy.linalg":
         raise InputError(
             f"{function.__module__}.{function.__name__} is not one of the functions that a model can use"
         )

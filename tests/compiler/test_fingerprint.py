@@ -20,6 +20,9 @@ def helper(extra=0.0):
     return DRIFT + extra
 
 
+AS_UFUNC = np.frompyfunc(helper, 1, 1)
+
+
 def make(read):
     class Drifting(Walk):
         drift = 0.0
@@ -47,6 +50,7 @@ CHANGES = {
     "attribute": (lambda self: self.drift, lambda model, patch: setattr(model, "drift", 1.0)),
     "class": (lambda self: self.drift, lambda model, patch: setattr(type(model), "drift", 1.0)),
     "global": (lambda self: helper(), lambda model, patch: patch.setitem(globals(), "DRIFT", 1.0)),
+    "ufunc": (lambda self: AS_UFUNC(0.0), lambda model, patch: patch.setitem(globals(), "DRIFT", 1.0)),
     "helper": (lambda self: helper(), lambda model, patch: patch.setitem(globals(), "helper", lambda: 1.0)),
     "default": (lambda self: helper(), lambda model, patch: patch.setattr(helper, "__defaults__", (1.0,))),
     "dict": (lambda self: SETTINGS["drift"][0], lambda model, patch: patch.setitem(SETTINGS, "drift", [1.0])),

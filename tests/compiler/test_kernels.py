@@ -23,7 +23,7 @@ EDGES = np.array(
 )
 SPECIAL = np.concatenate([EDGES, -EDGES, [np.nan]])
 UNARY = [np.exp, np.log, np.expm1, np.log1p, np.tanh, np.sqrt, np.sin, np.cos, np.arctan, np.sinh, np.abs]
-UNARY += [np.floor, np.ceil, np.sign, special.erf]
+UNARY += [np.floor, np.ceil, np.rint, np.sign, special.erf]
 
 
 class Formulas(sf.Model):

@@ -41,6 +41,8 @@ BERLIN = pd.to_datetime(["2024-03-30 12:00", "2024-03-31 12:00", "2024-03-31 18:
         (pd.DataFrame({"year": [2023, 2023, 2023, 2024], "month": [11, 12, 12, 3]}), [0, 30, 0, 91]),
         (pd.DataFrame({"week": [1, 2, 2, 5]}), [0, 1, 0, 3]),
         (pd.DataFrame({"sample date": ["2024-01-01", "2024-01-01", "2024-01-09"]}), [0, 0, 8]),
+        (pd.DataFrame(index=[0.5, 1.0, 4.0]), [0, 0.5, 3]),
+        (pd.DataFrame(index=pd.to_timedelta([0, 12, 72], "h")), [0, 0.5, 2.5]),
         (pd.DataFrame(index=BERLIN), [0, 23 / 24, 0.25]),
         (pd.DataFrame(index=pd.PeriodIndex(["2023-01", "2023-02", "2023-04"], freq="M")), [0, 31, 59]),
         (pd.DataFrame({"year": [2001, 2002, 2009], "elapsed": [np.nan, 0.5, 7]}), [np.nan, 0.5, 7]),
@@ -64,6 +66,18 @@ def test_rows_at_one_time_keep_their_order_when_others_are_sorted():
         and sum(found) == 3
         and "put in order" in warnings[0]
     )
+
+
+@pytest.mark.parametrize(
+    ("data", "expected", "warning"),
+    [
+        (pd.DataFrame(index=[0, 1, 29]), [0, 1, 28], "was taken as the time"),
+        (pd.DataFrame({"stopwatch": [0.1, 0.5, 3.0]}), [0, 1, 1], "If 'stopwatch' is"),
+    ],
+)
+def test_a_time_that_is_only_guessed_at_is_said(data, expected, warning):
+    found, _, warnings = gaps(data)
+    assert found == expected and any(warning in x for x in warnings)
 
 
 def test_times_that_are_only_labels_are_refused():

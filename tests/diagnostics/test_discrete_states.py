@@ -184,7 +184,8 @@ def test_the_ready_made_models_on_the_command_line(tmp_path):
     data.to_csv(file := tmp_path / "counts.csv")
     arguments = ["loglik", file, "--model", "n-mixture", "--group", "site"]
     assert "--column A,B" in run(*arguments)
-    assert run(*arguments, "--column", "a,b")["loglik"] == pytest.approx(sf.loglik(model, data).loglik)
+    for columns in (["--column", "a,b"], ["--column", "a", "--column", "b"]):
+        assert run(*arguments, *columns)["loglik"] == pytest.approx(sf.loglik(model, data).loglik)
 
     pd.DataFrame({"day": [0, 1, 2, 4], "ill": [1, 3, 4, 7]}).to_csv(file, index=False)
     assert "--option population=" in run("loglik", file, "--model", "sir")

@@ -366,3 +366,64 @@ def test_the_grid_says_why_it_cannot_sum_and_particles_are_then_the_default(tran
     with pytest.raises(sf.EngineError, match=f"{cause}.*Use the engine particle"):
         sf.loglik(Large(), data, engine="grid")
     assert sf.loglik(Large(), data).engine == "particle"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_beyond_a_gap_are_found_though_the_data_hardly_point_to_them(seed):
+    class Booms(sf.Model):
+        def initial(self, row):
+            return sf.Poisson(3)
+
+        def transition(self, x, row):
+            return sf.Mixture([sf.Poisson(3), sf.Poisson(300)], [0.9, 0.1])
+
+        def observation(self, x, row):
+            return {"y": sf.Poisson(0.01 * x + 1)}
+
+    data, counts = sf.simulate(Booms(), 40, seed=seed).data, np.arange(600)
+    usual, boom = (stats.poisson.pmf(counts, mean) for mean in (3, 300))
+    densities = stats.poisson.pmf(data[["y"]], 0.01 * counts + 1)
+    truth = np.log(densities[0] @ usual) + np.log(densities[1:] @ (0.9 * usual + 0.1 * boom)).sum()
+    assert sf.loglik(Booms(), data, engine="grid").loglik == pytest.approx(truth, abs=1e-6)
+
+
+def test_a_continuous_state_may_jump_far_beyond_its_first_lattice():
+    class Jumps(sf.Model):
+        def initial(self, row):
+            return [sf.Exact(0), sf.Normal(0.0, 1.0)]
+
+        def transition(self, x, row):
+            def step(x, dt, draw):
+                jumps = draw(sf.Categorical([0.8, 0.2]))
+                return [jumps, draw(sf.Normal(x[1] + 50 * jumps, 0.5))]
+
+            return sf.Simulated(step, x)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x[1], 30.0)}
+
+    y, rows = np.array([5.0, -20, 40, 15, 70]), np.arange(5)
+    cov = 1 + 0.25 * np.minimum.outer(rows, rows) + 900 * np.eye(5)
+    truth = sum(
+        np.prod(np.where(jumps, 0.2, 0.8))
+        * stats.multivariate_normal.pdf(y, 50 * np.cumsum([0, *jumps]), cov)
+        for jumps in itertools.product([0, 1], repeat=4)
+    )
+    found = sf.loglik(Jumps(), pd.DataFrame({"y": y}), engine="grid")
+    assert found.loglik == pytest.approx(np.log(truth), abs=1e-4)
+
+
+def test_particles_are_the_default_if_a_column_makes_a_count_fractional():
+    class Harvested(sf.Model):
+        def initial(self, row):
+            return sf.Poisson(20)
+
+        def transition(self, x, row):
+            return sf.Simulated(lambda x, dt, draw: draw(sf.Poisson(abs(x) + 3)) - row.catch, x)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x, 3)}
+
+    data = pd.DataFrame({"y": [20.0, 21, 19], "catch": [0, 3, 4]})
+    assert sf.loglik(Harvested(), data).engine == "grid"
+    assert sf.loglik(Harvested(), data.assign(catch=[0, 3.5, 4])).engine == "particle"

@@ -249,3 +249,25 @@ def test_a_sampler_of_normal_noise_does_not_pass_for_exact_on_counts(engine):
 def test_an_engine_that_cannot_take_categories_says_why(engine):
     with pytest.raises(sf.EngineError, match="a category has no mean or variance"):
         sf.fit(Chain(2, 0), {"y": [1, 2, 5]}, engine=engine)
+
+
+def test_a_subclass_of_a_count_is_not_drawn_as_its_parent():
+    class AtLeastOne(sf.Poisson):
+        def log_density(self, value):
+            return sf.where(value >= 1, super().log_density(np.maximum(value - 1, 0)), -np.inf)
+
+    class Shifted(sf.Model):
+        def initial(self, row):
+            return AtLeastOne(0.5)
+
+        def transition(self, x, row):
+            return AtLeastOne(0.5)
+
+        def observation(self, x, row):
+            return {"y": sf.Poisson(x)}
+
+    data, counts = pd.DataFrame({"y": [1, 3, 0]}), np.arange(1, 40)
+    truth = np.log(stats.poisson.pmf(data, counts) @ stats.poisson.pmf(counts - 1, 0.5)).sum()
+    assert sf.loglik(Shifted(), data, engine="grid").loglik == pytest.approx(truth)
+    with pytest.raises(sf.EngineError, match="AtLeastOne has its own log_density, but no quantile"):
+        sf.loglik(Shifted(), data, engine="particle")

@@ -137,3 +137,16 @@ def test_the_stationary_distribution_is_unchanged_by_a_step(seed):
 
 def test_an_absorbing_category_gets_all_the_stationary_probability():
     assert sf.stationary_distribution([[0.9, 0.1], [0, 1]]).tolist() == pytest.approx([0, 1])
+
+
+def test_a_matrix_whose_columns_sum_to_one_is_refused():
+    class Transposed(sf.catalog.MarkovSwitching):
+        stay = sf.Between(0, 1, 0.9)
+
+        def initial(self, row):
+            return sf.Categorical(sf.stationary_distribution([[self.stay, 0.3], [1 - self.stay, 0.7]]))
+
+    with pytest.raises(sf.InputError, match="Transpose"):
+        sf.stationary_distribution([[0.9, 0.3], [0.1, 0.7]])
+    with pytest.raises(sf.InputError, match=r"test_probabilities.py.*at row 0.*Transpose"):
+        sf.loglik(Transposed("y"), classes(2, 1, 1, 1))

@@ -1,8 +1,9 @@
 """Choosing the `Extent`: enough counts, and for a continuous element a lattice that is wide and fine.
 
-An extent is too narrow if the states have probability at its edge. A lattice is too coarse if leaving out
-every other point changes the likelihood. For smooth densities, the error with all the points is about the
-fourth power of that change.
+An extent is too narrow if the states have probability at its edge; or if a step loses much more probability
+than its edge holds, which then lies beyond a gap, as a rare boom or a jump does. A lattice is too coarse if
+leaving out every other point changes the likelihood. For smooth densities, the error with all the points is
+about the fourth power of that change.
 """
 
 import contextlib
@@ -27,6 +28,13 @@ _REACHED_SHARE, _COUNT_GROWTH = 0.9, 1.5
 _FIRST_POINTS = 48
 # The first range, in standard deviations to each side; and the points that must stay empty at each end.
 _FIRST_SDS, _EDGE_POINTS = 9.0, 2
+# A step may lose this much probability unseen. More is a tail if the edge holds this share of it, and else a
+# gap.
+_NEGLIGIBLE_LOSS, _EDGE_OF_A_TAIL = 1e-9, 1e-3
+# The last check has this many times the points in a given range.
+_FINER = 1.25
+# It goes on widening while a tail is lost, up to this work.
+_AFFORDABLE_WORK = 1e8
 _MOST_ROUNDS, _MOST_KEPT, _MOST_WIDENINGS = 80, 3, 4
 # Where no state can explain a row, a larger extent is tried up to this work.
 _HOPELESS_WORK = 3e8
@@ -45,7 +53,9 @@ class Adaptation:
 
     def __init__(self, rows: Rows, holds_predicted: bool = False) -> None:
         self.rows, self.model, self.holds_predicted = rows, rows.model, holds_predicted
-        self.work = 0.0
+        self.work, self._has_gaps = 0.0, False
+        #: A largest count that a check has shown to be needed.
+        self._least_count = 0
         self._summations: dict[tuple[Extent, bytes], Summation] = {}
 
     def summation(self, values: np.ndarray, extent: Extent) -> Summation:
@@ -76,6 +86,7 @@ class Adaptation:
         problem, element = self.rows.problem, self.model.continuous
         counts = abs(problem.guess[:, problem.trace.discrete]).max()
         largest = int(min(2 * counts, 1e9)) + max([_SPARE_COUNTS, *self.model.category_counts])
+        largest = max(largest, self._least_count)
         if element is None:
             return Extent(largest)
         guess, sd = problem.guess[:, element], self._first_sd(values)
@@ -87,18 +98,21 @@ class Adaptation:
         half_width = abs(guess - origin).max() + _FIRST_SDS * sd
         return Extent(largest, origin, float(half_width) / _FIRST_POINTS, -_FIRST_POINTS, _FIRST_POINTS)
 
+    def _counts(self, states: np.ndarray) -> np.ndarray:
+        return states if self.model.continuous is None else np.delete(states, self.model.continuous, axis=0)
+
     def _reach(self, solution: Solution) -> Reach:
         listing, problem = solution.summation.listing, self.rows.problem
         is_reached = (solution.smoothed.mass > REACHED).any(axis=0)
         largest_draw = solution.smoothed.largest_count
-        if self.holds_predicted:
+        if self.holds_predicted or self._has_gaps:
             # A diffuse element has no predicted distribution until it has been observed.
             first = int(problem.seen.any(axis=1).argmax()) + 1 if problem.trace.diffuse.any() else 0
             predicted = solution.predicted[self.rows.last_sub_steps[first:]]
-            is_reached |= (predicted > tolerances.GRID_PREDICTED_TAIL).any(axis=0)
-        counts = np.delete(
-            listing.states[:, is_reached], [] if self.model.continuous is None else self.model.continuous, 0
-        )
+            is_reached |= (predicted > (REACHED if self._has_gaps else tolerances.GRID_PREDICTED_TAIL)).any(
+                axis=0
+            )
+        counts = self._counts(listing.states[:, is_reached])
         points = listing.points[is_reached]
         return Reach(max(abs(counts).max(), largest_draw), int(points.min()), int(points.max()))
 
@@ -109,11 +123,29 @@ class Adaptation:
             largest_count=largest, first=extent.first - more * below, last=extent.last + more * above
         )
 
+    def _loses_beyond_gap(self, solution: Solution) -> bool:
+        if solution.lost.max() < _NEGLIGIBLE_LOSS:
+            return False
+        extent, listing = solution.summation.extent, solution.summation.listing
+        is_edge = (abs(self._counts(listing.states)) > _REACHED_SHARE * extent.largest_count).any(axis=0)
+        if self.model.continuous is not None:
+            is_edge |= abs(2 * listing.points - extent.first - extent.last) > _REACHED_SHARE * (
+                extent.last - extent.first
+            )
+        return bool(
+            (
+                solution.lost > np.maximum(solution.predicted @ is_edge / _EDGE_OF_A_TAIL, _NEGLIGIBLE_LOSS)
+            ).any()
+        )
+
     def _wide_enough(self, solution: Solution) -> Extent:
         """The solution's extent, widened on each side that the states reach."""
         extent, is_truncated = solution.summation.extent, solution.summation.listing.is_truncated
         if not is_truncated and self.model.continuous is None:
             return extent
+        if self._loses_beyond_gap(solution):
+            self._has_gaps = True
+            return self._widened(extent, is_truncated, below=True, above=True)
         reach = self._reach(solution)
         return self._widened(
             extent,
@@ -169,7 +201,8 @@ class Adaptation:
                 return self._rescaled(solution, 1 / math.sqrt(2))
             if 3 * (reach.last - reach.first) < extent.last - extent.first:
                 return self._rescaled(solution, 1.0)
-        if solution.summation.listing.is_truncated and extent.largest_count > 4 * _SPARE_COUNTS:
+        may_shrink = solution.summation.listing.is_truncated and not (self._has_gaps or self._least_count)
+        if may_shrink and extent.largest_count > 4 * _SPARE_COUNTS:
             needed = max(
                 [
                     _SPARE_COUNTS + math.ceil(1.2 * self._reach(solution).largest_count),
@@ -180,25 +213,31 @@ class Adaptation:
                 return extent._replace(largest_count=needed)
         return extent
 
+    def _wider_and_finer(self, solution: Solution, is_finer: bool) -> Extent:
+        summation = solution.summation
+        wider = self._widened(summation.extent, summation.listing.is_truncated, below=True, above=True)
+        if self.model.continuous is None or not is_finer:
+            return wider
+        first, last = math.floor(_FINER * wider.first), math.ceil(_FINER * wider.last)
+        return wider._replace(spacing=wider.spacing / _FINER, first=first, last=last)
+
     def with_error(self, solution: Solution) -> tuple[Solution, float]:
         """The change from a wider and finer extent. If that is notable, the larger one takes its place."""
         has_lattice, error = self.model.continuous is not None, 0.0
         for _ in range(_MOST_WIDENINGS):
-            extent, is_truncated = solution.summation.extent, solution.summation.listing.is_truncated
-            if not (has_lattice or is_truncated):
+            if not (has_lattice or solution.summation.listing.is_truncated):
                 return solution, 0.0
-            wider = self._widened(extent, is_truncated, below=True, above=True)
-            if has_lattice:
-                wider = wider._replace(
-                    spacing=extent.spacing / 1.25,
-                    first=math.floor(1.25 * wider.first),
-                    last=math.ceil(1.25 * wider.last),
-                )
             try:
-                larger = self._solve(solution.values, wider)
+                larger = self._solve(solution.values, self._wider_and_finer(solution, is_finer=True))
+                # A tail may hide likely states further out.
+                while larger.lost.max() > _NEGLIGIBLE_LOSS and larger.summation.work < _AFFORDABLE_WORK:
+                    if (wider := self._wider_and_finer(larger, is_finer=False)) == larger.summation.extent:
+                        break
+                    larger = self._solve(solution.values, wider)
                 if (error := abs(larger.loglik - solution.loglik)) < tolerances.GRID_KINK_CHANGE:
                     break
-                solution = self.adapt(solution.values, wider, is_located=True)
+                self._least_count = max(self._least_count, larger.summation.extent.largest_count)
+                solution = self.adapt(solution.values, larger.summation.extent, is_located=True)
             except TooLarge:
                 return solution, max(error, solution.change_if_coarser if has_lattice else REACHED)
         return solution, max(error, REACHED)

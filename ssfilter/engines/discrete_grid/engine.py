@@ -41,6 +41,7 @@ class DiscreteGrid:
         self.problem, self.rows = problem, Rows(problem)
         self.adaptation = Adaptation(self.rows)
         self._extent: Extent | None = None
+        self.needs_only_last = options.needs_only_last
 
     def _solve(self, adaptation: Adaptation, values: np.ndarray, is_near: bool) -> Solution:
         if is_near and self._extent:
@@ -80,6 +81,8 @@ class DiscreteGrid:
         if is_partial:
             return States(mean, cov, is_partial=True)
         last = list(values[_equally_likely(mass[[group.stop - 1 for group in problem.groups]], LAST_DRAWS)])
+        if self.needs_only_last:
+            return States(mean, cov, last, is_partial=True)
         draws = values[
             _equally_likely(mass, problem.draw_count if problem.trace.derived else _FEW_DRAWS)
         ].transpose(0, 2, 1)
@@ -101,11 +104,11 @@ class DiscreteGrid:
         """Within a search for the maximum it does not measure its error, and its states are partial."""
         adaptation, before = self.adaptation, self.adaptation.work
         solution, error = self._solve(adaptation, values, near is not None), None
-        self._extent = adaptation.next_extent(solution)
-        if not gradient:
+        if not (gradient or self.needs_only_last):
             solution, error = adaptation.with_error(solution)
+        self._extent = adaptation.next_extent(solution)
         smoothed = self._states(solution, is_partial=gradient) if states else None
-        lacks_path = smoothed and not gradient and smoothed.likeliest is None
+        lacks_path = smoothed and not smoothed.is_partial and smoothed.likeliest is None
         return Evaluation(
             solution.loglik,
             gradient=solution.gradient() if gradient else None,

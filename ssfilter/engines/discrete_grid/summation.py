@@ -273,12 +273,31 @@ class Solution:
         return Smoothed(mass, expected, largest)
 
     @cached_property
-    def predicted(self) -> np.ndarray:
-        """By sub-step and state, the probability given the earlier rows."""
+    def _log_predicted(self) -> np.ndarray:
         terms = self.summation.terms
-        logs = self.forward.log_nodes[terms.row_nodes[1:, None] + np.arange(-terms.state_count, 0)]
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return self.forward.log_nodes[terms.row_nodes[1:, None] + np.arange(-terms.state_count, 0)]
+
+    @cached_property
+    def predicted(self) -> np.ndarray:
+        """By sub-step and state, the probability given the earlier rows, and that the state is listed."""
+        weights = np.exp(self._log_predicted - self._log_predicted.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def lost(self) -> np.ndarray:
+        """For each sub-step, the predicted probability of all that is not listed."""
+        summation, problem = self.summation, self.summation.rows.problem
+        likeliest = self.predicted.argmax(axis=1)[:, None]
+        logs, shares = (
+            np.take_along_axis(x, likeliest, 1)[:, 0] for x in (self._log_predicted, self.predicted)
+        )
+        listed = np.exp(logs) / shares * np.where(summation.integrates, summation.extent.spacing, 1.0)
+        # On a lattice the sum is short of 1 by its own error too, which is less than its two halves differ
+        # by.
+        imbalance = abs(self.predicted @ (1 - 2 * (summation.listing.points % 2))) * summation.integrates
+        lost = np.maximum(1 - listed - imbalance * listed, 0.0)
+        is_improper = (summation.terms.rows[:, FIRST_ROW_COLUMN] != 0) & problem.trace.diffuse.any()
+        return np.where(is_improper, 0.0, lost)
 
     @cached_property
     def change_if_coarser(self) -> float:

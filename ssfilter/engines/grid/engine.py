@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ssfilter.compiler.noise_form import has_no_noise_at_equal_times
 from ssfilter.engines.forward import FilterStep, WeightedPoints
 from ssfilter.engines.grid.adaptation import Adaptation, Requirements, Solution, effort
 from ssfilter.engines.grid.forward_backward import (
@@ -62,6 +63,12 @@ class GridIntegration:
             raise EngineError(f"The grid takes up to {GRID_ROWS:,} rows, and these are {problem.steps:,}.")
         if not trace.transition[0].noise_count:
             raise EngineError("The grid needs noise in the transition, and this one has none.")
+        if problem.is_at_same_time.any() and has_no_noise_at_equal_times(trace):
+            place = problem.place(int(problem.is_at_same_time.argmax()))
+            raise EngineError(
+                f"The grid needs noise in the transition, and there is none between the rows at {place}. Use "
+                "the engine guided or particle."
+            )
         self.kernels = bind_kernels(problem)
         self.draws = NO_DRAWS
         with contextlib.suppress(EngineError):  # they only hint at where to look

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssfilter.model.distributions.base import Distribution, draw
+from ssfilter.model.distributions.base import Distribution, Unavailable, draw
 from ssfilter.model.distributions.categorical import Categorical, Multinomial
 from ssfilter.model.distributions.continuous import Beta, Gamma
 from ssfilter.model.distributions.counts import BetaBinomial, Binomial, NegativeBinomial, Poisson
@@ -76,52 +76,69 @@ class RandomNumbers:
         return elementwise("expit", self.log_gamma(a) - self.log_gamma(b))
 
 
-@singledispatch
+def _overrides(distribution: Distribution, *methods: str) -> bool:
+    """Whether it is a user's subclass of a built-in family, with its own form of any of these methods."""
+    kind = type(distribution)
+    family = next(base for base in kind.__mro__ if base.__module__.startswith("ssfilter."))
+    return any(getattr(kind, method) is not getattr(family, method) for method in methods)
+
+
 def sample(distribution: Distribution, random: RandomNumbers) -> Any:
-    """A vector that is drawn from the distribution. By default it comes from normal noise."""
+    """A vector that is drawn from the distribution."""
+    if _overrides(distribution, "quantile", "from_noise"):
+        return _from_normal_noise(distribution, random)
+    if distribution.support == "count" and _overrides(distribution, "log_density"):
+        raise Unavailable(f"{type(distribution).__name__} has its own log_density, but no quantile to match")
+    return _sample(distribution, random)
+
+
+def _from_normal_noise(distribution: Distribution, random: RandomNumbers) -> Any:
     return draw(distribution, random.normal(distribution.noise_count))
 
 
-@sample.register
+_sample = singledispatch(_from_normal_noise)
+
+
+@_sample.register
 def _poisson(distribution: Poisson, random: RandomNumbers) -> Any:
     return random.poisson(distribution.rate)
 
 
-@sample.register
+@_sample.register
 def _binomial(distribution: Binomial, random: RandomNumbers) -> Any:
     return random.binomial(distribution.trials, distribution.probability)
 
 
-@sample.register
+@_sample.register
 def _negative_binomial(distribution: NegativeBinomial, random: RandomNumbers) -> Any:
     dispersion = distribution.dispersion
     return random.poisson(distribution.mean * np.exp(random.log_gamma(dispersion) - np.log(dispersion)))
 
 
-@sample.register
+@_sample.register
 def _beta_binomial(distribution: BetaBinomial, random: RandomNumbers) -> Any:
     return random.binomial(distribution.trials, random.beta(*distribution.shapes))
 
 
-@sample.register
+@_sample.register
 def _beta(distribution: Beta, random: RandomNumbers) -> Any:
     mean, precision = distribution.mean, distribution.precision
     return random.beta(mean * precision, (1 - mean) * precision)
 
 
-@sample.register
+@_sample.register
 def _gamma(distribution: Gamma, random: RandomNumbers) -> Any:
     shape = (distribution.mean / distribution.sd) ** 2
     value = distribution.mean * np.exp(random.log_gamma(shape) - np.log(shape))
     return where(distribution.sd == 0, distribution.mean, value)
 
 
-@sample.register
+@_sample.register
 def _categorical(distribution: Categorical, random: RandomNumbers) -> Any:
     return distribution.quantile(random.uniform(1))
 
 
-@sample.register
+@_sample.register
 def _multinomial(distribution: Multinomial, random: RandomNumbers) -> Any:
     counts: list[Any] = []
     for k in range(distribution.size):
@@ -129,13 +146,13 @@ def _multinomial(distribution: Multinomial, random: RandomNumbers) -> Any:
     return as_array(counts)
 
 
-@sample.register
+@_sample.register
 def _zero_inflated(distribution: ZeroInflated, random: RandomNumbers) -> Any:
     is_zero = random.uniform(distribution.size) < distribution.zero
     return where(is_zero, 0.0, sample(distribution.distribution, random))
 
 
-@sample.register
+@_sample.register
 def _mixture(distribution: Mixture, random: RandomNumbers) -> Any:
     # A scalar component of a vector mixture is drawn once for each element.
     draws = [
@@ -147,6 +164,9 @@ def _mixture(distribution: Mixture, random: RandomNumbers) -> Any:
 
 def largest_values(distribution: Distribution, value: Any) -> Any:
     """For each element of a count, the most that it can be, given the `value` of the elements before it."""
+    unbounded = as_array(np.full(distribution.size, math.inf))
+    if _overrides(distribution, "log_density"):
+        return unbounded
     if isinstance(distribution, Categorical):
         return as_array([distribution.probabilities.size - 1])
     if isinstance(distribution, Multinomial):
@@ -155,7 +175,7 @@ def largest_values(distribution: Distribution, value: Any) -> Any:
         return distribution.trials
     if isinstance(distribution, ZeroInflated):
         return largest_values(distribution.distribution, value)
-    return as_array(np.full(distribution.size, math.inf))
+    return unbounded
 
 
 def drawn_faults(distribution: Distribution) -> dict[str, Any]:
