@@ -22,6 +22,12 @@ def _whole(name: str, value: Any, least: int, most: float) -> int:
     return int(value)
 
 
+def _true_or_false(name: str, value: Any) -> bool:
+    if value not in (True, False):  # the text "false" would be true
+        raise sf.InputError(f"{name} must be true or false, and is {value!r}.")
+    return bool(value)
+
+
 def _clusters(values: np.ndarray, count: int) -> np.ndarray:
     """Each value's cluster, numbered from the lowest, by Lloyd's k-means from groups of equal size."""
     clusters = values.argsort().argsort() * count // values.size
@@ -74,7 +80,8 @@ class MarkovSwitching(SeriesModel):
 
     def __init__(self, column: Hashable = "y", *, regimes: int = 2, switching_sd: bool = False) -> None:
         super().__init__(column)
-        self.regimes, self.switching_sd = _whole("regimes", regimes, 2, _MOST_REGIMES), bool(switching_sd)
+        self.regimes = _whole("regimes", regimes, 2, _MOST_REGIMES)
+        self.switching_sd = _true_or_false("switching_sd", switching_sd)
         count = self.regimes
         self.transition_matrix: Any = sf.TransitionMatrix(np.where(np.eye(count), 0.9, 0.1 / (count - 1)))
         self.mean: Any = sf.Real(np.arange(count))
@@ -89,9 +96,8 @@ class MarkovSwitching(SeriesModel):
         clusters = _clusters(values, count)
         sizes = np.bincount(clusters, minlength=count)
         means = np.bincount(clusters, values) / sizes
-        if (
-            self.switching_sd
-        ):  # regimes may then differ in spread alone, so the start leans less on their levels
+        if self.switching_sd:
+            # Regimes may then differ in spread alone, so the start leans less on their levels.
             return {"mean": (means + values.mean()) / 2, "sd": values.std() * np.geomspace(0.5, 1.2, count)}
         moves = (
             np.bincount(clusters[:-1] * count + clusters[1:], minlength=count**2).reshape(count, count) + 0.5
@@ -175,11 +181,10 @@ class SIR(SeriesModel):
                 "that is --option population=763."
             )
         self.population = _whole("population", population, 1, 1e12)
-        self.infected, self.steps = (
-            _whole("infected", infected, 1, self.population),
-            _whole("steps", steps, 1, 10_000),
-        )
-        self.incidence, self.overdispersed = bool(incidence), bool(overdispersed)
+        self.infected = _whole("infected", infected, 1, self.population)
+        self.steps = _whole("steps", steps, 1, 10_000)
+        self.incidence = _true_or_false("incidence", incidence)
+        self.overdispersed = _true_or_false("overdispersed", overdispersed)
         self.state_names = ("susceptible", "infected", "cases")[: 3 if incidence else 2]
         if overdispersed:
             self.dispersion: Any = sf.Positive(10.0)

@@ -216,9 +216,8 @@ class Grader:
             ]
             unclear = [x for x, grading in gradings.items() if not grading.is_clear and x not in doubtful]
             samplers = [x for x in work.engines if engine_entry(x).samples and (x == referee or x in unclear)]
-            if all(
-                gradings[x].is_loglik_clear for x in unclear
-            ):  # only one with a guide refines its estimates
+            if all(gradings[x].is_loglik_clear for x in unclear):
+                # Only one with a guide refines its estimates.
                 samplers = [x for x in samplers if engine_entry(x).guide]
             can_afford = work.budget.left > work.budget.spent
             if not (unclear and samplers and can_afford) or refinements == _MOST_REFINEMENTS:

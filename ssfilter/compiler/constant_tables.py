@@ -65,10 +65,8 @@ class _StandIns:
         if value not in self._functions:
             scope, cells = dict(value.__globals__), tuple(CellType() for _ in value.__closure__ or ())
             changed = FunctionType(value.__code__, scope, value.__name__, value.__defaults__, cells)
-            changed.__kwdefaults__, self._functions[value] = (
-                value.__kwdefaults__,
-                changed,
-            )  # it may call itself
+            changed.__kwdefaults__ = value.__kwdefaults__
+            self._functions[value] = changed  # before its scope, since it may call itself
             scope |= {name: self.of(scope[name]) for name in names_in(value.__code__) if name in scope}
             for cell, original in zip(cells, value.__closure__ or (), strict=True):
                 with contextlib.suppress(ValueError):  # it has no value yet

@@ -135,9 +135,5 @@ class _Reader:
 def fingerprint(model: Model) -> Hashable | None:
     try:
         return _Reader().read(model)
-    except (
-        _Unknown,
-        RecursionError,
-        ValueError,
-    ):  # the last is for an enclosing variable that has no value yet
+    except (_Unknown, RecursionError, ValueError):  # the last: an enclosing variable has no value yet
         return None

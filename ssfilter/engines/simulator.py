@@ -171,11 +171,9 @@ def _simulate(
     work, scratch = np.zeros((program.rows, _STRIDE)), np.empty(SCRATCH)
     own = parameters if parameters.ndim == 1 else np.zeros((parameters.shape[0], _STRIDE))
     instructions = program.instructions
-    before, loop, after = (
-        instructions[: program.loop_start],
-        instructions[program.loop_start : program.loop_stop],
-        instructions[program.loop_stop :],
-    )
+    before = instructions[: program.loop_start]
+    loop = instructions[program.loop_start : program.loop_stop]
+    after = instructions[program.loop_stop :]
     for start in range(0, count, LANES):
         lanes = min(LANES, count - start)
         _copy(previous, work, size, start, 0, lanes)

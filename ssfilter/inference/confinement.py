@@ -119,9 +119,8 @@ def _plateau(problem: Problem, values: np.ndarray, path: np.ndarray, combination
     if not problem.trace.diffuse.any():
         return None
     try:
-        if (
-            problem.trace.processes
-        ):  # fixed noise needs the continuous form, which has a row for each sub-step
+        if problem.trace.processes:
+            # Fixed noise needs the continuous form, which has a row for each sub-step.
             counts, problem = problem.sub_step_counts, continuous_problem(problem)
             path = np.pad(path.repeat(counts, axis=0), [(0, 0), (0, problem.size - path.shape[1])])
         return _find_plateau(_Runs(problem, values, path), combinations)

@@ -55,10 +55,8 @@ class SimulatorProjection(Projection):
         sizes = [batch.size for batch in self._batches]
         deviations = _balanced_normal(rng, _BATCHES, root.shape[1]) @ root.T
         self._batch_values = np.ascontiguousarray(parameters.many_natural(maximum.point + deviations).T)
-        self._deviations, self._values = (
-            deviations.repeat(sizes, axis=0),
-            list(self._batch_values.repeat(sizes, axis=0).T),
-        )
+        self._deviations = deviations.repeat(sizes, axis=0)
+        self._values = list(self._batch_values.repeat(sizes, axis=0).T)
         self._kernels = bind_draws(problem)
         #: By batch and step, the effect of the step's population.
         self._effects = np.zeros((_BATCHES, problem.steps))
@@ -111,12 +109,10 @@ class SimulatorProjection(Projection):
         self, states: np.ndarray, row: Row, rng: np.random.Generator | None, held: Collection[int] = ()
     ) -> np.ndarray:
         assert rng is not None and not held
-        kernels, size, advanced, own_row = (
-            self._kernels,
-            self.trace.size,
-            states.copy(),
-            np.array(row, dtype=float),
-        )
+        kernels = self._kernels
+        size = self.trace.size
+        advanced = states.copy()
+        own_row = np.array(row, dtype=float)
         stride = stride_for(self._batches[0].size)
         previous, out = np.zeros((size, stride)), np.zeros((kernels.output_size, stride))
         for batch, values in zip(self._batches, self._batch_values, strict=True):

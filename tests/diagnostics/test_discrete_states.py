@@ -197,6 +197,8 @@ def test_the_ready_made_models_on_the_command_line(tmp_path):
         'model = "markov-switching"\nreplicates = 2\n[options]\nregimes = 3\n'
     )
     assert "mean[2]" in json.dumps(run("study", tmp_path / "study.toml", "--jobs", "1"))
+    (tmp_path / "study.toml").write_text('model = "markov-switching"\n[options]\nswitching_sd = "false"\n')
+    assert "switching_sd must be true or false" in run("study", tmp_path / "study.toml")
 
 
 @pytest.mark.slow

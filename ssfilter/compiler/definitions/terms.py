@@ -33,10 +33,8 @@ def term_kernel(output: str, is_score: bool) -> KernelDescription:
 
     def define(model: StepExpressions) -> Definition:
         trace = model.trace
-        row, variables = (
-            ca.SX.sym("row", len(sub_step_columns(trace))),
-            ca.SX.sym("variables", variable_count(trace)),
-        )
+        row = ca.SX.sym("row", len(sub_step_columns(trace)))
+        variables = ca.SX.sym("variables", variable_count(trace))
         given = {"column": row, "observed": row, "previous": variables, "state": variables}
         (value,) = model.outputs(output, guard=is_score, draw=variables[enumeration(trace).size :], **given)
         inputs = {"parameters": model.parameters, "row": row, "variables": variables}

@@ -69,12 +69,10 @@ class _Lister:
     def __init__(
         self, trace: Trace, values: np.ndarray, extent: Extent, low: np.ndarray, high: np.ndarray
     ) -> None:
-        self.model, self.view, self.values, self.extent = (
-            enumeration(trace),
-            view(trace, "terms"),
-            values,
-            extent,
-        )
+        self.model = enumeration(trace)
+        self.view = view(trace, "terms")
+        self.values = values
+        self.extent = extent
         self.low, self.shape = low, (high - low + 1).astype(np.int64)
         self.reached: list[np.ndarray] = []
         self.is_truncated = False

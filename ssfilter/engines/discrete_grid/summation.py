@@ -86,11 +86,9 @@ class Rows:
     """A problem's sub-steps, sorted into those that share their layers and those that share probabilities."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.model, self.view = (
-            problem,
-            enumeration(problem.trace),
-            view(problem.trace, "terms"),
-        )
+        self.problem = problem
+        self.model = enumeration(problem.trace)
+        self.view = view(problem.trace, "terms")
         self.rows = sub_step_rows(problem)
         self.last_sub_steps = problem.sub_step_counts.cumsum() - 1
         self.reads = _reads(problem.trace)
@@ -109,10 +107,8 @@ class Rows:
         read = tuple(
             row[self.reads.by_layers[method]].tobytes() for method, row in zip(methods, examples, strict=True)
         )
-        key, kept = (
-            (extent, values[self.reads.parameters].tobytes(), methods.tobytes(), read),
-            self.reads.listings,
-        )
+        key = (extent, values[self.reads.parameters].tobytes(), methods.tobytes(), read)
+        kept = self.reads.listings
         if (listing := kept.get(key)) is None:
             listing = list_states(self.problem.trace, values, extent, examples, methods)
             if sum(layer.sources.size for chain in listing.chains for layer in chain) < _MOST_KEPT_TERMS:

@@ -42,10 +42,8 @@ def _log_moves(
             before, moves = moves, np.zeros((use[TARGETS], width))
             for j in range(use[TARGETS]):
                 for k in range(terms.starts[use[STARTS] + j], terms.starts[use[STARTS] + j + 1]):
-                    probability, source = (
-                        probabilities.linear[use[PROBABILITIES] + k],
-                        terms.sources[use[TERMS] + k],
-                    )
+                    probability = probabilities.linear[use[PROBABILITIES] + k]
+                    source = terms.sources[use[TERMS] + k]
                     if probability > 0:
                         for i in range(width):
                             moves[j, i] += probability * before[source, i]
