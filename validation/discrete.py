@@ -7,6 +7,7 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 import argparse
 import sys
 import time
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -40,11 +41,12 @@ def flu(shared: Path) -> None:
         }
         rows.append(ends | {"both s": sum(ends.values())} | of_fit | errors)
         grades.update(f"{name} {verdict.grade}" for name, verdict in comparison.verdicts.items())
-    print(pd.DataFrame(rows).describe().T.round(4), dict(grades), sep="\n")
+    print(pd.DataFrame(rows).describe().T.round(4).to_string(), dict(grades), sep="\n")
 
 
 def unbiased(shared: Path) -> None:
     """With 30 particles the log of an estimate is too low, and only the likelihood itself is unbiased."""
+    warnings.simplefilter("ignore", UserWarning)  # so few particles doubt themselves
     scores = []
     for seed in range(300):
         rng = np.random.default_rng(seed)

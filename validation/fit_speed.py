@@ -14,6 +14,7 @@ from timing import ROUNDS, report, require_agreement, seconds
 from tmb import fit_with_tmb
 
 import ssfilter as sf
+from ssfilter.compiler import tracer
 from ssfilter.fisheries.columns import columns
 from ssfilter.fisheries.config.files import settings_for
 from ssfilter.inference.setup import prepare
@@ -71,6 +72,12 @@ def _process(*words: object, **variables: str) -> tuple[float, str, float]:
     return tuple(json.loads(subprocess.check_output(command, env=os.environ | variables)))
 
 
+def _fit_afresh(model: sf.Model, data: pd.DataFrame) -> None:
+    """A fit that records the model again, as TMB's does."""
+    tracer._recent.clear()
+    sf.fit(model, data)
+
+
 def cod(shared: Path, framework: str) -> None:
     stock = sf.fisheries.read_stock(files := shared / "stocks/north-sea-cod")
     model = sf.fisheries.StockModel(stock)
@@ -84,7 +91,7 @@ def cod(shared: Path, framework: str) -> None:
             peer = fit_with_tmb(folder, "stock.cpp", "stock.R", job)
             require_agreement("the log-likelihood", fit.loglik, peer["loglik"], 1e-4)
             require_agreement("the errors of log SSB", ssb["se"] / ssb["estimate"], peer["log_ssb_se"], 1e-4)
-            pairs.append((seconds(lambda: sf.fit(model, model.data), 5), peer["seconds"]))
+            pairs.append((seconds(lambda: _fit_afresh(model, model.data), 5), peer["seconds"]))
             if is_new:
                 own = json.loads(_process("fit", files, "--json", SSFILTER_CACHE_DIR=folder)[1])
                 firsts.append((sum(own["seconds"].values()), peer["compiling"] + peer["seconds"]))
@@ -116,7 +123,7 @@ def series(shared: Path) -> None:
                 peer = fit_with_tmb(folder, "series.cpp", "series.R", job)
                 require_agreement("the log-likelihood", fit.loglik, peer["loglik"], 1e-4)
                 require_agreement("the states' errors", errors / peer["state_se"], 1, 1e-2)
-                pairs.append((seconds(lambda case=case: sf.fit(*case), 9), peer["seconds"]))
+                pairs.append((seconds(lambda case=case: _fit_afresh(*case), 9), peer["seconds"]))
             report(f"{name} fit with standard errors, against TMB", pairs)
 
 

@@ -227,7 +227,9 @@ def maximise_by_differences(
         point, axes = quadratic.point, quadratic.axes
         if particles >= most or (is_at_top and quadratic.relative_noise <= 1.2 * precision):
             break
-        growth = min(max(1.5 * (quadratic.relative_noise / precision) ** 2, 3), 20)
+        # A surface that jumps has its last slopes measured afresh, so its search needs no margin.
+        margin = 1.5 if objectives.is_continuous else 1.0
+        growth = min(margin * max((quadratic.relative_noise / precision) ** 2, 2), 20)
         particles = min(int(particles * growth), most)
     if is_at_top:
         if not objectives.is_continuous:
