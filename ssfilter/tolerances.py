@@ -200,6 +200,8 @@ NEAREST_LOGIT = 2.0
 MASKED_EFFECT = 0.05
 #: The most Monte Carlo error that an estimate of a converged fit may have, in standard errors.
 LARGEST_ESTIMATE_NOISE = 0.25
+#: A fit by differences warns if a standard error's own Monte Carlo error is a larger share of it than this.
+LARGEST_STANDARD_ERROR_NOISE = 0.15
 #: A pilot's estimates are no good start for an exact engine whose log-likelihood there differs by more.
 LARGEST_PILOT_ERROR = 10.0
 #: A maximum within this of the highest log-likelihood is a rival to it, and gets a warning.

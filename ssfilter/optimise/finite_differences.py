@@ -21,6 +21,7 @@ from ssfilter.optimise.maximum import Maximum, curvature_warnings, not_converged
 from ssfilter.optimise.objective import Iterate, Objective
 from ssfilter.optimise.quadratic import Quadratic, fit_quadratic, with_unbiased_slopes
 from ssfilter.optimise.stochastic_newton import why_unusable
+from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _MOST_STEPS = 30
 # The step of a difference in standard errors: for a continuous likelihood; and at most and at least, for one
@@ -30,6 +31,8 @@ _CONTINUOUS_STEP, _LONG_STEP, _SHORT_STEP = 0.35, 1.5, 0.75
 _MOST_SLOPES, _LARGEST_LAST_MOVE = 3, 0.5
 # Their variance over that of the search's slopes; and a move that leaves the curvatures as they are.
 _SLOPE_VARIANCE, _SAME_CURVATURE = 5.0, 0.1
+# A step is shortened only while the standard errors' own Monte Carlo error stays below this share of them.
+_STANDARD_ERROR_NOISE = 0.05
 # How far a coordinate is moved, in units of its scale, to see whether it leads to a limit.
 _FAR_OUT = 6
 # A log or a logit with a standard error above this may be at a limit.
@@ -145,9 +148,10 @@ def _without_skewness(
     with contextlib.suppress(EngineError):
         moved = with_unbiased_slopes(rough, rough, quadratic, quadratic.top, _LONG_STEP)
         noise = np.linalg.norm(moved.errors, axis=0)
-        if (abs(moved.newton_step) > _SAME_CURVATURE + noise).any() or share < 0.5:
-            # With noise to spare, a shorter step also sees less of the likelihood's tails.
-            step = max(_LONG_STEP * min(share, 1) ** 0.5, _SHORT_STEP)
+        # With noise to spare, a shorter step sees less of the likelihood's tails.
+        spent = min(max(share, quadratic.standard_error_noise / _STANDARD_ERROR_NOISE), 1)
+        if (abs(moved.newton_step) > _SAME_CURVATURE + noise).any() or spent < 0.5:
+            step = max(_LONG_STEP * spent**0.5, _SHORT_STEP)
             again = fit_quadratic(rough, moved.top, rough.value(moved.top), moved.axes, step)
             if np.array_equal(np.sort(again.weak), np.sort(moved.weak)):
                 moved = replace(again, slopes=0 * again.slopes)
@@ -200,9 +204,14 @@ def _finish(
         cause = "its likelihood is too noisy to place the maximum. More particles may help"
         return not_converged(iterate, cause)
     curvature = Curvature(root, flat, limits + held, by_axis @ np.linalg.pinv(root), np.zeros(point.size))
-    return Maximum(
-        iterate, curvature, curvature_warnings(final.parameters, curvature), quadratic.monte_carlo_se
-    )
+    warnings = tuple(curvature_warnings(final.parameters, curvature))
+    if (noise := quadratic.standard_error_noise) > tolerances.LARGEST_STANDARD_ERROR_NOISE:
+        text = (
+            f"The standard errors are rough: their own Monte Carlo error is up to {noise:.0%} of them. More "
+            "particles would lower it."
+        )
+        warnings += (CodedWarning(Code.MONTE_CARLO_ERROR, text),)
+    return Maximum(iterate, curvature, warnings, quadratic.monte_carlo_se)
 
 
 def maximise_by_differences(

@@ -29,8 +29,9 @@ class Quadratic:
     axes: np.ndarray
     slopes: np.ndarray
     curvatures: np.ndarray
-    #: Each replicate's contribution to the slopes' errors.
+    #: Each replicate's contribution to the slopes' errors; and to those of the matrix of curvatures.
     errors: np.ndarray
+    curvature_errors: np.ndarray
     #: Whether the differences were taken on about the right scale.
     is_well_scaled: bool
 
@@ -72,12 +73,21 @@ class Quadratic:
         standard_errors = np.maximum(np.linalg.norm(self.root, axis=1), 1e-300)
         return float((self.monte_carlo_se / standard_errors).max(initial=0.0))
 
+    @property
+    def standard_error_noise(self) -> float:
+        """The largest Monte Carlo error of a standard error, as a share of it, by the delta method."""
+        slopes = np.where(self.weak, 0.0, self.axes / np.maximum(self.curvatures, _WEAK))
+        of_variances = np.einsum("ij,rjk,ik->ri", slopes, self.curvature_errors, slopes)
+        variances = np.maximum((self.root**2).sum(axis=1), 1e-300)
+        return float((0.5 * np.linalg.norm(of_variances, axis=0) / variances).max(initial=0.0))
+
 
 class _CentralDifference(NamedTuple):
     slope: float
     curvature: float
-    #: Each replicate's contribution to the slope's error.
+    #: Each replicate's contribution to the slope's error, and to the curvature's.
     errors: np.ndarray
+    curvature_errors: np.ndarray
 
 
 def _errors(evaluation: Evaluation) -> np.ndarray:
@@ -98,21 +108,26 @@ def fit_quadratic(
 
     def difference(direction: np.ndarray) -> _CentralDifference:
         up, down = (objective.value(point + sign * step * direction, here) for sign in (1, -1))
-        are_paired = _errors(up).size == _errors(here).size
-        errors = _difference_errors(up, down) if are_paired else math.sqrt(2) * _errors(here)
+        if _errors(up).size == _errors(here).size == _errors(down).size:
+            of_first, of_second = _errors(up) - _errors(down), 2 * _errors(here) - _errors(up) - _errors(down)
+        else:  # the replicates are not paired, and the three values count as independent
+            of_first, of_second = math.sqrt(2) * _errors(here), math.sqrt(6) * _errors(here)
         return _CentralDifference(
             slope=(up.loglik - down.loglik) / (2 * step),
             curvature=(2 * here.loglik - up.loglik - down.loglik) / step**2,
-            errors=errors / (2 * step),
+            errors=of_first / (2 * step),
+            curvature_errors=of_second / step**2,
         )
 
     count = axes.shape[1]
     slopes, hessian, errors = np.zeros(count), np.zeros((count, count)), np.zeros((_errors(here).size, count))
+    hessian_errors = np.zeros((len(errors), count, count))
     for k in range(count):
-        slopes[k], hessian[k, k], errors[:, k] = difference(axes[:, k])
+        slopes[k], hessian[k, k], errors[:, k], hessian_errors[:, k, k] = difference(axes[:, k])
     for i, j in itertools.combinations(range(count), 2):
-        along_both = difference(axes[:, i] + axes[:, j]).curvature
-        hessian[i, j] = hessian[j, i] = 0.5 * (along_both - hessian[i, i] - hessian[j, j])
+        both = difference(axes[:, i] + axes[:, j])
+        for matrix, along_both in ((hessian, both.curvature), (hessian_errors, both.curvature_errors)):
+            matrix[..., i, j] = matrix[..., j, i] = 0.5 * (along_both - matrix[..., i, i] - matrix[..., j, j])
     curvatures, rotation = np.linalg.eigh(hessian)
     axes = axes @ rotation
     longest = _LONGEST_AXIS / abs(axes / objective.scale(point)[:, None]).max(axis=0, initial=0.0)
@@ -124,6 +139,7 @@ def fit_quadratic(
         slopes=slopes @ rotation * stretch,
         curvatures=curvatures * stretch**2,
         errors=errors @ rotation * stretch,
+        curvature_errors=(rotation * stretch).T @ hessian_errors @ (rotation * stretch),
         is_well_scaled=bool(((stretch > 0.55) & (stretch < 1.8) & (curvatures > -_WEAK)).all()),
     )
 
