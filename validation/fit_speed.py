@@ -14,7 +14,7 @@ from timing import ROUNDS, report, require_agreement, seconds
 from tmb import fit_with_tmb
 
 import ssfilter as sf
-from ssfilter.compiler import tracer
+from ssfilter.compiler.trace_cache import recent_traces
 from ssfilter.fisheries.columns import columns
 from ssfilter.fisheries.config.files import settings_for
 from ssfilter.inference.setup import prepare
@@ -74,7 +74,7 @@ def _process(*words: object, **variables: str) -> tuple[float, str, float]:
 
 def _fit_afresh(model: sf.Model, data: pd.DataFrame) -> None:
     """A fit that records the model again, as TMB's does."""
-    tracer._recent.clear()
+    recent_traces.clear()
     sf.fit(model, data)
 
 

@@ -11,7 +11,6 @@ from weakref import WeakSet
 import numpy as np
 
 from ssfilter.compiler.constant_tables import make_constants_indexable
-from ssfilter.compiler.fingerprint import fingerprint
 from ssfilter.compiler.latent import Layout, Stage, lay_out
 from ssfilter.compiler.look_ahead import LookAheads
 from ssfilter.compiler.method_checks import RANDOM_ADVICE, check_methods, is_users_model
@@ -29,6 +28,7 @@ from ssfilter.compiler.trace import (
     Part,
     Trace,
 )
+from ssfilter.compiler.trace_cache import cached_trace
 from ssfilter.errors import InputError
 from ssfilter.limits import STATES
 from ssfilter.model import calculus
@@ -70,9 +70,6 @@ Derived = Callable[[Any, Any, Any], Mapping[str, Any]]
 
 # The classes of model that have given the same formulas twice, and so are run only once from then on.
 _repeatable: WeakSet[type] = WeakSet()
-# The latest traces by their models' fingerprints. With one comes all that has been derived from it.
-_recent: dict[Hashable, Trace] = {}
-_MOST_RECENT = 16
 
 
 def trace(model: Model, derived: Derived | None = None) -> Trace:
@@ -81,9 +78,12 @@ def trace(model: Model, derived: Derived | None = None) -> Trace:
         raise InputError(f"Pass an instance of the model: {model.__name__}(), not {model.__name__}.")
     if not isinstance(model, Model):
         raise InputError(f"The model must extend sf.Model, and is a {type(model).__name__}.")
-    key = None if derived else fingerprint(model)
-    if (known := _recent.get(key)) is not None:
-        return known
+    if derived:
+        return _checked_trace(model, derived)
+    return cached_trace(model, lambda: _checked_trace(model, None))
+
+
+def _checked_trace(model: Model, derived: Derived | None) -> Trace:
     check_methods(model)
     traced = _run(model, derived)
     # Code can reach a generator in more ways than a reading of it shows. A second run shows them all.
@@ -94,10 +94,6 @@ def trace(model: Model, derived: Derived | None = None) -> Trace:
                 f"draw random numbers. {RANDOM_ADVICE}."
             )
         _repeatable.add(type(model))
-    if key is not None:
-        _recent[key] = traced
-        for oldest in list(_recent)[:-_MOST_RECENT]:
-            _recent.pop(oldest, None)
     return traced
 
 

@@ -8,7 +8,7 @@ from support import Walk, walk_data
 
 import ssfilter as sf
 from ssfilter import tolerances
-from ssfilter.compiler import kernels, tracer
+from ssfilter.compiler import kernels, trace_cache
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def compilations(tmp_path, monkeypatch):
     """An empty cache, and a list that grows with each compilation."""
     monkeypatch.setenv("SSFILTER_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(kernels, "_loaded", {})
-    monkeypatch.setattr(tracer, "_recent", {})
+    monkeypatch.setattr(trace_cache, "recent_traces", {})
     done, compile_kernel = [], kernels._compile
     monkeypatch.setattr(kernels, "_compile", lambda *args: done.append(args) or compile_kernel(*args))
     return done
@@ -24,7 +24,7 @@ def compilations(tmp_path, monkeypatch):
 
 def as_if_in_a_new_process(data, **parameters):
     kernels._loaded.clear()
-    tracer._recent.clear()
+    trace_cache.recent_traces.clear()
     return sf.loglik(Walk(), data, parameters=parameters).loglik
 
 

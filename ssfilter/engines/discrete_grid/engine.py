@@ -1,4 +1,4 @@
-"""The engine itself: likelihoods, smoothed probabilities, the likeliest path and the forward pass."""
+"""The grid for a discrete state: its likelihood, smoothed probabilities, likeliest path and forward pass."""
 
 import contextlib
 from collections.abc import Iterator
