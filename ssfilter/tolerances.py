@@ -9,6 +9,8 @@ of one between two limits, and otherwise its own. Limits on sizes are in `limits
 #: How far rounding may move a mixture's weights from a sum of 1, a covariance matrix from symmetry, or a
 #: correlation matrix's diagonal from 1.
 ARGUMENT_ROUNDING = 1e-9
+#: The relative error that rounding may leave in a stationary covariance.
+STATIONARY_ROUNDING = 1e-7
 #: How far from 1 the sum of a parameter's given probabilities may be. They are then scaled to sum to 1.
 TYPED_PROBABILITIES = 1e-4
 #: A pivot of a covariance matrix that is at most this share of its diagonal entry is rounding error.

@@ -49,8 +49,10 @@ def _usual_engines(setup: Setup) -> list[str]:
     if engine_entry(setup.default_engine).is_exact:
         approximations = [name for name in names if not engine_entry(name).is_exact]
         return [*(name for name in approximations if can_take(name, problem)), setup.default_engine]
+    if problem.trace.without_density:
+        names = [name for name in names if can_take(name, problem)]
     is_large = problem.steps * problem.trace.layout.variables**2 > _LARGE_LINEAR_MODEL
-    if is_large and is_linear_gaussian(problem.trace):
+    if (is_large or problem.trace.without_density) and is_linear_gaussian(problem.trace):
         return [name for name in names if not engine_entry(name).is_exact]
     return names
 

@@ -95,9 +95,9 @@ class Grader:
             referee = self.referee()
             if referee and work.fits[referee].converged:
                 return
-            if name in work.engines or (
-                work.setup.problem.trace.processes and not can_take(name, work.setup.problem)
-            ):
+            trace = work.setup.problem.trace
+            may_be_refused = trace.processes or trace.without_density
+            if name in work.engines or (may_be_refused and not can_take(name, work.setup.problem)):
                 continue
             if engine_entry(name).guide:
                 pilot = work.maximiser.pilot(name)

@@ -84,7 +84,8 @@ def _check_has_form(trace: Trace) -> None:
     if any(isinstance(source, Categorical) for process in trace.processes for source in process.sources):
         raise InputError("a category has no mean or variance")
     first, later = trace.processes
-    everything = np.hstack([first.arithmetic, later.arithmetic, trace.observation_log_density()])
+    observed = [x.log_densities() for x in trace.observations]
+    everything = np.hstack([first.arithmetic, later.arithmetic, *observed])
     for index in calculus.indices(everything):
         elements = calculus.inputs_read(index, "state") | calculus.inputs_read(index, "previous")
         is_drawn = not calculus.kinds_read(index).isdisjoint(["current", "draw"])
@@ -129,7 +130,9 @@ def _form(trace: Trace) -> ContinuousForm:
         discrete=np.zeros(len(names), dtype=bool),
         categories={},
     )
-    return ContinuousForm(extended.with_states(initial, transition), tuple(dict.fromkeys(approximated)))
+    return ContinuousForm(
+        extended.with_distributions(initial, transition), tuple(dict.fromkeys(approximated))
+    )
 
 
 def continuous_form(trace: Trace) -> ContinuousForm:

@@ -6,7 +6,7 @@ latents of a `Transformed` distribution are its noises, and the latent of a posi
 Direct elements and latents together are the *free* variables.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -142,7 +142,9 @@ def _logs(distributions: list[Distribution], stage: Stage) -> dict[int, int]:
     }
 
 
-def lay_out(initial: list[Distribution], transition: list[Distribution]) -> tuple[Layout, Stage, Stage]:
+def lay_out(
+    initial: list[Distribution], transition: list[Distribution], also_mapped: Collection[int] = ()
+) -> tuple[Layout, Stage, Stage]:
     """Choose the variables. Returns their layout, the stage of the first row, and that of later rows."""
 
     def is_indirect(distributions: list[Distribution]) -> np.ndarray:
@@ -153,6 +155,7 @@ def lay_out(initial: list[Distribution], transition: list[Distribution]) -> tupl
         return np.repeat(flags, [distribution.size for distribution in distributions])
 
     mapped = is_indirect(initial) | is_indirect(transition)
+    mapped[list(also_mapped)] = True
     stages = [_stage(distributions, mapped) for distributions in (initial, transition)]
     latents = max(len(stage.guess) for stage in stages)
     for stage in stages:  # a latent that one of the two does not use is standard normal there
@@ -161,4 +164,5 @@ def lay_out(initial: list[Distribution], transition: list[Distribution]) -> tupl
             stage.guess.extend([0.0] * unused)
     first, later = map(_logs, (initial, transition), stages)
     logs = tuple((element, latent, first.get(element) == latent) for element, latent in later.items())
+    logs = tuple(log for log in logs if log[0] not in also_mapped)  # its latent may have been solved for
     return Layout(np.argsort(~mapped, kind="stable"), int(mapped.sum()), latents, logs), stages[0], stages[1]

@@ -1,11 +1,9 @@
-"""What a trace's formulas show of its shape: which are linear, and whether the model is linear Gaussian."""
+"""What a trace's formulas show of its shape: whether the model is linear Gaussian, and has light tails."""
 
-from collections.abc import Collection
-from typing import Any
 from weakref import WeakKeyDictionary
 
 from ssfilter.compiler.continuous_form import continuous_form
-from ssfilter.compiler.tape import Tape, inputs, operands
+from ssfilter.compiler.degree import is_linear_normal
 from ssfilter.compiler.trace import Trace
 from ssfilter.errors import EngineError
 from ssfilter.model.distributions import (
@@ -13,11 +11,9 @@ from ssfilter.model.distributions import (
     Binomial,
     Diffuse,
     Distribution,
-    Exact,
     Gamma,
     LogNormal,
     MarkovField,
-    MultivariateNormal,
     NegativeBinomial,
     Normal,
     Poisson,
@@ -25,55 +21,8 @@ from ssfilter.model.distributions import (
     Transformed,
 )
 
-#: The degree of an expression in some of its inputs.
-CONSTANT, LINEAR, NONLINEAR = range(3)
-_VARIABLES = ("previous", "state", "latent")
 _LIGHT_TAILED = (Normal, LogNormal, Gamma, Poisson, NegativeBinomial, Binomial, Beta, Diffuse, MarkovField)
 _linear_gaussian: WeakKeyDictionary[Trace, bool] = WeakKeyDictionary()
-
-
-def degree(expressions: Any, kinds: Collection[str] = _VARIABLES) -> int:
-    """The highest degree that any of the expressions may have in the inputs of these kinds."""
-    tape = Tape()
-    degrees: list[int] = []
-    roots = tape.record(expressions)
-    for instruction in tape.instructions:
-        op = instruction[0]
-        of_operands = [degrees[at] for at in operands(instruction)]
-        if not of_operands:
-            degrees.append(LINEAR if op == "input" and instruction[1] in kinds else CONSTANT)
-        elif op == "multiply" or (op == "divide" and of_operands[1] == CONSTANT):
-            degrees.append(min(sum(of_operands), NONLINEAR))
-        elif op in ("add", "subtract", "negative") or (op == "where" and of_operands[0] == CONSTANT):
-            degrees.append(max(of_operands))
-        else:
-            degrees.append(NONLINEAR if any(of_operands) else CONSTANT)
-    return max((degrees[at] for at in roots.flat), default=CONSTANT)
-
-
-def _is_linear_normal(distribution: Any) -> bool:
-    """Whether it is normal, with a mean that is linear in the state and a variance that ignores the state.
-
-    Types are matched exactly, since a user's subclass may have any density.
-    """
-    kind = type(distribution)
-    if kind is Normal:
-        return degree(distribution.sd) == CONSTANT and degree(distribution.mean) <= LINEAR
-    if kind in (Scaled, MultivariateNormal):
-        noise = distribution.noise
-        return (
-            type(noise) is Normal
-            and degree([noise.mean, noise.sd]) == degree(distribution.cov) == CONSTANT
-            and degree(distribution.mean) <= LINEAR
-        )
-    if kind in (Transformed, Exact):
-        noises = inputs("latent", sum(source.size for source in distribution.sources))
-        return all(map(_is_linear_normal, distribution.sources)) and degree(distribution.at(noises)) <= LINEAR
-    if kind is MarkovField:
-        return (
-            degree(distribution.mean) == CONSTANT and degree(list(distribution.arguments.values())) <= LINEAR
-        )
-    return kind is Diffuse
 
 
 def _distributions(trace: Trace) -> list[Distribution]:
@@ -87,7 +36,7 @@ def _is_linear_gaussian(trace: Trace) -> bool:
         form = continuous_form(trace)
     except EngineError:
         return False
-    return not form.approximated and all(map(_is_linear_normal, _distributions(form.trace)))
+    return not form.approximated and all(map(is_linear_normal, _distributions(form.trace)))
 
 
 def is_linear_gaussian(trace: Trace) -> bool:

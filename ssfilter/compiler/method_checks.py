@@ -206,5 +206,7 @@ def check_methods(model: Model) -> None:
 
 
 def is_users_model(model: Model) -> bool:
-    """Whether a user wrote any of its code."""
-    return _is_users(type(model)) or any(name in vars(model) for name in _TRACED_METHODS)
+    """Whether a user wrote any of its code, or of the components that it holds."""
+    parts = [x for own in vars(model).values() if type(own) is tuple for x in own if isinstance(x, Model)]
+    has_own_method = any(name in vars(model) for name in _TRACED_METHODS)
+    return _is_users(type(model)) or has_own_method or any(map(is_users_model, parts))

@@ -2,21 +2,25 @@
 
 This is the non-centred parameterisation, and it serves in two cases. A small noise holds each state close to
 a curved function of the one before. No normal distribution of the states can follow that curve, while one of
-the noises does. And between two rows at one time the state has no noise, and so no density, while a standard
-noise still has one.
+the noises does. And a state has no density where its noise is singular, as it is between two rows at one time
+or with an sd of 0, while a standard noise still has one.
 """
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ssfilter.compiler.linearity import NONLINEAR, degree
-from ssfilter.compiler.tape import inputs
+from ssfilter.compiler.degree import NONLINEAR, degree
+from ssfilter.compiler.tape import View, inputs
 from ssfilter.compiler.trace import ELAPSED, Trace
 from ssfilter.model import calculus
 from ssfilter.model.distributions import (
     Distribution,
+    Exact,
     LogNormal,
     MultivariateNormal,
     Normal,
@@ -25,8 +29,11 @@ from ssfilter.model.distributions import (
     Transformed,
 )
 from ssfilter.model.distributions.base import split
+from ssfilter.model.matrix import decompose
+from ssfilter.model.traced import as_array
 
 _forms: WeakKeyDictionary[Trace, Trace | None] = WeakKeyDictionary()
+_singular_forms: WeakKeyDictionary[Trace, dict[tuple[bool, ...], Trace]] = WeakKeyDictionary()
 _forms_for_equal_times: WeakKeyDictionary[Trace, Trace | None] = WeakKeyDictionary()
 
 
@@ -49,7 +56,7 @@ def _of_standard_noise(distribution: Any) -> Distribution:
 
 
 def _with_transition(trace: Trace, transition: list[Distribution]) -> Trace | None:
-    return None if transition == trace.transition else trace.with_states(trace.initial, transition)
+    return None if transition == trace.transition else trace.with_distributions(trace.initial, transition)
 
 
 def _for_sampler(distribution: Any) -> Distribution:
@@ -65,14 +72,20 @@ def _for_sampler(distribution: Any) -> Distribution:
     return distribution
 
 
-def _for_equal_times(distribution: Distribution, elapsed: int) -> Distribution:
-    """The same distribution as a function of a standard noise, if its spread reads that column."""
+def _spread_reads(column: int, distribution: Distribution) -> bool:
     spread = (x for name, x in distribution.arguments.items() if name not in ("mean", "log_mean"))
-    if not any(elapsed in calculus.inputs_read(x, "column") for x in spread):
+    return any(column in calculus.inputs_read(x, "column") for x in spread)
+
+
+def _in_standard_noises(
+    distribution: Distribution, is_wanted: Callable[[Distribution], bool]
+) -> Distribution:
+    """The same distribution as a function of standard noises, for each of its sources that `is_wanted`."""
+    if not is_wanted(distribution):
         return distribution
     if not isinstance(distribution, Transformed):
         return _of_standard_noise(distribution)
-    parts: list[Any] = [_for_equal_times(source, elapsed) for source in distribution.sources]
+    parts: list[Any] = [_in_standard_noises(source, is_wanted) for source in distribution.sources]
     if parts == distribution.sources:
         return distribution
 
@@ -87,13 +100,77 @@ def _for_equal_times(distribution: Distribution, elapsed: int) -> Distribution:
     )
 
 
+def _variances(distribution: Any) -> Any:
+    """Expressions of which one is 0 wherever a family that `_of_standard_noise` takes is singular."""
+    if isinstance(distribution, Transformed):
+        return np.hstack([[], *map(_variances, distribution.sources)])
+    if type(distribution) in (Scaled, MultivariateNormal):
+        return decompose(distribution.cov, singular=True)[1]
+    scale = {Normal: "sd", LogNormal: "log_sd", StudentT: "scale"}.get(type(distribution))
+    return getattr(distribution, scale) if scale else as_array([])
+
+
+def _variance_view(trace: Trace) -> View:
+    """An output for each distribution of the first state, of the transition and of the observations."""
+    if "variances" not in trace.views:
+        distributions = [*trace.initial, *trace.transition, *(one.distribution for one in trace.observations)]
+        with np.errstate(all="ignore"):
+            trace.views["variances"] = View.of({str(k): _variances(x) for k, x in enumerate(distributions)})
+    return trace.views["variances"]
+
+
+def singular_form(
+    trace: Trace, given: Mapping[str, Any], is_first: np.ndarray, is_fixed: np.ndarray
+) -> Trace:
+    """The model in a form that has a density, although some of its variances are 0 at these inputs.
+
+    An observation becomes `Exact` only if fixed parameters make its sd 0. `given` is as for `Tape.evaluate`.
+    """
+    if trace.processes:
+        return trace
+    view, firsts, states = (
+        _variance_view(trace),
+        len(trace.initial),
+        len(trace.initial) + len(trace.transition),
+    )
+    roots = np.hstack(list(view.outputs.values()))
+    distinct, places = np.unique(roots, return_inverse=True)
+    is_zero = view.tape.evaluate(distinct, given, is_first.size) == 0
+    if not is_zero.any():
+        return trace
+    singular = []
+    for k, own in enumerate(split(is_zero[places], [x.size for x in view.outputs.values()])):
+        if k < states:
+            singular.append(bool(own[:, is_first == (k < firsts)].any()))
+            continue
+        read = view.tape.inputs_read(view.outputs[str(k)], "parameter")
+        is_normal = type(trace.observations[k - states].distribution) is Normal
+        singular.append(bool(is_normal and own.all() and is_fixed[read].all()))
+    forms = _singular_forms.setdefault(trace, {})
+    if any(singular) and tuple(singular) not in forms:
+        with np.errstate(all="ignore"):
+            changed = [
+                _in_standard_noises(one, lambda _: True) if is_singular else one
+                for one, is_singular in zip([*trace.initial, *trace.transition], singular, strict=False)
+            ]
+            observations = [
+                replace(one, distribution=Exact(one.distribution.mean)) if is_singular else one
+                for one, is_singular in zip(trace.observations, singular[states:], strict=True)
+            ]
+            forms[tuple(singular)] = trace.with_distributions(
+                changed[:firsts], changed[firsts:], observations
+            )
+    return forms.get(tuple(singular), trace)
+
+
 def equal_times_form(trace: Trace) -> Trace:
     """The model in a form that has a density where `row.elapsed` is 0, as far as its families allow."""
     if trace.processes:  # its continuous form is the one that needs a density
         return trace
     if trace not in _forms_for_equal_times:
         with np.errstate(all="ignore"):
-            transition = [_for_equal_times(one, trace.columns[ELAPSED]) for one in trace.transition]
+            reads_elapsed = partial(_spread_reads, trace.columns[ELAPSED])
+            transition = [_in_standard_noises(one, reads_elapsed) for one in trace.transition]
             _forms_for_equal_times[trace] = _with_transition(trace, transition)
     return _forms_for_equal_times[trace] or trace
 

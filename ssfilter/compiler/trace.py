@@ -2,18 +2,23 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssfilter.compiler.exact_observations import Conditioned, ExactObservation, conditioned
 from ssfilter.compiler.latent import Layout, Stage, lay_out
 from ssfilter.compiler.look_ahead import ComputedColumn, LookAhead
 from ssfilter.compiler.process import Process
 from ssfilter.compiler.tape import View
-from ssfilter.model.distributions import Diffuse, Distribution
+from ssfilter.model.calculus import inputs_read
+from ssfilter.model.distributions import Diffuse, Distribution, Exact
+from ssfilter.model.distributions.base import has_own_innovation
 from ssfilter.model.faults import Fault
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.model.traced import JUMPS, Traced, as_array, where
+from ssfilter.tolerances import ARGUMENT_ROUNDING
 
 # The package adds columns to the data. Their keys are objects, so no user's name can clash.
 #: A column that is 1 at the first row of each group, and 0 after it. `FIRST` is its traced value.
@@ -52,7 +57,7 @@ class Part:
     log_density: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Observation:
     """One entry of what `Model.observation` returns."""
 
@@ -62,11 +67,62 @@ class Observation:
     value: Any
     seen: Any
 
+    @property
+    def is_exact(self) -> bool:
+        return isinstance(self.distribution, Exact)
+
     def log_densities(self) -> Any:
         """A term for each column. Their sum is the log density of the values that are present."""
+        if self.is_exact:  # as a probability, which it is only for a discrete state
+            misfit = abs(self.value - self.distribution.result) - ARGUMENT_ROUNDING * abs(self.value)
+            return where(self.seen, where(misfit <= 0, 0.0, -np.inf), 0.0)
         return as_array(self.distribution.observed_log_density(self.value, self.seen)).reshape(
             len(self.columns)
         )
+
+
+class PathForm(NamedTuple):
+    """The model as the engines that integrate over a path take it."""
+
+    layout: Layout
+    stages: tuple[Stage, Stage]
+    #: The base view's outputs "density", "mapped" and "latent_guess".
+    outputs: dict[str, Any]
+    #: False if an observation without error cannot be solved for a noise. Those engines then refuse it.
+    has_density: bool
+
+
+def _exact(observations: list[Observation]) -> list[ExactObservation]:
+    return [
+        ExactObservation(*each)
+        for one in observations
+        if one.is_exact
+        for each in zip(one.distribution.result, one.value, one.seen, strict=True)
+    ]
+
+
+def exactly_observed(observations: list[Observation]) -> set[int]:
+    """The elements of the state that observations without error read."""
+    return inputs_read([one.expression for one in _exact(observations)], "state")
+
+
+def path_form(layout: Layout, stages: tuple[Stage, Stage], observations: list[Observation]) -> PathForm:
+    """From what `lay_out` gives, with the `exactly_observed` elements mapped."""
+    exact = _exact(observations)
+    solved = [conditioned(stage, exact) for stage in stages]
+    # Without a solution, the density still shows what the likelihood reads.
+    unsolved = sum(where(one.seen, one.value - one.expression, 0.0) for one in exact)
+    first, later = (
+        own or Conditioned(stage.state, stage.log_density() + unsolved)
+        for own, stage in zip(solved, stages, strict=True)
+    )
+    terms = (sum(one.log_densities().tolist()) for one in observations if not one.is_exact)
+    outputs = {
+        "density": sum(terms, where(FIRST, first.log_density, later.log_density)),
+        "mapped": where(FIRST, first.state, later.state)[layout.order[: layout.mapped]],
+        "latent_guess": where(FIRST, stages[0].guess, stages[1].guess),
+    }
+    return PathForm(layout, stages, outputs, has_density=None not in solved)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +180,10 @@ class Trace:
     #: Whether each element is a whole number; and for one that is a category, how many there are.
     discrete: np.ndarray
     categories: dict[int, int]
-    #: Each index that may be out of range, and the condition under which it is.
-    index_faults: list[tuple[Fault, np.ndarray]]
+    #: What can go wrong in its arithmetic, such as an index out of range, with the condition for each.
+    faults: list[tuple[Fault, np.ndarray]]
+    #: See `PathForm`.
+    has_density: bool
 
     @property
     def base(self) -> View:
@@ -142,12 +200,32 @@ class Trace:
         return [column for part in self.observations for column in part.columns]
 
     @property
+    def angles(self) -> list[Hashable]:
+        """Those that are angles."""
+        return [x for one in self.observations if one.distribution.support == "angle" for x in one.columns]
+
+    @property
     def likelihood_roots(self) -> np.ndarray:
         """The positions of everything that the likelihood reads."""
         outputs = self.base.outputs
         return np.hstack(
             [outputs[name].ravel() for name in ("density", "mapped", "drawn") if name in outputs]
         )
+
+    @cached_property
+    def without_density(self) -> list[Observation]:
+        """The observations without error of a continuous state. Given the state, they have no density."""
+        return [
+            one
+            for one in self.observations
+            if one.is_exact
+            and not (self.discrete.any() and self.discrete[list(exactly_observed([one]))].all())
+        ]
+
+    @cached_property
+    def has_own_innovations(self) -> bool:
+        """Whether an observation comes round again, as an angle does. The states then have many modes."""
+        return any(has_own_innovation(observation.distribution) for observation in self.observations)
 
     @property
     def has_counts(self) -> bool:
@@ -203,8 +281,9 @@ class Trace:
         )
 
     def observation_log_density(self) -> Any:
-        """The log density of all of a row's observations, given the state."""
-        return sum(term for observed in self.observations for term in observed.log_densities().tolist())
+        """The log density of a row's observations given the state, apart from those `without_density`."""
+        kept = (one for one in self.observations if one not in self.without_density)
+        return sum((term for observed in kept for term in observed.log_densities().tolist()), 0.0)
 
     def positive(self, first: bool) -> np.ndarray:
         """Which elements can only be positive, at the first row or after it."""
@@ -217,25 +296,26 @@ class Trace:
             ]
         )
 
-    def with_states(self, initial: list[Distribution], transition: list[Distribution]) -> "Trace":
-        """The model with other continuous distributions of its states."""
-        layout, first, later = lay_out(initial, transition)
-        mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
-        changed = {
-            "density": where(FIRST, first.log_density(), later.log_density())
-            + self.observation_log_density(),
-            "mapped": mapped,
-            "latent_guess": where(FIRST, first.guess, later.guess),
-        }
-        tape = self.base.tape.copy()
+    def with_distributions(
+        self,
+        initial: list[Distribution],
+        transition: list[Distribution],
+        observations: list[Observation] | None = None,
+    ) -> "Trace":
+        """The model with other continuous distributions of its states, and perhaps of its observations."""
+        observations = observations or self.observations
+        layout, first, later = lay_out(initial, transition, exactly_observed(observations))
+        form, tape = path_form(layout, (first, later), observations), self.base.tape.copy()
         return replace(
             self,
-            views={"base": View(tape, self.base.outputs | View.of(changed, tape).outputs)},
+            views={"base": View(tape, self.base.outputs | View.of(form.outputs, tape).outputs)},
             initial=initial,
             transition=transition,
-            layout=layout,
-            stages=(first, later),
-            mapped=mapped,
+            observations=observations,
+            layout=form.layout,
+            stages=form.stages,
+            mapped=form.outputs["mapped"],
+            has_density=form.has_density,
         )
 
     def jumps_with(self, kind: str) -> bool:

@@ -10,38 +10,51 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ssfilter.compiler.constant_tables import make_constants_indexable
+from ssfilter.compiler import stand_ins
 from ssfilter.compiler.latent import Layout, Stage, lay_out
 from ssfilter.compiler.look_ahead import LookAheads
 from ssfilter.compiler.method_checks import RANDOM_ADVICE, check_methods, is_users_model
 from ssfilter.compiler.process import Process, category_counts, discrete_elements
 from ssfilter.compiler.source import call, explained, place, place_of
+from ssfilter.compiler.stationary import with_least_size, with_stationary_laws
 from ssfilter.compiler.tape import Tape, View, inputs, operands
 from ssfilter.compiler.trace import (
     EFFECT,
     EFFECT_COLUMN,
+    ELAPSED,
     FIRST,
     FIRST_ROW,
     FIRST_ROW_COLUMN,
     SECOND_ROW,
     Observation,
     Part,
+    PathForm,
     Trace,
+    exactly_observed,
+    path_form,
 )
 from ssfilter.compiler.trace_cache import cached_trace
 from ssfilter.errors import InputError
 from ssfilter.limits import STATES
 from ssfilter.model import calculus
 from ssfilter.model.base import Model, OnLogScale, declared_parameters
-from ssfilter.model.distributions import Diffuse, Distribution, Exact, Normal, Simulated, Transformed
-from ssfilter.model.distributions.base import CONTINUOUS_SUPPORTS, centre
+from ssfilter.model.distributions import (
+    Diffuse,
+    Distribution,
+    Exact,
+    Normal,
+    Simulated,
+    Stationary,
+    Transformed,
+)
+from ssfilter.model.distributions.base import CONTINUOUS_SUPPORTS, centre, has_own_innovation
 from ssfilter.model.distributions.sampling import drawn_faults
 from ssfilter.model.faults import Fault
 from ssfilter.model.labels import ComparedLabels, comparing_labels
 from ssfilter.model.look_ahead import providing
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.model.parameters import Varying
-from ssfilter.model.traced import Traced, TracedIndex, as_array, lookups_made, where
+from ssfilter.model.traced import Traced, as_array, faults_made, where
 
 
 class Row:
@@ -97,14 +110,14 @@ def _checked_trace(model: Model, derived: Derived | None) -> Trace:
     return traced
 
 
-def _run(model: Model, derived: Derived | None, indexes_constants: bool = False) -> Trace:
+def _run(model: Model, derived: Derived | None, has_stand_ins: bool = False) -> Trace:
     try:
         with comparing_labels() as compared:
-            return _Tracer(model, derived, indexes_constants).run(compared)
+            return _Tracer(model, derived, has_stand_ins).run(compared)
     except InputError as error:
-        if indexes_constants or not isinstance(error.__cause__, IndexError | TracedIndex):
+        if has_stand_ins or not stand_ins.may_help(error.__cause__):
             raise
-    return _run(model, derived, indexes_constants=True)
+    return _run(model, derived, has_stand_ins=True)
 
 
 def _refuse(method: Callable[..., Any], cause: str) -> NoReturn:
@@ -133,18 +146,15 @@ def _drawn(first: Process, later: Process) -> Any:
 class _Tracer:
     """Calls the methods of a copy of the model, whose parameters have been replaced by traced numbers."""
 
-    def __init__(self, model: Model, derived: Derived | None, indexes_constants: bool) -> None:
+    def __init__(self, model: Model, derived: Derived | None, has_stand_ins: bool) -> None:
         self.declared = declared_parameters(model)
         self.parameters = ParameterSet.of(self.declared)
         self.model = copy.copy(model)
         values = inputs("parameter", len(self.parameters.names))
         for name, parameter in self.declared.items():
-            elements = values[self.parameters.positions[name]]
-            vars(self.model)[name] = (
-                elements.reshape(parameter.start.shape) if parameter.start.ndim else elements[0]
-            )
-        if indexes_constants:
-            make_constants_indexable(self.model)
+            vars(self.model)[name] = parameter.shaped(values[self.parameters.positions[name]])
+        if has_stand_ins:
+            stand_ins.give_stand_ins(self.model)
         self.derived = MethodType(derived, self.model) if derived else self.model.derived
         self.tape = Tape()
         self.columns: dict[Hashable, int] = {FIRST_ROW: FIRST_ROW_COLUMN}
@@ -152,12 +162,12 @@ class _Tracer:
         self.parts: list[Part] = []
         self.row = Row(self._read)
         self.look_aheads = LookAheads(values, self.columns)
-        self._lookups_before = lookups_made()
+        self._faults_before = faults_made()
 
     @property
-    def indexed(self) -> bool:
-        """False if no traced index has been used, which saves searching a large model for one."""
-        return lookups_made() > self._lookups_before
+    def may_fault(self) -> bool:
+        """False if nothing that can fail, such as a traced index, was used. It saves searching for one."""
+        return faults_made() > self._faults_before
 
     def _vary(self) -> tuple[str | None, dict[str, Any]]:
         """Give a varying parameter its population's value.
@@ -225,8 +235,8 @@ class _Tracer:
         total: Any,
         observed: Observation | None = None,
         faults_of: Callable[[Distribution], dict[str, Any]] = methodcaller("faults"),
-    ) -> Any:
-        """Record a distribution as a `Part`. Returns `total`, which is its log density."""
+    ) -> None:
+        """Record a distribution as a `Part`. `total` is its log density."""
         record = self.tape.record
         faults = distribution.observed_faults(observed.value) if observed else faults_of(distribution)
         part = Part(
@@ -241,14 +251,12 @@ class _Tracer:
             log_density=record(total),
         )
         self.parts.append(part)
-        return total
 
-    def _state_density(self, method: str, distributions: list[Distribution], stage: Stage) -> Any:
+    def _record_states(self, method: str, distributions: list[Distribution], stage: Stage) -> None:
         with explained(getattr(self.model, method)):
             totals = [sum(source.log_density() for source in sources) for sources in stage.sources]
             for distribution, total in zip(distributions, totals, strict=False):
                 self._record_part(method, distribution, total)
-        return sum(totals)
 
     def _observations(self) -> Iterator[Observation]:
         method = self.model.observation
@@ -260,7 +268,7 @@ class _Tracer:
         claimed: set[Hashable] = set()
         for key, distribution in distributions.items():
             columns = key if isinstance(key, tuple) else (key,)
-            is_for_states = isinstance(distribution, Diffuse | Exact | Simulated)
+            is_for_states = isinstance(distribution, Diffuse | Simulated | Stationary)
             if is_for_states or not isinstance(distribution, Distribution):
                 _refuse(method, f"{key!r} needs a proper distribution, and got {type(distribution).__name__}")
             if distribution.size != len(columns):
@@ -274,7 +282,10 @@ class _Tracer:
                     _refuse(method, f"column {column!r} is given two distributions")
                 claimed.add(column)
             value = as_array([self._column("observed", column, reader) for column in columns])
-            yield Observation(columns, distribution, value, as_array(~np.isnan(value)))
+            seen, start = as_array(~np.isnan(value)), 0
+            for part in _split_off_exact(distribution):
+                own = slice(start, start := start + part.size)
+                yield Observation(columns[own], part, value[own], seen[own])
 
     def _derived(self, varying: Mapping[str, Any]) -> tuple[dict[str, bool], list[Any]]:
         method = self.derived
@@ -310,9 +321,28 @@ class _Tracer:
                 self.model.transition,
                 f"the shapes do not match: it gives {size} state element(s), and initial gives {self.size}",
             )
-        if any(isinstance(distribution, Diffuse) for distribution in distributions):
-            _refuse(self.model.transition, "only the first state can be diffuse")
+        for kind in (Diffuse, Stationary):
+            if any(isinstance(distribution, kind) for distribution in distributions):
+                _refuse(self.model.transition, f"only the first state can be {kind.__name__.lower()}")
         return distributions
+
+    def _sized_transition(self, initial: list[Distribution]) -> list[Distribution]:
+        """The transition. It sets the size of the state, and that of a `Stationary` which has none."""
+        unsized = [x for x in initial if isinstance(x, Stationary) and x.is_open]
+        self.size = sum(distribution.size for distribution in initial)
+        if self.size > STATES:
+            _refuse(self.model.initial, f"the state has {self.size:,} elements, and the limit is {STATES}")
+        if not unsized:
+            return self._transition()
+        if len(unsized) > 1:
+            _refuse(self.model.initial, "only one sf.Stationary can leave out its size")
+        others, names = self.size - 1, self.model.state_names
+
+        def at_size(size: int, is_scalar: bool) -> list[Distribution]:
+            unsized[0].size, self.size, self.scalar = size, others + size, is_scalar
+            return self._transition()
+
+        return with_least_size(at_size, None if names is None else len(names) - others, self.scalar)
 
     def _path_guess(self, first_guess: Any) -> Any:
         method = self.model.state_guess
@@ -356,7 +386,7 @@ class _Tracer:
         """None for a model whose states are continuous, take one step for each row, and are no index."""
         distributions = [*initial, *transition, *(one.distribution for one in observations)]
         needs_them = any(isinstance(x, Simulated) or x.support == "count" for x in (*initial, *transition))
-        if not needs_them and self.indexed:
+        if not needs_them and self.may_fault:
             arguments = np.hstack([x.ravel() for one in distributions for x in _expressions(one)])
             needs_them = not calculus.kinds_read(*calculus.indices(arguments)).isdisjoint(
                 ["previous", "state"]
@@ -377,64 +407,76 @@ class _Tracer:
                     self._record_part(method, distribution, 0.0, faults_of=drawn_faults)
         return first, later
 
-    def _index_faults(self, *expressions: Any) -> list[tuple[Fault, np.ndarray]]:
+    def _faults(self, *expressions: Any) -> list[tuple[Fault, np.ndarray]]:
         faults: list[Fault] = []
-        number = calculus.fault_number(np.hstack(expressions), faults) if self.indexed else 0.0
+        number = calculus.fault_number(np.hstack(expressions), faults) if self.may_fault else 0.0
         return [(fault, self.tape.record([number == k])) for k, fault in enumerate(faults, 1)]
+
+    def _record_observations(self, observations: list[Observation]) -> None:
+        with explained(self.model.observation):
+            for one in observations:
+                total = 0.0 if one.is_exact else sum(one.log_densities().tolist())
+                has_own_innovation(one.distribution)  # this checks the method
+                self._record_part("observation", one.distribution, total, one)
+
+    def _path_form(
+        self, initial: list[Distribution], transition: list[Distribution], observations: list[Observation]
+    ) -> PathForm:
+        with explained(self.model.transition):
+            layout, first, later = lay_out(initial, transition, exactly_observed(observations))
+        if not all(from_first for *_, from_first in layout.logs):
+            self.columns[SECOND_ROW] = len(self.columns)
+        self._record_states("initial", initial, first)
+        self._record_states("transition", transition, later)
+        self._record_observations(observations)
+        with np.errstate(all="ignore"):
+            return path_form(layout, (first, later), observations)
+
+    @np.errstate(all="ignore")
+    def _drawn_form(self, processes: tuple[Process, Process], observations: list[Observation]) -> PathForm:
+        """What stands in its place for a model that has processes; see `Trace`."""
+        self._record_observations(observations)
+        density = sum((sum(one.log_densities().tolist()) for one in observations), 0.0)
+        outputs = {"density": density, "mapped": [], "latent_guess": [], "drawn": _drawn(*processes)}
+        stage = Stage([], inputs("state", self.size), [])
+        return PathForm(Layout(np.arange(self.size), 0, 0, ()), (stage, stage), outputs, has_density=True)
 
     def run(self, compared: ComparedLabels) -> Trace:
         across, varying = self._vary()
         initial, self.scalar = self._state_distributions(self.model.initial, self.row)
-        self.size = sum(distribution.size for distribution in initial)
-        if self.size > STATES:
-            _refuse(self.model.initial, f"the state has {self.size:,} elements, and the limit is {STATES}")
-        transition = self._transition()
+        transition = self._sized_transition(initial)
+        if any(isinstance(distribution, Stationary) for distribution in initial):
+            names, elapsed = self._state_names(), self.columns.get(ELAPSED)
+            with explained(self.model.initial):
+                initial = with_stationary_laws(initial, transition, names, len(self.columns), elapsed)
         observations = list(self._observations())
         processes = self._processes(initial, transition, observations)
-        if processes:
-            layout, drawn = Layout(np.arange(self.size), 0, 0, ()), {"drawn": _drawn(*processes)}
-            first = later = Stage([], inputs("state", self.size), [])
-            density = 0.0
-        else:
-            drawn = {}
-            with explained(self.model.transition):
-                layout, first, later = lay_out(initial, transition)
-            if not all(from_first for *_, from_first in layout.logs):
-                self.columns[SECOND_ROW] = len(self.columns)
-            density = where(
-                FIRST,
-                self._state_density("initial", initial, first),
-                self._state_density("transition", transition, later),
-            )
-        with explained(self.model.observation):
-            for one in observations:
-                density += self._record_part(
-                    "observation", one.distribution, sum(one.log_densities().tolist()), one
-                )
+        form = (
+            self._drawn_form(processes, observations)
+            if processes
+            else self._path_form(initial, transition, observations)
+        )
         derived, derived_values = self._derived(varying)
-        mapped = where(FIRST, first.state, later.state)[layout.order[: layout.mapped]]
         with explained(self.model.initial):
             guess = processes[0].centre() if processes else np.hstack([centre(one) for one in initial])
         outputs = {
-            "density": density,
-            "mapped": mapped,
+            **form.outputs,
             "guess": guess,
             "path_guess": self._path_guess(guess),
             "spread": np.hstack([x.spread if isinstance(x, Diffuse) else np.zeros(x.size) for x in initial]),
-            "latent_guess": where(FIRST, first.guess, later.guess),
             "derived": derived_values,
         }
         discrete = discrete_elements(*processes) if processes else np.zeros(self.size, dtype=bool)
-        index_faults = self._index_faults(density, mapped, *drawn.values(), derived_values)
-        base = View.of(outputs | drawn, self.tape)
+        faults = self._faults(*form.outputs.values(), derived_values)
+        base = View.of(outputs, self.tape)
         return Trace(
             views={"base": base},
             initial=initial,
             transition=transition,
             observations=observations,
-            layout=layout,
-            stages=(first, later),
-            mapped=mapped,
+            layout=form.layout,
+            stages=form.stages,
+            mapped=form.outputs["mapped"],
             parts=self.parts,
             parameters=self.parameters,
             columns=self.columns,
@@ -448,5 +490,6 @@ class _Tracer:
             processes=processes,
             discrete=discrete,
             categories=category_counts(*processes, discrete) if processes else {},
-            index_faults=index_faults,
+            faults=faults,
+            has_density=form.has_density,
         )

@@ -13,10 +13,11 @@ from ssfilter.compiler.enumeration import term_expressions
 from ssfilter.compiler.latent import Source
 from ssfilter.compiler.simulator_program import programs
 from ssfilter.compiler.tape import View, inputs
-from ssfilter.compiler.trace import FIRST, Trace
+from ssfilter.compiler.trace import FIRST, Observation, Trace
 from ssfilter.errors import EngineError, InputError
+from ssfilter.model.calculus import inputs_read, with_inputs
 from ssfilter.model.distributions import Diffuse, Distribution, Multinomial, Transformed
-from ssfilter.model.distributions.base import block_diagonal, draw, mean_and_cov, split
+from ssfilter.model.distributions.base import block_diagonal, draw, has_own_innovation, mean_and_cov, split
 from ssfilter.model.matrix import decompose, without_missing
 from ssfilter.model.traced import as_array, where
 
@@ -106,19 +107,28 @@ class _Errors(NamedTuple):
     counts: Any
 
 
-def _errors(trace: Trace, moments: Moments) -> Iterator[_Errors]:
+def _innovation(observed: Observation, mean: Any, is_centred: bool) -> Any:
+    """With `is_centred`, by way of the mean at the state "centre", so that no state near that jumps."""
+    innovation = observed.distribution.innovation
+    if not (is_centred and has_own_innovation(observed.distribution)):
+        return as_array(innovation(observed.value, mean)).ravel()
+    central = with_inputs(mean, state=inputs("centre", max(inputs_read(mean, "state"), default=0) + 1))
+    return as_array(innovation(observed.value, central) - innovation(mean, central)).ravel()
+
+
+def _errors(trace: Trace, moments: Moments, is_centred: bool = False) -> Iterator[_Errors]:
     """Those of each observed distribution."""
     for observed in trace.observations:
         mean, cov = moments(observed.distribution)
         if type(observed.distribution) is Multinomial:
             # The other counts determine the last. With this variance, its residual of 0 has the density 1.
             cov[-1, -1] += 1 / (2 * math.pi)
-        yield _Errors(where(observed.seen, observed.value - mean, 0.0), cov, observed.seen)
+        yield _Errors(where(observed.seen, _innovation(observed, mean, is_centred), 0.0), cov, observed.seen)
 
 
-def _decorrelated(errors: list[_Errors]) -> dict[str, Any]:
+def _decorrelated(errors: list[_Errors], singular: bool = False) -> dict[str, Any]:
     """The "residual", and its covariance as L D L': "lower" is L, and "variance" is the diagonal of D."""
-    factors = [decompose(without_missing(one.cov, one.counts)) for one in errors]
+    factors = [decompose(without_missing(one.cov, one.counts), singular) for one in errors]
     return {
         "residual": np.hstack([one.residual for one in errors]),
         "lower": block_diagonal([lower for lower, _ in factors]),
@@ -128,7 +138,7 @@ def _decorrelated(errors: list[_Errors]) -> dict[str, Any]:
 
 def _moments(trace: Trace) -> dict[str, Any]:
     """For the extended Kalman filter: the outputs of `_predicted` and of `_decorrelated`."""
-    return _predicted(trace, mean_and_cov) | _decorrelated(list(_errors(trace, mean_and_cov)))
+    return _predicted(trace, mean_and_cov) | _decorrelated(list(_errors(trace, mean_and_cov)), singular=True)
 
 
 def _unscented(trace: Trace) -> dict[str, Any]:
@@ -141,7 +151,7 @@ def _unscented(trace: Trace) -> dict[str, Any]:
             else mean_and_cov(distribution)
         )
 
-    errors = list(_errors(trace, moments))
+    errors = list(_errors(trace, moments, is_centred=True))
     return _predicted(trace, moments) | {
         "residual": np.hstack([one.residual for one in errors]),
         "error_cov": block_diagonal([without_missing(one.cov, one.counts) for one in errors]),

@@ -34,6 +34,8 @@ from ssfilter.results.text import place_in
 
 # With more columns than this, it is quicker to take all the float columns out of a frame at once.
 _FEW_COLUMNS = 8
+#: A turn, as it may have been rounded up.
+LARGEST_ANGLE = 6.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,6 +284,14 @@ def _check_observations(table: Table) -> None:
                 raise table.refuse(step, column, cause)
 
 
+def degrees_warning(name: Hashable, value: float, place: str) -> CodedWarning:
+    text = (
+        f"Column {name!r} is an angle in radians, but at {place} it is {value:g}, which is more than a turn. "
+        "If it is in degrees, convert it with np.radians."
+    )
+    return CodedWarning(Code.DATA_DOUBTFUL, text)
+
+
 def _doubtful_values(table: Table) -> list[CodedWarning]:
     """Warnings about numbers that may be codes for missing values, and labels that no row has."""
     trace, warnings = table.trace, []
@@ -293,6 +303,11 @@ def _doubtful_values(table: Table) -> list[CodedWarning]:
                     f"The model compares {name!r} with {label!r}, which no row has. {choices(label, present)}"
                 )
                 warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
+    for name in trace.angles:
+        values = table.rows[:, trace.columns[name]]
+        if (is_large := abs(values) > LARGEST_ANGLE).any():
+            step = int(is_large.argmax())
+            warnings.append(degrees_warning(name, values[step], table.place(step)))
     names = list(trace.columns)
     for position in columns_with_codes(table.rows):
         if not is_our_column(name := names[position]) and name != ELAPSED and table.level(name) is None:

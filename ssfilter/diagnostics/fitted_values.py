@@ -6,6 +6,7 @@ from scipy import special
 
 from ssfilter.compiler.tape import View
 from ssfilter.compiler.trace import EFFECT_COLUMN, Trace
+from ssfilter.diagnostics.unwrapping import Unwrapper
 from ssfilter.engines.protocol import States
 from ssfilter.errors import InputError
 from ssfilter.inference.fitted_model import FittedModel
@@ -70,6 +71,7 @@ def fitted_values(fitted: FittedModel) -> dict[str, pd.DataFrame]:
         moments = [np.hstack([moment(one) for one in distributions]) for moment in (centre, _variance)]
         view = View.of({"moments": np.vstack(moments)})
     values, design = fitted.values, _standard_normal_design(smoothed.mean.shape[1])
+    unwrapper = Unwrapper(trace, values) if trace.has_own_innovations else None
     quantiles = np.empty((3, len(trace.observed), problem.steps))
     sds = np.empty((len(trace.observed), problem.steps))
     with np.errstate(all="ignore"):
@@ -80,6 +82,11 @@ def fitted_values(fitted: FittedModel) -> dict[str, pd.DataFrame]:
                 data[EFFECT_COLUMN] = states[-1]
             inputs = {"parameter": values, "column": data, "observed": data, "state": states}
             means, variances = view.evaluate("moments", inputs, *states.shape[1:])
+            if unwrapper:  # a band lies on the turn of its own observation
+                observed = problem.rows[rows][:, problem.observed].T[:, None]
+                means = unwrapper.near(means[:, :1], means, data)
+                middle = np.median(means, axis=1, keepdims=True)
+                means += np.nan_to_num(unwrapper.near(observed, middle, data) - middle)
             quantiles[:, :, rows] = np.quantile(means, [0.5, 0.025, 0.975], axis=1, method="hazen")
             sds[:, rows] = np.sqrt(np.median(variances, axis=1))
     tables = {}

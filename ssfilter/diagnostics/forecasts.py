@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.diagnostics.future_rows import future_rows
+from ssfilter.diagnostics.unwrapping import Unwrapper
 from ssfilter.engines.options import random_generator
 from ssfilter.errors import InputError, check_level
 from ssfilter.inference.fit_result import Fit
@@ -32,6 +33,7 @@ class Forecast:
     states, derived, observations : dict of str to DataFrame
         For each name, a table by time of the predictive distribution: its median as `estimate`, its sd as
         `se`, the interval from `low` to `high`, and its `mean`. A count has a whole median and interval.
+        An angle's interval may reach beyond ±π, so that it stays in one piece.
     warnings : list of str
         Everything that limits the result, in sentences.
     probabilities : dict of str to DataFrame
@@ -57,17 +59,20 @@ class Forecast:
 
 
 def _draws(
-    projection: Projection, groups: list[np.ndarray], rng: np.random.Generator
+    projection: Projection, values: np.ndarray, groups: list[np.ndarray], rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """For each group's each new row: its states, derived quantities and observations, by name and draw."""
     trace = projection.trace
+    unwrapper = Unwrapper(trace, values) if trace.has_own_innovations else None
     for group, rows in enumerate(groups):
         states = projection.last_states(group, rng)
         for row in rows:
             states = projection.advance(states, row, rng)
             observed = projection.observe(states, row, rng)
             derived = projection.derived(states, observed, list(trace.derived))
-            observations = [observed[at] for at in projection.problem.observed]
+            observations = np.array([observed[at] for at in projection.problem.observed])
+            if unwrapper:
+                observations = unwrapper.together(observations, row)
             yield np.vstack([states[: trace.size], *derived.values(), *observations])
 
 
@@ -120,7 +125,7 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
     shares: dict[int, list[list[float]]] = {element: [] for element in trace.categories}
     with np.errstate(all="ignore"):
         projection = fitted.project(_DRAWS, rng)
-        for draws in _draws(projection, groups, rng):
+        for draws in _draws(projection, fitted.values, groups, rng):
             for element, count in trace.categories.items():
                 shares[element].append([np.mean(draws[element] == value) for value in range(count)])
             summaries.append([_summary(quantity, level) for quantity in draws])

@@ -91,7 +91,13 @@ class _Profiler:
         )
         #: -1 or 1 if the estimate is at its lower or upper limit, and else 0.
         self.side = int(parameters.element_limits(fitted.curvature.limits)[at])
-        if stick is None:
+        if parameters.joint_of(at):
+            with np.errstate(all="ignore"):
+                self.estimate = float(self.alone.point()[0])
+                by_values = np.eye(parameters.values.size)[at] / self.alone.natural(self.alone.point())[1].own
+                slopes = parameters.by_point(by_values, *parameters.natural(fitted.point))
+                self.se = math.nan if self.side else math.sqrt(fitted.curvature.variance(slopes))
+        elif stick is None:
             self.estimate = float(fitted.point[parameters.coordinate(at)])
             self.se = float(fitted.curvature.standard_errors()[parameters.coordinate(at)])
         else:
@@ -108,7 +114,10 @@ class _Profiler:
         return float(self.alone.natural(np.array([at]))[0][0])
 
     def _refit(self, at: float) -> _Point | None:
-        refit = self.fitted.refit(fix={self.name: self.natural(at)})
+        try:
+            refit = self.fitted.refit(fix={self.name: self.natural(at)})
+        except InputError:  # no values of the others are valid beside it
+            return None
         if not refit.converged:
             return None
         self.logliks[at] = refit.loglik, refit.loglik_se

@@ -1,6 +1,7 @@
 """Quantile residuals: where an observation lies in its predictive distribution, as a standard normal number.
 
-That is Φ⁻¹(F(y)), where F is the observation's distribution function averaged over the predicted state.
+That is Φ⁻¹(F(y)), where F is the observation's distribution function averaged over the predicted state. For
+an angle, F counts from the direction opposite to the predicted one.
 """
 
 from typing import Any
@@ -8,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ssfilter.compiler.tape import View
+from ssfilter.compiler.tape import View, inputs
 from ssfilter.compiler.trace import Observation, Trace
 from ssfilter.engines.forward import GaussianMoments, WeightedPoints
 from ssfilter.errors import InputError
 from ssfilter.model.distributions import MultivariateNormal, Normal
-from ssfilter.model.distributions.base import probability_below
+from ssfilter.model.distributions.base import cdf_from, centre, probability_below
 from ssfilter.model.traced import as_array, uncompiled
 
 # In standard deviations of the state: the points of a quadrature, and the step of a central difference.
@@ -33,9 +34,18 @@ def _expressions(observation: Observation) -> dict[str, Any]:
     """Given the state: each column's P(Y < y), P(Y <= y) and log density; and a normal one's innovation."""
     distribution, value, seen = observation.distribution, observation.value, observation.seen
     with uncompiled(), np.errstate(all="ignore"):
-        upper = as_array(distribution.observed_cdf(value, seen))
-        lower = probability_below(distribution, value, seen)
-        expressions = {"lower": lower, "upper": upper, "density": observation.log_densities()}
+        expressions = {"density": observation.log_densities()}
+        if observation.is_exact:
+            residual = value - distribution.result
+            bounds = {"lower": residual > 0, "upper": residual >= 0}
+            return expressions | bounds | {"residual": residual, "variance": 0 * residual}
+        if distribution.support == "angle":
+            lower = upper = cdf_from(distribution, inputs("opposite", 1).repeat(len(value)), value, seen)
+            expressions["direction"] = centre(distribution)
+        else:
+            upper = as_array(distribution.observed_cdf(value, seen))
+            lower = probability_below(distribution, value, seen)
+        expressions |= {"lower": lower, "upper": upper}
     if isinstance(distribution, MultivariateNormal):
         expressions["residual"], expressions["variance"] = distribution.decorrelated(value, seen)
     elif type(distribution) is Normal:
@@ -60,18 +70,28 @@ class QuantileResiduals:
                 ) from None
             self.columns += [(view, k) for k in range(len(observation.columns))]
 
-    def _evaluate(self, column: int, names: list[str], rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def _evaluate(
+        self, column: int, names: list[str], rows: np.ndarray, states: np.ndarray, opposite: Any = None
+    ) -> np.ndarray:
         """The named expressions, by name, row and point. `states` is by row, element and point."""
         view, element = self.columns[column]
         data = rows.T[:, :, None]
-        inputs = {
+        given = {
+            "opposite": [opposite],
             "parameter": self.values,
             "column": data,
             "observed": data,
             "state": states.transpose(1, 0, 2),
         }
         roots = np.array([view.outputs[name][element] for name in names])
-        return view.tape.evaluate(roots, inputs, len(states), states.shape[2])
+        return view.tape.evaluate(roots, given, len(states), states.shape[2])
+
+    def _opposite(self, column: int, rows: np.ndarray, states: np.ndarray, weights: np.ndarray) -> Any:
+        """For an angle, the direction opposite to its mean over these points, with a row for each row."""
+        if "direction" not in self.columns[column][0].outputs:
+            return None
+        (directions,) = self._evaluate(column, ["direction"], rows, states)
+        return np.angle(-np.nan_to_num(np.exp(1j * directions)) @ weights)[:, None]
 
     def from_points(
         self, predicted: WeightedPoints, row: np.ndarray, seen: np.ndarray, uniforms: np.ndarray
@@ -79,7 +99,10 @@ class QuantileResiduals:
         """One row's residuals. Each observation in turn reweights the points for the next."""
         residuals, weights = np.full(seen.size, np.nan), predicted.weights
         for column in np.flatnonzero(seen).tolist():
-            values = self._evaluate(column, ["lower", "upper", "density"], row[None], predicted.points[None])
+            at = row[None], predicted.points[None]
+            values = self._evaluate(
+                column, ["lower", "upper", "density"], *at, self._opposite(column, *at, weights)
+            )
             bounds, log_density = values[:2, 0], values[2, 0]
             usable = (weights > 0) & np.isfinite(bounds[1])
             lower, upper = bounds[:, usable] @ weights[usable] / weights[usable].sum()
@@ -108,10 +131,13 @@ class QuantileResiduals:
         roots = sds * axes * np.sqrt(variances.clip(0))[:, None, :]
         means = np.array([state.mean for state in predicted])[:, :, None]
         is_log = np.array([state.logged for state in predicted]).reshape(len(rows), -1, 1)
+        opposite = self._opposite(column, rows, np.where(is_log, np.exp(means), means), np.ones(1))
 
         def at(deviations: Any, *names: str) -> np.ndarray:
             points = means + deviations
-            return self._evaluate(column, list(names), rows, np.where(is_log, np.exp(points), points))
+            return self._evaluate(
+                column, list(names), rows, np.where(is_log, np.exp(points), points), opposite
+            )
 
         def slopes(*names: str) -> np.ndarray:
             step = _DIFFERENCE_STEP * roots
@@ -120,7 +146,10 @@ class QuantileResiduals:
         if self._is_normal_with_known_variance(column) and not is_log.any():
             residual, variance = at(0.0, "residual", "variance")[:, :, 0]
             return residual / np.sqrt(variance + (slopes("residual")[0] ** 2).sum(axis=1))
-        gradients = np.nan_to_num(slopes("upper", "density"), posinf=0.0, neginf=0.0).transpose(1, 0, 2)
+        steering = ["residual"] if "residual" in self.columns[column][0].outputs else []
+        gradients = np.nan_to_num(slopes("upper", "density", *steering), posinf=0.0, neginf=0.0).transpose(
+            1, 0, 2
+        )
         direction = roots @ np.linalg.svd(gradients).Vh[:, 0, :, None]
         lower, upper = at(direction * _NODES, "lower", "upper")
         weights = np.exp(-0.5 * _NODES**2) * np.isfinite(upper)

@@ -9,7 +9,7 @@ from ssfilter.compiler.enumeration import enumeration
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.registry import DEFAULT_ENGINE, DEFAULT_FILTER, DISCRETE_ENGINE
+from ssfilter.engines.registry import DEFAULT_ENGINE, DEFAULT_FILTER, DISCRETE_ENGINE, KALMAN_ENGINE
 from ssfilter.errors import EngineError, ModelFault, TooLarge
 
 # Beyond this work for one likelihood with its gradient, the particle filter fits sooner than the grid.
@@ -61,6 +61,8 @@ def _can_sum(problem: Problem, values: np.ndarray) -> bool:
 
 def default_engine(problem: Problem, values: np.ndarray) -> str:
     """Laplace, unless it would change the model's draws. Then the grid if it can, or else particles."""
+    if problem.trace.without_density:
+        return DEFAULT_ENGINE if can_take(DEFAULT_ENGINE, problem) else KALMAN_ENGINE
     if problem.trace.processes is None:
         return DEFAULT_ENGINE
     if not problem.trace.has_counts and can_take(DEFAULT_ENGINE, problem) and not approximated_draws(problem):

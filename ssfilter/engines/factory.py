@@ -8,7 +8,7 @@ import numpy as np
 
 from ssfilter.compiler.continuous_form import continuous_form
 from ssfilter.compiler.linearity import is_linear_gaussian
-from ssfilter.compiler.trace import EFFECT_COLUMN
+from ssfilter.compiler.trace import EFFECT_COLUMN, Trace
 from ssfilter.engines.forward import FilterStep, ForwardFilter
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.panels import Panel
@@ -26,8 +26,18 @@ def _for_groups(entry: EngineEntry, problem: Problem, options: EngineOptions) ->
     return entry.make(problem, options) if len(problem.groups) == 1 else Panel(entry, problem, options)
 
 
+def check_takes_observations(entry: EngineEntry, trace: Trace) -> None:
+    if trace.without_density and not entry.takes_exact_observations:
+        raise EngineError(
+            f"{entry.title} needs each observation's density given the state, and "
+            f"{trace.without_density[0].columns[0]!r} is observed without error. Use the default engine, "
+            "or ekf."
+        )
+
+
 def _through_sub_steps(entry: EngineEntry, make: Factory, problem: Problem, options: EngineOptions) -> Engine:
     """The engine for the problem; or for its continuous form, if it cannot draw the model's states itself."""
+    check_takes_observations(entry, problem.trace)
     if entry.simulates or problem.trace.processes is None:
         return make(problem, options)
     approximated = continuous_form(problem.trace).approximated
@@ -44,6 +54,7 @@ def make_engine(name: str, problem: Problem, options: EngineOptions) -> Engine:
     entry = engine_entry(name)
     # Many short series of a small state are quicker all at once, which a stand-in may not manage.
     is_worth_it = len(problem.groups) == 1 or problem.size > _SMALL_STATE
+    is_worth_it |= bool(problem.trace.without_density)
     if entry.stand_in_if_linear and is_worth_it and is_linear_gaussian(problem.trace):
         entry = engine_entry(entry.stand_in_if_linear)
     return engine_of(entry, problem, options)

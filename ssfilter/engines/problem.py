@@ -13,7 +13,7 @@ import pandas as pd
 
 from ssfilter.compiler.description import KernelDescription
 from ssfilter.compiler.kernels import BoundKernel, Kernel, model_kernel, stride_for
-from ssfilter.compiler.noise_form import equal_times_form
+from ssfilter.compiler.noise_form import equal_times_form, singular_form
 from ssfilter.compiler.tape import View
 from ssfilter.compiler.trace import ELAPSED, FIRST_ROW_COLUMN, Trace
 from ssfilter.engines.look_ahead import look_ahead_columns
@@ -96,6 +96,13 @@ class Problem:
     def suited_to_times(self) -> Problem:
         """The same problem, with the model in its `equal_times_form` if the data need that."""
         return replace(self, trace=equal_times_form(self.trace)) if self.is_at_same_time.any() else self
+
+    def suited_to_values(self, values: np.ndarray, is_fixed: np.ndarray) -> Problem:
+        """The same problem, with the model in its `singular_form` if these parameter values need that."""
+        columns = self.rows_at(values).T
+        given = {"parameter": values, "column": columns, "previous": self.guess.T, "state": self.guess.T}
+        trace = singular_form(self.trace, given, self.is_first, is_fixed)
+        return self if trace is self.trace else replace(self, trace=trace)
 
     @cached_property
     def groups(self) -> list[slice]:

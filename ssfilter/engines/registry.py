@@ -81,6 +81,8 @@ class EngineEntry:
     covers_modes: bool = False
     #: Whether it draws counts and sub-steps as they are. If not, it is given the model's `continuous_form`.
     simulates: bool = False
+    #: Whether it takes an observation without error of a continuous state.
+    takes_exact_observations: bool = False
     #: The class that takes its place for a state with discrete elements, and needs no pilot.
     discrete_factory: str | None = None
     #: The keywords of `options.Settings` that it reads, besides `seed` and `threads`.
@@ -154,6 +156,7 @@ ENGINES: dict[str, EngineEntry] = {
     "ekf": EngineEntry(
         factory="ssfilter.engines.gaussian.extended_kalman:ExtendedKalmanFilter",
         title="The extended Kalman filter",
+        takes_exact_observations=True,
         colour="#E69F00",
         sees_flat_directions=True,
         dashes=(4, 2),
@@ -173,6 +176,7 @@ ENGINES: dict[str, EngineEntry] = {
     "ukf": EngineEntry(
         factory="ssfilter.engines.gaussian.unscented_kalman:UnscentedKalmanFilter",
         title="The unscented Kalman filter",
+        takes_exact_observations=True,
         colour="#882255",
         dashes=(2, 2),
         is_exact_if_linear=True,
@@ -181,6 +185,7 @@ ENGINES: dict[str, EngineEntry] = {
     "laplace": EngineEntry(
         factory="ssfilter.engines.gaussian.laplace:Laplace",
         title="The Laplace approximation",
+        takes_exact_observations=True,
         colour="#0072B2",
         sees_flat_directions=True,
         is_exact_if_linear=True,
@@ -192,6 +197,7 @@ ENGINES: dict[str, EngineEntry] = {
     "guided": EngineEntry(
         factory="ssfilter.engines.sampling.guided:GuidedFilter",
         title="The guided filter",
+        takes_exact_observations=True,
         colour="#009E73",
         sees_flat_directions=True,
         dashes=(2.5, 3),
@@ -206,6 +212,7 @@ ENGINES: dict[str, EngineEntry] = {
     "bridge": EngineEntry(
         factory="ssfilter.engines.sampling.bridge:BridgeSampler",
         title="Bridge sampling",
+        takes_exact_observations=True,
         colour="#332288",
         sees_flat_directions=True,
         dashes=(9, 2),
@@ -223,6 +230,7 @@ ENGINES: dict[str, EngineEntry] = {
     "annealed": EngineEntry(
         factory="ssfilter.engines.sampling.annealed:AnnealedSampler",
         title="Annealed sampling",
+        takes_exact_observations=True,
         colour="#56B4E9",
         sees_flat_directions=True,
         dashes=(5, 2, 2, 2),
@@ -268,11 +276,15 @@ ENGINES: dict[str, EngineEntry] = {
 }
 #: Not an engine that users can name. The exact ones begin from its maximum, if the states have several modes.
 BEST_MODE = EngineEntry(
-    factory="ssfilter.engines.modes.best_mode:BestModeLaplace", title="The Laplace approximation"
+    factory="ssfilter.engines.modes.best_mode:BestModeLaplace",
+    title="The Laplace approximation",
+    takes_exact_observations=True,
 )
 #: The engine of a fit when none is named, if the states are continuous. It is fast, and has an exact
 #: gradient.
 DEFAULT_ENGINE = "laplace"
+#: The same where that has no density to work with, since an observation without error fixes no noise.
+KALMAN_ENGINE = "ekf"
 #: The same for discrete states, if they are few enough. `choice.default_engine` decides.
 DISCRETE_ENGINE = "grid"
 #: The engine of a forward pass when none is named. It takes any model whose states can be drawn.

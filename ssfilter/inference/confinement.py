@@ -116,7 +116,7 @@ def _find_plateau(runs: _Runs, combinations: bool) -> _Plateau | None:
 
 
 def _plateau(problem: Problem, values: np.ndarray, path: np.ndarray, combinations: bool) -> _Plateau | None:
-    if not problem.trace.diffuse.any():
+    if not problem.trace.diffuse.any() or problem.trace.without_density:
         return None
     try:
         if problem.trace.processes:

@@ -57,6 +57,20 @@ def _sampled_objectives(every: Objectives, engine: str) -> SampledObjectives:
     )
 
 
+def _by_iterated_filtering(every: Objectives, objective: Objective) -> np.ndarray:
+    """A point near the maximum. The particles move a joint parameter's elements separately."""
+    parameters = every.setup.parameters
+    separate = parameters.separately(parameters.values)
+    start = separate.point()
+    scale = Objective(objective.engine, separate).scale(start)
+    point = iterate_filter(every.setup.problem, separate, start, scale, every.options.seed or 0)
+    if not parameters.joints:
+        return point
+    values = separate.natural(point)[0]
+    usable = parameters.usable(values, parameters.estimated)
+    return replace(parameters, values=np.where(usable, values, parameters.values)).point()
+
+
 def search_by_differences(every: Objectives, engine: str, pilot: Maximum | None, precision: float) -> Maximum:
     """From the pilot's estimates if the sampler confirms them, and else by iterated filtering."""
     objectives, parameters = _sampled_objectives(every, engine), every.setup.parameters
@@ -74,5 +88,5 @@ def search_by_differences(every: Objectives, engine: str, pilot: Maximum | None,
         with contextlib.suppress(AllParticlesLost):
             objectives.with_particles(objectives.fewest_particles).value(point)
     if point.size:
-        point = iterate_filter(every.setup.problem, parameters, point, scale, every.options.seed or 0)
+        point = _by_iterated_filtering(every, objectives.final)
     return maximise_by_differences(objectives, point, axes, precision)

@@ -20,15 +20,12 @@ from ssfilter.inference.confinement import unconfined
 _STATE_INPUTS = ("previous", "state")
 _MOST_LISTED = 8
 _ADVICE = "Try other starting values, on the scale of the data, or another guess of the first state."
-_NO_NOISE = (
-    "If the state has no noise by design, use the engine ekf; "
-    "or write it as sf.Exact(value), and use laplace."
-)
+_NO_NOISE = "If the state has no noise by design, write it as sf.Exact(value), or use the default engine."
 _NO_TIME = (
     "Note: two rows are at {}. If a continuous state has no noise between them, grid cannot take it. The "
     "other engines can, if its distribution has a location and a scale, as the normal does."
 )
-_NO_ERROR = "If the observation has no error by design, use the engine ekf."
+_NO_ERROR = "If the observation has no error by design, write it as sf.Exact(value)."
 
 
 def _rows_using(problem: Problem, part: Part) -> np.ndarray:
@@ -82,7 +79,7 @@ def find_fault(
     if ignored:
         faults = list(compress(faults, ~_reads(problem, [at for *_, at in faults], ignored)))
     inputs = problem.inputs(values, path)
-    for fault, condition in problem.trace.index_faults:
+    for fault, condition in problem.trace.faults:
         # Whether an observation is present decides whether its index is read.
         if not _reads(problem, condition, [kind for kind in ignored if kind != "observed"]).any():
             (is_wrong,) = tape.evaluate(condition, inputs, problem.steps) != 0

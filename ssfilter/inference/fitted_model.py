@@ -288,6 +288,10 @@ class FittedModel:
             setup = replace(setup, data=data, timeline=table.timeline, problem=problem)
         elif data is not None:
             setup = replace(setup, problem=data)
+        if fix is not None or isinstance(data, pd.DataFrame):
+            setup = replace(
+                setup, problem=setup.problem.suited_to_values(parameters.values, ~parameters.estimated)
+            )
         if fix_uninformed:
             setup = fix_uninformed_parameters(setup)
         return self.estimate(setup, self.engine, self.options)
@@ -389,5 +393,6 @@ class FittedModel:
 
 
 def _unpickle(setup: dict[str, Any], engine: str, options: EngineOptions, maximum: Maximum) -> FittedModel:
-    setup["problem"] = Problem(trace(setup["model"]), *setup["problem"])
+    problem, parameters = Problem(trace(setup["model"]), *setup["problem"]), setup["parameters"]
+    setup["problem"] = problem.suited_to_times().suited_to_values(parameters.values, ~parameters.estimated)
     return FittedModel(Setup(**setup), engine, options, maximum)

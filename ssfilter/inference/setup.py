@@ -103,9 +103,7 @@ def default_parameters(model: Model, table: Table) -> ParameterSet:
         values = declared.updated(starts).values
     except InputError as error:
         raise InputError(f"{source.place_of(model.starting_values)}: {error}") from None
-    usable = declared.in_whole_simplexes(
-        declared.estimated & (declared.low < values) & (values < declared.high)
-    )
+    usable = declared.usable(values, declared.estimated & (declared.low < values) & (values < declared.high))
     return replace(declared, values=np.where(usable, values, declared.values))
 
 
@@ -227,6 +225,7 @@ def prepare(
     free = int(parameters.free.sum()) if to_estimate else 0
     check_numbers(problem.steps, problem.size * free, f"{problem.size} state(s) and {free} parameters to fit")
     check_arguments(problem, parameters.values)
+    problem = problem.suited_to_values(parameters.values, ~(parameters.estimated & to_estimate))
     # Noise smooths a jump, and particles can see that.
     is_smooth = not (traced.jumps_with("latent") or traced.processes)
     if to_estimate and is_smooth and (cause := only_rounded_parameter(traced, parameters)):

@@ -48,5 +48,5 @@ def with_start(
     usable = is_shared & (parameters.low <= values) & (values <= parameters.high)
     if to_estimate:  # at a limit the gradient vanishes, and a search could never leave
         usable &= parameters.estimated & ~at_limit & (parameters.low < values) & (values < parameters.high)
-    usable = parameters.in_whole_simplexes(usable)
+    usable = parameters.usable(values, usable)
     return parameters.updated(table["estimate"][usable]).updated(start.overrides), warnings

@@ -53,11 +53,33 @@ def _fill_simplexes(
             columns["monte_carlo_se"][stick] = np.where(np.isnan(se), np.nan, errors)
 
 
+def _fill_joints(
+    columns: dict[str, np.ndarray], parameters: ParameterSet, maximum: Maximum, at_limit: np.ndarray
+) -> None:
+    """So do the elements of a joint parameter. Each gets an interval on its own working scale."""
+    assert maximum.curvature is not None
+    if not parameters.joints:
+        return
+    at = np.hstack([joint.positions[parameters.free[joint.positions]] for joint in parameters.joints])
+    slopes = _jacobian(parameters, maximum.point)[at]
+    columns["se"][at] = se = np.where(at_limit[at], np.nan, np.sqrt(maximum.curvature.variance(slopes)))
+    if maximum.monte_carlo_se is not None:
+        errors = np.linalg.norm(slopes * maximum.monte_carlo_se, axis=1)
+        columns["monte_carlo_se"][at] = np.where(np.isnan(se), np.nan, errors)
+    separate = parameters.separately(columns["estimate"])
+    with np.errstate(all="ignore"):
+        point = separate.point()
+        reach = 2 * columns["se"][parameters.free] / separate.natural(point)[1].own
+        columns["low"][at], columns["high"][at] = (
+            separate.natural(point + x)[0][at] for x in (-reach, reach)
+        )
+
+
 def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
     """`Fit.parameters`."""
     point, free, curvature = maximum.point, parameters.free, maximum.curvature
     errors = curvature.standard_errors() if curvature else np.full(point.size, np.nan)
-    values, jacobian = parameters.natural(point)
+    values, slopes = parameters.natural(point)
 
     def of_free(column: np.ndarray) -> np.ndarray:
         full = np.full(values.size, np.nan)
@@ -66,18 +88,19 @@ def parameter_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame:
 
     columns = {
         "estimate": values,
-        "se": of_free(jacobian * errors),
+        "se": of_free(slopes.own * errors),
         "low": of_free(parameters.natural(point - 2 * errors)[0][free]),
         "high": of_free(parameters.natural(point + 2 * errors)[0][free]),
     }
     if maximum.monte_carlo_se is not None:
         columns["monte_carlo_se"] = of_free(
-            np.where(np.isnan(errors), np.nan, jacobian * maximum.monte_carlo_se)
+            np.where(np.isnan(errors), np.nan, slopes.own * maximum.monte_carlo_se)
         )
     at_limit = np.zeros(values.size, dtype=bool)
     if curvature:
         at_limit = parameters.element_limits(curvature.limits) != 0
         _fill_simplexes(columns, parameters, maximum, at_limit)
+        _fill_joints(columns, parameters, maximum, at_limit)
     columns |= {"fixed": ~parameters.estimated, "at_limit": at_limit}
     return pd.DataFrame(columns, _labels(*parameters.names).rename("parameter"))
 
@@ -89,6 +112,8 @@ def covariance_table(parameters: ParameterSet, maximum: Maximum) -> pd.DataFrame
     if curvature:
         jacobian = _jacobian(parameters, point)[parameters.free]
         is_known = ~np.isnan(curvature.standard_errors())
+        if parameters.joints:
+            is_known &= ~np.isnan(curvature.variance(jacobian))
         matrix = np.where(np.outer(is_known, is_known), jacobian @ curvature.covariance @ jacobian.T, np.nan)
     names = _labels(*parameters.free_names)
     return pd.DataFrame(matrix, names.view(), names.view(), copy=False)

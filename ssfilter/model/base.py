@@ -49,8 +49,8 @@ class Model:
 
     - Python's `if`, `min` and `max` cannot test them. Use `where`, `np.minimum` and `np.maximum`.
     - Use NumPy's functions and not those of `math`, and join values with `np.hstack`. Slices, `reshape`,
-      `@`, `sum` and `mean` work, and `np.linalg` does not. Of `scipy.special`, a model can use `erf`,
-      `ndtr`, `expit`, `logit` and `gammaln`.
+      `@`, `sum` and `mean` work, as do `expm` and, of `np.linalg`, `solve`, `inv`, `det`, `cholesky` and
+      `norm`. Of `scipy.special`, a model can use `erf`, `ndtr`, `expit`, `logit` and `gammaln`.
     - A method sees one row, so centre and scale covariates in the data. Test for a missing value with
       `np.isnan`.
     - Ordinary attributes become constants in the compiled code, so changing one compiles the model again.
@@ -95,7 +95,8 @@ class Model:
         -------
         Distribution or list of Distribution
             A list holds independent parts of the state, in order. The state is a number if this is one
-            scalar distribution, and otherwise a vector. Use `Diffuse` where nothing is known.
+            scalar distribution, and otherwise a vector. Use `Diffuse` where nothing is known, and
+            `Stationary` for a state that has run for a long time.
         """
         raise InputError("the model needs a method initial(self, row)")
 

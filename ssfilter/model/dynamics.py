@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssfilter.errors import InputError
-from ssfilter.model.faults import Fault, models_line
-from ssfilter.model.traced import Traced, as_array, where
+from ssfilter.model.traced import Traced, as_array, fault_where
 from ssfilter.tolerances import TYPED_PROBABILITIES
 
 # Stands for the chance of leaving a category that cannot be left. That then gets all the probability.
@@ -93,4 +92,4 @@ def stationary_distribution(matrix: Any) -> Any:
     weights: list[Any] = [1.0]
     for k in range(1, size):
         weights.append(sum(weight * move for weight, move in zip(weights, moves[:k, k], strict=True)))
-    return where(is_wrong, Traced("fault", (Fault(cause, models_line()),)), as_array(weights) / sum(weights))
+    return fault_where(is_wrong, cause, as_array(weights) / sum(weights))

@@ -11,11 +11,36 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.errors import InputError, choices
+from ssfilter.model.joint_parameters import JointParameter
 from ssfilter.model.parameters import Parameter, Values
-from ssfilter.tolerances import TYPED_PROBABILITIES
+from ssfilter.tolerances import ARGUMENT_ROUNDING, TYPED_PROBABILITIES
 
 # The exponential of a number below this does not overflow.
 _SAFE_EXPONENT = 700
+# An imaginary step this small gives a derivative that is exact to rounding.
+_COMPLEX_STEP = 1e-100
+_ONE_ELEMENT = Parameter(-math.inf, math.inf, 0.0, None, False)
+
+
+class Joint(NamedTuple):
+    """A parameter whose elements are valid only together, and their positions."""
+
+    name: str
+    parameter: JointParameter
+    positions: np.ndarray
+
+    def margin(self, values: np.ndarray) -> float:
+        own = values[self.positions]
+        return self.parameter.margin(own) if np.isfinite(own).all() else -math.inf
+
+
+class Slopes(NamedTuple):
+    """The derivatives of the values by a point's coordinates."""
+
+    #: Of each free element, or of its inner value, by its own coordinate.
+    own: np.ndarray
+    #: For each of `ParameterSet.transformed`, the Jacobian of its elements by its inner values.
+    joint: tuple[np.ndarray, ...] = ()
 
 
 class _ByLimits(NamedTuple):
@@ -40,7 +65,8 @@ class ParameterSet:
         in a simplex  log(value / the sum of the later free elements and the remainder)
 
     A *simplex* is a set of probabilities that sum to 1. One of them, its *remainder*, follows from the
-    others.
+    others. For a `Joint` parameter with no fixed element, the table applies to its inner values. With one,
+    it applies to the elements themselves, which are NaN at a point where they are not valid.
     """
 
     #: The name of each element, such as "sd[level]". The arrays below are in this order.
@@ -55,6 +81,8 @@ class ParameterSet:
     is_remainder: np.ndarray
     #: The positions of each simplex.
     simplexes: tuple[np.ndarray, ...]
+    joints: tuple[Joint, ...]
+    declared: Mapping[str, Parameter]
 
     @classmethod
     def of(cls, declared: Mapping[str, Parameter]) -> ParameterSet:
@@ -66,9 +94,14 @@ class ParameterSet:
             positions[name] = list(range(len(names), len(names) + len(elements)))
             names += elements
         positions |= {name: [position] for position, name in enumerate(names)}
-        owners = [parameter for parameter in declared.values() for _ in parameter.labels]
         values = np.array([value for parameter in declared.values() for value in parameter.start.flat])
-        free = np.array([not parameter.fixed for parameter in owners], dtype=bool)
+        free = np.array([not x for parameter in declared.values() for x in parameter.is_fixed], dtype=bool)
+        low, high = np.hstack([np.zeros((2, 0)), *(parameter._limits() for parameter in declared.values())])
+        joints = tuple(
+            Joint(name, parameter, np.array(positions[name]))
+            for name, parameter in declared.items()
+            if isinstance(parameter, JointParameter) and positions[name]
+        )
         simplexes = tuple(x + positions[name][0] for name, one in declared.items() for x in one.simplexes)
         for simplex in simplexes:
             free[simplex] &= values[simplex] > 0
@@ -76,11 +109,13 @@ class ParameterSet:
             names,
             positions,
             values,
-            low=np.array([parameter.low for parameter in owners]),
-            high=np.array([parameter.high for parameter in owners]),
+            low=low,
+            high=high,
             free=free,
             is_remainder=np.zeros(free.size, dtype=bool),
             simplexes=simplexes,
+            joints=joints,
+            declared=dict(declared),
         )._with_remainders()
 
     def _with_remainders(self) -> ParameterSet:
@@ -102,12 +137,35 @@ class ParameterSet:
         """Whether each element is estimated, and not fixed."""
         return self.free | self.is_remainder
 
-    def in_whole_simplexes(self, is_chosen: np.ndarray) -> np.ndarray:
-        """The same choice of elements, less any simplex of which it leaves out an estimated one."""
+    def usable(self, values: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
+        """The same choice of new values, less any joint set of them that is not whole or not valid."""
         is_chosen = is_chosen.copy()
-        for simplex in self.simplexes:
-            is_chosen[simplex] &= is_chosen[simplex][self.estimated[simplex]].all()
+        for together in (*self.simplexes, *(joint.positions for joint in self.joints)):
+            is_chosen[together] &= is_chosen[together][self.estimated[together]].all()
+        for joint in self.joints:
+            is_chosen[joint.positions] &= joint.margin(np.where(is_chosen, values, self.values)) > 0
         return is_chosen
+
+    def _restore_validity(self, joint: Joint, values: np.ndarray, is_given: np.ndarray) -> None:
+        """Move the estimated elements that were not given, in place, until all are valid together."""
+        from scipy import optimize
+
+        is_held = (is_given | ~self.estimated)[joint.positions]
+        if is_held.all() or not joint.parameter.has_inner or not joint.margin(self.values) > 0:
+            return
+        whole = ParameterSet.of({joint.name: joint.parameter})
+        whole = replace(whole, values=self.values[joint.positions], free=np.ones(is_held.size, dtype=bool))
+        wanted = values[joint.positions]
+        unit = np.maximum(abs(wanted), abs(whole.values)).clip(1e-8)
+
+        def misfit(point: np.ndarray) -> np.ndarray:
+            # The second part keeps the search from the edge, where it could not go on.
+            return np.append(((whole.natural(point)[0] - wanted) / unit)[is_held], 1e-3 * (point - start))
+
+        start = whole.point()
+        if np.isfinite(wanted).all():
+            found = whole.natural(optimize.least_squares(misfit, start).x)[0]
+            values[joint.positions] = np.where(is_held, wanted, found)
 
     def _restore_sum(self, simplex: np.ndarray, values: np.ndarray, is_given: np.ndarray) -> None:
         """Scale the estimated elements that were not given, in place, so that all sum to 1."""
@@ -147,9 +205,14 @@ class ParameterSet:
                 numbers = np.array(value, dtype=float)
             except (TypeError, ValueError):
                 raise InputError(f"Parameter {name} must be a number, not {value!r}.") from None
-            if numbers.shape not in ((), (len(positions),), (math.isqrt(len(positions)),) * 2):
-                raise InputError(f"Parameter {name} has {len(positions)} value(s), and got {numbers.size}.")
-            values[positions], is_given[positions] = numbers.ravel(), True
+            try:
+                values[positions] = self.declared.get(name, _ONE_ELEMENT).elements_of(numbers)
+            except InputError as error:
+                raise InputError(f"Parameter {name} {error}.") from None
+            is_given[positions] = True
+        for joint in self.joints:
+            if is_given[joint.positions].any() and joint.margin(values) <= 0:
+                self._restore_validity(joint, values, is_given)
         for simplex in self.simplexes:
             if is_given[simplex].any():
                 self._restore_sum(simplex, values, is_given)
@@ -179,6 +242,36 @@ class ParameterSet:
                 limits.append(f"below {high:g}")
             rule = " and ".join(limits) if limits and math.isfinite(value) else "a finite number"
             raise InputError(f"Parameter {name} must be {rule}, and is {value:g}.")
+        for joint in self.joints:
+            is_searched = to_estimate and self.free[joint.positions].any()
+            if joint.margin(self.values) <= (0.0 if is_searched else -ARGUMENT_ROUNDING):
+                listed = ", ".join(f"{value:g}" for value in self.values[joint.positions])
+                raise InputError(
+                    f"Parameter {joint.name} must be {joint.parameter.requirement}, and ({listed}) is not."
+                )
+
+    @cached_property
+    def transformed(self) -> list[Joint]:
+        """The joint parameters whose coordinates stand for their inner values."""
+        return [x for x in self.joints if x.parameter.has_inner and self.free[x.positions].all()]
+
+    @cached_property
+    def _guarded(self) -> list[Joint]:
+        """The other joint parameters that have free elements."""
+        names = [joint.name for joint in self.transformed]
+        return [x for x in self.joints if x.name not in names and self.free[x.positions].any()]
+
+    def separately(self, values: np.ndarray) -> ParameterSet:
+        """The set at these values, with each element of a joint parameter on a working scale of its own."""
+        return replace(self, values=values, joints=())
+
+    @cached_property
+    def _inner_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """`low` and `high`, with those of the inner values where the coordinates stand for those."""
+        low, high = self.low.copy(), self.high.copy()
+        for joint in self.transformed:
+            low[joint.positions], high[joint.positions] = joint.parameter._inner_limits()
+        return low, high
 
     @cached_property
     def free_names(self) -> list[str]:
@@ -188,12 +281,16 @@ class ParameterSet:
     @cached_property
     def bounded(self) -> np.ndarray:
         """Which coordinates of a point are logs or logits, and so have a scale near 1."""
-        return (np.isfinite(self.low) | np.isfinite(self.high))[self.free]
+        return np.logical_or(*np.isfinite(self._inner_limits))[self.free]
+
+    @cached_property
+    def is_logit(self) -> np.ndarray:
+        """Which coordinates have two limits."""
+        return np.logical_and(*np.isfinite(self._inner_limits))[self.free]
 
     @cached_property
     def _by_limits(self) -> _ByLimits:
-        has_low = np.isfinite(self.low) & self.free
-        has_high = np.isfinite(self.high) & self.free
+        has_low, has_high = np.isfinite(self._inner_limits) & self.free
         return _ByLimits(
             low_only=np.flatnonzero(has_low & ~has_high),
             high_only=np.flatnonzero(has_high & ~has_low),
@@ -219,8 +316,11 @@ class ParameterSet:
     def point(self) -> np.ndarray:
         """The current values of the free elements, on the working scale."""
         low_only, high_only, both = self._by_limits
-        above_low, below_high = self.values - self.low, self.high - self.values
-        point = self.values.copy()
+        point, (low, high) = self.values.copy(), self._inner_limits
+        for joint in self.transformed:
+            is_valid = joint.margin(point) > 0
+            point[joint.positions] = joint.parameter._to_inner(point[joint.positions]) if is_valid else np.nan
+        above_low, below_high = point - low, high - point
         point[low_only] = np.log(above_low[low_only])
         point[high_only] = -np.log(below_high[high_only])
         point[both] = np.log(above_low[both] / below_high[both])
@@ -231,7 +331,7 @@ class ParameterSet:
 
     def many_natural(self, points: np.ndarray) -> np.ndarray:
         """The natural values at many points: from shape (points, free elements) to (elements, points)."""
-        if self.sticks:
+        if self.sticks or self.joints:
             return np.array([self.natural(point)[0] for point in points]).T
         count = len(points)
         repeated = replace(
@@ -245,45 +345,58 @@ class ParameterSet:
         values, _ = repeated.natural(points.ravel())
         return values.reshape(count, -1).T
 
-    def natural(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def natural(self, point: np.ndarray) -> tuple[np.ndarray, Slopes]:
         """Map a point back to the natural scale.
 
-        The result is the values of all elements, fixed ones included, and the diagonal of the Jacobian: the
-        derivative of each free value with respect to its coordinate. `by_point` takes both.
+        The result is the values of all elements, even fixed ones, and their slopes. `by_point` takes both.
         """
         low_only, high_only, both = self._by_limits
         # This runs at every evaluation, and usually all the parameters are positive and free.
-        if low_only.size == self.values.size and point.max(initial=0.0) < _SAFE_EXPONENT:
+        if low_only.size == self.values.size and not self.joints and point.max(initial=0.0) < _SAFE_EXPONENT:
             slope = np.exp(point)
-            return self.low + slope, slope
-        values = self.values.copy()
+            return self.low + slope, Slopes(slope)
+        values, (low, high) = self.values.copy(), self._inner_limits
         values[self.free] = point
         slope = np.ones(self.values.size)
         with np.errstate(over="ignore"):
             slope[low_only] = np.exp(values[low_only])
-            values[low_only] = self.low[low_only] + slope[low_only]
+            values[low_only] = low[low_only] + slope[low_only]
             if high_only.size:
                 slope[high_only] = np.exp(-values[high_only])
-                values[high_only] = self.high[high_only] - slope[high_only]
+                values[high_only] = high[high_only] - slope[high_only]
             if both.size:
-                width = self.high[both] - self.low[both]
+                width = high[both] - low[both]
                 share = 1 / (1 + np.exp(-values[both]))
                 slope[both] = width * share / (1 + np.exp(values[both]))
-                values[both] = self.low[both] + width * share
+                values[both] = low[both] + width * share
         for positions, _, left in self._stick_lists:
-            for at in positions[:-1]:  # so far each holds its share, and that share's slope
-                share, own_slope = values.item(at), slope.item(at)
-                values[at], slope[at] = left * share, left * own_slope
+            for k in positions[:-1]:  # so far each holds its share, and that share's slope
+                share, own_slope = values.item(k), slope.item(k)
+                values[k], slope[k] = left * share, left * own_slope
                 left *= own_slope / share if share > 0.5 else 1 - share
             values[positions[-1]] = left
-        return values, slope[self.free]
+        jacobians = []
+        for _, parameter, at in self.transformed:
+            steps = _COMPLEX_STEP * np.maximum(abs(values[at]), 1e-100)
+            with np.errstate(all="ignore"):
+                moved = parameter._from_inner(values[at, None] + 1j * np.diag(steps))
+            values[at] = moved[:, 0].real
+            jacobians.append(moved.imag / steps)
+        for joint in self._guarded:
+            if joint.margin(values) <= 0:
+                values[joint.positions] = np.nan
+        return values, Slopes(slope[self.free], tuple(jacobians))
 
-    def by_point(self, by_values: np.ndarray, values: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    def by_point(self, by_values: np.ndarray, values: np.ndarray, slopes: Slopes) -> np.ndarray:
         """The chain rule, from derivatives by every element to those by the coordinates, on the last axis.
 
-        `values` and `slope` are what `natural` gives at the point.
+        `values` and `slopes` are what `natural` gives at the point.
         """
-        by_point = by_values[..., self.free] * slope
+        if slopes.joint:
+            by_values = by_values.copy()
+            for joint, jacobian in zip(self.transformed, slopes.joint, strict=True):
+                by_values[..., joint.positions] = by_values[..., joint.positions] @ jacobian
+        by_point = by_values[..., self.free] * slopes.own
         for positions, coordinates, _ in self._stick_lists:
             # A coordinate takes its share from all the later elements, in proportion to their values.
             later = values.item(positions[-1])
@@ -298,6 +411,10 @@ class ParameterSet:
     def coordinate(self, position: int) -> int:
         """Which of a point's coordinates a free element is."""
         return int(np.count_nonzero(self.free[:position]))
+
+    def joint_of(self, position: int) -> Joint | None:
+        """The joint parameter of an element that depends on several coordinates."""
+        return next((joint for joint in self.transformed if position in joint.positions), None)
 
     def element_limits(self, limits: np.ndarray) -> np.ndarray:
         """For each element, -1 or 1 if it is at its lower or upper limit, given the same by coordinate."""

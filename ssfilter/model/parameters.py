@@ -18,27 +18,69 @@ if TYPE_CHECKING:
 Values: TypeAlias = "Mapping[str, Any] | pd.Series | None"
 
 
-class Parameter:
-    """A number or a vector to estimate, strictly between two limits that may be infinite.
+def _matrix_labels(shape: tuple[int, ...], labels: Sequence[Any] | None) -> list[str]:
+    """From labels for the rows and for the columns, or from one list for both."""
+    is_pair = labels is not None and len(labels) == 2 and all(np.ndim(one) == 1 for one in labels)
+    rows, columns = map(range, shape) if labels is None else labels if is_pair else (labels, labels)
+    if (len(rows), len(columns)) != shape:
+        raise InputError(f"a matrix of shape {shape} needs a label for each row and column, not {labels}")
+    return [f"{row},{column}" for row in rows for column in columns]
 
-    `start` has no dimensions for a number and one for a vector. `labels` has an entry for each element.
+
+class Parameter:
+    """A number, a vector or a matrix to estimate, strictly between two limits that may be infinite.
+
+    `start` has the shape that the model sees. `labels` has an entry for each element, row by row.
     """
 
+    #: For one whose elements are valid only together: what completes the sentence "It must be ...".
+    requirement = ""
+
     def __init__(
-        self, low: float, high: float, start: ArrayLike, labels: Sequence[object] | None, fixed: bool
+        self, low: float, high: float, start: ArrayLike, labels: Sequence[Any] | None, fixed: ArrayLike
     ) -> None:
         try:
             self.start = np.array(start, dtype=float)
         except (TypeError, ValueError):
-            raise InputError(f"a parameter's start must be a number or a vector, not {start!r}") from None
-        if self.start.ndim > 1:
-            raise InputError("a parameter is a number or a vector. For a matrix, reshape a vector")
+            raise InputError(
+                f"a parameter's start must be a number, a vector or a matrix, not {start!r}"
+            ) from None
+        if self.start.ndim > 2:
+            raise InputError("a parameter is a number, a vector or a matrix. For more axes, reshape a vector")
         if labels is not None and self.start.ndim == 0:
             self.start = np.full(len(labels), self.start)
+        if self.start.ndim == 2:
+            labels = _matrix_labels(self.start.shape, labels)
         self.labels = [str(label) for label in (range(self.start.size) if labels is None else labels)]
         if len(self.labels) != self.start.size or len(set(self.labels)) != self.start.size:
             raise InputError(f"{self.start.size} starting values need as many distinct labels, not {labels}")
+        if np.shape(fixed) not in ((), self.start.shape):
+            raise InputError(f"fixed has shape {np.shape(fixed)}, and the start has {self.start.shape}")
         self.low, self.high, self.fixed = low, high, fixed
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        """For each element."""
+        return np.full(self.start.size, np.ravel(self.fixed), dtype=bool)
+
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper limit of each element."""
+        return np.full(self.start.size, self.low), np.full(self.start.size, self.high)
+
+    def shaped(self, elements: Any) -> Any:
+        """What the model sees, from a vector of the elements."""
+        return elements.reshape(self.start.shape) if self.start.ndim else elements[0]
+
+    def elements_of(self, value: np.ndarray) -> np.ndarray:
+        """The reverse, for a value that a user gave. An error completes "The parameter ..."."""
+        size = self.start.size
+        if value.shape in ((), (size,), self.start.shape):
+            return value.ravel()
+        if self.start.ndim < 2 and value.shape == (math.isqrt(size),) * 2 and value.size == size:
+            return value.ravel()
+        if value.size == size:
+            raise InputError(f"has shape {self.start.shape}, and got {value.shape}")
+        raise InputError(f"has {size} value(s), and got {value.size}")
 
     @property
     def simplexes(self) -> list[np.ndarray]:
@@ -53,17 +95,18 @@ class Parameter:
 class Real(Parameter):
     """A parameter that may take any real value.
 
-    Declare it as an attribute of a `Model`. In the model's methods, the attribute is a number or a vector.
+    Declare it as an attribute of a `Model`. In the model's methods, the attribute has the shape of `start`.
 
     Parameters
     ----------
-    start : float or sequence of float, default 0.0
-        The starting value. A sequence makes the parameter a vector.
+    start : float, vector or matrix, default 0.0
+        The starting value.
     labels : sequence, optional
         Distinct labels for the elements of a vector, which results call `name[label]`. With labels, a single
-        `start` is used for every element. By default the elements are numbered from 0.
-    fixed : bool, default False
-        Whether to hold the parameter at `start`, and not estimate it.
+        `start` is used for every element. By default the elements are numbered from 0. A matrix takes a pair
+        of lists, for its rows and its columns, and its elements are `name[row,column]`.
+    fixed : bool or array of bool, default False
+        Whether to hold the parameter, or each element, at `start`.
 
     See Also
     --------
@@ -71,7 +114,7 @@ class Real(Parameter):
     """
 
     def __init__(
-        self, start: ArrayLike = 0.0, *, labels: Sequence[object] | None = None, fixed: bool = False
+        self, start: ArrayLike = 0.0, *, labels: Sequence[Any] | None = None, fixed: ArrayLike = False
     ) -> None:
         super().__init__(-math.inf, math.inf, start, labels, fixed)
 
@@ -79,18 +122,19 @@ class Real(Parameter):
 class Positive(Parameter):
     """A parameter above zero, such as a standard deviation or a rate.
 
-    Declare it as an attribute of a `Model`. In the model's methods, the attribute is a number or a vector.
+    Declare it as an attribute of a `Model`. In the model's methods, the attribute has the shape of `start`.
     It is estimated on the log scale, but starting values and results are on the natural scale.
 
     Parameters
     ----------
-    start : float or sequence of float, default 1.0
-        The starting value. A sequence makes the parameter a vector.
+    start : float, vector or matrix, default 1.0
+        The starting value.
     labels : sequence, optional
         Distinct labels for the elements of a vector, which results call `name[label]`. With labels, a single
-        `start` is used for every element. By default the elements are numbered from 0.
-    fixed : bool, default False
-        Whether to hold the parameter at `start`, and not estimate it. A fixed value may be 0.
+        `start` is used for every element. By default the elements are numbered from 0. A matrix takes a pair
+        of lists, for its rows and its columns, and its elements are `name[row,column]`.
+    fixed : bool or array of bool, default False
+        Whether to hold the parameter, or each element, at `start`. A fixed value may be 0.
 
     See Also
     --------
@@ -119,7 +163,7 @@ class Positive(Parameter):
     """
 
     def __init__(
-        self, start: ArrayLike = 1.0, *, labels: Sequence[object] | None = None, fixed: bool = False
+        self, start: ArrayLike = 1.0, *, labels: Sequence[Any] | None = None, fixed: ArrayLike = False
     ) -> None:
         super().__init__(0.0, math.inf, start, labels, fixed)
 
@@ -127,7 +171,7 @@ class Positive(Parameter):
 class Between(Parameter):
     """A parameter between two limits, such as a probability or a correlation.
 
-    Declare it as an attribute of a `Model`. In the model's methods, the attribute is a number or a vector.
+    Declare it as an attribute of a `Model`. In the model's methods, the attribute has the shape of `start`.
     It is estimated on the logit scale, log((value - low) / (high - value)), or with one infinite limit on the
     log of its distance from the other. Starting values and results are on the natural scale.
 
@@ -135,13 +179,14 @@ class Between(Parameter):
     ----------
     low, high : float
         The limits, which all elements share. One may be infinite.
-    start : float or sequence of float
-        The starting value, strictly between the limits. A sequence makes the parameter a vector.
+    start : float, vector or matrix
+        The starting value, strictly between the limits.
     labels : sequence, optional
         Distinct labels for the elements of a vector, which results call `name[label]`. With labels, a single
-        `start` is used for every element. By default the elements are numbered from 0.
-    fixed : bool, default False
-        Whether to hold the parameter at `start`, and not estimate it. A fixed value may equal a limit.
+        `start` is used for every element. By default the elements are numbered from 0. A matrix takes a pair
+        of lists, for its rows and its columns, and its elements are `name[row,column]`.
+    fixed : bool or array of bool, default False
+        Whether to hold the parameter, or each element, at `start`. A fixed value may equal a limit.
 
     Raises
     ------
@@ -159,8 +204,8 @@ class Between(Parameter):
         high: float,
         start: ArrayLike,
         *,
-        labels: Sequence[object] | None = None,
-        fixed: bool = False,
+        labels: Sequence[Any] | None = None,
+        fixed: ArrayLike = False,
     ) -> None:
         if not low < high:
             raise InputError(f"sf.Between(low, high, start) needs low < high, and got {low} and {high}")
@@ -194,6 +239,10 @@ class Varying(Parameter):
             raise InputError(f"sf.Varying takes a parameter, such as sf.Positive(0.5), and got {parameter!r}")
         if parameter.simplexes:
             raise InputError("probabilities that sum to 1 cannot vary. Let their logits vary, as sf.Real")
+        if parameter.requirement:
+            raise InputError(
+                f"sf.{type(parameter).__name__} cannot vary. Let a number vary that it is made of"
+            )
         vars(self).update(vars(parameter))
         self.across = across
         self.sd = Positive(sd)

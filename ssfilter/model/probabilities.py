@@ -83,9 +83,7 @@ class TransitionMatrix(Parameter):
         self, start: ArrayLike, *, labels: Sequence[object] | None = None, fixed: bool = False
     ) -> None:
         rows = _checked_rows("TransitionMatrix", start, 2)
-        names = Parameter(0.0, 1.0, rows[0], labels, fixed).labels
-        super().__init__(0.0, 1.0, rows.ravel(), [f"{i},{j}" for i in names for j in names], fixed)
-        self.start = rows
+        super().__init__(0.0, 1.0, rows, None if labels is None else (labels, labels), fixed)
 
     @property
     def simplexes(self) -> list[np.ndarray]:

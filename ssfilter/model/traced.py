@@ -20,7 +20,7 @@ import numpy as np
 
 from ssfilter.errors import InputError
 from ssfilter.limits import MODEL_ARRAY
-from ssfilter.model.faults import Fault, models_line
+from ssfilter.model.faults import Fault, Line, models_line
 from ssfilter.model.labels import compared_labels, holds_text
 
 #: The primitive operations that have derivatives.
@@ -373,12 +373,22 @@ def holds_traced_index(key: Any) -> bool:
     return isinstance(key, Traced | TracedArray)
 
 
-_lookups: list[int] = [0]
+_faults_made: list[int] = [0]
 
 
-def lookups_made() -> int:
-    """How often a traced index has been used in this process."""
-    return _lookups[0]
+def faults_made() -> int:
+    """How many leaves for faults this process has made."""
+    return _faults_made[0]
+
+
+def _fault(text: str, line: Line | None = None) -> Traced:
+    _faults_made[0] += 1
+    return Traced("fault", (Fault(text, line or models_line()),))
+
+
+def fault_where(is_wrong: Any, cause: str, value: Any, line: Line | None = None) -> Any:
+    """The value, or where it `is_wrong` a fault. That is at the model's running line, unless one is given."""
+    return where(is_wrong, _fault(cause, line), value)
 
 
 def _look_up(options: TracedArray, index: Any) -> Any:
@@ -388,9 +398,7 @@ def _look_up(options: TracedArray, index: Any) -> Any:
         if any(getattr(one, "op", None) in _CONDITIONS for one in indices.flat):
             raise InputError("conditions cannot pick out a part of a vector. Use sf.where")
         return as_array([_look_up(options, one) for one in indices])
-    _lookups[0] += 1
-    fault = Fault(f"an index is not a whole number from 0 to {len(options) - 1}", models_line())
-    chosen = Traced("fault", (fault,))
+    chosen = _fault(f"an index is not a whole number from 0 to {len(options) - 1}")
     for k, option in enumerate(options):
         chosen = where(apply("equal", indices.item(), k), option, chosen)
     return chosen
@@ -493,6 +501,8 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: d
     return target
 
 
+#: The traced forms of NumPy's linear algebra, by its own functions. `linear_algebra` adds them.
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 _SUMMARIES = (np.mean, np.std, np.var, np.median, np.average, np.nanmean, np.nanstd, np.nanmedian)
 
 
@@ -524,9 +534,12 @@ def _run_function(function: Any, args: Any, options: Any) -> Any:
     if function in (np.round, np.around):
         unit = 10.0 ** (args[1] if len(args) > 1 else options.get("decimals", 0))
         return elementwise("rint", args[0] * unit) / unit
+    if function in FUNCTIONS:
+        return FUNCTIONS[function](*args, **options)
     if function.__module__ == "numpy.linalg":
         raise InputError(
-            f"{function.__module__}.{function.__name__} is not one of the functions that a model can use"
+            f"numpy.linalg.{function.__name__} is not one of the functions that a model can use. Of that "
+            f"module, it can use {', '.join(known.__name__ for known in FUNCTIONS)}"
         )
     return _wrapped(function(*_unwrapped(args), **{key: _unwrapped(value) for key, value in options.items()}))
 

@@ -79,10 +79,9 @@ def _short_of_limits(
     at its limit, as a correlation has none when a variance is 0.
     """
     parameters, start = objective.parameters, objective.parameters.point()
-    has_two_limits = np.isfinite(parameters.high - parameters.low)[parameters.free]
     travelled = limits * (here.point - start)
     is_on_plateau = (diagonal == 0) & (here.gradient == 0) & (travelled < _FAR_FROM_START)
-    is_far = has_two_limits & (limits * here.point < tolerances.NEAREST_LOGIT)
+    is_far = parameters.is_logit & (limits * here.point < tolerances.NEAREST_LOGIT)
     is_short = (limits != 0) & (is_far | is_on_plateau)
     # The one that has come furthest is at its limit, whatever the others do.
     order = [k for k in np.argsort(-travelled) if limits[k] and not is_short[k]]

@@ -32,7 +32,7 @@ def dispersed_points(
     A parameter between two limits is spread over its whole range, since its sign or its side may be wrong.
     """
     parameters = objective.parameters
-    is_between = (np.isfinite(parameters.low) & np.isfinite(parameters.high))[parameters.free]
+    is_between = parameters.is_logit
     centres, size = (restart_point(objective, maximum), parameters.point()), is_between.size
     reach = _NARROWEST + (_WIDEST - _NARROWEST) * min(4 / max(size, 1), 1)
     for pair in range(count // 2 if size else 0):

@@ -83,6 +83,12 @@ def curvature_warnings(parameters: ParameterSet, curvature: Curvature) -> tuple[
             f"{name} is at its {side} limit ({limit:g}): the likelihood does not fall towards it. "
             "It has no standard error, and the other errors take it as fixed."
         )
+        joint = parameters.joint_of(int(at))
+        if joint and joint.positions.size > 1 and parameters.is_logit[parameters.coordinate(int(at))]:
+            text = (
+                f"{joint.name} is {joint.parameter.at_edge}: the likelihood does not fall towards that "
+                f"limit. {name} has no standard error, and the other errors take the limit as known."
+            )
         warnings.append(CodedWarning(Code.AT_LIMIT, text, parameter=name))
     unidentified = (
         np.isnan(curvature.standard_errors()) & (curvature.limits == 0) & (sides[parameters.free] == 0)

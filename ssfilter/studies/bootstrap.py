@@ -40,10 +40,10 @@ def _residual_pools(fitted: FittedModel, rng: np.random.Generator) -> _ResidualP
     distributions = [source.distribution for sources in later_rows.sources for source in sources]
     distributions += [observation.distribution for observation in trace.observations]
     has_other_noise = any(distribution.noise_count != distribution.size for distribution in distributions)
-    if trace.across or trace.processes or has_other_noise:
+    if trace.across or trace.processes or has_other_noise or trace.has_own_innovations:
         raise InputError(
-            "The residual bootstrap needs laws that draw each value from one normal number, and no varying "
-            'parameter. For this model, use the kind "parametric".'
+            "The residual bootstrap needs laws that draw each value from one normal number, no angle and "
+            'no varying parameter. For this model, use the kind "parametric".'
         )
     draws = [drawn_residuals(fitted, rng) for _ in range(_POOLED_DRAWS)]
     return _ResidualPools(
@@ -56,7 +56,8 @@ def _is_undetermined(fit: Fit, parameters: ParameterSet) -> np.ndarray:
     """Which free parameters have no finite interval, and are not at a finite limit either."""
     table = fit.parameters
     distance_to_limit = np.minimum(abs(fit.estimates - parameters.low), abs(fit.estimates - parameters.high))
-    is_at_finite_limit = table["at_limit"] & (distance_to_limit < 1)
+    is_joint = np.array([parameters.joint_of(at) is not None for at in range(len(table))], dtype=bool)
+    is_at_finite_limit = table["at_limit"] & ((distance_to_limit < 1) | is_joint)
     has_interval = np.isfinite(table["high"] - table["low"])
     return np.asarray(~(table["fixed"] | has_interval | is_at_finite_limit))
 

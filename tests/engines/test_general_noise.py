@@ -220,7 +220,7 @@ def test_an_engine_that_cannot_take_a_model_says_why(name, model, message):
             "does not undo",
         ),
         (lambda x: sf.Transformed(sf.Poisson(1), lambda e: x + e), "continuous noise"),
-        (lambda x: sf.Exact(x), "needs a proper distribution"),
+        (lambda x: sf.Diffuse(x), "needs a proper distribution"),
     ],
 )
 def test_observation_noise_must_be_invertible(distribution, message):

@@ -271,8 +271,7 @@ def test_a_threshold_must_be_fixed():
     assert sf.fit(Broken(), walk_data(), fix={"moment": 1990.5}).converged
 
 
-def test_a_state_without_noise_is_sent_to_the_ekf():
-    with pytest.raises(sf.InputError, match="use the engine ekf"):
-        sf.fit(DisguisedWalk(), walk_data(), fix={"level_sd": 0})
-    fit = sf.fit(Walk(), walk_data(), fix={"level_sd": 0}, engine="ekf")
+@pytest.mark.parametrize(("model", "engine"), [(DisguisedWalk(), None), (Walk(), "ekf")])
+def test_a_state_may_have_its_noise_fixed_at_zero(model, engine):
+    fit = sf.fit(model, walk_data(), fix={"level_sd": 0}, engine=engine)
     assert fit.estimates["error_sd"] == pytest.approx(walk_data().y.std())

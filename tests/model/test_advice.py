@@ -75,14 +75,15 @@ def test_advice_about_a_standard_deviation_of_zero_works(engine):
         def transition(self, x, row):
             return sf.Exact(x)
 
-    for name, advice in (
-        ("error_sd", r"by design, use the engine ekf\.$"),
-        ("level_sd", "Exact.*use laplace"),
-    ):
-        with pytest.raises(sf.InputError, match=advice):
-            sf.loglik(DisguisedWalk(), DATA, engine=engine, parameters={name: 0})
-        by_ekf = sf.loglik(DisguisedWalk(), DATA, engine="ekf", parameters={name: 0}).loglik
-    assert sf.loglik(Constant(), DATA).loglik == pytest.approx(by_ekf)
+    class WithoutError(DisguisedWalk):
+        def observation(self, x, row):
+            return {"y": sf.Exact(x)}
+
+    name, mended = ("error_sd", WithoutError()) if engine == "laplace" else ("level_sd", Constant())
+    with pytest.raises(sf.InputError, match=r"by design, write it as sf\.Exact"):
+        sf.loglik(DisguisedWalk(), DATA, engine=engine, parameters={name: 0})
+    by_ekf = sf.loglik(DisguisedWalk(), DATA, engine="ekf", parameters={name: 0}).loglik
+    assert sf.loglik(mended, DATA).loglik == pytest.approx(by_ekf)
 
 
 def test_the_years_that_a_cohort_analysis_advises_are_enough():

@@ -26,7 +26,9 @@ def test_any_point_is_within_limits_and_has_the_right_slope(seed):
     parameters, point = ParameterSet.of(DECLARED), np.random.default_rng(seed).normal(0, 3, 6)
     values, slope = parameters.natural(point)
     assert ((parameters.low < values) & (values < parameters.high)).all()
-    assert np.diag(differences(lambda at: parameters.natural(at)[0], point)) == pytest.approx(slope, rel=1e-5)
+    assert np.diag(differences(lambda at: parameters.natural(at)[0], point)) == pytest.approx(
+        slope.own, rel=1e-5
+    )
 
 
 def test_an_element_overrides_its_vector_and_can_be_fixed_alone():

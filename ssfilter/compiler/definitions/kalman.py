@@ -29,6 +29,7 @@ def _observation_count(trace: Trace) -> int:
 
 
 _POINTS = per_lane("points", state_size, "the state at each sigma point")
+_CENTRE = shared("centre", state_size, "the state at the central point")
 _FILTERED_MEAN = shared("previous", state_size, "the filtered mean, or at a first row the guessed state")
 
 
@@ -95,13 +96,15 @@ def linearisation_adjoint(model: StepExpressions) -> Definition:
     )
 
 
-def _moments(model: StepExpressions, mean_name: str, cov_name: str) -> dict[str, Any]:
-    mean, cov = model.outputs(mean_name, cov_name, guard=False)
-    return {"mean": mean, "cov": sparse(ca.reshape(cov, mean.numel(), mean.numel()))}
+def _moments(model: StepExpressions, points: Any, mean_name: str, cov_name: str) -> Definition:
+    centre = ca.SX.sym("centre", model.size)
+    mean, cov = model.outputs(mean_name, cov_name, guard=False, centre=centre)
+    outputs = {"mean": mean, "cov": sparse(ca.reshape(cov, mean.numel(), mean.numel()))}
+    return Definition(model.inputs(points=points, centre=centre), outputs)
 
 
 @describe_kernel(
-    inputs=[PARAMETERS, ROW, _POINTS],
+    inputs=[PARAMETERS, ROW, _POINTS, _CENTRE],
     outputs=[
         Output("mean", state_size, "the mean of the next state"),
         Output("cov", SPARSE, "the covariance of the next state"),
@@ -111,11 +114,11 @@ def _moments(model: StepExpressions, mean_name: str, cov_name: str) -> dict[str,
 )
 def sigma_states(model: StepExpressions) -> Definition:
     """The transition's moments. Lanes are sigma points of the previous state."""
-    return Definition(model.inputs(points=model.previous), _moments(model, "mean", "cov"))
+    return _moments(model, model.previous, "mean", "cov")
 
 
 @describe_kernel(
-    inputs=[PARAMETERS, ROW, _POINTS],
+    inputs=[PARAMETERS, ROW, _POINTS, _CENTRE],
     outputs=[
         Output("mean", _observation_count, "each observation less its mean, or 0 if it is missing"),
         Output("cov", SPARSE, "the covariance of the observations' errors"),
@@ -125,4 +128,4 @@ def sigma_states(model: StepExpressions) -> Definition:
 )
 def sigma_observations(model: StepExpressions) -> Definition:
     """The observations' moments. Lanes are sigma points of the predicted state."""
-    return Definition(model.inputs(points=model.state), _moments(model, "residual", "error_cov"))
+    return _moments(model, model.state, "residual", "error_cov")

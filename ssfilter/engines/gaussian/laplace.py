@@ -100,7 +100,9 @@ class Laplace(PathSearch):
                 break
             failures.append((end.status, end.singular_at))
         is_fresh = near is None or near.mode is None
-        if is_fresh and (found is None or (not found.is_convex and self.needs_filtered_start)):
+        # An angle's density has a mode for each turn, and is convex around all of them.
+        is_convex = found is not None and found.is_convex and not self.problem.trace.has_own_innovations
+        if is_fresh and (found is None or (not is_convex and self.needs_filtered_start)):
             filtered = self.filtered_start(values)
             other = None if filtered is None else self._descend(values, filtered)
             if isinstance(other, GaussianPath) and (not found or other.loglik > found.loglik + SAME_MODE):

@@ -104,6 +104,11 @@ class PathSearch:
     def __init__(self, problem: Problem, expansion: KernelDescription) -> None:
         self.problem = problem
         self.layout = problem.trace.layout
+        if not problem.trace.has_density:
+            raise EngineError(
+                "This engine must solve each observation without error for a noise of the same row, and this "
+                "model has none that it can solve for. Use the engine ekf or ukf."
+            )
         if self.layout.mapped and problem.trace.jumps_with("latent"):
             raise EngineError(
                 "This engine needs a state that is smooth in its noise, and the function in Transformed "
@@ -149,10 +154,12 @@ class PathSearch:
 
     @cached_property
     def needs_filtered_start(self) -> bool:
-        """Whether the model is nonlinear, and its guess of some element ignores the data."""
+        """Whether the model is nonlinear, and its guess of an element ignores the data or angles' turns."""
         problem = self.problem
         is_constant = (problem.guess == problem.guess[0]).all(axis=0)
-        return bool(is_constant.any()) and not is_linear_gaussian(problem.trace)
+        return (bool(is_constant.any()) or problem.trace.has_own_innovations) and not is_linear_gaussian(
+            problem.trace
+        )
 
     def filtered_start(self, values: np.ndarray) -> np.ndarray | None:
         """The extended Kalman smoother's path, if it has one.

@@ -56,7 +56,9 @@ class UnscentedTransform(NamedTuple):
 
 
 def _bind(problem: Problem, description: KernelDescription, size: int) -> SigmaKernel:
-    kernel = problem.bind(description, {"points": problem.size}, reads=("mean", "cov"))
+    kernel = problem.bind(
+        description, {"points": problem.size, "centre": problem.size}, reads=("mean", "cov")
+    )
     rows, columns = kernel.patterns["cov"]
     return SigmaKernel(kernel.address, kernel.output_size, size, rows=rows, columns=columns, **kernel.offsets)
 
@@ -112,7 +114,14 @@ def _regress(
             offset = _SIGMA_DISTANCE * root[i, j]
             s.points[i, j], s.points[i, n + j] = centre[i] + offset, centre[i] - offset
     _call_moments(
-        kernel.address, 2 * n + 1, out.shape[1], parameters=values, row=row, points=s.points, out=out
+        kernel.address,
+        2 * n + 1,
+        out.shape[1],
+        parameters=values,
+        row=row,
+        points=s.points,
+        centre=centre,
+        out=out,
     )
     means = out[kernel.mean :]
     for a in range(size):

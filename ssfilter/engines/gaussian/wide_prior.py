@@ -28,8 +28,10 @@ class FirstState(NamedTuple):
 
     def split(self, cov: np.ndarray, share: float) -> "FirstState":
         """With only this share of the first covariance `cov` left to the filter."""
+        # The flat prior of a diffuse element takes up the rest of its variance.
+        is_proper = ~self.shift_means[1:].any(axis=0)
         sd = np.sqrt(np.maximum(cov.diagonal(), 1e-300))
-        variances, axes = np.linalg.eigh(cov / np.outer(sd, sd))
+        variances, axes = np.linalg.eigh(cov * np.outer(is_proper, is_proper) / np.outer(sd, sd))
         is_kept = variances > 1e-13
         root = (axes[:, is_kept] * np.sqrt((1 - share) * variances[is_kept])).T * sd
         return FirstState(self.guess, np.vstack([self.shift_means, root]), share * cov, np.zeros(len(root)))

@@ -1,5 +1,6 @@
 """Distributions for states and observations. Their arguments broadcast as NumPy's do."""
 
+from ssfilter.model.distributions.angles import VonMises, WrappedNormal
 from ssfilter.model.distributions.base import Distribution
 from ssfilter.model.distributions.categorical import Categorical, CompetingExits, Multinomial
 from ssfilter.model.distributions.continuous import Beta, Diffuse, Gamma, LogNormal, Normal, StudentT
@@ -8,6 +9,7 @@ from ssfilter.model.distributions.counts import BetaBinomial, Binomial, Negative
 from ssfilter.model.distributions.markov_field import MarkovField
 from ssfilter.model.distributions.mixture import Mixture
 from ssfilter.model.distributions.simulated import Simulated
+from ssfilter.model.distributions.stationary import Stationary
 from ssfilter.model.distributions.transformed import Exact, Transformed
 from ssfilter.model.distributions.zero_inflated import ZeroInflated
 
@@ -31,7 +33,10 @@ __all__ = [
     "Poisson",
     "Scaled",
     "Simulated",
+    "Stationary",
     "StudentT",
     "Transformed",
+    "VonMises",
+    "WrappedNormal",
     "ZeroInflated",
 ]

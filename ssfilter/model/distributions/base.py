@@ -11,7 +11,7 @@ import numpy as np
 
 from ssfilter.errors import EngineError, InputError, choices
 from ssfilter.model.faults import models_line
-from ssfilter.model.traced import as_array, elementwise, log_gamma, normal_cdf, stirling_error, where
+from ssfilter.model.traced import Traced, as_array, elementwise, log_gamma, normal_cdf, stirling_error, where
 
 
 class Support(NamedTuple):
@@ -28,6 +28,7 @@ SUPPORTS = {
     "positive": Support("a positive number", lambda y: y > 0),
     "count": Support("a count (a whole number, zero or more)", lambda y: (y >= 0) & (y == np.floor(y))),
     "proportion": Support("a proportion (above 0 and below 1)", lambda y: (y > 0) & (y < 1)),
+    "angle": Support("a finite number", np.isfinite),
     "positive or 0": Support("a number from 0 up", lambda y: y >= 0),
     "proportion or 0": Support("a proportion (from 0 to below 1)", lambda y: (y >= 0) & (y < 1)),
 }
@@ -55,6 +56,7 @@ class Distribution:
     `quantile` or `from_noise` `simulate` and `forecast`; for a state, the engine particle
     `moments`                  The engines ekf, iekf and ukf
     `cdf`                      `residuals`
+    `innovation`               Those engines, if a difference is not taken by subtraction
     ========================== ==========================================================
 
     Methods take and give vectors with `size` elements, even when that is 1. They are traced, so they follow
@@ -68,9 +70,10 @@ class Distribution:
 
     Attributes
     ----------
-    support : {"real", "positive", "count", "proportion"}
+    support : {"real", "positive", "count", "proportion", "angle"}
         Set it in the class body. The default is "real". Observations are checked against it, and the Laplace
         approximation of a positive state is taken on its logarithm. A state is real, positive or a count.
+        An angle is in radians, and its `cdf` counts from -π.
     noises : int
         How many standard normal numbers `from_noise` takes for each element. The default is 1.
     size : int
@@ -173,6 +176,24 @@ class Distribution:
             The variance of each element, or their covariance matrix.
         """
         raise self._lacks("moments")
+
+    def innovation(self, value: Any, mean: Any) -> Any:
+        """How far a value lies from a mean. The Kalman engines take this as normal, and forecasts average it.
+
+        Override it for a quantity that comes round again, such as a bearing in degrees or a time of day. It
+        does not change `log_density`, which must allow for that itself.
+
+        Parameters
+        ----------
+        value, mean : vector
+            A value for each element, and a mean such as `moments` gives.
+
+        Returns
+        -------
+        vector
+            By default, value - mean. With the support "angle", it is taken the shorter way round.
+        """
+        return wrapped(value - mean) if self.support == "angle" else value - mean
 
     def quantile(self, probability: Any) -> Any:
         """The inverse of the distribution function, which `from_noise` uses by default to draw values.
@@ -285,6 +306,29 @@ class Distribution:
             From a description to the condition under which it applies.
         """
         return self.faults()
+
+
+def wrapped(angle: Any) -> Any:
+    """The same direction, from -π to below π."""
+    return angle - 2 * math.pi * np.floor(angle / (2 * math.pi) + 0.5)
+
+
+def has_own_innovation(distribution: Distribution) -> bool:
+    """Whether its innovation is anything but a plain difference."""
+    value, mean = (as_array([Traced("input", (kind, k)) for k in range(distribution.size)]) for kind in "vm")
+    innovations = as_array(distribution.innovation(value, mean)).ravel().tolist()
+    if len(innovations) != distribution.size:
+        raise InputError(f"{type(distribution).__name__}.innovation must give {distribution.size} value(s)")
+    return not all(
+        type(x) is Traced and x.op == "subtract" and x.args[0] is first and x.args[1] is second
+        for x, first, second in zip(innovations, value, mean, strict=True)
+    )
+
+
+def cdf_from(distribution: Distribution, start: Any, value: Any, seen: Any) -> Any:
+    """For an angle: the probability of the arc that runs anticlockwise from `start` to the value."""
+    below_value, below_start = (distribution.observed_cdf(wrapped(x), seen) for x in (value, start))
+    return below_value - below_start + (wrapped(value) < wrapped(start))
 
 
 def mean_and_cov(distribution: Distribution) -> tuple[Any, Any]:

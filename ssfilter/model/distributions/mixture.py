@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ssfilter.errors import InputError
-from ssfilter.model.distributions.base import Distribution, draw, mean_and_cov, split
+from ssfilter.model.distributions.base import Distribution, draw, has_own_innovation, mean_and_cov, split
 from ssfilter.model.distributions.categorical import Categorical, Multinomial
 from ssfilter.model.distributions.continuous import Diffuse
 from ssfilter.model.distributions.correlated import Scaled
 from ssfilter.model.distributions.markov_field import MarkovField
 from ssfilter.model.distributions.simulated import Simulated
+from ssfilter.model.distributions.stationary import Stationary
 from ssfilter.model.distributions.transformed import Transformed
 from ssfilter.model.traced import as_array, normal_cdf, where
 from ssfilter.tolerances import ARGUMENT_ROUNDING
@@ -74,8 +75,14 @@ class Mixture(Distribution):
         )
         return reduce(np.logaddexp, terms)
 
+    def innovation(self, value: Any, mean: Any) -> Any:
+        return self.components[0].innovation(value, mean)
+
     def moments(self) -> tuple[Any, Any]:
         moments = [mean_and_cov(component) for component in self.components]
+        if has_own_innovation(self):  # each mean is taken on the same turn as the first
+            first = moments[0][0]
+            moments = [(first + self.innovation(mean, first), cov) for mean, cov in moments]
         overall_mean = self._weighted_sum(mean for mean, _ in moments)
         variance = self._weighted_sum(np.diag(cov) + (mean - overall_mean) ** 2 for mean, cov in moments)
         return overall_mean, variance
@@ -127,5 +134,7 @@ class Mixture(Distribution):
 
 def can_be_component(candidate: object) -> bool:
     """Whether it is a proper distribution of independent elements, with an argument for each."""
-    excluded = Categorical | Diffuse | MarkovField | Multinomial | Scaled | Simulated | Transformed
+    excluded = (
+        Categorical | Diffuse | MarkovField | Multinomial | Scaled | Simulated | Stationary | Transformed
+    )
     return isinstance(candidate, Distribution) and not isinstance(candidate, excluded)

@@ -290,7 +290,7 @@ class Transformed(Distribution):
 
 
 class Exact(Transformed):
-    """A part of the state that has no noise, such as a lagged copy of another element. For states only.
+    """A value without noise: a part of the state such as a lagged copy, or an observation without error.
 
     For example, the transition of a second-order autoregression is
     `[sf.Normal(a * x[0] + b * x[1], sd), sf.Exact(x[0])]`.
@@ -298,7 +298,12 @@ class Exact(Transformed):
     Parameters
     ----------
     value : number or vector
-        The value. It may depend on the previous state, on parameters and on columns.
+        The value. It may depend on the state, on parameters and on columns.
+
+    Notes
+    -----
+    As an observation, the engines ekf and ukf take any function of the state. Laplace and the samplers around
+    it must be able to solve it for one noise of the same row. The engines particle, grid and iekf refuse it.
     """
 
     def __init__(self, value: Any) -> None:
