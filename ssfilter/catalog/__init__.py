@@ -1,4 +1,4 @@
-"""Ready-made models of one series, and data to try them on."""
+"""Ready-made models, components to build more from, and data to try them on."""
 
 import lazy_loader
 

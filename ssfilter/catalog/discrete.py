@@ -1,6 +1,5 @@
 """Ready-made models whose states are regimes or counts. They are written as a user would write them."""
 
-import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -8,24 +7,12 @@ import numpy as np
 import pandas as pd
 
 import ssfilter as sf
+from ssfilter.catalog.arguments import true_or_false, whole
 from ssfilter.catalog.series import SeriesModel
 
 _MOST_REGIMES, _LLOYD_STEPS = 20, 10
 # Keeps a report possible where no one is infected, as a false one is.
 _FALSE_REPORTS = 1e-6
-
-
-def _whole(name: str, value: Any, least: int, most: float) -> int:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and float(value).is_integer() and least <= float(value) <= most):
-        raise sf.InputError(f"{name} must be a whole number from {least} to {most:,.0f}, and is {value!r}.")
-    return int(value)
-
-
-def _true_or_false(name: str, value: Any) -> bool:
-    if value not in (True, False):  # the text "false" would be true
-        raise sf.InputError(f"{name} must be true or false, and is {value!r}.")
-    return bool(value)
 
 
 def _clusters(values: np.ndarray, count: int) -> np.ndarray:
@@ -80,8 +67,8 @@ class MarkovSwitching(SeriesModel):
 
     def __init__(self, column: Hashable = "y", *, regimes: int = 2, switching_sd: bool = False) -> None:
         super().__init__(column)
-        self.regimes = _whole("regimes", regimes, 2, _MOST_REGIMES)
-        self.switching_sd = _true_or_false("switching_sd", switching_sd)
+        self.regimes = whole("regimes", regimes, 2, _MOST_REGIMES)
+        self.switching_sd = true_or_false("switching_sd", switching_sd)
         count = self.regimes
         self.transition_matrix: Any = sf.TransitionMatrix(np.where(np.eye(count), 0.9, 0.1 / (count - 1)))
         self.mean: Any = sf.Real(np.arange(count))
@@ -180,11 +167,11 @@ class SIR(SeriesModel):
                 "The model sir needs the number of people, such as population=763. On the command line, "
                 "that is --option population=763."
             )
-        self.population = _whole("population", population, 1, 1e12)
-        self.infected = _whole("infected", infected, 1, self.population)
-        self.steps = _whole("steps", steps, 1, 10_000)
-        self.incidence = _true_or_false("incidence", incidence)
-        self.overdispersed = _true_or_false("overdispersed", overdispersed)
+        self.population = whole("population", population, 1, 1e12)
+        self.infected = whole("infected", infected, 1, self.population)
+        self.steps = whole("steps", steps, 1, 10_000)
+        self.incidence = true_or_false("incidence", incidence)
+        self.overdispersed = true_or_false("overdispersed", overdispersed)
         self.state_names = ("susceptible", "infected", "cases")[: 3 if incidence else 2]
         if overdispersed:
             self.dispersion: Any = sf.Positive(10.0)

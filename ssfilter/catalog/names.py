@@ -1,6 +1,8 @@
 """The ready-made models by the names that the command line and study files use."""
 
+from ssfilter.catalog.arma import ARIMA
 from ssfilter.catalog.discrete import SIR, MarkovSwitching, NMixture
+from ssfilter.catalog.dynamic_factor import DynamicFactor
 from ssfilter.catalog.series import (
     BimodalGrowth,
     LocalLevel,
@@ -9,6 +11,7 @@ from ssfilter.catalog.series import (
     StochasticVolatility,
     ThetaLogistic,
 )
+from ssfilter.catalog.structural import Structural
 
 MODELS: dict[str, type[SeriesModel]] = {
     model.name: model
@@ -21,5 +24,8 @@ MODELS: dict[str, type[SeriesModel]] = {
         MarkovSwitching,
         SIR,
         NMixture,
+        Structural,
+        ARIMA,
+        DynamicFactor,
     )
 }

@@ -14,6 +14,8 @@ class SeriesModel(sf.Model):
 
     #: Whether it may be given a list of columns instead.
     takes_several_columns = False
+    #: Whether the command line gives it all the table's value columns, if none is named.
+    takes_every_column = False
 
     def __init__(self, column: Hashable = "y") -> None:
         self.column = column
