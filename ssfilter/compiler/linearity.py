@@ -2,9 +2,12 @@
 
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from ssfilter.compiler.continuous_form import continuous_form
 from ssfilter.compiler.degree import is_linear_normal
 from ssfilter.compiler.trace import Trace
+from ssfilter.compiler.views import view
 from ssfilter.errors import EngineError
 from ssfilter.model.distributions import (
     Beta,
@@ -44,6 +47,17 @@ def is_linear_gaussian(trace: Trace) -> bool:
     if trace not in _linear_gaussian:
         _linear_gaussian[trace] = _is_linear_gaussian(trace)
     return _linear_gaussian[trace]
+
+
+def are_only_variances(trace: Trace, is_free: np.ndarray) -> bool:
+    """Whether the model is linear Gaussian, and these parameters are positive and change no mean."""
+    parameters = trace.parameters
+    is_positive = (parameters.low == 0) & np.isinf(parameters.high)
+    if trace.processes or trace.look_aheads or not (is_positive[is_free].all() and is_linear_gaussian(trace)):
+        return False
+    moments = view(trace, "moments")
+    means = np.hstack([moments.outputs["mean"], moments.outputs["residual"]])
+    return not is_free[moments.tape.inputs_read(means, "parameter")].any()
 
 
 def _is_light_tailed(distribution: Distribution) -> bool:

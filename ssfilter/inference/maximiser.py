@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from ssfilter import progress, tolerances
-from ssfilter.compiler.linearity import is_linear_gaussian
+from ssfilter.compiler.linearity import are_only_variances, is_linear_gaussian
 from ssfilter.engines.factory import engine_of
 from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.registry import BEST_MODE, DEFAULT_ENGINE, EngineEntry, Maximisation, engine_entry
@@ -23,7 +23,12 @@ from ssfilter.inference.objectives import Objectives
 from ssfilter.inference.pilot import best_mode_maximum
 from ssfilter.inference.setup import Setup, only_rounded_parameter
 from ssfilter.optimise.budget import Budget
-from ssfilter.optimise.dispersed_starts import dispersed_points, distant_rivals, with_other_maxima
+from ssfilter.optimise.dispersed_starts import (
+    dispersed_points,
+    distant_rivals,
+    dominant_variance_points,
+    with_other_maxima,
+)
 from ssfilter.optimise.maximum import Maximum, maximise, not_started
 from ssfilter.optimise.objective import Iterate, Objective
 from ssfilter.optimise.score_search import ScoreSearch
@@ -133,6 +138,12 @@ class Maximiser:
         if self.setup.problem.trace.categories:  # regimes have many maxima, and their fits are quick
             work = max(work, _LITTLE_WORK)
         with progress.task(f"Trying other starts with {engine}"):
+            own = self._maxima[engine]
+            if own.converged and are_only_variances(self.setup.problem.trace, self.setup.parameters.free):
+                starts = dominant_variance_points(self.objectives.of(engine), own)
+                self._try_starts(engine, starts, max(2 * _FEW_FITS * work, _LITTLE_WORK), "other starts")
+                if not self._is_comparison:
+                    return
             self._try_starts(
                 engine, islice(points, _MOST_STARTS // 4), max(_FEW_FITS * work, _LITTLE_WORK), "other starts"
             )

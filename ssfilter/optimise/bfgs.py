@@ -73,12 +73,22 @@ def _direction(objective: Objective, gradient: np.ndarray, inverse: np.ndarray) 
     return ~held * (inverse @ (~held * gradient)) if held.any() else direction
 
 
-def bfgs(objective: Objective, here: Iterate, inverse: np.ndarray | None) -> Ascent:
-    """Go uphill until little more can be gained. `inverse` estimates the negative Hessian's inverse."""
+def bfgs(
+    objective: Objective,
+    here: Iterate,
+    inverse: np.ndarray | None,
+    until: Callable[[Iterate], bool] | None = None,
+) -> Ascent:
+    """Go uphill until little more can be gained, or `until` says so.
+
+    `inverse` estimates the negative Hessian's inverse.
+    """
     step_limit = _FIRST_STEP_LIMIT
     is_steepest_ascent = inverse is None
     recent: deque[float] = deque(maxlen=10)
     for _ in range(_MOST_STEPS):
+        if until and until(here):
+            break
         recent.append(here.loglik)
         if len(recent) == recent.maxlen and recent[-1] - recent[0] < tolerances.BFGS_STALLED_GAIN:
             break

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ssfilter.optimise.objective import Iterate, Objective
 _MOST_LISTED, _FEW_PARAMETERS, _DISTANT_SES = 5, 8, 2.0
 # How far the starts reach, in units of `Objective.scale`, for one parameter and for very many.
 _WIDEST, _NARROWEST = 2.0, 1.0
+# A search is on the slope of a known maximum when it is this near in log-likelihood, and in standard errors.
+_SLOPE_DEPTH, _SLOPE_SES = 1.0, 1.5
 
 
 def restart_point(objective: Objective, maximum: Maximum) -> np.ndarray:
@@ -40,6 +43,30 @@ def dispersed_points(
         for sign in (1, -1):
             across = 2 * np.arctanh(0.95 * sign * shares)
             yield np.where(is_between, across, centre + sign * reach * shares * objective.scale(centre))
+
+
+def dominant_variance_points(objective: Objective, maximum: Maximum) -> Iterator[np.ndarray]:
+    """For parameters that are all variances: starts in which each in turn is large, and the rest are small.
+
+    Such a likelihood's maxima differ in which noise explains the data, and random starts often miss one.
+    """
+    assert maximum.curvature is not None
+    start = objective.parameters.point()
+    for k in np.argsort(maximum.curvature.limits == 0, kind="stable"):
+        yield start + np.where(np.arange(start.size) == k, _WIDEST, -_WIDEST)
+
+
+def _leads_to(known: Maximum, here: Iterate) -> bool:
+    """Whether a search is just below this maximum, and climbs towards it. The rest of the way is slow."""
+    if known.curvature is None or not 0 < known.loglik - here.loglik < _SLOPE_DEPTH:
+        return False
+    limits, ses, distance = (
+        known.curvature.limits,
+        known.curvature.standard_errors(),
+        known.point - here.point,
+    )
+    is_near = np.where(limits, limits * here.gradient > 0, abs(distance) < _SLOPE_SES * np.minimum(ses, 0.5))
+    return bool(is_near.all())
 
 
 def _is_same(end: Iterate, known: Maximum) -> bool:
@@ -87,11 +114,12 @@ def with_other_maxima(objective: Objective, best: Maximum, starts: Iterable[np.n
                 continue
             # With many parameters, most of a search would go on learning their scales again.
             knows_scales = best.curvature and best.curvature.is_full_rank and point.size > _FEW_PARAMETERS
-            end = bfgs(
-                objective, start, best.curvature.covariance if best.curvature and knows_scales else None
-            ).end
+            inverse = best.curvature.covariance if best.curvature and knows_scales else None
+            end = bfgs(objective, start, inverse, until=partial(_leads_to, best)).end
             is_low = best.converged and end.loglik < best.loglik - tolerances.LISTED_MAXIMUM
-            if not (is_low or any(_is_same(end, known) for known in (best, *best.others))):
+            if not (
+                is_low or _leads_to(best, end) or any(_is_same(end, known) for known in (best, *best.others))
+            ):
                 with objective.budget.overdrawn():
                     best = with_maximum(best, maximise(objective, end))
     return best

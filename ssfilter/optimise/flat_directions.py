@@ -35,6 +35,19 @@ def _falls_within(objective: Objective, here: Iterate, step: np.ndarray) -> bool
     return any(there.gradient @ step < -NEGLIGIBLE_GAIN for there in nearer if there)
 
 
+def _highest(objective: Objective, best: Iterate, points: Iterable[np.ndarray]) -> Iterate:
+    """Follow the points while they rise. Near a limit the slope is too slight for an optimiser to do so."""
+    for point in points:
+        there = objective.try_evaluate(point, best)
+        if there is None or there.loglik <= best.loglik:
+            break
+        is_steepening = there.gradient @ (point - best.point) > best.gradient @ (point - best.point)
+        if there.loglik < best.loglik + NEGLIGIBLE_GAIN and not is_steepening:
+            break
+        best = there
+    return best
+
+
 def _stays_level(
     objective: Objective,
     here: Iterate,
@@ -46,8 +59,8 @@ def _stays_level(
 
     With `may_settle`, the check ends early once the slope dies away, as it does towards a limit.
     """
-    last, shrinking_steps = here, 0
-    for multiple in multiples:
+    last, shrinking_steps, remaining = here, 0, iter(multiples)
+    for multiple in remaining:
         there = objective.try_evaluate(here.point + multiple * step, last)
         if there is None:
             if last is not here:  # it was level for as far as it can be computed
@@ -57,7 +70,7 @@ def _stays_level(
         slope, last_slope = there.gradient @ step, last.gradient @ step
         is_steepening = gain > 0.1 * NEGLIGIBLE_GAIN and slope > max(0.2 * NEGLIGIBLE_GAIN, last_slope)
         if gain > NEGLIGIBLE_GAIN or is_steepening:
-            raise BetterPointFound(there)
+            raise BetterPointFound(_highest(objective, there, (here.point + x * step for x in remaining)))
         if gain < -5 * NEGLIGIBLE_GAIN:
             return False
         shrinking_steps = shrinking_steps + 1 if last_slope and 0 < slope / last_slope < 0.6 else 0

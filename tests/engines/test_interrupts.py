@@ -52,8 +52,8 @@ def interrupted_in(function):
 @pytest.mark.parametrize(
     ("engine", "model", "steps", "function"),
     [
-        ("ekf", Walk(), 2_000_000, "_forward_pass"),
-        ("ekf", Walks(), 5000, "_forward_pass"),
+        ("ekf", Walk(), 2_000_000, "pass_from"),
+        ("ekf", Walks(), 5000, "pass_from"),
         ("laplace", Walks(), 5000, "_descend"),
         ("grid", Walk(), 20_000, "_first_solution"),
     ],

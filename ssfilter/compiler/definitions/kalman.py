@@ -44,6 +44,7 @@ def _linear_model(model: StepExpressions) -> dict[str, Any]:
         "transition": sparse(ca.jacobian(mean, model.previous)),
         "noise": sparse(ca.reshape(cov, model.size, model.size)),
         "design": sparse(both[:, 1:]),
+        "lower": sparse(ca.tril(ca.reshape(lower, variance.numel(), variance.numel()).T, False)),
     }
     # The observations are linearised at the predicted mean. One substitution keeps common terms shared.
     columns = vectors | {name: matrix.entries for name, matrix in matrices.items()}
@@ -61,6 +62,7 @@ def _linear_model(model: StepExpressions) -> dict[str, Any]:
         Output("transition", SPARSE, "F, the Jacobian of the predicted mean by the previous state"),
         Output("noise", SPARSE, "Q, the covariance of the process noise"),
         Output("design", SPARSE, "H, the Jacobian of the decorrelated observations' means by the state"),
+        Output("lower", SPARSE, "L below its diagonal of ones, where L⁻¹ decorrelates the observations"),
     ],
     expressions=StepExpressions,
     view="moments",
@@ -80,6 +82,7 @@ def linearisation(model: StepExpressions) -> Definition:
     outputs=[
         Output("by_previous", state_size, "that gradient, carried back to the filtered mean"),
         Output("by_parameters", parameter_count, "that gradient, carried back to the parameters"),
+        Output("varying", SPARSE, "a 1 for each output of `linearisation` that depends on either"),
     ],
     expressions=StepExpressions,
     view="moments",
@@ -89,11 +92,11 @@ def linearisation_adjoint(model: StepExpressions) -> Definition:
     forward = linearisation.define(model)
     output = ca.vertcat(*(forward.output_column(described.name) for described in linearisation.outputs))
     by_output = ca.SX.sym("by_output", output.numel())
-    gradient = ca.gradient(ca.dot(by_output, output), ca.vertcat(model.previous, model.parameters))
-    return Definition(
-        model.inputs(previous=model.previous, by_output=by_output),
-        split_column(gradient, by_previous=model.size, by_parameters=model.parameters.numel()),
-    )
+    variables = ca.vertcat(model.previous, model.parameters)
+    gradient = ca.gradient(ca.dot(by_output, output), variables)
+    outputs = split_column(gradient, by_previous=model.size, by_parameters=model.parameters.numel())
+    outputs["varying"] = sparse(ca.SX(ca.DM(list(map(float, ca.which_depends(output, variables, 1, True))))))
+    return Definition(model.inputs(previous=model.previous, by_output=by_output), outputs)
 
 
 def _moments(model: StepExpressions, points: Any, mean_name: str, cov_name: str) -> Definition:

@@ -2,9 +2,14 @@
 
 Each step is a linear Gaussian model: x = m + F (previous - its filtered mean) + noise with covariance Q, and
 observations whose means change with x by H. Shapes use n for the elements of the state, and `terms` for one
-more than the number of elements in the shift δ; `kalman_filter` explains why a mean has that many rows.
+more than the number of elements in the shift δ; `kalman_filter` explains why a mean has that many columns.
+
+A pass keeps the covariance and the mean side by side, in one matrix of *moments*, since nearly every
+operation adds a multiple of one row to another in both. Each is padded with zeros to whole vectors, so that
+the mean begins at the column `len(moments)`.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,6 +17,7 @@ import numpy as np
 
 from ssfilter.compiler.kernels import BoundKernel, SparsePattern
 from ssfilter.engines.native import jit, jit_without_allocation
+from ssfilter.engines.simd import VECTOR, add_multiple, transpose
 
 
 class FilterInputs(NamedTuple):
@@ -19,9 +25,8 @@ class FilterInputs(NamedTuple):
     #: As in `Problem`.
     rows: np.ndarray
     seen: np.ndarray
-    #: The first state. Only its diffuse elements are read.
-    guess: np.ndarray
-    #: (terms, n). What is added to the first state's mean at δ = 0, and then its derivatives by δ.
+    #: (terms, n). What is added to the first state's mean at δ = 0, and then its derivatives by δ. It is
+    #: empty if the rows continue an earlier pass.
     shift_means: np.ndarray
     #: The first state's covariance, if it is to differ from the model's; otherwise it is empty.
     first_cov: np.ndarray
@@ -38,32 +43,33 @@ class LinearLayout(NamedTuple):
     transition: int
     noise: int
     design: int
-    #: The patterns of the sparse matrices F, Q and H, whose entries are listed row by row.
-    transition_rows: np.ndarray
-    transition_columns: np.ndarray
-    noise_rows: np.ndarray
-    noise_columns: np.ndarray
-    #: Observation i has the entries from design_starts[i] up to design_starts[i + 1].
+    lower: int
+    #: The patterns of the sparse matrices F, Q and L, whose entries are listed row by row. Each has the
+    #: entries' rows, and under those their columns.
+    transition_pattern: np.ndarray
+    noise_pattern: np.ndarray
+    lower_pattern: np.ndarray
+    #: In H, observation i has the entries from design_starts[i] up to design_starts[i + 1].
     design_starts: np.ndarray
     design_columns: np.ndarray
 
 
-LINEAR_MODEL_PARTS = ("mean", "innovation", "variance", "transition", "noise", "design")
+LINEAR_MODEL_PARTS = ("mean", "innovation", "variance", "transition", "noise", "design", "lower")
 
 
 def _layout(
     size: int, offsets: Mapping[str, int], patterns: Mapping[str, SparsePattern], observed: int
 ) -> LinearLayout:
-    transition, noise, design = patterns["transition"], patterns["noise"], patterns["design"]
+    # Numba need not look for negative indices among unsigned ones.
+    unsigned = {name: np.array(pattern, dtype=np.uint32) for name, pattern in patterns.items()}
     return LinearLayout(
         size=size,
         **offsets,
-        transition_rows=transition.rows,
-        transition_columns=transition.columns,
-        noise_rows=noise.rows,
-        noise_columns=noise.columns,
-        design_starts=np.searchsorted(design.rows, np.arange(observed + 1)),
-        design_columns=design.columns,
+        transition_pattern=unsigned["transition"],
+        noise_pattern=unsigned["noise"],
+        lower_pattern=unsigned["lower"],
+        design_starts=np.searchsorted(patterns["design"].rows, np.arange(observed + 1)),
+        design_columns=unsigned["design"][1],
     )
 
 
@@ -76,8 +82,9 @@ def dense_layout(n: int, observed: int) -> LinearLayout:
     """A layout in which every entry of every matrix is listed."""
     heights = {"transition": n, "noise": n, "design": observed}
     patterns = {name: SparsePattern(*np.divmod(np.arange(height * n), n)) for name, height in heights.items()}
+    patterns["lower"] = SparsePattern(*np.tril_indices(observed, -1))
     sizes = {"mean": n, "innovation": observed, "variance": observed}
-    sizes |= {name: height * n for name, height in heights.items()}
+    sizes |= {name: pattern.rows.size for name, pattern in patterns.items()}
     offsets, total = {}, 0
     for name, size in sizes.items():
         offsets[name] = total
@@ -85,36 +92,92 @@ def dense_layout(n: int, observed: int) -> LinearLayout:
     return _layout(total, offsets, patterns, observed)
 
 
+def padded(size: int) -> int:
+    return -(-size // VECTOR) * VECTOR
+
+
+class Running(NamedTuple):
+    """What the forward pass carries from each row to the next. The others are views of `numbers`."""
+
+    numbers: np.ndarray
+    #: The filtered mean at δ = 0. Before the first row it is the guess, of which the diffuse part is read.
+    state: np.ndarray
+    #: The filtered covariance P; and the filtered mean less the predicted one, with its derivatives by δ.
+    moments: np.ndarray
+    #: Σ e e'/s, padded, where e holds an innovation at δ = 0 and then its derivatives by δ.
+    squares: np.ndarray
+    #: One number: Σ log(2π s).
+    log_variances: np.ndarray
+    #: For each observed column, the most variance that the state gave it, and its least s.
+    variance_range: np.ndarray
+
+    @classmethod
+    def of(cls, n: int, terms: int, observed: int, numbers: np.ndarray | None = None) -> "Running":
+        """Without `numbers` it is new, and has seen nothing."""
+        height, width = padded(n), padded(terms)
+        squares = height * (height + width)
+        state = squares + width * width
+        all_numbers = np.zeros(state + n + 1 + 2 * observed) if numbers is None else numbers
+        variance_range = all_numbers[state + n + 1 :].reshape(observed, 2)
+        if numbers is None:
+            variance_range[:, 1] = math.inf
+        return cls(
+            all_numbers,
+            all_numbers[state : state + n],
+            all_numbers[:squares].reshape(height, -1),
+            all_numbers[squares:state].reshape(width, width),
+            all_numbers[state + n : state + n + 1],
+            variance_range,
+        )
+
+
 class History(NamedTuple):
-    """What the forward pass records. The first axis is the step; if its length is 1, no step is kept."""
+    """What the forward pass records. The first axis is the step; if its length is 1, it has the last."""
 
     #: The step's linear model, as `LinearLayout` lays it out.
     linearisation: np.ndarray
-    #: (terms, n). Row 0 is the filtered mean less the predicted one.
-    mean: np.ndarray
-    #: (n, n). The filtered covariance P.
-    cov: np.ndarray
+    #: `Running.state` before the step.
+    previous: np.ndarray
+    #: (n, n + terms). The filtered moments, without their padding. If it is empty, none are kept.
+    moments: np.ndarray
     #: For each observation: its innovation e (terms), the variance s of e, and its covariance u (n) with
     #: the state.
     innovation: np.ndarray
     variance: np.ndarray
     cross: np.ndarray
-    #: These two have no axis for the step. The first state's covariance (n, n);
+    #: This has no axis for the step. The model's own covariance of the first state (n, n).
     first_cov: np.ndarray
-    #: and for each observed column, the most variance that the state gave it, and its least s.
-    variance_range: np.ndarray
 
+    @classmethod
+    def empty(
+        cls, at: LinearLayout, n: int, terms: int, steps: int = 1, has_moments: bool = False
+    ) -> "History":
+        observed = at.design_starts.size - 1
+        return cls(
+            linearisation=np.empty((steps, at.size)),
+            previous=np.empty((steps, n)),
+            moments=np.empty((steps * has_moments, n, n + terms)),
+            innovation=np.empty((steps, observed, terms)),
+            variance=np.empty((steps, observed)),
+            cross=np.empty((steps, observed, n)),
+            first_cov=np.zeros((n, n)),
+        )
 
-class ForwardOutcome(NamedTuple):
-    #: The step at which the filter broke down, or -1.
-    failed_at: int
-    #: Σ log(2π s), over the observations.
-    log_variances: float
+    @property
+    def cov(self) -> np.ndarray:
+        return self.moments[:, :, : self.moments.shape[1]]
+
+    @property
+    def mean(self) -> np.ndarray:
+        """By step, element and term."""
+        return self.moments[:, :, self.moments.shape[1] :]
 
 
 #: The derivatives by the diffuse shift decay geometrically. Below this they are set to zero, before they
 #: become subnormal numbers, on which arithmetic is slow.
 FORGOTTEN = 1e-100
+#: That, and making a matrix exactly symmetric again, is done once in this many steps.
+TIDYING_INTERVAL = 8
 
 
 @jit_without_allocation
@@ -124,35 +187,73 @@ def step_operations(n: int, seen: np.ndarray) -> int:
 
 
 @jit
-def transform(
-    source: np.ndarray, target: np.ndarray, entries: np.ndarray, rows: np.ndarray, columns: np.ndarray
-) -> None:
-    """target = source F', for the sparse F. With rows and columns swapped, target = source F."""
-    for c in range(source.shape[0]):
-        for i in range(target.shape[1]):
-            target[c, i] = 0.0
-        for k in range(rows.size):
-            target[c, rows[k]] += entries[k] * source[c, columns[k]]
+def new_moments(n: int, terms: int) -> np.ndarray:
+    height = -(-n // VECTOR) * VECTOR
+    return np.zeros((height, height - (-terms // VECTOR) * VECTOR))
 
 
-@jit
-def sandwich(
-    matrix: np.ndarray, work: np.ndarray, entries: np.ndarray, rows: np.ndarray, columns: np.ndarray
+@jit_without_allocation
+def clear(array: np.ndarray) -> None:
+    """array[:] = 0, which Numba would be slow to compile."""
+    flat = array.flat
+    for i in range(array.size):
+        flat[i] = 0.0
+
+
+@jit_without_allocation
+def multiply(
+    entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, source: np.ndarray, target: np.ndarray
 ) -> None:
-    """matrix = F matrix F', for a symmetric matrix and the sparse F. `work` is scratch of the same shape."""
-    transform(matrix, work, entries, rows, columns)
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[0]):
-            matrix[i, j] = 0.0
+    """target = F source, for the sparse F. With rows and columns swapped, target = F' source."""
+    clear(target)
     for k in range(rows.size):
-        target, source, entry = matrix[rows[k]], work[columns[k]], entries[k]
-        for j in range(target.size):
-            target[j] += entry * source[j]
+        add_multiple(target[rows[k]], entries[k], source[columns[k]])
 
 
-@jit
-def copy_matrix(source: np.ndarray, target: np.ndarray) -> None:
-    """target[:] = source, which Numba would be slow to compile."""
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
+@jit_without_allocation
+def transform(
+    entries: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    moments: np.ndarray,
+    work: np.ndarray,
+    square: np.ndarray,
+) -> None:
+    """Replace the moments (P, M) by (F P F', F M). `work` and `square` are scratch, shaped as those and P."""
+    height = moments.shape[0]
+    multiply(entries, rows, columns, moments, work)
+    transpose(work, square)
+    clear(moments)
+    for k in range(rows.size):
+        add_multiple(moments[rows[k], :height], entries[k], square[columns[k]])
+    for i in range(height):
+        add_multiple(moments[i, height:], 1.0, work[i, height:])
+
+
+@jit_without_allocation
+def symmetrise(moments: np.ndarray, n: int) -> None:
+    for i in range(n):
+        for j in range(i):
+            moments[i, j] = moments[j, i] = 0.5 * (moments[i, j] + moments[j, i])
+
+
+@jit_without_allocation
+def unpad(moments: np.ndarray, target: np.ndarray) -> None:
+    """Copy the moments to an array of the shape (n, n + terms)."""
+    n, height = target.shape[0], moments.shape[0]
+    for i in range(n):
+        for j in range(n):
+            target[i, j] = moments[i, j]
+        for c in range(target.shape[1] - n):
+            target[i, n + c] = moments[i, height + c]
+
+
+@jit_without_allocation
+def pad(source: np.ndarray, moments: np.ndarray) -> None:
+    """The reverse of `unpad`."""
+    n, height = source.shape[0], moments.shape[0]
+    for i in range(n):
+        for j in range(n):
+            moments[i, j] = source[i, j]
+        for c in range(source.shape[1] - n):
+            moments[i, height + c] = source[i, n + c]

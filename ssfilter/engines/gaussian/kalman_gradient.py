@@ -6,18 +6,23 @@ import numpy as np
 
 from ssfilter.compiler.definitions.kalman import linearisation_adjoint
 from ssfilter.engines.gaussian.kalman_arrays import (
+    TIDYING_INTERVAL,
     FilterInputs,
     History,
     LinearLayout,
-    copy_matrix,
-    sandwich,
+    clear,
+    multiply,
+    new_moments,
+    pad,
     step_operations,
+    symmetrise,
     transform,
 )
 from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
-from ssfilter.engines.native import jit
+from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.engines.problem import Problem
+from ssfilter.engines.simd import add_multiple, dot, subtract_rows, transpose
 
 _call_adjoint = kernel_caller(linearisation_adjoint)
 
@@ -29,112 +34,164 @@ class AdjointKernel(NamedTuple):
     output_size: int
     by_previous: int
     by_parameters: int
+    #: Whether F and H depend on the parameters or the state. If neither does, no past moments are needed.
+    transition_varies: bool
+    design_varies: bool
 
 
-def bind_adjoint(problem: Problem, layout: LinearLayout) -> AdjointKernel:
+def bind_adjoint(problem: Problem, at: LinearLayout) -> AdjointKernel:
     reads = ("by_previous", "by_parameters")
-    kernel = problem.bind(linearisation_adjoint, {"previous": problem.size, "by_output": layout.size}, reads)
-    return AdjointKernel(kernel.address, kernel.output_size, **kernel.offsets)
+    kernel = problem.bind(linearisation_adjoint, {"previous": problem.size, "by_output": at.size}, reads)
+    varies = np.isin(np.arange(at.size), kernel.patterns["varying"].rows)
+    return AdjointKernel(
+        kernel.address,
+        kernel.output_size,
+        **kernel.offsets,
+        transition_varies=bool(varies[at.transition : at.noise].any()),
+        design_varies=bool(varies[at.design : at.lower].any()),
+    )
 
 
-@jit
-def loglik_gradient(
-    kernel: AdjointKernel, inputs: FilterInputs, at: LinearLayout, history: History, shift_moments: np.ndarray
-) -> np.ndarray:
-    """The gradient by the parameters, from the chain rule backwards through `kalman_filter.forward`.
+class _Scratch(NamedTuple):
+    #: Three arrays that are shaped as the moments, one as their covariance, and three as one of their rows.
+    moments: np.ndarray
+    d_moments: np.ndarray
+    work: np.ndarray
+    square: np.ndarray
+    observed: np.ndarray
+    d_observed: np.ndarray
+    product: np.ndarray
+    d_out: np.ndarray
+    d_inputs: np.ndarray
 
-    The history must hold every step. `d_x` is the log-likelihood's derivative by that function's x.
-    `shift_moments` is E[(1, δ)(1, δ)'] for the diffuse shift δ, which is -2 times `d_squares`.
-    """
-    values, rows, seen, guess, _, _ = inputs
-    terms, n = history.mean.shape[1:]
-    mean, d_mean = np.zeros((terms, n)), np.zeros((terms, n))
-    cov, d_cov, work = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
-    d_u, d_e = np.zeros(n), np.zeros(terms)
-    d_out, d_inputs = np.zeros(at.size), np.zeros(kernel.output_size)
-    state = np.zeros(n)
-    gradient = np.zeros(values.size)
-    operations = 0.0
+
+@jit_without_allocation
+def _by_transition(out: np.ndarray, at: LinearLayout, previous_moments: np.ndarray, s: _Scratch) -> None:
+    """Fill the derivatives by the entries of F."""
+    moments, height = s.moments, s.moments.shape[0]
+    rows, columns = at.transition_pattern[0], at.transition_pattern[1]
+    pad(previous_moments, moments)
+    multiply(out[at.transition :], rows, columns, moments, s.work)
+    transpose(s.work, s.square)
+    for i in range(height):
+        moments[i, height] = 0.0
+    for k in range(rows.size):
+        d_row, j = s.d_moments[rows[k]], columns[k]
+        s.d_out[at.transition + k] = 2 * dot(s.square[j], d_row) + dot(moments[j, height:], d_row[height:])
+
+
+@jit_without_allocation
+def _backward(
+    kernel: AdjointKernel,
+    inputs: FilterInputs,
+    at: LinearLayout,
+    history: History,
+    shift_moments: np.ndarray,
+    scratch: _Scratch,
+    gradient: np.ndarray,
+) -> None:
+    values, rows, seen, _, _ = inputs
+    moments, d_moments, work, square, observed, d_observed, product, d_out, d_inputs = scratch
+    n, terms, height = history.cross.shape[2], history.innovation.shape[2], moments.shape[0]
+    columns, operations = at.design_columns, 0.0
     for t in range(rows.shape[0] - 1, -1, -1):
         operations = check_interrupt(operations + step_operations(n, seen))
         out = history.linearisation[t]
-        copy_matrix(history.mean[t], mean)
-        copy_matrix(history.cov[t], cov)
-        for k in range(d_out.size):
-            d_out[k] = 0.0
+        if kernel.design_varies:
+            pad(history.moments[t], moments)
+        clear(d_out)
         for i in range(n):  # the next step read the filtered mean, which is the sum of these two
-            d_out[at.mean + i] = d_mean[0, i] = d_inputs[kernel.by_previous + i]
+            d_out[at.mean + i] = d_moments[i, height] = d_inputs[kernel.by_previous + i]
+        if t % TIDYING_INTERVAL == 0:
+            symmetrise(d_moments, n)
         for m in range(seen.shape[1] - 1, -1, -1):
             if not seen[t, m]:
                 continue
-            e, u = history.innovation[t, m], history.cross[t, m]
-            inverse = 1 / history.variance[t, m]
-            entries = range(at.design_starts[m], at.design_starts[m + 1])
-            d_s = -0.5 * inverse
+            entries, design = range(at.design_starts[m], at.design_starts[m + 1]), out[at.design :]
+            u, e, inverse = history.cross[t, m], history.innovation[t, m], 1 / history.variance[t, m]
             for i in range(n):
-                gain = u[i] * inverse
-                total = 0.0
-                for j in range(n):
-                    total += d_cov[i, j] * u[j]
-                    cov[i, j] += gain * u[j]  # back to its value before this update
-                d_u[i] = -2 * total * inverse
-                d_s += gain * total * inverse
+                observed[i] = u[i]
             for c in range(terms):
-                step = e[c] * inverse
-                carried = direct = 0.0
+                observed[height + c] = -e[c]
+            clear(product)
+            subtract_rows(product, u, d_moments)
+            clear(d_observed)
+            subtract_rows(d_observed[height:], observed[height : height + terms], shift_moments)
+            directly = dot(observed[height:], d_observed[height:])
+            d_s = -0.5 * inverse - (dot(observed, product) + 0.5 * directly) * inverse * inverse
+            for i in range(n):
+                d_observed[i] = (2 * product[i] - dot(observed[height:], d_moments[i, height:])) * inverse
+            for c in range(height, height + terms):
+                d_observed[c] = (d_observed[c] + product[c]) * inverse
+            d_out[at.innovation + m], d_out[at.variance + m] = -d_observed[height], d_s
+            for k in entries:
+                d_observed[columns[k]] += d_s * design[k]
+            if kernel.design_varies:
+                for i in range(n):  # back to their values before this update
+                    add_multiple(moments[i], u[i] * inverse, observed)
+                for k in entries:
+                    d_out[at.design + k] = d_s * u[columns[k]] + dot(d_observed, moments[columns[k]])
+            for i in range(n):  # half goes to a row, and half to a column
+                d_observed[i] *= 0.5
+            for k in entries:
+                add_multiple(d_moments[columns[k]], design[k], d_observed)
+            for k in entries:
                 for i in range(n):
-                    carried += u[i] * d_mean[c, i]
-                    d_u[i] += d_mean[c, i] * step
-                    mean[c, i] -= u[i] * step
-                for b in range(terms):
-                    direct += shift_moments[c, b] * e[b]
-                d_e[c] = (carried - direct) * inverse
-                d_s += (0.5 * direct - carried) * step * inverse
-            d_out[at.innovation + m], d_out[at.variance + m] = d_e[0], d_s
-            for k in entries:
-                d_u[at.design_columns[k]] += d_s * out[at.design + k]
-            for k in entries:
-                i, entry = at.design_columns[k], out[at.design + k]
-                total = d_s * u[i]
-                for j in range(n):
-                    total += cov[i, j] * d_u[j]
-                    d_cov[i, j] += 0.5 * entry * d_u[j]
-                    d_cov[j, i] += 0.5 * entry * d_u[j]
-                for c in range(terms):
-                    total -= mean[c, i] * d_e[c]
-                    d_mean[c, i] -= entry * d_e[c]
-                d_out[at.design + k] = total
-        for k in range(at.noise_rows.size):
-            d_out[at.noise + k] = d_cov[at.noise_rows[k], at.noise_columns[k]]
-        for i in range(n):
-            state[i] = (
-                history.linearisation[t - 1, at.mean + i] + history.mean[t - 1, 0, i] if t else guess[i]
-            )
-        if t > 0:
-            transform(
-                history.cov[t - 1], work, out[at.transition :], at.transition_rows, at.transition_columns
-            )
-            for k in range(at.transition_rows.size):
-                i, j = at.transition_rows[k], at.transition_columns[k]
-                total = 0.0
-                for b in range(n):
-                    total += 2 * d_cov[i, b] * work[j, b]
-                for c in range(1, terms):
-                    total += d_mean[c, i] * history.mean[t - 1, c, j]
-                d_out[at.transition + k] = total
-        transform(d_mean, mean, out[at.transition :], at.transition_columns, at.transition_rows)
-        copy_matrix(mean, d_mean)
-        sandwich(d_cov, work, out[at.transition :], at.transition_columns, at.transition_rows)
+                    d_moments[i, columns[k]] += design[k] * d_observed[i]
+        for k in range(at.noise_pattern.shape[1]):
+            d_out[at.noise + k] = d_moments[at.noise_pattern[0, k], at.noise_pattern[1, k]]
+        if t > 0 and kernel.transition_varies:
+            _by_transition(out, at, history.moments[t - 1], scratch)
+        pattern = at.transition_pattern
+        transform(out[at.transition :], pattern[1], pattern[0], d_moments, work, square)
         _call_adjoint(
             kernel.address,
             1,
             1,
             parameters=values,
             row=rows[t],
-            previous=state,
+            previous=history.previous[t],
             by_output=d_out,
             out=d_inputs,
         )
         for k in range(values.size):
             gradient[k] += d_inputs[kernel.by_parameters + k]
+
+
+@jit
+def loglik_gradient(
+    kernel: AdjointKernel,
+    inputs: FilterInputs,
+    at: LinearLayout,
+    history: History,
+    coefficients: np.ndarray,
+    shift_cov: np.ndarray,
+) -> np.ndarray:
+    """The gradient by the parameters, from the chain rule backwards through `kalman_filter.forward`.
+
+    The history must hold every step. `d_x` is the log-likelihood's derivative by that function's x. The last
+    two arguments are those of a `DiffuseShift`. They give E[(1, δ)(1, δ)'], which is -2 times `d_squares`.
+    """
+    n, terms = history.cross.shape[2], coefficients.size
+    moments = new_moments(n, terms)
+    height, width = moments.shape
+    shift_moments = np.zeros((terms, width - height))
+    for c in range(terms):
+        for b in range(terms):
+            shift_moments[c, b] = coefficients[c] * coefficients[b] + (
+                shift_cov[c - 1, b - 1] if b * c else 0
+            )
+    scratch = _Scratch(
+        moments,
+        np.zeros((height, width)),
+        np.zeros((height, width)),
+        np.zeros((height, height)),
+        np.zeros(width),
+        np.zeros(width),
+        np.zeros(width),
+        np.zeros(at.size),
+        np.zeros(kernel.output_size),
+    )
+    gradient = np.zeros(inputs.values.size)
+    _backward(kernel, inputs, at, history, shift_moments, scratch, gradient)
     return gradient

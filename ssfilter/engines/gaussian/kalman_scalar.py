@@ -7,9 +7,9 @@ import numpy as np
 from ssfilter.engines.gaussian.kalman_arrays import (
     FORGOTTEN,
     FilterInputs,
-    ForwardOutcome,
     History,
     LinearLayout,
+    Running,
 )
 from ssfilter.engines.gaussian.kalman_filter import call_linearisation
 from ssfilter.engines.interrupts import check_interrupt
@@ -18,23 +18,23 @@ from ssfilter.engines.native import jit
 
 @jit
 def forward_scalar(
-    kernel: int, inputs: FilterInputs, at: LinearLayout, history: History, squares: np.ndarray
-) -> ForwardOutcome:
+    kernel: int, inputs: FilterInputs, at: LinearLayout, history: History, running: Running
+) -> int:
     """As `kalman_filter.forward`, with the same symbols. `x_by_shift` is x's derivative by the diffuse shift.
 
     Whatever belongs to the shift is written first, at index -1. If there is no shift, that is also index 0,
-    and the value at δ = 0 then overwrites it. It takes no split prior, and records nothing about one.
+    and the value at δ = 0 then overwrites it. It takes no split prior, and continues no earlier pass.
     """
-    values, rows, seen, guess, shift_means, _ = inputs
-    linearisations, means, covs, innovations, variances, crosses, _, _ = history
-    state = guess.copy()
+    values, rows, seen, shift_means, _ = inputs
+    linearisations, previous, moments, innovations, variances, crosses, _ = history
+    state, last = running.state, shift_means.shape[0] - 1
     row = np.empty(rows.shape[1])
     out = np.empty(at.size)
     starts = at.design_starts
-    has_slope = at.transition_rows.size > 0
-    has_noise = at.noise_rows.size > 0
-    keep = covs.shape[0] == rows.shape[0]
-    mean_by_shift = cov = log_variances = operations = 0.0
+    has_slope = at.transition_pattern.size > 0
+    has_noise = at.noise_pattern.size > 0
+    keep = variances.shape[0] == rows.shape[0]
+    mean = mean_by_shift = cov = log_variances = operations = 0.0
     innovation_squares = cross_products = shift_squares = 0.0
     for t in range(rows.shape[0]):
         operations = check_interrupt(operations + 100 * seen.shape[1])
@@ -58,7 +58,7 @@ def forward_scalar(
             u = h * cov
             s = r + h * u
             if not (r >= 0 and 0 < s < math.inf and math.isfinite(e)):
-                return ForwardOutcome(t, log_variances)
+                return t
             inverse = 1 / s
             log_variances += math.log(2 * math.pi * s)
             innovation_squares += e * (e * inverse)
@@ -72,16 +72,19 @@ def forward_scalar(
                 innovations[t, m, 0] = e
                 variances[t, m] = s
                 crosses[t, m, 0] = u
-        state[0] = out[at.mean] + mean
-        if not math.isfinite(state[0] + cov):
-            return ForwardOutcome(t, log_variances)
         if keep:
-            means[t, -1, 0] = mean_by_shift
-            means[t, 0, 0] = mean
-            covs[t, 0, 0] = cov
+            previous[t, 0] = state[0]
             for j in range(out.size):
                 linearisations[t, j] = out[j]
-    squares[0, -1] = squares[-1, 0] = cross_products
-    squares[-1, -1] = shift_squares
-    squares[0, 0] = innovation_squares
-    return ForwardOutcome(-1, log_variances)
+        state[0] = out[at.mean] + mean
+        if not math.isfinite(state[0] + cov):
+            return t
+        if moments.size:
+            moments[t, 0, -1] = mean_by_shift
+            moments[t, 0, 0], moments[t, 0, 1] = cov, mean
+    running.moments[0, len(running.moments) + last] = mean_by_shift
+    running.moments[0, 0], running.moments[0, len(running.moments)] = cov, mean
+    running.squares[0, last] = running.squares[last, 0] = cross_products
+    running.squares[last, last] = shift_squares
+    running.squares[0, 0], running.log_variances[0] = innovation_squares, log_variances
+    return -1

@@ -3,59 +3,57 @@
 import numpy as np
 
 from ssfilter.engines.gaussian.kalman_arrays import (
+    TIDYING_INTERVAL,
     History,
     LinearLayout,
-    copy_matrix,
-    sandwich,
+    clear,
+    new_moments,
     step_operations,
+    symmetrise,
     transform,
+    unpad,
 )
 from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.native import jit
+from ssfilter.engines.simd import add_multiple, dot, subtract_rows
 
 
 @jit
-def smooth(
-    seen: np.ndarray, at: LinearLayout, history: History, scores: np.ndarray, informations: np.ndarray
-) -> None:
-    """Fill each step's score r and information N, which are shaped as the history's means and covariances.
+def smooth(seen: np.ndarray, at: LinearLayout, history: History) -> np.ndarray:
+    """Each step's information N and score r, side by side as the history's covariance and mean are.
 
-    They are the gradient and the negative Hessian, by the filtered mean, of the log density of the later
-    observations. The smoothed mean is the filtered one plus r P, and the smoothed covariance is P - P N P.
+    They are the negative Hessian and the gradient, by the filtered mean, of the log density of the later
+    observations. The smoothed mean is the filtered one plus P r, and the smoothed covariance is P - P N P.
     """
-    terms, n = history.mean.shape[1:]
-    score, information = np.zeros((terms, n)), np.zeros((n, n))
-    work, product = np.zeros((n, n)), np.zeros(n)
-    operations = 0.0
-    for t in range(seen.shape[0] - 1, -1, -1):
+    steps, n, terms = seen.shape[0], history.cross.shape[2], history.innovation.shape[2]
+    result, both = np.empty((steps, n, n + terms)), new_moments(n, terms)
+    height, width = both.shape
+    work, square = np.zeros((height, width)), np.zeros((height, height))
+    product, cross = np.zeros(width), np.zeros(height)
+    columns, operations = at.design_columns, 0.0
+    for t in range(steps - 1, -1, -1):
         operations = check_interrupt(operations + step_operations(n, seen))
-        out = history.linearisation[t]
-        copy_matrix(score, scores[t])
-        copy_matrix(information, informations[t])
+        if t % TIDYING_INTERVAL == 0:
+            symmetrise(both, n)
+        unpad(both, result[t])
         for m in range(seen.shape[1] - 1, -1, -1):
             if not seen[t, m]:
                 continue
-            e, u = history.innovation[t, m], history.cross[t, m]
-            inverse = 1 / history.variance[t, m]
-            entries = range(at.design_starts[m], at.design_starts[m + 1])
-            for c in range(terms):
-                smoothed_innovation = e[c]
-                for i in range(n):
-                    smoothed_innovation -= u[i] * score[c, i]
-                for k in entries:
-                    score[c, at.design_columns[k]] += out[at.design + k] * smoothed_innovation * inverse
-            weight = inverse
+            entries, inverse = range(at.design_starts[m], at.design_starts[m + 1]), 1 / history.variance[t, m]
             for i in range(n):
-                total = 0.0
-                for j in range(n):
-                    total += information[i, j] * u[j]
-                product[i] = total * inverse
-                weight += product[i] * u[i] * inverse
+                cross[i] = history.cross[t, m, i]
+            clear(product)
+            subtract_rows(product, cross, both)
+            for c in range(terms):
+                product[height + c] += history.innovation[t, m, c]
+            weight = 0.5 * (1 - dot(cross, product) * inverse)
             for k in entries:
-                product[at.design_columns[k]] -= 0.5 * weight * out[at.design + k]
+                product[columns[k]] += weight * history.linearisation[t, at.design + k]
             for k in entries:
-                for j in range(n):
-                    information[at.design_columns[k], j] -= out[at.design + k] * product[j]
-                    information[j, at.design_columns[k]] -= out[at.design + k] * product[j]
-        transform(score.copy(), score, out[at.transition :], at.transition_columns, at.transition_rows)
-        sandwich(information, work, out[at.transition :], at.transition_columns, at.transition_rows)
+                entry = history.linearisation[t, at.design + k] * inverse
+                add_multiple(both[columns[k]], entry, product)
+                for i in range(n):
+                    both[i, columns[k]] += entry * product[i]
+        pattern = at.transition_pattern
+        transform(history.linearisation[t, at.transition :], pattern[1], pattern[0], both, work, square)
+    return result

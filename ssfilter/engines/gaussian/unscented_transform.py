@@ -185,9 +185,10 @@ def linearise(
         out[at.innovation + a], out[at.variance + a] = s.mean[a], s.cov[a, a]
         for j in range(n):
             out[at.design + a * n + j] = -s.slopes[a, j]
-        if s.cov[a, a] > 0:
-            for b in range(a + 1, m):
-                share = s.cov[b, a] / s.cov[a, a]
+        for b in range(a + 1, m):
+            share = s.cov[b, a] / s.cov[a, a] if s.cov[a, a] > 0 else 0.0
+            out[at.lower + b * (b - 1) // 2 + a] = share
+            if share:
                 s.mean[b] -= share * s.mean[a]
                 for j in range(n):
                     s.slopes[b, j] -= share * s.slopes[a, j]

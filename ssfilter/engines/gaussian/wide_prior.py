@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.engines.gaussian.kalman_arrays import Running
+
 
 class FirstState(NamedTuple):
     """How a pass begins."""
 
-    #: As in `FilterInputs`.
     guess: np.ndarray
+    #: These two are as in `FilterInputs`.
     shift_means: np.ndarray
     cov: np.ndarray
     #: The value of u at δ = 0. It is empty unless the prior is split.
@@ -44,11 +46,14 @@ class FirstState(NamedTuple):
         guess = self.guess + shift[:diffuse] @ shift_means[1 : 1 + diffuse]
         return FirstState(guess, shift_means, self.cov, self.centre + shift[diffuse:])
 
-    def prior_terms(self) -> tuple[np.ndarray, float]:
-        """What the prior of u adds to Σ e e'/s and to Σ log(2π s), as if each u were observed to be 0."""
-        terms, count = len(self.shift_means), self.centre.size
-        if not count:
-            return np.zeros((terms, terms)), 0.0
-        innovations = np.eye(terms)[terms - count :]
-        innovations[:, 0] = self.centre
-        return innovations.T @ innovations, count * math.log(2 * math.pi)
+    def running(self, observed: int) -> Running:
+        """Before the first row. The prior of u is in its sums, as if each u had been observed to be 0."""
+        (terms, n), count = self.shift_means.shape, self.centre.size
+        running = Running.of(n, terms, observed)
+        running.state[:] = self.guess
+        if count:
+            innovations = np.eye(terms)[terms - count :]
+            innovations[:, 0] = self.centre
+            running.squares[:terms, :terms] = innovations.T @ innovations
+            running.log_variances[0] = count * math.log(2 * math.pi)
+        return running

@@ -1,0 +1,95 @@
+"""Integrating out the shift δ of a diffuse first state, from the Σ e e'/s that `kalman_filter` leaves."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ssfilter.engines.native import jit
+from ssfilter.errors import EngineError
+from ssfilter.tolerances import SMALLEST_DIFFUSE_EIGENVALUE
+
+
+class DiffuseShift(NamedTuple):
+    """The distribution of δ given the observations, and what integrating it out leaves."""
+
+    #: (1, E[δ]). The product of one of the filter's means, which is a matrix, with this is the state's mean.
+    coefficients: np.ndarray
+    cov: np.ndarray
+    #: The log-likelihood without its term -Σ log(2π s) / 2.
+    partial_loglik: float
+
+    def averaged(self, mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The moments over δ, from a mean with a column for each term and the covariance given δ."""
+        if not self.cov.size:
+            return mean[..., 0], cov
+        by_shift = mean[..., 1:]
+        return mean @ self.coefficients, cov + by_shift @ self.cov @ by_shift.swapaxes(-1, -2)
+
+
+@jit
+def _integrate(squares: np.ndarray, coefficients: np.ndarray, cov: np.ndarray) -> float:
+    """Fill the first two fields of a `DiffuseShift` and return the third, or NaN if δ is not determined."""
+    size = cov.shape[0]
+    # `root` becomes the Cholesky factor of the information about δ, and `inverse` the inverse of that.
+    root, inverse, whitened = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    loglik = 0.5 * (size * math.log(2 * math.pi) - squares[0, 0])
+    for i in range(size):
+        for j in range(i + 1):
+            total = squares[i + 1, j + 1]
+            for k in range(j):
+                total -= root[i, k] * root[j, k]
+            root[i, j] = math.sqrt(total) if i == j else total / root[j, j]
+        total = squares[i + 1, 0]
+        for k in range(i):
+            total -= root[i, k] * whitened[k]
+            for j in range(k + 1):
+                inverse[i, j] -= root[i, k] / root[i, i] * inverse[k, j]
+        inverse[i, i], whitened[i] = 1 / root[i, i], total / root[i, i]
+        loglik += 0.5 * whitened[i] ** 2 - math.log(root[i, i])
+    coefficients[0] = 1.0
+    for k in range(size):
+        for i in range(k + 1):
+            coefficients[i + 1] -= inverse[k, i] * whitened[k]
+            for j in range(k + 1):
+                cov[i, j] += inverse[k, i] * inverse[k, j]
+    for i in range(size):
+        if not cov[i, i] * squares[i + 1, i + 1] < 1 / SMALLEST_DIFFUSE_EIGENVALUE:
+            return math.nan
+    return loglik
+
+
+def determined_shift(squares: np.ndarray, terms: int) -> DiffuseShift | None:
+    """None if the data do not determine δ."""
+    if terms == 1:
+        return DiffuseShift(np.ones(1), np.zeros((0, 0)), -0.5 * squares.item(0))
+    coefficients, cov = np.zeros(terms), np.zeros((terms - 1, terms - 1))
+    partial_loglik = _integrate(squares, coefficients, cov)
+    return None if math.isnan(partial_loglik) else DiffuseShift(coefficients, cov, partial_loglik)
+
+
+def undetermined_error() -> EngineError:
+    return EngineError(
+        "The Kalman filter cannot determine the diffuse first state: "
+        "the means of the observations do not depend on every part of it."
+    )
+
+
+def known_part(squares: np.ndarray, usual: np.ndarray, needed: np.ndarray) -> DiffuseShift | None:
+    """The part of δ that is determined so far, with the rest at 0; or None if a quantity needs the rest.
+
+    `needed` is the derivative by δ of that quantity, in units of its sd. `usual` is the size that each
+    element's information will have, beside which a derivative that is only rounding error is seen to be so.
+    """
+    terms = needed.size + 1
+    information = squares[1:terms, 1:terms]
+    diagonal = information.diagonal() + needed**2
+    is_involved = diagonal > SMALLEST_DIFFUSE_EIGENVALUE**2 * usual
+    unit = is_involved / np.sqrt(np.where(is_involved, diagonal, 1.0))
+    eigenvalues, axes = np.linalg.eigh(information * np.outer(unit, unit))
+    is_known, along_axes = eigenvalues > SMALLEST_DIFFUSE_EIGENVALUE, (needed * unit) @ axes
+    if (along_axes[~is_known] ** 2).sum() > SMALLEST_DIFFUSE_EIGENVALUE:
+        return None
+    axes = axes[:, is_known] * unit[:, None]
+    cov = (axes / eigenvalues[is_known]) @ axes.T
+    return DiffuseShift(np.append(1.0, -cov @ squares[1:terms, 0]), cov, math.nan)
