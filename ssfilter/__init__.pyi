@@ -19,6 +19,10 @@ from .diagnostics.profiles import Profile as Profile
 from .diagnostics.profiles import profile as profile
 from .diagnostics.residuals import Residuals as Residuals
 from .diagnostics.residuals import residuals as residuals
+from .diagnostics.smoothed_paths import Paths as Paths
+from .diagnostics.smoothed_paths import draw_paths as draw_paths
+from .diagnostics.state_covariance import StateCovariance as StateCovariance
+from .diagnostics.state_covariance import state_covariance as state_covariance
 from .errors import EngineError as EngineError
 from .errors import InputError as InputError
 from .inference.fit_result import Fit as Fit
@@ -69,6 +73,8 @@ from .model.parameters import Varying as Varying
 from .model.probabilities import Probabilities as Probabilities
 from .model.probabilities import TransitionMatrix as TransitionMatrix
 from .model.traced import where as where
+from .online.estimate import FilterEstimate as FilterEstimate
+from .online.filter import Filter as Filter
 from .report.loading import load as load
 from .studies.bootstrap import bootstrap as bootstrap
 from .studies.bootstrap_intervals import Bootstrap as Bootstrap

@@ -259,6 +259,11 @@ SMALLEST_NARROWING = 1e-7
 RUNAWAY_SDS = 1e6
 #: A forward pass has collapsed in a row whose effective sample size is under this.
 LEAST_FILTER_ESS = 50
+#: A grid that takes rows as they arrive goes further back if a row leads so much probability through its
+#: edges.
+GRID_CUT_OFF = 1e-7
+#: An angle beyond this is more than a turn, even if that was rounded up.
+LARGEST_ANGLE = 6.3
 
 # ---- Stock assessments
 

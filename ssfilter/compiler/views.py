@@ -11,6 +11,7 @@ import numpy as np
 
 from ssfilter.compiler.enumeration import term_expressions
 from ssfilter.compiler.latent import Source
+from ssfilter.compiler.row_conditions import row_conditions
 from ssfilter.compiler.simulator_program import programs
 from ssfilter.compiler.tape import View, inputs
 from ssfilter.compiler.trace import FIRST, Observation, Trace
@@ -23,7 +24,17 @@ from ssfilter.model.traced import as_array, where
 
 #: "base" is recorded with the trace, and `Trace` lists its outputs. A function here records each other one.
 ViewName = Literal[
-    "base", "draws", "densities", "transition", "moments", "unscented", "gaussian", "simulator", "terms"
+    "base",
+    "draws",
+    "densities",
+    "transition",
+    "moments",
+    "unscented",
+    "gaussian",
+    "simulator",
+    "terms",
+    "errors",
+    "row checks",
 ]
 Moments = Callable[[Distribution], tuple[Any, Any]]
 
@@ -141,8 +152,17 @@ def _moments(trace: Trace) -> dict[str, Any]:
     return _predicted(trace, mean_and_cov) | _decorrelated(list(_errors(trace, mean_and_cov)), singular=True)
 
 
+def _error_moments(trace: Trace, moments: Moments = mean_and_cov) -> dict[str, Any]:
+    """The observations' "residual", which does not jump near the state "centre", and its "error_cov"."""
+    errors = list(_errors(trace, moments, is_centred=True))
+    return {
+        "residual": np.hstack([one.residual for one in errors]),
+        "error_cov": block_diagonal([without_missing(one.cov, one.counts) for one in errors]),
+    }
+
+
 def _unscented(trace: Trace) -> dict[str, Any]:
-    """For the unscented filter: the outputs of `_predicted`, the "residual" and its "error_cov"."""
+    """For the unscented filter: the outputs of `_predicted` and of `_error_moments`."""
 
     def moments(distribution: Distribution) -> tuple[Any, Any]:
         return (
@@ -151,11 +171,7 @@ def _unscented(trace: Trace) -> dict[str, Any]:
             else mean_and_cov(distribution)
         )
 
-    errors = list(_errors(trace, moments, is_centred=True))
-    return _predicted(trace, moments) | {
-        "residual": np.hstack([one.residual for one in errors]),
-        "error_cov": block_diagonal([without_missing(one.cov, one.counts) for one in errors]),
-    }
+    return _predicted(trace, moments) | _error_moments(trace, moments)
 
 
 def _as_normal(source: Source, applies: Any) -> _Errors:
@@ -187,7 +203,7 @@ def _gaussian(trace: Trace) -> dict[str, Any]:
 
 
 #: Each view, and what an engine that reads it needs of the model.
-_VIEWS: dict[str, tuple[Callable[[Trace], dict[str, Any]], str]] = {
+_VIEWS: dict[str, tuple[Callable[[Trace], dict[str, Any] | View], str]] = {
     "draws": (_draws, "draw the states"),
     "simulator": (_simulator, "draw the states"),
     "terms": (term_expressions, "know the density of each draw"),
@@ -195,6 +211,8 @@ _VIEWS: dict[str, tuple[Callable[[Trace], dict[str, Any]], str]] = {
     "transition": (_transition, "know the density of the transition"),
     "moments": (_moments, "know each distribution's mean and variance"),
     "unscented": (_unscented, "know each distribution's mean and variance"),
+    "errors": (_error_moments, "know each observation's mean and variance"),
+    "row checks": (row_conditions, "check each row"),
     "gaussian": (_gaussian, "know each distribution's mean and variance"),
 }
 
@@ -205,7 +223,8 @@ def view(trace: Trace, name: ViewName) -> View:
         build, need = _VIEWS[name]
         try:
             with np.errstate(all="ignore"):
-                trace.views[name] = View.of(build(trace))
+                built = build(trace)
+                trace.views[name] = built if isinstance(built, View) else View.of(built)
         except InputError as error:
             raise EngineError(f"This engine must {need}, and {error}.") from None
     return trace.views[name]

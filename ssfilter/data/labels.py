@@ -30,13 +30,15 @@ def label_numbers(values: pd.Series, compared: Sequence[str]) -> np.ndarray:
     more often one of the labels.
     """
     rows, distinct = pd.factorize(values)
-    numbers = []
-    for text in map(label_text, distinct):
-        if text in compared:
-            numbers.append(compared.index(text) + 1.0)
-        else:
-            numbers.append(np.nan if text.lower() in MISSING_MARKS - {"none"} else 0.0)
-    return np.append(numbers, np.nan)[rows]
+    return np.append([label_number(value, compared) for value in distinct], np.nan)[rows]
+
+
+def label_number(value: object, compared: Sequence[str]) -> float:
+    """As `label_numbers`, for one value that is present."""
+    text = label_text(value)
+    if text in compared:
+        return compared.index(text) + 1.0
+    return np.nan if text.lower() in MISSING_MARKS and text.lower() != "none" else 0.0
 
 
 def labels_from_numbers(numbers: np.ndarray, compared: Sequence[str]) -> np.ndarray:

@@ -31,11 +31,10 @@ from ssfilter.errors import InputError, choices
 from ssfilter.model.distributions.base import SUPPORTS
 from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 from ssfilter.results.text import place_in
+from ssfilter.tolerances import LARGEST_ANGLE
 
 # With more columns than this, it is quicker to take all the float columns out of a frame at once.
 _FEW_COLUMNS = 8
-#: A turn, as it may have been rounded up.
-LARGEST_ANGLE = 6.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +265,7 @@ def missing_covariate(table: Table, roots: np.ndarray) -> InputError | None:
     return None
 
 
-def _check_observations(table: Table) -> None:
+def check_observations(table: Table) -> None:
     """Refuse an observed value that is outside the support of its distribution."""
     for observation in table.trace.observations:
         support = SUPPORTS[observation.distribution.support]
@@ -284,12 +283,18 @@ def _check_observations(table: Table) -> None:
                 raise table.refuse(step, column, cause)
 
 
-def degrees_warning(name: Hashable, value: float, place: str) -> CodedWarning:
-    text = (
-        f"Column {name!r} is an angle in radians, but at {place} it is {value:g}, which is more than a turn. "
-        "If it is in degrees, convert it with np.radians."
-    )
-    return CodedWarning(Code.DATA_DOUBTFUL, text)
+def degrees_warnings(table: Table) -> list[CodedWarning]:
+    warnings = []
+    for name in table.trace.angles:
+        values = table.rows[:, table.trace.columns[name]]
+        if (is_large := abs(values) > LARGEST_ANGLE).any():
+            step = int(is_large.argmax())
+            text = (
+                f"Column {name!r} is an angle in radians, but at {table.place(step)} it is {values[step]:g}, "
+                "which is more than a turn. If it is in degrees, convert it with np.radians."
+            )
+            warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
+    return warnings
 
 
 def _doubtful_values(table: Table) -> list[CodedWarning]:
@@ -303,11 +308,7 @@ def _doubtful_values(table: Table) -> list[CodedWarning]:
                     f"The model compares {name!r} with {label!r}, which no row has. {choices(label, present)}"
                 )
                 warnings.append(CodedWarning(Code.DATA_DOUBTFUL, text))
-    for name in trace.angles:
-        values = table.rows[:, trace.columns[name]]
-        if (is_large := abs(values) > LARGEST_ANGLE).any():
-            step = int(is_large.argmax())
-            warnings.append(degrees_warning(name, values[step], table.place(step)))
+    warnings += degrees_warnings(table)
     names = list(trace.columns)
     for position in columns_with_codes(table.rows):
         if not is_our_column(name := names[position]) and name != ELAPSED and table.level(name) is None:
@@ -363,7 +364,7 @@ def read(trace: Trace, data: Any, observations_optional: bool = False) -> tuple[
         error = missing_covariate(table, roots)
     if error:
         raise error
-    _check_observations(table)
+    check_observations(table)
     warnings = [*map(as_warning, frame.attrs.get("warnings", ())), *table.timeline.warnings]
     if table.timeline is not regular:
         warnings.append(_uneven_steps_warning(as_given, needs_covariates=regular is not None))

@@ -13,7 +13,7 @@ from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.registry import DEFAULT_FILTER, engine_entry, forward_filters
 from ssfilter.errors import InputError
-from ssfilter.inference.engine_warnings import diffusion_warnings, unused_settings
+from ssfilter.inference.engine_warnings import diffusion_warnings, one_run_warnings, unused_settings
 from ssfilter.inference.faults import explained
 from ssfilter.inference.setup import prepare
 from ssfilter.model.base import Model
@@ -138,9 +138,7 @@ def filtered(
                 for element, table in shares.items():
                     table[t] = state.weights @ (state.points[element, :, None] == np.arange(table.shape[1]))
     warnings = [*setup.warnings, *diffusion_warnings(engine, problem), *unused_settings([engine], options)]
-    if entry.samples and (options.replicates or options.precision):
-        note = "This is one run, so replicates and precision have no effect. Give particles."
-        warnings.append(CodedWarning(Code.UNUSED_SETTING, note))
+    warnings += one_run_warnings(engine, options)
     return Filtered(
         engine=engine,
         loglik=float(logliks.sum()),

@@ -15,6 +15,7 @@ from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.paths import check_no_feedback
 from ssfilter.inference.projection import Projection
+from ssfilter.inference.uncertainty import taken_as_known_warnings
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -139,11 +140,7 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
         share = f"{100 * projection.lost_share:.2g}%"
         note = f"{share} of the parameters' draws could not explain the data, and were left out."
         warnings.append(CodedWarning(Code.APPROXIMATION, note))
-    lacks_se = fit.parameters["se"].isna() & ~fit.parameters["fixed"]
-    if lacks_se.any():
-        names = ", ".join(fit.parameters.index[lacks_se])
-        note = f"The intervals take {names} as known, for want of a standard error."
-        warnings.append(CodedWarning(Code.APPROXIMATION, note))
+    warnings += taken_as_known_warnings(fit.parameters, "intervals")
     tables = (pd.DataFrame(table, time, _COLUMNS) for table in np.array(summaries).transpose(1, 0, 2))
     states = {name: next(tables) for name in trace.state_names}
     derived = {name: next(tables) for name in trace.derived}

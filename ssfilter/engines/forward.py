@@ -1,10 +1,12 @@
 """What a forward filter knows at each step, from the data so far."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+
+from ssfilter.engines.problem import EarlierStates
 
 _PARTS_OF_A_CELL = 16
 
@@ -55,6 +57,12 @@ class WeightedPoints:
         alive = self.weights > 0
         return np.sqrt((self.points[:, alive] - self.mean[:, None]) ** 2 @ self.weights[alive])
 
+    @property
+    def cov(self) -> np.ndarray:
+        alive = self.weights > 0
+        deviations = self.points[:, alive] - self.mean[:, None]
+        return deviations * self.weights[alive] @ deviations.T
+
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """The quantiles at these probabilities, with a row for each element of the state."""
         alive = self.weights > 0
@@ -104,6 +112,23 @@ class FilterStep:
     filtered: WeightedPoints | GaussianMoments | None
     #: From a particle filter, the effective sample size of the filtered weights.
     effective_size: float | None = None
+
+
+class GridPass(NamedTuple):
+    """A forward pass of a grid through a few rows, from which a later one can continue."""
+
+    filtered: list[EarlierStates]
+    logliks: np.ndarray
+    #: By row, two numbers for each point: whether the grid is cut off there; and 1 and -1 in turn along a
+    #: lattice, which average to 0 if that is fine enough.
+    marks: list[np.ndarray]
+    #: The same pass, with numbers added to the log weights of `Problem.earlier` and to those of each row. It
+    #: gives the log weights of `filtered`, and `logliks`.
+    reweighted: Callable[[np.ndarray, list[np.ndarray]], tuple[list[np.ndarray], np.ndarray]]
+    #: How far off the sum of `logliks` may be.
+    error: float
+    #: What the next pass may start its search for a grid from.
+    extent: tuple[Any, ...] = ()
 
 
 @runtime_checkable

@@ -27,6 +27,7 @@ class Stream(IntEnum):
     MODE_SEARCH = 5
     BRIDGE = 6
     DISPERSED_STARTS = 7
+    PATHS = 8
 
 
 class Settings(TypedDict, total=False):
@@ -112,6 +113,9 @@ class EngineOptions:
             known = choices(unknown[0], Settings.__annotations__)
             raise InputError(f"There is no argument {unknown[0]!r}. {known}")
         return cls(**settings)
+
+    def generator(self, stream: Stream) -> np.random.Generator:
+        return np.random.default_rng([int(stream), self.seed or 0, *self.key])
 
     @property
     def workers(self) -> int:

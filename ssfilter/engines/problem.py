@@ -36,6 +36,17 @@ class FirstPrior(NamedTuple):
     sds: np.ndarray
 
 
+class EarlierStates(NamedTuple):
+    """The filtered distribution on a grid, at the row before a problem's first."""
+
+    #: By element and point.
+    points: np.ndarray
+    log_weights: np.ndarray
+
+
+NO_EARLIER_STATES = EarlierStates(np.zeros((1, 0)), np.zeros(0))
+
+
 def _as_columns(rows: np.ndarray) -> np.ndarray:
     columns = np.zeros((rows.shape[1], stride_for(len(rows))))
     columns[:, : len(rows)] = rows.T
@@ -66,6 +77,10 @@ class Problem:
     taken: slice | None = None
     #: Only the engines that search for one path read this, and only to find the states.
     first_prior: FirstPrior | None = None
+    #: Only the grids read this. With it, the rows continue a series, and none is a first one.
+    earlier: EarlierStates | None = None
+    #: If it is not 0, every engine's `States.draws` are about this many whole paths.
+    path_count: int = 0
 
     @property
     def steps(self) -> int:
@@ -122,7 +137,15 @@ class Problem:
         """The problem of these rows alone. It shares their arrays."""
         offset = self.taken.start if self.taken else 0
         taken = slice(offset + rows.start, offset + rows.stop)
-        return Problem(self.trace, self.labels, self.rows[rows], self.guess[rows], self.spread[rows], taken)
+        return Problem(
+            self.trace,
+            self.labels,
+            self.rows[rows],
+            self.guess[rows],
+            self.spread[rows],
+            taken,
+            path_count=self.path_count,
+        )
 
     def without(self, dropped: np.ndarray) -> Problem:
         """A copy in which some observations are missing. `dropped` marks them, and is shaped as `seen`."""
@@ -158,6 +181,12 @@ class Problem:
         """Whether each observation is present, by step and observed column."""
         return np.ascontiguousarray(~np.isnan(self.rows[:, self.observed]))
 
+    @property
+    def first_proper_row(self) -> int:
+        """For a single diffuse element, the row whose observation gives it a distribution. Otherwise -1."""
+        is_diffuse = self.trace.diffuse.any() and self.earlier is None
+        return int(self.seen.any(axis=1).argmax()) if is_diffuse else -1
+
     @cached_property
     def sub_step_counts(self) -> np.ndarray:
         """How many sub-steps lead to each row. A group's first row counts as one."""
@@ -171,8 +200,8 @@ class Problem:
     @property
     def draw_count(self) -> int:
         """How many `States.draws` an engine should give. Only derived quantities and counts need any."""
-        if not (self.trace.derived or self.trace.discrete.any()):
-            return 0
+        if self.path_count or not (self.trace.derived or self.trace.discrete.any()):
+            return self.path_count
         return min(_MOST_DRAWS, max(_MOST_DRAWN_NUMBERS // (len(self.labels) * self.size), _FEWEST_DRAWS))
 
     def kernel(self, description: KernelDescription) -> Kernel:

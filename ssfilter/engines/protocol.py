@@ -1,8 +1,8 @@
 """What every engine does, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,15 @@ class ModeSummary:
     doubts: tuple[CodedWarning, ...]
 
 
+def moved_states(states: np.ndarray, changes: np.ndarray, mean: np.ndarray, problem: Problem) -> np.ndarray:
+    """States plus changes, by step, element and draw. A positive element's is a share of its mean."""
+    moved = states + changes
+    is_positive = np.where(problem.is_first[:, None], *(problem.trace.positive(x) for x in (True, False)))
+    at = np.nonzero(is_positive & (mean[:, : problem.size, 0] > 0))
+    moved[at] = states[at] * np.exp(changes[at] / mean[at])
+    return moved
+
+
 @dataclass(frozen=True)
 class States:
     """The smoothed states: the mean and the covariance of each step's state, given all the data.
@@ -65,7 +74,8 @@ class States:
     #: For each group, equally likely values of its last state. None if the engine takes them as normal.
     last: list[np.ndarray] | None = None
     #: By step, element and draw: equally likely values of each step's state, over which derived quantities
-    #: are averaged. None if the engine takes the states as normal, or the model derives nothing.
+    #: are averaged. None if the engine takes the states as normal, or the model derives nothing. See also
+    #: `Problem.path_count`.
     draws: np.ndarray | None = None
     #: From an engine that sums over discrete elements: for each, its probabilities by step and value.
     probabilities: dict[int, pd.DataFrame] | None = None
@@ -73,6 +83,11 @@ class States:
     likeliest: np.ndarray | None = None
     #: Whether it has only the moments, to save time in a search, though the engine can give the rest.
     is_partial: bool = False
+
+    def with_deviations(self, deviations: np.ndarray, problem: Problem) -> "States":
+        """With the draws that these normal deviations from the means give."""
+        mean = self.mean[:, :, None]
+        return replace(self, draws=moved_states(mean, deviations, mean, problem))
 
 
 @dataclass(frozen=True)
@@ -144,6 +159,17 @@ class Engine(Protocol):
         EngineError
             If there is none, with the reason.
         """
+        ...
+
+
+@runtime_checkable
+class NormalSmoother(Protocol):
+    """An engine that takes the whole path of one series as normal, given the data."""
+
+    def covariance(
+        self, values: np.ndarray, near: Evaluation | None, steps: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """That of the quantities weights[k] @ (the state at steps[k])."""
         ...
 
 

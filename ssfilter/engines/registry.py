@@ -75,6 +75,8 @@ class EngineEntry:
     sees_flat_directions: bool = False
     #: Whether it is also a `forward.ForwardFilter`, and so predicts each row from the earlier ones.
     runs_forward: bool = False
+    #: If it can also take rows as they arrive, its subclass of `online.stepper.Stepper`, as "module:Class".
+    stepper: str | None = None
     #: The engine whose normal approximation of the states it samples around, if it needs one.
     guide: str | None = None
     #: Whether it samples all the states' known modes, and checks that with chains from several starts.
@@ -162,6 +164,7 @@ ENGINES: dict[str, EngineEntry] = {
         dashes=(4, 2),
         is_exact_if_linear=True,
         runs_forward=True,
+        stepper="ssfilter.engines.online.kalman:KalmanStepper",
         in_comparison=InComparison.ALWAYS,
     ),
     "iekf": EngineEntry(
@@ -181,6 +184,7 @@ ENGINES: dict[str, EngineEntry] = {
         dashes=(2, 2),
         is_exact_if_linear=True,
         runs_forward=True,
+        stepper="ssfilter.engines.online.kalman:KalmanStepper",
     ),
     "laplace": EngineEntry(
         factory="ssfilter.engines.gaussian.laplace:Laplace",
@@ -250,6 +254,7 @@ ENGINES: dict[str, EngineEntry] = {
         dashes=(7, 3),
         accuracy=Accuracy.MONTE_CARLO,
         runs_forward=True,
+        stepper="ssfilter.engines.online.particle:ParticleStepper",
         settings=(*SAMPLER_SETTINGS, "resampling", "resample_below", "redraw"),
         maximisation=Maximisation.FINITE_DIFFERENCES,
         pilots=("laplace",),
@@ -267,6 +272,7 @@ ENGINES: dict[str, EngineEntry] = {
         dashes=(1.2, 1.8),
         accuracy=Accuracy.QUADRATURE,
         runs_forward=True,
+        stepper="ssfilter.engines.online.grid:GridStepper",
         maximisation=Maximisation.FROM_PILOT,
         pilots=("laplace",),
         in_comparison=InComparison.ALWAYS,

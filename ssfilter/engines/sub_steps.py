@@ -55,7 +55,7 @@ def continuous_problem(problem: Problem) -> Problem:
             for x in (problem.guess, problem.spread)
         )
         _problems[problem] = Problem(
-            trace, problem.time.repeat(counts), rows, guess, spread
+            trace, problem.time.repeat(counts), rows, guess, spread, path_count=problem.path_count
         ).suited_to_times()
     return _problems[problem]
 

@@ -86,6 +86,14 @@ def engine_warnings(
     return warnings
 
 
+def one_run_warnings(engine: str, options: EngineOptions) -> list[CodedWarning]:
+    """For a forward pass, which measures no Monte Carlo error."""
+    if not (engine_entry(engine).samples and (options.replicates or options.precision)):
+        return []
+    text = "This is one run, so replicates and precision have no effect. Give particles."
+    return [CodedWarning(Code.UNUSED_SETTING, text)]
+
+
 def unused_settings(engines: Sequence[str], options: EngineOptions) -> list[CodedWarning]:
     """A warning if any setting was given that none of these engines reads."""
     read = set(_READ_BY_ALL).union(*(engine_entry(name).settings for name in engines))

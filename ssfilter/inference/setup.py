@@ -107,7 +107,7 @@ def default_parameters(model: Model, table: Table) -> ParameterSet:
     return replace(declared, values=np.where(usable, values, declared.values))
 
 
-def first_guess(table: Table, values: np.ndarray, name: str = "guess") -> np.ndarray:
+def first_guess(table: Table | Problem, values: np.ndarray, name: str = "guess") -> np.ndarray:
     """What `Model.initial` gives for the state if each row in turn were the first, by row and element.
 
     `name` is "guess" for the distribution's centre, or "spread" for how far off a diffuse one may be.
@@ -135,13 +135,19 @@ def _fill_gaps(paths: np.ndarray, groups: list[slice], default: float) -> None:
         series[~np.isfinite(series)] = default
 
 
-def problem_for(table: Table, values: np.ndarray) -> Problem:
-    """The table as engines take it, with the model's guess of the states at these parameter values."""
-    guess, spread = first_guess(table, values, "path_guess"), abs(first_guess(table, values, "spread"))
-    problem = Problem(table.trace, table.timeline.time, table.rows, guess, spread)
-    _fill_gaps(guess, problem.groups, 0.0)
-    _fill_gaps(spread, problem.groups, _DEFAULT_SPREAD)
+def guessed_problem(traced: Trace, labels: pd.Index, rows: np.ndarray, values: np.ndarray) -> Problem:
+    """The problem of these rows, with the model's guess of the states at these parameter values."""
+    problem = Problem(traced, labels, rows, *np.empty((2, len(rows), traced.size)))
+    problem.guess[:] = first_guess(problem, values, "path_guess")
+    problem.spread[:] = abs(first_guess(problem, values, "spread"))
+    _fill_gaps(problem.guess, problem.groups, 0.0)
+    _fill_gaps(problem.spread, problem.groups, _DEFAULT_SPREAD)
     return problem.suited_to_times()
+
+
+def problem_for(table: Table, values: np.ndarray) -> Problem:
+    """The table as engines take it."""
+    return guessed_problem(table.trace, table.timeline.time, table.rows, values)
 
 
 def only_rounded_parameter(traced: Trace, parameters: ParameterSet) -> str | None:

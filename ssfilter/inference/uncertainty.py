@@ -197,6 +197,15 @@ def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum)
     return tables
 
 
+def taken_as_known_warnings(table: pd.DataFrame, results: str) -> list[CodedWarning]:
+    """From a `parameter_table`, for `results` such as "intervals" that carry the parameters' uncertainty."""
+    lacks_se = table["se"].isna() & ~table["fixed"]
+    if not lacks_se.any():
+        return []
+    text = f"The {results} take {', '.join(table.index[lacks_se])} as known, for want of a standard error."
+    return [CodedWarning(Code.APPROXIMATION, text)]
+
+
 def undefined_warnings(problem: Problem, derived: dict[str, pd.DataFrame]) -> list[CodedWarning]:
     """One for each derived quantity that is not finite in some row, or is 0 where its log is needed."""
     warnings = []

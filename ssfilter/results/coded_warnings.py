@@ -33,6 +33,7 @@ class Code(StrEnum):
     UNDEFINED_VALUES = auto()
     IMPOSSIBLE_LIKELIHOOD = auto()
     BUDGET_SPENT = auto()
+    DIGITS_LOST = auto()
 
     # Times.
     UNCLEAR_TIME = auto()

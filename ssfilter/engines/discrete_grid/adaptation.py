@@ -98,6 +98,16 @@ class Adaptation:
         half_width = abs(guess - origin).max() + _FIRST_SDS * sd
         return Extent(largest, origin, float(half_width) / _FIRST_POINTS, -_FIRST_POINTS, _FIRST_POINTS)
 
+    def edges(self, solution: Solution) -> np.ndarray:
+        """Whether each listed state is next to one that was left out."""
+        extent, listing = solution.summation.extent, solution.summation.listing
+        is_edge = listing.is_truncated & (
+            abs(self._counts(listing.states)).max(axis=0) >= extent.largest_count
+        )
+        if self.model.continuous is not None:
+            is_edge |= (listing.points == extent.first) | (listing.points == extent.last)
+        return is_edge
+
     def _counts(self, states: np.ndarray) -> np.ndarray:
         return states if self.model.continuous is None else np.delete(states, self.model.continuous, axis=0)
 
@@ -107,8 +117,7 @@ class Adaptation:
         largest_draw = solution.smoothed.largest_count
         if self.holds_predicted or self._has_gaps:
             # A diffuse element has no predicted distribution until it has been observed.
-            first = int(problem.seen.any(axis=1).argmax()) + 1 if problem.trace.diffuse.any() else 0
-            predicted = solution.predicted[self.rows.last_sub_steps[first:]]
+            predicted = solution.predicted[self.rows.last_sub_steps[problem.first_proper_row + 1 :]]
             is_reached |= (predicted > (REACHED if self._has_gaps else tolerances.GRID_PREDICTED_TAIL)).any(
                 axis=0
             )
@@ -154,7 +163,7 @@ class Adaptation:
             above=reach.last > extent.last - _EDGE_POINTS,
         )
 
-    def _rescaled(self, solution: Solution, factor: float) -> Extent:
+    def rescaled(self, solution: Solution, factor: float) -> Extent:
         """An extent whose points are this many times as dense, over little more than the states reach."""
         extent, reach = solution.summation.extent, self._reach(solution)
         margin = (reach.last - reach.first) / 10 + 2 * _EDGE_POINTS
@@ -189,7 +198,7 @@ class Adaptation:
             elif self.model.continuous is None or solution.change_if_coarser < tolerances.GRID_COARSER_CHANGE:
                 return solution
             else:
-                extent, coarse, is_located = self._rescaled(solution, math.sqrt(2)), solution, True
+                extent, coarse, is_located = self.rescaled(solution, math.sqrt(2)), solution, True
         raise EngineError("The grid could not find the range of the states. The data may not confine them.")
 
     def next_extent(self, solution: Solution) -> Extent:
@@ -198,9 +207,9 @@ class Adaptation:
         if self.model.continuous is not None and extent.last - extent.first > 4 * _FIRST_POINTS:
             reach = self._reach(solution)
             if solution.change_if_coarser < tolerances.GRID_COARSER_CHANGE**3:
-                return self._rescaled(solution, 1 / math.sqrt(2))
+                return self.rescaled(solution, 1 / math.sqrt(2))
             if 3 * (reach.last - reach.first) < extent.last - extent.first:
-                return self._rescaled(solution, 1.0)
+                return self.rescaled(solution, 1.0)
         may_shrink = solution.summation.listing.is_truncated and not (self._has_gaps or self._least_count)
         if may_shrink and extent.largest_count > 4 * _SPARE_COUNTS:
             needed = max(

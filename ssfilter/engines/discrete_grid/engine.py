@@ -3,18 +3,20 @@
 import contextlib
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssfilter.engines.discrete_grid import forward_backward as recursions
 from ssfilter.engines.discrete_grid.adaptation import Adaptation
+from ssfilter.engines.discrete_grid.drawn_paths import draw_paths
 from ssfilter.engines.discrete_grid.layers import Extent
 from ssfilter.engines.discrete_grid.summation import Rows, Solution
 from ssfilter.engines.discrete_grid.viterbi import likeliest_states
-from ssfilter.engines.forward import FilterStep, WeightedPoints
-from ssfilter.engines.options import EngineOptions
-from ssfilter.engines.problem import Problem
+from ssfilter.engines.forward import FilterStep, GridPass, WeightedPoints
+from ssfilter.engines.options import EngineOptions, Stream
+from ssfilter.engines.problem import EarlierStates, Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling.pooling import LAST_DRAWS
 from ssfilter.errors import TooLarge
@@ -41,7 +43,7 @@ class DiscreteGrid:
         self.problem, self.rows = problem, Rows(problem)
         self.adaptation = Adaptation(self.rows)
         self._extent: Extent | None = None
-        self.needs_only_last = options.needs_only_last
+        self.needs_only_last, self._options = options.needs_only_last, options
 
     def _solve(self, adaptation: Adaptation, values: np.ndarray, is_near: bool) -> Solution:
         if is_near and self._extent:
@@ -80,6 +82,14 @@ class DiscreteGrid:
         mean, cov = recursions.moments(mass, values)
         if is_partial:
             return States(mean, cov, is_partial=True)
+        if problem.path_count:
+            rng = self._options.generator(Stream.PATHS)
+            return States(
+                mean,
+                cov,
+                draws=draw_paths(self.adaptation, solution, rng, problem.path_count),
+                is_partial=True,
+            )
         last = list(values[_equally_likely(mass[[group.stop - 1 for group in problem.groups]], LAST_DRAWS)])
         if self.needs_only_last:
             return States(mean, cov, last, is_partial=True)
@@ -118,13 +128,40 @@ class DiscreteGrid:
             work=adaptation.work - before,
         )
 
+    def _logliks(self, forward: recursions.Forward) -> np.ndarray:
+        """By row, from those by sub-step."""
+        return np.diff(forward.logliks.cumsum()[self.rows.last_sub_steps], prepend=0.0)
+
+    def grid_pass(self, values: np.ndarray, extent: tuple[Any, ...]) -> GridPass:
+        adaptation, steps = Adaptation(self.rows, holds_predicted=True), self.rows.last_sub_steps
+        self._extent = Extent(*extent) if extent else None
+        solution = self._solve(adaptation, values, is_near=self.problem.earlier is not None)
+        following = adaptation.next_extent(solution)
+        solution, error = adaptation.with_error(solution)
+        summation = solution.summation
+        points = summation.listing.states[: self.problem.size]
+
+        def reweighted(earlier: np.ndarray, added: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+            earlier = summation.terms.earlier_log_weights + earlier
+            forward = summation.forward(values, solution.probabilities, added[-1], earlier)  # all are alike
+            return list(forward.log_filtered[steps]), self._logliks(forward)
+
+        in_turn = (1 - 2 * (summation.listing.points % 2)) * (adaptation.model.continuous is not None)
+        return GridPass(
+            [EarlierStates(points, log_weights) for log_weights in solution.forward.log_filtered[steps]],
+            self._logliks(solution.forward),
+            [np.array([adaptation.edges(solution), in_turn], dtype=float)] * len(steps),
+            reweighted,
+            error,
+            tuple(following),
+        )
+
     def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
         """A diffuse element has no distribution before its first observation, so earlier rows give 0."""
         problem, adaptation = self.problem, Adaptation(self.rows, holds_predicted=True)
         solution, _ = adaptation.with_error(self._solve(adaptation, values, is_near=False))
         points = solution.summation.listing.states[: problem.size]
-        logliks = np.diff(solution.forward.logliks.cumsum()[self.rows.last_sub_steps], prepend=0.0)
-        determined_at = int(problem.seen.any(axis=1).argmax()) if problem.trace.diffuse.any() else -1
+        logliks, determined_at = self._logliks(solution.forward), problem.first_proper_row
         for row, t in enumerate(self.rows.last_sub_steps):
             filtered = WeightedPoints(
                 points, np.exp(solution.forward.log_filtered[t]), cells=True, discrete=problem.trace.discrete

@@ -63,6 +63,8 @@ class Terms(NamedTuple):
     state_count: int
     #: Where each row begins in `Forward.log_nodes`.
     row_nodes: np.ndarray
+    #: Those of `Problem.earlier`.
+    earlier_log_weights: np.ndarray
 
 
 class Probabilities(NamedTuple):
@@ -202,8 +204,9 @@ def forward(
         at = terms.row_nodes[t]
         nodes = result.log_nodes[at : at + terms.uses[terms.first_use[t], SOURCES]]
         is_first = terms.rows[t, FIRST_ROW_COLUMN] != 0
+        filtered = result.log_filtered[t - 1] if t else terms.earlier_log_weights
         for i in range(nodes.size):
-            nodes[i] = 0.0 if is_first else result.log_filtered[t - 1, i]
+            nodes[i] = 0.0 if is_first else filtered[i]
         for u in range(terms.first_use[t], terms.last_use[t]):
             use = terms.uses[u]
             at += use[SOURCES]

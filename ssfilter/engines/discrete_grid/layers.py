@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssfilter.compiler.enumeration import enumeration
-from ssfilter.compiler.trace import Trace
+from ssfilter.compiler.trace import FIRST_ROW_COLUMN, Trace
 from ssfilter.compiler.views import view
 from ssfilter.errors import TooLarge
 from ssfilter.limits import GRID_TERMS
@@ -118,9 +118,10 @@ class _Lister:
         numbers = np.ravel_multi_index(tuple((places * is_listed).astype(np.int64)), self.shape.tolist())
         return np.where(is_listed, numbers, -1)
 
-    def layers(self, method: int, row: np.ndarray) -> Iterator[Layer]:
+    def layers(self, method: int, row: np.ndarray, previous: np.ndarray) -> Iterator[Layer]:
+        """From these states, by element and state."""
         size, terms, extent = self.model.size, self.model.steps[method].terms, self.extent
-        nodes = np.pad(self.states if method else np.zeros((size, 1)), [(0, self.model.draws), (0, 0)])
+        nodes = np.pad(previous, [(0, self.model.draws), (0, 0)])
         for k, term in enumerate(terms):
             if term.largest is None:
                 counts = np.full(nodes.shape[1], extent.last - extent.first + 1)
@@ -161,11 +162,12 @@ class _Lister:
 
 
 def list_states(
-    trace: Trace, values: np.ndarray, extent: Extent, rows: np.ndarray, methods: np.ndarray
+    trace: Trace, values: np.ndarray, extent: Extent, rows: np.ndarray, starts: list[np.ndarray | None]
 ) -> Listing:
-    """The layers of each of these rows, by its method. Raises `TooLarge` if there are too many terms.
+    """The layers of each of these rows. Raises `TooLarge` if there are too many terms.
 
-    The discrete elements' ranges begin as those of the first state, and grow until no step leaves them.
+    A row that begins a series has in `starts` the states from which it does. The discrete elements' ranges
+    begin as those that it reaches, and grow until no step leaves them.
     """
     model, most = enumeration(trace), extent.largest_count
     low, high = np.zeros((2, model.size))
@@ -174,9 +176,10 @@ def list_states(
     rounds = 0
     while True:
         lister, chains, terms = _Lister(trace, values, extent, low, high), [], 0
-        for method, row in zip(methods.tolist(), rows, strict=True):
-            if rounds or not method:
-                chains.append(list(lister.layers(method, row)))
+        for start, row in zip(starts, rows, strict=True):
+            if rounds or start is not None:
+                method = int(row[FIRST_ROW_COLUMN] == 0)
+                chains.append(list(lister.layers(method, row, lister.states if start is None else start)))
                 check_terms(terms := terms + sum(layer.sources.size for layer in chains[-1]))
         reached = np.floor(lister.reached if rounds == 0 else [low, high, *lister.reached])
         lowest, highest = reached.min(axis=0), reached.max(axis=0)

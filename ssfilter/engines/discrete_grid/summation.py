@@ -17,7 +17,7 @@ from ssfilter.compiler.views import view
 from ssfilter.engines.discrete_grid import forward_backward as recursions
 from ssfilter.engines.discrete_grid.forward_backward import Forward, Probabilities, Stop, Terms
 from ssfilter.engines.discrete_grid.layers import Extent, Layer, Listing, check_terms, list_states
-from ssfilter.engines.problem import LocatedError, Problem
+from ssfilter.engines.problem import NO_EARLIER_STATES, LocatedError, Problem
 from ssfilter.engines.simulator import fault_error
 from ssfilter.engines.sub_steps import sub_step_rows
 from ssfilter.errors import EngineError, TooLarge
@@ -39,9 +39,13 @@ class _Distinct(NamedTuple):
 
 
 def _distinct(rows: np.ndarray, columns_by_method: list[list[int]]) -> _Distinct:
-    """Rows are of one kind if they have the same method, and agree in the columns that it reads."""
+    """Rows are of one kind if they have the same method, and agree in the columns that it reads.
+
+    If the very first row continues from earlier states, it is of a kind of its own.
+    """
     is_later = rows[:, FIRST_ROW_COLUMN] == 0
     keys = is_later.astype(np.int64)
+    keys[0] *= 2
     for method, columns in enumerate(columns_by_method):
         for column in columns:
             codes = np.unique(np.where(is_later == method, rows[:, column], 0.0), return_inverse=True)[1]
@@ -107,14 +111,18 @@ class Rows:
         read = tuple(
             row[self.reads.by_layers[method]].tobytes() for method, row in zip(methods, examples, strict=True)
         )
-        key = (extent, values[self.reads.parameters].tobytes(), methods.tobytes(), read)
+        starts = [None if method else np.zeros((self.model.size, 1)) for method in methods]
+        key = [extent, values[self.reads.parameters].tobytes(), methods.tobytes(), read]
+        if earlier := self.problem.earlier:
+            starts[self.by_layers.kinds[0]] = earlier.points
+            key += [self.by_layers.kinds[0], earlier.points.tobytes()]
         kept = self.reads.listings
-        if (listing := kept.get(key)) is None:
-            listing = list_states(self.problem.trace, values, extent, examples, methods)
+        if (listing := kept.get(tuple(key))) is None:
+            listing = list_states(self.problem.trace, values, extent, examples, starts)
             if sum(layer.sources.size for chain in listing.chains for layer in chain) < _MOST_KEPT_TERMS:
                 if len(kept) >= _MOST_KEPT:
                     kept.clear()
-                kept[key] = listing
+                kept[tuple(key)] = listing
         return listing
 
     def kernels(self, is_score: bool) -> np.ndarray:
@@ -177,6 +185,7 @@ def _join(rows: Rows, listing: Listing) -> tuple[Terms, list[Layer]]:
         states=states,
         state_count=count,
         row_nodes=row_nodes,
+        earlier_log_weights=(rows.problem.earlier or NO_EARLIER_STATES).log_weights,
     )
     return joined, [layers[k] for k in used]
 
@@ -221,8 +230,16 @@ class Summation:
             f"The grid needs a density for the {subject}, and at {where} that is undefined or infinite."
         )
 
-    def forward(self, values: np.ndarray, probabilities: Probabilities, log_weights: np.ndarray) -> Forward:
-        terms, steps = self.terms, len(self.terms.rows)
+    def forward(
+        self,
+        values: np.ndarray,
+        probabilities: Probabilities,
+        log_weights: np.ndarray,
+        earlier: np.ndarray | None = None,
+    ) -> Forward:
+        """`earlier` has other log weights for the states of `Problem.earlier`."""
+        terms = self.terms if earlier is None else self.terms._replace(earlier_log_weights=earlier)
+        steps = len(terms.rows)
         result = Forward(np.empty(terms.row_nodes[-1]), np.empty((steps, terms.state_count)), np.empty(steps))
         stop = recursions.forward(
             terms, probabilities, self.rows.kernels(False)[-1], values, log_weights, result

@@ -8,7 +8,9 @@ the log-likelihood is -Σ (log(2π s) + e²/s) / 2. With a diffuse first state e
 
 import contextlib
 import math
+import operator
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import IntEnum, auto
 from functools import cached_property
 from typing import NamedTuple
@@ -34,11 +36,12 @@ from ssfilter.engines.gaussian.kalman_arrays import (
     kernel_layout,
 )
 from ssfilter.engines.gaussian.kalman_gradient import AdjointKernel, bind_adjoint, loglik_gradient
+from ssfilter.engines.gaussian.kalman_paths import SmoothedPaths
 from ssfilter.engines.gaussian.kalman_scalar import forward_scalar
 from ssfilter.engines.gaussian.kalman_smoother import smooth
 from ssfilter.engines.gaussian.unscented_transform import UnscentedTransform
 from ssfilter.engines.gaussian.wide_prior import FirstState
-from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.panels import product
 from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation, States
@@ -58,9 +61,10 @@ class Kept(IntEnum):
     MOMENTS = auto()
 
 
-def widening(running: Running) -> float:
+def widening(variance_range: np.ndarray) -> float:
     """The most by which the state's uncertainty has multiplied an observation's variance, at some step."""
-    return max(widest / narrowest for widest, narrowest in running.variance_range.tolist())
+    ends = variance_range.ravel().tolist()
+    return max(map(operator.truediv, ends[::2], ends[1::2]))
 
 
 def rounding_warnings(ratio: float) -> tuple[CodedWarning, ...]:
@@ -71,7 +75,7 @@ def rounding_warnings(ratio: float) -> tuple[CodedWarning, ...]:
         f"The state's uncertainty is up to {ratio:.0e} times an observation's least variance, so "
         "the Kalman filter has lost digits. If a first state is that wide, make it Diffuse."
     )
-    return (CodedWarning(Code.APPROXIMATION, text),)
+    return (CodedWarning(Code.DIGITS_LOST, text),)
 
 
 class ForwardPass(NamedTuple):
@@ -119,7 +123,10 @@ class ExtendedKalmanFilter:
 
     @cached_property
     def _for_each_group(self) -> list["ExtendedKalmanFilter"]:
-        return [type(self)(self.problem.part(rows), self.options) for rows in self.problem.groups]
+        return [
+            type(self)(self.problem.part(rows), replace(self.options, key=(*self.options.key, k)))
+            for k, rows in enumerate(self.problem.groups)
+        ]
 
     def pass_from(
         self,
@@ -145,9 +152,11 @@ class ExtendedKalmanFilter:
             failed_at = kalman_filter.forward(self.kernel, self.unscented, inputs, at, history, running)
         if failed_at < 0:
             shift = determined_shift(running.squares, terms)
-            return ForwardPass(first, inputs, history, running, failed_at, shift, widening(running))
+            return ForwardPass(
+                first, inputs, history, running, failed_at, shift, widening(running.variance_range)
+            )
         # Rounding can make a variance negative before any narrow one has been seen.
-        ratio = max(widening(running), 1e20) if running.variance_range[:, 0].any() else 0.0
+        ratio = max(widening(running.variance_range), 1e20) if running.variance_range[:, 0].any() else 0.0
         return ForwardPass(first, inputs, history, running, failed_at, None, ratio)
 
     def breakdown(self, place: str) -> LocatedError:
@@ -203,14 +212,32 @@ class ExtendedKalmanFilter:
 
     def _states(self, done: ForwardPass) -> States:
         states, again = self._smoothed(done), self._for_covariances(done)
-        return states if again is done else States(states.mean, self._smoothed(again).cov)
+        if again is not done:
+            states = States(states.mean, self._smoothed(again).cov)
+        if count := self.problem.path_count:
+            deviations = self._paths(again).draws(self.options.generator(Stream.PATHS), count)
+            states = states.with_deviations(deviations, self.problem)
+        return states
 
-    def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
-        """Until δ is determined, rows have the log-likelihood 0. The row that determines it gets theirs."""
+    def _paths(self, done: ForwardPass) -> SmoothedPaths:
+        assert done.shift
+        return SmoothedPaths(done.inputs, self.layout, done.history, done.shift)
+
+    def covariance(
+        self, values: np.ndarray, near: Evaluation | None, steps: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        return self._paths(self._for_covariances(self._determined(values))).covariance(steps, weights)
+
+    def _determined(self, values: np.ndarray) -> ForwardPass:
         done = self.settled(self.pass_from(values, Kept.MOMENTS), Kept.MOMENTS)
         if done.shift is None:
             raise undetermined_error()
-        history, terms = done.history, done.shift.coefficients.size
+        return done
+
+    def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
+        """Until δ is determined, rows have the log-likelihood 0. The row that determines it gets theirs."""
+        done = self._determined(values)
+        history, terms = done.history, len(done.first.shift_means)
         predicted_means, usual = self._predicted_means(history), done.running.squares.diagonal()[1:terms]
         so_far, loglik_so_far = done.first.running(self.problem.seen.shape[1]), 0.0
 

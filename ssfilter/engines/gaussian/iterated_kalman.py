@@ -63,7 +63,7 @@ def _gauss_newton_step(
 
 class IteratedKalmanFilter(PathSearch):
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
-        super().__init__(problem, gauss_newton)
+        super().__init__(problem, options, gauss_newton)
 
     @cached_property
     def _adjoint(self) -> GradientKernel:
@@ -100,7 +100,7 @@ class IteratedKalmanFilter(PathSearch):
         path[:, n:] -= last.step[:, n:]
         return GaussianPath(self.layout, last.merit, path, band, expansion, self.bound.slices, next(passes))
 
-    def _approximate(self, values: np.ndarray, near: Evaluation | None) -> GaussianPath:
+    def approximate(self, values: np.ndarray, near: Evaluation | None) -> GaussianPath:
         """The first fixed point found. Without an earlier one, that beside a filtered path may be better."""
         ends = (self._fixed_point(values, start) for start in self.starts(values, near))
         found = next((end for end in ends if end), None)
@@ -158,7 +158,7 @@ class IteratedKalmanFilter(PathSearch):
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        gaussian = self._approximate(values, near)
+        gaussian = self.approximate(values, near)
         score = self._gradient(values, gaussian) if gradient else None
-        smoothed, work = gaussian.states() if states else None, self.evaluation_work(gaussian, gradient)
+        smoothed, work = self.smoothed(gaussian) if states else None, self.evaluation_work(gaussian, gradient)
         return Evaluation(gaussian.loglik, score, gaussian.mode, smoothed, work=work)

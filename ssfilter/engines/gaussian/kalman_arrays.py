@@ -108,7 +108,7 @@ class Running(NamedTuple):
     squares: np.ndarray
     #: One number: Σ log(2π s).
     log_variances: np.ndarray
-    #: For each observed column, the most variance that the state gave it, and its least s.
+    #: For each observed column, the most variance that the state gave it, and its least s. It ends `numbers`.
     variance_range: np.ndarray
 
     @classmethod

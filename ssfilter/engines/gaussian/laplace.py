@@ -33,8 +33,7 @@ from ssfilter.tolerances import SAME_MODE
 
 class Laplace(PathSearch):
     def __init__(self, problem: Problem, options: EngineOptions) -> None:
-        super().__init__(problem, kernels.expansion)
-        self.options = options
+        super().__init__(problem, options, kernels.expansion)
         mapped_values = 0
         if self.layout.mapped:
             passes = {"previous": self.layout.variables, "state": self.layout.variables}
@@ -159,7 +158,7 @@ class Laplace(PathSearch):
             loglik,
             gradient=self._gradient(values, gaussian) if gradient else None,
             mode=gaussian.mode,
-            states=gaussian.states() if states else None,
+            states=self.smoothed(gaussian) if states else None,
             iterations=gaussian.iterations,
             work=self.evaluation_work(gaussian, gradient),
         )

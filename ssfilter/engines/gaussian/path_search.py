@@ -11,7 +11,7 @@ import numpy as np
 from ssfilter.compiler.description import KernelDescription
 from ssfilter.compiler.latent import Layout
 from ssfilter.compiler.linearity import is_linear_gaussian
-from ssfilter.engines.gaussian.banded import band_shape, invert, log_determinant
+from ssfilter.engines.gaussian.banded import band_shape, invert, log_determinant, solve
 from ssfilter.engines.gaussian.extended_kalman import ExtendedKalmanFilter
 from ssfilter.engines.gaussian.path_kernels import (
     EXPANSION_PARTS,
@@ -19,10 +19,12 @@ from ssfilter.engines.gaussian.path_kernels import (
     bind_path_kernel,
     expansion_kernel,
 )
-from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.paths import run_forward
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
+from ssfilter.engines.sampling.whitening import colour
+from ssfilter.engines.simd import VECTOR
 from ssfilter.errors import EngineError
 
 # The constant noises, in standard deviations, with which a model that has latents is run for spare starts.
@@ -90,6 +92,26 @@ class GaussianPath:
         noise[1:] += earlier[1:] @ deviations[:-1]
         return noise.transpose(2, 0, 1)
 
+    def deviations(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draws less the mode, by step, variable and path."""
+        steps, layout = len(self.mode), self.layout
+        # `colour` works on whole vectors.
+        deviations = rng.standard_normal((steps + 1, layout.variables, -(-count // VECTOR) * VECTOR))
+        deviations[0] = 0.0
+        for t in range(steps):
+            colour(self.band[steps - 1 - t], layout.mapped, deviations[t + 1], deviations[t], 0)
+        return deviations[1:, :, :count]
+
+    def covariance(self, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """As `NormalSmoother.covariance`."""
+        places, cov = self.layout.places, np.empty((steps.size, steps.size))
+        for k, step in enumerate(steps):
+            column = np.zeros(self.mode.shape)
+            column[step, places] = weights[k]
+            solve(self.band, self.layout.mapped, column)
+            cov[k] = (column[steps][:, places] * weights).sum(axis=1)
+        return cov
+
     def states(self) -> States:
         places = self.layout.places
         rows, columns = np.minimum.outer(places, places), np.maximum.outer(places, places)
@@ -101,8 +123,8 @@ class PathSearch:
 
     has_gradient = True
 
-    def __init__(self, problem: Problem, expansion: KernelDescription) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, options: EngineOptions, expansion: KernelDescription) -> None:
+        self.problem, self.options = problem, options
         self.layout = problem.trace.layout
         if not problem.trace.has_density:
             raise EngineError(
@@ -174,6 +196,21 @@ class PathSearch:
         except EngineError:
             return None
         return self.path_from_states(values, np.vstack([one.mean for one in states if one]))
+
+    def approximate(self, values: np.ndarray, near: Evaluation | None) -> GaussianPath:
+        raise NotImplementedError
+
+    def smoothed(self, gaussian: GaussianPath) -> States:
+        states, count = gaussian.states(), self.problem.path_count
+        if not count:
+            return states
+        deviations = gaussian.deviations(self.options.generator(Stream.PATHS), count)
+        return states.with_deviations(deviations[:, self.layout.places], self.problem)
+
+    def covariance(
+        self, values: np.ndarray, near: Evaluation | None, steps: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        return self.approximate(values, near).covariance(steps, weights)
 
     def evaluation_work(self, gaussian: GaussianPath, gradient: bool) -> float:
         return _CALL_WORK + (gaussian.iterations + 4 * gradient) * self.iteration_work

@@ -117,7 +117,7 @@ class Adaptation:
         grid.points[grid.starts[:-1][is_known]] = integrand.known[is_known]
         logliks, log_filtered = np.empty(steps), np.empty(grid.points.size)
         self.work += _WORK_PER_PAIR * _pairs(grid.starts) + _WORK_PER_POINT * grid.points.size
-        failed_at = forward(integrand, grid, log_filtered, logliks)
+        failed_at = forward(integrand, grid, log_filtered, logliks, np.zeros(0))
         if failed_at >= 0:
             raise self._no_density(failed_at)
         score = np.zeros(integrand.values.size if with_score else 0)

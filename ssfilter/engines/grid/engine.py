@@ -4,25 +4,28 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ssfilter.compiler.noise_form import has_no_noise_at_equal_times
-from ssfilter.engines.forward import FilterStep, WeightedPoints
+from ssfilter.engines.forward import FilterStep, GridPass, WeightedPoints
 from ssfilter.engines.grid.adaptation import Adaptation, Requirements, Solution, effort
+from ssfilter.engines.grid.drawn_paths import draw_paths
 from ssfilter.engines.grid.forward_backward import (
     Grid,
     Integrand,
     bind_kernels,
+    forward,
     predicted_log_densities,
     previous_step,
 )
-from ssfilter.engines.grid.point_placement import predicted_range
+from ssfilter.engines.grid.point_placement import edges, predicted_range
 from ssfilter.engines.grid.quantiles import equally_likely_points
 from ssfilter.engines.modes.finder import FoundModes, ModeFinder
-from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.paths import NO_DRAWS, bind_draws
-from ssfilter.engines.problem import Problem
+from ssfilter.engines.problem import NO_EARLIER_STATES, EarlierStates, Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling.pooling import LAST_DRAWS
 from ssfilter.errors import EngineError
@@ -99,13 +102,16 @@ class GridIntegration:
             first_rows = problem.rows[problem.is_first]
             given = {"parameter": values, "column": first_rows.T}
             known[problem.is_first] = problem.trace.base.evaluate("guess", given, len(first_rows))[0]
-        return Integrand(self.kernels, values, problem.rows_at(values), self.logged, known)
+        states, log_weights = problem.earlier or NO_EARLIER_STATES
+        return Integrand(
+            self.kernels, values, problem.rows_at(values), self.logged, known, states[0], log_weights
+        )
 
     def _state_values(self, grid: Grid) -> np.ndarray:
         """The state at each of the grid's points."""
         return np.exp(grid.points, out=grid.points.copy(), where=np.repeat(self.logged, np.diff(grid.starts)))
 
-    def _smoothed_states(self, solution: Solution) -> States:
+    def _smoothed_states(self, integrand: Integrand, solution: Solution) -> States:
         grid, mass = solution.grid, solution.smoothed.mass
         x = self._state_values(grid)
         mean = np.add.reduceat(mass * x, grid.starts[:-1])
@@ -116,7 +122,9 @@ class GridIntegration:
             own = _points_of(grid, group.stop - 1)
             last.append(WeightedPoints(x[None, own], mass[own], cells=True).quantiles(probabilities).T)
         draws = None
-        if self.problem.draw_count:
+        if count := self.problem.path_count:
+            draws = draw_paths(integrand, grid, self._options.generator(Stream.PATHS), count)[:, None]
+        elif self.problem.draw_count:
             points = equally_likely_points(grid, mass, self.problem.draw_count)
             draws = np.exp(points, out=points, where=self.logged[:, None])[:, None]
         return States(mean[:, None], variance[:, None, None], last, draws)
@@ -144,7 +152,7 @@ class GridIntegration:
         return Evaluation(
             solution.loglik,
             gradient=solution.smoothed.score if with_score else None,
-            states=self._smoothed_states(solution) if states else None,
+            states=self._smoothed_states(adaptation.integrand, solution) if states else None,
             quadrature_error=error,
             modes=found.summary if found else None,
             work=adaptation.work + (found.work if found else 0.0),
@@ -164,13 +172,37 @@ class GridIntegration:
         states = np.exp(points) if self.logged[t] else points
         return WeightedPoints(states[None], weights / weights.sum(), cells=True)
 
+    def _filtered(self, adaptation: Adaptation) -> tuple[Solution, float]:
+        """A solution whose grid holds every filtered distribution that is proper, and its error."""
+        found = None if self.problem.earlier else self._find_modes(adaptation.integrand.values, None)
+        requirements = Requirements(holds_filtered=self.problem.first_proper_row <= 0)
+        return adaptation.solve_with_error(requirements, found.modes if found else None)
+
+    def grid_pass(self, values: np.ndarray, extent: tuple[Any, ...]) -> GridPass:
+        integrand = self._integrand(values)
+        adaptation = Adaptation(self.problem, integrand, self.draws, with_score=False)
+        solution, error = self._filtered(adaptation)
+        grid = solution.grid
+        steps, x = [_points_of(grid, t) for t in range(self.problem.steps)], self._state_values(grid)
+
+        def reweighted(earlier: np.ndarray, added: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+            log_filtered, logliks = np.empty(x.size), np.empty(len(steps))
+            moved = integrand._replace(earlier_log_weights=integrand.earlier_log_weights + earlier)
+            forward(moved, grid, log_filtered, logliks, np.hstack(added))
+            return [log_filtered[own] for own in steps], logliks
+
+        marks = [
+            np.array([edges(grid.points[own], h), 1 - 2 * (np.rint(grid.points[own] / h) % 2)]) * ~is_known
+            for own, h, is_known in zip(steps, grid.spacing, adaptation.is_known, strict=True)
+        ]
+        filtered = [EarlierStates(x[None, own], solution.log_filtered[own]) for own in steps]
+        return GridPass(filtered, solution.logliks, marks, reweighted, error)
+
     def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
         """A diffuse state has no distribution before its first observation, so earlier rows give 0."""
         problem, integrand = self.problem, self._integrand(values)
-        determined_at = int(problem.seen.any(axis=1).argmax()) if problem.trace.diffuse.any() else -1
         adaptation = Adaptation(problem, integrand, self.draws, with_score=False)
-        found, requirements = self._find_modes(values, None), Requirements(holds_filtered=determined_at <= 0)
-        solution, _ = adaptation.solve_with_error(requirements, found.modes if found else None)
+        determined_at, (solution, _) = problem.first_proper_row, self._filtered(adaptation)
         x = self._state_values(solution.grid)
         for t in range(problem.steps):
             own = _points_of(solution.grid, t)

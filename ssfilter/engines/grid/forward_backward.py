@@ -56,6 +56,9 @@ class Integrand(NamedTuple):
     logged: np.ndarray
     #: For each step, the state if it is known exactly, and otherwise NaN.
     known: np.ndarray
+    #: The states of `Problem.earlier`, and their log weights.
+    earlier_states: np.ndarray
+    earlier_log_weights: np.ndarray
 
 
 class Grid(NamedTuple):
@@ -105,12 +108,14 @@ class Smoothed(NamedTuple):
 def previous_step(integrand: Integrand, t: int, points: np.ndarray, log_weights: np.ndarray) -> PreviousStep:
     """For step t, from the points of step t - 1 and their filtered log probabilities."""
     is_first = integrand.rows[t, FIRST_ROW_COLUMN] != 0
+    if t == 0:
+        points, log_weights = integrand.earlier_states, integrand.earlier_log_weights
     size = 1 if is_first else points.size
     memory = np.zeros((4 + integrand.kernels.output_size, (size + 16) // 16 * 16))
     previous = PreviousStep(size, memory[0], memory[1], memory[2], memory[4:], memory[3])
     if not is_first:
         for i in range(size):
-            previous.states[i] = math.exp(points[i]) if integrand.logged[t - 1] else points[i]
+            previous.states[i] = math.exp(points[i]) if t and integrand.logged[t - 1] else points[i]
             previous.log_weights[i] = log_weights[i]
     return previous
 
@@ -170,10 +175,13 @@ def update(
 
 
 @jit
-def forward(integrand: Integrand, grid: Grid, log_filtered: np.ndarray, logliks: np.ndarray) -> int:
+def forward(
+    integrand: Integrand, grid: Grid, log_filtered: np.ndarray, logliks: np.ndarray, added: np.ndarray
+) -> int:
     """Fill each point's filtered log probability, and each row's log-likelihood given the earlier rows.
 
-    Returns -1, or a step at which no point has any density.
+    `added` joins the points' log densities, unless it is empty. Returns -1, or a step at which no point has
+    any density.
     """
     operations = 0.0
     for t in range(logliks.size):
@@ -181,6 +189,13 @@ def forward(integrand: Integrand, grid: Grid, log_filtered: np.ndarray, logliks:
         operations = check_interrupt(operations + 20 * (end - before) ** 2)
         previous = previous_step(integrand, t, grid.points[before:start], log_filtered[before:start])
         log_sum = update(integrand, t, previous, grid.points[start:end], log_filtered[start:end])
+        if added.size:
+            total = 0.0
+            for j in range(start, end):
+                total += math.exp(log_filtered[j] + added[j])
+            for j in range(start, end):
+                log_filtered[j] += added[j] - math.log(total)
+            log_sum += math.log(total)
         logliks[t] = log_sum + math.log(grid.spacing[t])
         if math.isnan(logliks[t]):
             return t
@@ -243,7 +258,7 @@ def backward(
         for i in range(previous.size):
             own_overlap += squares[i] / previous_mass[i] if previous_mass[i] > 0 else 0.0
         overlap[t] = max(overlap[t], own_overlap)
-        if not rows[t, FIRST_ROW_COLUMN]:
+        if t and not rows[t, FIRST_ROW_COLUMN]:
             overlap[t - 1] = previous_overlap
             for i in range(previous.size):
                 mass[before + i] = previous_mass[i]

@@ -192,6 +192,12 @@ def _is_edge(points: np.ndarray, j: int, side: int, spacing: float) -> bool:
     return not (0 <= j + side < points.size) or abs(points[j + side] - points[j]) > 1.5 * spacing
 
 
+def edges(points: np.ndarray, spacing: float) -> np.ndarray:
+    """Whether each of one step's points lacks a neighbour."""
+    is_gap = np.diff(points, prepend=-np.inf, append=np.inf) > 1.5 * spacing
+    return is_gap[:-1] | is_gap[1:]
+
+
 @jit
 def edge_mass(grid: Grid, mass: np.ndarray) -> np.ndarray:
     """For each step, the most probability on a point that lacks a neighbour."""

@@ -26,11 +26,13 @@ from ssfilter.engines.sampling.backward_sampling import (
 )
 from ssfilter.engines.sampling.barrier import new_barrier
 from ssfilter.engines.sampling.diffuse_proposal import DiffuseProposal, diffuse_proposal
-from ssfilter.engines.sampling.particles import BLOCK, FilterSetup, Particles, propagate, run_filter, select
+from ssfilter.engines.sampling.particle_rows import WeightedParticles
+from ssfilter.engines.sampling.particles import BLOCK, FilterSetup, Particles, run_filter
 from ssfilter.engines.sampling.pooling import LAST_DRAWS, Replicate, pool, systematic_sample
 from ssfilter.engines.sampling.random_numbers import fill_normal, new_counter
 from ssfilter.engines.sampling.replicates import RUN_WORK, Replicator, check_memory, most_particles
 from ssfilter.engines.sampling.weights import TALLY_SIZE, bind_exponential
+from ssfilter.engines.simulator import fault_error, first_fault
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.tolerances import FEWEST_FIRST_ANCESTORS
@@ -39,19 +41,13 @@ _TITLE = "The bootstrap filter"
 # Unless the user chooses: the particles of a first attempt, the fewest, and those of a forward pass.
 _FIRST_PARTICLES, _FEWEST_PARTICLES, _FORWARD_PARTICLES = 1000, 100, 20_000
 _FEWEST_FOR_A_THREAD = 5000
-# The initial weights wait for as many observed rows as the state has elements, and this many more.
-_EXTRA_OBSERVED_ROWS = 4
+#: The initial weights wait for as many observed rows as the state has elements, and this many more.
+EXTRA_OBSERVED_ROWS = 4
 
 
 def particle_work(problem: Problem) -> float:
     """The work for one particle at one step."""
     return 6 + problem.size + 3 * problem.trace.noises + draw_work(problem)
-
-
-def _normalised(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Weights that sum to 1, and the log of the mean of exp(log weight)."""
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum(), float(log_weights.max() + math.log(weights.mean()))
 
 
 class BootstrapFilter:
@@ -77,7 +73,7 @@ class BootstrapFilter:
         if self.is_continuous:  # its new particles have no ancestors to inherit the weight from
             return 0
         observed = np.flatnonzero(self.problem.seen.any(axis=1))
-        return int(observed[: self.problem.size + _EXTRA_OBSERVED_ROWS].max(initial=0))
+        return int(observed[: self.problem.size + EXTRA_OBSERVED_ROWS].max(initial=0))
 
     def _setup(self, values: np.ndarray, count: int) -> FilterSetup:
         options = self.options
@@ -214,39 +210,37 @@ class BootstrapFilter:
         evaluation, self._last_count = self.replicator.refine(attempt, first, most)
         return evaluation
 
-    def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
-        """One run, row by row.
-
-        Particles drawn for a diffuse first state carry an importance weight, which is included in the
-        reported weights and log-likelihoods even before the filter itself applies it.
-        """
+    def new_run(self, values: np.ndarray, with_proposal: bool = True) -> tuple[FilterSetup, Particles]:
+        """What one forward pass begins with."""
         count = self.options.particles or _FORWARD_PARTICLES
         (rng,) = self.replicator.generators(1)
-        setup = self._setup(values, count)
-        particles = self._new_particles(rng, count, self._propose(values, None))
-        state_rows = slice(self.draws.state, self.draws.state + self.problem.size)
-        undetermined = self.diffuse_count  # each observation determines one diffuse element
-        already_reported = 0.0  # the part of the last row's log-likelihood that came from the initial weights
-        for t in range(self.problem.steps):
-            initial = particles.initial_log_weight[:count] if t <= setup.initial_weight_at else 0.0
-            predicted_weights, _ = _normalised(particles.carried_log_weight[:count] + initial)
-            summary = propagate(setup, particles, t)
-            check_faults(self.problem, self.draws)
-            if summary.total == 0:
-                place = self.problem.place(t)
-                raise EngineError(f"{_TITLE} lost every particle at {place}: none could explain the data.")
-            points = particles.drawn[state_rows, :count].copy()
-            log_weights = particles.drawn[self.draws.log_density, :count]
-            if t < setup.initial_weight_at:
-                log_weights = log_weights + initial
-            weights, log_mean = _normalised(log_weights)
-            predicted = WeightedPoints(points, predicted_weights) if undetermined <= 0 else None
-            undetermined -= int(self.problem.seen[t].sum())
-            filtered = (
-                WeightedPoints(points, weights, discrete=self.problem.trace.discrete)
-                if undetermined <= 0
-                else None
-            )
-            yield FilterStep(log_mean - already_reported, predicted, filtered, float(1 / (weights @ weights)))
-            already_reported = log_mean - summary.log_mean
-            select(setup, particles, t, summary)
+        proposal = self._propose(values, None) if with_proposal else None
+        return self._setup(values, count), self._new_particles(rng, count, proposal)
+
+    def checked(self, state: WeightedParticles, step: int) -> WeightedParticles:
+        """The same, unless the model met a fault or every particle was lost, at this step of the problem."""
+        if self.draws.simulator and (met := first_fault(self.problem, self.draws.simulator)):
+            raise fault_error(met[1], self.problem.place(step))
+        if state.summary.total == 0:
+            place = self.problem.place(step)
+            raise EngineError(f"{_TITLE} lost every particle at {place}: none could explain the data.")
+        return state
+
+    def run_by_rows(self, values: np.ndarray) -> Iterator[WeightedParticles]:
+        setup, particles = self.new_run(values)
+        state = WeightedParticles.first(setup, particles)
+        yield self.checked(state, 0)
+        for t in range(1, self.problem.steps):
+            state = state.next(setup.rows[t])
+            yield self.checked(state, t)
+
+    def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
+        undetermined, loglik_so_far = self.diffuse_count, 0.0  # each observation determines one element
+        for state in self.run_by_rows(values):
+            predicted = state.predicted() if undetermined <= 0 else None
+            undetermined -= int(self.problem.seen[state.t].sum())
+            weights, loglik = state.filtered()
+            filtered = WeightedPoints(state.points, weights, discrete=self.problem.trace.discrete)
+            ess = float(1 / (weights @ weights))
+            yield FilterStep(loglik - loglik_so_far, predicted, filtered if undetermined <= 0 else None, ess)
+            loglik_so_far = loglik

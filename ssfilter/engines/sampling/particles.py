@@ -37,6 +37,7 @@ class FilterSetup(NamedTuple):
     #: From `weights.bind_exponential`.
     exponential: int
     values: np.ndarray
+    #: Every step's row; or only one, for whichever step is taken.
     rows: np.ndarray
     particle_count: int
     #: The resampling scheme, and the effective sample size at or below which it is applied.
@@ -91,7 +92,7 @@ def _block_position(particles: Particles, t: int, block: int) -> np.uint64:
 def _propagate_blocks(setup: FilterSetup, particles: Particles, t: int, first: int, last: int) -> None:
     """Draw step t in the blocks from `first` up to `last`, and fill their weights and tallies."""
     previous, drawn, noise = particles.previous, particles.drawn, particles.noise
-    row, stride = setup.rows[t], drawn.shape[1]
+    row, stride = setup.rows[min(t, len(setup.rows) - 1)], drawn.shape[1]
     for block in range(first, last):
         start = block * BLOCK
         count = min(BLOCK, setup.particle_count - start)

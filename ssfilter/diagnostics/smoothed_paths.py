@@ -1,0 +1,222 @@
+"""Draws of the states' whole paths, given all the data."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssfilter.compiler.linearity import is_linear_gaussian
+from ssfilter.engines.derived import derived_draws
+from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import random_generator
+from ssfilter.engines.protocol import moved_states
+from ssfilter.engines.registry import engine_entry
+from ssfilter.errors import EngineError, InputError, check_count
+from ssfilter.inference.engine_warnings import engine_warnings
+from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.fitted_model import FittedModel
+from ssfilter.inference.uncertainty import taken_as_known_warnings
+from ssfilter.limits import NUMBERS
+from ssfilter.results import text
+from ssfilter.results.coded_warnings import Code, CodedWarning
+
+# Counts cannot be shifted with the parameters, so their paths are drawn at this many sets of those.
+_PARAMETER_SETS = 25
+# A sampler may give fewer paths than it is asked for, and is then run again, at most this often.
+_MOST_RUNS = 200
+# If fewer than this share of the paths begin differently, that is said.
+_FEW_DISTINCT = 0.2
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Paths:
+    """Draws of whole paths, as `ssfilter.draw_paths` returns them.
+
+    Attributes
+    ----------
+    engine : str
+        The engine that drew them.
+    states, derived : dict of str to DataFrame
+        For each name, a table with a row for each time and a column for each draw.
+    parameters : DataFrame
+        The values that go with each draw, in a row for each.
+    warnings : list of str
+        Everything that limits the result, in sentences.
+    """
+
+    engine: str
+    states: dict[str, pd.DataFrame]
+    derived: dict[str, pd.DataFrame]
+    parameters: pd.DataFrame
+    warnings: list[CodedWarning]
+
+    def __repr__(self) -> str:
+        names = ", ".join(map(text.printable, dict.fromkeys([*self.states, *self.derived])))
+        head = f"{len(self.parameters):,} paths by {self.engine}, of {names}"
+        return text.report(head, text.warning_lines(self.warnings))
+
+
+class _Drawn(NamedTuple):
+    #: By step, element and draw.
+    states: np.ndarray
+    #: The parameters on their working scales, less their estimates, with a row for each draw.
+    deviations: np.ndarray
+    warnings: list[CodedWarning]
+
+
+def _at_point(
+    fitted: FittedModel, engine: str, deviation: np.ndarray, count: int, rng: np.random.Generator
+) -> _Drawn:
+    """Paths at one set of parameter values."""
+    values, pieces = fitted.parameters.natural(fitted.point + deviation)[0], []
+    warnings: list[CodedWarning] = []
+    problem = replace(fitted.problem, path_count=count)
+    # A population's paths come in the order of its effect, and would otherwise follow those of the others.
+    independent = problem.populations if problem.trace.across else problem.groups
+    options = fitted.options if engine == fitted.engine else replace(fitted.options, particles=None)
+    if engine_entry(engine).samples and not engine_entry(engine).particles_are_chains:
+        options = replace(options, particles=options.particles and max(options.particles, count), effort=1.0)
+    for _ in range(_MOST_RUNS):
+        options = replace(options, seed=int(rng.integers(2**62)))
+        evaluation = make_engine(engine, problem, options).evaluate(
+            values, states=True, near=fitted.warm_start
+        )
+        assert evaluation.states and evaluation.states.draws is not None
+        pieces.append(evaluation.states.draws)
+        warnings = warnings or engine_warnings(engine, problem, evaluation, options)
+        if sum(piece.shape[2] for piece in pieces) >= count:
+            states = np.dstack(pieces)
+            states = np.vstack(
+                [states[rows][:, :, rng.permutation(states.shape[2])[:count]] for rows in independent]
+            )
+            return _Drawn(states, np.tile(deviation, (count, 1)), warnings)
+    raise EngineError(f"The engine {engine} gives too few paths in a run for {count:,}. Ask for fewer.")
+
+
+def _at_drawn_points(fitted: FittedModel, engine: str, count: int, rng: np.random.Generator) -> _Drawn:
+    root, sets = fitted.curvature.root, min(_PARAMETER_SETS, count)
+    each: list[_Drawn] = []
+    failures: list[EngineError] = []
+    while len(each) < sets:
+        try:
+            each.append(
+                _at_point(
+                    fitted, engine, root @ rng.standard_normal(root.shape[1]), math.ceil(count / sets), rng
+                )
+            )
+        except EngineError as error:
+            failures.append(error)
+            if len(failures) > 2 * sets:
+                raise
+    note = (
+        f"The paths share {sets} draws of the parameters, so they show those parameters' uncertainty only "
+        "roughly."
+    )
+    if failures:
+        note += f" {len(failures)} more could not explain the data, and were left out."
+    warnings = {x.code: x for one in each for x in one.warnings}
+    kept = rng.permutation(sum(len(one.deviations) for one in each))[:count]
+    return _Drawn(
+        np.dstack([one.states for one in each])[:, :, kept],
+        np.vstack([one.deviations for one in each])[kept],
+        [*warnings.values(), CodedWarning(Code.APPROXIMATION, note)],
+    )
+
+
+def _few_distinct_warnings(fitted: FittedModel, states: np.ndarray) -> list[CodedWarning]:
+    """A particle smoother's paths may share their beginnings."""
+    problem, count = fitted.problem, states.shape[2]
+    is_continuous = ~problem.trace.discrete
+    if not is_continuous.any() or problem.steps < 2:
+        return []
+    distinct = np.unique(states[:2, : problem.size][:, is_continuous].reshape(-1, count), axis=1).shape[1]
+    if distinct >= _FEW_DISTINCT * count:
+        return []
+    note = (
+        f"The {count:,} paths have only {distinct:,} distinct beginnings, so they count for fewer draws "
+        "there."
+    )
+    return [CodedWarning(Code.MONTE_CARLO_ERROR, note)]
+
+
+def approximation_warnings(fitted: FittedModel, engine: str) -> list[CodedWarning]:
+    if engine_entry(engine).is_exact or is_linear_gaussian(fitted.trace):
+        return []
+    note = (
+        f"{engine_entry(engine).title} takes the path as normal, which it is not in this model. An engine "
+        "that compare finds to be exact, such as guided, does not."
+    )
+    return [CodedWarning(Code.APPROXIMATION, note)]
+
+
+def draw_paths(
+    fit: Fit, count: int = 1000, *, engine: str | None = None, known_parameters: bool = False, seed: int = 0
+) -> Paths:
+    """Draw whole paths of the states and the derived quantities, given all the data.
+
+    They answer questions about several times at once, such as the chance that a level has fallen.
+
+    Parameters
+    ----------
+    fit : Fit
+        A converged fit.
+    count : int, default 1000
+        The number of paths.
+    engine : str, optional
+        The engine that draws them. By default it is the fit's.
+    known_parameters : bool, default False
+        Whether to take the estimates as the true values. Otherwise each path has its own draw of them, so
+        that the paths spread as the fit's standard errors say.
+    seed : int, default 0
+        For the draws.
+
+    Returns
+    -------
+    Paths
+        A table by time and draw for each of the `states` and `derived` quantities.
+
+    Examples
+    --------
+    >>> import ssfilter as sf
+    >>> level = sf.draw_paths(sf.fit(sf.catalog.LocalLevel("volume"), sf.catalog.nile())).states["level"]
+    >>> round(float((level.loc[1905] < level.loc[1895] - 100).mean()), 1)
+    1.0
+    """
+    fitted, rng = FittedModel.of(fit, "draws of paths"), random_generator(seed)
+    problem, curvature, engine = fitted.problem, fitted.curvature, engine or fitted.engine
+    each = problem.sub_step_counts.sum() * (problem.size + len(problem.trace.derived) + len(problem.observed))
+    try:
+        check_count("count", count, 1, max(NUMBERS // int(each), 1))
+    except InputError as error:
+        raise InputError(f"For paths of this length, {error}") from None
+    is_uncertain = not known_parameters and curvature.root.size > 0
+    if is_uncertain and problem.trace.discrete.any() and engine_entry(engine).is_exact:
+        states, deviations, warnings = _at_drawn_points(fitted, engine, count, rng)
+    else:
+        states, deviations, warnings = _at_point(fitted, engine, 0 * fitted.point, count, rng)
+        warnings += _few_distinct_warnings(fitted, states)
+        if is_uncertain:
+            deviations = rng.standard_normal((count, curvature.root.shape[1])) @ curvature.root.T
+            changes = curvature.state_sensitivity @ deviations.T
+            states = moved_states(states, changes, fitted.smoothed.mean[:, :, None], problem)
+    values = fitted.parameters.many_natural(fitted.point + deviations)
+    derived = {}
+    with np.errstate(all="ignore"):
+        draws = derived_draws(problem, values, states, slice(None)) if problem.trace.derived else states[:0]
+        for (name, is_log), own in zip(problem.trace.derived.items(), draws, strict=True):
+            derived[name] = pd.DataFrame(np.exp(own) if is_log else own, problem.time)
+    if undefined := [name for name, table in derived.items() if table.isna().to_numpy().any()]:
+        note = f"Some draws of {', '.join(undefined)} are undefined (NaN)."
+        warnings.append(CodedWarning(Code.UNDEFINED_VALUES, note))
+    warnings += approximation_warnings(fitted, engine)
+    return Paths(
+        engine=engine,
+        states={
+            name: pd.DataFrame(states[:, i], problem.time) for i, name in enumerate(problem.trace.state_names)
+        },
+        derived=derived,
+        parameters=pd.DataFrame(np.transpose(values), columns=fitted.parameters.names),
+        warnings=warnings + ([] if known_parameters else taken_as_known_warnings(fit.parameters, "paths")),
+    )

@@ -1,0 +1,1 @@
+"""The forward filters, for rows that arrive one at a time."""

@@ -1,0 +1,161 @@
+"""What an engine must do to take rows one at a time, in constant memory.
+
+A *state* is all that a filter knows after some rows. It is never changed: a step makes a new one. So looking
+ahead, copying and refusing a bad row need no work of their own.
+
+How a pass should begin depends on its first few rows, which place a diffuse first state or show a prior to be
+very wide. So those *early rows* are kept, and the pass may start again from them until it is *settled*.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ssfilter.compiler.views import view
+from ssfilter.engines.forward import GaussianMoments, WeightedPoints
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.errors import EngineError
+from ssfilter.results.coded_warnings import CodedWarning
+
+State = TypeVar("State")
+
+#: A pass is settled after this many rows, at the latest.
+MOST_EARLY_ROWS = 1000
+
+
+class Position(NamedTuple):
+    """A pass after some rows."""
+
+    #: None before the first row; and while it is diffuse, unless the engine can hold that.
+    state: Any
+    steps: int
+    #: None once it is settled.
+    early_rows: tuple[np.ndarray, ...] | None
+
+
+BEGINNING = Position(None, 0, ())
+
+
+class Innovation(NamedTuple):
+    """The observations less their predicted means. Each array has NaN for one that is missing."""
+
+    value: np.ndarray
+    cov: np.ndarray
+    #: value' cov⁻¹ value.
+    nis: float
+
+    @classmethod
+    def unknown(cls, observed: int) -> "Innovation":
+        return cls(np.full(observed, np.nan), np.full((observed, observed), np.nan), np.nan)
+
+    @classmethod
+    def of(
+        cls, value: np.ndarray, cov: np.ndarray, is_known: np.ndarray, is_seen: np.ndarray
+    ) -> "Innovation":
+        """From arrays that are right where it `is_known`. Others that are seen need a diffuse element."""
+        value, cov = np.where(is_known, value, np.nan), np.where(np.outer(is_known, is_known), cov, np.nan)
+        if not is_seen.any() or (is_seen != is_known).any() or not np.isfinite(cov.diagonal()[is_seen]).all():
+            return cls(value, cov, np.nan)
+        sd = np.sqrt(cov.diagonal()[is_seen].clip(1e-300))
+        correlation, standardised = cov[np.ix_(is_seen, is_seen)] / np.outer(sd, sd), value[is_seen] / sd
+        return cls(value, cov, float(standardised @ np.linalg.lstsq(correlation, standardised)[0]))
+
+
+class Stepper(Generic[State]):
+    """One engine's steps for one model, at fixed parameter values. Several filters may share it.
+
+    `make` is the engine's class, and `problem_of` gives the `Problem` of some rows.
+    """
+
+    #: Whether its states have random numbers, so that another processor's rounding can change them.
+    samples: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        make: Callable[..., Any],
+        problem_of: Callable[[Sequence[np.ndarray]], Problem],
+        blank: Problem,
+        options: EngineOptions,
+        values: np.ndarray,
+    ) -> None:
+        self.make, self.problem_of, self.options, self.values = make, problem_of, options, values
+        self.trace, self.observed = blank.trace, np.array(blank.observed)
+        #: That of one row without data. Making it refuses a model that the engine cannot take.
+        self.engine = make(blank, options)
+
+    def start(self, problem: Problem) -> tuple[State | None, bool]:
+        """The state after all the rows of a series, and whether the pass is then settled."""
+        raise NotImplementedError
+
+    def step(self, state: State, row: np.ndarray) -> State:
+        raise NotImplementedError
+
+    def early_step(self, state: State | None, rows: tuple[np.ndarray, ...]) -> tuple[State | None, bool]:
+        """As `start`, given also the state before the last of the early rows."""
+        return self.start(self.problem_of(rows))
+
+    def loglik(self, state: State) -> float:
+        raise NotImplementedError
+
+    def distribution(self, state: State) -> GaussianMoments | WeightedPoints:
+        raise NotImplementedError
+
+    def warnings(self, state: State) -> Sequence[CodedWarning]:
+        """About the step that made this state."""
+        raise NotImplementedError
+
+    def stored(self, state: State) -> dict[str, Any]:
+        """The state for a file. These names and their meanings are part of its format."""
+        raise NotImplementedError
+
+    def restored(self, stored: Mapping[str, Any]) -> State:
+        """Raises `ValueError`, `KeyError` or the like if `stored` did not make it."""
+        raise NotImplementedError
+
+    def after(self, problem: Problem) -> Position:
+        """The position after all the rows of a series."""
+        return self._position(*self.start(problem), problem.rows)
+
+    def _position(self, state: State | None, is_settled: bool, rows: Any) -> Position:
+        if not is_settled and len(rows) < MOST_EARLY_ROWS:
+            return Position(state, len(rows), tuple(rows))
+        if state is None:
+            raise EngineError(
+                f"The first state is diffuse, and {len(rows):,} rows have not determined it. Begin with the "
+                "first row that has an observation."
+            )
+        return Position(state, len(rows), None)
+
+    def advance(self, position: Position, row: np.ndarray) -> Position:
+        state, steps, early_rows = position
+        if early_rows is None:
+            return Position(self.step(state, row), steps + 1, None)
+        rows = (*early_rows, row)
+        return self._position(*self.early_step(state, rows), rows)
+
+    def without_observations(self, row: np.ndarray) -> np.ndarray:
+        blank = row.copy()
+        blank[self.observed] = np.nan
+        return blank
+
+    def innovation(self, before: Position, row: np.ndarray) -> Innovation:
+        """That of the next row, by averaging over the points of the predicted state."""
+        state, observed = self.advance(before, self.without_observations(row)).state, self.observed.size
+        if state is None:
+            return Innovation.unknown(observed)
+        predicted = self.distribution(state)
+        assert isinstance(predicted, WeightedPoints)
+        alive = predicted.weights > 0
+        points, weights = predicted.points[:, alive], predicted.weights[alive]
+        given = {"parameter": self.values, "column": row, "observed": row}
+        given |= {
+            "state": points,
+            "centre": points[:, np.argmin(((points.T - predicted.mean) ** 2).sum(axis=1))],
+        }
+        errors, is_seen = view(self.trace, "errors"), ~np.isnan(row[self.observed])
+        with np.errstate(all="ignore"):
+            residuals = WeightedPoints(errors.evaluate("residual", given, weights.size), weights)
+            cov = residuals.cov + errors.evaluate("error_cov", given, weights.size) @ weights
+        return Innovation.of(residuals.mean, cov, is_seen, is_seen)

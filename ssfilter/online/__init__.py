@@ -1,0 +1,1 @@
+"""Filtering rows one at a time, as they arrive."""
