@@ -15,6 +15,10 @@ class InputError(ValueError):
     """
 
 
+class MissingCovariate(InputError):
+    """A row lacks a value that the model needs there."""
+
+
 class EngineError(InputError):
     """One engine cannot work with this model at these parameter values, though another engine may.
 

@@ -16,6 +16,8 @@ MODEL_ARRAY = 1_000_000
 NUMBERS = 100_000_000
 #: The rows that the grid engine takes.
 GRID_ROWS = 200_000
+#: The steps of a forecast.
+FORECAST_STEPS = 100_000
 #: The sub-steps of a `Simulated` transition, for one row.
 SUB_STEPS = 100_000
 #: The terms that the grid keeps for the transitions between discrete states.

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import ssfilter as sf
-from ssfilter.cli import flag_values, forecast_flags, options
+from ssfilter.cli import flag_values, forecast_flags, options, series_forecast
 from ssfilter.cli.after_stock_fit import Folder, after_fit, fit_stock
 from ssfilter.cli.options import option
 from ssfilter.cli.running import command_context, print_message
@@ -22,7 +22,19 @@ def _fit_for_forecast(model: Any, arguments: dict[str, Any]) -> Any:
 
 @app.command()
 def forecast(
-    folder: Folder,
+    folder: options.Data,
+    model: options.ModelName = None,
+    column: options.Column = None,
+    model_options: options.Options = None,
+    steps: series_forecast.Steps = None,
+    future: series_forecast.Future = None,
+    level: series_forecast.Level = None,
+    sheet: options.Sheet = None,
+    time: options.Time = None,
+    time_format: options.TimeFormat = None,
+    time_step: options.TimeStep = None,
+    missing: options.Missing = None,
+    group: options.Group = None,
     f: forecast_flags.F = None,
     multiple: forecast_flags.Multiple = None,
     catch: forecast_flags.Catch = None,
@@ -40,7 +52,7 @@ def forecast(
     draws: forecast_flags.Draws = None,
     seed: options.Seed = 0,
     config: options.Config = None,
-    engine: options.EngineName = DEFAULT_ENGINE,
+    engine: options.AnyEngineName = None,
     start: options.Start = None,
     fix: options.Fix = None,
     precision: options.Precision = None,
@@ -48,13 +60,20 @@ def forecast(
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Forecast a stock, and give its catch options.
+    """Forecast a series; or a stock, with its catch options.
+
+    Example: ssfilter forecast nile --steps 5
 
     Example: ssfilter forecast demo-stock --f 0 --f 0.3 --catch 50000 --limit 100000
     """
+    arguments = dict(locals())
     with command_context():
-        keywords = forecast_flags.forecast_keywords(locals())
-    after_fit("forecast", locals(), _fit_for_forecast, limit=limit, seed=seed, **keywords)
+        is_series = series_forecast.is_series(arguments)
+        keywords = forecast_flags.forecast_keywords(arguments)
+    if is_series:
+        series_forecast.forecast_series(arguments)
+    else:
+        after_fit("forecast", arguments, _fit_for_forecast, limit=limit, seed=seed, **keywords)
 
 
 def _number_or_word(text: str | None) -> float | str | None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ssfilter import catalog, fisheries
 from ssfilter.catalog.names import MODELS
+from ssfilter.catalog.series import SeriesModel
 from ssfilter.cli.flag_values import assignments, comma_separated, option_defaults, option_keywords
 from ssfilter.cli.user_code import load_model, names_python_file
 from ssfilter.compiler.tracer import trace
@@ -58,12 +59,19 @@ def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hasha
 
 
 def _value_column(
-    frame: pd.DataFrame, named: list[str] | None, keys: list[Hashable], data: str, may_be_several: bool
+    frame: pd.DataFrame,
+    named: list[str] | None,
+    keys: list[Hashable],
+    data: str,
+    model: type[SeriesModel],
+    options: dict[str, Any],
 ) -> Any:
     """The column that a ready-made model observes: the one named, or the only numeric one besides time.
 
-    If there may be several, it is a list of all that are named, in one flag with commas or in many.
+    If there may be several, it is a list of all that are named, in one flag with commas or in many. A column
+    that the model's `options` name is none of them.
     """
+    may_be_several = model.takes_several_columns
     if named and may_be_several:
         names = (
             x for text in named for x in ([text] if match_column(frame, text) else comma_separated(text))
@@ -73,13 +81,19 @@ def _value_column(
         return _named_column(frame, "--column", named[-1], data)
     times = [name for name in time_columns(frame) if name not in keys]
     time_names = [*TIME_NAMES, *WITHIN_YEAR_NAMES, *(["age"] if keys and not times else [])]
-    others = [name for name in frame.columns if name not in (*keys, *times) and plain(name) not in time_names]
+    taken = {
+        *time_names,
+        *map(plain, [*options.get("covariates", ()), options.get("trials"), options.get("exposure")]),
+    }
+    others = [name for name in frame.columns if name not in (*keys, *times) and plain(name) not in taken]
     with_numbers = [name for name in others if pd.to_numeric(frame[name], errors="coerce").notna().any()]
     candidates = with_numbers or others
     if len(candidates) > 1:
         candidates = [name for name in candidates if not may_name_time(name)] or candidates
     if not candidates:
         raise InputError(f"{data} has no column of values beside {', '.join(map(repr, frame.columns))}.")
+    if model.takes_every_column:
+        return candidates
     if len(candidates) > 1:
         raise InputError(
             f"{data} has {len(candidates)} value columns. Name one with --column"
@@ -211,8 +225,10 @@ class DataSource:
         if names_python_file(name):
             model = load_model(name)
         else:
-            column = _value_column(frame, self.columns, keys, self.data, MODELS[name].takes_several_columns)
-            model = MODELS[name](column, **option_keywords(MODELS[name], self.options))
+            options = option_keywords(MODELS[name], self.options)
+            model = MODELS[name](
+                _value_column(frame, self.columns, keys, self.data, MODELS[name], options), **options
+            )
         if keys:
             return model, as_panel(frame, keys, trace(model).columns)
         if not time_columns(frame) and find_times(frame, trace(model).columns) is None:

@@ -63,7 +63,7 @@ def _option_value(name: str, text: str, default: Any) -> object:
     """The value of one `--option`: a range, a truth value, a list of names, numbers, or else the text."""
     if name == "ages":
         return integer_range("--option ages", text)
-    if name == "initial":  # it names a column, which may look like a number
+    if name in ("initial", "exposure"):  # it names a column, which may look like a number
         return text
     if text.lower() in ("true", "yes", "false", "no") or (isinstance(default, bool) and text in "01"):
         return text.lower() in ("true", "yes", "1")
@@ -73,7 +73,9 @@ def _option_value(name: str, text: str, default: Any) -> object:
     if name in ("covariates", "by_age"):
         return parts
     try:
-        numbers = [int(part) if part.isdecimal() else float(part) for part in parts]
+        numbers = [
+            int(part) if part.isdecimal() else float(part) for part in comma_separated(text.strip("()[]"))
+        ]
     except ValueError:
         return text
     return numbers[0] if len(numbers) == 1 else numbers

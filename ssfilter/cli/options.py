@@ -41,9 +41,9 @@ ModelName = Annotated[
     option(
         "--model",
         "M",
-        "For a table: local-level, ricker-poisson, theta-logistic, stochastic-volatility, bimodal-growth, "
-        "markov-switching, sir, n-mixture, juvenile-mortality, cohort-mortality, stock, or your own as "
-        "file.py:Class.",
+        "For a table: local-level, structural, arima, dynamic-factor, ricker-poisson, theta-logistic, "
+        "stochastic-volatility, bimodal-growth, markov-switching, sir, n-mixture, juvenile-mortality, "
+        "cohort-mortality, stock, or your own as file.py:Class.",
     ),
 ]
 Column = Annotated[
@@ -76,7 +76,9 @@ Group = Annotated[
 ]
 Options = Annotated[
     list[str] | None,
-    option("--option", "NAME=VALUE", "For a ready-made model, such as regimes=3 or ages=1-3. Repeatable."),
+    option(
+        "--option", "NAME=VALUE", "For a ready-made model, such as seasonal=12 or order=2,0,1. Repeatable."
+    ),
 ]
 EngineName = Annotated[str, option("--engine", "E", _engine_help())]
 AnyEngineName = Annotated[

@@ -27,7 +27,7 @@ from ssfilter.data.panels import panel_timelines
 from ssfilter.data.time.settings import PLAIN_NUMBERS, TimeSettings, how_to_give
 from ssfilter.data.time.steps import EACH_ROW, fitting_step
 from ssfilter.data.timeline import Timeline, Timelines, series_timelines
-from ssfilter.errors import InputError, choices
+from ssfilter.errors import InputError, MissingCovariate, choices
 from ssfilter.model.distributions.base import SUPPORTS
 from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 from ssfilter.results.text import place_in
@@ -261,7 +261,9 @@ def missing_covariate(table: Table, roots: np.ndarray) -> InputError | None:
                 fault = "missing" if np.isnan(table.rows[step, column]) else "infinite"
                 line = source.place(*table.trace.readers[name])
                 cause = f"the value is {fault}, and the model needs it at {line}"
-                return table.refuse(step, name, f"{cause}. Only observations may be missing")
+                return MissingCovariate(
+                    *table.refuse(step, name, f"{cause}. Only observations may be missing").args
+                )
     return None
 
 

@@ -10,21 +10,25 @@ import pandas as pd
 from ssfilter.diagnostics.future_rows import future_rows
 from ssfilter.diagnostics.unwrapping import Unwrapper
 from ssfilter.engines.options import random_generator
-from ssfilter.errors import InputError, check_level
+from ssfilter.errors import InputError, MissingCovariate, check_level
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.paths import check_no_feedback
 from ssfilter.inference.projection import Projection
 from ssfilter.inference.uncertainty import taken_as_known_warnings
 from ssfilter.results import text
+from ssfilter.results.base import Result
 from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.results.encoding import saved_as
 
 _DRAWS = 20_000
+_SIDE_BY_SIDE, _MOST_PRINTED_ROWS = 3, 120
 _COLUMNS = ["estimate", "se", "low", "high", "mean"]
 
 
+@saved_as("SeriesForecast")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Forecast:
+class Forecast(Result):
     """A forecast, as `ssfilter.forecast` returns it.
 
     Attributes
@@ -45,18 +49,19 @@ class Forecast:
     states: dict[str, pd.DataFrame]
     derived: dict[str, pd.DataFrame]
     observations: dict[Hashable, pd.DataFrame]
-    warnings: list[CodedWarning]
     probabilities: dict[str, pd.DataFrame] = field(default_factory=dict)
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> Iterator[str]:
         shown: dict[Any, pd.DataFrame] = {**self.observations, **(self.derived or self.states)}
         intervals = {
             text.printable(name): table[["estimate", "low", "high"]] for name, table in shown.items()
         }
         intervals |= {f"P({text.printable(name)})": table for name, table in self.probabilities.items()}
         table = pd.concat(intervals, axis=1).map(text.number)
-        head = f"Forecast, with {100 * self.level:g}% intervals"
-        return text.report(head, repr(table), text.warning_lines(self.warnings))
+        yield f"Forecast, with {100 * self.level:g}% intervals"
+        names = list(intervals)
+        for first in range(0, len(names), _SIDE_BY_SIDE):
+            yield table[names[first : first + _SIDE_BY_SIDE]].to_string(max_rows=_MOST_PRINTED_ROWS)
 
 
 def _draws(
@@ -105,7 +110,8 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
     Returns
     -------
     Forecast
-        A table by time for each of the `states`, `derived` quantities and `observations`.
+        A table by time for each of the `states`, `derived` quantities and `observations`. Its
+        ``plot.forecast()`` draws it after the data.
 
     Examples
     --------
@@ -121,7 +127,9 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
     try:
         time, groups, warnings = future_rows(fitted.problem, fitted.timeline, future)
     except InputError as error:
-        raise InputError(f"In the forecast: {error}") from None
+        needs_table = isinstance(error, MissingCovariate) and not isinstance(future, pd.DataFrame)
+        advice = " Give the future as a table with that column; on the command line, by --future."
+        raise InputError(f"In the forecast: {error}{advice if needs_table else ''}") from None
     summaries, undefined = [], 0.0
     shares: dict[int, list[list[float]]] = {element: [] for element in trace.categories}
     with np.errstate(all="ignore"):
@@ -153,4 +161,5 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
         probabilities={
             trace.state_names[element]: pd.DataFrame(rows, time) for element, rows in shares.items()
         },
+        _evidence={"fit": fit},
     )

@@ -20,9 +20,8 @@ from ssfilter.data.time.steps import DAY, EACH_ROW, as_periods, fitting_step
 from ssfilter.data.timeline import Timeline, with_times
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import InputError
-from ssfilter.results.coded_warnings import Code, CodedWarning
-
-_MOST_STEPS = 100_000
+from ssfilter.limits import FORECAST_STEPS
+from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 
 
 class FutureRows(NamedTuple):
@@ -122,8 +121,8 @@ def _like_the_groups(frame: pd.DataFrame, column: Hashable, known: pd.Index) -> 
 def _labelled(problem: Problem, timeline: Timeline, future: pd.DataFrame | int) -> pd.DataFrame:
     """The future as a frame with an index like the data's. Rows without times take the next steps."""
     if isinstance(future, numbers.Integral):
-        if not 1 <= int(future) <= _MOST_STEPS:
-            raise InputError(f"A forecast needs from 1 to {_MOST_STEPS:,} steps, and got {future}.")
+        if not 1 <= int(future) <= FORECAST_STEPS:
+            raise InputError(f"A forecast needs from 1 to {FORECAST_STEPS:,} steps, and got {future}.")
         return pd.DataFrame(index=_next_labels(problem, timeline, int(future)))
     frame, names = as_frame(future), list(problem.time.names)
     has_dates = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
@@ -189,4 +188,6 @@ def future_rows(problem: Problem, timeline: Timeline, future: pd.DataFrame | int
     table.rows[np.ix_(np.flatnonzero(~is_past), np.array(problem.observed))] = 0.0
     if error := missing_covariate(table, problem.trace.likelihood_roots):
         raise error
-    return FutureRows(time[~is_past], groups, [x for x in warnings if x.code is Code.UNEVEN_STEPS])
+    of_file = future.attrs.get("warnings", ()) if isinstance(future, pd.DataFrame) else ()
+    uneven = [x for x in warnings if x.code is Code.UNEVEN_STEPS]
+    return FutureRows(time[~is_past], groups, [*map(as_warning, of_file), *uneven])

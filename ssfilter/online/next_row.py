@@ -8,7 +8,7 @@ import numpy as np
 
 from ssfilter.data.time.steps import EACH_ROW
 from ssfilter.engines.online.stepper import BEGINNING, Position
-from ssfilter.errors import InputError
+from ssfilter.errors import InputError, MissingCovariate
 from ssfilter.online.clock import Clock, Time, elapsed_between, time_text
 from ssfilter.online.estimate import FilterEstimate
 from ssfilter.online.recursion import Recursion
@@ -76,7 +76,7 @@ def _needs_covariates(recursion: Recursion, time: Time) -> bool:
     """Whether the model cannot take a step for which there is no row."""
     try:
         recursion.reader.check(recursion.reader.completed(recursion.reader.blank.copy(), time, 2))
-    except InputError:
+    except MissingCovariate:
         return True
     return False
 

@@ -14,6 +14,7 @@ class Section:
     tables_first: bool = False
 
 
+FORECAST = Section(200, "Forecast")
 ESTIMATES = Section(300, "Estimates")
 STATES = Section(400, "States")
 ENGINES = Section(500, "Engines", tables_first=True)

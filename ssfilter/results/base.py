@@ -125,7 +125,7 @@ class Result(Reportable):
 def _as_dicts(value: Any) -> Any:
     """The value with each frame as a dict of its columns, and each series or result as a dict."""
     if isinstance(value, pd.DataFrame):
-        return dict(value.reset_index().items())
+        return dict(value.reset_index(allow_duplicates=True).items())
     if isinstance(value, dict):
         return {key: _as_dicts(item) for key, item in value.items()}
     return value.to_dict() if isinstance(value, pd.Series | Reportable) else value
