@@ -40,7 +40,10 @@ SMALLEST_HESSIAN_PIVOT = 1e-12
 ITERATED_KALMAN_STEP = 1e-10
 #: The unscented filter takes a conditional variance that is below this share of the marginal one as zero.
 SMALLEST_UNSCENTED_PIVOT = 1e-13
-#: A diffuse state is determined if its information, scaled to a unit diagonal, has no smaller eigenvalue.
+#: Its points differ by at least this share of an element's size, if they differ at all.
+SMALLEST_SIGMA_OFFSET = 1e-8
+#: A diffuse state is determined if each element keeps this share of its information when the rest are
+#: unknown.
 SMALLEST_DIFFUSE_EIGENVALUE = 1e-12
 #: A Kalman filter moves its guess of a diffuse state, and runs again, if the guess is this many squared
 #: standard errors off. Taking so large a misfit out of the likelihood would lose digits.

@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from ssfilter.compiler.tape import Tape, inputs, operands
 from ssfilter.model.distributions import (
     Diffuse,
@@ -22,8 +24,12 @@ _VARIABLES = ("previous", "state", "latent")
 def degree(expressions: Any, kinds: Collection[str] = _VARIABLES) -> int:
     """The highest degree that any of the expressions may have in the inputs of these kinds."""
     tape = Tape()
+    return int(degrees_on(tape, tape.record(expressions), kinds).max(initial=CONSTANT))
+
+
+def degrees_on(tape: Tape, roots: np.ndarray, kinds: Collection[str] = _VARIABLES) -> np.ndarray:
+    """Likewise the degree of each of these expressions on a tape."""
     degrees: list[int] = []
-    roots = tape.record(expressions)
     for instruction in tape.instructions:
         op = instruction[0]
         of_operands = [degrees[at] for at in operands(instruction)]
@@ -35,7 +41,7 @@ def degree(expressions: Any, kinds: Collection[str] = _VARIABLES) -> int:
             degrees.append(max(of_operands))
         else:
             degrees.append(NONLINEAR if any(of_operands) else CONSTANT)
-    return max((degrees[at] for at in roots.flat), default=CONSTANT)
+    return np.array(degrees, dtype=int)[roots]
 
 
 def is_linear_normal(distribution: Any) -> bool:

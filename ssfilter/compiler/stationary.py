@@ -24,12 +24,14 @@ from ssfilter.model.distributions import (
     Stationary,
 )
 from ssfilter.model.distributions.base import block_diagonal, mean_and_cov
+from ssfilter.model.faults import Line
 from ssfilter.model.linear_algebra import LARGEST_MATRIX, is_zero, solve
 from ssfilter.model.matrix import decompose
 from ssfilter.model.traced import apply, as_array, fault_where
 from ssfilter.tolerances import STATIONARY_ROUNDING
 
 _MOST_SIZES_TRIED = 64
+_NOT_STATIONARY = "the transition is not stationary"
 
 #: The right side of u[i] = Σ a[j] u[j] + b: each a[j] by its j, and b under None.
 _Equation = dict[Hashable, Any]
@@ -40,7 +42,7 @@ def _add(equation: _Equation, key: Hashable, term: Any) -> None:
         equation[key] = equation.get(key, 0.0) + term
 
 
-def _fixed_point(equations: dict[Hashable, _Equation]) -> dict[Hashable, Any]:
+def _fixed_point(equations: dict[Hashable, _Equation], line: Line) -> dict[Hashable, Any]:
     """The solution. An unknown that is not on its own right side is substituted, which needs no division."""
     readers: dict[Hashable, dict[Hashable, None]] = {key: {} for key in (None, *equations)}
     for key, equation in equations.items():
@@ -66,20 +68,24 @@ def _fixed_point(equations: dict[Hashable, _Equation]) -> dict[Hashable, Any]:
     solution: dict[Hashable, Any] = {None: 1.0}
     if left:
         matrix = [[(i == j) - left[i].get(j, 0.0) for j in left] for i in left]
-        solution |= zip(left, solve(matrix, [left[i].get(None, 0.0) for i in left]), strict=True)
+        solution |= zip(
+            left,
+            solve(matrix, [left[i].get(None, 0.0) for i in left], cause=_NOT_STATIONARY, line=line),
+            strict=True,
+        )
     for key, equation in reversed(substituted):
         solution[key] = sum((coefficient * solution[read] for read, coefficient in equation.items()), 0.0)
     return solution
 
 
-def _stationary_moments(intercept: Any, slopes: Any, noise: Any) -> tuple[Any, Any]:
+def _stationary_moments(line: Line, intercept: Any, slopes: Any, noise: Any) -> tuple[Any, Any]:
     size = len(intercept)
     rows: list[dict[Any, Any]] = [
         {j: x for j, x in enumerate(row) if not is_zero(x)} for row in slopes.tolist()
     ]
     means: dict[Any, Any] = dict.fromkeys(range(size), 0.0)
     if not all(map(is_zero, intercept)):
-        means = _fixed_point({i: {**rows[i], None: intercept[i]} for i in range(size)})
+        means = _fixed_point({i: {**rows[i], None: intercept[i]} for i in range(size)}, line)
     pairs: dict[Hashable, _Equation] = {}
     for i in range(size):
         for j in range(i + 1):
@@ -88,7 +94,7 @@ def _stationary_moments(intercept: Any, slopes: Any, noise: Any) -> tuple[Any, A
             for k, first in rows[i].items():
                 for m, second in rows[j].items():
                     _add(equation, (max(k, m), min(k, m)), first * second)
-    solution = _fixed_point(pairs)
+    solution = _fixed_point(pairs, line)
     cov = [[solution[max(i, j), min(i, j)] for j in range(size)] for i in range(size)]
     return as_array([means[i] for i in range(size)]), as_array(cov)
 
@@ -146,10 +152,10 @@ def _law(request: Stationary, linear: tuple[Any, ...], columns: int, elapsed: in
     line, is_wrong = request._line, 0.0
     reads_elapsed = any(elapsed in calculus.inputs_read(array, "column") for array in linear)
     if elapsed is None or not reads_elapsed:
-        mean, cov = _stationary_moments(*linear)
+        mean, cov = _stationary_moments(line, *linear)
     else:
         # No time passes before the first row, so it is solved for one unit, and must hold for a half too.
-        mean, cov = _stationary_moments(*_at_elapsed(linear, columns, elapsed, 1.0))
+        mean, cov = _stationary_moments(line, *_at_elapsed(linear, columns, elapsed, 1.0))
         intercept, slopes, noise = _at_elapsed(linear, columns, elapsed, 0.5)
         changes = np.hstack(
             [intercept + slopes @ mean - mean, np.diag(slopes @ cov @ slopes.T + noise - cov)]
@@ -163,7 +169,7 @@ def _law(request: Stationary, linear: tuple[Any, ...], columns: int, elapsed: in
     # By Lyapunov's theorem, an explosive part that the noise reaches gives a negative variance.
     _, variances = decompose(cov + STATIONARY_ROUNDING * np.diag(np.diag(cov)), singular=True)
     is_explosive = sum(apply("seam", variance, 0.0) for variance in variances)
-    cov = cov * fault_where(is_explosive, "the transition is not stationary", valid, line)
+    cov = cov * fault_where(is_explosive, _NOT_STATIONARY, valid, line)
     law = Normal(mean[0], np.sqrt(cov[0, 0])) if len(mean) == 1 else MultivariateNormal(mean, cov)
     law._line = line
     return law

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ssfilter.compiler.degree import LINEAR, degree
 from ssfilter.compiler.enumeration import term_expressions
 from ssfilter.compiler.latent import Source
 from ssfilter.compiler.row_conditions import row_conditions
@@ -124,7 +125,9 @@ def _innovation(observed: Observation, mean: Any, is_centred: bool) -> Any:
     if not (is_centred and has_own_innovation(observed.distribution)):
         return as_array(innovation(observed.value, mean)).ravel()
     central = with_inputs(mean, state=inputs("centre", max(inputs_read(mean, "state"), default=0) + 1))
-    return as_array(innovation(observed.value, central) - innovation(mean, central)).ravel()
+    # A linear mean has no jump of its own, and may well be more than half a turn from the central one.
+    change = mean - central if degree(mean) <= LINEAR else innovation(mean, central)
+    return as_array(innovation(observed.value, central) - change).ravel()
 
 
 def _errors(trace: Trace, moments: Moments, is_centred: bool = False) -> Iterator[_Errors]:

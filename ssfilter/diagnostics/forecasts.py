@@ -2,11 +2,13 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ssfilter.diagnostics.exact_forecasts import exact_moments
 from ssfilter.diagnostics.future_rows import future_rows
 from ssfilter.diagnostics.unwrapping import Unwrapper
 from ssfilter.engines.options import random_generator
@@ -91,10 +93,50 @@ def _summary(draws: np.ndarray, level: float) -> list[float]:
     return [median, known.std(), low, high, known.mean()]
 
 
-def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed: int = 0) -> Forecast:
+def _exact(fitted: FittedModel, groups: list[np.ndarray], level: float) -> np.ndarray | None:
+    """The `_COLUMNS` by row and quantity, as far as they have a closed form."""
+    if (moments := exact_moments(fitted, groups)) is None:
+        return None
+    (mean, sd), reach = moments, NormalDist().inv_cdf(0.5 + level / 2)
+    return np.dstack([mean, sd, mean - reach * sd, mean + reach * sd, mean])
+
+
+def _simulated(
+    fitted: FittedModel, groups: list[np.ndarray], level: float, rng: np.random.Generator
+) -> tuple[np.ndarray, dict[int, list[list[float]]], list[CodedWarning]]:
+    """The `_COLUMNS` by row and quantity; each category's probabilities by row; and warnings."""
+    categories, projection = fitted.trace.categories, fitted.project(_DRAWS, rng)
+    summaries, undefined, warnings = [], 0.0, []
+    shares: dict[int, list[list[float]]] = {element: [] for element in categories}
+    for draws in _draws(projection, fitted.values, groups, rng):
+        for element, count in categories.items():
+            shares[element].append([np.mean(draws[element] == value) for value in range(count)])
+        summaries.append([_summary(quantity, level) for quantity in draws])
+        undefined = max(undefined, np.isnan(draws).mean(axis=1).max())
+    if undefined:
+        note = (
+            f"Up to {100 * undefined:.2g}% of the simulated futures were undefined (NaN), and were left out."
+        )
+        warnings.append(CodedWarning(Code.UNDEFINED_VALUES, note))
+    if projection.lost_share:
+        share = f"{100 * projection.lost_share:.2g}%"
+        note = f"{share} of the parameters' draws could not explain the data, and were left out."
+        warnings.append(CodedWarning(Code.APPROXIMATION, note))
+    return np.array(summaries), shares, warnings
+
+
+def forecast(
+    fit: Fit,
+    future: pd.DataFrame | int,
+    *,
+    level: float = 0.95,
+    known_parameters: bool = False,
+    seed: int = 0,
+) -> Forecast:
     """Forecast the states, the derived quantities and the observations.
 
-    It simulates 20,000 futures, each with its own draw of the parameters and of the last state.
+    It simulates 20,000 futures, each with its own draw of the parameters and of the last state. For a
+    linear Gaussian model whose parameters are known or fixed, the forecast is exact instead.
 
     Parameters
     ----------
@@ -104,6 +146,9 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
         A number of steps; or a frame with the times, and the covariates that the model reads.
     level : float, default 0.95
         The probability that each interval covers.
+    known_parameters : bool, default False
+        Whether to take the estimates as the true values, as statsmodels does. The intervals are then
+        narrower.
     seed : int, default 0
         For the simulation.
 
@@ -130,26 +175,20 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
         needs_table = isinstance(error, MissingCovariate) and not isinstance(future, pd.DataFrame)
         advice = " Give the future as a table with that column; on the command line, by --future."
         raise InputError(f"In the forecast: {error}{advice if needs_table else ''}") from None
-    summaries, undefined = [], 0.0
-    shares: dict[int, list[list[float]]] = {element: [] for element in trace.categories}
+    fitted = fitted.with_known_parameters() if known_parameters else fitted
+    probabilities: dict[int, list[list[float]]] = {}
     with np.errstate(all="ignore"):
-        projection = fitted.project(_DRAWS, rng)
-        for draws in _draws(projection, fitted.values, groups, rng):
-            for element, count in trace.categories.items():
-                shares[element].append([np.mean(draws[element] == value) for value in range(count)])
-            summaries.append([_summary(quantity, level) for quantity in draws])
-            undefined = max(undefined, np.isnan(draws).mean(axis=1).max())
-    if undefined:
-        note = (
-            f"Up to {100 * undefined:.2g}% of the simulated futures were undefined (NaN), and were left out."
-        )
-        warnings.append(CodedWarning(Code.UNDEFINED_VALUES, note))
-    if projection.lost_share:
-        share = f"{100 * projection.lost_share:.2g}%"
-        note = f"{share} of the parameters' draws could not explain the data, and were left out."
-        warnings.append(CodedWarning(Code.APPROXIMATION, note))
-    warnings += taken_as_known_warnings(fit.parameters, "intervals")
-    tables = (pd.DataFrame(table, time, _COLUMNS) for table in np.array(summaries).transpose(1, 0, 2))
+        summaries = _exact(fitted, groups, level)
+        if summaries is None or np.isnan(summaries).any():
+            simulated, probabilities, notes = _simulated(fitted, groups, level, rng)
+            summaries = (
+                simulated
+                if summaries is None
+                else np.where(np.isnan(summaries[..., :1]), simulated, summaries)
+            )
+            warnings += notes
+    warnings += [] if known_parameters else taken_as_known_warnings(fit.parameters, "intervals")
+    tables = (pd.DataFrame(table, time, _COLUMNS) for table in summaries.transpose(1, 0, 2))
     states = {name: next(tables) for name in trace.state_names}
     derived = {name: next(tables) for name in trace.derived}
     return Forecast(
@@ -159,7 +198,7 @@ def forecast(fit: Fit, future: pd.DataFrame | int, *, level: float = 0.95, seed:
         observations={name: next(tables) for name in trace.observed},
         warnings=warnings,
         probabilities={
-            trace.state_names[element]: pd.DataFrame(rows, time) for element, rows in shares.items()
+            trace.state_names[element]: pd.DataFrame(rows, time) for element, rows in probabilities.items()
         },
         _evidence={"fit": fit},
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.compiler.degree import LINEAR, degree
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.compiler.views import view
 from ssfilter.engines.factory import make_engine
@@ -20,6 +21,7 @@ from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
 from ssfilter.engines.sub_steps import continuous_problem
 from ssfilter.errors import EngineError, InfiniteLikelihood
+from ssfilter.model.distributions.base import has_own_innovation, mean_and_cov
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.tolerances import LEVEL_DENSITY, NEGLIGIBLE_PLATEAU
 
@@ -88,6 +90,8 @@ class _Plateau(NamedTuple):
     direction: np.ndarray
     #: Whether the density is the same all along the line, on both sides.
     is_flat: bool
+    #: Whether only angles see this direction, so that the density comes round again along it.
+    is_periodic: bool = False
 
 
 @np.errstate(all="ignore")
@@ -115,6 +119,19 @@ def _find_plateau(runs: _Runs, combinations: bool) -> _Plateau | None:
     return _Plateau(int(groups[k]), directions[k], bool(flat))
 
 
+def _periodic(problem: Problem, values: np.ndarray, path: np.ndarray) -> _Plateau | None:
+    """A direction that is seen only through angles whose means are linear in the state."""
+    comes_round = [
+        has_own_innovation(one.distribution) and degree(mean_and_cov(one.distribution)[0]) <= LINEAR
+        for one in problem.trace.observations
+        for _ in one.columns
+    ]
+    if not any(comes_round):
+        return None
+    plateau = _find_plateau(_Runs(problem.without(problem.seen & comes_round), values, path), True)
+    return plateau._replace(is_flat=False, is_periodic=True) if plateau and plateau.is_flat else None
+
+
 def _plateau(problem: Problem, values: np.ndarray, path: np.ndarray, combinations: bool) -> _Plateau | None:
     if not problem.trace.diffuse.any() or problem.trace.without_density:
         return None
@@ -123,7 +140,7 @@ def _plateau(problem: Problem, values: np.ndarray, path: np.ndarray, combination
             # Fixed noise needs the continuous form, which has a row for each sub-step.
             counts, problem = problem.sub_step_counts, continuous_problem(problem)
             path = np.pad(path.repeat(counts, axis=0), [(0, 0), (0, problem.size - path.shape[1])])
-        return _find_plateau(_Runs(problem, values, path), combinations)
+        return _find_plateau(_Runs(problem, values, path), combinations) or _periodic(problem, values, path)
     except EngineError:  # the model cannot be drawn from
         return None
 
@@ -149,6 +166,12 @@ def _describe(problem: Problem, plateau: _Plateau) -> str:
     place = (
         f" in {group_name(problem, problem.groups[plateau.group].start)}" if len(problem.groups) > 1 else ""
     )
+    if plateau.is_periodic:
+        return (
+            f"The likelihood is infinite: the data{place} see the diffuse {subject} only as an angle, so "
+            "each whole turn of it is as likely. Give it a proper first distribution, such as a Normal with "
+            "an sd of 1 around the first angle."
+        )
     return (
         f"The likelihood is infinite: the data{place} do not confine the diffuse first state. They cannot "
         f"determine {subject}, and {how}. Give it a proper first distribution, such as a wide Normal."

@@ -242,6 +242,11 @@ class FittedModel:
         """The same estimates, with other `EngineOptions` for whatever is computed next."""
         return replace(self, options=replace(self.options, **changes))
 
+    def with_known_parameters(self) -> FittedModel:
+        """The same estimates, without any uncertainty."""
+        curvature = replace(self.curvature, root=self.curvature.root[:, :0])
+        return replace(self, _maximum=replace(self._maximum, curvature=curvature))
+
     def first_rows(self, count: int) -> FittedModel:
         """The same estimates with only the first rows of the data, to `filter` less of a long series."""
         return replace(self, _setup=replace(self._setup, problem=self.problem.part(slice(0, count))))

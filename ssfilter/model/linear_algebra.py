@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ssfilter.errors import InputError
+from ssfilter.model.faults import Line
 from ssfilter.model.matrix import decompose
 from ssfilter.model.traced import FUNCTIONS, Traced, apply, as_array, fault_where
 
@@ -51,7 +52,7 @@ def _eliminate(rows: list[list[Any]]) -> Any:
     return sign
 
 
-def solve(a: Any, b: Any) -> Any:
+def solve(a: Any, b: Any, *, cause: str = "a matrix is singular", line: Line | None = None) -> Any:
     """As `np.linalg.solve`."""
     matrix, right = _square(a, "solve"), as_array(b)
     size = len(matrix)
@@ -63,7 +64,7 @@ def solve(a: Any, b: Any) -> Any:
     solution = reduced[:, size:]
     for k in reversed(range(size)):
         known = sum(reduced[k, j] * solution[j] for j in range(k + 1, size))
-        inverse = apply("divide", fault_where(reduced[k, k] == 0, "a matrix is singular", 1.0), reduced[k, k])
+        inverse = apply("divide", fault_where(reduced[k, k] == 0, cause, 1.0, line), reduced[k, k])
         solution[k] = (solution[k] - known) * inverse
     return solution.reshape(right.shape)
 

@@ -18,7 +18,7 @@ from ssfilter.engines.gaussian.kalman_arrays import LinearLayout
 from ssfilter.engines.kernel_calls import kernel_caller
 from ssfilter.engines.native import jit_without_allocation
 from ssfilter.engines.problem import Problem
-from ssfilter.tolerances import SMALLEST_UNSCENTED_PIVOT
+from ssfilter.tolerances import SMALLEST_SIGMA_OFFSET, SMALLEST_UNSCENTED_PIVOT
 
 _SIGMA_DISTANCE = math.sqrt(3.0)
 _call_moments = kernel_caller(sigma_states, sigma_observations)
@@ -82,8 +82,12 @@ def new_transform(problem: Problem) -> UnscentedTransform:
 
 
 @jit_without_allocation
-def _cholesky(cov: np.ndarray, root: np.ndarray) -> None:
-    """Fill the lower Cholesky factor. A direction without variance gets a column of zeros."""
+def _cholesky(cov: np.ndarray, centre: np.ndarray, root: np.ndarray) -> None:
+    """Fill the lower Cholesky factor. A direction without variance gets a column of zeros.
+
+    What an observation without error leaves of a variance is mere rounding, and so would be the slopes across
+    it. Such a variance is raised until the points differ in their digits.
+    """
     n = root.shape[0]
     for j in range(n):
         for i in range(j, n):
@@ -92,7 +96,8 @@ def _cholesky(cov: np.ndarray, root: np.ndarray) -> None:
                 total -= root[i, c] * root[j, c]
             if i == j:
                 is_zero = total <= SMALLEST_UNSCENTED_PIVOT * cov[j, j] < math.inf
-                root[j, j] = 0.0 if is_zero else math.sqrt(total)
+                least = SMALLEST_SIGMA_OFFSET * abs(centre[j])
+                root[j, j] = least if 0 < abs(cov[j, j]) < least**2 else 0.0 if is_zero else math.sqrt(total)
             else:
                 root[i, j] = 0.0 if root[j, j] == 0 else total / root[j, j]
 
@@ -125,20 +130,24 @@ def _regress(
     )
     means = out[kernel.mean :]
     for a in range(size):
-        s.mean[a] = 0.0
+        s.mean[a] = explained = bent = 0.0
         for j in range(n - 1, -1, -1):
             slope = (means[a, j] - means[a, n + j]) / (2 * _SIGMA_DISTANCE)
+            explained += slope * slope
             for i in range(j + 1, n):
                 slope -= s.slopes[a, i] * root[i, j]
             s.slopes[a, j] = 0.0 if root[j, j] == 0 else slope / root[j, j]
             # The plus side's lane is reused for half the second difference along this axis.
             means[a, j] = 0.5 * (means[a, j] + means[a, n + j]) - means[a, 2 * n]
+            bent += means[a, j] ** 2
+        for j in range(n):  # a linear quantity's are rounding, which could make a variance of 0 negative
+            means[a, j] *= not bent < SMALLEST_SIGMA_OFFSET**2 * explained
             s.mean[a] += means[a, j] / 3
         for b in range(a + 1):
             total = -s.mean[a] * s.mean[b] if n <= 3 else 0.0
             for j in range(n):
                 total += means[a, j] * means[b, j] / 3
-            s.cov[a, b] = s.cov[b, a] = total
+            s.cov[a, b] = s.cov[b, a] = 0.0 if a == b and total < 0 else total
     for a in range(size):
         s.mean[a] += means[a, 2 * n]
     for e in range(kernel.rows.size):
@@ -164,7 +173,7 @@ def linearise(
     `at` must be a `dense_layout`.
     """
     n, m = s.states.size, s.observations.size
-    _cholesky(cov, s.root)
+    _cholesky(cov, state, s.root)
     _regress(s.states, values, row, state, s)
     for i in range(n):
         out[at.mean + i] = s.mean[i]
@@ -179,7 +188,7 @@ def linearise(
         for j in range(i + 1):
             for c in range(n):
                 s.cov[i, j] += s.out[i, c] * s.out[j, c]
-    _cholesky(s.cov, s.root)
+    _cholesky(s.cov, out[at.mean :], s.root)
     _regress(s.observations, values, row, out[at.mean : at.mean + n], s)
     for a in range(m):  # Gaussian elimination decorrelates the observations
         out[at.innovation + a], out[at.variance + a] = s.mean[a], s.cov[a, a]
