@@ -52,6 +52,20 @@ def add_multiple(typing: Any, target: Any, weight: Any, source: Any) -> Any:
 
 
 @intrinsic
+def set_multiple(typing: Any, target: Any, weight: Any, source: Any) -> Any:
+    """target = weight * source. The source may be longer."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target, source = array_structures(context, builder, signature.args[::2], args[::2])
+        weight = _broadcast(builder, args[1])
+        with _each_vector(builder, target.nitems) as (at, _):
+            product = builder.fmul(weight, builder.load(_vector_at(builder, source, at), align=8))
+            builder.store(product, _vector_at(builder, target, at), align=8)
+
+    return types.void(target, types.float64, source), generate
+
+
+@intrinsic
 def dot(typing: Any, first: Any, second: Any) -> Any:
     """first @ second. The second may be longer."""
 
@@ -70,7 +84,7 @@ def dot(typing: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def transpose(typing: Any, source: Any, target: Any) -> Any:
-    """Fill a square matrix with the transpose of the source's first columns."""
+    """Fill the target's first columns with the transpose of the source, which is square."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         source, target = array_structures(context, builder, signature.args, args)
@@ -82,7 +96,7 @@ def transpose(typing: Any, source: Any, target: Any) -> Any:
             )
             return [_vector_at(builder, array, builder.add(builder.mul(x, width), column)) for x in rows]
 
-        size = builder.extract_value(target.shape, 0)
+        size = builder.extract_value(source.shape, 0)
         with _each_vector(builder, size) as (i, _), _each_vector(builder, size) as (j, _):
             rows = [builder.load(pointer, align=8) for pointer in block(source, i, j)]
             pairs = [

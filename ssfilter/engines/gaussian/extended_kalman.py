@@ -115,7 +115,7 @@ class ExtendedKalmanFilter:
         """Set `kernel` or `unscented`, and return the layout of the linear models that it makes."""
         kernel = self.problem.bind(linearisation, {"previous": self.problem.size}, reads=LINEAR_MODEL_PARTS)
         self.kernel = kernel.address
-        return kernel_layout(kernel, self.problem.seen.shape[1])
+        return kernel_layout(kernel, self.problem.size, self.problem.seen.shape[1])
 
     @cached_property
     def _adjoint(self) -> AdjointKernel:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ssfilter.compiler.kernels import BoundKernel, SparsePattern
 from ssfilter.engines.native import jit, jit_without_allocation
-from ssfilter.engines.simd import VECTOR, add_multiple, transpose
+from ssfilter.engines.simd import VECTOR, add_multiple, set_multiple, transpose
 
 
 class FilterInputs(NamedTuple):
@@ -49,6 +49,9 @@ class LinearLayout(NamedTuple):
     transition_pattern: np.ndarray
     noise_pattern: np.ndarray
     lower_pattern: np.ndarray
+    #: How `multiply` goes through the entries of F, and of its transpose.
+    forward_plan: np.ndarray
+    backward_plan: np.ndarray
     #: In H, observation i has the entries from design_starts[i] up to design_starts[i + 1].
     design_starts: np.ndarray
     design_columns: np.ndarray
@@ -57,8 +60,20 @@ class LinearLayout(NamedTuple):
 LINEAR_MODEL_PARTS = ("mean", "innovation", "variance", "transition", "noise", "design", "lower")
 
 
+_SET, _ADD, _CLEAR = range(3)
+
+
+def _plan(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarray:
+    """For each entry: its row, column and position, and whether it is its row's first. Then empty rows."""
+    actions = np.full(rows.size, _ADD)
+    actions[np.unique(rows, return_index=True)[1]] = _SET
+    steps = np.column_stack([rows, columns, np.arange(rows.size), actions]).tolist()
+    steps += [[row, 0, 0, _CLEAR] for row in sorted(set(range(n)) - set(rows.tolist()))]
+    return np.array(steps, dtype=np.uint32)
+
+
 def _layout(
-    size: int, offsets: Mapping[str, int], patterns: Mapping[str, SparsePattern], observed: int
+    size: int, offsets: Mapping[str, int], patterns: Mapping[str, SparsePattern], n: int, observed: int
 ) -> LinearLayout:
     # Numba need not look for negative indices among unsigned ones.
     unsigned = {name: np.array(pattern, dtype=np.uint32) for name, pattern in patterns.items()}
@@ -68,14 +83,16 @@ def _layout(
         transition_pattern=unsigned["transition"],
         noise_pattern=unsigned["noise"],
         lower_pattern=unsigned["lower"],
+        forward_plan=_plan(*patterns["transition"], n),
+        backward_plan=_plan(*patterns["transition"][::-1], n),
         design_starts=np.searchsorted(patterns["design"].rows, np.arange(observed + 1)),
         design_columns=unsigned["design"][1],
     )
 
 
-def kernel_layout(kernel: BoundKernel, observed: int) -> LinearLayout:
+def kernel_layout(kernel: BoundKernel, n: int, observed: int) -> LinearLayout:
     """The layout of the kernel `linearisation`, for this many observed columns."""
-    return _layout(kernel.output_size, kernel.offsets, kernel.patterns, observed)
+    return _layout(kernel.output_size, kernel.offsets, kernel.patterns, n, observed)
 
 
 def dense_layout(n: int, observed: int) -> LinearLayout:
@@ -89,7 +106,7 @@ def dense_layout(n: int, observed: int) -> LinearLayout:
     for name, size in sizes.items():
         offsets[name] = total
         total += size
-    return _layout(total, offsets, patterns, observed)
+    return _layout(total, offsets, patterns, n, observed)
 
 
 def padded(size: int) -> int:
@@ -201,33 +218,29 @@ def clear(array: np.ndarray) -> None:
 
 
 @jit_without_allocation
-def multiply(
-    entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, source: np.ndarray, target: np.ndarray
-) -> None:
-    """target = F source, for the sparse F. With rows and columns swapped, target = F' source."""
-    clear(target)
-    for k in range(rows.size):
-        add_multiple(target[rows[k]], entries[k], source[columns[k]])
+def multiply(entries: np.ndarray, plan: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
+    """target = F source, or F' source, by one of the layout's plans. The target may have fewer columns."""
+    for k in range(plan.shape[0]):
+        row = target[plan[k, 0]]
+        if plan[k, 3] == _SET:
+            set_multiple(row, entries[plan[k, 2]], source[plan[k, 1]])
+        elif plan[k, 3] == _ADD:
+            add_multiple(row, entries[plan[k, 2]], source[plan[k, 1]])
+        else:
+            clear(row)
 
 
 @jit_without_allocation
 def transform(
-    entries: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    moments: np.ndarray,
-    work: np.ndarray,
-    square: np.ndarray,
+    entries: np.ndarray, plan: np.ndarray, moments: np.ndarray, square: np.ndarray, target: np.ndarray
 ) -> None:
-    """Replace the moments (P, M) by (F P F', F M). `work` and `square` are scratch, shaped as those and P."""
-    height = moments.shape[0]
-    multiply(entries, rows, columns, moments, work)
-    transpose(work, square)
-    clear(moments)
-    for k in range(rows.size):
-        add_multiple(moments[rows[k], :height], entries[k], square[columns[k]])
-    for i in range(height):
-        add_multiple(moments[i, height:], 1.0, work[i, height:])
+    """From the moments (P, M), which it spoils, fill the target with (F P F', F M).
+
+    `square` is left with F P. The padding of both must be zero.
+    """
+    multiply(entries, plan, moments, square)
+    transpose(square, moments)
+    multiply(entries, plan, moments, target)
 
 
 @jit_without_allocation

@@ -31,7 +31,7 @@ from ssfilter.engines.gaussian.unscented_transform import UnscentedTransform, li
 from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
 from ssfilter.engines.native import jit, jit_without_allocation
-from ssfilter.engines.simd import add_multiple
+from ssfilter.engines.simd import add_multiple, set_multiple
 
 call_linearisation = kernel_caller(linearisation)
 
@@ -75,8 +75,8 @@ def _forward(
         for i in range(n):
             history.previous[slot, i] = state[i]
             moments[i, height] = 0.0
-        pattern = at.transition_pattern
-        transform(out[at.transition :], pattern[0], pattern[1], moments, work, square)
+        transform(out[at.transition :], at.forward_plan, moments, square, work)
+        moments, work = work, moments
         for k in range(at.noise_pattern.shape[1]):
             moments[at.noise_pattern[0, k], at.noise_pattern[1, k]] += out[at.noise + k]
         if t == 0 and inputs.shift_means.size:
@@ -125,6 +125,8 @@ def _forward(
                 return t
         if history.moments.size:
             unpad(moments, history.moments[slot])
+    for i in range(n if rows.shape[0] % 2 else 0):  # the two arrays have taken turns
+        set_multiple(running.moments[i], 1.0, moments[i])
     return -1
 
 
@@ -143,5 +145,5 @@ def forward(
     With neither, it keeps the linear models that are in the history, and only its covariances are right.
     """
     height, width = running.moments.shape
-    scratch = np.empty((height, width)), np.empty((height, height)), np.empty(width)
+    scratch = np.zeros((height, width)), np.zeros((height, height)), np.zeros(width)
     return _forward(kernel, unscented, inputs, at, history, running, scratch)

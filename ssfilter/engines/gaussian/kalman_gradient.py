@@ -22,7 +22,7 @@ from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
 from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.simd import add_multiple, dot, subtract_rows, transpose
+from ssfilter.engines.simd import add_multiple, dot, set_multiple, subtract_rows, transpose
 
 _call_adjoint = kernel_caller(linearisation_adjoint)
 
@@ -66,18 +66,21 @@ class _Scratch(NamedTuple):
 
 
 @jit_without_allocation
-def _by_transition(out: np.ndarray, at: LinearLayout, previous_moments: np.ndarray, s: _Scratch) -> None:
-    """Fill the derivatives by the entries of F."""
+def _by_transition(
+    out: np.ndarray, at: LinearLayout, previous: np.ndarray, d_moments: np.ndarray, s: _Scratch
+) -> None:
+    """Fill the derivatives by the entries of F, given the `previous` step's moments."""
     moments, height = s.moments, s.moments.shape[0]
-    rows, columns = at.transition_pattern[0], at.transition_pattern[1]
-    pad(previous_moments, moments)
-    multiply(out[at.transition :], rows, columns, moments, s.work)
-    transpose(s.work, s.square)
+    pad(previous, moments)
+    multiply(out[at.transition :], at.forward_plan, moments, s.square)
+    transpose(s.square, moments)
     for i in range(height):
         moments[i, height] = 0.0
-    for k in range(rows.size):
-        d_row, j = s.d_moments[rows[k]], columns[k]
-        s.d_out[at.transition + k] = 2 * dot(s.square[j], d_row) + dot(moments[j, height:], d_row[height:])
+        set_multiple(moments[i, :height], 2.0, moments[i])
+    for k in range(at.transition_pattern.shape[1]):
+        s.d_out[at.transition + k] = dot(
+            d_moments[at.transition_pattern[0, k]], moments[at.transition_pattern[1, k]]
+        )
 
 
 @jit_without_allocation
@@ -141,9 +144,9 @@ def _backward(
         for k in range(at.noise_pattern.shape[1]):
             d_out[at.noise + k] = d_moments[at.noise_pattern[0, k], at.noise_pattern[1, k]]
         if t > 0 and kernel.transition_varies:
-            _by_transition(out, at, history.moments[t - 1], scratch)
-        pattern = at.transition_pattern
-        transform(out[at.transition :], pattern[1], pattern[0], d_moments, work, square)
+            _by_transition(out, at, history.moments[t - 1], d_moments, scratch)
+        transform(out[at.transition :], at.backward_plan, d_moments, square, work)
+        d_moments, work = work, d_moments
         _call_adjoint(
             kernel.address,
             1,

@@ -54,6 +54,6 @@ def smooth(seen: np.ndarray, at: LinearLayout, history: History) -> np.ndarray:
                 add_multiple(both[columns[k]], entry, product)
                 for i in range(n):
                     both[i, columns[k]] += entry * product[i]
-        pattern = at.transition_pattern
-        transform(history.linearisation[t, at.transition :], pattern[1], pattern[0], both, work, square)
+        transform(history.linearisation[t, at.transition :], at.backward_plan, both, square, work)
+        both, work = work, both
     return result

@@ -88,7 +88,9 @@ def _cholesky(cov: np.ndarray, centre: np.ndarray, root: np.ndarray) -> None:
     What an observation without error leaves of a variance is mere rounding, and so would be the slopes across
     it. Such a variance is raised until the points differ in their digits.
     """
-    n = root.shape[0]
+    n, widest = root.shape[0], 0.0
+    for j in range(n):
+        widest = max(widest, cov[j, j])
     for j in range(n):
         for i in range(j, n):
             total = cov[i, j]
@@ -96,7 +98,7 @@ def _cholesky(cov: np.ndarray, centre: np.ndarray, root: np.ndarray) -> None:
                 total -= root[i, c] * root[j, c]
             if i == j:
                 is_zero = total <= SMALLEST_UNSCENTED_PIVOT * cov[j, j] < math.inf
-                least = SMALLEST_SIGMA_OFFSET * abs(centre[j])
+                least = SMALLEST_SIGMA_OFFSET * max(abs(centre[j]), 1e-3 * math.sqrt(widest))
                 root[j, j] = least if 0 < abs(cov[j, j]) < least**2 else 0.0 if is_zero else math.sqrt(total)
             else:
                 root[i, j] = 0.0 if root[j, j] == 0 else total / root[j, j]
