@@ -13,6 +13,7 @@ from pathlib import Path
 import discrete_speed
 import filter_speed
 import fit_speed
+import series_speed
 from timing import Missing
 
 #: All else runs on one core, and so do the peers.
@@ -22,7 +23,9 @@ _ON_ALL_CORES = ("threads", "commands")
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help="bootstrap, threads, precision, kalman, cod, series, discrete, commands"
+        "parts",
+        nargs="*",
+        help="bootstrap, threads, precision, kalman, cod, series, discrete, online, components, commands",
     )
     parser.add_argument("--shared", type=Path, default=Path("../shared"), help="the reference data")
     options, cores = parser.parse_args(), os.sched_getaffinity(0)
@@ -47,6 +50,8 @@ def main() -> None:
             partial(discrete_speed.hidden_markov, shared),
             discrete_speed.sub_steps,
         ],
+        "online": [partial(series_speed.radar, shared), series_speed.memory],
+        "components": [partial(series_speed.structural, shared), series_speed.factors],
         "commands": [partial(fit_speed.commands, shared)],
     }
     if unknown := set(options.parts) - set(parts):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ssfilter.data.time.spacing import Spacing, find_spacing
 from ssfilter.data.time.steps import DAY, EACH_ROW, Duration, Numbers, named_step
+from ssfilter.engines.online.stepper import quickly
 from ssfilter.errors import InputError
 from ssfilter.limits import check_rows
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -84,14 +85,17 @@ class Clock(NamedTuple):
 
     def at(self, time: Time) -> "Clock":
         if self.named in (None, EACH_ROW) or time is None:
-            return Clock(time, self.spacing, self.named)
+            return quickly(Clock, (time, self.spacing, self.named))
         return Clock(time, Spacing.named(named_step(self.named, pd.Index([time], name="time"))))
 
     def later(self, steps: int) -> list[Time]:
         """The times of the next steps, or None for each if they are not known."""
         if self.time is None or self.spacing is None:
             return [None] * steps
-        times = self.spacing.step.after(pd.Index([self.time] * steps), np.arange(1, steps + 1))
+        step = self.spacing.step
+        if isinstance(step, Numbers) and isinstance(step.length, int):  # the usual case, and a quick one
+            return [self.time + k * step.length for k in range(1, steps + 1)]
+        times = step.after(pd.Index([self.time] * steps), np.arange(1, steps + 1))
         return list(map(as_time, times))
 
     def _is_one_step(self, time: Time) -> bool:

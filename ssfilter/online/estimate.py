@@ -84,7 +84,12 @@ class FilterEstimate:
 
     @property
     def mean(self) -> np.ndarray:
-        return self._distribution().mean.copy()
+        recursion, state = self._recursion, self._after.state
+        return (
+            self._distribution().mean.copy()
+            if state is None or recursion.has_sub_steps
+            else recursion.stepper.mean(state)
+        )
 
     @property
     def cov(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssfilter.data.time.steps import EACH_ROW
-from ssfilter.engines.online.stepper import BEGINNING, Position
+from ssfilter.engines.online.stepper import BEGINNING, Position, quickly
 from ssfilter.errors import InputError, MissingCovariate
 from ssfilter.online.clock import Clock, Time, elapsed_between, time_text
 from ssfilter.online.estimate import FilterEstimate
@@ -41,12 +41,32 @@ def place(time: Time, rows: int) -> str:
     return f"row {rows}" if time is None else f"time {time_text(time)}"
 
 
-def _elapsed(progress: Progress, time: Time) -> float:
-    if not progress.rows:
-        return 0.0
-    if time is None or progress.clock.time is None:
-        raise InputError("The model reads row.elapsed, so give every row its time, or else its elapsed.")
-    return elapsed_between(progress.clock.time, time)
+def _by_elapsed_time(progress: Progress, time: Time, numbers: list[float], at: int) -> Clock:
+    """For a model that reads the elapsed time, which is put at this position unless it was given."""
+    clock, elapsed = progress.clock, numbers[at]
+    if elapsed < 0:
+        raise InputError(f"elapsed is {elapsed:g}, and cannot be negative.")
+    if elapsed != elapsed:
+        if time is None and clock.time is not None:
+            (time,) = clock.later(1)
+        if progress.rows and (time is None or clock.time is None):
+            raise InputError("The model reads row.elapsed, so give every row its time, or else its elapsed.")
+        numbers[at] = elapsed_between(clock.time, time) if progress.rows else 0.0
+    return clock.at(time)
+
+
+def _by_steps(recursion: Recursion, clock: Clock, time: Time) -> tuple[Clock, int, CodedWarning | None]:
+    """For any other model: as `Clock.steps_to`."""
+    if time is None:
+        return clock.at(clock.later(1)[0]), 1, None
+    clock, steps, warning = clock.steps_to(time)
+    if steps <= 1 or not _needs_covariates(recursion, time):
+        return clock, steps, warning
+    text = (
+        f"{steps - 1} step(s) were skipped, but the model needs covariates for them, so each row counts as "
+        "one step. Unless it allows for that, give a row for every step."
+    )
+    return Clock(time, clock.spacing, EACH_ROW), 1, CodedWarning(Code.UNEVEN_STEPS, text)
 
 
 def _merged(recursion: Recursion, old: np.ndarray, numbers: list[float]) -> np.ndarray:
@@ -86,54 +106,35 @@ def next_row(
 ) -> Progress:
     """With `is_prediction`, the new row's observations are checked and kept, but not used."""
     reader, (latest, rows, clock, warnings) = recursion.reader, progress
-    time, before, notes, prior = None, latest._after if latest else BEGINNING, [], None
+    time, before = None, latest._after if latest else BEGINNING
     try:
         time, numbers = reader.read(columns)
-        if (
-            time is None
-            and clock.time is not None
-            and (reader.elapsed is None or math.isnan(numbers[reader.elapsed]))
-        ):
-            (time,) = clock.later(1)
-        if reader.elapsed is not None:
-            if math.isnan(numbers[reader.elapsed]):
-                numbers[reader.elapsed] = _elapsed(progress, time)
-            elif numbers[reader.elapsed] < 0:
-                raise InputError(f"elapsed is {numbers[reader.elapsed]:g}, and cannot be negative.")
-            clock, steps = clock.at(time), 1
+        if reader.elapsed is None:
+            clock, steps, of_time = _by_steps(recursion, clock, time)
         else:
-            clock, steps, note = clock.steps_to(time)
-            if steps > 1 and _needs_covariates(recursion, time):
-                text = (
-                    f"{steps - 1} step(s) were skipped, but the model needs covariates for them, so each row "
-                    "counts as one step. Unless it allows for that, give a row for every step."
-                )
-                clock, steps, note = (
-                    Clock(time, clock.spacing, EACH_ROW),
-                    1,
-                    CodedWarning(Code.UNEVEN_STEPS, text),
-                )
-            notes = [note] if note else []
+            clock, steps, of_time = _by_elapsed_time(progress, time, numbers, reader.elapsed), 1, None
+        time = clock.time
         if steps > 1:
             before = _after_empty_steps(recursion, progress, steps - 1)
-        if steps:
+        if steps or latest is None:
             row = reader.completed(numbers, time, rows + steps - 1)
         else:
-            assert latest is not None
             before, row = latest._before, _merged(recursion, latest._row, numbers)
-            prior = latest._after
-        notes += reader.check(row)
-        if is_prediction:
-            after = prior or recursion.advance(before, recursion.stepper.without_observations(row))
-        else:
+        of_row = reader.check(row)
+        if not is_prediction:
             after = recursion.advance(before, row)
+        else:
+            after = (
+                recursion.advance(before, recursion.stepper.without_observations(row))
+                if steps
+                else progress.position
+            )
     except InputError as error:
         raise type(error)(f"At {place(time, rows)}: {error}") from None
-    if after.state is not None:
-        notes += recursion.stepper.warnings(after.state)
-    progress = Progress(
-        FilterEstimate(recursion, time, before, row, after, is_prediction), rows + steps, clock, warnings
-    )
-    return (
-        progress.with_warnings(notes, f"First at {place(time, progress.rows - 1)}: ") if notes else progress
-    )
+    estimate = FilterEstimate(recursion, time, before, row, after, is_prediction)
+    progress = quickly(Progress, (estimate, rows + steps, clock, warnings))
+    of_step = () if after.state is None else recursion.stepper.warnings(after.state)
+    if of_time or of_row or of_step:
+        new = [*filter(None, [of_time]), *of_row, *of_step]
+        return progress.with_warnings(new, f"First at {place(time, progress.rows - 1)}: ")
+    return progress

@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import math
 import numbers
-import threading
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -25,6 +24,7 @@ from ssfilter.online.clock import Time, as_time, time_text
 from ssfilter.results.coded_warnings import CodedWarning
 
 _MOST_KINDS = 4096
+_ONE_LANE = ctypes.c_int64(1)
 
 
 def these_rows(count: int) -> pd.Index:
@@ -71,16 +71,13 @@ class RowReader:
         if SECOND_ROW in trace.columns:
             self.blank[trace.columns[SECOND_ROW]] = 0.0
         kernel = self.problem_of([np.array(self.blank)]).bind(conditions_met, {}, reads=["holds"])
-        self._row, self._holds, self._lock = (
-            np.zeros(len(self.blank)),
-            np.zeros(kernel.output_size),
-            threading.Lock(),
+        self._kernel, self._holds = (
+            ctypes.PYFUNCTYPE(None)(kernel.address),
+            ctypes.c_double * kernel.output_size,
         )
-        pointers = [ctypes.c_void_p(x.ctypes.data) for x in (values, self._row, self._holds)]
-        self._arguments = (ctypes.c_int64(1), ctypes.c_int64(1), *pointers)
-        self._kernel = ctypes.PYFUNCTYPE(None, *map(type, self._arguments))(kernel.address)
-        #: The warnings of each kind of row that has passed the checks.
-        self._passed: dict[bytes, list[CodedWarning]] = {}
+        self._value_bytes = values.tobytes()
+        #: The kinds of row that have passed the checks without a warning.
+        self._passed: set[bytes] = set()
 
     def problem_of(self, rows: Sequence[np.ndarray]) -> Problem:
         return guessed_problem(self.trace, these_rows(len(rows)), np.array(rows), self.values)
@@ -138,20 +135,19 @@ class RowReader:
         timeline = Timeline(these_rows(1), np.full(1, -1), row[:1] != 0)
         return Table(self.trace, pd.DataFrame(), timeline, row[None])
 
-    def check(self, row: np.ndarray) -> list[CodedWarning]:
+    def check(self, row: np.ndarray) -> Sequence[CodedWarning]:
         """Raise an `InputError` for a bad row, and return any warnings about a good one."""
-        with self._lock:
-            self._row[:] = row
-            self._kernel(*self._arguments)
-            kind = self._holds.tobytes()
-        warnings = self._passed.get(kind)
-        if warnings is None:
-            table = self.table(row)
-            if error := missing_covariate(table, self.trace.likelihood_roots):
-                raise error
-            check_observations(table)
-            check_arguments(self.problem_of([row]), self.values)
-            warnings = degrees_warnings(table)
-            if len(self._passed) < _MOST_KINDS and not warnings:
-                self._passed[kind] = warnings
+        holds = self._holds()
+        self._kernel(_ONE_LANE, _ONE_LANE, self._value_bytes, row.tobytes(), holds)
+        kind = bytes(holds)
+        if kind in self._passed:
+            return ()
+        table = self.table(row)
+        if error := missing_covariate(table, self.trace.likelihood_roots):
+            raise error
+        check_observations(table)
+        check_arguments(self.problem_of([row]), self.values)
+        warnings = degrees_warnings(table)
+        if len(self._passed) < _MOST_KINDS and not warnings:
+            self._passed.add(kind)
         return warnings

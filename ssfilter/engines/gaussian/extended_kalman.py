@@ -8,7 +8,6 @@ the log-likelihood is -Σ (log(2π s) + e²/s) / 2. With a diffuse first state e
 
 import contextlib
 import math
-import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import IntEnum, auto
@@ -34,6 +33,7 @@ from ssfilter.engines.gaussian.kalman_arrays import (
     LinearLayout,
     Running,
     kernel_layout,
+    widening,
 )
 from ssfilter.engines.gaussian.kalman_gradient import AdjointKernel, bind_adjoint, loglik_gradient
 from ssfilter.engines.gaussian.kalman_paths import SmoothedPaths
@@ -59,12 +59,6 @@ class Kept(IntEnum):
     LAST_STEP = auto()
     INNOVATIONS = auto()
     MOMENTS = auto()
-
-
-def widening(variance_range: np.ndarray) -> float:
-    """The most by which the state's uncertainty has multiplied an observation's variance, at some step."""
-    ends = variance_range.ravel().tolist()
-    return max(map(operator.truediv, ends[::2], ends[1::2]))
 
 
 def rounding_warnings(ratio: float) -> tuple[CodedWarning, ...]:

@@ -125,7 +125,7 @@ class Running(NamedTuple):
     squares: np.ndarray
     #: One number: Σ log(2π s).
     log_variances: np.ndarray
-    #: For each observed column, the most variance that the state gave it, and its least s. It ends `numbers`.
+    #: For each observed column, the most variance that the state gave it, and its least s.
     variance_range: np.ndarray
 
     @classmethod
@@ -201,6 +201,15 @@ TIDYING_INTERVAL = 8
 def step_operations(n: int, seen: np.ndarray) -> int:
     """A rough count of one step's operations, for `check_interrupt`."""
     return 500 + n * n * (n + seen.shape[1])
+
+
+@jit_without_allocation
+def widening(variance_range: np.ndarray) -> float:
+    """The most by which the state's uncertainty has multiplied an observation's variance, at some step."""
+    ratio = 0.0
+    for m in range(len(variance_range)):
+        ratio = max(ratio, variance_range[m, 0] / variance_range[m, 1])
+    return ratio
 
 
 @jit

@@ -34,6 +34,13 @@ from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.engines.simd import add_multiple, set_multiple
 
 call_linearisation = kernel_caller(linearisation)
+Scratch = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@jit
+def new_scratch(moments: np.ndarray) -> Scratch:
+    height, width = moments.shape
+    return np.zeros((height, width)), np.zeros((height, height)), np.zeros(width)
 
 
 @jit_without_allocation
@@ -50,15 +57,16 @@ def _begin(inputs: FilterInputs, history: History, moments: np.ndarray) -> None:
 
 
 @jit_without_allocation
-def _forward(
+def forward_in(
     kernel: int,
     unscented: UnscentedTransform | None,
     inputs: FilterInputs,
     at: LinearLayout,
     history: History,
     running: Running,
-    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
+    scratch: Scratch,
 ) -> int:
+    """As `forward`, in the arrays of `new_scratch`."""
     values, rows, seen, _, _ = inputs
     _, state, moments, squares, log_variances, variance_range = running
     n, terms, height = state.size, history.innovation.shape[2], moments.shape[0]
@@ -144,6 +152,4 @@ def forward(
     Each step is made linear by the kernel `linearisation`, or by the unscented transform if that is given.
     With neither, it keeps the linear models that are in the history, and only its covariances are right.
     """
-    height, width = running.moments.shape
-    scratch = np.zeros((height, width)), np.zeros((height, height)), np.zeros(width)
-    return _forward(kernel, unscented, inputs, at, history, running, scratch)
+    return forward_in(kernel, unscented, inputs, at, history, running, new_scratch(running.moments))

@@ -10,12 +10,14 @@ import numba
 import numpy as np
 
 from ssfilter.engines.forward import GaussianMoments
-from ssfilter.engines.gaussian import kalman_filter
 from ssfilter.engines.gaussian.diffuse_shift import DiffuseShift, determined_shift, known_part
-from ssfilter.engines.gaussian.extended_kalman import ExtendedKalmanFilter, Kept, rounding_warnings, widening
-from ssfilter.engines.gaussian.kalman_arrays import FilterInputs, History, LinearLayout, Running
-from ssfilter.engines.native import jit
-from ssfilter.engines.online.stepper import Innovation, Position, Stepper
+from ssfilter.engines.gaussian.extended_kalman import ExtendedKalmanFilter, Kept, rounding_warnings
+from ssfilter.engines.gaussian.kalman_arrays import FilterInputs, History, LinearLayout, Running, widening
+from ssfilter.engines.gaussian.kalman_filter import Scratch, forward_in, new_scratch
+from ssfilter.engines.gaussian.unscented_transform import UnscentedTransform
+from ssfilter.engines.native import jit, jit_without_allocation
+from ssfilter.engines.online.boxes import boxed
+from ssfilter.engines.online.stepper import Innovation, Position, Stepper, quickly
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import CodedWarning
@@ -32,8 +34,44 @@ class KalmanState(NamedTuple):
     numbers: np.ndarray
     #: For each element of δ, the variance that the first state was given beside it.
     shift_variances: np.ndarray
-    #: Its `widening` when it last started.
+    #: Its `widening` now, and when it last started.
     widening: float
+    first_widening: float
+
+
+class _Workspace(NamedTuple):
+    """The arguments of `kalman_filter.forward_in` for one row, and the observed columns' positions."""
+
+    kernel: int
+    unscented: UnscentedTransform | None
+    inputs: FilterInputs
+    at: LinearLayout
+    history: History
+    running: Running
+    scratch: Scratch
+    observed: np.ndarray
+
+
+@jit_without_allocation
+def _step_in(space: _Workspace, row: np.ndarray, before: np.ndarray, after: np.ndarray) -> float:
+    """From one state's numbers to the next's. Returns the `widening`, or -1 if the filter broke down."""
+    kernel, unscented, inputs, at, history, running, scratch, observed = space
+    for j in range(row.size):
+        inputs.rows[0, j] = row[j]
+    for m in range(observed.size):
+        inputs.seen[0, m] = not math.isnan(row[observed[m]])
+    for k in range(before.size):
+        running.numbers[k] = before[k]
+    if forward_in(kernel, unscented, inputs, at, history, running, scratch) >= 0:
+        return -1.0
+    for k in range(after.size):
+        after[k] = running.numbers[k]
+    return widening(running.variance_range)
+
+
+@jit
+def _step(box: Any, row: np.ndarray, before: np.ndarray, after: np.ndarray) -> float:
+    return _step_in(box.content, row, before, after)
 
 
 @jit
@@ -72,28 +110,10 @@ def _joint_innovations(
     return nis if seen.any() else math.nan
 
 
-class _Workspace:
-    """The arguments for a step. They are made once, since finding their types takes longer than a step."""
-
-    def __init__(self, engine: ExtendedKalmanFilter, values: np.ndarray, terms: int) -> None:
-        problem = engine.problem
-        (_, columns), observed, nothing = problem.rows.shape, problem.seen.shape[1], np.zeros((0, 0))
-        inputs = FilterInputs(values, np.zeros((1, columns)), np.zeros((1, observed), bool), nothing, nothing)
-        self.row, self.seen = inputs.rows[0], inputs.seen[0]
-        self.history = History.empty(engine.layout, problem.size, terms)
-        self.running = Running.of(problem.size, terms, observed)
-        self.arguments = (engine.kernel, engine.unscented, inputs, engine.layout, self.history, self.running)
-        self.forward = self.entry_point(kalman_filter.forward, *self.arguments)
-        self.innovations: Any = None
-
-    @staticmethod
-    def entry_point(function: Any, *arguments: Any) -> Any:
-        """The function, compiled for arguments of just these types."""
-        return (
-            function.compile(tuple(map(numba.typeof, arguments)))
-            if hasattr(function, "compile")
-            else function
-        )
+@jit
+def _last_innovations(box: Any, value: np.ndarray, cov: np.ndarray) -> float:
+    space = box.content
+    return _joint_innovations(space.at, space.history, space.inputs.seen[0], value, cov)
 
 
 class KalmanStepper(Stepper[KalmanState]):
@@ -102,10 +122,16 @@ class KalmanStepper(Stepper[KalmanState]):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.size = self.trace.size
-        self._workspaces: dict[int, _Workspace] = {}
-        # Copies of a filter share the workspaces, and may be on different threads.
-        self._lock = threading.Lock()
+        #: By the size of δ. Copies of a filter share them, and may be on different threads.
+        self._boxes: dict[int, Any] = {}
+        self._lock, self._step = threading.RLock(), _step
         self._early_rows = _EARLY_ROWS + _EARLY_ROWS_EACH * self.size if self.engine.is_linear else 0
+        plain = Running.of(self.size, 1, self.observed.size)
+        start = plain.moments.size + plain.squares.size
+        self._mean = slice(start, start + self.size)
+        self._before_proper_start = (
+            None if self.trace.diffuse.any() else KalmanState(plain.numbers, np.zeros(0), 0.0, 0.0)
+        )
 
     def _running(self, state: KalmanState) -> Running:
         return Running.of(self.size, state.shift_variances.size + 1, self.observed.size, state.numbers)
@@ -120,34 +146,55 @@ class KalmanStepper(Stepper[KalmanState]):
         variances = np.ones(len(done.first.shift_means) - 1)
         diffuse = problem.spread[0, self.trace.diffuse]
         variances[: diffuse.size] = diffuse**2
-        state = KalmanState(done.running.numbers, variances, done.widening)
+        state = KalmanState(done.running.numbers, variances, done.widening, done.widening)
         return state, done.shift is not None and problem.steps > self._early_rows
 
     def early_step(self, state: KalmanState | None, rows: tuple[np.ndarray, ...]) -> tuple[KalmanState, bool]:
+        state = state or self._before_proper_start
         if state is None or (state.shift_variances.size and not self._shift(state)):
             return self.start(self.problem_of(rows))
         with contextlib.suppress(EngineError):  # which a wide prior can cause
             after = self.step(state, rows[-1])
-            if self._widening(after) <= max(WIDE_PRIOR, _WIDER * state.widening):
+            if after.widening <= WIDE_PRIOR or after.widening <= _WIDER * state.first_widening:
                 return after, len(rows) > self._early_rows
         return self.start(self.problem_of(rows))
 
-    def _step_in_workspace(self, state: KalmanState, row: np.ndarray) -> _Workspace:
-        terms = state.shift_variances.size + 1
-        space = self._workspaces.get(terms)
-        if space is None:
-            space = self._workspaces[terms] = _Workspace(self.engine, self.values, terms)
-        space.row[:], space.running.numbers[:] = row, state.numbers
-        observations = row[self.observed]
-        np.equal(observations, observations, out=space.seen)
-        if space.forward(*space.arguments) >= 0:
-            raise self.engine.breakdown(self.engine.problem.place(0))
-        return space
+    def _new_box(self, shifts: int) -> Any:
+        engine, observed, nothing = self.engine, self.observed.size, np.zeros((0, 0))
+        rows, seen = np.zeros((1, len(self.trace.columns))), np.zeros((1, observed), bool)
+        running = Running.of(self.size, shifts + 1, observed)
+        space = _Workspace(
+            engine.kernel,
+            engine.unscented,
+            FilterInputs(self.values, rows, seen, nothing, nothing),
+            engine.layout,
+            History.empty(engine.layout, self.size, shifts + 1),
+            running,
+            new_scratch(running.moments),
+            self.observed,
+        )
+        box = self._boxes[shifts] = boxed(space)
+        if hasattr(_step, "compile"):  # finding the arguments' types at each call is slow too
+            self._step = _step.compile(
+                tuple(map(numba.typeof, (box, rows[0], running.numbers, running.numbers)))
+            )
+        return box
 
     def step(self, state: KalmanState, row: np.ndarray) -> KalmanState:
+        before, variances, _, first_widening = state
+        after = np.empty(before.size)
         with self._lock:
-            numbers = self._step_in_workspace(state, row).running.numbers.copy()
-        return KalmanState(numbers, state.shift_variances, state.widening)
+            box = self._boxes.get(variances.size) or self._new_box(variances.size)
+            ratio = self._step(box, row, before, after)
+        if ratio < 0:
+            self._boxes.pop(variances.size, None)  # its padding may now hold NaN
+            raise self.engine.breakdown(self.engine.problem.place(0))
+        return quickly(KalmanState, (after, variances, ratio, first_widening))
+
+    def mean(self, state: KalmanState) -> np.ndarray:
+        return (
+            self.distribution(state).mean if state.shift_variances.size else state.numbers[self._mean].copy()
+        )
 
     def loglik(self, state: KalmanState) -> float:
         shift = self._shift(state)
@@ -183,33 +230,29 @@ class KalmanStepper(Stepper[KalmanState]):
         return GaussianMoments(mean, cov)
 
     def innovation(self, before: Position, row: np.ndarray) -> Innovation:
-        state, observed, at = before.state, self.observed.size, self.engine.layout
-        if state is None:
+        state, observed = before.state or self._before_proper_start, self.observed.size
+        if state is None:  # nothing is known of δ, but an observation may not need it
             problem = self.problem_of([row])
             done = self.make(problem, self.options).pass_from(self.values, Kept.LAST_STEP)
             if done.failed_at >= 0:
                 raise self.engine.breakdown(problem.place(0))
             variances = problem.spread[0, self.trace.diffuse] ** 2
-            state, seen = KalmanState(done.first.running(observed).numbers, variances, 0.0), problem.seen[0]
-        value, cov = np.zeros((observed, state.shift_variances.size + 1)), np.zeros((observed, observed))
-        if before.state is None:
-            nis = _joint_innovations(at, done.history, seen, value, cov)
+            state = KalmanState(done.first.running(observed).numbers, variances, 0.0, 0.0)
+            value, cov = np.zeros((observed, variances.size + 1)), np.zeros((observed, observed))
+            nis = _joint_innovations(self.engine.layout, done.history, problem.seen[0], value, cov)
         else:
+            value, cov = np.zeros((observed, state.shift_variances.size + 1)), np.zeros((observed, observed))
             with self._lock:
-                space = self._step_in_workspace(state, row)
-                arguments, seen = (at, space.history, space.seen, value, cov), space.seen.copy()
-                space.innovations = space.innovations or space.entry_point(_joint_innovations, *arguments)
-                nis = space.innovations(*arguments)
+                self.step(state, row)
+                nis = _last_innovations(self._boxes[state.shift_variances.size], value, cov)
         if not state.shift_variances.size:
             return Innovation(value[:, 0], cov, nis)
         value, cov, is_known = self._averaged(state, np.nan_to_num(value), np.nan_to_num(cov))
+        seen = ~np.isnan(row[self.observed])
         return Innovation.of(value, cov, is_known & seen, seen)
 
-    def _widening(self, state: KalmanState) -> float:
-        return widening(state.numbers[-2 * self.observed.size :])
-
     def warnings(self, state: KalmanState) -> Sequence[CodedWarning]:
-        return rounding_warnings(self._widening(state))
+        return rounding_warnings(state.widening)
 
     def _parts(self, state: KalmanState) -> dict[str, np.ndarray]:
         running, n, terms = self._running(state), self.size, state.shift_variances.size + 1
@@ -223,12 +266,15 @@ class KalmanStepper(Stepper[KalmanState]):
         }
 
     def stored(self, state: KalmanState) -> dict[str, Any]:
-        return self._parts(state) | {"shift_variances": state.shift_variances, "widening": state.widening}
+        return self._parts(state) | {
+            "shift_variances": state.shift_variances,
+            "widening": state.first_widening,
+        }
 
     def restored(self, stored: Mapping[str, Any]) -> KalmanState:
         variances = np.array(stored["shift_variances"], dtype=float).ravel()
         numbers = Running.of(self.size, variances.size + 1, self.observed.size).numbers
-        state = KalmanState(numbers, variances, float(stored["widening"]))
+        state = KalmanState(numbers, variances, 0.0, float(stored["widening"]))
         for name, part in self._parts(state).items():
             part[:] = np.reshape(stored[name], part.shape)
         return state

@@ -21,6 +21,9 @@ from ssfilter.results.coded_warnings import CodedWarning
 
 State = TypeVar("State")
 
+#: Makes a named tuple from its class and a tuple, in a third of the usual time. A Kalman filter's step takes
+#: so little that this shows.
+quickly: Callable[..., Any] = tuple.__new__
 #: A pass is settled after this many rows, at the latest.
 MOST_EARLY_ROWS = 1000
 
@@ -102,6 +105,10 @@ class Stepper(Generic[State]):
     def distribution(self, state: State) -> GaussianMoments | WeightedPoints:
         raise NotImplementedError
 
+    def mean(self, state: State) -> np.ndarray:
+        """That of its distribution, in an array of its own."""
+        return self.distribution(state).mean
+
     def warnings(self, state: State) -> Sequence[CodedWarning]:
         """About the step that made this state."""
         raise NotImplementedError
@@ -131,7 +138,7 @@ class Stepper(Generic[State]):
     def advance(self, position: Position, row: np.ndarray) -> Position:
         state, steps, early_rows = position
         if early_rows is None:
-            return Position(self.step(state, row), steps + 1, None)
+            return quickly(Position, (self.step(state, row), steps + 1, None))
         rows = (*early_rows, row)
         return self._position(*self.early_step(state, rows), rows)
 
