@@ -26,6 +26,10 @@ class EngineError(InputError):
     """
 
 
+class UndeterminedState(EngineError):
+    """A Kalman filter's data leave a part of the diffuse first state unknown."""
+
+
 class InfiniteLikelihood(EngineError):
     """The data do not confine a diffuse first state, so no engine can give a likelihood."""
 

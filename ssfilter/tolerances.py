@@ -9,6 +9,8 @@ of one between two limits, and otherwise its own. Limits on sizes are in `limits
 #: How far rounding may move a mixture's weights from a sum of 1, a covariance matrix from symmetry, or a
 #: correlation matrix's diagonal from 1.
 ARGUMENT_ROUNDING = 1e-9
+#: The two halves of a covariance matrix may give correlations that differ by this much.
+ASYMMETRY = 1e-6
 #: The relative error that rounding may leave in a stationary covariance.
 STATIONARY_ROUNDING = 1e-7
 #: How far from 1 the sum of a parameter's given probabilities may be. They are then scaled to sum to 1.
@@ -199,6 +201,8 @@ ILL_CONDITIONED = 3e-3
 FLAT_CURVATURE = 0.05
 #: A standard error this large, on a log or logit scale, says that the data do not identify the parameter.
 UNIDENTIFIED_SE = 30.0
+#: Beyond this logit, a value shares its first six digits with its limit, unless that is 0.
+ROUNDED_LOGIT = 14.0
 #: A parameter between two limits is at one only if its logit is beyond this, on that side.
 NEAREST_LOGIT = 2.0
 #: One that is level only while others are at their limits changes the log-likelihood by more once they leave.

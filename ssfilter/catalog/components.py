@@ -43,8 +43,8 @@ class Component(sf.Model):
     def __add__(self, other: Any) -> list["Component"]:
         return [self, *other] if isinstance(other, list) else [self, other]
 
-    def __radd__(self, other: list["Component"]) -> list["Component"]:
-        return [*other, self]
+    def __radd__(self, other: list["Component"] | int) -> list["Component"]:
+        return [*other, self] if isinstance(other, list) else [self]  # `sum` begins with 0
 
     def _sd(self, name: str, given: Any, share: float) -> Any:
         """A parameter, unless a known value or the user's own parameter is given."""

@@ -30,7 +30,9 @@ def _checked(name: str, value: Any, *shape: int) -> Any:
 
 
 def _covariance(name: str, value: Any, size: int) -> Any:
-    """Likewise for a matrix, or for a vector of variances."""
+    """Likewise for a matrix, a vector of variances, or one variance for all."""
+    if np.shape(getattr(value, "start", value)) == ():
+        return _checked(name, value)
     is_matrix = (
         isinstance(value, sf.Covariance | sf.Correlation) or np.ndim(getattr(value, "start", value)) == 2
     )
@@ -49,7 +51,7 @@ class LinearGaussian(sf.Model):
 
     Each argument with numbers may be a parameter of the same shape, such as `sf.Real(matrix, fixed=mask)` or
     `sf.Covariance(matrix)`. Results call it by the argument's name. A covariance may be singular, and a
-    vector stands for a diagonal one.
+    vector or a number stands for a diagonal one.
 
     Parameters
     ----------
@@ -110,7 +112,7 @@ class LinearGaussian(sf.Model):
             raise sf.InputError("Give both first_mean and first_cov, or stationary=True, or none of them.")
         if (control_matrix is None) == bool(self.controls):
             raise sf.InputError("Give both controls and control_matrix, or neither.")
-        self.size = n = len(np.atleast_1d(getattr(transition_matrix, "start", transition_matrix)))
+        self.size = n = len(np.atleast_1d(np.squeeze(getattr(transition_matrix, "start", transition_matrix))))
         m, self.stationary, self.state_names = len(self.columns), stationary, state_names
         self.transition_matrix = _checked("transition_matrix", transition_matrix, n, n)
         self.process_cov = _covariance("process_cov", process_cov, n)

@@ -29,6 +29,7 @@ def forecast(
     steps: series_forecast.Steps = None,
     future: series_forecast.Future = None,
     level: series_forecast.Level = None,
+    known_parameters: series_forecast.KnownParameters = False,
     sheet: options.Sheet = None,
     time: options.Time = None,
     time_format: options.TimeFormat = None,

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 import ssfilter as sf
 from ssfilter.cli.options import option
 from ssfilter.cli.running import check_out_folder, command_context, exit_unless, show_result
@@ -18,6 +20,9 @@ Future = Annotated[
     str | None, option("--future", "FILE", "For a series: a table of the times ahead, with any covariates.")
 ]
 Level = Annotated[float | None, option("--level", "P", "For a series: what intervals cover. Default: 0.95.")]
+KnownParameters = Annotated[
+    bool, typer.Option("--known-parameters", help="For a series: take the estimates as the true values.")
+]
 
 _OF_SERIES = (
     "column",
@@ -31,6 +36,7 @@ _OF_SERIES = (
     "steps",
     "future",
     "level",
+    "known_parameters",
 )
 _OF_BOTH = (
     "folder",
@@ -91,7 +97,13 @@ def forecast_series(arguments: dict[str, Any]) -> None:
         fit = sf.fit(model, data, **settings, **starts)
         result: Any = fit
         if fit.converged:
-            result = sf.forecast(fit, future, level=level, seed=arguments["seed"])
+            result = sf.forecast(
+                fit,
+                future,
+                level=level,
+                known_parameters=arguments["known_parameters"],
+                seed=arguments["seed"],
+            )
             result.warnings[:0] = [warning for warning in fit.warnings if warning not in result.warnings]
     show_result(result, arguments["out"], arguments["as_json"])
     exit_unless(fit.converged)

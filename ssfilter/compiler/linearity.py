@@ -6,9 +6,11 @@ import numpy as np
 
 from ssfilter.compiler.continuous_form import continuous_form
 from ssfilter.compiler.degree import is_linear_normal
+from ssfilter.compiler.tape import Tape
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.views import view
 from ssfilter.errors import EngineError
+from ssfilter.model import calculus
 from ssfilter.model.distributions import (
     Beta,
     Binomial,
@@ -23,6 +25,7 @@ from ssfilter.model.distributions import (
     Scaled,
     Transformed,
 )
+from ssfilter.model.distributions.base import mean_and_cov
 
 _LIGHT_TAILED = (Normal, LogNormal, Gamma, Poisson, NegativeBinomial, Binomial, Beta, Diffuse, MarkovField)
 _linear_gaussian: WeakKeyDictionary[Trace, bool] = WeakKeyDictionary()
@@ -58,6 +61,22 @@ def are_only_variances(trace: Trace, is_free: np.ndarray) -> bool:
     moments = view(trace, "moments")
     means = np.hstack([moments.outputs["mean"], moments.outputs["residual"]])
     return not is_free[moments.tape.inputs_read(means, "parameter")].any()
+
+
+def has_free_loadings(trace: Trace, is_free: np.ndarray) -> bool:
+    """Whether the model is linear Gaussian, and one of these parameters multiplies a state in an observation.
+
+    Such are the loadings of a factor and the coefficients of a moving average, which often have other maxima.
+    """
+    if trace.processes or trace.look_aheads or not is_linear_gaussian(trace):
+        return False
+    means, tape = (
+        np.hstack([mean_and_cov(observed.distribution)[0] for observed in trace.observations]),
+        Tape(),
+    )
+    states = [x for x in calculus.nodes(means) if x.op == "input" and x.args[0] == "state"]
+    loadings = tape.record([calculus.derivative(means, element) for element in states])
+    return bool(is_free[tape.inputs_read(loadings.flat, "parameter")].any())
 
 
 def _is_light_tailed(distribution: Distribution) -> bool:

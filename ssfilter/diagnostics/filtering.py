@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssfilter.engines.factory import forward_steps
 from ssfilter.engines.forward import WeightedPoints
+from ssfilter.engines.innovations import Innovation, lost_state_warnings
 from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.registry import DEFAULT_FILTER, engine_entry, forward_filters
@@ -19,8 +20,10 @@ from ssfilter.inference.setup import prepare
 from ssfilter.model.base import Model
 from ssfilter.model.parameters import Values
 from ssfilter.results import text
-from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.results.coded_warnings import Code, CodedWarning, prefixed
 from ssfilter.tolerances import LEAST_FILTER_ESS
+
+_CHECKED_PARTICLES = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,6 +71,21 @@ def collapse_warnings(problem: Problem, ess: np.ndarray) -> list[CodedWarning]:
         f"{problem.place(step)}. What is shown there and soon after is unreliable."
     )
     return [CodedWarning(Code.PARTICLES_COLLAPSED, note)]
+
+
+def _far_rows(
+    problem: Problem, values: np.ndarray, row: np.ndarray, predicted: WeightedPoints, before: int
+) -> int:
+    """As `Innovation.far_rows`. Particles that have all gone astray can keep even weights."""
+    spacing = max(predicted.weights.size // _CHECKED_PARTICLES, 1)
+    weights = predicted.weights[::spacing]
+    if not weights.any():
+        return before
+    some = WeightedPoints(predicted.points[:, ::spacing], weights / weights.sum())
+    try:
+        return Innovation.from_points(problem.trace, values, row, some).far_rows(before)
+    except InputError:  # an observation may have no variance
+        return 0
 
 
 def filtered(
@@ -129,9 +147,13 @@ def filtered(
         element: np.full((problem.steps, count), np.nan)
         for element, count in problem.trace.categories.items()
     }
+    far_rows, lost, rows = 0, list[CodedWarning](), problem.rows_at(values)
     with explained(problem, values, setup.warnings):
         for t, step in enumerate(forward_steps(engine, problem, options, values)):
             logliks[t], ess[t] = step.loglik, step.effective_size
+            if entry.samples and isinstance(step.predicted, WeightedPoints) and not lost:
+                far_rows = _far_rows(problem, values, rows[t], step.predicted, far_rows)
+                lost = [prefixed(f"At {problem.place(t)}: ", x) for x in lost_state_warnings(far_rows)]
             if state := step.filtered:
                 states[:, t] = np.column_stack([state.mean, state.sd, state.quantiles(probabilities)])
             if isinstance(state, WeightedPoints):
@@ -147,7 +169,7 @@ def filtered(
             name: pd.DataFrame(table, problem.time, columns)
             for name, table in zip(problem.trace.state_names, states, strict=True)
         },
-        warnings=warnings + collapse_warnings(problem, ess),
+        warnings=warnings + collapse_warnings(problem, ess) + lost,
         probabilities={
             problem.trace.state_names[k]: pd.DataFrame(x, problem.time) for k, x in shares.items()
         },

@@ -105,8 +105,8 @@ def _simulated(
     fitted: FittedModel, groups: list[np.ndarray], level: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[int, list[list[float]]], list[CodedWarning]]:
     """The `_COLUMNS` by row and quantity; each category's probabilities by row; and warnings."""
-    categories, projection = fitted.trace.categories, fitted.project(_DRAWS, rng)
-    summaries, undefined, warnings = [], 0.0, []
+    categories, projection = fitted.trace.categories, fitted.project_series(_DRAWS, rng)
+    summaries, undefined, warnings = [], 0.0, projection.warnings
     shares: dict[int, list[list[float]]] = {element: [] for element in categories}
     for draws in _draws(projection, fitted.values, groups, rng):
         for element, count in categories.items():
@@ -118,10 +118,6 @@ def _simulated(
             f"Up to {100 * undefined:.2g}% of the simulated futures were undefined (NaN), and were left out."
         )
         warnings.append(CodedWarning(Code.UNDEFINED_VALUES, note))
-    if projection.lost_share:
-        share = f"{100 * projection.lost_share:.2g}%"
-        note = f"{share} of the parameters' draws could not explain the data, and were left out."
-        warnings.append(CodedWarning(Code.APPROXIMATION, note))
     return np.array(summaries), shares, warnings
 
 
@@ -135,8 +131,8 @@ def forecast(
 ) -> Forecast:
     """Forecast the states, the derived quantities and the observations.
 
-    It simulates 20,000 futures, each with its own draw of the parameters and of the last state. For a
-    linear Gaussian model whose parameters are known or fixed, the forecast is exact instead.
+    It simulates 20,000 futures, from up to 1,000 draws of the parameters and the last state given each.
+    For a linear Gaussian model whose parameters are known or fixed, the forecast is exact instead.
 
     Parameters
     ----------

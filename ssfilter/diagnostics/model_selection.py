@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,9 @@ def _check_comparable(fits: list[Fit]) -> list[CodedWarning]:
         notes.append(
             f"The fits use different engines ({', '.join(engines)}), whose errors are in the differences."
         )
-    if len({int(problem.trace.diffuse.sum()) for problem in problems}) > 1:
+    diffuse = {frozenset(compress(x.trace.state_names, x.trace.diffuse)) for x in problems}
+    # A single one has whatever name its model chose. Several differ in their units, or in what they span.
+    if len({names if len(names) > 1 else len(names) for names in diffuse}) > 1:
         notes.append(
             "The models differ in their diffuse states, which shifts a likelihood by an arbitrary amount."
         )

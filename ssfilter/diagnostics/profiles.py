@@ -5,7 +5,7 @@ of the deviance reaches a normal quantile.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +22,10 @@ from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _MOST_POINTS, _MOST_FAILURES, _MOST_REFINEMENTS = 30, 5, 7
-# How far the root of the deviance should move from one point to the next.
-_STRIDE = 0.6
+# How far the root of the deviance should move from one point to the next, and what is too far.
+_STRIDE, _LONG_STRIDE = 0.6, 1.5
+# A penalty must bring the parameter within this share of its distance from the estimate.
+_NEAR = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,9 +93,14 @@ class _Profiler:
         )
         #: -1 or 1 if the estimate is at its lower or upper limit, and else 0.
         self.side = int(parameters.element_limits(fitted.curvature.limits)[at])
+        #: Its position, if it is to be held by a penalty.
+        self.penalised = at if parameters.joint_of(at) and fitted.loglik_se is None else None
         if parameters.joint_of(at):
             with np.errstate(all="ignore"):
                 self.estimate = float(self.alone.point()[0])
+                # The limit may be that of the whole matrix or polynomial, and not this element's.
+                is_short = self.alone.is_logit[0] and self.side * self.estimate < tolerances.NEAREST_LOGIT
+                self.side *= int(self.alone.bounded[0] and not is_short)
                 by_values = np.eye(parameters.values.size)[at] / self.alone.natural(self.alone.point())[1].own
                 slopes = parameters.by_point(by_values, *parameters.natural(fitted.point))
                 self.se = math.nan if self.side else math.sqrt(fitted.curvature.variance(slopes))
@@ -108,20 +115,50 @@ class _Profiler:
             slopes = parameters.by_point(by_values, *parameters.natural(fitted.point))
             self.se = math.nan if self.side else math.sqrt(fitted.curvature.variance(slopes))
         self.logliks = {self.estimate: (fitted.loglik, fitted.loglik_se)}
+        #: Every parameter's value at each point that a refit has reached.
+        self.reached = {self.estimate: fitted.values}
         self.warnings: list[CodedWarning] = []
 
     def natural(self, at: float) -> float:
         return float(self.alone.natural(np.array([at]))[0][0])
 
-    def _refit(self, at: float) -> _Point | None:
+    def _point(self, at: float, loglik: float, loglik_se: float | None) -> _Point:
+        self.logliks[at] = loglik, loglik_se
+        return _Point(at, self._root_deviance(loglik))
+
+    def _root_deviance(self, loglik: float) -> float:
+        return math.sqrt(2 * max(self.fitted.loglik - loglik, 0.0))
+
+    def _with_penalty(self, at: float, position: int) -> _Point | None:
         try:
-            refit = self.fitted.refit(fix={self.name: self.natural(at)})
+            value, loglik = self.fitted.maximum_near(position, self.natural(at))
+        except InputError:
+            return None
+        with np.errstate(all="ignore"):
+            reached = float(replace(self.alone, values=np.array([value])).point()[0])
+        is_near = abs(reached - at) < _NEAR * abs(at - self.estimate)
+        return self._point(reached, loglik, None) if is_near else None
+
+    def _converged(self, at: float, start: np.ndarray | None) -> FittedModel | None:
+        try:
+            refit = self.fitted.refit(start=start, fix={self.name: self.natural(at)})
         except InputError:  # no values of the others are valid beside it
             return None
-        if not refit.converged:
+        return refit if refit.converged else None
+
+    def _refit(self, at: float) -> _Point | None:
+        if self.penalised is not None:
+            return self._with_penalty(at, self.penalised)
+        refit, nearest = self._converged(at, None), min(self.reached, key=lambda x: abs(x - at))
+        most = self._root_deviance(self.logliks[nearest][0]) + _LONG_STRIDE
+        # After a sudden fall, the search may have gone to another maximum.
+        if self.fitted.loglik_se is None and not (refit and self._root_deviance(refit.loglik) < most):
+            both = filter(None, [refit, self._converged(at, self.reached[nearest])])
+            refit = max(both, key=lambda one: one.loglik, default=None)
+        if refit is None:
             return None
-        self.logliks[at] = refit.loglik, refit.loglik_se
-        return _Point(at, math.sqrt(2 * max(self.fitted.loglik - refit.loglik, 0.0)))
+        self.reached[at] = refit.values
+        return self._point(at, refit.loglik, refit.loglik_se)
 
     def _crossing(self, inside: _Point, outside: _Point, target: float) -> float:
         """Where the root of the deviance meets its target, by false position: it is nearly linear."""
@@ -139,6 +176,13 @@ class _Profiler:
                     inside = point
                 else:
                     outside = point
+            else:
+                if outside.root_deviance > inside.root_deviance + _LONG_STRIDE:
+                    note = (
+                        f"The profile falls suddenly beyond {self.natural(inside.at):.4g}, where the search "
+                        "may have lost the maximum. So the interval may be too short."
+                    )
+                    self.warnings.append(CodedWarning(Code.LOCAL_MAXIMUM, note, self.name))
         return self.natural(interpolated())
 
     def end(self, sign: int, target: float) -> float:
@@ -152,7 +196,7 @@ class _Profiler:
         last, failures, level_steps = _Point(self.estimate, 0.0), 0, 0
         for _ in range(_MOST_POINTS):
             point = self._refit(last.at + sign * step)
-            if point is None or (point.root_deviance > last.root_deviance + 2.5 * _STRIDE and failures < 4):
+            if point is None or (point.root_deviance > last.root_deviance + _LONG_STRIDE and failures < 4):
                 failures, step = failures + 1, step / 3
                 if failures > _MOST_FAILURES:
                     break

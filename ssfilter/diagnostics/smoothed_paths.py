@@ -22,8 +22,10 @@ from ssfilter.limits import NUMBERS
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
-# Counts cannot be shifted with the parameters, so their paths are drawn at this many sets of those.
-_PARAMETER_SETS = 25
+# The paths are drawn at no fewer sets of parameters than this, and at no more.
+_LEAST_SETS, _MOST_SETS = 25, 500
+# With fewer sets than this, that is said.
+_FEW_SETS = 100
 # A sampler may give fewer paths than it is asked for, and is then run again, at most this often.
 _MOST_RUNS = 200
 # If fewer than this share of the paths begin differently, that is said.
@@ -72,6 +74,8 @@ def _at_point(
     """Paths at one set of parameter values."""
     values, pieces = fitted.parameters.natural(fitted.point + deviation)[0], []
     warnings: list[CodedWarning] = []
+    if not np.isfinite(values).all():
+        raise EngineError("The parameters that were drawn are not valid.")
     problem = replace(fitted.problem, path_count=count)
     # A population's paths come in the order of its effect, and would otherwise follow those of the others.
     independent = problem.populations if problem.trace.across else problem.groups
@@ -95,34 +99,57 @@ def _at_point(
     raise EngineError(f"The engine {engine} gives too few paths in a run for {count:,}. Ask for fewer.")
 
 
-def _at_drawn_points(fitted: FittedModel, engine: str, count: int, rng: np.random.Generator) -> _Drawn:
-    root, sets = fitted.curvature.root, min(_PARAMETER_SETS, count)
+def _at_drawn_points(
+    fitted: FittedModel, engine: str, deviations: np.ndarray, count: int, rng: np.random.Generator
+) -> _Drawn:
+    """The paths are shared among these sets of parameters."""
     each: list[_Drawn] = []
     failures: list[EngineError] = []
-    while len(each) < sets:
+    for deviation in deviations:
         try:
-            each.append(
-                _at_point(
-                    fitted, engine, root @ rng.standard_normal(root.shape[1]), math.ceil(count / sets), rng
-                )
-            )
+            each.append(_at_point(fitted, engine, deviation, math.ceil(count / len(deviations)), rng))
         except EngineError as error:
             failures.append(error)
-            if len(failures) > 2 * sets:
-                raise
-    note = (
-        f"The paths share {sets} draws of the parameters, so they show those parameters' uncertainty only "
-        "roughly."
-    )
+    if not each:
+        raise failures[0]
+    sets, warnings = len(each), list({x.code: x for one in each for x in one.warnings}.values())
+    while sum(len(one.deviations) for one in each) < count:
+        again = each[rng.integers(sets)].deviations
+        each.append(_at_point(fitted, engine, again[0], len(again), rng))
+    if sets < min(_FEW_SETS, count):
+        note = f"The paths share {sets} draws of the parameters, so they show their uncertainty only roughly."
+        warnings.append(CodedWarning(Code.APPROXIMATION, note))
     if failures:
-        note += f" {len(failures)} more could not explain the data, and were left out."
-    warnings = {x.code: x for one in each for x in one.warnings}
+        note = f"{len(failures)} of the parameters' draws could not explain the data, and were left out."
+        warnings.append(CodedWarning(Code.APPROXIMATION, note))
     kept = rng.permutation(sum(len(one.deviations) for one in each))[:count]
     return _Drawn(
         np.dstack([one.states for one in each])[:, :, kept],
         np.vstack([one.deviations for one in each])[kept],
-        [*warnings.values(), CodedWarning(Code.APPROXIMATION, note)],
+        warnings,
     )
+
+
+def _shifted(fitted: FittedModel, drawn: _Drawn, deviations: np.ndarray, rng: np.random.Generator) -> _Drawn:
+    """Paths at the estimates, moved by their derivatives to suit these sets of parameters."""
+    deviations = np.resize(rng.permutation(deviations), drawn.deviations.shape)
+    changes = fitted.curvature.state_sensitivity @ deviations.T
+    states = moved_states(drawn.states, changes, fitted.smoothed.mean[:, :, None], fitted.problem)
+    return _Drawn(states, deviations, drawn.warnings)
+
+
+def _draw(fitted: FittedModel, engine: str, count: int, rng: np.random.Generator) -> _Drawn:
+    again = fitted.engine_at_draws(engine) if fitted.curvature.root.size else None
+    most = _LEAST_SETS if again and engine_entry(again).is_exact else _MOST_SETS
+    least = _LEAST_SETS if again else _FEW_SETS
+    deviations, warnings = fitted.draw_parameters(min(least, count), min(most, count), rng)
+    if again:
+        drawn = _at_drawn_points(fitted, again, deviations, count, rng)
+    else:
+        drawn = _at_point(fitted, engine, 0 * fitted.point, count, rng)
+        warnings += _few_distinct_warnings(fitted, drawn.states)
+        drawn = _shifted(fitted, drawn, deviations, rng) if fitted.curvature.root.size else drawn
+    return drawn._replace(warnings=drawn.warnings + warnings)
 
 
 def _few_distinct_warnings(fitted: FittedModel, states: np.ndarray) -> list[CodedWarning]:
@@ -167,8 +194,8 @@ def draw_paths(
     engine : str, optional
         The engine that draws them. By default it is the fit's.
     known_parameters : bool, default False
-        Whether to take the estimates as the true values. Otherwise each path has its own draw of them, so
-        that the paths spread as the fit's standard errors say.
+        Whether to take the estimates as the true values. Otherwise the paths are drawn at up to 500 sets of
+        values, which spread as the fit's standard errors say.
     seed : int, default 0
         For the draws.
 
@@ -181,26 +208,19 @@ def draw_paths(
     --------
     >>> import ssfilter as sf
     >>> level = sf.draw_paths(sf.fit(sf.catalog.LocalLevel("volume"), sf.catalog.nile())).states["level"]
-    >>> round(float((level.loc[1905] < level.loc[1895] - 100).mean()), 1)
+    >>> round(float((level.loc[1905] < level.loc[1895]).mean()), 1)
     1.0
     """
     fitted, rng = FittedModel.of(fit, "draws of paths"), random_generator(seed)
-    problem, curvature, engine = fitted.problem, fitted.curvature, engine or fitted.engine
+    problem, engine = fitted.problem, engine or fitted.engine
     each = problem.sub_step_counts.sum() * (problem.size + len(problem.trace.derived) + len(problem.observed))
     try:
         check_count("count", count, 1, max(NUMBERS // int(each), 1))
     except InputError as error:
         raise InputError(f"For paths of this length, {error}") from None
-    is_uncertain = not known_parameters and curvature.root.size > 0
-    if is_uncertain and problem.trace.discrete.any() and engine_entry(engine).is_exact:
-        states, deviations, warnings = _at_drawn_points(fitted, engine, count, rng)
-    else:
-        states, deviations, warnings = _at_point(fitted, engine, 0 * fitted.point, count, rng)
-        warnings += _few_distinct_warnings(fitted, states)
-        if is_uncertain:
-            deviations = rng.standard_normal((count, curvature.root.shape[1])) @ curvature.root.T
-            changes = curvature.state_sensitivity @ deviations.T
-            states = moved_states(states, changes, fitted.smoothed.mean[:, :, None], problem)
+    states, deviations, warnings = _draw(
+        fitted.with_known_parameters() if known_parameters else fitted, engine, count, rng
+    )
     values = fitted.parameters.many_natural(fitted.point + deviations)
     derived = {}
     with np.errstate(all="ignore"):

@@ -81,7 +81,7 @@ class EngineOptions:
     mode_finders: dict[Any, Any] | None = None
     #: Whether every evaluation draws the same random numbers, which makes their differences precise.
     common_random_numbers: bool = False
-    #: Whether only `States.last` is wanted, so that an engine may skip the rest, and its checks.
+    #: Whether only each group's last state is wanted, so that an engine may skip the rest, and its checks.
     needs_only_last: bool = False
 
     #: The squared Newton decrement, g'H⁻¹g, at which a search for the most probable states may stop.

@@ -81,8 +81,13 @@ class States:
     probabilities: dict[int, pd.DataFrame] | None = None
     #: From the same, the likeliest path, by step and element.
     likeliest: np.ndarray | None = None
-    #: Whether it has only the moments, to save time in a search, though the engine can give the rest.
+    #: Whether it has only the means, to save time in a search, though the engine can give the rest.
     is_partial: bool = False
+
+    def at_last_row(self, problem: Problem, group: int) -> "States":
+        """Those of one step, which is this group's last."""
+        rows = [problem.groups[group].stop - 1]
+        return States(self.mean[rows], self.cov[rows], self.last and [self.last[group]])
 
     def with_deviations(self, deviations: np.ndarray, problem: Problem) -> "States":
         """With the draws that these normal deviations from the means give."""

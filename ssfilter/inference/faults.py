@@ -14,7 +14,14 @@ from ssfilter.compiler import source
 from ssfilter.compiler.process import DRAWN_INPUTS
 from ssfilter.compiler.trace import Part
 from ssfilter.engines.problem import Problem
-from ssfilter.errors import EngineError, InfiniteLikelihood, InputError, ModelFault, TooLarge
+from ssfilter.errors import (
+    EngineError,
+    InfiniteLikelihood,
+    InputError,
+    ModelFault,
+    TooLarge,
+    UndeterminedState,
+)
 from ssfilter.inference.confinement import unconfined
 
 _STATE_INPUTS = ("previous", "state")
@@ -24,6 +31,11 @@ _NO_NOISE = "If the state has no noise by design, write it as sf.Exact(value), o
 _NO_TIME = (
     "Note: two rows are at {}. If a continuous state has no noise between them, grid cannot take it. The "
     "other engines can, if its distribution has a location and a scale, as the normal does."
+)
+_TOO_FEW = "There may be too few observations for its lags or seasons, or none in one of the seasons."
+_ONLY_ZEROS = (
+    "Note: if a diffuse effect, such as that of one month, has only counts of 0, the likelihood is infinite. "
+    "Fewer such effects may help, as with a harmonic seasonal."
 )
 _NO_ERROR = "If the observation has no error by design, write it as sf.Exact(value)."
 
@@ -136,6 +148,13 @@ def _find_impossible(problem: Problem, values: np.ndarray) -> str | None:
     return None
 
 
+def _has_zero_counts(problem: Problem) -> bool:
+    counted = (one.columns for one in problem.trace.observations if one.distribution.support == "count")
+    return any(
+        (problem.rows[:, problem.trace.columns[name]] == 0).any() for names in counted for name in names
+    )
+
+
 @contextmanager
 def explained(problem: Problem, values: np.ndarray, warnings: Sequence[str]) -> Iterator[None]:
     """Add the likely cause, and the warnings about the data, to an engine's failure at these values."""
@@ -149,6 +168,10 @@ def explained(problem: Problem, values: np.ndarray, warnings: Sequence[str]) -> 
             notes.append(_NO_TIME.format(problem.place(int(problem.is_at_same_time.argmax()))))
         if cause := unconfined(problem, values):
             raise InfiniteLikelihood(" ".join([cause, *notes])) from None
+        if isinstance(error, UndeterminedState):
+            raise EngineError(" ".join([str(error), _TOO_FEW, *notes])) from None
+        if problem.trace.diffuse.sum() > 1 and _has_zero_counts(problem):
+            notes.insert(0, _ONLY_ZEROS)
         if problem.trace.has_counts:  # counts at a guess may well be impossible, and are then no cause
             raise EngineError(" ".join([str(error), _ADVICE, *notes])) from None
         fault = find_fault(problem, values, problem.guess)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -19,25 +20,34 @@ from ssfilter.engines.forward import FilterStep
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Engine, Evaluation, MonteCarloError, States
+from ssfilter.engines.registry import engine_entry
 from ssfilter.engines.sampling.simulation_smoother import SmoothedDraw, draw_smoothed
-from ssfilter.errors import InputError
+from ssfilter.errors import EngineError, InputError
 from ssfilter.inference import discrete_states, uncertainty
+from ssfilter.inference.batched_projection import BatchedProjection
 from ssfilter.inference.derived_averages import normal_draws
 from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.other_maxima import other_maxima, other_maxima_warnings
+from ssfilter.inference.parameter_draws import ParameterDraws, draw_parameters
 from ssfilter.inference.paths import Pools, SimulatedPath, draw_observations, draw_states
-from ssfilter.inference.projection import Projection
+from ssfilter.inference.projection import Projection, standard_normal
 from ssfilter.inference.setup import Setup, fix_uninformed_parameters, problem_for
 from ssfilter.inference.simulator_projection import SimulatorProjection
 from ssfilter.model.base import Model, model_name
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.model.parameters import Values
 from ssfilter.optimise.curvature import Curvature
+from ssfilter.optimise.dispersed_starts import restart_point
 from ssfilter.optimise.maximum import Maximum
+from ssfilter.optimise.objective import Objective
+from ssfilter.optimise.penalty import maximise_near
 from ssfilter.results.coded_warnings import CodedWarning
 from ssfilter.results.timing import timed
+
+# The sets of parameters in a forecast: between these numbers, as many as this work gives a likelihood each.
+_LEAST_BATCHES, _MOST_BATCHES, _WORK_OF_DRAWS = 100, 1000, 2e8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -301,6 +311,18 @@ class FittedModel:
             setup = fix_uninformed_parameters(setup)
         return self.estimate(setup, self.engine, self.options)
 
+    def maximum_near(self, position: int, value: float) -> tuple[float, float]:
+        """A value of one element that is near this one, and the highest log-likelihood with that.
+
+        It is for an element of a joint parameter, and an engine that does not sample.
+        """
+        objective = Objective(self.likelihood(self.engine), self.parameters)
+        reach = abs(value - self.values[position])
+        # A coordinate at a limit may stay there, or leave it.
+        starts = [self.point, restart_point(objective, self._maximum)][: 1 + self._maximum.is_at_limit]
+        best = maximise_near(objective, starts, position, value, reach)
+        return float(self.parameters.natural(best.point)[0][position]), best.loglik
+
     @property
     def restart_values(self) -> np.ndarray:
         """The estimates, except that one at a limit is back at its start, since no search could move it."""
@@ -379,14 +401,55 @@ class FittedModel:
         `Projection` describes the last two, and what it does without an `rng`.
         """
         problem = self._problem_deriving(*deriving) if deriving else self.problem
-        if self.trace.processes:
-            assert rng is not None and not (first_order or standard_deviations)
-            return SimulatorProjection(
-                problem, self.parameters, self._maximum, count, rng, self.default_engine
-            )
+        deviations = standard_normal(rng, count, self.curvature.root.shape[1]) @ self.curvature.root.T
         return Projection(
-            problem, self.parameters, self._maximum, count, rng, first_order, standard_deviations
+            problem, self.parameters, self._maximum, deviations, first_order, standard_deviations
         )
+
+    def engine_at_draws(self, engine: str) -> str | None:
+        """The engine that finds the states again at each draw of the parameters, in this one's place.
+
+        None if that would take too long, and shifting them by their derivatives serves.
+        """
+        trace = self.trace
+        if trace.discrete.any():
+            return engine if engine_entry(engine).is_exact else None
+        if trace.across or trace.look_aheads:
+            return None
+        return engine if trace.without_density or not engine_entry(engine).is_exact else None
+
+    def draw_parameters(self, least: int, most: int, rng: np.random.Generator) -> ParameterDraws:
+        """As many sets of values, within these limits, as a quick engine can take in a moment."""
+        names = (x for x in (self.engine, self.default_engine) if not engine_entry(x).samples)
+        name = next(names, None)
+        if not self.curvature.root.size:
+            return ParameterDraws(np.zeros((1, self.point.size)), [])
+        if name is None:
+            return draw_parameters(self.parameters, self._maximum, least, rng, None)
+        try:
+            engine = make_engine(name, self.problem, replace(self.options, needs_only_last=True))
+            work = engine.evaluate(self.values, near=self.warm_start).work
+        except EngineError:
+            return draw_parameters(self.parameters, self._maximum, least, rng, None)
+
+        def loglik(values: np.ndarray) -> float:
+            with contextlib.suppress(EngineError):
+                if np.isfinite(values).all():
+                    return engine.evaluate(values, near=self.warm_start).loglik
+            return -np.inf
+
+        count = int(np.clip(_WORK_OF_DRAWS / max(work, 1.0), least, most))
+        return draw_parameters(self.parameters, self._maximum, count, rng, loglik)
+
+    def project_series(self, count: int, rng: np.random.Generator) -> BatchedProjection:
+        """As `project`, but with draws that the likelihood has checked, and the last states found at each."""
+        is_simulated = self.trace.processes is not None
+        engine = self.engine_at_draws(self.default_engine if is_simulated else self.engine)
+        if is_simulated and engine_entry(self.default_engine).is_exact:
+            engine = self.default_engine
+        draws = self.draw_parameters(_LEAST_BATCHES, _LEAST_BATCHES if is_simulated else _MOST_BATCHES, rng)
+        kind = SimulatorProjection if is_simulated else BatchedProjection
+        return kind(self.problem, self.parameters, self._maximum, count, rng, draws, engine)
 
     def filter(self, engine: str, problem: Problem | None = None) -> Iterator[FilterStep]:
         """One forward pass of an engine at the estimates, through the fitted data or through other data."""

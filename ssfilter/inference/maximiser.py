@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from ssfilter import progress, tolerances
-from ssfilter.compiler.linearity import are_only_variances, is_linear_gaussian
+from ssfilter.compiler.linearity import are_only_variances, has_free_loadings, is_linear_gaussian
 from ssfilter.engines.factory import engine_of
 from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.registry import BEST_MODE, DEFAULT_ENGINE, EngineEntry, Maximisation, engine_entry
@@ -84,10 +84,15 @@ class Maximiser:
                 is_suspect = (maximum.is_at_limit and not is_large) or maximum.has_warning(Code.SEVERAL_MODES)
                 # Three regimes can share out the data in many ways, each of which is a maximum.
                 is_suspect |= max(self.setup.problem.trace.categories.values(), default=0) > 2
+                is_suspect |= not is_large and self._has_free_loadings
                 is_direct = self.entry(engine).maximisation is Maximisation.DIRECT
                 if is_suspect and is_direct and self.setup.may_fall_back and not self._is_comparison:
                     self.disperse(engine)
         return self._maxima[engine]
+
+    @cached_property
+    def _has_free_loadings(self) -> bool:
+        return has_free_loadings(self.setup.problem.trace, self.setup.parameters.free)
 
     def try_maximum(self, engine: str) -> Maximum:
         """As `maximum`, but an engine that cannot start gives one that did not converge."""
@@ -116,7 +121,7 @@ class Maximiser:
         """Search from these points too. Returns whether one led to a higher maximum."""
         objective, own = self.objectives.of(engine), self._maxima[engine]
         with self.budget.at_most(most_work, is_optional=True):
-            best = with_other_maxima(objective, own, starts)
+            best = with_other_maxima(objective, own, starts, up_to_signs=self._has_free_loadings)
         is_higher = best.point is not own.point
         if is_higher:
             first = own.loglik if own.converged else None

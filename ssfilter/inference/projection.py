@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ssfilter.compiler.tape import Tape, View
-from ssfilter.compiler.trace import EFFECT_COLUMN, FIRST_ROW, SECOND_ROW, is_our_column
+from ssfilter.compiler.trace import EFFECT_COLUMN, FIRST_ROW, SECOND_ROW, Trace, is_our_column
 from ssfilter.compiler.views import view
 from ssfilter.engines.look_ahead import look_ahead_columns
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.protocol import Evaluation
+from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.engines.sampling.simulation_smoother import draw_smoothed_deviations
 from ssfilter.inference.paths import observation_sampler
 from ssfilter.model.parameter_set import ParameterSet
@@ -30,14 +30,27 @@ Row = Sequence[Any]
 _DIFFERENCE_STEP = 1e-5
 
 
+def drawn_states(last: States, trace: Trace, count: int, rng: np.random.Generator) -> np.ndarray:
+    """By draw and element, from what `States.at_last_row` gives."""
+    if last.last is not None:
+        return rng.permutation(np.resize(rng.permutation(last.last[0]), (count, trace.size)))
+    (mean,), (variances, axes) = last.mean, np.linalg.eigh(last.cov[0])
+    drawn = mean + rng.standard_normal((count, variances.size)) @ (axes * np.sqrt(variances.clip(0))).T
+    for i in np.flatnonzero(trace.positive(first=False)):
+        drawn[:, i] = mean[i] * np.exp(drawn[:, i] / mean[i] - 1)
+    return drawn
+
+
 class Projection:
     """Draws of a fit's parameters, and the model's steps at those draws.
 
-    The parameters are normal on their working scales. On a log scale that gives a poorly known parameter
-    absurd values, which two arguments can prevent. Each holds names of parameters.
+    Normal draws on a log scale give a poorly known parameter absurd values, which the last two arguments can
+    prevent. Each holds names of parameters.
 
     Parameters
     ----------
+    deviations
+        From the estimates on their working scales, with a row for each draw.
     first_order
         These stay at their estimates, and their draws add only their first-order effect to each result.
     standard_deviations
@@ -49,20 +62,15 @@ class Projection:
         problem: Problem,
         parameters: ParameterSet,
         maximum: Maximum,
-        count: int,
-        rng: np.random.Generator | None,
+        deviations: np.ndarray,
         first_order: Collection[str] = (),
         standard_deviations: Collection[str] = (),
     ) -> None:
         assert maximum.curvature is not None and maximum.evaluation.states is not None
-        self.problem, self.trace, self.count = problem, problem.trace, count
-        #: The share of the parameters' draws that could not explain the data, and were replaced by others.
-        self.lost_share = 0.0
+        self.problem, self.trace, self.count = problem, problem.trace, len(deviations)
         self._smoothed, self._sensitivity = maximum.evaluation.states, maximum.curvature.state_sensitivity
         self._near = Evaluation(maximum.loglik, mode=maximum.evaluation.mode)
-        root = maximum.curvature.root
-        #: From the estimates on their working scales, with a row for each draw.
-        self._deviations = _standard_normal(rng, count, root.shape[1]) @ root.T
+        self._deviations = deviations
         self._values = list(parameters.many_natural(maximum.point + self._deviations))
         #: The parameters that act to first order, each moved a little towards its draws.
         self._moved: dict[int, np.ndarray] = {}
@@ -86,16 +94,10 @@ class Projection:
         if rng is None:
             return np.tile(mean[:, None], self.count)
         by_parameters = self._deviations @ self._sensitivity[last].T
-        if smoothed.last is None:
-            variances, axes = np.linalg.eigh(smoothed.cov[last])
-            root = axes * np.sqrt(variances.clip(0))
-            drawn = mean + rng.standard_normal((self.count, variances.size)) @ root.T
-        else:
-            drawn = rng.permutation(np.resize(smoothed.last[group], (self.count, self.problem.size)))
+        drawn = drawn_states(smoothed.at_last_row(self.problem, group), self.trace, self.count, rng)
         states = drawn + by_parameters
         for i in np.flatnonzero(self.trace.positive(first=False)):  # its errors are relative, so it stays so
-            given = mean[i] * np.exp(drawn[:, i] / mean[i] - 1) if smoothed.last is None else drawn[:, i]
-            states[:, i] = given * np.exp(by_parameters[:, i] / mean[i])
+            states[:, i] = drawn[:, i] * np.exp(by_parameters[:, i] / mean[i])
         return states.T
 
     def fitted_states(self, rows: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
@@ -124,7 +126,7 @@ class Projection:
         self, states: np.ndarray, row: Row, rng: np.random.Generator | None, held: Collection[int] = ()
     ) -> np.ndarray:
         """Draw the states of this row from those of the row before. The `held` elements do not change."""
-        noise = _standard_normal(rng, self.trace.noises, self.count)
+        noise = standard_normal(rng, self.trace.noises, self.count)
         moving = [i for i in range(self.trace.size) if i not in held]
         inputs = {
             "previous": states,
@@ -190,7 +192,7 @@ class Projection:
         return np.where(np.isfinite(result), corrected, result)  # the log of a zero catch stays -inf
 
 
-def _standard_normal(rng: np.random.Generator | None, *shape: int) -> np.ndarray:
+def standard_normal(rng: np.random.Generator | None, *shape: int) -> np.ndarray:
     return np.zeros(shape) if rng is None else rng.standard_normal(shape)
 
 

@@ -19,6 +19,7 @@ from ssfilter.tolerances import ARGUMENT_ROUNDING, TYPED_PROBABILITIES
 _SAFE_EXPONENT = 700
 # An imaginary step this small gives a derivative that is exact to rounding.
 _COMPLEX_STEP = 1e-100
+_AT_EDGE = 1e-6
 _ONE_ELEMENT = Parameter(-math.inf, math.inf, 0.0, None, False)
 
 
@@ -415,6 +416,14 @@ class ParameterSet:
     def joint_of(self, position: int) -> Joint | None:
         """The joint parameter of an element that depends on several coordinates."""
         return next((joint for joint in self.transformed if position in joint.positions), None)
+
+    def nearer_limit(self, coordinate: int, logit: float) -> float:
+        """Of a coordinate that has two limits, the one on this side."""
+        return float(self._inner_limits[int(logit > 0)][self.free][coordinate])
+
+    def stuck_at_edge(self, values: np.ndarray) -> Joint | None:
+        """A joint parameter that has run to the edge of what is valid, and has no inner values."""
+        return next((joint for joint in self._guarded if joint.margin(values) < _AT_EDGE), None)
 
     def element_limits(self, limits: np.ndarray) -> np.ndarray:
         """For each element, -1 or 1 if it is at its lower or upper limit, given the same by coordinate."""

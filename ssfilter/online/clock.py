@@ -47,6 +47,11 @@ def as_time(value: Any) -> Time:
     return time
 
 
+def is_date(label: Any) -> bool:
+    """Whether a row's label can only be a time."""
+    return isinstance(label, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | pd.Period)
+
+
 def time_text(time: Time) -> str:
     return str(time).removesuffix(" 00:00:00")
 
@@ -127,7 +132,7 @@ class Clock(NamedTuple):
         check_rows(int(spans[0]), f"With a step of {self.spacing.step}, the gap before this time has")
         text = (
             f"With a step of {self.spacing.step}, {spans[0] - 1} step(s) were skipped. They count as missing "
-            "values."
+            "values. If the rows keep to another step, such as 'working day', give that as time_step."
         )
         return self.at(time), int(spans[0]), CodedWarning(Code.SKIPPED_STEPS, text)
 

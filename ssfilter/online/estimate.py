@@ -7,7 +7,8 @@ import pandas as pd
 
 from ssfilter.data.table import missing_covariate
 from ssfilter.engines.forward import GaussianMoments, WeightedPoints
-from ssfilter.engines.online.stepper import Innovation, Position
+from ssfilter.engines.innovations import Innovation
+from ssfilter.engines.online.stepper import Position
 from ssfilter.errors import InputError
 from ssfilter.online.clock import Time, time_text
 from ssfilter.online.recursion import Recursion
@@ -33,7 +34,8 @@ class FilterEstimate:
         The mean and the covariance of the row's observations, given the earlier rows.
     innovation, innovation_cov : ndarray
         The observations less their expected values, wrapped for an angle; and the covariance of that. They
-        are NaN for an observation that is missing, or whose prediction is still diffuse.
+        are NaN for an observation that is missing, or whose prediction is still diffuse. In a second row of
+        one step, they are for its own observations, given those of the first.
     nis : float
         The normalised innovation squared, v' S⁻¹ v. If the model holds it is about chi-squared, with a degree
         of freedom for each observation that is present. NaN if none is.
@@ -41,7 +43,17 @@ class FilterEstimate:
         The log-likelihood of all the rows up to this one. It is 0 while the state is diffuse.
     """
 
-    __slots__ = ("_after", "_before", "_innovation", "_is_prediction", "_recursion", "_row", "_state", "time")
+    __slots__ = (
+        "_after",
+        "_before",
+        "_earlier",
+        "_innovation",
+        "_is_prediction",
+        "_recursion",
+        "_row",
+        "_state",
+        "time",
+    )
 
     def __init__(
         self,
@@ -51,7 +63,10 @@ class FilterEstimate:
         _row: np.ndarray,
         _after: Position,
         _is_prediction: bool = False,
+        _earlier: np.ndarray | None = None,
     ) -> None:
+        #: The part of the row that an earlier one in the same step gave.
+        self._earlier = _earlier
         self._recursion, self.time, self._is_prediction = _recursion, _time, _is_prediction
         self._before, self._row, self._after = _before, _row, _after
         self._state: GaussianMoments | WeightedPoints | None = None
@@ -61,18 +76,28 @@ class FilterEstimate:
         self._state = self._state or self._recursion.distribution(self._after)
         return self._state
 
+    def _is_earlier(self) -> np.ndarray:
+        observed = self._recursion.stepper.observed
+        return np.zeros(observed.size, bool) if self._earlier is None else ~np.isnan(self._earlier[observed])
+
+    def _innovation_of(self, row: np.ndarray, is_trial: bool = False) -> Innovation:
+        whole = self._recursion.innovation(self._before, row, is_trial)
+        if self._earlier is None:
+            return whole
+        return whole.given(self._is_earlier(), ~np.isnan(row[self._recursion.stepper.observed]))
+
     def _own_innovation(self) -> Innovation:
-        self._innovation = self._innovation or self._recursion.innovation(self._before, self._row)
+        self._innovation = self._innovation or self._innovation_of(self._row)
         return self._innovation
 
     def _innovation_of_zeros(self) -> Innovation:
         recursion, row = self._recursion, self._row.copy()
-        row[recursion.stepper.observed] = 0.0
+        row[recursion.stepper.observed[~self._is_earlier()]] = 0.0
         if np.isnan(row).any() and (
             error := missing_covariate(recursion.reader.table(row), recursion.trace.likelihood_roots)
         ):
             raise InputError(f"For the expected observations: {error}")
-        return recursion.innovation(self._before, row, is_trial=True)
+        return self._innovation_of(row, is_trial=True)
 
     @property
     def state_names(self) -> list[str]:

@@ -24,7 +24,7 @@ from ssfilter.inference.starts import Start, with_start
 from ssfilter.limits import ROWS
 from ssfilter.model.base import Model
 from ssfilter.online import files
-from ssfilter.online.clock import Clock
+from ssfilter.online.clock import Clock, is_date
 from ssfilter.online.estimate import FilterEstimate
 from ssfilter.online.from_fit import after_fit
 from ssfilter.online.next_row import Progress, next_row
@@ -138,21 +138,30 @@ class Filter:
 
     def _columns(self, row: Any, columns: dict[str, Any]) -> tuple[Progress, Mapping[Any, Any]]:
         """A whole row of a table may have other columns than the model's. A keyword may not."""
+        label = row.name if isinstance(row, pd.Series) else None
         if isinstance(row, tuple) and hasattr(row, "_asdict"):
-            row = {name: value for name, value in row._asdict().items() if name != "Index"}
+            row = row._asdict()
+            label = row.pop("Index", None)
         if not isinstance(row, Mapping | pd.Series):
             raise InputError(f"Give a row's values by name, as keywords or in a dict, and not as {row!r}.")
-        read = {name: value for name, value in row.items() if self._recursion.reader.is_read(name)}
-        if len(read) == len(row):
-            return self._progress, read | columns
-        others = ", ".join(repr(name) for name in row.keys() if name not in read)  # noqa: SIM118
-        note = CodedWarning(Code.DATA_DROPPED, f"The model reads no column {others}, which is ignored.")
-        return self._progress.with_warnings([note]), read | columns
+        reader, notes = self._recursion.reader, []
+        read: dict[Any, Any] = {name: value for name, value in row.items() if reader.is_read(name)}
+        if others := ", ".join(repr(name) for name in row.keys() if name not in read):  # noqa: SIM118
+            notes.append(
+                CodedWarning(Code.DATA_DROPPED, f"The model reads no column {others}, which is ignored.")
+            )
+        read |= columns
+        if label is not None and not reader.has_time(read):
+            if is_date(label):
+                read[reader.time_name] = label
+            elif label not in (self._progress.rows, *self._progress.clock.later(1)):
+                note = f"The row's label {label!r} is not taken as its time. If it is that, give it as time=."
+                notes.append(CodedWarning(Code.UNCLEAR_TIME, note))
+        return self._progress.with_warnings(notes), read
 
     def _announce(self, progress: Progress) -> None:
         for warning in progress.warnings[len(self._progress.warnings) :]:
-            if warning.code not in (Code.SKIPPED_STEPS, Code.DATA_DROPPED):
-                warnings.warn(warning, stacklevel=3)
+            warnings.warn(warning, stacklevel=3)
 
     def update(self, row: Any = None, /, **columns: Any) -> FilterEstimate:
         """Move on to a row, and take in its observations.
@@ -160,7 +169,7 @@ class Filter:
         Parameters
         ----------
         row : dict or Series, optional
-            The row's values. Any that the model does not read are ignored.
+            The row's values. Any that the model does not read are ignored. A date as its label is its time.
         **columns
             The same as keywords: `time`, the observations that there are, and the covariates. Without a time,
             the row is the next step. A second row in one step adds its observations to the first.

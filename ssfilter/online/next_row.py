@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssfilter.data.time.steps import EACH_ROW
+from ssfilter.engines.innovations import lost_state_warnings
 from ssfilter.engines.online.stepper import BEGINNING, Position, quickly
 from ssfilter.errors import InputError, MissingCovariate
 from ssfilter.online.clock import Clock, Time, elapsed_between, time_text
@@ -25,6 +26,8 @@ class Progress(NamedTuple):
     clock: Clock
     #: The first of each kind.
     warnings: tuple[CodedWarning, ...]
+    #: See `Innovation.far_rows`.
+    far_rows: int = 0
 
     @property
     def position(self) -> Position:
@@ -101,12 +104,19 @@ def _needs_covariates(recursion: Recursion, time: Time) -> bool:
     return False
 
 
+def _far_rows(estimate: FilterEstimate, before: int) -> int:
+    try:
+        return estimate._own_innovation().far_rows(before)
+    except InputError:  # an observation may have no variance
+        return 0
+
+
 def next_row(
     recursion: Recursion, progress: Progress, columns: Mapping[Any, Any], is_prediction: bool = False
 ) -> Progress:
     """With `is_prediction`, the new row's observations are checked and kept, but not used."""
-    reader, (latest, rows, clock, warnings) = recursion.reader, progress
-    time, before = None, latest._after if latest else BEGINNING
+    reader, (latest, rows, clock, warnings, far_rows) = recursion.reader, progress
+    time, earlier, before = None, None, latest._after if latest else BEGINNING
     try:
         time, numbers = reader.read(columns)
         if reader.elapsed is None:
@@ -119,7 +129,8 @@ def next_row(
         if steps or latest is None:
             row = reader.completed(numbers, time, rows + steps - 1)
         else:
-            before, row = latest._before, _merged(recursion, latest._row, numbers)
+            before, earlier = latest._before, latest._row
+            row = _merged(recursion, earlier, numbers)
         of_row = reader.check(row)
         if not is_prediction:
             after = recursion.advance(before, row)
@@ -131,10 +142,15 @@ def next_row(
             )
     except InputError as error:
         raise type(error)(f"At {place(time, rows)}: {error}") from None
-    estimate = FilterEstimate(recursion, time, before, row, after, is_prediction)
-    progress = quickly(Progress, (estimate, rows + steps, clock, warnings))
+    estimate, of_track = FilterEstimate(recursion, time, before, row, after, is_prediction, earlier), None
+    # Skipped steps must not pass over the check.
+    if (far_rows or rows % recursion.stepper.checking_interval == 1 or steps > 1) and not is_prediction:
+        far_rows = _far_rows(estimate, far_rows)
+        of_track = lost_state_warnings(far_rows)
+        far_rows = 0 if of_track else far_rows
+    progress = quickly(Progress, (estimate, rows + steps, clock, warnings, far_rows))
     of_step = () if after.state is None else recursion.stepper.warnings(after.state)
-    if of_time or of_row or of_step:
-        new = [*filter(None, [of_time]), *of_row, *of_step]
+    if of_time or of_row or of_step or of_track:
+        new = [*filter(None, [of_time]), *of_row, *of_step, *(of_track or ())]
         return progress.with_warnings(new, f"First at {place(time, progress.rows - 1)}: ")
     return progress

@@ -11,7 +11,8 @@ from ssfilter.compiler.trace import SECOND_ROW, Trace
 from ssfilter.data.certain_counts import without_certain_counts
 from ssfilter.engines.factory import needs_continuous_form
 from ssfilter.engines.forward import GaussianMoments, WeightedPoints
-from ssfilter.engines.online.stepper import Innovation, Position, Stepper
+from ssfilter.engines.innovations import Innovation
+from ssfilter.engines.online.stepper import Position, Stepper
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.registry import ENGINES, engine_entry

@@ -53,6 +53,8 @@ class RowReader:
         self.positions = {name: at for name, at in trace.columns.items() if not is_our_column(name)}
         names = ("time", plain(time_name or "time"), *TIME_NAMES)
         self._time_names = [x for x in dict.fromkeys(names) if x not in map(plain, trace.observed)]
+        #: A name under which a row can give its time.
+        self.time_name = self._time_names[0]
         self._of_numbers = {
             name: at
             for name, at in self.positions.items()
@@ -90,6 +92,10 @@ class RowReader:
 
     def is_read(self, name: Hashable) -> bool:
         return self._column(name) is not None or plain(name) in self._time_names
+
+    def has_time(self, columns: Mapping[Any, Any]) -> bool:
+        """Whether they give the time, or the time since the last row."""
+        return any(plain(name) in (*self._time_names, ELAPSED) for name in columns)
 
     def read(self, columns: Mapping[Any, Any]) -> tuple[Time, list[float]]:
         """The time, or None if there is none, and the row's numbers."""

@@ -116,6 +116,18 @@ def _checked_sides(objective: Objective, here: Iterate, k: int, curvature: float
         raise
 
 
+def _without_weak_axes(root: np.ndarray, is_bounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split a covariance's root into the rest, and the axes that are absurdly long on a log or logit scale.
+
+    It is first turned, so that one poorly known coordinate lengthens only one axis.
+    """
+    if np.linalg.norm(root[is_bounded], axis=1).max(initial=0.0) <= tolerances.UNIDENTIFIED_SE:
+        return root, root[:, :0]
+    turned = root @ np.linalg.svd(root[is_bounded])[2].T
+    is_weak = abs(turned[is_bounded]).max(axis=0) > tolerances.UNIDENTIFIED_SE
+    return turned[:, ~is_weak], turned[:, is_weak]
+
+
 def measure_curvature(
     objective: Objective, here: Iterate, inverse: np.ndarray | None = None
 ) -> tuple[Iterate, Curvature]:
@@ -157,12 +169,12 @@ def measure_curvature(
         sensitivity[..., inside] = by_axis @ np.linalg.inv(axes[inside] / unit[:, None]) / unit
         flat = curvatures < tolerances.FLAT_CURVATURE
     axes /= np.sqrt(np.where(flat, 1.0, curvatures))
-    flat |= abs(axes[objective.parameters.bounded]).max(axis=0, initial=0.0) > tolerances.UNIDENTIFIED_SE
     ridges = axes[:, flat] * FLAT_LENGTH / np.linalg.norm(axes[inside][:, flat] / unit[:, None], axis=0)
-    for ridge in ridges.T:
+    root, weak = _without_weak_axes(axes[:, ~flat], objective.parameters.bounded)
+    for ridge in np.hstack([ridges, weak]).T:
         check_direction(objective, here, ridge)
-    unidentified = np.hstack([ridges, np.diag(FLAT_LENGTH * scale)[:, has_no_effect]])
-    return here, Curvature(axes[:, ~flat], unidentified, limits, sensitivity, diagonal)
+    unidentified = np.hstack([ridges, weak, np.diag(FLAT_LENGTH * scale)[:, has_no_effect]])
+    return here, Curvature(root, unidentified, limits, sensitivity, diagonal)
 
 
 def remeasure_away_from_limits(objective: Objective, here: Iterate, curvature: Curvature) -> Curvature:

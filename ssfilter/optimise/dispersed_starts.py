@@ -69,14 +69,15 @@ def _leads_to(known: Maximum, here: Iterate) -> bool:
     return bool(is_near.all())
 
 
-def _is_same(end: Iterate, known: Maximum) -> bool:
+def _is_same(end: Iterate, known: Maximum, up_to_signs: bool = False) -> bool:
     """Whether a search has ended at a known maximum, or anywhere along its ridge or towards its limits."""
     if known.curvature is None:
         return False
     # BFGS stops short of a limit by a little.
     if abs(end.loglik - known.loglik) > (5 if known.is_at_limit else 1) * tolerances.SAME_MAXIMUM:
         return False
-    shifts = abs(end.point - known.point) / known.curvature.standard_errors()
+    distance = abs(end.point) - abs(known.point) if up_to_signs else end.point - known.point
+    shifts = abs(distance) / known.curvature.standard_errors()
     return not (shifts > tolerances.SAME_ESTIMATES).any()
 
 
@@ -105,8 +106,13 @@ def with_maximum(best: Maximum, found: Maximum) -> Maximum:
     return replace(best, others=tuple(sorted(others, key=lambda other: -other.loglik)[:_MOST_LISTED]))
 
 
-def with_other_maxima(objective: Objective, best: Maximum, starts: Iterable[np.ndarray]) -> Maximum:
-    """As `with_maximum`, for the ends of searches from these points. A spent budget ends it quietly."""
+def with_other_maxima(
+    objective: Objective, best: Maximum, starts: Iterable[np.ndarray], up_to_signs: bool = False
+) -> Maximum:
+    """As `with_maximum`, for the ends of searches from these points. A spent budget ends it quietly.
+
+    With `up_to_signs`, a maximum that only turns a factor round is not another one.
+    """
     with contextlib.suppress(OverBudget):
         for point in starts:
             start = objective.try_evaluate(point, None)
@@ -118,7 +124,9 @@ def with_other_maxima(objective: Objective, best: Maximum, starts: Iterable[np.n
             end = bfgs(objective, start, inverse, until=partial(_leads_to, best)).end
             is_low = best.converged and end.loglik < best.loglik - tolerances.LISTED_MAXIMUM
             if not (
-                is_low or _leads_to(best, end) or any(_is_same(end, known) for known in (best, *best.others))
+                is_low
+                or _leads_to(best, end)
+                or any(_is_same(end, known, up_to_signs) for known in (best, *best.others))
             ):
                 with objective.budget.overdrawn():
                     best = with_maximum(best, maximise(objective, end))

@@ -103,6 +103,19 @@ def curvature_warnings(parameters: ParameterSet, curvature: Curvature) -> tuple[
     return tuple(warnings)
 
 
+def _near_limit_warnings(parameters: ParameterSet, here: Iterate, curvature: Curvature) -> list[CodedWarning]:
+    """One for each parameter that has a standard error, though it has nearly all the digits of its limit."""
+    warnings = []
+    for k in np.flatnonzero(parameters.is_logit & np.isfinite(curvature.standard_errors())).tolist():
+        if abs(here.point[k]) > tolerances.ROUNDED_LOGIT and parameters.nearer_limit(k, here.point[k]) != 0:
+            text = (
+                f"{parameters.free_names[k]} is all but at its limit, where rounding can pass for curvature. "
+                "So the standard errors may be far too small. Check them by a profile."
+            )
+            warnings.append(CodedWarning(Code.DIGITS_LOST, text, parameter=parameters.free_names[k]))
+    return warnings
+
+
 def _lower_maximum_warning(parameters: ParameterSet, lower: Iterate, k: int) -> CodedWarning:
     value = parameters.natural(lower.point)[0][parameters.free][k]
     text = (
@@ -140,8 +153,13 @@ def _why_not_stationary(parameters: ParameterSet, here: Iterate, curvature: Curv
     is_steep = steepness.max(initial=0.0) > tolerances.GRADIENT_TOLERANCE
     if not (is_steep or _newton_decrement(here, curvature) > tolerances.DISTANCE_TOLERANCE):
         return None
-    k = int(steepness.argmax())
-    value = parameters.natural(here.point)[0][parameters.free][k]
+    k, values = int(steepness.argmax()), parameters.natural(here.point)[0]
+    if joint := parameters.stuck_at_edge(values):
+        return (
+            f"{joint.name} is {joint.parameter.at_edge}. The search cannot move along that limit if some "
+            "elements are fixed, or if they are matrices of coefficients"
+        )
+    value = values[parameters.free][k]
     return (
         f"the gradient is still {abs(here.gradient[k]):.2g} in {parameters.free_names[k]}, "
         f"which reached {value:.4g}. The likelihood may rise without bound, or have a kink"
@@ -185,6 +203,7 @@ def maximise(
         elif _newton_decrement(measured_at, curvature) < tolerances.HESSIAN_DISTANCE_TOLERANCE:
             curvature = remeasure_away_from_limits(objective, here, curvature)
             warnings = curvature_warnings(objective.parameters, curvature)
+            warnings += tuple(_near_limit_warnings(objective.parameters, here, curvature))
             if passed and here.loglik > passed[0].loglik + tolerances.SAME_MAXIMUM:
                 warnings += (_lower_maximum_warning(objective.parameters, *passed),)
             return Maximum(here, curvature, warnings)

@@ -34,6 +34,7 @@ class Code(StrEnum):
     IMPOSSIBLE_LIKELIHOOD = auto()
     BUDGET_SPENT = auto()
     DIGITS_LOST = auto()
+    LOST_STATE = auto()
 
     # Times.
     UNCLEAR_TIME = auto()

@@ -54,6 +54,13 @@ def test_a_forecast_is_that_of_python_and_is_saved_with_its_figure(data, tmp_pat
     )
 
 
+def test_known_parameters():
+    printed = json.loads(run("forecast nile --steps 1 --known-parameters --json").stdout)
+    assert printed["observations"]["volume"]["se"] == pytest.approx(
+        [143.53], abs=0.01
+    )  # as an ARIMA(0, 1, 1)
+
+
 def test_other_models_and_data():
     assert "1973" in run("forecast nile --steps 3").stdout
     assert (

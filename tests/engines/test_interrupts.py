@@ -53,7 +53,7 @@ def interrupted_in(function):
     ("engine", "model", "steps", "function"),
     [
         ("ekf", Walk(), 2_000_000, "pass_from"),
-        ("ekf", Walks(), 5000, "pass_from"),
+        ("ekf", Walks(), 40_000, "pass_from"),
         ("laplace", Walks(), 5000, "_descend"),
         ("grid", Walk(), 20_000, "_first_solution"),
     ],

@@ -117,3 +117,26 @@ def test_traced_linear_algebra_and_its_derivatives(name):
         found = engine.evaluate(values, gradient=True)
         assert found.loglik == pytest.approx(exact(values), rel=1e-9)
         assert found.gradient == pytest.approx(differences(exact, values), rel=1e-4, abs=1e-6)
+
+
+def test_a_covariance_that_is_a_small_difference():
+    class Oscillator(sf.Model):
+        frequency, damping = sf.Positive(2.0), sf.Positive(0.1)
+
+        def initial(self, row):
+            return sf.Normal([0, 0], 1.0)
+
+        def transition(self, x, row):
+            w, z = self.frequency, self.damping
+            move = sf.expm(np.array([[0, 1], [-(w**2), -2 * z * w]]) * row.elapsed)
+            stationary = np.diag([1 / (4 * z * w**3), 1 / (4 * z * w)])
+            return sf.MultivariateNormal(move @ x, stationary - move @ stationary @ move.T)
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x[0], 0.1)}
+
+    def loglik(gap):
+        data = pd.DataFrame({"time": [0, *(1 + gap * np.arange(20))], "y": 0.5})
+        return sf.loglik(Oscillator(), data).loglik
+
+    assert loglik(3e-4) == pytest.approx(loglik(0.0), abs=0.01)

@@ -269,3 +269,35 @@ def test_memory_does_not_grow(engine, rows):
         assert -after(300) + after(rows) < 25_000
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(6))
+def test_particles_that_lose_the_track_together_are_said_to(seed):
+    move, noise = np.array([[1, 0.1], [0, 1]]), 0.3 * np.outer([0.005, 0.1], [0.005, 0.1])
+    model = sf.catalog.LinearGaussian(
+        ["a", "b"],
+        transition_matrix=np.kron(np.eye(2), move),
+        process_cov=np.kron(np.eye(2), noise),
+        observation_matrix=np.eye(4)[::2],
+        observation_cov=[1, 2],
+        first_mean=np.zeros(4),
+        first_cov=500 * np.eye(4),
+    )
+    data = sf.simulate(model, 100, seed=seed).data
+    exact, sampled = sf.Filter(model), sf.Filter(model, "particle", seed=seed)
+    for row in data.to_dict("records"):
+        exact.update(row), sampled.update(row)
+    assert not exact.warnings and sampled.loglik < exact.loglik - 100
+    for result in (sampled, sf.filtered(model, data, seed=seed)):
+        assert any("lost the state" in warning for warning in result.warnings)
+
+
+def test_a_kalman_filter_says_when_its_model_no_longer_fits():
+    tracker = sf.Filter(sf.catalog.LocalLevel("y"), parameters={"level_sd": 0.001, "observation_sd": 1})
+    for t in range(200):  # single outliers are no sign of that
+        tracker.update(y=20.0 * (t % 32 == 1) * (t > 100))
+    assert not tracker.warnings
+    with pytest.warns(UserWarning, match="lost the state"):
+        for _ in range(40):
+            tracker.update(y=10.0)

@@ -246,3 +246,36 @@ def test_a_file_is_checked(tmp_path):
     with pytest.raises(sf.InputError, match="is not a saved filter"):
         tracker.save(file)
     assert file.read_text() == text[:200]
+
+
+@pytest.mark.filterwarnings("ignore:.*were skipped")
+def test_a_date_in_the_index_is_the_rows_time():
+    data = pd.DataFrame(
+        {"y": sf.catalog.nile()["volume"].tolist()}, pd.date_range("2000", periods=100, freq="MS")
+    )
+    fit = sf.fit(sf.catalog.LocalLevel("y"), data[:80])
+    expected = sf.Filter(fit).update(time=data.index[90], y=data["y"].iloc[90])
+    for row in (data.iloc[90], next(data[90:].itertuples())):
+        found = sf.Filter(fit).update(row)
+        assert (found.time, found.loglik) == (expected.time, expected.loglik)
+    with pytest.warns(UserWarning, match="label 1990 is not taken as its time"):
+        sf.Filter(fit).update(pd.Series({"y": 800.0}, name=1990))
+
+
+def test_weekends_are_not_taken_as_gaps_silently():
+    tracker = sf.Filter(sf.catalog.LocalLevel("y"), parameters={"level_sd": 1, "observation_sd": 1})
+    with pytest.warns(UserWarning, match="'working day'"):
+        for day in pd.bdate_range("2024-01-01", periods=6):
+            tracker.update(time=day, y=0.0)
+
+
+@pytest.mark.parametrize("engine", ["ekf", "ukf", "particle"])
+def test_a_second_sensor_is_gated_given_the_first(engine):
+    given = {"transition_matrix": 1, "process_cov": 1, "first_mean": 0, "first_cov": 2}
+    model = sf.catalog.LinearGaussian(["a", "b"], observation_matrix=[1, 1], observation_cov=[2, 3], **given)
+    tracker = sf.Filter(model, engine)
+    tracker.update(time=0, b=5.0)  # so the state has the mean 2 and the variance 1.2
+    for second in (tracker.predict(time=0, a=1.0), tracker.update(time=0, a=1.0)):
+        found = [second.expected[0], second.innovation[0], second.innovation_cov[0, 0], second.nis]
+        assert found == pytest.approx([2, -1, 3.2, 1 / 3.2], abs=0.05 if engine == "particle" else 1e-12)
+        assert np.isnan(second.innovation[1])

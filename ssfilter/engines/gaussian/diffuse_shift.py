@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.engines.native import jit
-from ssfilter.errors import EngineError
+from ssfilter.errors import UndeterminedState
 from ssfilter.tolerances import SMALLEST_DIFFUSE_EIGENVALUE
 
 
@@ -68,8 +68,8 @@ def determined_shift(squares: np.ndarray, terms: int) -> DiffuseShift | None:
     return None if math.isnan(partial_loglik) else DiffuseShift(coefficients, cov, partial_loglik)
 
 
-def undetermined_error() -> EngineError:
-    return EngineError(
+def undetermined_error() -> UndeterminedState:
+    return UndeterminedState(
         "The Kalman filter cannot determine the diffuse first state: "
         "the means of the observations do not depend on every part of it."
     )

@@ -38,7 +38,7 @@ from ssfilter.engines.gaussian.kalman_arrays import (
 from ssfilter.engines.gaussian.kalman_gradient import AdjointKernel, bind_adjoint, loglik_gradient
 from ssfilter.engines.gaussian.kalman_paths import SmoothedPaths
 from ssfilter.engines.gaussian.kalman_scalar import forward_scalar
-from ssfilter.engines.gaussian.kalman_smoother import smooth
+from ssfilter.engines.gaussian.kalman_smoother import smooth, smoothed_changes
 from ssfilter.engines.gaussian.unscented_transform import UnscentedTransform
 from ssfilter.engines.gaussian.wide_prior import FirstState
 from ssfilter.engines.options import EngineOptions, Stream
@@ -213,6 +213,22 @@ class ExtendedKalmanFilter:
             states = states.with_deviations(deviations, self.problem)
         return states
 
+    def _partial_states(self, mean: np.ndarray, cov: np.ndarray | float) -> States:
+        steps, n = self.problem.steps, self.problem.size
+        return States(np.broadcast_to(mean, (steps, n)), np.broadcast_to(cov, (steps, n, n)), is_partial=True)
+
+    def _smoothed_means(self, done: ForwardPass) -> States:
+        assert done.shift
+        changes = smoothed_changes(self.problem.seen, self.layout, done.history, done.shift.coefficients)
+        return self._partial_states(self._predicted_means(done.history) + changes, math.nan)
+
+    def _last_state(self, done: ForwardPass) -> States:
+        """It stands in every row. The last smoothed state is the filtered one."""
+        assert done.shift
+        moments, n, terms = done.running.moments, self.problem.size, done.shift.coefficients.size
+        mean = np.column_stack([done.running.state, moments[:n, len(moments) + 1 : len(moments) + terms]])
+        return self._partial_states(*done.shift.averaged(mean, moments[:n, :n]))
+
     def _paths(self, done: ForwardPass) -> SmoothedPaths:
         assert done.shift
         return SmoothedPaths(done.inputs, self.layout, done.history, done.shift)
@@ -269,6 +285,13 @@ class ExtendedKalmanFilter:
         near: Evaluation | None = None,
     ) -> Evaluation:
         gradient, kept = gradient and self.has_gradient, Kept.MOMENTS if states else Kept.LAST_STEP
+        smoothed = self._smoothed_means if gradient else self._states
+        if (
+            self.options.needs_only_last
+            and len(self.problem.groups) == 1
+            and not (gradient or self._is_scalar)
+        ):
+            kept, smoothed = Kept.LAST_STEP, self._last_state
         if gradient and not states:
             kept = (
                 Kept.MOMENTS
@@ -288,13 +311,20 @@ class ExtendedKalmanFilter:
             raise EngineError("The Kalman filter's likelihood is too small to represent.")
         score = None
         if gradient:
+            is_narrowed = self.problem.trace.diffuse & bool(done.first.cov.size)
             score = loglik_gradient(
-                self._adjoint, done.inputs, self.layout, done.history, shift.coefficients, shift.cov
+                self._adjoint,
+                done.inputs,
+                self.layout,
+                done.history,
+                shift.coefficients,
+                shift.cov,
+                is_narrowed,
             )
         return Evaluation(
             loglik,
             score,
-            states=self._states(done) if states else None,
+            states=smoothed(done) if states else None,
             warnings=rounding_warnings(done.widening),
             work=self._work * (1 + 2 * gradient + 2 * states),
         )

@@ -90,6 +90,7 @@ def _backward(
     at: LinearLayout,
     history: History,
     shift_moments: np.ndarray,
+    is_narrowed: np.ndarray,
     scratch: _Scratch,
     gradient: np.ndarray,
 ) -> None:
@@ -141,6 +142,8 @@ def _backward(
             for k in entries:
                 for i in range(n):
                     d_moments[i, columns[k]] += design[k] * d_observed[i]
+        for i in range(n if t == 0 else 0):
+            d_moments[i, i] = 0.0 if is_narrowed[i] else d_moments[i, i]
         for k in range(at.noise_pattern.shape[1]):
             d_out[at.noise + k] = d_moments[at.noise_pattern[0, k], at.noise_pattern[1, k]]
         if t > 0 and kernel.transition_varies:
@@ -169,11 +172,15 @@ def loglik_gradient(
     history: History,
     coefficients: np.ndarray,
     shift_cov: np.ndarray,
+    is_narrowed: np.ndarray,
 ) -> np.ndarray:
     """The gradient by the parameters, from the chain rule backwards through `kalman_filter.forward`.
 
-    The history must hold every step. `d_x` is the log-likelihood's derivative by that function's x. The last
-    two arguments are those of a `DiffuseShift`. They give E[(1, δ)(1, δ)'], which is -2 times `d_squares`.
+    The history must hold every step. `d_x` is the log-likelihood's derivative by that function's x. The
+    `coefficients` and `shift_cov` of a `DiffuseShift` give E[(1, δ)(1, δ)'], which is -2 times `d_squares`.
+
+    `is_narrowed` marks the diffuse elements whose first variance the pass has replaced. The derivative by
+    that is 0, and its rounding error would be multiplied by the model's own, far wider variance.
     """
     n, terms = history.cross.shape[2], coefficients.size
     moments = new_moments(n, terms)
@@ -196,5 +203,5 @@ def loglik_gradient(
         np.zeros(kernel.output_size),
     )
     gradient = np.zeros(inputs.values.size)
-    _backward(kernel, inputs, at, history, shift_moments, scratch, gradient)
+    _backward(kernel, inputs, at, history, shift_moments, is_narrowed, scratch, gradient)
     return gradient

@@ -57,3 +57,39 @@ def smooth(seen: np.ndarray, at: LinearLayout, history: History) -> np.ndarray:
         transform(history.linearisation[t, at.transition :], at.backward_plan, both, square, work)
         both, work = work, both
     return result
+
+
+@jit
+def smoothed_changes(
+    seen: np.ndarray, at: LinearLayout, history: History, coefficients: np.ndarray
+) -> np.ndarray:
+    """Only the smoothed means less the predicted ones, at the δ of a `DiffuseShift`. That needs no N."""
+    steps, n, terms = seen.shape[0], history.cross.shape[2], coefficients.size
+    changes, score, earlier, operations = np.empty((steps, n)), np.zeros(n + terms), np.zeros(n), 0.0
+    for c in range(terms):  # so a row of the moments, times this, is the filtered mean plus P r
+        score[n + c] = coefficients[c]
+    for t in range(steps - 1, -1, -1):
+        operations = check_interrupt(operations + n * (n + terms))
+        out = history.linearisation[t]
+        for i in range(n):
+            total = 0.0
+            for j in range(n + terms):
+                total += history.moments[t, i, j] * score[j]
+            changes[t, i], earlier[i] = total, 0.0
+        for m in range(seen.shape[1] - 1, -1, -1):
+            if not seen[t, m]:
+                continue
+            total = 0.0
+            for c in range(terms):
+                total += history.innovation[t, m, c] * coefficients[c]
+            for i in range(n):
+                total -= history.cross[t, m, i] * score[i]
+            for k in range(at.design_starts[m], at.design_starts[m + 1]):
+                score[at.design_columns[k]] += out[at.design + k] * total / history.variance[t, m]
+        for k in range(at.transition_pattern.shape[1]):
+            earlier[at.transition_pattern[1, k]] += (
+                out[at.transition + k] * score[at.transition_pattern[0, k]]
+            )
+        for i in range(n):
+            score[i] = earlier[i]
+    return changes

@@ -15,9 +15,10 @@ from ssfilter.engines.gaussian.extended_kalman import ExtendedKalmanFilter, Kept
 from ssfilter.engines.gaussian.kalman_arrays import FilterInputs, History, LinearLayout, Running, widening
 from ssfilter.engines.gaussian.kalman_filter import Scratch, forward_in, new_scratch
 from ssfilter.engines.gaussian.unscented_transform import UnscentedTransform
+from ssfilter.engines.innovations import Innovation
 from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.engines.online.boxes import boxed
-from ssfilter.engines.online.stepper import Innovation, Position, Stepper, quickly
+from ssfilter.engines.online.stepper import Position, Stepper, quickly
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import CodedWarning

@@ -21,7 +21,7 @@ _COUNTING_INTERVAL = 16
 
 
 class ParticleStepper(Stepper[WeightedParticles]):
-    samples = True
+    samples, checking_interval = True, 8
     engine: BootstrapFilter
 
     def __init__(self, *arguments: Any) -> None:

@@ -12,8 +12,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ssfilter.compiler.views import view
 from ssfilter.engines.forward import GaussianMoments, WeightedPoints
+from ssfilter.engines.innovations import Innovation
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.errors import EngineError
@@ -41,31 +41,6 @@ class Position(NamedTuple):
 BEGINNING = Position(None, 0, ())
 
 
-class Innovation(NamedTuple):
-    """The observations less their predicted means. Each array has NaN for one that is missing."""
-
-    value: np.ndarray
-    cov: np.ndarray
-    #: value' cov⁻¹ value.
-    nis: float
-
-    @classmethod
-    def unknown(cls, observed: int) -> "Innovation":
-        return cls(np.full(observed, np.nan), np.full((observed, observed), np.nan), np.nan)
-
-    @classmethod
-    def of(
-        cls, value: np.ndarray, cov: np.ndarray, is_known: np.ndarray, is_seen: np.ndarray
-    ) -> "Innovation":
-        """From arrays that are right where it `is_known`. Others that are seen need a diffuse element."""
-        value, cov = np.where(is_known, value, np.nan), np.where(np.outer(is_known, is_known), cov, np.nan)
-        if not is_seen.any() or (is_seen != is_known).any() or not np.isfinite(cov.diagonal()[is_seen]).all():
-            return cls(value, cov, np.nan)
-        sd = np.sqrt(cov.diagonal()[is_seen].clip(1e-300))
-        correlation, standardised = cov[np.ix_(is_seen, is_seen)] / np.outer(sd, sd), value[is_seen] / sd
-        return cls(value, cov, float(standardised @ np.linalg.lstsq(correlation, standardised)[0]))
-
-
 class Stepper(Generic[State]):
     """One engine's steps for one model, at fixed parameter values. Several filters may share it.
 
@@ -74,6 +49,8 @@ class Stepper(Generic[State]):
 
     #: Whether its states have random numbers, so that another processor's rounding can change them.
     samples: ClassVar[bool] = False
+    #: Whether it has lost the state is looked at once in this many rows, since that costs another step.
+    checking_interval: ClassVar[int] = 32
 
     def __init__(
         self,
@@ -154,15 +131,4 @@ class Stepper(Generic[State]):
             return Innovation.unknown(observed)
         predicted = self.distribution(state)
         assert isinstance(predicted, WeightedPoints)
-        alive = predicted.weights > 0
-        points, weights = predicted.points[:, alive], predicted.weights[alive]
-        given = {"parameter": self.values, "column": row, "observed": row}
-        given |= {
-            "state": points,
-            "centre": points[:, np.argmin(((points.T - predicted.mean) ** 2).sum(axis=1))],
-        }
-        errors, is_seen = view(self.trace, "errors"), ~np.isnan(row[self.observed])
-        with np.errstate(all="ignore"):
-            residuals = WeightedPoints(errors.evaluate("residual", given, weights.size), weights)
-            cov = residuals.cov + errors.evaluate("error_cov", given, weights.size) @ weights
-        return Innovation.of(residuals.mean, cov, is_seen, is_seen)
+        return Innovation.from_points(self.trace, self.values, row, predicted)

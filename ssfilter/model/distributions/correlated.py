@@ -9,7 +9,7 @@ from ssfilter.model.distributions.base import Distribution, draw, mean_and_cov
 from ssfilter.model.distributions.continuous import LOG_ROOT_TWO_PI, Diffuse, Normal
 from ssfilter.model.matrix import decompose, forward_solve, without_missing
 from ssfilter.model.traced import as_array, where
-from ssfilter.tolerances import ARGUMENT_ROUNDING
+from ssfilter.tolerances import ARGUMENT_ROUNDING, ASYMMETRY
 
 
 class Scaled(Distribution):
@@ -64,8 +64,11 @@ class Scaled(Distribution):
         self._matrix = matrix
         self.arguments = {"mean": self.mean, "cov": self.cov}
         diagonal = np.diag(matrix)
+        # A difference of matrices, such as P - F P F', may have lost many digits.
+        asymmetry = matrix - matrix.T
         self._faults = {
-            "its matrix is not symmetric": abs(matrix - matrix.T) > ARGUMENT_ROUNDING * abs(diagonal)
+            "its matrix is not symmetric": asymmetry * asymmetry
+            > ASYMMETRY**2 * abs(np.outer(diagonal, diagonal))
         }
         if cov is None:
             self._faults["its sd is negative"] = self.sd < 0
