@@ -1,5 +1,6 @@
 """How far a row's observations lie from their prediction, and the sign that a filter has lost the state."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from ssfilter.compiler.views import view
 from ssfilter.engines.forward import WeightedPoints
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
-# Observations are far at this many sds from their prediction. So many such rows in turn are no outliers.
-_FAR_SDS, _FAR_ROWS = 3, 5
+# A row is far from its prediction if its `nis` is this many of its own sds above its mean: for one
+# observation, 3 sds off. So many such rows in turn are no outliers.
+_FAR_NIS, _FAR_ROWS = 5.7, 5
 
 
 class Innovation(NamedTuple):
@@ -61,9 +63,10 @@ class Innovation(NamedTuple):
 
     def far_rows(self, before: int) -> int:
         """The count of rows in turn that are far from their prediction, from that before this one."""
-        if np.isnan(self.nis):
+        if math.isnan(self.nis):
             return before
-        return before + 1 if self.nis > _FAR_SDS**2 * np.count_nonzero(~np.isnan(self.value)) else 0
+        count = sum(not math.isnan(x) for x in self.value.tolist())
+        return before + 1 if self.nis > count + _FAR_NIS * math.sqrt(2 * count) else 0
 
 
 def _inverse(cov: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
@@ -76,7 +79,7 @@ def _inverse(cov: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
 def lost_state_warnings(far_rows: int) -> list[CodedWarning]:
     """One when the count of `Innovation.far_rows` gets too high."""
     text = (
-        f"For {_FAR_ROWS} rows in turn, the observations have been over {_FAR_SDS} standard deviations from "
-        "their prediction. The filter has lost the state, or the model does not suit these data."
+        f"For {_FAR_ROWS} rows in turn, the observations have been far outside their prediction. "
+        "The filter has lost the state, or the model does not suit these data."
     )
     return [CodedWarning(Code.LOST_STATE, text)] if far_rows >= _FAR_ROWS else []

@@ -140,7 +140,7 @@ class Engine(Protocol):
         states: bool = False,
         near: Evaluation | None = None,
     ) -> Evaluation:
-        """Compute the log-likelihood.
+        """Compute the log-likelihood. With both `gradient` and `states`, the states may be partial.
 
         Parameters
         ----------

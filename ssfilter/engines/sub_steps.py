@@ -76,6 +76,7 @@ class BySubSteps:
             states.cov[np.ix_(rows, elements, elements)],
             states.last and [last[:, : self.size] for last in states.last],
             None if states.draws is None else states.draws[np.ix_(rows, elements)],
+            is_partial=states.is_partial,
         )
 
     def evaluate(

@@ -38,15 +38,13 @@ def gappy(offset=0.0):
     "data", [gappy(), gappy(1e3), pd.concat({"a": gappy(), "b": gappy(2)}, names=["site"])]
 )
 def test_a_linear_model_keeps_its_digits(engine, first_sd, data):
-    found, exact = (
-        (made := engine_for(name, Trend(), data, {"first_sd": first_sd}))[0].evaluate(
-            made[1], gradient=True, states=True
-        )
-        for name in (engine, "laplace")
-    )
+    made = [engine_for(name, Trend(), data, {"first_sd": first_sd}) for name in (engine, "laplace")]
+    found, exact = (one[0].evaluate(one[1], gradient=True, states=True) for one in made)
+    states = made[0][0].evaluate(made[0][1], states=True).states  # beside a gradient, they may be partial
     assert found.loglik == pytest.approx(exact.loglik, abs=1e-6) and not found.warnings
     np.testing.assert_allclose(found.states.mean, exact.states.mean, atol=1e-6)
-    np.testing.assert_allclose(found.states.cov, exact.states.cov, rtol=1e-4, atol=1e-10)
+    np.testing.assert_allclose(states.mean, exact.states.mean, atol=1e-6)
+    np.testing.assert_allclose(states.cov, exact.states.cov, rtol=1e-4, atol=1e-10)
     if found.gradient is not None:
         assert found.gradient[1] == pytest.approx(exact.gradient[1], rel=1e-6)
 
