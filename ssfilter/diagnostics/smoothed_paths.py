@@ -17,6 +17,7 @@ from ssfilter.errors import EngineError, InputError, check_count
 from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
+from ssfilter.inference.parameter_draws import engine_at_draws
 from ssfilter.inference.uncertainty import taken_as_known_warnings
 from ssfilter.limits import NUMBERS
 from ssfilter.results import text
@@ -139,7 +140,7 @@ def _shifted(fitted: FittedModel, drawn: _Drawn, deviations: np.ndarray, rng: np
 
 
 def _draw(fitted: FittedModel, engine: str, count: int, rng: np.random.Generator) -> _Drawn:
-    again = fitted.engine_at_draws(engine) if fitted.curvature.root.size else None
+    again = engine_at_draws(fitted.trace, engine) if fitted.curvature.root.size else None
     most = _LEAST_SETS if again and engine_entry(again).is_exact else _MOST_SETS
     least = _LEAST_SETS if again else _FEW_SETS
     deviations, warnings = fitted.draw_parameters(min(least, count), min(most, count), rng)

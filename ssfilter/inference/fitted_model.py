@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -22,7 +21,7 @@ from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Engine, Evaluation, MonteCarloError, States
 from ssfilter.engines.registry import engine_entry
 from ssfilter.engines.sampling.simulation_smoother import SmoothedDraw, draw_smoothed
-from ssfilter.errors import EngineError, InputError
+from ssfilter.errors import InputError
 from ssfilter.inference import discrete_states, uncertainty
 from ssfilter.inference.batched_projection import BatchedProjection
 from ssfilter.inference.derived_averages import normal_draws
@@ -30,7 +29,7 @@ from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.other_maxima import other_maxima, other_maxima_warnings
-from ssfilter.inference.parameter_draws import ParameterDraws, draw_parameters
+from ssfilter.inference.parameter_draws import Checker, ParameterDraws, draw_parameters, engine_at_draws
 from ssfilter.inference.paths import Pools, SimulatedPath, draw_observations, draw_states
 from ssfilter.inference.projection import Projection, standard_normal
 from ssfilter.inference.setup import Setup, fix_uninformed_parameters, problem_for
@@ -46,8 +45,8 @@ from ssfilter.optimise.penalty import maximise_near
 from ssfilter.results.coded_warnings import CodedWarning
 from ssfilter.results.timing import timed
 
-# The sets of parameters in a forecast: between these numbers, as many as this work gives a likelihood each.
-_LEAST_BATCHES, _MOST_BATCHES, _WORK_OF_DRAWS = 100, 1000, 2e8
+# The sets of parameters in a forecast.
+_LEAST_BATCHES, _MOST_BATCHES = 100, 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -406,49 +405,24 @@ class FittedModel:
             problem, self.parameters, self._maximum, deviations, first_order, standard_deviations
         )
 
-    def engine_at_draws(self, engine: str) -> str | None:
-        """The engine that finds the states again at each draw of the parameters, in this one's place.
-
-        None if that would take too long, and shifting them by their derivatives serves.
-        """
-        trace = self.trace
-        if trace.discrete.any():
-            return engine if engine_entry(engine).is_exact else None
-        if trace.across or trace.look_aheads:
-            return None
-        return engine if trace.without_density or not engine_entry(engine).is_exact else None
-
     def draw_parameters(self, least: int, most: int, rng: np.random.Generator) -> ParameterDraws:
-        """As many sets of values, within these limits, as a quick engine can take in a moment."""
-        names = (x for x in (self.engine, self.default_engine) if not engine_entry(x).samples)
-        name = next(names, None)
+        """As many sets of values, within these limits, as a quick engine can check in a moment."""
         if not self.curvature.root.size:
             return ParameterDraws(np.zeros((1, self.point.size)), [])
-        if name is None:
-            return draw_parameters(self.parameters, self._maximum, least, rng, None)
-        try:
-            engine = make_engine(name, self.problem, replace(self.options, needs_only_last=True))
-            work = engine.evaluate(self.values, near=self.warm_start).work
-        except EngineError:
-            return draw_parameters(self.parameters, self._maximum, least, rng, None)
-
-        def loglik(values: np.ndarray) -> float:
-            with contextlib.suppress(EngineError):
-                if np.isfinite(values).all():
-                    return engine.evaluate(values, near=self.warm_start).loglik
-            return -np.inf
-
-        count = int(np.clip(_WORK_OF_DRAWS / max(work, 1.0), least, most))
-        return draw_parameters(self.parameters, self._maximum, count, rng, loglik)
+        names = (self.engine, self.default_engine)
+        checker = Checker.first_of(names, self.problem, self.options, self.values, self.warm_start)
+        count = int(np.clip(checker.affordable, least, most)) if checker else least
+        return draw_parameters(self.parameters, self._maximum, count, rng, checker)
 
     def project_series(self, count: int, rng: np.random.Generator) -> BatchedProjection:
         """As `project`, but with draws that the likelihood has checked, and the last states found at each."""
-        is_simulated = self.trace.processes is not None
-        engine = self.engine_at_draws(self.default_engine if is_simulated else self.engine)
-        if is_simulated and engine_entry(self.default_engine).is_exact:
-            engine = self.default_engine
-        draws = self.draw_parameters(_LEAST_BATCHES, _LEAST_BATCHES if is_simulated else _MOST_BATCHES, rng)
-        kind = SimulatorProjection if is_simulated else BatchedProjection
+        if self.trace.processes is None:
+            kind, most, engine = BatchedProjection, _MOST_BATCHES, engine_at_draws(self.trace, self.engine)
+        else:
+            kind, most, engine = SimulatorProjection, _LEAST_BATCHES, self.default_engine
+            if not engine_entry(self.default_engine).is_exact:
+                engine = engine_at_draws(self.trace, self.default_engine)
+        draws = self.draw_parameters(_LEAST_BATCHES, most, rng)
         return kind(self.problem, self.parameters, self._maximum, count, rng, draws, engine)
 
     def filter(self, engine: str, problem: Problem | None = None) -> Iterator[FilterStep]:

@@ -5,19 +5,27 @@ which the data rule out, such as an sd that is a thousand times its estimate. So
 the likelihood, and moved towards the estimates if that has fallen much further than a normal one would.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ssfilter.compiler.trace import Trace
+from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.problem import Problem
+from ssfilter.engines.protocol import Engine, Evaluation
+from ssfilter.engines.registry import engine_entry
+from ssfilter.errors import EngineError
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.maximum import Maximum
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
-#: From every parameter's value to the log-likelihood, which is -inf where it cannot be computed.
-Loglik = Callable[[np.ndarray], float]
-
+# The work, in nanoseconds, that a likelihood for every draw may take.
+_WORK = 2e8
 # With a standard error above this on its log or logit scale, a parameter is poorly known.
 _POORLY_KNOWN = 0.5
 # The log-likelihood may fall by this factor times what a normal one would, and by this much more.
@@ -33,6 +41,54 @@ class ParameterDraws(NamedTuple):
     warnings: list[CodedWarning]
 
 
+class Checker(NamedTuple):
+    """An engine that does not sample, with which to check the draws."""
+
+    engine: Engine
+    near: Evaluation
+    at_estimates: Evaluation
+
+    @classmethod
+    def first_of(
+        cls,
+        names: Iterable[str],
+        problem: Problem,
+        options: EngineOptions,
+        values: np.ndarray,
+        near: Evaluation,
+    ) -> "Checker | None":
+        """None if each of these engines samples, or fails at the estimates."""
+        for name in (x for x in names if not engine_entry(x).samples):
+            with contextlib.suppress(EngineError):
+                engine = make_engine(name, problem, replace(options, needs_only_last=True))
+                return cls(engine, near, engine.evaluate(values, near=near))
+        return None
+
+    @property
+    def affordable(self) -> float:
+        """The number of likelihoods that take only a moment."""
+        return _WORK / max(self.at_estimates.work, 1.0)
+
+    def fall(self, values: np.ndarray) -> float:
+        """That of the log-likelihood, from the estimates."""
+        with contextlib.suppress(EngineError):
+            if np.isfinite(values).all():
+                return self.at_estimates.loglik - self.engine.evaluate(values, near=self.near).loglik
+        return math.inf
+
+
+def engine_at_draws(trace: Trace, engine: str) -> str | None:
+    """This engine, if it is to find the states again at each draw. None if they are shifted instead.
+
+    That is quicker, and serves an exact engine unless the states are whole numbers or are seen exactly.
+    """
+    if trace.discrete.any():
+        return engine if engine_entry(engine).is_exact else None
+    if trace.across or trace.look_aheads:
+        return None
+    return engine if trace.without_density or not engine_entry(engine).is_exact else None
+
+
 def balanced_normal(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
     """Standard normal rows in opposite pairs, with exactly the right covariance if there are enough."""
     noise = rng.standard_normal((math.ceil(count / 2), size))
@@ -41,14 +97,20 @@ def balanced_normal(rng: np.random.Generator, count: int, size: int) -> np.ndarr
     return np.vstack([noise, -noise])[:count]
 
 
-def poorly_known(parameters: ParameterSet, maximum: Maximum, se: float = _POORLY_KNOWN) -> np.ndarray:
+def _poorly_known(parameters: ParameterSet, maximum: Maximum, se: float = _POORLY_KNOWN) -> np.ndarray:
     """For each coordinate, whether its normal draws may be absurd."""
     assert maximum.curvature is not None
     return parameters.bounded & (np.linalg.norm(maximum.curvature.root, axis=1) > se)
 
 
-def _allowed_share(is_allowed: Callable[[float], bool]) -> float:
-    """Nearly the largest number up to 1 that is allowed, by bisection."""
+def _allowed_share(
+    checker: Checker, parameters: ParameterSet, point: np.ndarray, move: np.ndarray, most_fall: float
+) -> float:
+    """Nearly the largest share of a move from this point that the likelihood allows, by bisection."""
+
+    def is_allowed(share: float) -> bool:
+        return checker.fall(parameters.natural(point + share * move)[0]) <= most_fall
+
     if is_allowed(1.0):
         return 1.0
     share = 0.0
@@ -62,19 +124,14 @@ def _names(parameters: ParameterSet, chosen: np.ndarray) -> str:
 
 
 def draw_parameters(
-    parameters: ParameterSet, maximum: Maximum, count: int, rng: np.random.Generator, loglik: Loglik | None
+    parameters: ParameterSet, maximum: Maximum, count: int, rng: np.random.Generator, checker: Checker | None
 ) -> ParameterDraws:
-    """Without a `loglik`, the draws are not checked."""
+    """Without a `checker`, the draws are not checked."""
     assert maximum.curvature is not None
-    root, is_poor = maximum.curvature.root, poorly_known(parameters, maximum)
+    root, is_poor = maximum.curvature.root, _poorly_known(parameters, maximum)
     noise = balanced_normal(rng, count, root.shape[1])
-
-    def at(own_noise: np.ndarray) -> float:
-        assert loglik is not None
-        return loglik(parameters.natural(maximum.point + root @ own_noise)[0])
-
-    if not (is_poor.any() and loglik and math.isfinite(top := at(0 * noise[0]))):
-        is_poor = poorly_known(parameters, maximum, _VERY_POORLY_KNOWN)
+    if not (is_poor.any() and checker):
+        is_poor = _poorly_known(parameters, maximum, _VERY_POORLY_KNOWN)
         note = (
             f"The data say little of {_names(parameters, is_poor)}, so some of the values that were drawn "
             "may be absurd, and the spread too wide. Compare with known_parameters=True."
@@ -84,8 +141,8 @@ def draw_parameters(
     of_poor = noise @ np.linalg.pinv(root[is_poor]) @ root[is_poor]
     shares = np.ones(count)
     for k, (rest, part) in enumerate(zip(noise - of_poor, of_poor, strict=True)):
-        least = top - _FALL_FACTOR * 0.5 * (noise[k] @ noise[k]) - _FURTHER_FALL
-        shares[k] = _allowed_share(lambda share: at(rest + share * part) >= least)  # noqa: B023
+        most = _FALL_FACTOR * 0.5 * (noise[k] @ noise[k]) + _FURTHER_FALL
+        shares[k] = _allowed_share(checker, parameters, maximum.point + root @ rest, root @ part, most)
     moved = np.mean(shares < 1)
     note = (
         f"The likelihood is far from normal in {_names(parameters, is_poor)}. So {moved:.0%} of the "

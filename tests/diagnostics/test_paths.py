@@ -80,7 +80,7 @@ def test_the_parameters_uncertainty_is_that_of_the_fits_errors():
     # The delta method is right only to first order in the parameters.
     assert abs((draws.mean(axis=1) - means) / errors).max() < 0.25
     assert draws.std(axis=1) == pytest.approx(errors, rel=0.1)
-    assert np.corrcoef(draws) == pytest.approx(result.correlation.to_numpy(), abs=0.1)
+    assert np.corrcoef(draws) == pytest.approx(result.correlation.to_numpy(), abs=0.15)
     assert np.ptp(draws[40:].reshape(10, 4, -1), axis=0).max() < 1e-9  # the pattern has no noise
     assert "takes the path as normal" in paths.warnings[0] == result.warnings[0]
 

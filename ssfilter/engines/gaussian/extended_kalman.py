@@ -20,6 +20,7 @@ from ssfilter.compiler.definitions.kalman import linearisation
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.forward import FilterStep, GaussianMoments
 from ssfilter.engines.gaussian import kalman_filter
+from ssfilter.engines.gaussian.collapsed_shift import collapsed, mean_and_cov, through_collapse
 from ssfilter.engines.gaussian.diffuse_shift import (
     DiffuseShift,
     determined_shift,
@@ -51,6 +52,11 @@ from ssfilter.tolerances import FAR_DIFFUSE_GUESS, TOO_WIDE_PRIOR, WIDE_PRIOR
 
 _MOST_GUESSES = 3
 _CALL_WORK = 5e4
+# A collapse has a cost of its own, which is that of carrying about this many entries of a mean through a row.
+_WORTH_A_COLLAPSE = 5e4
+# The smoother takes its products in blocks of about this many numbers, which stay in the cache.
+_BLOCK_NUMBERS = 30_000
+_NOTHING = np.zeros((0, 0))
 
 
 class Kept(IntEnum):
@@ -84,6 +90,11 @@ class ForwardPass(NamedTuple):
     shift: DiffuseShift | None
     widening: float
 
+    def has_near_guess(self) -> bool:
+        assert self.shift
+        shift = self.shift.coefficients[1:]
+        return not shift.size or -self.running.squares[0, 1 : 1 + shift.size] @ shift < FAR_DIFFUSE_GUESS
+
     def split(self) -> FirstState:
         return self.first.split(self.history.first_cov, 1 / self.widening)
 
@@ -104,6 +115,12 @@ class ExtendedKalmanFilter:
             problem.seen.shape[1],
         )
         self._work = _CALL_WORK + problem.steps * (50 + 0.4 * entries) * (1 + 0.5 * observed)
+        shifts = len(self._first.shift_means) - 1
+        #: The step before which δ is collapsed in a search, or 0 if that would save too little.
+        self._collapse_at = max(2 * shifts, problem.steps // 20)
+        saved = (problem.steps - self._collapse_at) * problem.size * shifts
+        if not self.is_linear or len(problem.groups) > 1 or saved < _WORTH_A_COLLAPSE:
+            self._collapse_at = 0
 
     def _bind_kernels(self) -> LinearLayout:
         """Set `kernel` or `unscented`, and return the layout of the linear models that it makes."""
@@ -128,14 +145,15 @@ class ExtendedKalmanFilter:
         kept: Kept,
         first: FirstState | None = None,
         linear_models: np.ndarray | None = None,
+        steps: int | None = None,
     ) -> ForwardPass:
-        """By default it is from the model's guess. Every step's linear model may be given."""
+        """By default it is from the model's guess, and of all steps. Each one's linear model may be given."""
         problem, first, at = self.problem, first or self._first, self.layout
-        terms, n = first.shift_means.shape
+        (terms, n), rows = first.shift_means.shape, problem.rows_at(values)[:steps]
         history = History.empty(
-            at, n, terms, 1 if kept is Kept.LAST_STEP else problem.steps, kept is Kept.MOMENTS
+            at, n, terms, 1 if kept is Kept.LAST_STEP else len(rows), kept is Kept.MOMENTS
         )
-        inputs = FilterInputs(values, problem.rows_at(values), problem.seen, first.shift_means, first.cov)
+        inputs = FilterInputs(values, rows, problem.seen[:steps], first.shift_means, first.cov)
         running = first.running(problem.seen.shape[1])
         if linear_models is not None:
             history = history._replace(linearisation=linear_models)
@@ -167,12 +185,9 @@ class ExtendedKalmanFilter:
         for _ in range(_MOST_GUESSES):
             if done.failed_at >= 0:
                 raise self.breakdown(self.problem.place(done.failed_at))
-            if done.shift is None:
+            if done.shift is None or done.has_near_guess():
                 return done
-            shift = done.shift.coefficients[1:]
-            if not shift.size or -done.running.squares[0, 1 : 1 + shift.size] @ shift < FAR_DIFFUSE_GUESS:
-                return done
-            done = self.pass_from(done.inputs.values, kept, done.first.moved(shift))
+            done = self.pass_from(done.inputs.values, kept, done.first.moved(done.shift.coefficients[1:]))
         raise EngineError("The Kalman filter cannot find the diffuse first state from its guess.")
 
     def settled(self, done: ForwardPass, kept: Kept) -> ForwardPass:
@@ -190,11 +205,17 @@ class ExtendedKalmanFilter:
     def _smoothed(self, done: ForwardPass) -> States:
         assert done.shift
         history, n = done.history, self.problem.size
-        gained = history.cov @ smooth(self.problem.seen, self.layout, history)
-        mean, cov = done.shift.averaged(
-            history.mean + gained[:, :, n:], history.cov - gained[:, :, :n] @ history.cov
-        )
-        return States(self._predicted_means(history) + mean, cov)
+        later, mean = smooth(self.problem.seen, self.layout, history), self._predicted_means(history).copy()
+        cov, length = np.empty(history.cov.shape), 1 + _BLOCK_NUMBERS // later[0].size
+        for start in range(0, len(cov), length):
+            rows = slice(start, start + length)
+            filtered = history.cov[rows]
+            gained = filtered @ later[rows]
+            change, cov[rows] = done.shift.averaged(
+                history.mean[rows] + gained[:, :, n:], filtered - gained[:, :, :n] @ filtered
+            )
+            mean[rows] += change
+        return States(mean, cov)
 
     def _for_covariances(self, done: ForwardPass) -> ForwardPass:
         """A nonlinear model keeps its wide prior, on which its linear models depend, until they are known."""
@@ -225,9 +246,7 @@ class ExtendedKalmanFilter:
     def _last_state(self, done: ForwardPass) -> States:
         """It stands in every row. The last smoothed state is the filtered one."""
         assert done.shift
-        moments, n, terms = done.running.moments, self.problem.size, done.shift.coefficients.size
-        mean = np.column_stack([done.running.state, moments[:n, len(moments) + 1 : len(moments) + terms]])
-        return self._partial_states(*done.shift.averaged(mean, moments[:n, :n]))
+        return self._partial_states(*mean_and_cov(done.running, done.shift))
 
     def _paths(self, done: ForwardPass) -> SmoothedPaths:
         assert done.shift
@@ -275,6 +294,28 @@ class ExtendedKalmanFilter:
             yield FilterStep(total - loglik_so_far, predicted, state_without(t, seen[:0], shift))
             loglik_so_far = total
 
+    def _collapsed_evaluation(self, values: np.ndarray, kept: Kept) -> Evaluation | None:
+        """With the gradient. None if the first rows do not determine δ well enough."""
+        problem, step, n = self.problem, self._collapse_at, self.problem.size
+        early = self.pass_from(values, kept, steps=step)
+        if early.shift is None or early.widening > WIDE_PRIOR or not early.has_near_guess():
+            return None
+        inputs = FilterInputs(values, problem.rows_at(values)[step:], problem.seen[step:], _NOTHING, _NOTHING)
+        history = History.empty(self.layout, n, 1, problem.steps - step, kept is Kept.MOMENTS)
+        running = collapsed(early.running, early.shift)
+        failed_at = kalman_filter.forward(self.kernel, None, inputs, self.layout, history, running)
+        if failed_at >= 0 or widening(running.variance_range) > WIDE_PRIOR:
+            return None
+        sums = early.running.log_variances.item() + running.log_variances.item() + running.squares.item(0)
+        d_ends, unchanged, at = np.zeros((n, n + 1)), np.zeros(n, dtype=bool), self.layout
+        score = loglik_gradient(self._adjoint, inputs, at, history, np.ones(1), _NOTHING, unchanged, d_ends)
+        d_ends, shift = through_collapse(early.running, early.shift, d_ends)
+        score += loglik_gradient(
+            self._adjoint, early.inputs, at, early.history, shift.coefficients, shift.cov, unchanged, d_ends
+        )
+        loglik = early.shift.partial_loglik - 0.5 * sums
+        return Evaluation(loglik, score, work=3 * self._work) if math.isfinite(loglik) else None
+
     @np.errstate(all="ignore")  # what overflows is refused below
     def evaluate(
         self,
@@ -298,6 +339,10 @@ class ExtendedKalmanFilter:
                 if self._adjoint.transition_varies or self._adjoint.design_varies
                 else Kept.INNOVATIONS
             )
+            # The derivative by F at the collapse would need the moments before it.
+            may_collapse = self._collapse_at and not self._adjoint.transition_varies
+            if may_collapse and (evaluation := self._collapsed_evaluation(values, kept)):
+                return evaluation
         done = self.pass_from(values, kept)
         if done.widening > WIDE_PRIOR and (states or self.is_linear) and len(self.problem.groups) > 1:
             # Only one group's prior can be split in a pass.
@@ -320,6 +365,7 @@ class ExtendedKalmanFilter:
                 shift.coefficients,
                 shift.cov,
                 is_narrowed,
+                _NOTHING,
             )
         return Evaluation(
             loglik,

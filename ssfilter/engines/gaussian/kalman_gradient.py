@@ -17,6 +17,7 @@ from ssfilter.engines.gaussian.kalman_arrays import (
     step_operations,
     symmetrise,
     transform,
+    unpad,
 )
 from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
@@ -173,6 +174,7 @@ def loglik_gradient(
     coefficients: np.ndarray,
     shift_cov: np.ndarray,
     is_narrowed: np.ndarray,
+    d_ends: np.ndarray,
 ) -> np.ndarray:
     """The gradient by the parameters, from the chain rule backwards through `kalman_filter.forward`.
 
@@ -181,6 +183,9 @@ def loglik_gradient(
 
     `is_narrowed` marks the diffuse elements whose first variance the pass has replaced. The derivative by
     that is 0, and its rounding error would be multiplied by the model's own, far wider variance.
+
+    Unless it is empty, `d_ends` has the derivatives of any later rows by the last moments, laid out as in
+    `History`. It is left with those by the moments before the first row.
     """
     n, terms = history.cross.shape[2], coefficients.size
     moments = new_moments(n, terms)
@@ -203,5 +208,13 @@ def loglik_gradient(
         np.zeros(kernel.output_size),
     )
     gradient = np.zeros(inputs.values.size)
+    if d_ends.size:
+        pad(d_ends, scratch.d_moments)
+    for i in range(len(d_ends)):
+        scratch.d_inputs[kernel.by_previous + i] = d_ends[i, n]
     _backward(kernel, inputs, at, history, shift_moments, is_narrowed, scratch, gradient)
+    if d_ends.size:  # the two arrays have taken turns
+        unpad(scratch.work if len(inputs.rows) % 2 else scratch.d_moments, d_ends)
+    for i in range(len(d_ends)):
+        d_ends[i, n] = scratch.d_inputs[kernel.by_previous + i]
     return gradient
