@@ -58,7 +58,7 @@ class Paths:
     def __repr__(self) -> str:
         names = ", ".join(map(text.printable, dict.fromkeys([*self.states, *self.derived])))
         head = f"{len(self.parameters):,} paths by {self.engine}, of {names}"
-        return text.report(head, text.warning_lines(self.warnings))
+        return text.report(text.paragraph(head), text.warning_lines(self.warnings))
 
 
 class _Drawn(NamedTuple):
