@@ -17,7 +17,7 @@ from ssfilter.errors import EngineError, InputError, check_count
 from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
-from ssfilter.inference.parameter_draws import engine_at_draws
+from ssfilter.inference.parameter_draws import engine_at_draws, left_out_warnings
 from ssfilter.inference.uncertainty import taken_as_known_warnings
 from ssfilter.limits import NUMBERS
 from ssfilter.results import text
@@ -120,9 +120,7 @@ def _at_drawn_points(
     if sets < min(_FEW_SETS, count):
         note = f"The paths share {sets} draws of the parameters, so they show their uncertainty only roughly."
         warnings.append(CodedWarning(Code.APPROXIMATION, note))
-    if failures:
-        note = f"{len(failures)} of the parameters' draws could not explain the data, and were left out."
-        warnings.append(CodedWarning(Code.APPROXIMATION, note))
+    warnings += left_out_warnings(sets, len(deviations))
     kept = rng.permutation(sum(len(one.deviations) for one in each))[:count]
     return _Drawn(
         np.dstack([one.states for one in each])[:, :, kept],
@@ -140,16 +138,17 @@ def _shifted(fitted: FittedModel, drawn: _Drawn, deviations: np.ndarray, rng: np
 
 
 def _draw(fitted: FittedModel, engine: str, count: int, rng: np.random.Generator) -> _Drawn:
-    again = engine_at_draws(fitted.trace, engine) if fitted.curvature.root.size else None
-    most = _LEAST_SETS if again and engine_entry(again).is_exact else _MOST_SETS
-    least = _LEAST_SETS if again else _FEW_SETS
-    deviations, warnings = fitted.draw_parameters(min(least, count), min(most, count), rng)
-    if again:
-        drawn = _at_drawn_points(fitted, again, deviations, count, rng)
+    """Paths that carry the parameters' uncertainty, if they have any."""
+    is_uncertain = fitted.curvature.root.size > 0
+    if is_uncertain and engine_at_draws(fitted.trace, engine):
+        most = _LEAST_SETS if engine_entry(engine).is_exact else _MOST_SETS
+        deviations, warnings = fitted.draw_parameters(min(_LEAST_SETS, count), min(most, count), rng)
+        drawn = _at_drawn_points(fitted, engine, deviations, count, rng)
     else:
+        deviations, warnings = fitted.draw_parameters(min(_FEW_SETS, count), min(_MOST_SETS, count), rng)
         drawn = _at_point(fitted, engine, 0 * fitted.point, count, rng)
         warnings += _few_distinct_warnings(fitted, drawn.states)
-        drawn = _shifted(fitted, drawn, deviations, rng) if fitted.curvature.root.size else drawn
+        drawn = _shifted(fitted, drawn, deviations, rng) if is_uncertain else drawn
     return drawn._replace(warnings=drawn.warnings + warnings)
 
 

@@ -41,7 +41,7 @@ class Innovation(NamedTuple):
     def from_points(
         cls, trace: Trace, values: np.ndarray, row: np.ndarray, predicted: WeightedPoints
     ) -> "Innovation":
-        """By averaging over the predicted state."""
+        """The row's innovation, by averaging over the points of the predicted state."""
         alive = predicted.weights > 0
         points, weights = predicted.points[:, alive], predicted.weights[alive]
         centre = points[:, np.argmin(((points.T - predicted.mean) ** 2).sum(axis=1))]
@@ -53,7 +53,7 @@ class Innovation(NamedTuple):
         return cls.of(residuals.mean, cov, is_seen, is_seen)
 
     def given(self, is_earlier: np.ndarray, is_seen: np.ndarray) -> "Innovation":
-        """That of the rest, given the earlier observations of the same row. It takes them all as normal."""
+        """The innovation of a row's other observations, given its earlier ones, as if all were normal."""
         is_new, is_known = is_seen & ~is_earlier, np.isfinite(self.value + self.cov.diagonal())
         if not is_known[is_earlier].all():  # those have determined a diffuse state, which this cannot see
             return Innovation.of(self.value, self.cov, is_new & is_known, is_new)
@@ -62,7 +62,7 @@ class Innovation(NamedTuple):
         return Innovation.of(value, cov, is_new & is_known, is_new)
 
     def far_rows(self, before: int) -> int:
-        """The count of rows in turn that are far from their prediction, from that before this one."""
+        """How many rows in turn have been far from their prediction, given the count `before` this row."""
         if math.isnan(self.nis):
             return before
         count = sum(not math.isnan(x) for x in self.value.tolist())
@@ -70,7 +70,7 @@ class Innovation(NamedTuple):
 
 
 def _inverse(cov: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
-    """That of a part of a covariance matrix, which may be singular and have any units."""
+    """The inverse of a part of a covariance matrix, which may be singular and have any units."""
     sd = np.sqrt(cov.diagonal()[is_chosen].clip(1e-300))
     scales = np.outer(sd, sd)
     return np.linalg.pinv(cov[np.ix_(is_chosen, is_chosen)] / scales) / scales

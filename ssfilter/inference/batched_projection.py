@@ -1,8 +1,6 @@
-"""Projecting a series, in batches of draws that share their parameters and so their last states' law.
+"""Projecting a series beyond its data, in batches of draws that share their parameter values.
 
-Shifting a state by its derivative to suit other parameter values is not enough. A count would no longer be
-whole, and a state that is observed without error would no longer give its observation. So an engine finds the
-last states again at each batch's values.
+An engine finds the last states again at each batch's values. `parameter_draws.engine_at_draws` says when.
 """
 
 import contextlib
@@ -15,11 +13,10 @@ from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Engine, Evaluation, States
 from ssfilter.errors import EngineError
-from ssfilter.inference.parameter_draws import ParameterDraws, balanced_normal
+from ssfilter.inference.parameter_draws import ParameterDraws, balanced_normal, left_out_warnings
 from ssfilter.inference.projection import Projection, drawn_states
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.maximum import Maximum
-from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _PARTICLES = 2000
 
@@ -74,11 +71,7 @@ class BatchedProjection(Projection):
         if not lasts:
             raise EngineError("No state explains the data at any of the parameters that were drawn.")
         chosen = [k if k in lasts else int(rng.choice(list(lasts))) for k in range(len(self._batches))]
-        if lost := 1 - len(lasts) / len(chosen):
-            note = (
-                f"{100 * lost:.2g}% of the parameters' draws could not explain the data, and were left out."
-            )
-            self.warnings.append(CodedWarning(Code.APPROXIMATION, note))
+        self.warnings += left_out_warnings(len(lasts), len(chosen))
         self._batch_values, self._effects = self._batch_values[chosen], self._effects[chosen]
         self._values = list(self._batch_values.repeat(self._sizes, axis=0).T)
         return [lasts[k] for k in chosen]

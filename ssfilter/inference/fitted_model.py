@@ -29,7 +29,12 @@ from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.other_maxima import other_maxima, other_maxima_warnings
-from ssfilter.inference.parameter_draws import Checker, ParameterDraws, draw_parameters, engine_at_draws
+from ssfilter.inference.parameter_draws import (
+    ParameterDraws,
+    QuickLikelihood,
+    draw_parameters,
+    engine_at_draws,
+)
 from ssfilter.inference.paths import Pools, SimulatedPath, draw_observations, draw_states
 from ssfilter.inference.projection import Projection, standard_normal
 from ssfilter.inference.setup import Setup, fix_uninformed_parameters, problem_for
@@ -311,22 +316,23 @@ class FittedModel:
         return self.estimate(setup, self.engine, self.options)
 
     def maximum_near(self, position: int, value: float) -> tuple[float, float]:
-        """A value of one element that is near this one, and the highest log-likelihood with that.
+        """One point of an element's profile likelihood: a value near this one, and the log-likelihood there.
 
-        It is for an element of a joint parameter, and an engine that does not sample.
+        It is for an element of a joint parameter, such as a covariance, and an engine that does not sample.
         """
         objective = Objective(self.likelihood(self.engine), self.parameters)
         reach = abs(value - self.values[position])
         # A coordinate at a limit may stay there, or leave it.
-        starts = [self.point, restart_point(objective, self._maximum)][: 1 + self._maximum.is_at_limit]
+        starts = [self.point]
+        if self._maximum.is_at_limit:
+            starts.append(restart_point(self.parameters, self._maximum))
         best = maximise_near(objective, starts, position, value, reach)
         return float(self.parameters.natural(best.point)[0][position]), best.loglik
 
     @property
     def restart_values(self) -> np.ndarray:
         """The estimates, except that one at a limit is back at its start, since no search could move it."""
-        point = np.where(self.curvature.limits, self.parameters.point(), self.point)
-        return self.parameters.natural(point)[0]
+        return self.parameters.natural(restart_point(self.parameters, self._maximum))[0]
 
     def derive(self, derived: Derived, data: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """Estimate other derived quantities than the model's own, in tables like those of `Fit.derived`.
@@ -406,13 +412,13 @@ class FittedModel:
         )
 
     def draw_parameters(self, least: int, most: int, rng: np.random.Generator) -> ParameterDraws:
-        """As many sets of values, within these limits, as a quick engine can check in a moment."""
+        """Draw from `least` to `most` sets of parameter values: the more, the quicker the likelihood is."""
         if not self.curvature.root.size:
             return ParameterDraws(np.zeros((1, self.point.size)), [])
         names = (self.engine, self.default_engine)
-        checker = Checker.first_of(names, self.problem, self.options, self.values, self.warm_start)
-        count = int(np.clip(checker.affordable, least, most)) if checker else least
-        return draw_parameters(self.parameters, self._maximum, count, rng, checker)
+        likelihood = QuickLikelihood.first_of(names, self.problem, self.options, self.values, self.warm_start)
+        count = int(np.clip(likelihood.affordable, least, most)) if likelihood else least
+        return draw_parameters(self.parameters, self._maximum, count, rng, likelihood)
 
     def project_series(self, count: int, rng: np.random.Generator) -> BatchedProjection:
         """As `project`, but with draws that the likelihood has checked, and the last states found at each."""

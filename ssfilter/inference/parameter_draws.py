@@ -41,8 +41,8 @@ class ParameterDraws(NamedTuple):
     warnings: list[CodedWarning]
 
 
-class Checker(NamedTuple):
-    """An engine that does not sample, with which to check the draws."""
+class QuickLikelihood(NamedTuple):
+    """A log-likelihood without Monte Carlo error, by which to check the draws."""
 
     engine: Engine
     near: Evaluation
@@ -56,8 +56,8 @@ class Checker(NamedTuple):
         options: EngineOptions,
         values: np.ndarray,
         near: Evaluation,
-    ) -> "Checker | None":
-        """None if each of these engines samples, or fails at the estimates."""
+    ) -> "QuickLikelihood | None":
+        """By the first of these engines that does not sample and works at the estimates, if any does."""
         for name in (x for x in names if not engine_entry(x).samples):
             with contextlib.suppress(EngineError):
                 engine = make_engine(name, problem, replace(options, needs_only_last=True))
@@ -66,11 +66,11 @@ class Checker(NamedTuple):
 
     @property
     def affordable(self) -> float:
-        """The number of likelihoods that take only a moment."""
+        """How many evaluations fit in the work that is allowed."""
         return _WORK / max(self.at_estimates.work, 1.0)
 
     def fall(self, values: np.ndarray) -> float:
-        """That of the log-likelihood, from the estimates."""
+        """How far the log-likelihood at these values is below its maximum. Infinite if it has no value."""
         with contextlib.suppress(EngineError):
             if np.isfinite(values).all():
                 return self.at_estimates.loglik - self.engine.evaluate(values, near=self.near).loglik
@@ -78,9 +78,10 @@ class Checker(NamedTuple):
 
 
 def engine_at_draws(trace: Trace, engine: str) -> str | None:
-    """This engine, if it is to find the states again at each draw. None if they are shifted instead.
+    """This engine, if it is to find the states again at each draw of the parameters; or else None.
 
-    That is quicker, and serves an exact engine unless the states are whole numbers or are seen exactly.
+    With None, the states at the estimates are shifted by the delta method. That spares a slow, exact engine
+    many runs. But it would leave a count fractional, or a state at odds with its observation without error.
     """
     if trace.discrete.any():
         return engine if engine_entry(engine).is_exact else None
@@ -104,12 +105,16 @@ def _poorly_known(parameters: ParameterSet, maximum: Maximum, se: float = _POORL
 
 
 def _allowed_share(
-    checker: Checker, parameters: ParameterSet, point: np.ndarray, move: np.ndarray, most_fall: float
+    likelihood: QuickLikelihood,
+    parameters: ParameterSet,
+    point: np.ndarray,
+    move: np.ndarray,
+    most_fall: float,
 ) -> float:
     """Nearly the largest share of a move from this point that the likelihood allows, by bisection."""
 
     def is_allowed(share: float) -> bool:
-        return checker.fall(parameters.natural(point + share * move)[0]) <= most_fall
+        return likelihood.fall(parameters.natural(point + share * move)[0]) <= most_fall
 
     if is_allowed(1.0):
         return 1.0
@@ -119,30 +124,43 @@ def _allowed_share(
     return share
 
 
+def left_out_warnings(kept: int, drawn: int) -> list[CodedWarning]:
+    """One if an engine could find no states at some of the draws."""
+    share = 100 * (1 - kept / drawn)
+    note = f"{share:.2g}% of the parameters' draws could not explain the data, and were left out."
+    return [CodedWarning(Code.APPROXIMATION, note)] if kept < drawn else []
+
+
 def _names(parameters: ParameterSet, chosen: np.ndarray) -> str:
     return ", ".join(parameters.free_names[k] for k in np.flatnonzero(chosen))
 
 
 def draw_parameters(
-    parameters: ParameterSet, maximum: Maximum, count: int, rng: np.random.Generator, checker: Checker | None
+    parameters: ParameterSet,
+    maximum: Maximum,
+    count: int,
+    rng: np.random.Generator,
+    likelihood: QuickLikelihood | None,
 ) -> ParameterDraws:
-    """Without a `checker`, the draws are not checked."""
+    """Draw `count` sets of parameters around the maximum. Without a `likelihood`, they are not checked."""
     assert maximum.curvature is not None
     root, is_poor = maximum.curvature.root, _poorly_known(parameters, maximum)
     noise = balanced_normal(rng, count, root.shape[1])
-    if not (is_poor.any() and checker):
+    if not (is_poor.any() and likelihood):
         is_poor = _poorly_known(parameters, maximum, _VERY_POORLY_KNOWN)
         note = (
             f"The data say little of {_names(parameters, is_poor)}, so some of the values that were drawn "
             "may be absurd, and the spread too wide. Compare with known_parameters=True."
         )
-        return ParameterDraws(noise @ root.T, [CodedWarning(Code.APPROXIMATION, note)] * int(is_poor.any()))
+        return ParameterDraws(
+            noise @ root.T, [CodedWarning(Code.APPROXIMATION, note)] if is_poor.any() else []
+        )
     # Only the part that moves those parameters is shortened, so the others keep their spread given them.
     of_poor = noise @ np.linalg.pinv(root[is_poor]) @ root[is_poor]
     shares = np.ones(count)
     for k, (rest, part) in enumerate(zip(noise - of_poor, of_poor, strict=True)):
         most = _FALL_FACTOR * 0.5 * (noise[k] @ noise[k]) + _FURTHER_FALL
-        shares[k] = _allowed_share(checker, parameters, maximum.point + root @ rest, root @ part, most)
+        shares[k] = _allowed_share(likelihood, parameters, maximum.point + root @ rest, root @ part, most)
     moved = np.mean(shares < 1)
     note = (
         f"The likelihood is far from normal in {_names(parameters, is_poor)}. So {moved:.0%} of the "
@@ -151,5 +169,5 @@ def draw_parameters(
     )
     return ParameterDraws(
         (noise - (1 - shares[:, None]) * of_poor) @ root.T,
-        [CodedWarning(Code.APPROXIMATION, note)] * int(moved > _NOTABLE_SHARE),
+        [CodedWarning(Code.APPROXIMATION, note)] if moved > _NOTABLE_SHARE else [],
     )

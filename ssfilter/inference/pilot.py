@@ -37,7 +37,7 @@ def _alternate(
             if best and found.loglik < best.loglik + SAME_MAXIMUM:
                 break
             if best and best.is_at_limit:
-                point = restart_point(objective, best)
+                point = restart_point(objective.parameters, best)
             better = maximise(objective, objective.evaluate(point, Iterate(point, found, np.zeros(0))))
             if not better.converged or (best and better.loglik < best.loglik):
                 break

@@ -1,7 +1,7 @@
 """Parameters whose elements are valid only together: covariance matrices, and ARMA coefficients.
 
 Each is a function of *inner* values that have only limits of their own, such as partial correlations. Those
-functions take a column for each set of values, and complex numbers too, from which `ParameterSet` gets their
+functions take a column for each set of values, and complex numbers too, from which `WorkingScales` gets their
 derivatives.
 """
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssfilter import tolerances
 from ssfilter.errors import OverBudget
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.bfgs import bfgs
 from ssfilter.optimise.maximum import Maximum, maximise
 from ssfilter.optimise.objective import Iterate, Objective
@@ -20,11 +21,11 @@ _WIDEST, _NARROWEST = 2.0, 1.0
 _SLOPE_DEPTH, _SLOPE_SES = 1.0, 1.5
 
 
-def restart_point(objective: Objective, maximum: Maximum) -> np.ndarray:
+def restart_point(parameters: ParameterSet, maximum: Maximum) -> np.ndarray:
     """The estimates, except that one at a limit is back at its start, since no search could move it."""
     if maximum.curvature is None:
-        return objective.parameters.point()
-    return np.where(maximum.curvature.limits, objective.parameters.point(), maximum.point)
+        return parameters.point()
+    return np.where(maximum.curvature.limits, parameters.point(), maximum.point)
 
 
 def dispersed_points(
@@ -36,7 +37,7 @@ def dispersed_points(
     """
     parameters = objective.parameters
     is_between = parameters.is_logit
-    centres, size = (restart_point(objective, maximum), parameters.point()), is_between.size
+    centres, size = (restart_point(parameters, maximum), parameters.point()), is_between.size
     reach = _NARROWEST + (_WIDEST - _NARROWEST) * min(4 / max(size, 1), 1)
     for pair in range(count // 2 if size else 0):
         centre, shares = centres[pair % 2], rng.uniform(-1, 1, size)

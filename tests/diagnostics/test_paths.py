@@ -76,11 +76,16 @@ def test_the_parameters_uncertainty_is_that_of_the_fits_errors():
         np.diag(sf.state_covariance(fit, "level", known_parameters=True).covariance) < errors[:40] ** 2
     ).all()
     draws = np.vstack([paths.derived[name] for name in ("level", "seasonal")])
-    means = np.hstack([fit.derived[name]["estimate"] for name in ("level", "seasonal")])
-    # The delta method is right only to first order in the parameters.
-    assert abs((draws.mean(axis=1) - means) / errors).max() < 0.25
-    assert draws.std(axis=1) == pytest.approx(errors, rel=0.1)
-    assert np.corrcoef(draws) == pytest.approx(result.correlation.to_numpy(), abs=0.15)
+    drawn_sds = paths.parameters["level_sd"]
+    assert np.log(drawn_sds).std() == pytest.approx(fit.parameters.eval("se / estimate").item(), rel=0.1)
+    # The paths are a mixture, over those values, of the states' distribution at each.
+    each_mean, each_cov = [], []
+    for sd in drawn_sds.groupby(pd.qcut(drawn_sds, 30), observed=True).mean():
+        known = sf.fit(model, data, fix={"level_sd": sd})
+        each_mean.append(np.hstack([known.derived[name]["estimate"] for name in ("level", "seasonal")]))
+        each_cov.append(sf.state_covariance(known, ["level", "seasonal"]).covariance.to_numpy())
+    cov = np.mean(each_cov, axis=0) + np.cov(each_mean, rowvar=False, ddof=0)
+    assert_drawn_from(draws, np.mean(each_mean, axis=0), cov)
     assert np.ptp(draws[40:].reshape(10, 4, -1), axis=0).max() < 1e-9  # the pattern has no noise
     assert "takes the path as normal" in paths.warnings[0] == result.warnings[0]
 

@@ -9,6 +9,18 @@ import numpy as np
 
 from ssfilter.engines.gaussian.diffuse_shift import DiffuseShift
 from ssfilter.engines.gaussian.kalman_arrays import Running
+from ssfilter.engines.problem import Problem
+
+# A collapse has a cost of its own, which is that of carrying about this many entries of a mean through a row.
+_WORTH_A_COLLAPSE = 5e4
+
+
+def collapse_step(problem: Problem) -> int | None:
+    """The step before which to collapse δ, or None if that would save too little."""
+    shifts = int(problem.trace.diffuse.sum())
+    step = max(2 * shifts, problem.steps // 20)
+    saved = (problem.steps - step) * problem.size * shifts
+    return step if len(problem.groups) == 1 and saved >= _WORTH_A_COLLAPSE else None
 
 
 def _by_shift(running: Running, shift: DiffuseShift) -> np.ndarray:
@@ -16,8 +28,8 @@ def _by_shift(running: Running, shift: DiffuseShift) -> np.ndarray:
     return running.moments[: running.state.size, start + 1 : start + shift.coefficients.size]
 
 
-def mean_and_cov(running: Running, shift: DiffuseShift) -> tuple[np.ndarray, np.ndarray]:
-    """Of the filtered state, over δ."""
+def filtered_moments(running: Running, shift: DiffuseShift) -> tuple[np.ndarray, np.ndarray]:
+    """The filtered state's mean and covariance, with δ integrated out."""
     n = running.state.size
     return shift.averaged(
         np.column_stack([running.state, _by_shift(running, shift)]), running.moments[:n, :n]
@@ -28,7 +40,7 @@ def collapsed(running: Running, shift: DiffuseShift) -> Running:
     """What a pass through the later rows begins with. Its sums start again from 0."""
     n = running.state.size
     later = Running.of(n, 1, len(running.variance_range))
-    later.state[:], later.moments[:n, :n] = mean_and_cov(running, shift)
+    later.state[:], later.moments[:n, :n] = filtered_moments(running, shift)
     return later
 
 

@@ -20,7 +20,12 @@ from ssfilter.compiler.definitions.kalman import linearisation
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.forward import FilterStep, GaussianMoments
 from ssfilter.engines.gaussian import kalman_filter
-from ssfilter.engines.gaussian.collapsed_shift import collapsed, mean_and_cov, through_collapse
+from ssfilter.engines.gaussian.collapsed_shift import (
+    collapse_step,
+    collapsed,
+    filtered_moments,
+    through_collapse,
+)
 from ssfilter.engines.gaussian.diffuse_shift import (
     DiffuseShift,
     determined_shift,
@@ -52,8 +57,6 @@ from ssfilter.tolerances import FAR_DIFFUSE_GUESS, TOO_WIDE_PRIOR, WIDE_PRIOR
 
 _MOST_GUESSES = 3
 _CALL_WORK = 5e4
-# A collapse has a cost of its own, which is that of carrying about this many entries of a mean through a row.
-_WORTH_A_COLLAPSE = 5e4
 # The smoother takes its products in blocks of about this many numbers, which stay in the cache.
 _BLOCK_NUMBERS = 30_000
 _NOTHING = np.zeros((0, 0))
@@ -115,12 +118,8 @@ class ExtendedKalmanFilter:
             problem.seen.shape[1],
         )
         self._work = _CALL_WORK + problem.steps * (50 + 0.4 * entries) * (1 + 0.5 * observed)
-        shifts = len(self._first.shift_means) - 1
-        #: The step before which δ is collapsed in a search, or 0 if that would save too little.
-        self._collapse_at = max(2 * shifts, problem.steps // 20)
-        saved = (problem.steps - self._collapse_at) * problem.size * shifts
-        if not self.is_linear or len(problem.groups) > 1 or saved < _WORTH_A_COLLAPSE:
-            self._collapse_at = 0
+        self._collapse_step = collapse_step(problem) if self.is_linear else None
+        self._needs_only_last = options.needs_only_last and len(problem.groups) == 1 and not self._is_scalar
 
     def _bind_kernels(self) -> LinearLayout:
         """Set `kernel` or `unscented`, and return the layout of the linear models that it makes."""
@@ -246,7 +245,7 @@ class ExtendedKalmanFilter:
     def _last_state(self, done: ForwardPass) -> States:
         """It stands in every row. The last smoothed state is the filtered one."""
         assert done.shift
-        return self._partial_states(*mean_and_cov(done.running, done.shift))
+        return self._partial_states(*filtered_moments(done.running, done.shift))
 
     def _paths(self, done: ForwardPass) -> SmoothedPaths:
         assert done.shift
@@ -295,8 +294,11 @@ class ExtendedKalmanFilter:
             loglik_so_far = total
 
     def _collapsed_evaluation(self, values: np.ndarray, kept: Kept) -> Evaluation | None:
-        """With the gradient. None if the first rows do not determine δ well enough."""
-        problem, step, n = self.problem, self._collapse_at, self.problem.size
+        """The log-likelihood and its gradient, by `collapsed_shift`. None if that does not suit the model."""
+        problem, step, n = self.problem, self._collapse_step, self.problem.size
+        # The derivative by F at the collapse would need the moments before it.
+        if step is None or self._adjoint.transition_varies:
+            return None
         early = self.pass_from(values, kept, steps=step)
         if early.shift is None or early.widening > WIDE_PRIOR or not early.has_near_guess():
             return None
@@ -327,11 +329,7 @@ class ExtendedKalmanFilter:
     ) -> Evaluation:
         gradient, kept = gradient and self.has_gradient, Kept.MOMENTS if states else Kept.LAST_STEP
         smoothed = self._smoothed_means if gradient else self._states
-        if (
-            self.options.needs_only_last
-            and len(self.problem.groups) == 1
-            and not (gradient or self._is_scalar)
-        ):
+        if self._needs_only_last and not gradient:
             kept, smoothed = Kept.LAST_STEP, self._last_state
         if gradient and not states:
             kept = (
@@ -339,9 +337,7 @@ class ExtendedKalmanFilter:
                 if self._adjoint.transition_varies or self._adjoint.design_varies
                 else Kept.INNOVATIONS
             )
-            # The derivative by F at the collapse would need the moments before it.
-            may_collapse = self._collapse_at and not self._adjoint.transition_varies
-            if may_collapse and (evaluation := self._collapsed_evaluation(values, kept)):
+            if evaluation := self._collapsed_evaluation(values, kept):
                 return evaluation
         done = self.pass_from(values, kept)
         if done.widening > WIDE_PRIOR and (states or self.is_linear) and len(self.problem.groups) > 1:
