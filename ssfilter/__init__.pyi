@@ -2,6 +2,8 @@
 
 from . import catalog as catalog
 from . import fisheries as fisheries
+from .bayes.posterior import posterior as posterior
+from .bayes.result import Posterior as Posterior
 from .comparison.compare import compare as compare
 from .comparison.result import Comparison as Comparison
 from .comparison.verdicts import Verdict as Verdict
@@ -19,7 +21,6 @@ from .diagnostics.profiles import Profile as Profile
 from .diagnostics.profiles import profile as profile
 from .diagnostics.residuals import Residuals as Residuals
 from .diagnostics.residuals import residuals as residuals
-from .diagnostics.smoothed_paths import Paths as Paths
 from .diagnostics.smoothed_paths import draw_paths as draw_paths
 from .diagnostics.state_covariance import StateCovariance as StateCovariance
 from .diagnostics.state_covariance import state_covariance as state_covariance
@@ -29,6 +30,7 @@ from .inference.fit_result import Fit as Fit
 from .inference.fitting import fit as fit
 from .inference.likelihood import Likelihood as Likelihood
 from .inference.likelihood import loglik as loglik
+from .inference.path_draws import Paths as Paths
 from .inference.simulation import Simulation as Simulation
 from .inference.simulation import simulate as simulate
 from .io.tables import read_table as read_table
@@ -70,6 +72,17 @@ from .model.parameters import Between as Between
 from .model.parameters import Positive as Positive
 from .model.parameters import Real as Real
 from .model.parameters import Varying as Varying
+from .model.priors import LKJ as LKJ
+from .model.priors import Cauchy as Cauchy
+from .model.priors import Dirichlet as Dirichlet
+from .model.priors import Exponential as Exponential
+from .model.priors import Flat as Flat
+from .model.priors import HalfCauchy as HalfCauchy
+from .model.priors import HalfNormal as HalfNormal
+from .model.priors import InverseGamma as InverseGamma
+from .model.priors import InverseWishart as InverseWishart
+from .model.priors import LogUniform as LogUniform
+from .model.priors import Uniform as Uniform
 from .model.probabilities import Probabilities as Probabilities
 from .model.probabilities import TransitionMatrix as TransitionMatrix
 from .model.traced import where as where

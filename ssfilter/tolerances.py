@@ -252,6 +252,25 @@ TRUSTED_EXCESS = 0.3
 #: The same for any unbiased estimate, which is this far too high with a probability under e^-5 (Markov).
 IMPOSSIBLE_EXCESS = 5.0
 
+# ---- Posteriors
+
+#: With fewer effective draws or a larger R-hat, the chains get a warning (Vehtari and others 2021).
+FEWEST_EFFECTIVE_DRAWS, LARGEST_R_HAT = 400, 1.01
+#: Beyond these they have not converged.
+FEWEST_USABLE_DRAWS, LARGEST_USABLE_R_HAT = 100, 1.05
+#: The share of the trajectories that may diverge without a warning.
+NOTABLE_DIVERGENCES = 0.005
+#: A correction fails if a smaller share of its weights is effective.
+LEAST_EFFECTIVE_SHARE = 0.1
+#: It also fails if the bootstrap filter finds this much more log-likelihood, beyond their errors.
+LARGEST_CORRECTION_ERROR = 0.3
+#: And if the parameters at which the approximation breaks down hold this share of the posterior.
+NOTABLE_LOST_SHARE = 0.01
+#: The sd of one run's log-likelihood at which a particle filter's chain is doubted, and is not even begun.
+LARGEST_CHAIN_NOISE, HOPELESS_CHAIN_NOISE = 2.0, 4.0
+#: Such a chain begins at the approximation's mode if their log-likelihoods there differ by less than this.
+CONFIRMED_MODE = 4.0
+
 # ---- Diagnostics
 
 #: How near the root of the deviance must come to its target at each end of a profile interval.

@@ -123,7 +123,7 @@ class RefereeChecks:
             return Check(
                 other, INCONCLUSIVE, f"{entry.title} cannot be trusted here: {why_untrusted(value)}."
             )
-        gives = f"{entry.title} gives {text.loglik_text(value.loglik, value.se)}"
+        gives = f"{entry.title} gives {text.loglik_text(value.without_prior, value.se)}"
         gap, se = abs(value.loglik - self.own.loglik), joint_se(value.se, self.own.se)
         if gap < tolerances.AGREEING_ENGINES + 3 * se:
             starts = ", with chains from different starts" if entry.covers_modes else ""
@@ -200,7 +200,9 @@ class RefereeChecks:
                 value = maximiser.objectives.new(self.name, options).value(self.point)
         except EngineError as failure:
             return Check(name, NOT_RUN, str(failure))
-        gives = f"With {options.particles:,} particles it gives {text.loglik_text(value.loglik, value.se)}"
+        gives = (
+            f"With {options.particles:,} particles it gives {text.loglik_text(value.without_prior, value.se)}"
+        )
         if not is_trusted(value):
             return Check(name, INCONCLUSIVE, f"{gives}, but {why_untrusted(value)}.")
         gap = abs(value.loglik - self.own.loglik)

@@ -16,7 +16,7 @@ from ssfilter.engines.choice import can_take
 from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.registry import InComparison, compared_engines, engine_entry
 from ssfilter.errors import EngineError, InputError
-from ssfilter.inference.engine_warnings import unused_settings
+from ssfilter.inference.engine_warnings import posterior_mode_warnings, unused_settings
 from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.setup import Setup, prepare
 from ssfilter.inference.starts import Start
@@ -158,5 +158,10 @@ def compare(
         cross_se=cross_se,
         verdicts=verdicts,
         support=grader.support(),
-        warnings=[*setup.warnings, *unused_settings(work.engines, options), *work.warnings()],
+        warnings=[
+            *posterior_mode_warnings(setup.parameters),
+            *setup.warnings,
+            *unused_settings(work.engines, options),
+            *work.warnings(),
+        ],
     )

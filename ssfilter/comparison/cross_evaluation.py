@@ -257,7 +257,7 @@ class CrossEvaluation:
         for at, row in self.cross.items():
             for by in row.keys() & self.engines:
                 se = row[by].se
-                values.loc[at, by] = row[by].loglik
+                values.loc[at, by] = row[by].without_prior
                 errors.loc[at, by] = math.nan if se is None else se
         return values, errors
 

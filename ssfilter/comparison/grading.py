@@ -138,7 +138,7 @@ class Grader:
                         where = " and ".join(f"{key} held at {x:.3g}" for key, x in held.items())
                         note = (
                             f"The referee cannot measure at a limit, so it is graded with {where}, where its "
-                            f"own log-likelihood is {work.fits[name].loglik - refit.loglik:.2f} lower."
+                            f"own log-likelihood is {work.maxima[name].loglik - refit.maximised:.2f} lower."
                         )
                         return refit.result(), value, note
         return None

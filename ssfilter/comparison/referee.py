@@ -40,7 +40,7 @@ def exceeds(exact: Evaluation, other: Evaluation) -> bool:
 def is_far_above(exact: Evaluation, loglik: float) -> bool:
     """Whether even a sampler's doubtful value shows this log-likelihood to be too low to agree."""
     allowed = tolerances.LARGEST_LOGLIK_ERROR + tolerances.IMPOSSIBLE_EXCESS + 4 * joint_se(exact.se)
-    return exact.monte_carlo is not None and exact.loglik - loglik > allowed
+    return exact.monte_carlo is not None and exact.without_prior - loglik > allowed
 
 
 def refutation(evaluation: Evaluation, others: Mapping[str, Evaluation]) -> str | None:

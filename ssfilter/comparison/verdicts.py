@@ -140,7 +140,7 @@ class _Finding(NamedTuple):
 def _compare_loglik(fit: Fit, by_referee: Evaluation | None) -> _Finding:
     if by_referee is None:
         return _Finding(None, "ungraded", "The referee cannot measure the likelihood at its estimates.")
-    error, se = float(fit.loglik - by_referee.loglik), joint_se(by_referee.se, fit.loglik_se)
+    error, se = float(fit.loglik - by_referee.without_prior), joint_se(by_referee.se, fit.loglik_se)
     distance = _Distance(abs(error), LARGEST_LOGLIK_ERROR, se, NEGLIGIBLE_GRADE_ERROR)
     relation = "equals"
     if abs(error) > 0.005:  # it shows in two decimals

@@ -62,7 +62,8 @@ class _Reader:
         self._count, self._entered = 0, set[Any]()
 
     def attributes(self, owner: Any) -> Hashable:
-        own = vars(owner).items()
+        # A parameter's prior is no part of the trace.
+        own = (x for x in vars(owner).items() if x[0] != "prior" or not isinstance(owner, Parameter))
         return tuple(
             (name, self.read(x)) for name, x in own if not name.startswith("__") or type(x) is FunctionType
         )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssfilter.bayes.result import Posterior
 from ssfilter.diagnostics.exact_forecasts import exact_moments
 from ssfilter.diagnostics.future_rows import future_rows
 from ssfilter.diagnostics.unwrapping import Unwrapper
@@ -16,6 +17,7 @@ from ssfilter.errors import InputError, MissingCovariate, check_level
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.paths import check_no_feedback
+from ssfilter.inference.posterior_draws import fit_to_project
 from ssfilter.inference.projection import Projection
 from ssfilter.inference.uncertainty import taken_as_known_warnings
 from ssfilter.results import text
@@ -122,7 +124,7 @@ def _simulated(
 
 
 def forecast(
-    fit: Fit,
+    fit: Fit | Posterior,
     future: pd.DataFrame | int,
     *,
     level: float = 0.95,
@@ -136,8 +138,8 @@ def forecast(
 
     Parameters
     ----------
-    fit : Fit
-        A converged fit.
+    fit : Fit or Posterior
+        A converged fit; or a posterior, each of whose draws then goes on from its own last state.
     future : int or DataFrame
         A number of steps; or a frame with the times, and the covariates that the model reads.
     level : float, default 0.95
@@ -162,6 +164,9 @@ def forecast(
     {1971: 800.0, 1972: 800.0}
     """
     check_level(level)
+    if known_parameters and isinstance(fit, Posterior):
+        raise InputError("known_parameters applies to a fit. A posterior's forecast carries all its draws.")
+    fit = fit_to_project(fit, "a forecast")
     fitted = FittedModel.of(fit, "a forecast")
     trace, rng = fitted.trace, random_generator(seed)
     check_no_feedback(trace, "forecast")

@@ -60,6 +60,16 @@ def _count_free(fit: Fit) -> int:
     return len(fit.covariance)  # of probabilities that sum to 1, it leaves one out
 
 
+def _refuse_priors(fits: Iterable[object], method: str) -> None:
+    for fit in fits:
+        if isinstance(fit, Fit) and fit.priors:
+            raise InputError(
+                f"{method} does not apply: this fit of {fit.model} has priors, so it is a posterior mode and "
+                "not a maximum of the likelihood. Fit without priors, or compare the log_evidence of "
+                "sf.posterior."
+            )
+
+
 def _check_comparable(fits: list[Fit]) -> list[CodedWarning]:
     """Refuse fits to different data, and warn of anything else that makes their likelihoods unlike."""
     kept = [fitted for fitted in map(FittedModel.kept_by, fits) if fitted]
@@ -138,6 +148,7 @@ def likelihood_ratio(fit: Fit, null: Fit | Mapping[str, Any], *, boundary: int |
     >>> test.df, test.boundary, test.p_value < 0.001
     (1, 1, True)
     """
+    _refuse_priors([fit, null], "A likelihood-ratio test")
     fitted = FittedModel.of(fit, "a test")
     parameters = fitted.parameters
     if isinstance(null, Mapping):
@@ -219,6 +230,7 @@ def aic_table(fits: Mapping[str, Fit] | Iterable[Fit]) -> pd.DataFrame:
     listed = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise InputError("aic_table takes a dict or a list of what sf.fit returned.")
+    _refuse_priors(listed, "AIC")
     notes = _check_comparable(listed)
     names = list(fits) if isinstance(fits, Mapping) else [fit.model for fit in listed]
     table = pd.DataFrame(

@@ -59,6 +59,8 @@ def slices(reference: Fit, fits: Mapping[str, Fit], gaps: list[str]) -> pd.DataF
     chosen = sorted(known, key=lambda k: (-abs(shifts[:, k]).max(), -errors[k]))[:_MOST_PARAMETERS]
     if not chosen:
         return None
+    if parameters.prior:
+        gaps.append("The likelihood slices leave out the priors, so they need not peak at the estimates.")
     rows = []
     for name, fit in fits.items():
         entry = engine_entry(name)

@@ -1,14 +1,12 @@
 """Draws of the states' whole paths, given all the data."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ssfilter.compiler.linearity import is_linear_gaussian
-from ssfilter.engines.derived import derived_draws
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import random_generator
 from ssfilter.engines.protocol import moved_states
@@ -18,9 +16,9 @@ from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.parameter_draws import engine_at_draws, left_out_warnings
+from ssfilter.inference.path_draws import Paths, paths_of
 from ssfilter.inference.uncertainty import taken_as_known_warnings
 from ssfilter.limits import NUMBERS
-from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # The paths are drawn at no fewer sets of parameters than this, and at no more.
@@ -31,34 +29,6 @@ _FEW_SETS = 100
 _MOST_RUNS = 200
 # If fewer than this share of the paths begin differently, that is said.
 _FEW_DISTINCT = 0.2
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Paths:
-    """Draws of whole paths, as `ssfilter.draw_paths` returns them.
-
-    Attributes
-    ----------
-    engine : str
-        The engine that drew them.
-    states, derived : dict of str to DataFrame
-        For each name, a table with a row for each time and a column for each draw.
-    parameters : DataFrame
-        The values that go with each draw, in a row for each.
-    warnings : list of str
-        Everything that limits the result, in sentences.
-    """
-
-    engine: str
-    states: dict[str, pd.DataFrame]
-    derived: dict[str, pd.DataFrame]
-    parameters: pd.DataFrame
-    warnings: list[CodedWarning]
-
-    def __repr__(self) -> str:
-        names = ", ".join(map(text.printable, dict.fromkeys([*self.states, *self.derived])))
-        head = f"{len(self.parameters):,} paths by {self.engine}, of {names}"
-        return text.report(text.paragraph(head), text.warning_lines(self.warnings))
 
 
 class _Drawn(NamedTuple):
@@ -222,21 +192,7 @@ def draw_paths(
         fitted.with_known_parameters() if known_parameters else fitted, engine, count, rng
     )
     values = fitted.parameters.many_natural(fitted.point + deviations)
-    derived = {}
-    with np.errstate(all="ignore"):
-        draws = derived_draws(problem, values, states, slice(None)) if problem.trace.derived else states[:0]
-        for (name, is_log), own in zip(problem.trace.derived.items(), draws, strict=True):
-            derived[name] = pd.DataFrame(np.exp(own) if is_log else own, problem.time)
-    if undefined := [name for name, table in derived.items() if table.isna().to_numpy().any()]:
-        note = f"Some draws of {', '.join(undefined)} are undefined (NaN)."
-        warnings.append(CodedWarning(Code.UNDEFINED_VALUES, note))
-    warnings += approximation_warnings(fitted, engine)
-    return Paths(
-        engine=engine,
-        states={
-            name: pd.DataFrame(states[:, i], problem.time) for i, name in enumerate(problem.trace.state_names)
-        },
-        derived=derived,
-        parameters=pd.DataFrame(np.transpose(values), columns=fitted.parameters.names),
-        warnings=warnings + ([] if known_parameters else taken_as_known_warnings(fit.parameters, "paths")),
-    )
+    paths = paths_of(problem, fitted.parameters, engine, values, states)
+    warnings += paths.warnings + approximation_warnings(fitted, engine)
+    warnings += [] if known_parameters else taken_as_known_warnings(fit.parameters, "paths")
+    return replace(paths, warnings=warnings)

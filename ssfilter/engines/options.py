@@ -28,6 +28,7 @@ class Stream(IntEnum):
     BRIDGE = 6
     DISPERSED_STARTS = 7
     PATHS = 8
+    POSTERIOR = 9
 
 
 class Settings(TypedDict, total=False):

@@ -119,6 +119,13 @@ class Evaluation:
     #: Roughly the nanoseconds that it took on one thread. They are counted and not timed, so that the choices
     #: made by them repeat.
     work: float = 0.0
+    #: No engine sets this. An `Objective` does, if the parameters have priors, and adds it to `loglik`.
+    log_prior: float = 0.0
+
+    @property
+    def without_prior(self) -> float:
+        """The log-likelihood itself."""
+        return self.loglik - self.log_prior
 
     @property
     def se(self) -> float | None:

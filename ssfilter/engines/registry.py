@@ -77,6 +77,8 @@ class EngineEntry:
     runs_forward: bool = False
     #: If it can also take rows as they arrive, its subclass of `online.stepper.Stepper`, as "module:Class".
     stepper: str | None = None
+    #: For a sampler that can run once for each draw of a posterior, its `single_runs.SingleRun`, likewise.
+    single_run: str | None = None
     #: The engine whose normal approximation of the states it samples around, if it needs one.
     guide: str | None = None
     #: Whether it samples all the states' known modes, and checks that with chains from several starts.
@@ -211,6 +213,7 @@ ENGINES: dict[str, EngineEntry] = {
         maximisation=Maximisation.STOCHASTIC_NEWTON,
         pilots=("laplace", "ekf"),
         in_comparison=InComparison.ALWAYS,
+        single_run="ssfilter.engines.sampling.single_runs:GuidedRun",
         slice_particles=250,
     ),
     "bridge": EngineEntry(
@@ -255,6 +258,7 @@ ENGINES: dict[str, EngineEntry] = {
         accuracy=Accuracy.MONTE_CARLO,
         runs_forward=True,
         stepper="ssfilter.engines.online.particle:ParticleStepper",
+        single_run="ssfilter.engines.sampling.single_runs:BootstrapRun",
         settings=(*SAMPLER_SETTINGS, "resampling", "resample_below", "redraw"),
         maximisation=Maximisation.FINITE_DIFFERENCES,
         pilots=("laplace",),
@@ -293,6 +297,8 @@ DEFAULT_ENGINE = "laplace"
 KALMAN_ENGINE = "ekf"
 #: The same for discrete states, if they are few enough. `choice.default_engine` decides.
 DISCRETE_ENGINE = "grid"
+#: The engine that corrects a posterior by `DEFAULT_ENGINE`.
+CORRECTING_ENGINE = "guided"
 #: The engine of a forward pass when none is named. It takes any model whose states can be drawn.
 DEFAULT_FILTER = "particle"
 

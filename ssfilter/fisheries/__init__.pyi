@@ -52,3 +52,4 @@ from .simulation.simulator import simulate_stock as simulate_stock
 from .simulation.studies import separable_selection as separable_selection
 from .simulation.studies import stock_engines as stock_engines
 from .simulation.studies import stock_study as stock_study
+from .surplus_production import SurplusProduction as SurplusProduction

@@ -22,7 +22,10 @@ _PARTICLES = 2000
 
 
 class BatchedProjection(Projection):
-    """There is a batch for each of the `draws`. Without an `engine`, the last states are only shifted."""
+    """There is a batch for each of the `draws`. Without an `engine`, the last states are only shifted.
+
+    A posterior gives each batch's own, as `last`.
+    """
 
     def __init__(
         self,
@@ -33,11 +36,15 @@ class BatchedProjection(Projection):
         rng: np.random.Generator,
         draws: ParameterDraws,
         engine: str | None,
+        last: np.ndarray | None = None,
     ) -> None:
         self._batches = np.array_split(np.arange(count), len(draws.deviations))
         self._sizes = [batch.size for batch in self._batches]
         self.warnings = list(draws.warnings)
-        super().__init__(problem, parameters, maximum, draws.deviations.repeat(self._sizes, axis=0))
+        last = None if last is None else last.repeat(self._sizes, axis=2)
+        super().__init__(
+            problem, parameters, maximum, draws.deviations.repeat(self._sizes, axis=0), last=last
+        )
         self._batch_values = np.ascontiguousarray(parameters.many_natural(maximum.point + draws.deviations).T)
         #: By batch and group, the effect of the group's population.
         self._effects = np.zeros((len(self._batches), len(problem.groups)))
@@ -80,7 +87,7 @@ class BatchedProjection(Projection):
         assert rng is not None
         if self._last is None:
             states = super().last_states(group, rng)
-            if not self.trace.processes:
+            if not self.trace.processes or self._given_last is not None:
                 return states
         else:
             each = zip(self._last, self._sizes, strict=True)

@@ -8,6 +8,7 @@ from ssfilter.engines.options import EngineOptions, Settings
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, MonteCarloError
 from ssfilter.engines.registry import engine_entry
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _READ_BY_ALL = ("seed", "threads")
@@ -73,9 +74,10 @@ def engine_warnings(
             "A density may have heavy tails or a kink."
         )
         warnings.append(CodedWarning(Code.QUADRATURE_ERROR, text))
-    if not engine_entry(engine).is_exact and _exceeds_any_probability(problem, evaluation.loglik):
+    loglik = evaluation.without_prior
+    if not engine_entry(engine).is_exact and _exceeds_any_probability(problem, loglik):
         text = (
-            f"{title} gives a log-likelihood of {evaluation.loglik:.2f}, but the data are counts, whose "
+            f"{title} gives a log-likelihood of {loglik:.2f}, but the data are counts, whose "
             "likelihood is a probability and cannot exceed 1. Its normal approximation has failed, as it "
             "does where counts are nearly certain. Use another engine."
         )
@@ -84,6 +86,19 @@ def engine_warnings(
     if evaluation.monte_carlo:
         warnings += _monte_carlo_warnings(title, evaluation.monte_carlo, options)
     return warnings
+
+
+def posterior_mode_warnings(parameters: ParameterSet) -> list[CodedWarning]:
+    """One for a fit with priors. As a warning, it reaches every result that is built on the fit."""
+    if not parameters.prior:
+        return []
+    text = (
+        "The model has priors, so its estimates are the posterior mode, and their errors come from the "
+        "posterior's curvature there. AIC and likelihood-ratio tests do not apply."
+    )
+    if lacking := parameters.prior.lacking:
+        text += f" There is no prior for {', '.join(lacking)}."
+    return [CodedWarning(Code.POSTERIOR_MODE, text)]
 
 
 def one_run_warnings(engine: str, options: EngineOptions) -> list[CodedWarning]:

@@ -12,7 +12,7 @@ from ssfilter.results import text
 from ssfilter.results.base import Reportable
 from ssfilter.results.coded_warnings import CodedWarning
 from ssfilter.results.encoding import saved_as
-from ssfilter.results.json_values import FORMAT, index_labels, to_json
+from ssfilter.results.json_values import FORMAT, by_column, index_labels, to_json
 from ssfilter.results.timing import timing_text
 
 #: Probabilities are printed and drawn for an element that has at most this many values.
@@ -22,7 +22,7 @@ MOST_SHOWN_CATEGORIES = 8
 @saved_as("Fit")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Reportable):
-    """A maximum-likelihood fit, as `ssfilter.fit` returns it.
+    """A maximum-likelihood fit, or with priors a posterior mode, as `ssfilter.fit` returns it.
 
     A fit that did not converge has no standard errors or intervals. Intervals reach two standard errors to
     each side, on the scale on which a quantity is estimated. From the grid and the samplers, a derived
@@ -33,7 +33,7 @@ class Fit(Reportable):
     model, engine : str
         The names of the model and of the engine.
     loglik : float
-        The log-likelihood at the estimates.
+        The log-likelihood at the estimates, without any prior.
     loglik_se : float or None
         Its Monte Carlo standard error, if the engine samples.
     converged : bool
@@ -65,6 +65,10 @@ class Fit(Reportable):
     likeliest_path : DataFrame or None
         From the grid, for a state with discrete elements: the one sequence of states that is most probable as
         a whole, with a column for each element.
+    priors : dict of str to str
+        The prior of each estimated parameter that has one.
+    log_prior : float or None
+        The log of their density at the estimates. None without priors.
     """
 
     model: str
@@ -84,6 +88,8 @@ class Fit(Reportable):
     other_maxima: list[OtherMaximum] = field(default_factory=list)
     probabilities: dict[str, pd.DataFrame] = field(default_factory=dict)
     likeliest_path: pd.DataFrame | None = None
+    priors: dict[str, str] = field(default_factory=dict)
+    log_prior: float | None = None
     #: The `FittedModel` that this came from. Only that class reads it. A loaded or copied fit has none.
     _fitted: object = None
 
@@ -106,13 +112,15 @@ class Fit(Reportable):
         columns = [
             name for name in ("estimate", "se", "low", "high", "monte_carlo_se") if name in self.parameters
         ]
-        rows = [["parameter", *columns]]
+        rows = [["parameter", *columns, *(["prior"] if self.priors else [])]]
         for name, row in self.parameters.iterrows():
             cells = {
                 column: text.number(row[column], 3 if column.endswith("se") else 5) for column in columns
             }
             if row["fixed"]:
                 cells["se"] = "fixed"
+            if self.priors:
+                cells["prior"] = self.priors.get(str(name), "-" if row["fixed"] else "none")
             rows.append([str(name), *cells.values()])
         return text.table(rows)
 
@@ -155,7 +163,11 @@ class Fit(Reportable):
 
     def summary(self) -> str:
         value = text.loglik_text(self.loglik, self.loglik_se, decimals=6 if self.loglik_se is None else 3)
-        state = "Converged" if self.converged else "DID NOT CONVERGE: these are not estimates"
+        state = "Converged to the posterior mode" if self.priors else "Converged"
+        if not self.converged:
+            state = "DID NOT CONVERGE: these are not estimates"
+        if self.log_prior is not None:
+            value += f"; log prior {text.loglik_text(self.log_prior, None)}"
         head = (
             f"{text.printable(self.model)}, fitted by {self.engine} to {self.observations} observations\n"
             f"{state} (largest gradient {self.max_gradient:.1e})\nLog-likelihood {value}"
@@ -165,11 +177,6 @@ class Fit(Reportable):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        def by_column(tables: dict[str, pd.DataFrame], key: str) -> dict[str, Any]:
-            return {
-                name: index_labels(table.index, key) | dict(table.items()) for name, table in tables.items()
-            }
-
         fields = {
             name: x
             for name, x in vars(self).items()

@@ -25,7 +25,7 @@ from ssfilter.errors import InputError
 from ssfilter.inference import discrete_states, uncertainty
 from ssfilter.inference.batched_projection import BatchedProjection
 from ssfilter.inference.derived_averages import normal_draws
-from ssfilter.inference.engine_warnings import engine_warnings
+from ssfilter.inference.engine_warnings import engine_warnings, posterior_mode_warnings
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.maximiser import Maximiser
 from ssfilter.inference.other_maxima import other_maxima, other_maxima_warnings
@@ -36,6 +36,7 @@ from ssfilter.inference.parameter_draws import (
     engine_at_draws,
 )
 from ssfilter.inference.paths import Pools, SimulatedPath, draw_observations, draw_states
+from ssfilter.inference.posterior_draws import PosteriorDraws, as_estimates, centre_of_draws
 from ssfilter.inference.projection import Projection, standard_normal
 from ssfilter.inference.setup import Setup, fix_uninformed_parameters, problem_for
 from ssfilter.inference.simulator_projection import SimulatorProjection
@@ -68,6 +69,8 @@ class FittedModel:
     options: EngineOptions
     _maximum: Maximum
     _seconds: dict[str, float] = field(default_factory=dict)
+    #: If it stands for a posterior, the draws that its projections take.
+    _draws: PosteriorDraws | None = None
 
     @classmethod
     def of(cls, fit: Fit, purpose: str) -> FittedModel:
@@ -95,6 +98,14 @@ class FittedModel:
         with timed() as seconds:
             maximiser = Maximiser(setup, options).or_fallback(engine)
             return cls(maximiser.setup, engine, maximiser.options, maximiser.try_maximum(engine), seconds)
+
+    @classmethod
+    def at_draws(
+        cls, setup: Setup, engine: str, options: EngineOptions, points: np.ndarray, paths: np.ndarray
+    ) -> FittedModel:
+        """One that stands for a posterior in forecasts, from its points and their paths."""
+        maximum, draws = centre_of_draws(setup.problem, points, paths)
+        return cls(setup, engine, options, maximum, _draws=draws)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace cannot be pickled, and is quick to make again.
@@ -167,6 +178,11 @@ class FittedModel:
 
     @property
     def loglik(self) -> float:
+        return self._maximum.evaluation.without_prior
+
+    @property
+    def maximised(self) -> float:
+        """What the estimates maximise: the log-likelihood, plus the log of any prior's density."""
         return self._maximum.loglik
 
     @property
@@ -215,12 +231,8 @@ class FittedModel:
         """The tables that users read."""
         problem, parameters, maximum = self.problem, self.parameters, self._maximum
         derived = uncertainty.derived_tables(problem, parameters, maximum)
-        # The trace treats a varying parameter as one more derived quantity, with a value in every row.
-        populations = {
-            name: derived.pop(name).groupby(level=0, sort=False).head(1).droplevel(problem.time.names[1:])
-            for name in self.trace.varying
-            if name in derived
-        }
+        varying = (name for name in self.trace.varying if name in derived)
+        populations = {name: uncertainty.by_population(derived.pop(name)) for name in varying}
         others = other_maxima(problem, parameters, maximum)
         return Fit(
             model=model_name(self.model),
@@ -237,7 +249,8 @@ class FittedModel:
             populations=populations,
             warnings=[
                 *maximum.warnings,
-                *other_maxima_warnings(self.loglik, others),
+                *other_maxima_warnings(self.maximised, others),
+                *posterior_mode_warnings(parameters),
                 *self.engine_warnings,
                 *uncertainty.undefined_warnings(problem, derived),
                 *uncertainty.jump_warnings(problem, maximum, derived),
@@ -247,6 +260,38 @@ class FittedModel:
             other_maxima=others,
             probabilities=discrete_states.probability_tables(problem, maximum),
             likeliest_path=discrete_states.likeliest_path(problem, maximum),
+            priors=dict(parameters.prior.descriptions) if parameters.prior else {},
+            log_prior=maximum.evaluation.log_prior if parameters.prior else None,
+            _fitted=self,
+        )
+
+    def result_with(
+        self,
+        parameters: pd.DataFrame,
+        states: dict[str, pd.DataFrame],
+        derived: dict[str, pd.DataFrame],
+        warnings: list[CodedWarning],
+        converged: bool,
+    ) -> Fit:
+        """For one `at_draws`: a fit whose estimates are the medians in these tables of its posterior."""
+        table = uncertainty.parameter_table(self.parameters, self._maximum)
+        table.update(as_estimates(parameters))
+        return Fit(
+            model=model_name(self.model),
+            engine=self.engine,
+            loglik=np.nan,
+            loglik_se=None,
+            converged=converged,
+            max_gradient=np.nan,
+            observations=int(self.problem.seen.sum()),
+            parameters=table,
+            covariance=uncertainty.covariance_table(self.parameters, self._maximum),
+            states={name: as_estimates(own) for name, own in states.items()},
+            derived={name: as_estimates(own) for name, own in derived.items()},
+            populations={},
+            warnings=warnings,
+            seconds={"compile": 0.0, "run": 0.0},
+            priors=dict(self.parameters.prior.descriptions),
             _fitted=self,
         )
 
@@ -406,6 +451,9 @@ class FittedModel:
         `Projection` describes the last two, and what it does without an `rng`.
         """
         problem = self._problem_deriving(*deriving) if deriving else self.problem
+        if self._draws and rng:
+            deviations, last = self._draws.chosen(count, rng)
+            return Projection(problem, self.parameters, self._maximum, deviations, last=last)
         deviations = standard_normal(rng, count, self.curvature.root.shape[1]) @ self.curvature.root.T
         return Projection(
             problem, self.parameters, self._maximum, deviations, first_order, standard_deviations
@@ -416,7 +464,9 @@ class FittedModel:
         if not self.curvature.root.size:
             return ParameterDraws(np.zeros((1, self.point.size)), [])
         names = (self.engine, self.default_engine)
-        likelihood = QuickLikelihood.first_of(names, self.problem, self.options, self.values, self.warm_start)
+        likelihood = QuickLikelihood.first_of(
+            names, self.problem, self.options, self.parameters, self.values, self.warm_start
+        )
         count = int(np.clip(likelihood.affordable, least, most)) if likelihood else least
         return draw_parameters(self.parameters, self._maximum, count, rng, likelihood)
 
@@ -428,6 +478,10 @@ class FittedModel:
             kind, most, engine = SimulatorProjection, _LEAST_BATCHES, self.default_engine
             if not engine_entry(self.default_engine).is_exact:
                 engine = engine_at_draws(self.trace, self.default_engine)
+        if self._draws:
+            deviations, last = self._draws.chosen(min(count, len(self._draws.deviations)), rng)
+            draws = ParameterDraws(deviations, [])
+            return kind(self.problem, self.parameters, self._maximum, count, rng, draws, None, last)
         draws = self.draw_parameters(_LEAST_BATCHES, most, rng)
         return kind(self.problem, self.parameters, self._maximum, count, rng, draws, engine)
 

@@ -32,12 +32,15 @@ class OtherMaximum:
         Each derived quantity in the last row.
     changes : str
         The parameters that differ most from the fit's, and the first few derived quantities, in words.
+    log_prior : float or None
+        With priors, the log of their density there. It is the sum of the two that is lower than the fit's.
     """
 
     loglik: float
     parameters: dict[str, float]
     derived: dict[str, float]
     changes: str
+    log_prior: float | None = None
 
 
 def _last_derived(problem: Problem, parameters: ParameterSet, maximum: Maximum) -> dict[str, float]:
@@ -83,7 +86,8 @@ def other_maxima(problem: Problem, parameters: ParameterSet, maximum: Maximum) -
         ]
         listed.append(
             OtherMaximum(
-                loglik=other.loglik,
+                loglik=other.evaluation.without_prior,
+                log_prior=other.evaluation.log_prior if parameters.prior else None,
                 parameters=dict(zip(parameters.names, own_values.tolist(), strict=True)),
                 derived=own_derived,
                 changes="; ".join(changes),
@@ -92,14 +96,16 @@ def other_maxima(problem: Problem, parameters: ParameterSet, maximum: Maximum) -
     return listed
 
 
-def other_maxima_warnings(loglik: float, others: Sequence[OtherMaximum]) -> list[CodedWarning]:
+def other_maxima_warnings(maximised: float, others: Sequence[OtherMaximum]) -> list[CodedWarning]:
     """One if any is nearly as high as the fit's own."""
-    rivals = [f"{other.loglik:.2f}" for other in others if other.loglik > loglik - RIVAL_MAXIMUM]
+    heights = (other.loglik + (other.log_prior or 0.0) for other in others)
+    rivals = [f"{height:.2f}" for height in heights if height > maximised - RIVAL_MAXIMUM]
     if not rivals:
         return []
+    subject = "likelihood" if others[0].log_prior is None else "posterior"
     message = (
-        f"The likelihood has other maxima that are nearly as high ({', '.join(rivals)}, against "
-        f"{loglik:.2f}). The standard errors do not allow for them; other_maxima lists what they change."
+        f"The {subject} has other maxima that are nearly as high ({', '.join(rivals)}, against "
+        f"{maximised:.2f}). The standard errors do not allow for them; other_maxima lists what they change."
     )
     return [CodedWarning(Code.OTHER_MAXIMA, message)]
 

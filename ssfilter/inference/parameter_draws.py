@@ -17,11 +17,12 @@ from ssfilter.compiler.trace import Trace
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
-from ssfilter.engines.protocol import Engine, Evaluation
+from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import engine_entry
 from ssfilter.errors import EngineError
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.maximum import Maximum
+from ssfilter.optimise.objective import Objective
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # The work, in nanoseconds, that a likelihood for every draw may take.
@@ -44,7 +45,7 @@ class ParameterDraws(NamedTuple):
 class QuickLikelihood(NamedTuple):
     """A log-likelihood without Monte Carlo error, by which to check the draws."""
 
-    engine: Engine
+    objective: Objective
     near: Evaluation
     at_estimates: Evaluation
 
@@ -54,6 +55,7 @@ class QuickLikelihood(NamedTuple):
         names: Iterable[str],
         problem: Problem,
         options: EngineOptions,
+        parameters: ParameterSet,
         values: np.ndarray,
         near: Evaluation,
     ) -> "QuickLikelihood | None":
@@ -61,7 +63,8 @@ class QuickLikelihood(NamedTuple):
         for name in (x for x in names if not engine_entry(x).samples):
             with contextlib.suppress(EngineError):
                 engine = make_engine(name, problem, replace(options, needs_only_last=True))
-                return cls(engine, near, engine.evaluate(values, near=near))
+                objective = Objective(engine, parameters)
+                return cls(objective, near, objective.at_values(values, near))
         return None
 
     @property
@@ -73,7 +76,7 @@ class QuickLikelihood(NamedTuple):
         """How far the log-likelihood at these values is below its maximum. Infinite if it has no value."""
         with contextlib.suppress(EngineError):
             if np.isfinite(values).all():
-                return self.at_estimates.loglik - self.engine.evaluate(values, near=self.near).loglik
+                return self.at_estimates.loglik - self.objective.at_values(values, self.near).loglik
         return math.inf
 
 

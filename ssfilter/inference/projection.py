@@ -44,8 +44,8 @@ def drawn_states(last: States, trace: Trace, count: int, rng: np.random.Generato
 class Projection:
     """Draws of a fit's parameters, and the model's steps at those draws.
 
-    Normal draws on a log scale give a poorly known parameter absurd values, which the last two arguments can
-    prevent. Each holds names of parameters.
+    Normal draws on a log scale give a poorly known parameter absurd values, which `first_order` and
+    `standard_deviations` can prevent. Each holds names of parameters.
 
     Parameters
     ----------
@@ -55,6 +55,8 @@ class Projection:
         These stay at their estimates, and their draws add only their first-order effect to each result.
     standard_deviations
         The squares of these are drawn to first order, which keeps the mean variance at its estimate.
+    last
+        A posterior's own draws of the last states, by group, element and draw.
     """
 
     def __init__(
@@ -65,12 +67,13 @@ class Projection:
         deviations: np.ndarray,
         first_order: Collection[str] = (),
         standard_deviations: Collection[str] = (),
+        last: np.ndarray | None = None,
     ) -> None:
         assert maximum.curvature is not None and maximum.evaluation.states is not None
         self.problem, self.trace, self.count = problem, problem.trace, len(deviations)
         self._smoothed, self._sensitivity = maximum.evaluation.states, maximum.curvature.state_sensitivity
         self._near = Evaluation(maximum.loglik, mode=maximum.evaluation.mode)
-        self._deviations = deviations
+        self._deviations, self._given_last = deviations, last
         self._values = list(parameters.many_natural(maximum.point + self._deviations))
         #: The parameters that act to first order, each moved a little towards its draws.
         self._moved: dict[int, np.ndarray] = {}
@@ -89,6 +92,8 @@ class Projection:
 
     def last_states(self, group: int, rng: np.random.Generator | None) -> np.ndarray:
         """The state in a group's last row, given all the data and each draw's parameters."""
+        if self._given_last is not None:
+            return self._given_last[group].copy()
         smoothed, last = self._smoothed, self.problem.groups[group].stop - 1
         mean = smoothed.mean[last]
         if rng is None:

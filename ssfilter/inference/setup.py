@@ -1,6 +1,7 @@
 """From a model, data and parameter values to what an engine and an optimiser are given, with every check."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ssfilter.compiler import source
 from ssfilter.compiler.branch_conditions import carries_derivative, find_needs
+from ssfilter.compiler.log_prior import LogPrior
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.tracer import trace
 from ssfilter.data.certain_counts import without_certain_counts
@@ -26,7 +28,7 @@ from ssfilter.errors import EngineError, InputError
 from ssfilter.inference.faults import check_arguments
 from ssfilter.inference.starts import Start, with_start
 from ssfilter.limits import check_numbers
-from ssfilter.model.base import Model
+from ssfilter.model.base import Model, declared_parameters
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.model.parameters import Values
 from ssfilter.model.traced import JUMPS
@@ -203,6 +205,31 @@ def _usable_fallback_fix(model: Model, parameters: ParameterSet, fix: Values) ->
     return {name: value for name, value in offered.items() if given.isdisjoint(parameters.locate(name))}
 
 
+def _with_prior(model: Model, parameters: ParameterSet, defaults: np.ndarray) -> ParameterSet:
+    """The parameters with the model's priors, if any estimated one has one."""
+    declared = declared_parameters(model)  # a trace is shared by models that differ only in their priors
+    if all(parameter.prior is None for parameter in declared.values()):
+        return parameters
+    prior = LogPrior(declared, parameters)
+    if not prior.terms:
+        return parameters
+    # A start that the model computed from the data gives way to its declared one.
+    is_replaced = prior.excludes(parameters.values) & (parameters.values == defaults)
+    values = np.where(is_replaced, ParameterSet.of(declared).values, parameters.values)
+    prior.check_start(values)
+    return prior.applied_to(replace(parameters, values=values))
+
+
+def _allowed_by_prior(parameters: ParameterSet, held: Values) -> dict[str, Any]:
+    """Of the values at which to hold some parameters, those that their priors do not rule out."""
+
+    def is_allowed(name: str, value: Any) -> bool:
+        values, prior = parameters.updated({name: value}).values, parameters.prior
+        return not (prior.excludes(values).any() or math.isinf(prior(values)[0]))
+
+    return {str(name): x for name, x in ({} if held is None else held).items() if is_allowed(str(name), x)}
+
+
 def prepare(
     model: Model,
     data: Any,
@@ -228,6 +255,14 @@ def prepare(
     parameters, start_warnings = with_start(defaults, start, to_estimate)
     parameters = parameters.updated(fix, fix=True)
     parameters.check(to_estimate)
+    if optimiser.first_phase is None:
+        optimiser = replace(optimiser, first_phase=model.first_phase)
+    parameters.updated(optimiser.first_phase, fix=True).check(to_estimate)
+    fallback_fix = _usable_fallback_fix(model, parameters, fix)
+    parameters = _with_prior(model, parameters, defaults.values) if to_estimate else parameters
+    if parameters.prior:
+        optimiser = replace(optimiser, first_phase=_allowed_by_prior(parameters, optimiser.first_phase))
+        fallback_fix = _allowed_by_prior(parameters, fallback_fix)
     free = int(parameters.free.sum()) if to_estimate else 0
     check_numbers(problem.steps, problem.size * free, f"{problem.size} state(s) and {free} parameters to fit")
     check_arguments(problem, parameters.values)
@@ -237,9 +272,6 @@ def prepare(
     if to_estimate and is_smooth and (cause := only_rounded_parameter(traced, parameters)):
         raise InputError(cause)
     warnings += start_warnings + _check_diffuse(problem)
-    if optimiser.first_phase is None:
-        optimiser = replace(optimiser, first_phase=model.first_phase)
-    parameters.updated(optimiser.first_phase, fix=True).check(to_estimate)
     return Setup(
         copy.copy(model),
         table.source.copy(),
@@ -252,7 +284,7 @@ def prepare(
         certain_counts=0
         if table.rows is all_rows
         else int(np.isnan(table.rows).sum() - np.isnan(all_rows).sum()),
-        fallback_fix=_usable_fallback_fix(model, parameters, fix),
+        fallback_fix=fallback_fix,
     )
 
 

@@ -197,6 +197,11 @@ def derived_tables(problem: Problem, parameters: ParameterSet, maximum: Maximum)
     return tables
 
 
+def by_population(table: pd.DataFrame) -> pd.DataFrame:
+    """The trace treats a varying parameter as a derived quantity, with a value in every row. This has one."""
+    return table.groupby(level=0, sort=False).head(1).droplevel(list(range(1, table.index.nlevels)))
+
+
 def taken_as_known_warnings(table: pd.DataFrame, results: str) -> list[CodedWarning]:
     """From a `parameter_table`, for `results` such as "intervals" that carry the parameters' uncertainty."""
     lacks_se = table["se"].isna() & ~table["fixed"]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from ssfilter.errors import InputError
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.model.parameters import Parameter, Varying
+from ssfilter.model.prior_terms import GivenPrior
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -190,6 +193,29 @@ class Model:
         """
         return {}
 
+    def with_priors(self, priors: Mapping[str, GivenPrior]) -> Self:
+        """A copy of the model with these priors, as if its parameters had been declared with them.
+
+        Parameters
+        ----------
+        priors : dict
+            From the name of a parameter, or of one element such as "sd[catch]", to a density on its natural
+            scale. None takes a prior away.
+
+        Returns
+        -------
+        Model
+            The copy. If a prior rules out the model's own start, that is moved inside it.
+
+        Examples
+        --------
+        >>> import ssfilter as sf
+        >>> model = sf.catalog.LocalLevel("volume").with_priors({"level_sd": sf.HalfNormal(20.0)})
+        >>> sf.fit(model, sf.catalog.nile()).estimates.round().to_dict()
+        {'level_sd': 27.0, 'observation_sd': 127.0}
+        """
+        return with_priors(self, priors)
+
 
 @dataclass(frozen=True)
 class OnLogScale:
@@ -221,6 +247,28 @@ def declared_parameters(model: Model) -> dict[str, Parameter]:
         if isinstance(value, Varying):
             declared[f"{name}_{value.across}_sd"] = value.sd
     return declared
+
+
+def with_priors(model: Any, priors: Mapping[str, GivenPrior]) -> Any:
+    """`Model.with_priors`, which a user's model may have replaced."""
+    if not isinstance(priors, Mapping):
+        raise InputError(f"Priors must be a dict from a parameter's name to its prior, and are {priors!r}.")
+    changed, parameters = copy.copy(model), ParameterSet.of(declared_parameters(model))
+    # Whole parameters first, so that an element's own prior wins whatever the order.
+    for name in sorted(priors, key=lambda name: name not in parameters.declared):
+        at, declared = parameters.locate(name)[0], declared_parameters(changed)
+        owner = next(one for one in declared if at in parameters.positions[one])
+        label = None if name == owner else declared[owner].labels[at - parameters.positions[owner][0]]
+        try:
+            parameter = declared[owner]._with_prior(priors[name], label)
+        except InputError as error:
+            raise InputError(f"The prior of {name}: {error}.") from None
+        for attribute, varying in declared.items():
+            if isinstance(varying, Varying) and owner == f"{attribute}_{varying.across}_sd":
+                sd, owner, parameter = parameter, attribute, copy.copy(varying)
+                vars(parameter)["sd"] = sd
+        vars(changed)[owner] = parameter
+    return changed
 
 
 def model_name(model: Model) -> str:

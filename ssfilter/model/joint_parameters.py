@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ssfilter.errors import InputError
 from ssfilter.model.parameters import Parameter
+from ssfilter.model.prior_terms import GivenPrior
 from ssfilter.tolerances import ARGUMENT_ROUNDING
 
 
@@ -36,6 +37,13 @@ class JointParameter(Parameter):
         raise NotImplementedError
 
     def _from_inner(self, inner: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _jacobian_powers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The determinant of `_from_inner`'s Jacobian is a product of powers of the inner values' distances.
+
+        These are the powers for the distances from their lower limits, and from their upper ones.
+        """
         raise NotImplementedError
 
 
@@ -67,7 +75,12 @@ class _SymmetricMatrix(JointParameter):
     _offset = 0
 
     def __init__(
-        self, start: ArrayLike, *, labels: Sequence[object] | None = None, fixed: ArrayLike = False
+        self,
+        start: ArrayLike,
+        *,
+        labels: Sequence[object] | None = None,
+        fixed: ArrayLike = False,
+        prior: GivenPrior = None,
     ) -> None:
         matrix = Parameter(-math.inf, math.inf, start, labels, fixed)
         self.size = len(matrix.start) if matrix.start.ndim == 2 else 0
@@ -81,6 +94,7 @@ class _SymmetricMatrix(JointParameter):
         names = np.reshape(matrix.labels, matrix.start.shape)[kept].tolist()
         is_fixed = matrix.is_fixed.reshape(matrix.start.shape)
         super().__init__(-math.inf, math.inf, values, names, (is_fixed | is_fixed.T)[kept])
+        self._set_prior(prior)
 
     def shaped(self, elements: Any) -> Any:
         places = np.full((self.size, self.size), len(elements))
@@ -103,6 +117,11 @@ class _SymmetricMatrix(JointParameter):
         sds = np.sqrt(np.maximum(abs(matrix.diagonal()), 1e-300))
         return sds, matrix / sds / sds[:, None]
 
+    def _jacobian_powers(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.tril_indices(self.size, self._offset)
+        powers = np.where(rows == columns, self.size - 1, self.size - 2 - columns) / 2
+        return powers, powers * (rows != columns)
+
     def margin(self, values: np.ndarray) -> float:
         return float(np.linalg.eigvalsh(self._sds_and_correlation(values)[1]).min())
 
@@ -121,6 +140,8 @@ class Correlation(_SymmetricMatrix):
         Distinct labels for the rows, which the columns share. By default they are numbered from 0.
     fixed : bool or matrix of bool, default False
         Whether to hold the whole matrix, or each element, at `start`.
+    prior : distribution, optional
+        `LKJ`; or one for each element, which is then cut to the matrices that are valid.
 
     See Also
     --------
@@ -154,6 +175,8 @@ class Covariance(_SymmetricMatrix):
         Distinct labels for the rows, which the columns share. By default they are numbered from 0.
     fixed : bool or matrix of bool, default False
         Whether to hold the whole matrix, or each element, at `start`. A fixed matrix may be singular.
+    prior : distribution, optional
+        `InverseWishart`; or one for each element, which is then cut to the matrices that are valid.
 
     See Also
     --------
@@ -187,7 +210,7 @@ class _LagPolynomial(JointParameter):
     #: What turns the coefficients into those of an autoregression with the same polynomial.
     _sign = 1.0
 
-    def __init__(self, start: ArrayLike, *, fixed: ArrayLike = False) -> None:
+    def __init__(self, start: ArrayLike, *, fixed: ArrayLike = False, prior: GivenPrior = None) -> None:
         family = f"sf.{type(self).__name__}"
         try:
             coefficients = np.array(start, dtype=float)
@@ -203,6 +226,7 @@ class _LagPolynomial(JointParameter):
         super().__init__(-math.inf, math.inf, coefficients.ravel(), labels, is_fixed)
         self.start = coefficients
         self.has_inner = coefficients.size == len(coefficients)
+        self._set_prior(prior)
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
         most = np.full(self.start.size, math.inf)
@@ -228,6 +252,10 @@ class _LagPolynomial(JointParameter):
             values[:lag] = values[:lag] - values[lag] * values[:lag][::-1]
         return self._sign * values
 
+    def _jacobian_powers(self) -> tuple[np.ndarray, np.ndarray]:
+        lags = np.arange(1, self.start.size + 1)
+        return ((lags - 1) // 2, lags // 2) if self._sign > 0 else (lags // 2, (lags - 1) // 2)
+
 
 class Autoregressive(_LagPolynomial):
     """The coefficients of an autoregression, which stay stationary.
@@ -242,6 +270,8 @@ class Autoregressive(_LagPolynomial):
         called `name[lag,row,column]`.
     fixed : bool or array of bool, default False
         Whether to hold all the coefficients, or each one, at `start`.
+    prior : distribution or list, optional
+        For each coefficient. It is cut to the coefficients that are valid together.
 
     See Also
     --------
@@ -264,6 +294,8 @@ class MovingAverage(_LagPolynomial):
         The starting value for each lag.
     fixed : bool or array of bool, default False
         Whether to hold all the coefficients, or each one, at `start`.
+    prior : distribution or list, optional
+        For each coefficient. It is cut to the coefficients that are valid together.
 
     See Also
     --------

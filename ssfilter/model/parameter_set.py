@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ssfilter.errors import InputError, choices
 from ssfilter.model.joint_parameters import JointParameter
 from ssfilter.model.parameters import Parameter, Values
 from ssfilter.model.working_scales import Joint, WorkingScales
+from ssfilter.results.text import limits_text
 from ssfilter.tolerances import ARGUMENT_ROUNDING, TYPED_PROBABILITIES
 
 _ONE_ELEMENT = Parameter(-math.inf, math.inf, 0.0, None, False)
@@ -24,6 +26,8 @@ class ParameterSet(WorkingScales):
     #: The positions that a name stands for. It has the names of whole parameters and of single elements.
     positions: dict[str, list[int]]
     declared: Mapping[str, Parameter]
+    #: A `compiler.log_prior.LogPrior`, in a setup whose model has priors. A trace's parameters have none.
+    prior: Any = None
 
     @classmethod
     def of(cls, declared: Mapping[str, Parameter]) -> ParameterSet:
@@ -171,12 +175,7 @@ class ParameterSet(WorkingScales):
             inside = low < value < high if to_estimate and free else low <= value <= high
             if inside and math.isfinite(value):
                 continue
-            limits = []
-            if math.isfinite(low):
-                limits.append(f"above {low:g}")
-            if math.isfinite(high):
-                limits.append(f"below {high:g}")
-            rule = " and ".join(limits) if limits and math.isfinite(value) else "a finite number"
+            rule = (math.isfinite(value) and limits_text(low, high)) or "a finite number"
             raise InputError(f"Parameter {name} must be {rule}, and is {value:g}.")
         for joint in self.joints:
             is_searched = to_estimate and self.free[joint.positions].any()

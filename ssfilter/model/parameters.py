@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ssfilter.errors import InputError
+from ssfilter.model.prior_terms import GivenPrior, prior_terms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +29,13 @@ def _matrix_labels(shape: tuple[int, ...], labels: Sequence[Any] | None) -> list
     return [f"{row},{column}" for row in rows for column in columns]
 
 
+def _inside(low: float, high: float) -> float:
+    """A start between these limits, of which at least one is finite."""
+    if math.isfinite(high - low):
+        return math.sqrt(low * high) if low > 0 else (low + high) / 2
+    return low + 1.0 if math.isfinite(low) else high - 1.0
+
+
 class Parameter:
     """A number, a vector or a matrix to estimate, strictly between two limits that may be infinite.
 
@@ -35,6 +44,8 @@ class Parameter:
 
     #: For one whose elements are valid only together: what completes the sentence "It must be ...".
     requirement = ""
+    #: As it was given. An instance has its own only if there is one, so that older checkpoints' hashes hold.
+    prior: GivenPrior = None
 
     def __init__(
         self, low: float, high: float, start: ArrayLike, labels: Sequence[Any] | None, fixed: ArrayLike
@@ -57,6 +68,36 @@ class Parameter:
         if np.shape(fixed) not in ((), self.start.shape):
             raise InputError(f"fixed has shape {np.shape(fixed)}, and the start has {self.start.shape}")
         self.low, self.high, self.fixed = low, high, fixed
+
+    def _set_prior(self, prior: GivenPrior) -> None:
+        """The last step of a declaration, since the prior is checked against the rest."""
+        vars(self).pop("prior", None)
+        if prior_terms(self, prior):
+            self.prior = prior
+
+    def _with_prior(self, prior: GivenPrior, label: str | None = None) -> Self:
+        """A copy with this prior, or with it for one element. A start that it rules out is moved inside."""
+        if label is not None:
+            terms = prior_terms(self, self.prior)
+            if any(term.is_joint or getattr(term.density, "size", 1) > 1 for term in terms):
+                raise InputError("its parameter has one prior for all its elements together")
+            by_label: dict[str, Any] = {self.labels[term.elements[0]]: term.density for term in terms}
+            by_label[label] = prior
+            prior = by_label
+        changed = copy.copy(self)
+        changed._set_prior(prior)
+        changed.start = self.start.copy()
+        for term in prior_terms(changed, prior):
+            k, (first, last) = term.elements[0], term.limits
+            low, high = max(first, self._limits()[0][k]), min(last, self._limits()[1][k])
+            if low < high and not (first < self.start.flat[k] < last or self.is_fixed[k]):
+                changed.start.flat[k] = _inside(low, high)
+        return changed
+
+    def _for_digest(self) -> dict[str, Any]:
+        """The attributes that a study's checkpoint hashes."""
+        terms = [[term.elements, str(term)] for term in prior_terms(self, self.prior)]
+        return vars(self) | ({"prior": terms} if terms else {})
 
     @property
     def is_fixed(self) -> np.ndarray:
@@ -107,6 +148,9 @@ class Real(Parameter):
         of lists, for its rows and its columns, and its elements are `name[row,column]`.
     fixed : bool or array of bool, default False
         Whether to hold the parameter, or each element, at `start`.
+    prior : distribution, list or dict, optional
+        A density on the natural scale, such as ``sf.LogNormal(np.log(0.3), 0.5)``. One serves every element;
+        a list, or a dict by label, gives each its own.
 
     See Also
     --------
@@ -114,9 +158,15 @@ class Real(Parameter):
     """
 
     def __init__(
-        self, start: ArrayLike = 0.0, *, labels: Sequence[Any] | None = None, fixed: ArrayLike = False
+        self,
+        start: ArrayLike = 0.0,
+        *,
+        labels: Sequence[Any] | None = None,
+        fixed: ArrayLike = False,
+        prior: GivenPrior = None,
     ) -> None:
         super().__init__(-math.inf, math.inf, start, labels, fixed)
+        self._set_prior(prior)
 
 
 class Positive(Parameter):
@@ -135,6 +185,9 @@ class Positive(Parameter):
         of lists, for its rows and its columns, and its elements are `name[row,column]`.
     fixed : bool or array of bool, default False
         Whether to hold the parameter, or each element, at `start`. A fixed value may be 0.
+    prior : distribution, list or dict, optional
+        A density on the natural scale, such as ``sf.LogNormal(np.log(0.3), 0.5)``. One serves every element;
+        a list, or a dict by label, gives each its own.
 
     See Also
     --------
@@ -163,9 +216,15 @@ class Positive(Parameter):
     """
 
     def __init__(
-        self, start: ArrayLike = 1.0, *, labels: Sequence[Any] | None = None, fixed: ArrayLike = False
+        self,
+        start: ArrayLike = 1.0,
+        *,
+        labels: Sequence[Any] | None = None,
+        fixed: ArrayLike = False,
+        prior: GivenPrior = None,
     ) -> None:
         super().__init__(0.0, math.inf, start, labels, fixed)
+        self._set_prior(prior)
 
 
 class Between(Parameter):
@@ -187,6 +246,9 @@ class Between(Parameter):
         of lists, for its rows and its columns, and its elements are `name[row,column]`.
     fixed : bool or array of bool, default False
         Whether to hold the parameter, or each element, at `start`. A fixed value may equal a limit.
+    prior : distribution, list or dict, optional
+        A density on the natural scale, such as ``sf.LogNormal(np.log(0.3), 0.5)``. One serves every element;
+        a list, or a dict by label, gives each its own.
 
     Raises
     ------
@@ -206,10 +268,12 @@ class Between(Parameter):
         *,
         labels: Sequence[Any] | None = None,
         fixed: ArrayLike = False,
+        prior: GivenPrior = None,
     ) -> None:
         if not low < high:
             raise InputError(f"sf.Between(low, high, start) needs low < high, and got {low} and {high}")
         super().__init__(float(low), float(high), start, labels, fixed)
+        self._set_prior(prior)
 
 
 class Varying(Parameter):
@@ -225,8 +289,8 @@ class Varying(Parameter):
         The median's declaration. The elements of a vector share one effect.
     across : str, default "population"
         The name of the first level of the panel's index, which tells the populations apart.
-    sd : float, default 0.5
-        The starting value of s.
+    sd : float or Positive, default 0.5
+        The starting value of s; or its declaration, to give it a prior.
 
     Notes
     -----
@@ -234,7 +298,7 @@ class Varying(Parameter):
     quadrature, and `Fit.populations` has the estimate for each population.
     """
 
-    def __init__(self, parameter: Parameter, across: str = "population", sd: float = 0.5) -> None:
+    def __init__(self, parameter: Parameter, across: str = "population", sd: float | Positive = 0.5) -> None:
         if not isinstance(parameter, Parameter) or isinstance(parameter, Varying):
             raise InputError(f"sf.Varying takes a parameter, such as sf.Positive(0.5), and got {parameter!r}")
         if parameter.simplexes:
@@ -245,7 +309,7 @@ class Varying(Parameter):
             )
         vars(self).update(vars(parameter))
         self.across = across
-        self.sd = Positive(sd)
+        self.sd = sd if isinstance(sd, Positive) else Positive(sd)
 
     def shifted(self, median: Any, shift: Any) -> Any:
         """The value that lies at a given distance from the median on the working scale.

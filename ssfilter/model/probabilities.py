@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ssfilter.errors import InputError
 from ssfilter.model.parameters import Parameter
+from ssfilter.model.prior_terms import GivenPrior
 from ssfilter.tolerances import TYPED_PROBABILITIES
 
 
@@ -41,6 +42,8 @@ class Probabilities(Parameter):
         Distinct labels for the elements, which results call `name[label]`. By default they are numbered.
     fixed : bool, default False
         Whether to hold the parameter at `start`, and not estimate it.
+    prior : Dirichlet, optional
+        Its prior.
 
     Notes
     -----
@@ -50,9 +53,15 @@ class Probabilities(Parameter):
     """
 
     def __init__(
-        self, start: ArrayLike, *, labels: Sequence[object] | None = None, fixed: bool = False
+        self,
+        start: ArrayLike,
+        *,
+        labels: Sequence[object] | None = None,
+        fixed: bool = False,
+        prior: GivenPrior = None,
     ) -> None:
         super().__init__(0.0, 1.0, _checked_rows("Probabilities", start, 1), labels, fixed)
+        self._set_prior(prior)
 
     @property
     def simplexes(self) -> list[np.ndarray]:
@@ -73,6 +82,8 @@ class TransitionMatrix(Parameter):
         Distinct labels for the categories. By default they are numbered from 0.
     fixed : bool, default False
         Whether to hold the parameter at `start`, and not estimate it.
+    prior : Dirichlet, optional
+        Its prior.
 
     See Also
     --------
@@ -80,10 +91,16 @@ class TransitionMatrix(Parameter):
     """
 
     def __init__(
-        self, start: ArrayLike, *, labels: Sequence[object] | None = None, fixed: bool = False
+        self,
+        start: ArrayLike,
+        *,
+        labels: Sequence[object] | None = None,
+        fixed: bool = False,
+        prior: GivenPrior = None,
     ) -> None:
         rows = _checked_rows("TransitionMatrix", start, 2)
         super().__init__(0.0, 1.0, rows, None if labels is None else (labels, labels), fixed)
+        self._set_prior(prior)
 
     @property
     def simplexes(self) -> list[np.ndarray]:

@@ -102,6 +102,10 @@ class WorkingScales:
             low[joint.positions], high[joint.positions] = joint.parameter._inner_limits()
         return low, high
 
+    def has_limits(self) -> np.ndarray:
+        """Whether each element's coordinate has a lower limit, and in a second row an upper one."""
+        return np.isfinite(self._inner_limits)
+
     @cached_property
     def free_names(self) -> list[str]:
         """The names of the coordinates of a point."""
@@ -110,16 +114,16 @@ class WorkingScales:
     @cached_property
     def bounded(self) -> np.ndarray:
         """Which coordinates of a point are logs or logits, and so have a scale near 1."""
-        return np.logical_or(*np.isfinite(self._inner_limits))[self.free]
+        return np.logical_or(*self.has_limits())[self.free]
 
     @cached_property
     def is_logit(self) -> np.ndarray:
         """Which coordinates have two limits."""
-        return np.logical_and(*np.isfinite(self._inner_limits))[self.free]
+        return np.logical_and(*self.has_limits())[self.free]
 
     @cached_property
     def _by_limits(self) -> _ByLimits:
-        has_low, has_high = np.isfinite(self._inner_limits) & self.free
+        has_low, has_high = self.has_limits() & self.free
         return _ByLimits(
             low_only=np.flatnonzero(has_low & ~has_high),
             high_only=np.flatnonzero(has_high & ~has_low),

@@ -1,10 +1,12 @@
 """The function that is maximised: an engine's log-likelihood by the free parameters, on their working scales.
 
 A *point* holds the free parameters on those scales, where they have no limits, and a *coordinate* is one of
-its elements.
+its elements. If the parameters have priors, the log of their density on the natural scale is added. Whatever
+this package then calls a log-likelihood includes it, and its maximum is the posterior mode.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,6 +57,10 @@ class Objective:
     ) -> Evaluation:
         """The engine's evaluation at every parameter's natural value. Its work is charged to the budget."""
         self.budget.check()
+        if prior := self.parameters.prior:
+            log_prior, by_values = prior(values)
+            if math.isinf(log_prior):
+                raise EngineError("The prior has no finite density at these values.")
         try:
             evaluation = self.engine.evaluate(values, gradient=gradient, states=states, near=near)
         except EngineError:
@@ -62,7 +68,14 @@ class Objective:
             raise
         self._usual_work = evaluation.work
         self.budget.spend(evaluation.work)
-        return evaluation
+        if not prior:
+            return evaluation
+        return replace(
+            evaluation,
+            loglik=evaluation.loglik + log_prior,
+            gradient=None if evaluation.gradient is None else evaluation.gradient + by_values,
+            log_prior=log_prior,
+        )
 
     def scale(self, point: np.ndarray) -> np.ndarray:
         """A typical large change in each coordinate: 1 for a log or a logit, and else the value's size."""

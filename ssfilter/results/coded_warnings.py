@@ -23,6 +23,16 @@ class Code(StrEnum):
     #: The data do not confine a diffuse state.
     INFINITE_LIKELIHOOD = auto()
 
+    # Priors and posteriors.
+    #: The estimates maximise the posterior density, and not the likelihood.
+    POSTERIOR_MODE = auto()
+    IMPROPER_PRIOR = auto()
+    #: The chains have too few effective draws, or disagree.
+    POOR_MIXING = auto()
+    DIVERGENCES = auto()
+    #: The default sampler's checks failed, and another took its place.
+    FELL_BACK = auto()
+
     # An engine's own error.
     QUADRATURE_ERROR = auto()
     MONTE_CARLO_ERROR = auto()

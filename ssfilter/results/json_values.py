@@ -16,6 +16,11 @@ def index_labels(index: pd.Index, key: str) -> dict[str, Any]:
     return groups | {key: index.get_level_values(-1)}
 
 
+def by_column(tables: dict[str, pd.DataFrame], key: str) -> dict[str, Any]:
+    """Each table as its columns, with `index_labels`."""
+    return {name: index_labels(table.index, key) | dict(table.items()) for name, table in tables.items()}
+
+
 def to_json(value: Any) -> Any:
     """A value in JSON's own types. A number that is not finite becomes None, and an unknown type text."""
     if isinstance(value, dict):

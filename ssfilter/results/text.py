@@ -42,6 +42,12 @@ def loglik_text(loglik: float, se: float | None, decimals: int = 3) -> str:
     return value if se is None else f"{value} +/- {se:.3f}"
 
 
+def limits_text(low: float, high: float) -> str:
+    """Such as "above 0 and below 1". It is empty if both are infinite."""
+    ends = (("above", low), ("below", high))
+    return " and ".join(f"{side} {limit:g}" for side, limit in ends if math.isfinite(limit))
+
+
 def place_in(time: pd.Index, step: int) -> str:
     """What messages call the row at this position, such as "year 1984" or "cohort 1981, age 2"."""
     labels = time[step] if isinstance(time, pd.MultiIndex) else [time[step]]

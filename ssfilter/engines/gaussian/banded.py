@@ -12,6 +12,8 @@ shape (steps, n + k, 2 half), where `half` is n rounded up to whole vectors and 
 
 `factor` replaces the Hessian H by U, where H = U'U. It substitutes the mapped variables out before it
 eliminates the others. That makes it a Riccati recursion, and U the factor in the free variables alone.
+
+With one variable the Hessian is tridiagonal. Each function then has a plain recursion, which is much quicker.
 """
 
 import math
@@ -63,7 +65,23 @@ def _substitute(band: np.ndarray, b: int, k: int, work: np.ndarray) -> None:
 @jit
 def factor(band: np.ndarray, k: int) -> int:
     """Replace H by its factor U. Returns -1, or the block at which H is found not to be positive definite."""
+    if band.shape[1] == 1:
+        return _factor_tridiagonal(band)
     return _factor(band, k, np.empty((k, band.shape[2])))
+
+
+@jit_without_allocation
+def _factor_tridiagonal(band: np.ndarray) -> int:
+    eliminated = 0.0
+    for b in range(band.shape[0]):
+        diagonal, coupling = band[b, 0, 0], band[b, 0, VECTOR]
+        pivot = diagonal - eliminated
+        if not (SMALLEST_HESSIAN_PIVOT * abs(diagonal) < pivot < math.inf):
+            return b
+        ratio, root = coupling / pivot, math.sqrt(pivot)
+        eliminated = coupling * ratio
+        band[b, 0, 0], band[b, 0, VECTOR] = root, ratio * root
+    return -1
 
 
 @jit_without_allocation
@@ -106,6 +124,20 @@ def log_determinant(band: np.ndarray, k: int) -> float:
     return total + math.log(product)
 
 
+@jit_without_allocation
+def _solve_tridiagonal(band: np.ndarray, path: np.ndarray) -> None:
+    steps, carried = band.shape[0], 0.0
+    for b in range(steps):
+        scale = 1 / band[b, 0, 0]
+        left = path[steps - 1 - b, 0] - carried
+        path[steps - 1 - b, 0], carried = left * scale, left * (scale * band[b, 0, VECTOR])
+    carried = 0.0
+    for b in range(steps - 1, -1, -1):
+        scale = 1 / band[b, 0, 0]
+        carried = path[steps - 1 - b, 0] * scale - (scale * band[b, 0, VECTOR]) * carried
+        path[steps - 1 - b, 0] = carried
+
+
 @jit
 def solve(band: np.ndarray, k: int, path: np.ndarray) -> None:
     """Replace a gradient g by H⁻¹g, given the factor. Subtracting that from a path is Newton's step.
@@ -113,6 +145,9 @@ def solve(band: np.ndarray, k: int, path: np.ndarray) -> None:
     `path` has the shape (steps, n + k). Its rows run forwards in time, and each ends with the k multipliers.
     """
     steps, n, width = band.shape[0], band.shape[1] - k, band.shape[2]
+    if band.shape[1] == 1:
+        _solve_tridiagonal(band, path)
+        return
     half = width // 2
     flat = np.zeros((steps + 1) * half)  # a window on it holds one step and then the step before
     # Solve U'y = g, from the last step to the first.
@@ -149,6 +184,18 @@ def solve(band: np.ndarray, k: int, path: np.ndarray) -> None:
                 result[n + r] += band[b, n + r, j] * window[j]
 
 
+@jit_without_allocation
+def _invert_tridiagonal(band: np.ndarray, inverse: np.ndarray) -> None:
+    variance = 0.0
+    for b in range(band.shape[0] - 1, -1, -1):
+        scale = 1 / band[b, 0, 0]
+        slope = -scale * band[b, 0, VECTOR]
+        for j in range(2 * VECTOR):
+            inverse[b, 0, j] = 0.0
+        inverse[b, 0, VECTOR] = slope * variance
+        inverse[b, 0, 0] = variance = scale * scale + slope * slope * variance
+
+
 @jit
 def invert(band: np.ndarray, k: int, inverse: np.ndarray) -> None:
     """Fill the entries of H⁻¹ that lie within the band, by Takahashi's recursion from the factor.
@@ -156,6 +203,9 @@ def invert(band: np.ndarray, k: int, inverse: np.ndarray) -> None:
     `inverse` is laid out as the band. Its last k rows get the entries that pair a multiplier with a variable.
     """
     steps, n, width = band.shape[0], band.shape[1] - k, band.shape[2]
+    if band.shape[1] == 1:
+        _invert_tridiagonal(band, inverse)
+        return
     half = width // 2
     operations = 0.0
     pair = np.zeros((width, width))  # the covariance of a step and the one before, together

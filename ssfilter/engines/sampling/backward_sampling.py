@@ -35,11 +35,12 @@ class ParticleHistory(NamedTuple):
     ancestors: np.ndarray
 
 
-def new_history(problem: Problem, count: int) -> ParticleHistory:
+def new_history(problem: Problem, count: int, keeps_steps: bool = True) -> ParticleHistory:
+    steps = problem.steps if keeps_steps else 0
     return ParticleHistory(
-        states=np.empty((problem.steps, problem.size, count)),
-        weights=np.empty((problem.steps, count)),
-        ancestors=np.empty((problem.steps, count), np.uint32),
+        states=np.empty((steps, problem.size, count)),
+        weights=np.empty((steps, count)),
+        ancestors=np.empty((steps, count), np.uint32),
     )
 
 
@@ -56,7 +57,7 @@ def bind_transition_density(problem: Problem) -> int:
 def record_filter(
     setup: FilterSetup, particles: Particles, signals: np.ndarray, history: ParticleHistory
 ) -> FilterOutcome:
-    """As `particles.run_filter` on one thread, but it fills the history."""
+    """As `particles.run_filter` on one thread, but it fills the history, unless that has no steps."""
     loglik, min_ess = 0.0, math.inf
     min_ess_at = most_undefined = 0
     for t in range(setup.rows.shape[0]):
@@ -67,12 +68,14 @@ def record_filter(
             min_ess, min_ess_at = summary.ess, t
         if summary.total == 0 or signals[STOP]:
             return FilterOutcome(math.nan, min_ess, min_ess_at, most_undefined)
-        for j in range(setup.particle_count):
+        recorded = setup.particle_count if history.states.shape[0] else 0
+        for j in range(recorded):
             history.weights[t, j] = particles.weights[j] / summary.total
-            for i in range(particles.previous.shape[0]):
+        for i in range(particles.previous.shape[0]):
+            for j in range(recorded):
                 history.states[t, i, j] = particles.drawn[setup.draws.state + i, j]
         select(setup, particles, t, summary)
-        for j in range(setup.particle_count):
+        for j in range(recorded):
             history.ancestors[t, j] = particles.ancestors[j]
         signals[DONE] = t + 1
     return FilterOutcome(loglik, min_ess, min_ess_at, most_undefined)

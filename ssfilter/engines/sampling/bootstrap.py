@@ -217,6 +217,12 @@ class BootstrapFilter:
         proposal = self._propose(values, None) if with_proposal else None
         return self._setup(values, count), self._new_particles(rng, count, proposal)
 
+    def run_with(
+        self, values: np.ndarray, near: Evaluation | None, rng: np.random.Generator, count: int
+    ) -> tuple[FilterSetup, Particles]:
+        """Likewise, with the caller's random numbers and number of particles."""
+        return self._setup(values, count), self._new_particles(rng, count, self._propose(values, near))
+
     def checked(self, state: WeightedParticles, step: int) -> WeightedParticles:
         """The same, unless the model met a fault or every particle was lost, at this step of the problem."""
         if self.draws.simulator and (met := first_fault(self.problem, self.draws.simulator)):

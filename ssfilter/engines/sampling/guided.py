@@ -35,6 +35,7 @@ from ssfilter.engines.sampling.path_averages import (
 from ssfilter.engines.sampling.pooling import LAST_DRAWS, Replicate, pool, systematic_sample
 from ssfilter.engines.sampling.random_numbers import new_counter
 from ssfilter.engines.sampling.replicates import RUN_WORK, Replicator, check_memory, most_particles
+from ssfilter.engines.sampling.resampling import ancestral_paths
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.tolerances import LARGEST_HEAVY_TAILED_CORRECTION, ROUGH_PRECISION, UNSAMPLED_MODES
 
@@ -52,18 +53,9 @@ def _numbers_per_particle(problem: Problem, keep_paths: bool) -> int:
     return numbers
 
 
-def _particle_work(problem: Problem, keep_paths: bool) -> float:
+def particle_work(problem: Problem, keep_paths: bool) -> float:
     n, passes = problem.trace.layout.variables, 2.5 if keep_paths else 1.0
     return problem.steps * passes * (4 + n * (5 + n / 4) + problem.kernel(guided_weight).cost)
-
-
-def _ancestral_paths(record: GuidedRecord, particles: np.ndarray) -> np.ndarray:
-    """The deviations of these last particles' ancestors, by step, variable and particle."""
-    paths = np.empty((*record.deviations.shape[:2], particles.size))
-    for t in range(len(paths) - 1 if particles.size else -1, -1, -1):
-        paths[t] = record.deviations[t][:, particles]
-        particles = record.ancestors[t - 1, particles]
-    return paths
 
 
 def _penalty(evaluation: Evaluation) -> float:
@@ -111,7 +103,7 @@ class GuidedFilter:
         problem, _, gaussian = guide
         check_memory(count, _numbers_per_particle(problem, keep_paths))
         setup = guided_setup(guide, count)
-        self._work += self.replicator.count * (RUN_WORK + count * _particle_work(problem, keep_paths))
+        self._work += self.replicator.count * (RUN_WORK + count * particle_work(problem, keep_paths))
         drawn = min(math.ceil(problem.draw_count / self.replicator.count), count) if states else 0
         score_kernel = bind_score(problem) if keep_paths else NO_SCORE
 
@@ -132,7 +124,7 @@ class GuidedFilter:
             if not states:
                 return replace(replicate, score=averages.score)
             last = record.deviations[-1].T[systematic_sample(weights, min(count, LAST_DRAWS // 4))]
-            draws = _ancestral_paths(record, systematic_sample(weights, drawn))
+            draws = ancestral_paths(record.deviations, record.ancestors, systematic_sample(weights, drawn))
             return replace(
                 replicate, score=averages.score, states=smoothed_states(gaussian, averages, last, draws)
             )
@@ -142,7 +134,7 @@ class GuidedFilter:
     def _particle_range(self, keep_paths: bool) -> tuple[int, int]:
         """The number of particles to try first, and the most that time and memory allow."""
         problem = self.problem
-        affordable = self.replicator.affordable(_particle_work(problem, keep_paths))
+        affordable = self.replicator.affordable(particle_work(problem, keep_paths))
         numbers = _numbers_per_particle(problem, keep_paths)
         fitting_memory = most_particles(numbers) // 8  # several replicates run at once
         if keep_paths:
@@ -150,7 +142,7 @@ class GuidedFilter:
         else:
             usual, allowed = min(max(affordable // 4, _ENOUGH_PARTICLES), _AMPLE_PARTICLES), affordable
         if self.options.is_budgeted:  # a comparison has other checks, and asks for more only if it must
-            work = self.replicator.count * _particle_work(problem, keep_paths)
+            work = self.replicator.count * particle_work(problem, keep_paths)
             precision = self.options.precision or ROUGH_PRECISION
             usual = min(
                 usual, int(_QUICK_WORK * (ROUGH_PRECISION / precision) ** 2 / (self.options.parts * work))
@@ -169,7 +161,7 @@ class GuidedFilter:
         near: Evaluation | None = None,
     ) -> Evaluation:
         keep_paths = gradient or states
-        least_work = RUN_WORK + _FEWEST_PARTICLES * _particle_work(self.problem, keep_paths)
+        least_work = RUN_WORK + _FEWEST_PARTICLES * particle_work(self.problem, keep_paths)
         self.replicator.require(self.replicator.count * least_work)
         centred, found = self.guides.at_best_mode(values, near, is_searching=gradient)
         self._work = 0.0

@@ -65,6 +65,23 @@ def copy_ancestors(source: np.ndarray, target: np.ndarray, ancestors: np.ndarray
 
 
 @jit
+def ancestral_paths(states: np.ndarray, ancestors: np.ndarray, particles: np.ndarray) -> np.ndarray:
+    """The paths that end in these particles. They and `states` are by step, element and particle.
+
+    `ancestors` has, for each step, the ancestor there of each of the next step's particles.
+    """
+    steps, size = states.shape[:2]
+    paths = np.zeros((steps, size, particles.size))
+    for k in range(particles.size):
+        particle = np.int64(particles[k])
+        for t in range(steps - 1, -1, -1):
+            for i in range(size):
+                paths[t, i, k] = states[t, i, particle]
+            particle = np.int64(ancestors[max(t - 1, 0), particle])
+    return paths
+
+
+@jit
 def _inverse_cdf(weights: np.ndarray, scale: float, points: np.ndarray, ancestors: np.ndarray) -> None:
     """For each of these rising points, find the particle whose cumulative weight reaches point * scale."""
     last = weights.size - 1

@@ -67,7 +67,7 @@ def jitter(fit: Fit, *, runs: int = 20, sd: float = 0.5, seed: int = 0) -> Jitte
     if not (isinstance(sd, numbers.Real) and 0 < sd <= 10):
         raise InputError(f"sd must be above 0, up to 10, and is {sd!r}.")
     original_start, ssb = fitted.parameters.point(), fit.derived["ssb"]["estimate"]
-    rows, best = [], fit
+    rows, best, best_gain = [], fit, 0.0
     with progress.task("Restarts", runs) as advance:
         for run in range(runs):
             start = original_start + sd * rng.standard_normal(original_start.size)
@@ -76,9 +76,10 @@ def jitter(fit: Fit, *, runs: int = 20, sd: float = 0.5, seed: int = 0) -> Jitte
             tolerance = tolerances.SAME_MAXIMUM + 3 * monte_carlo_se
             gain = ssb_change = math.nan
             if refit.converged:
-                gain = refit.loglik - fit.loglik
+                gain = refit.loglik + (refit.log_prior or 0.0) - fitted.maximised
                 ssb_change = abs(refit.derived["ssb"]["estimate"] / ssb - 1).max()
-                if gain > tolerance and refit.loglik > best.loglik:
+                if gain > tolerance and gain > best_gain:
+                    best_gain = gain
                     # It takes the fit's place, so it must say the same of the data.
                     best = replace(refit, warnings=[*refit.warnings, *fitted.data_warnings])
             rows.append((refit.converged, abs(gain) < tolerance, gain, ssb_change))

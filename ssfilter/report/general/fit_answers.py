@@ -27,7 +27,10 @@ def fit_answer(fit: Fit, context: ReportContext) -> Answer:
     if not entry.is_exact:
         sentence += f" {entry.title} is exact only for a linear Gaussian model."
     advice = "Nothing here checks this engine. Run compare, which grades it against a referee."
-    return Answer(f"The fit by {fit.engine} converged.", "plain", [sentence], advice)
+    if fit.priors:
+        advice += " For the whole posterior, run posterior."
+    end = " to the posterior mode" if fit.priors else ""
+    return Answer(f"The fit by {fit.engine} converged{end}.", "plain", [sentence], advice)
 
 
 def _graded(comparison: Comparison, *grades: str) -> list[str]:

@@ -39,6 +39,9 @@ def _parameters(context: ReportContext) -> Table:
     names = next(iter(context.fits.values())).parameters.index
     cells = {engine: [_estimate_cell(fit, name) for name in names] for engine, fit in context.fits.items()}
     caption = "Estimates, with 95% intervals."
+    if priors := next(iter(context.fits.values())).priors:
+        cells["prior"] = [(priors.get(name, "-"), "") for name in names]
+        caption = "The posterior mode, with 95% intervals from the curvature there."
     if any(fit.loglik_se for fit in context.converged.values()):
         caption += " MC is an estimate's Monte Carlo error."
     return page_table(sections.ESTIMATES, "Parameters", caption, pd.DataFrame(cells, names))
@@ -100,7 +103,7 @@ def _other_maxima(fits: Mapping[str, Fit]) -> pd.DataFrame:
         {
             "engine": name,
             "loglik": other.loglik,
-            "below_best": fit.loglik - other.loglik,
+            "below_best": fit.loglik + (fit.log_prior or 0.0) - other.loglik - (other.log_prior or 0.0),
             "changes": other.changes,
         }
         for name, fit in fits.items()

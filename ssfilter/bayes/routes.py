@@ -1,0 +1,136 @@
+"""Choosing how to sample a posterior, and falling back when the checks of one way fail."""
+
+import contextlib
+from dataclasses import replace
+
+from ssfilter import progress
+from ssfilter.bayes.checks import guide_doubts, lost_parameters_doubt
+from ssfilter.bayes.sampler import Sample, Sampler
+from ssfilter.compiler.linearity import is_linear_gaussian
+from ssfilter.engines.choice import can_take
+from ssfilter.engines.registry import CORRECTING_ENGINE, DEFAULT_ENGINE, DEFAULT_FILTER, engine_entry
+from ssfilter.errors import EngineError, InfiniteLikelihood, ModelFault
+from ssfilter.inference.engine_warnings import diffusion_warnings
+from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.tolerances import HOPELESS_CHAIN_NOISE, LARGEST_CHAIN_NOISE
+
+# An exact sum with more work than this is compared with a particle filter, whose chains need about this
+# many times the evaluations.
+_QUICK_SUM, _PARTICLE_CHAIN_FACTOR = 1e7, 3
+
+
+def _with(sample: Sample, code: Code, text: str) -> Sample:
+    return replace(sample, warnings=[*sample.warnings, CodedWarning(code, text)])
+
+
+def _checked_for_losses(sampler: Sampler, sample: Sample) -> Sample:
+    if doubt := lost_parameters_doubt(sampler, sample):
+        return _with(sample, Code.SAMPLER_UNRELIABLE, f"The posterior is cut short: {doubt}.")
+    return sample
+
+
+def _direct(sampler: Sampler, engine: str) -> Sample:
+    sample, entry = _checked_for_losses(sampler, sampler.directly(engine)), engine_entry(engine)
+    if entry.is_exact or is_linear_gaussian(sampler.problem.trace):
+        return sample
+    text = f"This is the posterior by {engine}, uncorrected. It is exact only for a linear Gaussian model."
+    if can_take(CORRECTING_ENGINE, sampler.problem) or can_take(DEFAULT_FILTER, sampler.problem):
+        text += " Name no engine for the exact one."
+    sample = _with(sample, Code.APPROXIMATION, text)
+    return replace(sample, warnings=sample.warnings + diffusion_warnings(engine, sampler.problem))
+
+
+def _particle_marginal(sampler: Sampler, engine: str, most_noise: float = HOPELESS_CHAIN_NOISE) -> Sample:
+    start, tuning = sampler.particle_start(engine)
+    if tuning.sd > most_noise and not sampler.options.particles:
+        raise EngineError(
+            f"{engine_entry(engine).title} is too noisy for a chain: with {tuning.size.particles:,} "
+            f"particles its log-likelihood has a standard deviation of {tuning.sd:.3g}, and about 1 is "
+            "needed. Try another engine or other starts, or give more particles."
+        )
+    sample = _checked_for_losses(sampler, sampler.particle_marginal(engine, start, tuning))
+    assert sample.tuning is not None
+    if sample.tuning.sd <= LARGEST_CHAIN_NOISE:
+        return sample
+    text = (
+        f"With {sample.tuning.size.particles:,} particles the log-likelihood has a standard deviation of "
+        f"{sample.tuning.sd:.2g}, so the chains stick at lucky estimates. Give more particles."
+    )
+    return _with(sample, Code.MONTE_CARLO_ERROR, text)
+
+
+def _fallback(sampler: Sampler, engines: list[str], cause: str) -> Sample | None:
+    """By the first of these engines that can run a chain, with a warning that says why."""
+    for engine in engines:
+        progress.note(f"The correction cannot be trusted: {cause}. Trying chains with {engine}.")
+        with contextlib.suppress(EngineError):
+            if engine_entry(engine).samples:
+                sample = _particle_marginal(sampler, engine, LARGEST_CHAIN_NOISE)
+            else:
+                sample = _direct(sampler, engine)
+            text = f"Correcting {DEFAULT_ENGINE} failed: {cause}. So the chains ran with {engine} itself."
+            return _with(sample, Code.FELL_BACK, text)
+    return None
+
+
+def _corrected(sampler: Sampler, engine: str, is_named: bool) -> Sample:
+    """An engine that the user has named never gives way to another."""
+    entry, blind = engine_entry(engine), [] if is_named else [DEFAULT_FILTER]
+    # What a guide misses, a chain on the guided filter misses too.
+    unguided = blind if entry.guide else [engine]
+    try:
+        warm = sampler.warm_chains(engine)
+    except (InfiniteLikelihood, ModelFault):
+        raise
+    except EngineError as error:
+        if sample := _fallback(sampler, unguided, str(error).rstrip(".")):
+            return sample
+        raise
+    doubts: list[str] = [*guide_doubts(sampler, warm)] if entry.guide else []
+    if doubts and (sample := _fallback(sampler, unguided, "; ".join(doubts))):
+        return sample
+    sample = sampler.corrected(warm)
+    assert sample.weights is not None
+    lost, uneven = lost_parameters_doubt(sampler, sample), sample.weights.doubt
+    later = [doubt for doubt in (lost, uneven) if doubt]
+    if later and not doubts:
+        other = _fallback(sampler, unguided if lost else [engine, *blind], "; ".join(later))
+        if other:
+            return other
+    if not (doubts or later):
+        return sample
+    text = f"The correction by {engine} cannot be trusted, and no other engine could take over: "
+    if is_named and entry.guide:
+        text = f"The correction by {engine} cannot be trusted: "
+    return _with(sample, Code.SAMPLER_UNRELIABLE, f"{text}{'; '.join([*doubts, *later])}.")
+
+
+def _by_sum_or_particles(sampler: Sampler, engine: str) -> Sample:
+    """For discrete states that an exact engine can list."""
+    work = sampler.density(engine).engine.evaluate(sampler.setup.parameters.values, gradient=True).work
+    if work > _QUICK_SUM:
+        with contextlib.suppress(EngineError):
+            start, tuning = sampler.particle_start(DEFAULT_FILTER)
+            if tuning.sd <= LARGEST_CHAIN_NOISE and _PARTICLE_CHAIN_FACTOR * tuning.work < work:
+                return _checked_for_losses(sampler, sampler.particle_marginal(DEFAULT_FILTER, start, tuning))
+    return _direct(sampler, engine)
+
+
+def sample_posterior(sampler: Sampler, named: str | None) -> Sample:
+    problem, engine = sampler.problem, named or sampler.setup.default_engine
+    entry = engine_entry(engine).for_model(problem.trace)
+    if entry.samples and not entry.guide:
+        return _particle_marginal(sampler, engine)
+    if entry.is_exact and entry.pilots:
+        return _corrected(sampler, engine, is_named=True)
+    if named is None and entry.is_exact:
+        with contextlib.suppress(EngineError):
+            return _by_sum_or_particles(sampler, engine)
+    if (
+        named
+        or entry.is_exact
+        or is_linear_gaussian(problem.trace)
+        or not can_take(CORRECTING_ENGINE, problem)
+    ):
+        return _direct(sampler, engine)
+    return _corrected(sampler, CORRECTING_ENGINE, is_named=False)
