@@ -46,12 +46,12 @@ class OverBudget(TooLarge):
     """A comparison's budget of work does not allow what was asked."""
 
 
-def choices(wrong: str, known: Iterable[object]) -> str:
+def choices(wrong: str, known: Iterable[object], most: int = _MOST_NAMES_LISTED) -> str:
     """The end of a message about the unknown name `wrong`: "Did you mean 'b'? Available: a, b, c."."""
     names = [str(name) for name in known]
-    listed = ", ".join(names[:_MOST_NAMES_LISTED])
-    if len(names) > _MOST_NAMES_LISTED:
-        listed += f" and {len(names) - _MOST_NAMES_LISTED} more"
+    listed = ", ".join(names[:most])
+    if len(names) > most:
+        listed += f" and {len(names) - most} more"
     by_lower_case = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(wrong.lower(), by_lower_case, n=1)
     suggestion = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""

@@ -260,6 +260,8 @@ FEWEST_EFFECTIVE_DRAWS, LARGEST_R_HAT = 400, 1.01
 FEWEST_USABLE_DRAWS, LARGEST_USABLE_R_HAT = 100, 1.05
 #: The share of the trajectories that may diverge without a warning.
 NOTABLE_DIVERGENCES = 0.005
+#: The squared Newton decrement at which the search for the states may stop, for draws that are corrected.
+CORRECTED_MODE_DECREMENT = 1e-3
 #: A correction fails if a smaller share of its weights is effective.
 LEAST_EFFECTIVE_SHARE = 0.1
 #: It also fails if the bootstrap filter finds this much more log-likelihood, beyond their errors.

@@ -13,6 +13,7 @@ from pathlib import Path
 import discrete_speed
 import filter_speed
 import fit_speed
+import posterior_speed
 import series_speed
 from timing import Missing
 
@@ -25,7 +26,8 @@ def main() -> None:
     parser.add_argument(
         "parts",
         nargs="*",
-        help="bootstrap, threads, precision, kalman, cod, series, discrete, online, components, commands",
+        help="bootstrap, threads, precision, kalman, cod, series, discrete, online, components, nuts, pmmh, "
+        "stock-posterior, commands",
     )
     parser.add_argument("--shared", type=Path, default=Path("../shared"), help="the reference data")
     options, cores = parser.parse_args(), os.sched_getaffinity(0)
@@ -52,6 +54,17 @@ def main() -> None:
         ],
         "online": [partial(series_speed.radar, shared), series_speed.memory],
         "components": [partial(series_speed.structural, shared), series_speed.factors],
+        "nuts": [
+            partial(posterior_speed.nuts, shared, name, is_centred)
+            for name in ("albacore", "volatility")
+            for is_centred in (True, False)
+        ],
+        "pmmh": [
+            partial(posterior_speed.pmmh, shared, name, engine)
+            for name in ("albacore", "volatility")
+            for engine in (None, "particle")
+        ],
+        "stock-posterior": [partial(posterior_speed.stock, shared)],
         "commands": [partial(fit_speed.commands, shared)],
     }
     if unknown := set(options.parts) - set(parts):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 ROUNDS, PEERS = 7, Path(__file__).parent / "peers"
+_SHARED_ENVIRONMENTS = {"numpyro": "jax"}
 
 
 class Missing(Exception):
@@ -44,10 +45,11 @@ def require_agreement(what: str, ours: Any, theirs: Any, tolerance: float) -> No
 
 @contextlib.contextmanager
 def peer(name: str, job: dict[str, Any]) -> Iterator[Callable[[int], tuple[float, list[float]]]]:
-    """A function from a seed to the seconds and the log-likelihoods of peers/with_NAME.py, in .venv-NAME."""
-    python = PEERS.parents[1] / f".venv-{name}/bin/python"
+    """A function from a seed to the seconds and the numbers of peers/with_NAME.py, in .venv-NAME."""
+    environment = f".venv-{_SHARED_ENVIRONMENTS.get(name, name)}"
+    python = PEERS.parents[1] / environment / "bin/python"
     if not python.exists():
-        raise Missing(f"there is no .venv-{name}")
+        raise Missing(f"there is no {environment}")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([python, PEERS / f"with_{name}.py"], **pipes) as process:
 
@@ -55,7 +57,7 @@ def peer(name: str, job: dict[str, Any]) -> Iterator[Callable[[int], tuple[float
             with contextlib.suppress(BrokenPipeError):
                 print(seed, file=process.stdin, flush=True)
             if not (line := process.stdout.readline()):
-                raise Missing(f".venv-{name} cannot run it")
+                raise Missing(f"{environment} cannot run it")
             return tuple(json.loads(line).values())
 
         with contextlib.suppress(BrokenPipeError):

@@ -37,7 +37,7 @@ def _reweighted(sampler: Sampler, sample: Sample, engine: str, modes: Modes) -> 
     chosen = np.linspace(0, drawn.seeds.size - 1, min(int(affordable), drawn.seeds.size)).astype(int)
     points = drawn.pooled[chosen]
     with np.errstate(all="ignore"):
-        log_densities = np.array([target.at(point, sampler.rng).log_density for point in points])
+        log_densities = np.array([position.log_density for position in target.along(points, sampler.rng)])
     weights = Weights.of(log_densities - drawn.log_densities.ravel()[chosen])
     # Even weights would miss a higher mode elsewhere.
     is_reached = modes.highest.loglik - log_densities.max() < 3 + modes.mixture.size

@@ -33,7 +33,7 @@ _DIVERGED_ACCEPTANCE = -1.0
 # The share of the jumps that come from the known modes, widened, so that no tail or mode is forgotten.
 _DEFENSIVE_SHARE, _DEFENSIVE_WIDTH = 0.08, 2.0
 # If jumps are accepted this often, trajectories are needed only now and then; and if this seldom, no jumps.
-_GOOD_JUMPS, _RARE_TRAJECTORIES, _USELESS_JUMPS = 0.5, 5, 0.03
+_GOOD_JUMPS, _MANY_JUMPS, _RARE_TRAJECTORIES, _USELESS_JUMPS = 0.5, 3, 10, 0.03
 _STARTING_TRIES, _STARTING_WIDTH = 20, 1.5
 # An evaluation with less work than this is mostly Python's, on which threads lose more than they gain.
 _LIGHT_WORK = 8e5
@@ -119,15 +119,16 @@ class Chain:
         kept, tally, step, proposal = [], self.tally, moves.step, moves.proposal
         wanted = _TRAJECTORY_ACCEPTANCE if self.target.has_gradient else _WALK_ACCEPTANCE
         points = proposal.draw(self.rng, count * thin * moves.jumps)
-        proposals = zip(points, proposal.log_density(points).tolist(), strict=True)
+        proposals = zip(
+            self.target.along(points, self.rng), proposal.log_density(points).tolist(), strict=True
+        )
         self.steps, own = [], None  # the proposal's log density at the chain's point
         for iteration in range(1, count * thin + 1):
             if signals[STOP]:
                 raise CancelledError
             for _ in range(moves.jumps):
                 own = float(proposal.log_density(self.here.point[None])[0]) if own is None else own
-                point, proposed = next(proposals)
-                there = self.target.at(point, self.rng)
+                there, proposed = next(proposals)
                 tally.jumps += 1
                 if self._accepts(there.log_density - self.here.log_density + own - proposed):
                     self.here, own, tally.accepted_jumps = there, proposed, tally.accepted_jumps + 1
@@ -183,9 +184,9 @@ class Chains:
                 chain.start(self.moves.proposal)
 
     def _refitted(self, window: list[list[Position]]) -> Moves:
-        """The moves, with the shapes that suit these draws and those of the window before."""
+        """The moves, with the shapes that suit these draws and those of the two windows before."""
         later = [x for chain in window for x in chain[0 if self._recent else len(chain) // 3 :]]
-        self._recent = [*self._recent[-1:], np.array([x.point for x in later])]
+        self._recent = [*self._recent[-2:], np.array([x.point for x in later])]
         points, root = np.vstack(self._recent), self.moves.root
         if self.modes.shares.size == 1:  # else the spread between the modes would mislead a local move
             if not self.has_gradient:
@@ -200,18 +201,18 @@ class Chains:
         )
 
     def warm_up(self, iterations: int, is_last: bool = False) -> Draws:
-        """One window. The last tunes only the step, and then the share of jumps."""
+        """One window. The last keeps the local moves' shape, so that their step suits it."""
         for chain in self.chains:
             chain.tally = Tally()
         window = self._run("Warming up the chains", iterations, 1, is_tuning=True)
         step = math.exp(np.mean([np.log(chain.steps[len(chain.steps) // 2 :]) for chain in self.chains]))
-        self.moves = replace(self.moves if is_last else self._refitted(window), step=step)
-        if is_last:
-            acceptance = self.total("accepted_jumps") / self.total("jumps")
-            if acceptance > _GOOD_JUMPS and self.has_gradient:
-                self.moves = replace(self.moves, jumps=2, local_every=_RARE_TRAJECTORIES)
-            elif acceptance < _USELESS_JUMPS and self.modes.shares.size == 1:
-                self.moves = replace(self.moves, jumps=0)
+        moves = replace(self._refitted(window), step=step, jumps=1, local_every=1)
+        acceptance = self.total("accepted_jumps") / self.total("jumps")
+        if acceptance > _GOOD_JUMPS and self.has_gradient:
+            moves = replace(moves, jumps=_MANY_JUMPS, local_every=_RARE_TRAJECTORIES if is_last else 3)
+        elif is_last and acceptance < _USELESS_JUMPS and self.modes.shares.size == 1:
+            moves = replace(moves, jumps=0)
+        self.moves = replace(moves, root=self.moves.root) if is_last else moves
         return Draws.of(window)
 
     def sample(self, count: int, wanted_ess: float) -> Draws:

@@ -20,6 +20,8 @@ from ssfilter.results.coded_warnings import Code, CodedWarning
 _REPLICATES, _PARTICLES, _FEWEST_PARTICLES = 8, 1000, 100
 # The most work for one run of the bootstrap filter, as a check.
 _CHECKING_WORK = 3e7
+# A weight below this is low. So many such draws are run again, this often; and this sd shows a collapse.
+_LOW_WEIGHT, _MOST_TRIED, _REPEATS, _COLLAPSED_SD = 0.25, 40, 4, 0.7
 # Doubts of these kinds are about what a filter misses, and not about its noise.
 _OF_MISSED_STATES = (Code.SEVERAL_MODES, Code.CURVED_RIDGE, Code.HEAVY_TAILED_WEIGHTS)
 
@@ -103,3 +105,38 @@ def lost_parameters_doubt(sampler: Sampler, sample: Sample) -> CodedWarning | No
         f"({cause.rstrip('.')})"
     )
     return CodedWarning(Code.INCOMPLETE, text)
+
+
+def collapse_warnings(sampler: Sampler, sample: Sample) -> list[CodedWarning]:
+    """One if some weights are small only because the filter collapses there.
+
+    Its estimate is then nearly always far too low, which the other weights do not show. A second run does.
+    """
+    if sample.weights is None or sample.tuning is None or not sample.tuning.sd:
+        return []
+    relative, drawn = sample.weights.relative.ravel(), sample.drawn
+    low = np.flatnonzero(relative < _LOW_WEIGHT)
+    if low.size < tolerances.NOTABLE_LOST_SHARE * relative.size:
+        return []
+    tried = low[:: math.ceil(low.size / _MOST_TRIED)]
+    targets = sampler.estimated_targets(sample.engine, sample.chains_engine, sample.tuning.size)
+    points = drawn.pooled[tried].repeat(_REPEATS, axis=0)
+    runs = estimates("Checking", targets, points, sampler.rng, sampler.options).log_densities.reshape(
+        -1, _REPEATS
+    )
+    with np.errstate(invalid="ignore"):
+        has_collapsed = ~(runs.std(axis=1, ddof=1) < max(_COLLAPSED_SD, 3 * sample.tuning.sd))
+    has_collapsed &= np.isfinite(runs).any(axis=1)
+    share = has_collapsed.mean() * low.size / relative.size
+    if share < tolerances.NOTABLE_LOST_SHARE:
+        return []
+    shifts = (drawn.pooled[tried[has_collapsed]].mean(axis=0) - drawn.pooled.mean(axis=0)) / drawn.pooled.std(
+        axis=0
+    )
+    k = int(abs(shifts).argmax())
+    text = (
+        f"{engine_entry(sample.engine).title} collapses at {share:.0%} of the draws, mostly where "
+        f"{sampler.setup.parameters.free_names[k]} is {'high' if shifts[k] > 0 else 'low'}. That tail may "
+        "have too little weight. Give more particles, or a prior that rules it out."
+    )
+    return [CodedWarning(Code.PARTICLES_COLLAPSED, text)]

@@ -5,10 +5,11 @@ A prior is a density on the natural scales, so this one has the Jacobian's deter
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ssfilter.engines.protocol import Engine, Evaluation
+from ssfilter.engines.protocol import Engine, Evaluation, ManyAtOnce
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.optimise.budget import Budget
 from ssfilter.optimise.objective import Iterate, Objective
@@ -35,11 +36,12 @@ class LogJacobian:
         self._has_logits, self._constant = bool(parameters.is_logit.any()), 0.0
         point = parameters.point()
         jacobian = parameters.by_point(np.eye(parameters.values.size), *parameters.natural(point))
-        self._constant = float(np.linalg.slogdet(jacobian[parameters.free])[1]) - self(point)
+        self._constant = float(np.linalg.slogdet(jacobian[parameters.free])[1] - self(point))
 
-    def __call__(self, point: np.ndarray) -> float:
-        value = self._constant + self._linear @ point
-        return float(value - self._of_logits @ np.logaddexp(0.0, point) if self._has_logits else value)
+    def __call__(self, points: np.ndarray) -> Any:
+        """At a point, or at each row of several."""
+        value = self._constant + points @ self._linear
+        return value - np.logaddexp(0.0, points) @ self._of_logits if self._has_logits else value
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
         if not self._has_logits:
@@ -55,7 +57,7 @@ class PosteriorDensity(Objective):
         self.log_jacobian = LogJacobian(parameters)
 
     def _with_jacobian(self, evaluation: Evaluation, point: np.ndarray) -> Evaluation:
-        term = self.log_jacobian(point)
+        term = float(self.log_jacobian(point))
         return replace(evaluation, loglik=evaluation.loglik + term, log_prior=evaluation.log_prior + term)
 
     def value(self, point: np.ndarray, near: Evaluation | None = None, states: bool = False) -> Evaluation:
@@ -65,6 +67,14 @@ class PosteriorDensity(Objective):
         plain = super().evaluate(point, near, states)
         gradient = plain.gradient + self.log_jacobian.gradient(point)
         return Iterate(point, self._with_jacobian(plain.evaluation, point), gradient)
+
+    def many(self, points: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The log densities at these rows, by an engine that is `ManyAtOnce`. NaN where that has none."""
+        assert isinstance(self.engine, ManyAtOnce)
+        values = np.ascontiguousarray(self.parameters.many_natural(points).T)
+        logliks, work = self.engine.logliks(values, starts)
+        self.budget.spend(work)
+        return logliks + [self.parameters.prior(own)[0] for own in values] + self.log_jacobian(points)
 
 
 class WorkingPrior:
@@ -78,4 +88,4 @@ class WorkingPrior:
         values = self.parameters.natural(point)[0]
         if not np.isfinite(values).all():
             return values, -math.inf
-        return values, self.parameters.prior(values)[0] + self._log_jacobian(point)
+        return values, self.parameters.prior(values)[0] + float(self._log_jacobian(point))

@@ -38,13 +38,12 @@ def _evaluated(
     target: Target, points: np.ndarray, rng: np.random.Generator, signals: np.ndarray
 ) -> np.ndarray:
     """For each point, its log density and whether the engine failed."""
-    found = []
-    for point in points:
+    found, failures = [], target.failures
+    for position in target.along(points, rng):
         if signals[STOP]:
             raise CancelledError
-        before = target.failures
-        found.append((target.at(point, rng).log_density, target.failures > before))
-        signals[DONE] += 1
+        found.append((position.log_density, target.failures > failures))
+        failures, signals[DONE] = target.failures, len(found)
     return np.reshape(found, (-1, 2))
 
 

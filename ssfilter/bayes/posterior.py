@@ -159,7 +159,7 @@ def _result(sampler: Sampler, sample: Sample, level: float, seconds: dict[str, f
         _paths=replace(paths, warnings=notes),
         _fit=fitted.result_with(table, states, derived, notes, converged),
         _evidence={
-            "prior histograms": tables.prior_histograms(parameters, draws),
+            tables.HISTOGRAMS: tables.prior_histograms(parameters, draws),
             "seed": sampler.options.seed,
         },
     )

@@ -23,6 +23,7 @@ from ssfilter.results.json_values import FORMAT, by_column, to_json
 from ssfilter.results.timing import timing_text
 
 _SHOWN = ["mean", "sd", "low", "high"]
+_NEGLIGIBLE_CHANGE = 0.1
 _LOADED = "a loaded or copied posterior keeps the draws of the parameters and of the last row, and no others"
 
 
@@ -201,10 +202,14 @@ class Posterior(Reportable):
                 continue
             worst, widest = str(shifts.abs().idxmax()), str(ratios.where(ratios > 1, 1 / ratios).idxmax())
             about = "" if (table["method"] == "reweighted").all() else "roughly "
-            sentences.append(
-                f"Uncorrected, {engine} would move the mean of {worst} most, by {about}{shifts[worst]:+.2f} "
-                f"sd, and give {widest} {ratios[widest]:.2f} times its sd."
-            )
+            if max(abs(shifts[worst]), abs(ratios[widest] - 1)) < _NEGLIGIBLE_CHANGE and not about:
+                cost = f"would move no mean and change no sd by {_NEGLIGIBLE_CHANGE:g} sd"
+            else:
+                cost = (
+                    f"would move the mean of {worst} most, by {about}{shifts[worst]:+z.2f} sd, and give "
+                    f"{widest} {ratios[widest]:.2f} times its sd"
+                )
+            sentences.append(f"Uncorrected, {engine} {cost}.")
         return sentences
 
     def _rows_text(self, heading: str, rows: dict[Any, pd.Series]) -> str:

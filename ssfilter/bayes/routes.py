@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import replace
 
 from ssfilter import progress
-from ssfilter.bayes.checks import guide_doubts, lost_parameters_doubt
+from ssfilter.bayes.checks import collapse_warnings, guide_doubts, lost_parameters_doubt
 from ssfilter.bayes.sampler import Sample, Sampler
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.choice import can_take
@@ -98,7 +98,7 @@ def _corrected(sampler: Sampler, engine: str, is_named: bool) -> Sample:
         if other:
             return other
     if not (doubts or later):
-        return sample
+        return replace(sample, warnings=collapse_warnings(sampler, sample))
     text = f"The correction by {engine} cannot be trusted, and no other engine could take over: "
     if is_named and entry.guide:
         text = f"The correction by {engine} cannot be trusted: "

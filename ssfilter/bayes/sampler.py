@@ -12,7 +12,7 @@ import numpy as np
 from ssfilter import limits, tolerances
 from ssfilter.bayes.chains import Chains, Draws
 from ssfilter.bayes.density import PosteriorDensity, WorkingPrior
-from ssfilter.bayes.estimates import Estimates, Tuned, estimates, measured, tuned
+from ssfilter.bayes.estimates import Tuned, estimates, measured, tuned
 from ssfilter.bayes.evidence import Integral, integral
 from ssfilter.bayes.mixture import Mixture
 from ssfilter.bayes.start import Modes, by_population, find_modes
@@ -24,6 +24,7 @@ from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
+from ssfilter.engines.sampling import guided
 from ssfilter.engines.sampling.single_runs import RunSize, single_run
 from ssfilter.engines.sub_steps import continuous_problem
 from ssfilter.errors import EngineError
@@ -35,10 +36,12 @@ from ssfilter.results.coded_warnings import CodedWarning
 DIRECT, CORRECTED, PARTICLE_MARGINAL = "nuts", "corrected-nuts", "particle-marginal"
 
 # The iterations in each window of the warm-up: with gradients, and without.
-_WINDOWS, _WALK_WINDOWS = (20, 40, 50, 30), (50, 100, 150, 100)
+_WINDOWS, _WALK_WINDOWS = (15, 30, 45, 45), (50, 100, 150, 100)
 # The noise that is wanted in a run's log-likelihood, and the most work for a run: to correct a draw, and to
 # move a chain.
 _CORRECTION_SD, _CORRECTION_WORK, _CHAIN_SD, _CHAIN_WORK = 0.35, 3e7, 0.9, 1e8
+# A correction may always take this share of the work that the chains took.
+_CORRECTION_SHARE = 0.25
 # The particles that tuning begins with: for a guided filter, and for a blind one.
 _FEWEST_GUIDED, _FEWEST_PARTICLES, _SEARCHING_PARTICLES = 16, 64, 256
 # The numbers that all the paths may have. Beyond that, only some of the draws get one.
@@ -106,13 +109,18 @@ class Sampler:
             self._modes[engine] = find_modes(self.setup, engine, self.rng)
         return self._modes[engine]
 
-    def density(self, engine: str) -> PosteriorDensity:
-        return PosteriorDensity(make_engine(engine, self.problem, self._in_a_chain), self.setup.parameters)
+    def density(self, engine: str, inner_tolerance: float = 0.0) -> PosteriorDensity:
+        options = replace(self._in_a_chain, inner_tolerance=inner_tolerance)
+        return PosteriorDensity(make_engine(engine, self.problem, options), self.setup.parameters)
 
-    def _smooth_targets(self, engine: str, tilt: Tilt | None = None) -> list[SmoothTarget]:
-        return [
-            SmoothTarget(self.density(engine), self.modes(engine).near, tilt) for _ in range(self.chain_count)
-        ]
+    def _smooth_targets(
+        self, engine: str, is_corrected: bool, tilt: Tilt | None = None
+    ) -> list[SmoothTarget]:
+        """The weights of a correction also make up for a search for the states that stops a little early."""
+        may_stop = is_corrected and not continuous_problem(self.problem).trace.layout.mapped
+        tolerance = tolerances.CORRECTED_MODE_DECREMENT if may_stop else 0.0
+        near = self.modes(engine).near
+        return [SmoothTarget(self.density(engine, tolerance), near, tilt) for _ in range(self.chain_count)]
 
     def near(self, engine: str) -> Near:
         """For runs that go with the chains of this engine."""
@@ -168,7 +176,7 @@ class Sampler:
 
     def directly(self, engine: str) -> Sample:
         """By an engine without Monte Carlo error, whether it is exact or not."""
-        chains = Chains(self._smooth_targets(engine), self.modes(engine).mixture, self.options)
+        chains = Chains(self._smooth_targets(engine, False), self.modes(engine).mixture, self.options)
         for number, iterations in enumerate(_WINDOWS, 1):
             chains.warm_up(iterations, is_last=number == len(_WINDOWS))
         drawn, found, chosen = self._drawn(chains)
@@ -180,7 +188,7 @@ class Sampler:
         """The first half of `corrected`, after which the engine can be checked at their draws."""
         single_run(engine, self.problem, self._in_a_chain, RunSize(2))  # it may refuse the model
         chains = Chains(
-            self._smooth_targets(DEFAULT_ENGINE), self.modes(DEFAULT_ENGINE).mixture, self.options
+            self._smooth_targets(DEFAULT_ENGINE, True), self.modes(DEFAULT_ENGINE).mixture, self.options
         )
         chains.warm_up(_WINDOWS[0])
         recent = chains.warm_up(_WINDOWS[1])
@@ -188,22 +196,42 @@ class Sampler:
             chains, recent, engine, self.tuned(engine, recent.pooled, _CORRECTION_SD, _CORRECTION_WORK)
         )
 
-    def corrected(self, warm: WarmChains) -> Sample:
-        """By the default approximation, with weights from an exact engine."""
+    def _finish_warm_up(self, warm: WarmChains) -> None:
+        """With a tilt, which is fitted again after each window."""
         chains, recent, engine, tuning = warm
         exact = self.estimated_targets(engine, DEFAULT_ENGINE, tuning.size)
-        weigh = partial(estimates, f"Correcting the draws with {engine}", exact, options=self.options)
         points, errors, tilt = np.zeros((0, chains.modes.size)), np.zeros(0), None
         for iterations, is_last in ((_WINDOWS[2], False), (_WINDOWS[3], True)):
-            tilts = [tilt(point) if tilt else 0.0 for point in recent.pooled]
-            error = weigh(recent.pooled, self.rng).log_densities - recent.log_densities.ravel() + tilts
+            runs = estimates("Warming up the correction", exact, recent.pooled, self.rng, self.options)
+            error = runs.log_densities - recent.log_densities.ravel() + (tilt(recent.pooled) if tilt else 0.0)
             points, errors = np.vstack([points, recent.pooled]), np.append(errors, error)
             tilt = fitted_tilt(points, errors, chains.moves.root)
-            chains.retarget(self._smooth_targets(DEFAULT_ENGINE, tilt))
+            chains.retarget(self._smooth_targets(DEFAULT_ENGINE, True, tilt))
             recent = chains.warm_up(iterations, is_last)
+
+    def _enlarged(self, warm: WarmChains, draw_work: float) -> Tuned:
+        """If each draw has cost far more than its correction, more particles are cheap."""
+        tuning = warm.tuning
+        if self.options.particles or tuning.sd < _CORRECTION_SD / 3 or self.problem.trace.across:
+            return tuning
+        each = guided.particle_work(continuous_problem(self.problem), False)
+        particles = 8 * int(min(_CORRECTION_SHARE * draw_work, _CORRECTION_WORK) / each / 8)
+        if particles < 2 * tuning.size.particles:
+            return tuning
+        make = partial(self.estimated_targets, warm.engine, DEFAULT_ENGINE)
+        size = tuning.size._replace(particles=particles)
+        return measured(make, size, warm.recent.pooled, self.options, self.rng)
+
+    def corrected(self, warm: WarmChains) -> Sample:
+        """By the default approximation, with weights from an exact engine."""
+        chains, engine = warm.chains, warm.engine
+        self._finish_warm_up(warm)
+        before = chains.work
         drawn, found, _ = self._drawn(chains)
-        has_room = self._path_stride == 1
-        runs: Estimates = weigh(drawn.pooled, self.rng, path_shape=self._path_shape if has_room else None)
+        tuning = self._enlarged(warm, (chains.work - before) / drawn.seeds.size)
+        exact = self.estimated_targets(engine, DEFAULT_ENGINE, tuning.size)
+        shape = self._path_shape if self._path_stride == 1 else None
+        runs = estimates(f"Correcting with {engine}", exact, drawn.pooled, self.rng, self.options, shape)
         weights = Weights.of(runs.log_densities.reshape(drawn.seeds.shape) - drawn.log_densities)
         chosen = weights.resampled(self.rng)
         if runs.paths is None:

@@ -11,6 +11,8 @@ from ssfilter.model.parameter_set import ParameterSet
 
 # The bins in which a report compares a prior with its posterior.
 _BINS = 40
+#: The name under which a posterior keeps them.
+HISTOGRAMS = "prior histograms"
 
 
 def _summary(draws: np.ndarray, mixing: Mixing, level: float, index: pd.Index) -> pd.DataFrame:

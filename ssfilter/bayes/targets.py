@@ -1,7 +1,7 @@
 """What a chain samples: the posterior by a deterministic engine, or by a particle filter's estimates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,7 +10,7 @@ import numpy as np
 from ssfilter.bayes.density import PosteriorDensity, WorkingPrior
 from ssfilter.bayes.nuts import Position
 from ssfilter.bayes.tilt import Tilt
-from ssfilter.engines.protocol import Evaluation
+from ssfilter.engines.protocol import Evaluation, ManyAtOnce
 from ssfilter.engines.sampling.single_runs import SingleRun
 from ssfilter.errors import EngineError
 from ssfilter.optimise.objective import Iterate
@@ -21,6 +21,8 @@ Near = Callable[[np.ndarray], Evaluation | None]
 _DIFFERENCE_STEP = 1e-2
 # Beyond this many of those from the centre, the derivatives would mislead.
 _FURTHEST_PREDICTION = 3.0
+# The work and the points of one compiled loop, between which an interrupt is seen.
+_WORK_AT_ONCE, _MOST_AT_ONCE = 1e8, 200
 
 
 @dataclass(frozen=True)
@@ -32,27 +34,32 @@ class PredictedStates:
 
     centre: Iterate
     whitening: np.ndarray
-    #: The derivatives of the flattened mode of the states, by the whitened coordinates.
+    #: The derivatives of the flattened mode of the states, with a row for each whitened coordinate.
     slopes: np.ndarray | None
 
     @classmethod
     def around(cls, density: PosteriorDensity, centre: Iterate, root: np.ndarray) -> "PredictedStates":
         slopes, mode = None, centre.evaluation.mode
         if mode is not None:
-            slopes = np.zeros((mode.size, len(root)))
+            slopes = np.zeros((len(root), mode.size))
             for k, axis in enumerate(root.T):
                 if beside := density.try_evaluate(centre.point + _DIFFERENCE_STEP * axis, centre):
-                    slopes[:, k] = np.ravel(beside.evaluation.mode - mode) / _DIFFERENCE_STEP
+                    slopes[k] = np.ravel(beside.evaluation.mode - mode) / _DIFFERENCE_STEP
         return cls(centre, np.linalg.inv(root), slopes)
+
+    def modes(self, points: np.ndarray) -> np.ndarray:
+        """At a point, or at each row of several. The engine must have a mode."""
+        mode = self.centre.evaluation.mode
+        assert mode is not None and self.slopes is not None
+        standard = (points - self.centre.point) @ self.whitening.T
+        standard = np.minimum(np.maximum(standard, -_FURTHEST_PREDICTION), _FURTHEST_PREDICTION)
+        return mode + (standard @ self.slopes).reshape(*points.shape[:-1], *mode.shape)
 
     def __call__(self, point: np.ndarray) -> Evaluation:
         evaluation = self.centre.evaluation
-        if self.slopes is None or evaluation.mode is None:
+        if self.slopes is None:
             return evaluation
-        standard = self.whitening @ (point - self.centre.point)
-        standard = np.minimum(np.maximum(standard, -_FURTHEST_PREDICTION), _FURTHEST_PREDICTION)
-        mode = evaluation.mode + (self.slopes @ standard).reshape(evaluation.mode.shape)
-        return Evaluation(math.nan, mode=mode, nodes=evaluation.nodes)
+        return Evaluation(math.nan, mode=self.modes(point), nodes=evaluation.nodes)
 
 
 class Target(Protocol):
@@ -67,6 +74,10 @@ class Target(Protocol):
         ...
 
     def at(self, point: np.ndarray, rng: np.random.Generator, gradient: bool = False) -> Position: ...
+
+    def along(self, points: np.ndarray, rng: np.random.Generator) -> Iterator[Position]:
+        """As `at` for each row in turn, but perhaps sooner."""
+        ...
 
 
 class SmoothTarget:
@@ -106,6 +117,17 @@ class SmoothTarget:
             self.failure, self.failures = failure, self.failures + 1
         return Position(point, -math.inf)
 
+    def along(self, points: np.ndarray, rng: np.random.Generator) -> Iterator[Position]:
+        count = int(np.clip(_WORK_AT_ONCE / max(self.near.centre.evaluation.work, 1.0), 1, _MOST_AT_ONCE))
+        for first in range(0, len(points), count):
+            some = points[first : first + count]
+            log_densities = np.full(len(some), math.nan)
+            if isinstance(self.density.engine, ManyAtOnce):
+                log_densities = self.density.many(some, self.near.modes(some))
+                log_densities += self.tilt(some) if self.tilt else 0.0
+            for point, log_density in zip(some, log_densities.tolist(), strict=True):
+                yield Position(point, log_density) if math.isfinite(log_density) else self.at(point, rng)
+
 
 class EstimatedTarget:
     """By an unbiased estimate of the likelihood, with which a chain still has the exact posterior."""
@@ -132,3 +154,6 @@ class EstimatedTarget:
 
     def at(self, point: np.ndarray, rng: np.random.Generator, gradient: bool = False) -> Position:
         return self.with_seed(point, int(rng.integers(2**63)))[0]
+
+    def along(self, points: np.ndarray, rng: np.random.Generator) -> Iterator[Position]:
+        return (self.at(point, rng) for point in points)

@@ -6,6 +6,7 @@ weights allow for it.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,9 +29,10 @@ class Tilt:
     linear: np.ndarray
     quadratic: np.ndarray
 
-    def __call__(self, point: np.ndarray) -> float:
-        bounded = np.tanh(self.whitening @ (point - self.centre))
-        return float(bounded @ (self.linear + self.quadratic @ bounded))
+    def __call__(self, points: np.ndarray) -> Any:
+        """At a point, or at each row of several."""
+        bounded = np.tanh((points - self.centre) @ self.whitening.T)
+        return np.vecdot(bounded, self.linear + bounded @ self.quadratic)
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
         bounded = np.tanh(self.whitening @ (point - self.centre))

@@ -51,10 +51,11 @@ class Weights(NamedTuple):
     def resampled(self, rng: np.random.Generator) -> np.ndarray:
         """The positions of equally likely draws among all, by chain and draw.
 
-        Each chain keeps its order, so effective sizes and R-hat show what the weights have cost.
+        Each chain keeps its order, so effective sizes and R-hat show what the weights have cost. No weight
+        counts for more than the root of their number (Ionides 2008), which bounds the harm of a lucky run.
         """
         chains, count = self.relative.shape
-        cumulative = (self.relative + 1e-300).cumsum(axis=1)
+        cumulative = self.relative.clip(1e-300, math.sqrt(self.relative.size)).cumsum(axis=1)
         places = (np.arange(count) + rng.random((chains, 1))) / count * cumulative[:, -1:]
         chosen = np.array([own.searchsorted(at) for own, at in zip(cumulative, places, strict=True)])
         return chosen.clip(0, count - 1) + count * np.arange(chains)[:, None]

@@ -17,7 +17,10 @@ app = typer.Typer()
 def _fit_for_forecast(model: Any, arguments: dict[str, Any]) -> Any:
     if model.stock.advice:
         print_message(f"{model.stock.advice} steers advice and assess. This forecast follows only its flags.")
-    return fit_stock(model, arguments)
+    from ssfilter.cli.data_source import with_flags
+
+    model = with_flags(model, arguments["prior"], arguments["priors"])
+    return series_forecast.estimate(model, model.data, arguments)
 
 
 @app.command()
@@ -56,6 +59,11 @@ def forecast(
     engine: options.AnyEngineName = None,
     start: options.Start = None,
     fix: options.Fix = None,
+    prior: options.Prior = None,
+    priors: options.Priors = None,
+    posterior: Annotated[
+        bool, typer.Option("--posterior", help="Forecast from the whole posterior, and not from a fit.")
+    ] = False,
     precision: options.Precision = None,
     threads: options.Threads = None,
     out: options.Out = None,

@@ -1,6 +1,7 @@
 """From a command's arguments to its model, its data and its starting values."""
 
 import os
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,16 +23,19 @@ from ssfilter.errors import InputError, choices
 from ssfilter.fisheries.data.folder import is_index
 from ssfilter.inference.starts import Restart
 from ssfilter.io.inputs import read_bytes
+from ssfilter.io.priors import read_prior, with_file
 from ssfilter.io.tables import read_table
-from ssfilter.model.base import Model
+from ssfilter.model.base import Model, with_priors
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 # These models build their own data, from a long table or from a stock.
 _COHORT_MODELS: dict[str | None, Any] = {
     model.name: model for model in (fisheries.JuvenileMortality, fisheries.CohortMortality)
 }
-_MODEL_NAMES = [*MODELS, "stock", *map(str, _COHORT_MODELS)]
+_PRODUCTION = fisheries.SurplusProduction.name
+_MODEL_NAMES = [*MODELS, "stock", _PRODUCTION, *map(str, _COHORT_MODELS)]
 _WITH_OPTIONS = [
+    _PRODUCTION,
     *map(str, _COHORT_MODELS),
     *(name for name, model in MODELS.items() if option_defaults(model)),
 ]
@@ -51,11 +55,32 @@ def start_and_fix(
     return {"start": starts, "fix": assignments("--fix", fix)}
 
 
+def with_flags(model: Any, priors: list[str] | None, file: str | None) -> Any:
+    """The model with the priors of `--priors`, and then with those of each `--prior`."""
+    model = model if file is None else with_file(model, Path(file))
+    given = {}
+    for text in priors or ():
+        # A label may have an equals sign, and so may a prior's arguments.
+        if not (match := re.fullmatch(r"\s*([^=~\[]+(?:\[.*?\])?)\s*[=~](.*)", text, re.DOTALL)):
+            raise InputError(f"--prior takes NAME=PRIOR, such as 'sd=half-normal(1)', and got {text!r}.")
+        try:
+            given[match[1].strip()] = read_prior(match[2])
+        except InputError as error:
+            raise InputError(f"--prior {match[1].strip()}: {error}.") from None
+    return with_priors(model, given) if given else model
+
+
 def _named_column(frame: pd.DataFrame, flag: str, name: str, data: str) -> Hashable:
     column = match_column(frame, name)
     if column is None:
         raise InputError(f"{flag}: {data} has no column {name!r}. {choices(name, frame.columns)}")
     return column
+
+
+def _named_columns(frame: pd.DataFrame, named: list[str], data: str) -> list[Hashable]:
+    """Those of `--column`, in one flag with commas or in many."""
+    names = (x for text in named for x in ([text] if match_column(frame, text) else comma_separated(text)))
+    return [_named_column(frame, "--column", name, data) for name in dict.fromkeys(names)]
 
 
 def _value_column(
@@ -73,10 +98,7 @@ def _value_column(
     """
     may_be_several = model.takes_several_columns
     if named and may_be_several:
-        names = (
-            x for text in named for x in ([text] if match_column(frame, text) else comma_separated(text))
-        )
-        return [_named_column(frame, "--column", name, data) for name in dict.fromkeys(names)]
+        return _named_columns(frame, named, data)
     if named:
         return _named_column(frame, "--column", named[-1], data)
     times = [name for name in time_columns(frame) if name not in keys]
@@ -134,6 +156,8 @@ class DataSource:
     missing: list[str] | None
     groups: list[str] | None
     options: list[str] | None
+    priors: list[str] | None
+    priors_file: str | None
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> Self:
@@ -148,6 +172,8 @@ class DataSource:
             missing=arguments["missing"],
             groups=arguments["group"],
             options=arguments["model_options"],
+            priors=arguments.get("prior"),
+            priors_file=arguments.get("priors"),
         )
 
     def _cohort_model(self, data: pd.DataFrame | fisheries.Stock) -> tuple[Model, pd.DataFrame]:
@@ -191,7 +217,11 @@ class DataSource:
             )
 
     def load(self) -> tuple[Model, pd.DataFrame]:
-        """The model, and the frame to fit it to."""
+        """The model with its priors, and the frame to fit it to."""
+        model, frame = self._without_priors()
+        return with_flags(model, self.priors, self.priors_file), frame
+
+    def _without_priors(self) -> tuple[Model, pd.DataFrame]:
         data, model = self.data, self.model
         path = Path(data)
         is_stock = self._is_stock()
@@ -217,7 +247,18 @@ class DataSource:
             raise InputError(f"A table needs --model: one of {', '.join(_MODEL_NAMES)}, or file.py:Class.")
         if model in _COHORT_MODELS:
             return self._cohort_model(frame)
+        if model == _PRODUCTION:
+            return self._production_model(frame)
         return self._series_model(model, frame)
+
+    def _production_model(self, frame: pd.DataFrame) -> tuple[Model, pd.DataFrame]:
+        if self.groups:
+            raise InputError(f"--group does not apply to {_PRODUCTION}, which takes one stock.")
+        options = option_keywords(fisheries.SurplusProduction, self.options)
+        if self.columns:
+            options["indices"] = _named_columns(frame, self.columns, self.data)
+        model = fisheries.SurplusProduction(frame, **options)
+        return model, model.data
 
     def _series_model(self, name: str, frame: pd.DataFrame) -> tuple[Model, pd.DataFrame]:
         """A ready-made model or the user's own, and the frame as one series or as a panel."""

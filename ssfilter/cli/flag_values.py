@@ -63,14 +63,14 @@ def _option_value(name: str, text: str, default: Any) -> object:
     """The value of one `--option`: a range, a truth value, a list of names, numbers, or else the text."""
     if name == "ages":
         return integer_range("--option ages", text)
-    if name in ("initial", "exposure"):  # it names a column, which may look like a number
+    if name in ("initial", "exposure", "catch"):  # it names a column, which may look like a number
         return text
     if text.lower() in ("true", "yes", "false", "no") or (isinstance(default, bool) and text in "01"):
         return text.lower() in ("true", "yes", "1")
     if isinstance(default, bool):
         raise InputError(f"--option {name} takes true or false, and got {text!r}.")
     parts = comma_separated(text)
-    if name in ("covariates", "by_age"):
+    if name in ("covariates", "by_age", "indices"):
         return parts
     try:
         numbers = [

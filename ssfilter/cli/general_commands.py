@@ -1,4 +1,4 @@
-"""The commands for any model: compare, fit, loglik and report."""
+"""The commands for any model: compare, fit, posterior, loglik and report."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ app = typer.Typer()
 
 
 def _run(function: Callable[..., Any], arguments: dict[str, Any], **keywords: Any) -> Any:
-    """Call `sf.compare`, `sf.fit` or `sf.loglik`, and show and return its result.
+    """Call `sf.fit` or one of its kin, and show and return its result.
 
     `arguments` holds all of the command's arguments by name. Each becomes the keyword of the same meaning.
     """
@@ -24,7 +24,9 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], **keywords: An
     from ssfilter.engines.options import Settings
 
     # A switch that is off, such as --redraw, was not given, so it must not count as an unused setting.
-    keywords |= {name: arguments[name] for name in Settings.__annotations__ if arguments[name] is not False}
+    keywords |= {
+        name: arguments[name] for name in Settings.__annotations__ if arguments.get(name, False) is not False
+    }
     keywords |= {
         name: arguments[name]
         for name in ("optimiser", "inexact", "correction", "budget")
@@ -79,6 +81,8 @@ def compare(
     start: options.Start = None,
     start_from: options.StartFrom = None,
     fix: options.Fix = None,
+    prior: options.Prior = None,
+    priors: options.Priors = None,
     first_phase: options.FirstPhase = None,
     optimiser: options.Optimiser = "quasi-newton",
     inexact: options.Inexact = True,
@@ -120,6 +124,8 @@ def fit(
     start: options.Start = None,
     start_from: options.StartFrom = None,
     fix: options.Fix = None,
+    prior: options.Prior = None,
+    priors: options.Priors = None,
     first_phase: options.FirstPhase = None,
     optimiser: options.Optimiser = "quasi-newton",
     inexact: options.Inexact = True,
@@ -135,12 +141,60 @@ def fit(
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Maximise the likelihood with one engine.
+    """Maximise the likelihood with one engine. With priors, it finds the posterior mode.
 
     Example: ssfilter fit nile --engine ekf --fix level_sd=40
     """
     result = _run(sf.fit, locals(), engine=engine)
     exit_unless(result.converged)
+
+
+@app.command()
+def posterior(
+    data: options.Data,
+    model: options.ModelName = None,
+    column: options.Column = None,
+    sheet: options.Sheet = None,
+    time: options.Time = None,
+    time_format: options.TimeFormat = None,
+    time_step: options.TimeStep = None,
+    missing: options.Missing = None,
+    config: options.Config = None,
+    group: options.Group = None,
+    model_options: options.Options = None,
+    prior: options.Prior = None,
+    priors: options.Priors = None,
+    engine: Annotated[
+        str | None,
+        option(
+            "--engine",
+            "E",
+            "particle, guided or grid; or laplace, ekf, iekf or ukf, uncorrected. Default: an exact one.",
+        ),
+    ] = None,
+    events: Annotated[
+        list[str] | None,
+        option("--chance", "EVENT", "Give the chance of this, such as 'depletion < 0.3'. Repeatable."),
+    ] = None,
+    start: options.Start = None,
+    start_from: options.StartFrom = None,
+    fix: options.Fix = None,
+    level: Annotated[float, option("--level", "P", "What intervals cover. Default: 0.95.")] = 0.95,
+    chains: Annotated[int, option("--chains", "N", "Default: 4.")] = 4,
+    draws: Annotated[int, option("--draws", "N", "The draws that each chain keeps. Default: 1000.")] = 1000,
+    particles: Annotated[int | None, option("--particles", "N", "In each run. Default: tuned.")] = None,
+    seed: options.Seed = 0,
+    threads: Annotated[int | None, option("--threads", "N", "Default: the cores, up to 8.")] = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Sample the posterior of the parameters and the states. Each parameter needs a prior.
+
+    Example: ssfilter posterior nile --prior 'level_sd=half-normal(100)' --fix observation_sd=123
+    """
+    keywords = {"engine": engine, "events": events or (), "level": level, "chains": chains, "draws": draws}
+    result = _run(sf.posterior, locals(), **keywords)
+    exit_unless(result.converged, "The posterior did not converge.")
 
 
 @app.command()

@@ -43,7 +43,7 @@ ModelName = Annotated[
         "M",
         "For a table: local-level, structural, arima, dynamic-factor, ricker-poisson, theta-logistic, "
         "stochastic-volatility, bimodal-growth, markov-switching, sir, n-mixture, juvenile-mortality, "
-        "cohort-mortality, stock, or your own as file.py:Class.",
+        "cohort-mortality, surplus-production, stock, or your own as file.py:Class.",
     ),
 ]
 Column = Annotated[
@@ -91,6 +91,13 @@ Start = Annotated[
 ]
 Fix = Annotated[
     list[str] | None, option("--fix", "NAME=VALUE", "Hold a parameter at this value. Repeatable.")
+]
+Prior = Annotated[
+    list[str] | None,
+    option("--prior", "NAME=PRIOR", "Such as 'growth=lognormal(median=0.3, log_sd=0.5)'. Repeatable."),
+]
+Priors = Annotated[
+    str | None, option("--priors", "FILE", 'A TOML file of lines such as sd = "half-normal(1)".')
 ]
 Particles = Annotated[
     int | None, option("--particles", "N", "Particles in each run. Default: as --precision needs.")

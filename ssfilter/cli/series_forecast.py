@@ -45,6 +45,9 @@ _OF_BOTH = (
     "engine",
     "start",
     "fix",
+    "prior",
+    "priors",
+    "posterior",
     "precision",
     "threads",
     "seed",
@@ -84,6 +87,19 @@ def _future(arguments: dict[str, Any]) -> Any:
     return sf.read_table(Path(file), labels=arguments["group"] or (), missing=arguments["missing"] or ())
 
 
+def estimate(model: Any, data: Any, arguments: dict[str, Any], **fit_settings: Any) -> Any:
+    """The fit to forecast from; or with `--posterior`, the posterior."""
+    from ssfilter.cli import data_source
+
+    settings = data_source.start_and_fix(arguments["start"], arguments["fix"])
+    settings |= {name: arguments[name] for name in ("engine", "threads")}
+    if not arguments["posterior"]:
+        return sf.fit(model, data, precision=arguments["precision"], **settings, **fit_settings)
+    if arguments["precision"] is not None:
+        raise InputError("--precision applies to a fit, and not with --posterior.")
+    return sf.posterior(model, data, seed=arguments["seed"], **settings)
+
+
 def forecast_series(arguments: dict[str, Any]) -> None:
     """If the fit does not converge, it is shown instead."""
     from ssfilter.cli import data_source
@@ -92,9 +108,14 @@ def forecast_series(arguments: dict[str, Any]) -> None:
         check_level(level := 0.95 if arguments["level"] is None else arguments["level"])
         check_out_folder(arguments["out"])
         model, data = data_source.DataSource.of(arguments | {"data": arguments["folder"]}).load()
-        future, starts = _future(arguments), data_source.start_and_fix(arguments["start"], arguments["fix"])
-        settings = {name: arguments[name] for name in ("engine", "precision", "threads", "seed")}
-        fit = sf.fit(model, data, **settings, **starts)
+        future = _future(arguments)
+        if isinstance(model, sf.fisheries.SurplusProduction):
+            if arguments["future"] is None:
+                raise InputError("This model needs --future: a table of the years ahead, with their catches.")
+            future = model.future(future)
+        if arguments["posterior"] and arguments["known_parameters"]:
+            raise InputError("Give --posterior or --known-parameters, and not both.")
+        fit = estimate(model, data, arguments, seed=arguments["seed"])
         result: Any = fit
         if fit.converged:
             result = sf.forecast(

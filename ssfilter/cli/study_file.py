@@ -10,6 +10,7 @@ from ssfilter.catalog.names import MODELS
 from ssfilter.cli.flag_values import option_defaults
 from ssfilter.cli.user_code import load_function, load_model, names_python_file
 from ssfilter.errors import InputError, choices
+from ssfilter.io.priors import with_section
 from ssfilter.io.tables import read_table
 from ssfilter.io.toml import Section
 from ssfilter.studies.simulation_study import study
@@ -45,7 +46,7 @@ def _study_function(top: Section, folder: Path) -> Callable[..., Study]:
     if ready_made is not None:
         return _READY_MADE[top.choice("study", _READY_MADE, "")]
     if names_python_file(model):
-        return functools.partial(study, load_model(f"{folder}/{model}"))
+        return functools.partial(study, with_section(load_model(f"{folder}/{model}"), top.section("priors")))
     if names_python_file(simulator):
         return functools.partial(study, load_function(f"{folder}/{simulator}"))
     if model is None:
@@ -55,7 +56,8 @@ def _study_function(top: Section, folder: Path) -> Callable[..., Study]:
     section = top.section("options")
     options = {name: section.take(name, default) for name, default in option_defaults(model_class).items()}
     section.finish()
-    return functools.partial(study, model_class(_text_setting(top, "column") or "y", **options))
+    made = model_class(_text_setting(top, "column") or "y", **options)
+    return functools.partial(study, with_section(made, top.section("priors")))
 
 
 def _harvest_keywords(top: Section, folder: Path) -> dict[str, Any]:

@@ -13,11 +13,11 @@ import pandas as pd
 from scipy import special
 
 from ssfilter import progress, tolerances
+from ssfilter.diagnostics.profile_subjects import subject_named
 from ssfilter.errors import InputError, check_level
 from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
-from ssfilter.model.parameter_set import ParameterSet
-from ssfilter.model.parameters import Parameter
+from ssfilter.optimise.penalty import Quantity
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -75,46 +75,9 @@ class _Profiler:
     """Follows one parameter's profile outwards from the estimate, and keeps each point that it computes."""
 
     def __init__(self, fitted: FittedModel, name: str) -> None:
-        self.fitted, self.name, parameters = fitted, name, fitted.parameters
-        positions = parameters.locate(name)
-        if len(positions) > 1:
-            raise InputError(
-                f"{name} is a vector. Profile one element, such as {parameters.names[positions[0]]}."
-            )
-        (at,) = positions
-        if not parameters.estimated[at]:
-            raise InputError(f"{name} was fixed in this fit, so it has no profile.")
-        # In a simplex its coordinate depends on the others, so it is given a logit of its own.
-        stick = next((stick for stick in parameters.sticks if at in stick), None)
-        high = parameters.high[at] if stick is None else parameters.values[stick].sum()
-        #: The parameter alone, which gives its working scale.
-        self.alone = ParameterSet.of(
-            {name: Parameter(parameters.low[at], high, fitted.values[at], None, False)}
-        )
-        #: -1 or 1 if the estimate is at its lower or upper limit, and else 0.
-        self.side = int(parameters.element_limits(fitted.curvature.limits)[at])
-        #: Its position, if it is to be held by a penalty.
-        self.penalised = at if parameters.joint_of(at) and fitted.loglik_se is None else None
-        if parameters.joint_of(at):
-            with np.errstate(all="ignore"):
-                self.estimate = float(self.alone.point()[0])
-                # The limit may be that of the whole matrix or polynomial, and not this element's.
-                is_short = self.alone.is_logit[0] and self.side * self.estimate < tolerances.NEAREST_LOGIT
-                self.side *= int(self.alone.bounded[0] and not is_short)
-                by_values = np.eye(parameters.values.size)[at] / self.alone.natural(self.alone.point())[1].own
-                slopes = parameters.by_point(by_values, *parameters.natural(fitted.point))
-                self.se = math.nan if self.side else math.sqrt(fitted.curvature.variance(slopes))
-        elif stick is None:
-            self.estimate = float(fitted.point[parameters.coordinate(at)])
-            self.se = float(fitted.curvature.standard_errors()[parameters.coordinate(at)])
-        else:
-            others = stick[stick != at]
-            self.estimate = math.log(fitted.values[at] / fitted.values[others].sum())
-            by_values = np.zeros(parameters.values.size)
-            by_values[at], by_values[others] = 1 / fitted.values[at], -1 / fitted.values[others].sum()
-            slopes = parameters.by_point(by_values, *parameters.natural(fitted.point))
-            self.se = math.nan if self.side else math.sqrt(fitted.curvature.variance(slopes))
-        self.logliks = {self.estimate: (fitted.loglik, fitted.loglik_se)}
+        self.fitted, self.name = fitted, name
+        self.alone, self.estimate, self.se, self.side, self.penalised = subject_named(fitted, name)
+        self.logliks = {self.estimate: (fitted.maximised, fitted.loglik_se)}
         #: Every parameter's value at each point that a refit has reached.
         self.reached = {self.estimate: fitted.values}
         self.warnings: list[CodedWarning] = []
@@ -127,11 +90,11 @@ class _Profiler:
         return _Point(at, self._root_deviance(loglik))
 
     def _root_deviance(self, loglik: float) -> float:
-        return math.sqrt(2 * max(self.fitted.loglik - loglik, 0.0))
+        return math.sqrt(2 * max(self.fitted.maximised - loglik, 0.0))
 
-    def _with_penalty(self, at: float, position: int) -> _Point | None:
+    def _with_penalty(self, at: float, quantity: Quantity) -> _Point | None:
         try:
-            value, loglik = self.fitted.maximum_near(position, self.natural(at))
+            value, loglik = self.fitted.maximum_near(quantity, self.natural(at))
         except InputError:
             return None
         with np.errstate(all="ignore"):
@@ -152,13 +115,13 @@ class _Profiler:
         refit, nearest = self._converged(at, None), min(self.reached, key=lambda x: abs(x - at))
         most = self._root_deviance(self.logliks[nearest][0]) + _LONG_STRIDE
         # After a sudden fall, the search may have gone to another maximum.
-        if self.fitted.loglik_se is None and not (refit and self._root_deviance(refit.loglik) < most):
+        if self.fitted.loglik_se is None and not (refit and self._root_deviance(refit.maximised) < most):
             both = filter(None, [refit, self._converged(at, self.reached[nearest])])
-            refit = max(both, key=lambda one: one.loglik, default=None)
+            refit = max(both, key=lambda one: one.maximised, default=None)
         if refit is None:
             return None
         self.reached[at] = refit.values
-        return self._point(at, refit.loglik, refit.loglik_se)
+        return self._point(at, refit.maximised, refit.loglik_se)
 
     def _crossing(self, inside: _Point, outside: _Point, target: float) -> float:
         """Where the root of the deviance meets its target, by false position: it is nearly linear."""
@@ -220,7 +183,7 @@ class _Profiler:
 
 
 def profile(fit: Fit, parameter: str, *, level: float = 0.95) -> Profile:
-    """Compute a parameter's profile likelihood, and its confidence interval.
+    """Compute the profile likelihood of a parameter or a derived quantity, and its confidence interval.
 
     The model is fitted again, with the fit's own engine, at values that step outwards until they pass both
     ends of the interval.
@@ -230,7 +193,8 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95) -> Profile:
     fit : Fit
         A converged fit.
     parameter : str
-        A free parameter, or one element of a vector, such as "sd[catch]".
+        A free parameter, or one element of a vector, such as "sd[catch]". Or a derived quantity that
+        depends on the parameters alone, such as "msy".
     level : float, default 0.95
         The confidence level.
 
@@ -255,13 +219,18 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95) -> Profile:
     values = pd.Index([profiler.natural(at) for at in profiler.logliks], name=parameter)
     table = pd.DataFrame(list(profiler.logliks.values()), values, ["loglik", "loglik_se"], dtype=float)
     table, warnings = table.sort_index(), profiler.warnings
-    excess = table.loglik.max() - fit.loglik
+    excess = table.loglik.max() - profiler.fitted.maximised
     if excess > tolerances.SAME_MAXIMUM + 5 * (fit.loglik_se or 0.0):
         note = (
             f"The log-likelihood is {excess:.2f} higher at {table.loglik.idxmax():.4g}, so the fit is "
             "only a local maximum and this interval is too wide. Fit again from there."
         )
         warnings.append(CodedWarning(Code.LOCAL_MAXIMUM, note))
+    if fit.priors:
+        note = (
+            "The model has priors, so this is the profile of the posterior density, and loglik includes them."
+        )
+        warnings.append(CodedWarning(Code.POSTERIOR_MODE, note))
     return Profile(
         parameter=parameter,
         estimate=profiler.natural(profiler.estimate),

@@ -185,5 +185,17 @@ class NormalSmoother(Protocol):
         ...
 
 
+@runtime_checkable
+class ManyAtOnce(Protocol):
+    """An engine that can give many log-likelihoods in one compiled loop."""
+
+    def logliks(self, values: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, float]:
+        """For each row of values, from a start for its `Evaluation.mode` that it overwrites; and the work.
+
+        Where one is NaN, `evaluate` must be asked.
+        """
+        ...
+
+
 #: Makes an engine, or raises `EngineError` with the reason why it cannot take the model.
 Factory = Callable[[Problem, EngineOptions], Engine]

@@ -40,7 +40,8 @@ def hashed_attributes(settings: options.Settings, parts: Parts) -> dict[str, Any
     """What stands for a model's settings and parts in the hash."""
     fleets, fishing = settings.fleets, settings.fleets[0].fishing
     if not (_shows_in_attributes(settings) and fishing and isinstance(parts.fishing, RandomWalkF)):
-        lines = to_toml(settings, folder=None).splitlines()
+        # Priors show in the parameters.
+        lines = to_toml(settings, folder=None).partition("\n[priors]\n")[0].splitlines()
         return {"settings": [line for line in lines if line and not line.startswith("#")]}
 
     def by_fleet(name: str) -> np.ndarray:

@@ -19,6 +19,9 @@ from ssfilter.fisheries.parts.assembly import Parts
 from ssfilter.fisheries.parts.base import Rough
 from ssfilter.fisheries.parts.fleets import Index
 from ssfilter.fisheries.parts.year import Year
+from ssfilter.io.priors import with_section
+from ssfilter.model.base import declared_parameters, priors_of, with_priors
+from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 
@@ -79,6 +82,8 @@ class StockModel(sf.Model):
         if type(self).recruitment_curve is not StockModel.recruitment_curve:
             settings = _with_own_curve(settings)
         self._set_up(stock, settings)
+        if settings.priors:
+            vars(self).update(vars(with_section(self, settings.priors)))
 
     def _set_up(self, stock: Stock, settings: Settings) -> None:
         self.stock, self._settings, self._parts = stock, settings, Parts(stock, settings)
@@ -95,7 +100,8 @@ class StockModel(sf.Model):
             delattr(model, name)
         fleets = [fleet.unused() if fleet.kind == COMPONENT else fleet for fleet in settings.fleets]
         model._set_up(self.stock, replace(settings, fleets=fleets))
-        return model
+        names = ParameterSet.of(declared_parameters(model)).positions
+        return with_priors(model, {name: prior for name, prior in priors_of(self).items() if name in names})
 
     def _for_digest(self) -> dict[str, Any]:
         """The attributes that a study's checkpoint hashes."""

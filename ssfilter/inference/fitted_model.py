@@ -47,7 +47,7 @@ from ssfilter.optimise.curvature import Curvature
 from ssfilter.optimise.dispersed_starts import restart_point
 from ssfilter.optimise.maximum import Maximum
 from ssfilter.optimise.objective import Objective
-from ssfilter.optimise.penalty import maximise_near
+from ssfilter.optimise.penalty import Quantity, maximise_near
 from ssfilter.results.coded_warnings import CodedWarning
 from ssfilter.results.timing import timed
 
@@ -360,19 +360,19 @@ class FittedModel:
             setup = fix_uninformed_parameters(setup)
         return self.estimate(setup, self.engine, self.options)
 
-    def maximum_near(self, position: int, value: float) -> tuple[float, float]:
-        """One point of an element's profile likelihood: a value near this one, and the log-likelihood there.
+    def maximum_near(self, quantity: Quantity, value: float) -> tuple[float, float]:
+        """One point of a quantity's profile: a value near this one, and what is `maximised` there.
 
-        It is for an element of a joint parameter, such as a covariance, and an engine that does not sample.
+        It is for a quantity that cannot well be fixed, and an engine that does not sample.
         """
         objective = Objective(self.likelihood(self.engine), self.parameters)
-        reach = abs(value - self.values[position])
+        reach = abs(value - quantity(self.values)[0])
         # A coordinate at a limit may stay there, or leave it.
         starts = [self.point]
         if self._maximum.is_at_limit:
             starts.append(restart_point(self.parameters, self._maximum))
-        best = maximise_near(objective, starts, position, value, reach)
-        return float(self.parameters.natural(best.point)[0][position]), best.loglik
+        best = maximise_near(objective, starts, quantity, value, reach)
+        return quantity(self.parameters.natural(best.point)[0])[0], best.loglik
 
     @property
     def restart_values(self) -> np.ndarray:

@@ -104,6 +104,12 @@ class Section:
         self._sections.append(section)
         return section
 
+    def deferred_section(self, name: str) -> Section | None:
+        """A nested table that is read later, so that `finish` leaves it out. None if it is empty."""
+        section = self.section(name)
+        self._sections.pop()
+        return section if section.values else None
+
     def check_format(self, known: int) -> None:
         """Refuse a file whose setting `format` is present, and is not this version."""
         version = self.take("format", known)

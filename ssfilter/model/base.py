@@ -271,6 +271,17 @@ def with_priors(model: Any, priors: Mapping[str, GivenPrior]) -> Any:
     return changed
 
 
+def priors_of(model: Model) -> dict[str, GivenPrior]:
+    """As `with_priors` takes them: by element, except where one prior is for a whole parameter."""
+    found: dict[str, GivenPrior] = {}
+    for name, parameter in declared_parameters(model).items():
+        if isinstance(parameter.prior, Mapping):
+            found |= {f"{name}[{label}]": prior for label, prior in parameter.prior.items()}
+        elif parameter.prior is not None:
+            found[name] = parameter.prior
+    return found
+
+
 def model_name(model: Model) -> str:
     """What results call the model: the `name` in its class's body (not an inherited one), or the class's."""
     name = vars(type(model)).get("name")

@@ -50,7 +50,7 @@ class PriorTerm(NamedTuple):
         return family_text(type(density).__name__, arguments)
 
 
-def _checked(density: Any) -> Density:
+def checked_density(density: Any) -> Density:
     if isinstance(density, Prior):
         return density
     if not isinstance(density, Distribution):
@@ -107,11 +107,13 @@ def prior_terms(parameter: Any, given: GivenPrior) -> list[PriorTerm]:
         return _joint_terms(parameter, given)
     if isinstance(given, Mapping | list | tuple):
         terms = [
-            PriorTerm((k,), _checked(x)) for k, x in _by_element(parameter, given).items() if x is not None
+            PriorTerm((k,), checked_density(x))
+            for k, x in _by_element(parameter, given).items()
+            if x is not None
         ]
         if any(x.is_joint or getattr(x.density, "size", 1) > 1 for x in terms):
             raise InputError("the prior of one element must be that of a single number")
-    elif isinstance(density := _checked(given), Prior) or density.size == 1:
+    elif isinstance(density := checked_density(given), Prior) or density.size == 1:
         terms = [PriorTerm((k,), density) for k in range(size)]
     elif density.size != size:
         raise InputError(f"the prior has {density.size} elements, and its parameter has {size}")

@@ -6,10 +6,10 @@ import time
 
 
 def serve(prepare):
-    """`prepare(job)` returns a function of a seed, which returns log-likelihoods."""
+    """`prepare(job)` returns a function of a seed, which returns numbers: log-likelihoods, or draws."""
     run = prepare(json.loads(sys.stdin.readline()))
     run(0)
     for seed in sys.stdin:
         start = time.perf_counter()
-        logliks = [float(x) for x in run(int(seed))]
-        print(json.dumps({"seconds": time.perf_counter() - start, "logliks": logliks}), flush=True)
+        numbers = [float(x) for x in run(int(seed))]
+        print(json.dumps({"seconds": time.perf_counter() - start, "numbers": numbers}), flush=True)

@@ -114,6 +114,15 @@ class Laplace(PathSearch):
         """The Gaussian at the mode to which this path leads."""
         return self.approximate(values, Evaluation(math.nan, mode=path))
 
+    def logliks(self, values: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, float]:
+        """See `protocol.ManyAtOnce`."""
+        costs = np.full(len(values), math.nan)
+        if self.problem.trace.look_aheads:
+            return costs, 0.0
+        iterations = newton.fill_costs(self._search, values, starts, *self.new_arrays(), costs)
+        free = self.problem.steps * (self.layout.variables - self.layout.mapped)
+        return 0.5 * free * math.log(2 * math.pi) - costs, iterations * self.iteration_work
+
     def _failure(self, status: int, singular_at: int) -> EngineError:
         failed = "The Laplace approximation failed"
         if status == newton.SINGULAR:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.compiler.definitions.laplace import mapped_values
-from ssfilter.engines.gaussian.banded import factor, solve
+from ssfilter.engines.gaussian.banded import factor, log_determinant, solve
 from ssfilter.engines.gaussian.path_kernels import BandPositions, ExpansionKernel, assemble, expand, gather
 from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
@@ -238,3 +238,26 @@ def find_mode(
                 for i in range(k, size - k):
                     step[t, i] = 0.1 * math.sin(1.0 + t * size + i) / band[steps - 1 - t, i, i]
     return Outcome(UNFINISHED, search.most_iterations, 0, cost, decrement, is_convex)
+
+
+@jit
+def fill_costs(
+    search: Search,
+    values: np.ndarray,
+    starts: np.ndarray,
+    band: np.ndarray,
+    expansion: np.ndarray,
+    costs: np.ndarray,
+) -> int:
+    """For each row of values and its start: the least cost plus log|H| / 2, or NaN if the search fails.
+
+    Returns the iterations of all the searches.
+    """
+    iterations = 0
+    for i in range(costs.size):
+        outcome = find_mode(search, values[i], starts[i], band, expansion, starts[i, :0])
+        iterations += outcome.iterations
+        costs[i] = math.nan
+        if outcome.status == CONVERGED:
+            costs[i] = outcome.cost - 0.5 * outcome.decrement + log_determinant(band, search.positions.mapped)
+    return iterations

@@ -13,7 +13,7 @@ from ssfilter.compiler.kernels import stride_for
 from ssfilter.engines.gaussian.path_kernels import EXPANSION_PARTS
 from ssfilter.engines.interrupts import DONE, STOP
 from ssfilter.engines.kernel_calls import kernel_caller
-from ssfilter.engines.native import jit
+from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.sampling.guides import Guide
 from ssfilter.engines.sampling.pareto_tail import keep_largest, tail_length
@@ -25,13 +25,15 @@ from ssfilter.engines.sampling.path_averages import (
     call_score,
 )
 from ssfilter.engines.sampling.pooling import FilterOutcome
-from ssfilter.engines.sampling.random_numbers import fill_normal, fill_uniform
+from ssfilter.engines.sampling.random_numbers import normals_from, uniform_at
 from ssfilter.engines.sampling.resampling import copy_ancestors, systematic
 from ssfilter.engines.sampling.weights import bind_exponential, exponentiate
 from ssfilter.engines.sampling.whitening import add_mode, colour, colour_adjoint
 
 # The particles are resampled when their effective share falls below this.
 _RESAMPLE_BELOW = 0.5
+# An unchecked run weighs them about this often between two resamplings, and at least once in so many steps.
+_WEIGHINGS, _LONGEST_UNWEIGHED = 4, 16
 
 _call_weight = kernel_caller(guided_weight)
 
@@ -62,9 +64,12 @@ class GuidedSetup(NamedTuple):
     by_state: np.ndarray
     hessian: np.ndarray
     mapped_hessian: np.ndarray
+    #: Whether it is only for an estimate and a path, and nobody will check its weights. Its particles then
+    #: come in pairs with opposite noise, and are weighed less often while their weights hardly change.
+    is_unchecked: bool
 
 
-def guided_setup(guide: Guide, count: int) -> GuidedSetup:
+def guided_setup(guide: Guide, count: int, is_unchecked: bool = False) -> GuidedSetup:
     problem, values, gaussian = guide
     n, k = gaussian.layout.variables, gaussian.layout.mapped
     by_step = {name: gaussian.expansion_by_step(name) for name in EXPANSION_PARTS}
@@ -81,6 +86,7 @@ def guided_setup(guide: Guide, count: int) -> GuidedSetup:
         rows=problem.rows_at(values),
         band=gaussian.band,
         mapped=k,
+        is_unchecked=is_unchecked,
         **by_step,
     )
 
@@ -113,23 +119,67 @@ def new_record(problem: Problem, count: int, keep_paths: bool) -> GuidedRecord:
     )
 
 
+class _Particles(NamedTuple):
+    """One run's arrays. Their last axis is the particle, and is padded."""
+
+    #: The memory of `current`.
+    flat: np.ndarray
+    #: The deviations at this step, and at the one before.
+    current: np.ndarray
+    previous: np.ndarray
+    #: The kernel's output.
+    out: np.ndarray
+    log_weights: np.ndarray
+    ancestors: np.ndarray
+
+
 @jit
 def run_filter(
     setup: GuidedSetup, counter: np.ndarray, signals: np.ndarray, record: GuidedRecord
 ) -> FilterOutcome:
     """Fill the record. The outcome's `loglik` is the correction to the Laplace approximation's."""
+    n, stride = setup.band.shape[1] - setup.mapped, record.weights.size
+    flat = np.zeros(n * stride)
+    particles = _Particles(
+        flat,
+        flat.reshape((n, stride)),
+        np.zeros((n, stride)),
+        np.zeros((setup.kernel.output_size, stride)),
+        np.zeros(stride),
+        np.zeros(stride, np.uint32),
+    )
+    return _filter_steps(setup, particles, counter, signals, record)
+
+
+@jit_without_allocation
+def _fill_opposite_pairs(noise: np.ndarray, count: int, counter: np.ndarray) -> None:
+    """Skewness is most of the guide's error, and cancels in such a pair."""
+    half = (count + 1) // 2
+    for i in range(noise.shape[0]):
+        drawn, mirrored = noise[i, :half], noise[i, half : 2 * half]
+        counter[0] = normals_from(counter[0], drawn)
+        for j in range(half):
+            mirrored[j] = -drawn[j]
+        for j in range(2 * half, noise.shape[1]):
+            noise[i, j] = 0.0
+
+
+@jit_without_allocation
+def _filter_steps(
+    setup: GuidedSetup, particles: _Particles, counter: np.ndarray, signals: np.ndarray, record: GuidedRecord
+) -> FilterOutcome:
     kernel, band, k, count = setup.kernel, setup.band, setup.mapped, setup.particle_count
     steps, n = band.shape[0], band.shape[1] - k
     weights, stride = record.weights, record.weights.size
     keep_paths = record.deviations.shape[0] > 0
-    flat = np.zeros(n * stride)
-    current, previous = flat.reshape((n, stride)), np.zeros((n, stride))
-    out = np.zeros((kernel.output_size, stride))
-    log_weights, ancestors, offset = np.zeros(stride), np.zeros(stride, np.uint32), np.zeros(1)
+    flat, current, previous, out, log_weights, ancestors = particles
     correction, min_ess = 0.0, math.inf
-    min_ess_at = most_undefined = resamplings = 0
+    min_ess_at = most_undefined = resamplings = next_weighing = 0
     for t in range(steps):
-        fill_normal(flat[k * stride :], counter)
+        if setup.is_unchecked:
+            _fill_opposite_pairs(current[k:], count, counter)
+        else:
+            counter[0] = normals_from(counter[0], flat[k * stride :])
         colour(band[steps - 1 - t], k, current, previous, 0)
         _call_weight(
             kernel.address,
@@ -155,33 +205,39 @@ def run_filter(
             mapped = out[kernel.mapped_deviation + i]
             for j in range(count):
                 current[i, j] = mapped[j]
-        summary = exponentiate(setup.exponential, log_weights, weights, count)
-        most_undefined = max(most_undefined, summary.undefined)
-        record.effective[t] = summary.ess / count
-        if summary.ess < min_ess:
-            min_ess, min_ess_at = summary.ess, t
-        if summary.total == 0 or signals[STOP]:
-            return FilterOutcome(math.nan, min_ess, min_ess_at, most_undefined)
-        if summary.ess < _RESAMPLE_BELOW * count or t == steps - 1:
-            correction += summary.log_mean
-            keep_largest(weights[:count], record.tails[resamplings])
-            record.resampled[t] = True
-            resamplings += 1
-            fill_uniform(offset, counter)
-            systematic(weights, summary.total, offset[0], ancestors, count)
-            for j in range(count):
-                log_weights[j] = 0.0
-        else:
-            for j in range(count):
-                ancestors[j] = j
-        for i in range(n):
-            copy_ancestors(current[i], previous[i], ancestors, count)
+        is_resampled = False
+        if t >= next_weighing or t == steps - 1:
+            summary = exponentiate(setup.exponential, log_weights, weights, count)
+            most_undefined = max(most_undefined, summary.undefined)
+            record.effective[t] = share = summary.ess / count
+            if summary.ess < min_ess:
+                min_ess, min_ess_at = summary.ess, t
+            if summary.total == 0 or signals[STOP]:
+                return FilterOutcome(math.nan, min_ess, min_ess_at, most_undefined)
+            is_resampled = share < _RESAMPLE_BELOW or t == steps - 1
+            if is_resampled:
+                correction += summary.log_mean
+                keep_largest(weights[:count], record.tails[resamplings])
+                record.resampled[t] = True
+                resamplings += 1
+                systematic(weights, summary.total, uniform_at(counter[0]), ancestors, count)
+                counter[0] += np.uint64(1)
+                for j in range(count):
+                    log_weights[j] = 0.0
+            if setup.is_unchecked:
+                next_weighing = t + min((t + 1) // (_WEIGHINGS * (resamplings + 1)), _LONGEST_UNWEIGHED)
         if keep_paths:
             for j in range(count):
-                record.ancestors[t, j] = ancestors[j]
+                record.ancestors[t, j] = ancestors[j] if is_resampled else j
             for i in range(n):
                 for j in range(count):
                     record.deviations[t, i, j] = current[i, j]
+        for i in range(n):
+            if is_resampled:
+                copy_ancestors(current[i], previous[i], ancestors, count)
+            else:
+                for j in range(count):
+                    previous[i, j] = current[i, j]
         signals[DONE] = t + 1
     return FilterOutcome(correction, min_ess, min_ess_at, most_undefined)
 

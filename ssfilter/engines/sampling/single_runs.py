@@ -84,7 +84,7 @@ class GuidedRun:
         work = self._work + laplace.evaluation_work(gaussian, False)
         guide = self._guides.in_form(self.size.uses_noises, Guide(self.problem, values, gaussian))
         record, counter = new_record(guide.problem, count, paths > 0), np.array([seed], dtype=np.uint64)
-        correction = run_filter(guided_setup(guide, count), counter, self._signals, record).loglik
+        correction = run_filter(guided_setup(guide, count, True), counter, self._signals, record).loglik
         if math.isnan(correction):
             return Run(-math.inf, None, work)
         gaussian, drawn = guide.gaussian, None

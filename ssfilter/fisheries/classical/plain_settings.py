@@ -38,6 +38,8 @@ def plain_settings(stock: Stock, config: Config) -> Settings:
         lost.append("does not use the tags")
     if settings.processes:
         lost.append("takes the biology as its tables have it")
+    if settings.priors:
+        lost.append("does not use the priors")
     warnings = [CodedWarning(Code.NOT_COMPARABLE, f"This method {', and '.join(lost)}.")] if lost else []
     return replace(
         settings,

@@ -85,6 +85,7 @@ def from_toml(stock: Stock, top: Section, folder: Path) -> Settings:
         centres=(centre("expected_recruits"), centre("expected_survivors")),
         estimates_first_year=numbers.choice("first_year", (DIFFUSE, ESTIMATED), DIFFUSE) == ESTIMATED,
         processes=tuple(_processes(top.section("biology"), reader.sections, catch_fleets, ages)),
+        priors=top.deferred_section("priors"),
     )
     top.finish()
     return settings

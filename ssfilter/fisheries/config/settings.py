@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter.fisheries.data.catch_fleets import CATCH
+from ssfilter.io.toml import Section
 from ssfilter.results.coded_warnings import CodedWarning
 
 RANDOM_WALK, CONSTANT, AUTOREGRESSIVE = "random-walk", "constant", "ar1"
@@ -178,6 +179,8 @@ class Settings:
     #: Whether the first year's states have estimated means. If not, they are diffuse.
     estimates_first_year: bool = False
     processes: tuple[BiologyProcess, ...] = ()
+    #: The table of priors, as it was given. Only the model knows the parameters that it may name.
+    priors: Section | None = None
 
     def fleets_of(self, *kinds: str) -> list[Fleet]:
         """The fleets of these kinds that the model uses."""

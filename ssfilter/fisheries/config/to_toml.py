@@ -12,6 +12,7 @@ from ssfilter.fisheries.config.from_toml import DIFFUSE, ESTIMATED, FORMAT
 from ssfilter.fisheries.config.settings import NO_KEY, Fleet, Settings
 from ssfilter.fisheries.config.toml_fleets import UNSTRUCTURED
 from ssfilter.fisheries.data.by_age import consecutive_runs, listed
+from ssfilter.io.priors import prior_texts
 
 _HEAD = """\
 # The structure of a stock model for ssfilter. A setting that is left out takes its default.
@@ -50,6 +51,11 @@ _BIOLOGY = """\
 # With process = true, a table is taken as observations of a field that is smooth over years and cohorts.
 #   levels, sd        The field's long-run levels, and the table's errors. Maturity has no sd.
 #   link_oldest_age   Whether the oldest age has a smoothness of its own."""
+
+_PRIORS = """\
+# Priors, by the names in a fit's table: f_sd = "half-normal(1)", or "f_sd[1]" = "lognormal(log(0.2), 0.5)".
+# With any, a fit gives the posterior mode.
+"""
 
 
 def _value(value: object) -> str:
@@ -226,6 +232,9 @@ first_year = {_value(ESTIMATED if settings.estimates_first_year else DIFFUSE)}
         if surveys:
             yield _SURVEYS
         yield from (self._fleet(f"surveys.{_value(fleet.name)}", fleet) for fleet in surveys)
+        yield _PRIORS + _table(
+            "priors", {_value(name): x for name, x in prior_texts(settings.priors).items()}
+        )
 
 
 def to_toml(settings: Settings, folder: Path | None) -> str:

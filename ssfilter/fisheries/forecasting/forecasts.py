@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssfilter.bayes.result import Posterior
 from ssfilter.errors import InputError, check_count
 from ssfilter.fisheries.assessment.chosen_years import Years
 from ssfilter.fisheries.assessment.fitted_stock import FittedStock, ModelledStock
@@ -30,6 +31,7 @@ from ssfilter.fisheries.forecasting.targets import (
     scenario_name,
 )
 from ssfilter.inference.fit_result import Fit
+from ssfilter.inference.posterior_draws import fit_to_project
 from ssfilter.io.toml import Section
 
 _USUAL_MULTIPLES = (0, 0.5, 0.75, 1, 1.25, 1.5)
@@ -70,7 +72,7 @@ def plan_forecast(stock: ModelledStock, arguments: Mapping[str, Any]) -> Forecas
 
 
 def forecast(
-    fit: Fit,
+    fit: Fit | Posterior,
     *,
     f: Values = (),
     multiple: Values = (),
@@ -98,8 +100,8 @@ def forecast(
 
     Parameters
     ----------
-    fit : Fit
-        A converged fit of a `StockModel`.
+    fit : Fit or Posterior
+        A converged fit of a `StockModel`; or its posterior, whose medians then stand for the estimates.
     f, multiple, catch : float or list, optional
         A scenario for each fbar, each multiple of the last fitted F, and each catch in weight. An entry that
         is itself a list is one scenario, with a target for each year. Without any, there are six multiples
@@ -152,6 +154,7 @@ def forecast(
     (2026, {'F = 0': 0.0, 'catch = 5000': 5000.0, 'catch = 6000, 4000': 6000.0})
     """
     arguments = {name: value for name, value in locals().items() if name != "fit"}
+    fit = fit_to_project(fit, "a forecast")
     stock = FittedStock(fit, "a forecast")
     assumptions, scenarios = plan_forecast(stock, arguments)
     sentences = []
