@@ -39,6 +39,8 @@ _STARTING_TRIES, _STARTING_WIDTH = 20, 1.5
 _LIGHT_WORK = 8e5
 # Chains with too few effective draws or a higher R-hat run on, up to this work and this thinning.
 _GOOD_R_HAT, _MOST_WORK, _MOST_THINNING = 1.007, 2e11, 32
+# They stop at this thinning, if their R-hat is still above this.
+_HOPEFUL_THINNING, _HOPELESS_R_HAT = 4, 1.5
 
 
 @dataclass(frozen=True)
@@ -220,11 +222,18 @@ class Chains:
         for chain in self.chains:
             chain.tally = Tally()
         before, kept = self.work, self._run("Sampling", count, 1, is_tuning=False)
+        good_r_hat = max(_GOOD_R_HAT, 1 + 1.5 * len(self.chains) / wanted_ess)  # chance alone raises it so
         while True:
             draws = Draws.of(kept)
             mixing = ranked_mixing(draws.points.transpose(2, 0, 1))
-            is_enough = mixing.ess.min() >= wanted_ess and mixing.r_hat.max() < _GOOD_R_HAT
-            if is_enough or 2 * (self.work - before) > _MOST_WORK or self.thin >= _MOST_THINNING:
+            is_enough = mixing.ess.min() >= wanted_ess and mixing.r_hat.max() < good_r_hat
+            is_hopeless = self.thin >= _HOPEFUL_THINNING and not mixing.r_hat.max() < _HOPELESS_R_HAT
+            if (
+                is_enough
+                or is_hopeless
+                or 2 * (self.work - before) > _MOST_WORK
+                or self.thin >= _MOST_THINNING
+            ):
                 return draws
             more = self._run("Sampling further", count, self.thin, is_tuning=False)
             kept = [(first + second)[1::2] for first, second in zip(kept, more, strict=True)]

@@ -3,6 +3,8 @@
 import contextlib
 import math
 from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +12,7 @@ from ssfilter import progress, tolerances
 from ssfilter.bayes.estimates import estimates
 from ssfilter.bayes.sampler import Sample, Sampler, WarmChains
 from ssfilter.engines.factory import make_engine
-from ssfilter.engines.options import EngineOptions
-from ssfilter.engines.registry import DEFAULT_ENGINE, DEFAULT_FILTER, engine_entry
+from ssfilter.engines.registry import CORRECTING_ENGINE, DEFAULT_ENGINE, DEFAULT_FILTER, engine_entry
 from ssfilter.engines.sampling.bootstrap import particle_work
 from ssfilter.engines.sampling.single_runs import RunSize
 from ssfilter.errors import EngineError
@@ -40,51 +41,119 @@ def _by_bootstrap(sampler: Sampler, points: np.ndarray) -> np.ndarray | None:
 
 
 def _checked_points(sampler: Sampler, warm: WarmChains) -> np.ndarray:
-    """The mode, and a draw well out to each side of it along the posterior's longest axis."""
-    points = warm.recent.pooled
+    """The modes, with the highest first; and a draw far out to each side along the longest axis."""
+    points, modes = warm.recent.pooled, sampler.modes(DEFAULT_ENGINE)
     standard = (points - points.mean(axis=0)) / np.where(sampler.setup.parameters.bounded, 1.0, np.inf)
     standard = standard if standard.any() else points - points.mean(axis=0)
     order = np.argsort(standard @ np.linalg.svd(standard, full_matrices=False)[2][0])
-    ends = order[[len(order) // 10, -1 - len(order) // 10]]
-    return np.vstack([sampler.modes(DEFAULT_ENGINE).highest.point, points[ends]])
+    ends = order[[len(order) // 30, -1 - len(order) // 30]]
+    others = [centre for centre in modes.mixture.centres if (centre != modes.highest.point).any()]
+    return np.vstack([modes.highest.point, *others, points[ends]])
 
 
-def guide_doubts(sampler: Sampler, warm: WarmChains) -> list[CodedWarning]:
-    """Clauses on states that a guided filter misses. A doubt counts if it arises at the mode, or twice."""
-    points, near = _checked_points(sampler, warm), sampler.near(DEFAULT_ENGINE)
-    options = EngineOptions(
-        particles=_PARTICLES,
-        replicates=_REPLICATES,
-        seed=sampler.options.seed,
-        threads=sampler.options.threads,
+class _Value(NamedTuple):
+    """An estimate of the log posterior density at one point."""
+
+    log_density: float
+    se: float
+
+    @classmethod
+    def of(cls, runs: np.ndarray) -> "_Value":
+        spread = runs.std(ddof=1) if np.isfinite(runs).all() else math.inf
+        return cls(
+            float(np.logaddexp.reduce(runs) - math.log(runs.size)), float(spread / math.sqrt(runs.size))
+        )
+
+    def excess_over(self, other: "_Value") -> float:
+        """Beyond their errors. An unbiased estimate is seldom far too high, however noisy it is."""
+        return self.log_density - other.log_density - 3 * min(math.hypot(self.se, other.se), 1.0)
+
+
+class _Searched(NamedTuple):
+    """What the guided filter finds when it first searches for the states' modes."""
+
+    value: _Value
+    doubts: list[CodedWarning]
+
+
+def _searched(sampler: Sampler, point: np.ndarray) -> _Searched | None:
+    options = replace(sampler.searching, particles=_PARTICLES, replicates=_REPLICATES)
+    values, log_prior = sampler.prior(point)
+    try:
+        engine = make_engine(CORRECTING_ENGINE, sampler.problem, options)
+        found = engine.evaluate(values, near=sampler.near(DEFAULT_ENGINE)(point))
+    except EngineError:
+        return None
+    doubts = found.monte_carlo.doubts if found.monte_carlo else ()
+    return _Searched(
+        _Value(found.loglik + log_prior, found.se or 0.0), [x for x in doubts if x.code in _OF_MISSED_STATES]
     )
-    engine = make_engine(warm.engine, sampler.problem, options)
-    blind = _by_bootstrap(sampler, points.repeat(_REPLICATES, axis=0))
+
+
+def _doubts_at(own: _Value, searched: _Searched | None, blind: _Value | None) -> list[CodedWarning]:
+    """`own` is by the runs that make the correction."""
+    doubts, limit = searched.doubts if searched else [], tolerances.LARGEST_CORRECTION_ERROR
+    if searched and searched.value.excess_over(own) > limit:
+        gap = searched.value.log_density - own.log_density
+        text = f"another mode of the states has {gap:.1f} more log-likelihood than the one that is sampled"
+        doubts = [CodedWarning(Code.SEVERAL_MODES, text), *doubts]
+    if blind and blind.excess_over(own) > limit:
+        text = f"the bootstrap filter finds {blind.log_density - own.log_density:.1f} more log-likelihood"
+        return [*doubts, CodedWarning(Code.SAMPLER_UNRELIABLE, text)]
+    is_confirmed = blind and abs(blind.log_density - own.log_density) + 2 * blind.se < limit
+    return [x for x in doubts if not (is_confirmed and x.code is Code.HEAVY_TAILED_WEIGHTS)]
+
+
+class GuideDoubts(NamedTuple):
+    """Clauses on states that a guided filter misses."""
+
+    #: Those that arose at the highest mode, or at two other points; and those that arose only once elsewhere.
+    grave: list[CodedWarning]
+    slight: list[CodedWarning]
+
+
+def guide_doubts(sampler: Sampler, warm: WarmChains) -> GuideDoubts:
+    points = _checked_points(sampler, warm)
+    repeated = points.repeat(_REPLICATES, axis=0)
+    size = warm.tuning.size._replace(particles=4 * warm.tuning.size.particles)
+    targets = sampler.estimated_targets(warm.engine, DEFAULT_ENGINE, size)
+    own = estimates("Checking", targets, repeated, sampler.rng, sampler.options).log_densities
+    blind = _by_bootstrap(sampler, repeated)
     doubts: dict[Code, CodedWarning] = {}
     counts: Counter[Code] = Counter()
     with progress.task(f"Checking {warm.engine}"):
         for k, point in enumerate(points):
-            values, log_prior = sampler.prior(point)
-            try:
-                found = engine.evaluate(values, near=near(point))
-            except EngineError:
-                continue
-            own = [
-                x
-                for x in (found.monte_carlo.doubts if found.monte_carlo else ())
-                if x.code in _OF_MISSED_STATES
-            ]
-            if blind is not None and np.isfinite(runs := blind.reshape(-1, _REPLICATES)[k]).all():
-                gap = np.logaddexp.reduce(runs) - math.log(_REPLICATES) - log_prior - found.loglik
-                se = math.hypot(runs.std(ddof=1) / math.sqrt(_REPLICATES), found.se or 0.0)
-                if gap > tolerances.LARGEST_CORRECTION_ERROR + 3 * min(se, 1.0):
-                    text = f"the bootstrap filter finds {gap:.1f} more log-likelihood than {warm.engine}"
-                    own.append(CodedWarning(Code.SAMPLER_UNRELIABLE, text))
-                elif abs(gap) + 2 * se < tolerances.LARGEST_CORRECTION_ERROR:
-                    own = [x for x in own if x.code is not Code.HEAVY_TAILED_WEIGHTS]  # they cost nothing
-            doubts = {x.code: x for x in own} | doubts
-            counts.update({x.code: 2 if k == 0 else 1 for x in own})
-    return [doubt for code, doubt in doubts.items() if counts[code] >= 2]
+            runs = slice(k * _REPLICATES, (k + 1) * _REPLICATES)
+            by_blind = None if blind is None else _Value.of(blind[runs])
+            found = _doubts_at(_Value.of(own[runs]), _searched(sampler, point), by_blind)
+            doubts = {x.code: x for x in found[::-1]} | doubts
+            counts.update({x.code: 2 if k == 0 else 1 for x in found})
+    return GuideDoubts(
+        *([x for x in doubts.values() if (counts[x.code] > 1) == is_grave] for is_grave in (True, False))
+    )
+
+
+def missed_states_doubt(sampler: Sampler, sample: Sample) -> CodedWarning | None:
+    """A clause, if the guided filter finds far more than a blind one does, at parameters that matter."""
+    modes = sampler.approximate_modes
+    if (
+        modes is None
+        or engine_entry(sample.engine).guide
+        or not (searched := _searched(sampler, modes.highest.point))
+    ):
+        return None
+    assert sample.tuning is not None
+    targets = sampler.estimated_targets(sample.engine, DEFAULT_ENGINE, sample.tuning.size)
+    points = modes.highest.point[None].repeat(4 * _REPLICATES, axis=0)
+    blind = _Value.of(estimates("Checking", targets, points, sampler.rng, sampler.options).log_densities)
+    matters = searched.value.log_density > np.quantile(sample.drawn.log_densities, 0.1)
+    if not (matters and searched.value.excess_over(blind) > tolerances.LARGEST_CORRECTION_ERROR):
+        return None
+    gap = searched.value.log_density - blind.log_density
+    text = (
+        f"{CORRECTING_ENGINE} finds {gap:.1f} more log-likelihood, in states that the particles do not reach"
+    )
+    return CodedWarning(Code.SEVERAL_MODES, text)
 
 
 def lost_parameters_doubt(sampler: Sampler, sample: Sample) -> CodedWarning | None:

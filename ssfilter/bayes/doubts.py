@@ -5,6 +5,7 @@ import pandas as pd
 
 from ssfilter import tolerances
 from ssfilter.bayes.sampler import Sample
+from ssfilter.engines.sampling.pareto_tail import pareto_shape, tail_length
 from ssfilter.model.parameter_set import ParameterSet
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -61,6 +62,22 @@ def _mode_warnings(sample: Sample) -> list[CodedWarning]:
         "them apart."
     )
     return [CodedWarning(Code.OTHER_MAXIMA, text)]
+
+
+def tail_warnings(draws: pd.DataFrame) -> list[CodedWarning]:
+    """One for the parameters whose posteriors may have no mean."""
+    distances = np.sort(abs(draws - draws.median()).to_numpy(), axis=0)[-tail_length(len(draws)) :]
+    shapes = [pareto_shape(own) if np.isfinite(own).all() else 1.0 for own in distances.T]
+    heavy = [
+        name
+        for name, shape in zip(draws, shapes, strict=True)
+        if tolerances.LARGEST_PARETO_SHAPE < shape < np.inf
+    ]
+    text = (
+        f"The posterior of {', '.join(map(str, heavy))} has so heavy a tail that its mean and sd say "
+        "little. Use its median and its interval."
+    )
+    return [CodedWarning(Code.MONTE_CARLO_ERROR, text)] if heavy else []
 
 
 def chain_warnings(sample: Sample, table: pd.DataFrame) -> list[CodedWarning]:

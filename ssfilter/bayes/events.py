@@ -99,7 +99,9 @@ def outcomes(event: str, lookup: Lookup) -> np.ndarray:
 
 def _label_text(label: Any) -> str:
     parts = label if isinstance(label, tuple) else (label,)
-    return ",".join(str(part).removesuffix(" 00:00:00").removesuffix(".0") for part in parts)
+    return ",".join(
+        x if isinstance(x, str) else str(x).removesuffix(" 00:00:00").removesuffix(".0") for x in parts
+    )
 
 
 def row_of(time: pd.Index, label: str | None) -> int:
@@ -110,15 +112,18 @@ def row_of(time: pd.Index, label: str | None) -> int:
                 f"a panel has no one last row. Name it in brackets, as [{_label_text(time[-1])}]."
             )
         return len(time) - 1
-    wanted = ",".join(part.strip().strip("'\"").removesuffix(".0") for part in label.split(","))
-    texts = [_label_text(one) for one in time]
-    if wanted not in texts:
+    texts, parts = (
+        [_label_text(one) for one in time],
+        [part.strip().strip("'\"") for part in label.split(",")],
+    )
+    forms = (label, ",".join(parts), ",".join(parts).removesuffix(".0"))
+    if (wanted := next((form for form in forms if form in texts), None)) is None:
         raise InputError(f"there is no row {label!r}. They run from {texts[0]} to {texts[-1]}.")
     return len(texts) - 1 - texts[::-1].index(wanted)
 
 
 def resolved(
-    name: str, brackets: list[str], parameters: pd.Index, of_rows: list[str]
+    name: str, brackets: list[str], parameters: list[str], of_rows: list[str]
 ) -> tuple[str, str | None]:
     """The parameter or the quantity by row that is meant, and the label of any row that is named."""
 

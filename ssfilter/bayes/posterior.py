@@ -27,7 +27,7 @@ from ssfilter.inference.starts import Start
 from ssfilter.inference.uncertainty import by_population
 from ssfilter.model.base import Model, model_name
 from ssfilter.model.parameters import Values
-from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 from ssfilter.results.timing import timed
 
 _MOST_CHAINS, _FEWEST_DRAWS, _MOST_DRAWS = 64, 100, 1_000_000
@@ -52,7 +52,7 @@ def _check_events(setup: Setup, listed: Sequence[str]) -> None:
 
     def lookup(name: str, brackets: list[str]) -> np.ndarray:
         of_rows = [*trace.state_names, *trace.derived]
-        name, label = events.resolved(name, brackets, pd.Index(setup.parameters.names), of_rows)
+        name, label = events.resolved(name, brackets, setup.parameters.names, of_rows)
         if label is not None or name not in setup.parameters.names:
             events.row_of(time.get_level_values(0) if name in trace.varying else time, label)
         return np.zeros(0)
@@ -86,6 +86,7 @@ def _sampler_facts(sample: Sample) -> dict[str, object]:
     }
 
 
+@np.errstate(all="ignore")  # draws that overflow get a warning of their own
 def _result(sampler: Sampler, sample: Sample, level: float, seconds: dict[str, float]) -> Posterior:
     setup, problem, (chains, count) = sampler.setup, sampler.problem, sample.chosen.shape
     parameters, trace = setup.parameters, problem.trace
@@ -109,6 +110,7 @@ def _result(sampler: Sampler, sample: Sample, level: float, seconds: dict[str, f
         *confinement_warnings(problem, fitted.values, Evaluation(math.nan, states=fitted.smoothed)),
         *sample.warnings,
         *doubts.chain_warnings(sample, pd.concat([table, last]) if sample.path_stride == 1 else table),
+        *doubts.tail_warnings(draws),
         *doubts.evidence_warnings(parameters, sample, log_evidence_se),
         *paths.warnings,
         *setup.warnings,
@@ -254,7 +256,9 @@ def posterior(
         _check_events(setup, listed)
         sampler = Sampler(setup, options, chains, draws)
         result = _with_chances(_result(sampler, sample_posterior(sampler, engine), level, seconds), listed)
-    if not result.converged:
+    if result.converged:
+        result.warnings.extend(map(as_warning, setup.model.result_warnings(result)))
+    else:
         warnings.warn(result.warnings[0], stacklevel=2)
     return result
 

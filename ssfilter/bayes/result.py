@@ -122,9 +122,9 @@ class Posterior(Reportable):
     def _lookup(self, name: str, brackets: list[str]) -> np.ndarray:
         """The draws of one quantity. Where only some have paths, it is those."""
         tables = self.states | self.derived | self.populations
-        if name in self.fixed or f"{name}[{','.join(brackets)}]" in self.fixed:
-            return np.full(len(self.last_draws), self.fixed[f"{name}[{brackets[0]}]" if brackets else name])
-        name, label = events.resolved(name, brackets, self.draws.columns, list(tables))
+        name, label = events.resolved(name, brackets, [*self.draws, *self.fixed], list(tables))
+        if name in self.fixed and label is None:
+            return np.full(len(self.last_draws), self.fixed[name])
         if name in self.draws and label is None:
             return self.draws[name].loc[self.last_draws.index].to_numpy()
         row = events.row_of(tables[name].index, label)

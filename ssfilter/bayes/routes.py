@@ -4,11 +4,17 @@ import contextlib
 from dataclasses import replace
 
 from ssfilter import progress
-from ssfilter.bayes.checks import collapse_warnings, guide_doubts, lost_parameters_doubt
+from ssfilter.bayes.checks import (
+    GuideDoubts,
+    collapse_warnings,
+    guide_doubts,
+    lost_parameters_doubt,
+    missed_states_doubt,
+)
 from ssfilter.bayes.sampler import Sample, Sampler
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.choice import can_take
-from ssfilter.engines.registry import CORRECTING_ENGINE, DEFAULT_ENGINE, DEFAULT_FILTER, engine_entry
+from ssfilter.engines.registry import CORRECTING_ENGINE, DEFAULT_FILTER, engine_entry
 from ssfilter.errors import EngineError, InfiniteLikelihood, ModelFault
 from ssfilter.inference.engine_warnings import diffusion_warnings
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -49,6 +55,8 @@ def _particle_marginal(sampler: Sampler, engine: str, most_noise: float = HOPELE
             "needed. Try another engine or other starts, or give more particles."
         )
     sample = _checked_for_losses(sampler, sampler.particle_marginal(engine, start, tuning))
+    if doubt := missed_states_doubt(sampler, sample):
+        sample = _with(sample, Code.SAMPLER_UNRELIABLE, f"The chains cannot be trusted: {doubt}.")
     assert sample.tuning is not None
     if sample.tuning.sd <= LARGEST_CHAIN_NOISE:
         return sample
@@ -62,13 +70,19 @@ def _particle_marginal(sampler: Sampler, engine: str, most_noise: float = HOPELE
 def _fallback(sampler: Sampler, engines: list[str], cause: str) -> Sample | None:
     """By the first of these engines that can run a chain, with a warning that says why."""
     for engine in engines:
-        progress.note(f"The correction cannot be trusted: {cause}. Trying chains with {engine}.")
         with contextlib.suppress(EngineError):
-            if engine_entry(engine).samples:
-                sample = _particle_marginal(sampler, engine, LARGEST_CHAIN_NOISE)
-            else:
-                sample = _direct(sampler, engine)
-            text = f"Correcting {DEFAULT_ENGINE} failed: {cause}. So the chains ran with {engine} itself."
+            samples = engine_entry(engine).samples
+            if samples and not sampler.can_run_chain(engine):
+                continue
+            progress.note(f"The correction is in doubt: {cause}. Trying chains with {engine}.")
+            sample = (
+                _particle_marginal(sampler, engine, LARGEST_CHAIN_NOISE)
+                if samples
+                else _direct(sampler, engine)
+            )
+            if any(warning.code is Code.SAMPLER_UNRELIABLE for warning in sample.warnings):
+                continue
+            text = f"The correction was in doubt: {cause}. So the chains ran with {engine} itself."
             return _with(sample, Code.FELL_BACK, text)
     return None
 
@@ -86,8 +100,8 @@ def _corrected(sampler: Sampler, engine: str, is_named: bool) -> Sample:
         if sample := _fallback(sampler, unguided, str(error).rstrip(".")):
             return sample
         raise
-    doubts: list[str] = [*guide_doubts(sampler, warm)] if entry.guide else []
-    if doubts and (sample := _fallback(sampler, unguided, "; ".join(doubts))):
+    doubts, slight = guide_doubts(sampler, warm) if entry.guide else GuideDoubts([], [])
+    if (doubts or slight) and (sample := _fallback(sampler, unguided, "; ".join(doubts or slight))):
         return sample
     sample = sampler.corrected(warm)
     assert sample.weights is not None
@@ -98,7 +112,9 @@ def _corrected(sampler: Sampler, engine: str, is_named: bool) -> Sample:
         if other:
             return other
     if not (doubts or later):
-        return replace(sample, warnings=collapse_warnings(sampler, sample))
+        sample = replace(sample, warnings=collapse_warnings(sampler, sample))
+        text = f"In one tail of the posterior the correction is in doubt: {'; '.join(slight)}."
+        return _with(sample, slight[0].code, text) if slight else sample
     text = f"The correction by {engine} cannot be trusted, and no other engine could take over: "
     if is_named and entry.guide:
         text = f"The correction by {engine} cannot be trusted: "

@@ -15,7 +15,7 @@ from ssfilter.bayes.density import PosteriorDensity, WorkingPrior
 from ssfilter.bayes.estimates import Tuned, estimates, measured, tuned
 from ssfilter.bayes.evidence import Integral, integral
 from ssfilter.bayes.mixture import Mixture
-from ssfilter.bayes.start import Modes, by_population, find_modes
+from ssfilter.bayes.start import Modes, by_populations, find_modes
 from ssfilter.bayes.targets import EstimatedTarget, Near, SmoothTarget
 from ssfilter.bayes.tilt import Tilt, fitted_tilt
 from ssfilter.bayes.weights import Weights
@@ -24,7 +24,7 @@ from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
-from ssfilter.engines.sampling import guided
+from ssfilter.engines.sampling import bootstrap, guided
 from ssfilter.engines.sampling.single_runs import RunSize, single_run
 from ssfilter.engines.sub_steps import continuous_problem
 from ssfilter.errors import EngineError
@@ -42,8 +42,10 @@ _WINDOWS, _WALK_WINDOWS = (15, 30, 45, 45), (50, 100, 150, 100)
 _CORRECTION_SD, _CORRECTION_WORK, _CHAIN_SD, _CHAIN_WORK = 0.35, 3e7, 0.9, 1e8
 # A correction may always take this share of the work that the chains took.
 _CORRECTION_SHARE = 0.25
-# The particles that tuning begins with: for a guided filter, and for a blind one.
-_FEWEST_GUIDED, _FEWEST_PARTICLES, _SEARCHING_PARTICLES = 16, 64, 256
+# Tuning begins with the particles that have this work, guided or blind; within these limits.
+_FREE_GUIDED_WORK, _FREE_WORK, _FEWEST_PARTICLES, _MOST_FREE_PARTICLES = 1.5e5, 6e5, 16, 1000
+# The particles with which a blind filter searches for the posterior.
+_SEARCHING_PARTICLES = 256
 # The numbers that all the paths may have. Beyond that, only some of the draws get one.
 _PATH_NUMBERS, _FEWEST_PATHS = 3e7, 50
 
@@ -93,7 +95,9 @@ class Sampler:
         self.rng = options.generator(Stream.POSTERIOR)
         self.prior = WorkingPrior(setup.parameters)
         self._modes: dict[str, Modes] = {}
-        self._in_a_chain = EngineOptions(threads=1)
+        self._in_a_chain = EngineOptions(threads=1, is_in_chain=True)
+        #: The options of the engines that search for modes of the states, which share their searches.
+        self.searching = EngineOptions(seed=options.seed, threads=options.threads, mode_finders={})
         self._wanted_ess = chain_count * count / 4
         problem, trace = self.problem, self.problem.trace
         self._path_shape = problem.steps, problem.size + bool(trace.across)
@@ -104,10 +108,17 @@ class Sampler:
         paths = chain_count * (count // self._path_stride)
         limits.check_numbers(problem.steps, paths * each // problem.steps, f"{paths:,} paths of the states")
 
-    def modes(self, engine: str) -> Modes:
+    def modes(self, engine: str, is_for_exact: bool = True) -> Modes:
+        """They are found once. Unless they are for an exact engine, the states are where it finds them."""
         if engine not in self._modes:
-            self._modes[engine] = find_modes(self.setup, engine, self.rng)
+            for_exact = self.searching if is_for_exact and not engine_entry(engine).is_exact else None
+            self._modes[engine] = find_modes(self.setup, engine, self.rng, for_exact)
         return self._modes[engine]
+
+    @property
+    def approximate_modes(self) -> Modes | None:
+        """Those of the default approximation, if they have been found."""
+        return self._modes.get(DEFAULT_ENGINE)
 
     def density(self, engine: str, inner_tolerance: float = 0.0) -> PosteriorDensity:
         options = replace(self._in_a_chain, inner_tolerance=inner_tolerance)
@@ -146,12 +157,20 @@ class Sampler:
             for _ in range(self.chain_count)
         ]
 
+    def _least_size(self, engine: str) -> RunSize:
+        """Up to this, particles cost less than the rest of a run. They steady it in the posterior's tails."""
+        if engine_entry(engine).guide:
+            free = _FREE_GUIDED_WORK / guided.particle_work(continuous_problem(self.problem), False)
+        else:
+            free = _FREE_WORK / (self.problem.steps * bootstrap.particle_work(self.problem))
+        return RunSize(8 * int(np.clip(free, _FEWEST_PARTICLES, _MOST_FREE_PARTICLES) / 8))
+
     def tuned(self, engine: str, points: np.ndarray, wanted_sd: float, most_work: float) -> Tuned:
         """The run that is cheapest for its noise. A guide may be made in the states, or in their noises."""
         entry, make = engine_entry(engine), partial(self.estimated_targets, engine, DEFAULT_ENGINE)
-        size = RunSize(_FEWEST_GUIDED if entry.guide else _FEWEST_PARTICLES)
         if not entry.samples:
-            return Tuned(size, 0.0, 0.0)
+            return Tuned(RunSize(0), 0.0, 0.0)
+        size = self._least_size(engine)
         if entry.guide and noise_form(continuous_problem(self.problem).trace):
             sd = measured(make, size, points, self.options, self.rng).sd
             other = size._replace(uses_noises=True)
@@ -176,7 +195,8 @@ class Sampler:
 
     def directly(self, engine: str) -> Sample:
         """By an engine without Monte Carlo error, whether it is exact or not."""
-        chains = Chains(self._smooth_targets(engine, False), self.modes(engine).mixture, self.options)
+        modes = self.modes(engine, is_for_exact=False)
+        chains = Chains(self._smooth_targets(engine, False), modes.mixture, self.options)
         for number, iterations in enumerate(_WINDOWS, 1):
             chains.warm_up(iterations, is_last=number == len(_WINDOWS))
         drawn, found, chosen = self._drawn(chains)
@@ -254,9 +274,9 @@ class Sampler:
 
     def _confirmed_modes(self, targets: Sequence[EstimatedTarget]) -> Mixture | None:
         """The default approximation's modes, if a particle filter finds nearly the same density there."""
-        if DEFAULT_ENGINE not in self._modes or not self._modes[DEFAULT_ENGINE].highest.converged:
+        modes = self.approximate_modes
+        if modes is None or not modes.highest.converged:
             return None
-        modes = self._modes[DEFAULT_ENGINE]
         points = modes.highest.point[None].repeat(8, axis=0)
         found = estimates(
             "Searching for the posterior", targets, points, self.rng, self.options
@@ -265,6 +285,18 @@ class Sampler:
             abs(np.logaddexp.reduce(found) - math.log(8) - modes.highest.loglik) < tolerances.CONFIRMED_MODE
         )
         return modes.mixture if is_near else None
+
+    def can_run_chain(self, engine: str) -> bool:
+        """Whether a particle filter is precise enough, at the approximation's modes if there are any."""
+        if (modes := self.approximate_modes) is None:
+            return True
+        if not engine_entry(engine).suits(self.problem.size):
+            return False
+        points = modes.mixture.widened(0.7).draw(self.rng, 12)
+        return (
+            self.tuned(engine, points, tolerances.LARGEST_CHAIN_NOISE, _CHAIN_WORK).sd
+            < tolerances.HOPELESS_CHAIN_NOISE
+        )
 
     def particle_start(self, engine: str) -> tuple[Mixture, Tuned]:
         """The first half of `particle_marginal`: where the posterior lies, and the particles needed there."""
@@ -277,12 +309,9 @@ class Sampler:
             point = parameters.point()
             with explained(self.problem, parameters.values, self.setup.warnings):
                 targets[0].run(parameters.values, targets[0].near(point), 0, 0)  # a fault here is the model's
-            scale = np.where(parameters.bounded, 1.0, np.maximum(1.0, abs(point)))
-            start = Mixture.single(point, np.diag(0.5 * scale))
-            if DEFAULT_ENGINE in self._modes:
-                start = start.joined(self._modes[DEFAULT_ENGINE].mixture.widened(2.0), 0.4)
-            start = by_population(targets, start, self.options, self.rng)
-        return start, self.tuned(engine, start.widened(0.7).draw(self.rng, 12), _CHAIN_SD, _CHAIN_WORK)
+            hint = self.approximate_modes.mixture if self.approximate_modes else None
+            start = by_populations(targets, hint, self.options, self.rng)
+        return start, self.tuned(engine, start.draw(self.rng, 12), _CHAIN_SD, _CHAIN_WORK)
 
     def particle_marginal(self, engine: str, start: Mixture, tuning: Tuned) -> Sample:
         """By Metropolis-Hastings on a particle filter's estimates (Andrieu, Doucet and Holenstein 2010)."""
@@ -291,7 +320,8 @@ class Sampler:
         for number, iterations in enumerate(_WALK_WINDOWS, 1):
             recent = chains.warm_up(iterations, is_last=number == len(_WALK_WINDOWS))
             if number == 2:  # the posterior may reach further than the start showed
-                size = tuning.size._replace(particles=max(tuning.size.particles // 2, _FEWEST_GUIDED))
+                least = self._least_size(engine).particles
+                size = tuning.size._replace(particles=max(tuning.size.particles // 2, least))
                 tuning = tuned(make, size, recent.pooled, self.options, self.rng, _CHAIN_SD, _CHAIN_WORK)
                 chains.retarget(make(tuning.size))
         drawn, found, chosen = self._drawn(chains)

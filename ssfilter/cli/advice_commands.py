@@ -64,6 +64,9 @@ def forecast(
     posterior: Annotated[
         bool, typer.Option("--posterior", help="Forecast from the whole posterior, and not from a fit.")
     ] = False,
+    chain_draws: Annotated[
+        int | None, option("--chain-draws", "N", "With --posterior: each chain's draws. Default: 1000.")
+    ] = None,
     precision: options.Precision = None,
     threads: options.Threads = None,
     out: options.Out = None,

@@ -55,9 +55,10 @@ def start_and_fix(
     return {"start": starts, "fix": assignments("--fix", fix)}
 
 
-def with_flags(model: Any, priors: list[str] | None, file: str | None) -> Any:
-    """The model with the priors of `--priors`, and then with those of each `--prior`."""
-    model = model if file is None else with_file(model, Path(file))
+def with_flags(model: Any, priors: list[str] | None, files: list[str] | None) -> Any:
+    """The model with the priors of each `--priors`, and then with those of each `--prior`."""
+    for file in files or ():
+        model = with_file(model, Path(file))
     given = {}
     for text in priors or ():
         # A label may have an equals sign, and so may a prior's arguments.
@@ -157,7 +158,7 @@ class DataSource:
     groups: list[str] | None
     options: list[str] | None
     priors: list[str] | None
-    priors_file: str | None
+    prior_files: list[str] | None
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> Self:
@@ -173,7 +174,7 @@ class DataSource:
             groups=arguments["group"],
             options=arguments["model_options"],
             priors=arguments.get("prior"),
-            priors_file=arguments.get("priors"),
+            prior_files=arguments.get("priors"),
         )
 
     def _cohort_model(self, data: pd.DataFrame | fisheries.Stock) -> tuple[Model, pd.DataFrame]:
@@ -219,7 +220,7 @@ class DataSource:
     def load(self) -> tuple[Model, pd.DataFrame]:
         """The model with its priors, and the frame to fit it to."""
         model, frame = self._without_priors()
-        return with_flags(model, self.priors, self.priors_file), frame
+        return with_flags(model, self.priors, self.prior_files), frame
 
     def _without_priors(self) -> tuple[Model, pd.DataFrame]:
         data, model = self.data, self.model

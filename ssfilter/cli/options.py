@@ -97,7 +97,8 @@ Prior = Annotated[
     option("--prior", "NAME=PRIOR", "Such as 'growth=lognormal(median=0.3, log_sd=0.5)'. Repeatable."),
 ]
 Priors = Annotated[
-    str | None, option("--priors", "FILE", 'A TOML file of lines such as sd = "half-normal(1)".')
+    list[str] | None,
+    option("--priors", "FILE", 'A TOML file of lines such as sd = "half-normal(1)". Repeatable.'),
 ]
 Particles = Annotated[
     int | None, option("--particles", "N", "Particles in each run. Default: as --precision needs.")

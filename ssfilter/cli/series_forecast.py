@@ -48,6 +48,7 @@ _OF_BOTH = (
     "prior",
     "priors",
     "posterior",
+    "chain_draws",
     "precision",
     "threads",
     "seed",
@@ -93,6 +94,10 @@ def estimate(model: Any, data: Any, arguments: dict[str, Any], **fit_settings: A
 
     settings = data_source.start_and_fix(arguments["start"], arguments["fix"])
     settings |= {name: arguments[name] for name in ("engine", "threads")}
+    if arguments["chain_draws"] is not None:
+        if not arguments["posterior"]:
+            raise InputError("--chain-draws applies only with --posterior.")
+        settings["draws"] = arguments["chain_draws"]
     if not arguments["posterior"]:
         return sf.fit(model, data, precision=arguments["precision"], **settings, **fit_settings)
     if arguments["precision"] is not None:
@@ -109,10 +114,6 @@ def forecast_series(arguments: dict[str, Any]) -> None:
         check_out_folder(arguments["out"])
         model, data = data_source.DataSource.of(arguments | {"data": arguments["folder"]}).load()
         future = _future(arguments)
-        if isinstance(model, sf.fisheries.SurplusProduction):
-            if arguments["future"] is None:
-                raise InputError("This model needs --future: a table of the years ahead, with their catches.")
-            future = model.future(future)
         if arguments["posterior"] and arguments["known_parameters"]:
             raise InputError("Give --posterior or --known-parameters, and not both.")
         fit = estimate(model, data, arguments, seed=arguments["seed"])

@@ -16,7 +16,7 @@ import casadi as ca
 import numpy as np
 from scipy import special
 
-from ssfilter.compiler.symbolic import UNIT, to_casadi
+from ssfilter.compiler.symbolic import to_plain_casadi
 from ssfilter.compiler.tape import View, inputs
 from ssfilter.errors import InputError
 from ssfilter.model.distributions.base import Unavailable
@@ -25,12 +25,14 @@ from ssfilter.model.parameters import Parameter
 from ssfilter.model.prior_terms import PriorTerm, prior_terms
 from ssfilter.model.priors import LKJ, Dirichlet, Flat, Prior
 from ssfilter.model.traced import as_array, uncompiled
+from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.results.text import limits_text
 
 Cdf = Callable[[np.ndarray], np.ndarray]
 
-# A prior with less of its probability than this within its parameter's limits is taken to be a mistake.
-_LEAST_MASS = 1e-3
+# A prior with less of its probability than this within its parameter's limits is refused; and is doubted.
+_LEAST_MASS, _DOUBTFUL_MASS = 1e-3, 0.2
+_NATURAL_SCALE = "A prior is for the parameter itself, and not for its logarithm."
 # The draws that measure how much of a prior is valid for a joint parameter, such as a stationary one.
 _VALIDITY_DRAWS = 20_000
 
@@ -83,6 +85,7 @@ class LogPrior:
         #: The elements whose priors have no total probability; and those for which it is not known.
         self.improper: list[str] = []
         self.unnormalised: list[str] = []
+        self.warnings: list[CodedWarning] = []
         self._cdfs: dict[int, Cdf] = {}
         self._values, self._total = inputs("parameter", parameters.values.size), as_array([0.0])[0]
         for name, parameter in declared.items():
@@ -110,7 +113,10 @@ class LogPrior:
         self.low[at], self.high[at] = low, high
         if isinstance(density, Flat):
             if math.isinf(high - low):
-                self.improper.append(name)
+                is_bounded = any(
+                    at in x.positions and x.parameter.is_bounded for x in self._parameters.joints
+                )
+                (self.unnormalised if is_bounded else self.improper).append(name)
                 return 0.0
             self._cdfs[at] = lambda values: ((values - low) / (high - low)).clip(0, 1)
             return -math.log(high - low)
@@ -125,8 +131,11 @@ class LogPrior:
         if not mass > _LEAST_MASS:
             raise InputError(
                 f"Parameter {name} must be {own_limits}, and its prior {term} has {max(mass, 0.0):.2g} of "
-                "its probability there. A prior is for the parameter itself, and not for its logarithm."
+                f"its probability there. {_NATURAL_SCALE}"
             )
+        if mass < _DOUBTFUL_MASS:
+            text = f"Only {mass:.1%} of the prior {term} of {name} is {own_limits}. {_NATURAL_SCALE}"
+            self.warnings.append(CodedWarning(Code.DOUBTFUL_SETTING, text, name))
         if cdf:
 
             def cut_cdf(values: np.ndarray) -> np.ndarray:
@@ -177,8 +186,7 @@ class LogPrior:
     def _evaluator(self) -> tuple[Callable[[], None], np.ndarray, np.ndarray, Any]:
         """What computes the density, its input, its output, and the buffer that must outlive them."""
         view, values = View.of({"total": [self._total]}), ca.SX.sym("values", self.low.size)
-        total = to_casadi(view.tape, view.outputs["total"], {"parameter": values}, guard=False)
-        total = ca.substitute(total, UNIT, ca.SX(1.0))
+        total = to_plain_casadi(view.tape, view.outputs["total"], {"parameter": values})
         function = ca.Function(
             "log_prior", [values], [ca.densify(ca.vertcat(total, ca.gradient(total, values)))]
         )
@@ -231,6 +239,31 @@ class LogPrior:
             log_total += math.log(valid / _VALIDITY_DRAWS)
             variance += 1 / valid - 1 / _VALIDITY_DRAWS
         return log_total, math.sqrt(variance)
+
+    def _rises_without_bound(self, at: int, values: np.ndarray) -> bool:
+        """Whether the density is still rising as an element goes its last digits to its parameter's limit."""
+        moved, parameters = np.tile(values, (2, 1)), self._parameters
+        for limit in {self.low[at], self.high[at]} & {parameters.low[at], parameters.high[at], 0.0}:
+            if math.isfinite(limit):
+                moved[:, at] = limit + (values[at] - limit) * np.array([1e-12, 1e-9])
+                if self(moved[0])[0] > self(moved[1])[0] + 0.01 > -math.inf:
+                    return True
+        return False
+
+    def mode_warnings(self, values: np.ndarray) -> list[CodedWarning]:
+        """About what may keep a search from the posterior mode. `values` are any inside the limits."""
+        names, texts = self._parameters.names, []
+        if self._walls:
+            texts.append(
+                f"The prior of {', '.join(names[at] for at in self._walls)} ends among the values that are "
+                "valid. A search cannot move along that edge, so it would miss a higher mode there."
+            )
+        for name in (names[at] for at in self._cdfs if self._rises_without_bound(at, values)):
+            texts.append(
+                f"The prior of {name} is infinite at a limit, so the posterior may have no mode. Its draws, "
+                "from posterior, do not need one."
+            )
+        return [CodedWarning(Code.DOUBTFUL_SETTING, text) for text in texts]
 
     def excludes(self, values: np.ndarray) -> np.ndarray:
         """For each element, whether its prior alone rules out its value as a start."""

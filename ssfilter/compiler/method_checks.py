@@ -30,8 +30,8 @@ RANDOM_ADVICE = (
     "value, draw it in __init__ or put it in the data"
 )
 _PRIOR_ADVICE = (
-    "For a prior or a penalty, observe a column that has its centre in the first row and is empty below, "
-    'as in {"centre": sf.Normal(self.slope, 0.5)}'
+    "For a prior, declare the parameter with prior=, or use with_priors. For a penalty on several, observe a "
+    'column that is empty below its first row, as in {"centre": sf.Normal(self.a - self.b, 0.5)}'
 )
 # Names under which other programs look for a part of a model, with what to do here.
 _NAMES_ELSEWHERE = {

@@ -74,14 +74,10 @@ def _operate(op: str, args: list[Any]) -> Any:
     return (_FUNCTIONS.get(op) or getattr(ca, op))(*args)
 
 
-def to_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any], guard: bool = True) -> Any:
-    """The roots as one column, with each kind of input replaced by the vector that `given` holds for it.
-
-    Reverse-mode differentiation multiplies a zero by the partial derivatives of a branch not taken, and
-    they may be NaN. With `guard`, each way out of such a branch passes through a selection on the
-    branch's own condition, which stops the NaN in derivatives of any order.
-    """
-    order = tape.reachable(roots.flat)
+def _values(
+    tape: Tape, order: list[int], given: Mapping[str, Any], replaced: Mapping[str, Callable[..., Any]]
+) -> dict[int, Any]:
+    """The expression at each of these positions. `replaced` has any operations that are done another way."""
     values: dict[int, Any] = {}
     for position in order:
         op, *args = tape.instructions[position]
@@ -90,10 +86,30 @@ def to_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any], guard: bo
         elif op == "constant":
             values[position] = ca.SX(float(args[0]))
         else:
-            values[position] = _operate(op, [values[arg] for arg in args])
+            inputs = [values[arg] for arg in args]
+            values[position] = replaced[op](*inputs) if op in replaced else _operate(op, inputs)
+    return values
+
+
+def to_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any], guard: bool = True) -> Any:
+    """The roots as one column, with each kind of input replaced by the vector that `given` holds for it.
+
+    Reverse-mode differentiation multiplies a zero by the partial derivatives of a branch not taken, and
+    they may be NaN. With `guard`, each way out of such a branch passes through a selection on the
+    branch's own condition, which stops the NaN in derivatives of any order.
+    """
+    order = tape.reachable(roots.flat)
+    values = _values(tape, order, given, {})
     if guard and any(tape.instructions[position][0] in ("where", "sqrt") for position in order):
         values = _guarded(tape, roots, order, values)
     return ca.vertcat(ca.SX(0, 1), *(values[root] for root in roots.flat))
+
+
+def to_plain_casadi(tape: Tape, roots: np.ndarray, given: Mapping[str, Any]) -> Any:
+    """As `to_casadi`, for CasADi itself to evaluate. It has true selections, and no `UNIT`."""
+    own = {"where": ca.if_else, "divide": operator.truediv}
+    values = _values(tape, tape.reachable(roots.flat), given, own)
+    return ca.vertcat(*(values[root] for root in roots.flat))
 
 
 def _guarded(tape: Tape, roots: np.ndarray, order: list[int], unguarded: dict[int, Any]) -> dict[int, Any]:

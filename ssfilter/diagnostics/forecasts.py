@@ -22,7 +22,7 @@ from ssfilter.inference.projection import Projection
 from ssfilter.inference.uncertainty import taken_as_known_warnings
 from ssfilter.results import text
 from ssfilter.results.base import Result
-from ssfilter.results.coded_warnings import Code, CodedWarning
+from ssfilter.results.coded_warnings import Code, CodedWarning, as_warning
 from ssfilter.results.encoding import saved_as
 
 _DRAWS = 20_000
@@ -47,6 +47,8 @@ class Forecast(Result):
         Everything that limits the result, in sentences.
     probabilities : dict of str to DataFrame
         For each element of the state that is a category, its probabilities by time and value.
+    source : str
+        Whether it goes on from a "fit" or a "posterior".
     """
 
     level: float
@@ -54,6 +56,7 @@ class Forecast(Result):
     derived: dict[str, pd.DataFrame]
     observations: dict[Hashable, pd.DataFrame]
     probabilities: dict[str, pd.DataFrame] = field(default_factory=dict)
+    source: str = "fit"
 
     def _blocks(self) -> Iterator[str]:
         shown: dict[Any, pd.DataFrame] = {**self.observations, **(self.derived or self.states)}
@@ -62,7 +65,8 @@ class Forecast(Result):
         }
         intervals |= {f"P({text.printable(name)})": table for name, table in self.probabilities.items()}
         table = pd.concat(intervals, axis=1).map(text.number)
-        yield f"Forecast, with {100 * self.level:g}% intervals"
+        origin = "" if self.source == "fit" else f" from the {self.source}"
+        yield f"Forecast{origin}, with {100 * self.level:g}% intervals"
         names = list(intervals)
         for first in range(0, len(names), _SIDE_BY_SIDE):
             yield table[names[first : first + _SIDE_BY_SIDE]].to_string(max_rows=_MOST_PRINTED_ROWS)
@@ -164,6 +168,7 @@ def forecast(
     {1971: 800.0, 1972: 800.0}
     """
     check_level(level)
+    source = "posterior" if isinstance(fit, Posterior) else "fit"
     if known_parameters and isinstance(fit, Posterior):
         raise InputError("known_parameters applies to a fit. A posterior's forecast carries all its draws.")
     fit = fit_to_project(fit, "a forecast")
@@ -171,6 +176,7 @@ def forecast(
     trace, rng = fitted.trace, random_generator(seed)
     check_no_feedback(trace, "forecast")
     try:
+        future = fitted.model.forecast_rows(future)
         time, groups, warnings = future_rows(fitted.problem, fitted.timeline, future)
     except InputError as error:
         needs_table = isinstance(error, MissingCovariate) and not isinstance(future, pd.DataFrame)
@@ -192,7 +198,7 @@ def forecast(
     tables = (pd.DataFrame(table, time, _COLUMNS) for table in summaries.transpose(1, 0, 2))
     states = {name: next(tables) for name in trace.state_names}
     derived = {name: next(tables) for name in trace.derived}
-    return Forecast(
+    result = Forecast(
         level=level,
         states=states,
         derived={name: table for name, table in derived.items() if name not in trace.varying},
@@ -201,5 +207,8 @@ def forecast(
         probabilities={
             trace.state_names[element]: pd.DataFrame(rows, time) for element, rows in probabilities.items()
         },
+        source=source,
         _evidence={"fit": fit},
     )
+    result.warnings.extend(map(as_warning, fitted.model.result_warnings(result)))
+    return result

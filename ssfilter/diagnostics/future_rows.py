@@ -61,7 +61,8 @@ def _next_labels(problem: Problem, timeline: Timeline, steps: int) -> pd.Index:
     last = _last_labels(problem)
     times = last.get_level_values(-1)
     if timeline.spacing is None:
-        message = f"The times have no regular step, so give the future as a frame with {times.name!r} in it."
+        held = "" if times.name is None else f" with {times.name!r} in it"
+        message = f"The times have no regular step, so give the future as a frame{held}."
         if has_order(times):
             step = fitting_step(problem.time.get_level_values(-1))
             message += f" Or fit again with a step, such as {how_to_give('time_step', step)}."

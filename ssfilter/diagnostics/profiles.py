@@ -114,8 +114,9 @@ class _Profiler:
             return self._with_penalty(at, self.penalised)
         refit, nearest = self._converged(at, None), min(self.reached, key=lambda x: abs(x - at))
         most = self._root_deviance(self.logliks[nearest][0]) + _LONG_STRIDE
-        # After a sudden fall, the search may have gone to another maximum.
-        if self.fitted.loglik_se is None and not (refit and self._root_deviance(refit.maximised) < most):
+        # After a sudden fall, the search may have gone to another maximum; or inside, from one at a limit.
+        is_smooth = refit and self._root_deviance(refit.maximised) < most
+        if self.fitted.loglik_se is None and (self.fitted.curvature.limits.any() or not is_smooth):
             both = filter(None, [refit, self._converged(at, self.reached[nearest])])
             refit = max(both, key=lambda one: one.maximised, default=None)
         if refit is None:

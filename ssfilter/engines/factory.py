@@ -16,6 +16,7 @@ from ssfilter.engines.populations import Populations
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Engine, Evaluation, Factory, NormalSmoother
 from ssfilter.engines.registry import EngineEntry, engine_entry
+from ssfilter.engines.stacked_populations import StackedPopulations, can_stack
 from ssfilter.engines.sub_steps import BySubSteps, continuous_problem
 from ssfilter.errors import EngineError
 
@@ -97,7 +98,10 @@ def engine_of(entry: EngineEntry, problem: Problem, options: EngineOptions) -> E
     make: Factory = partial(_for_groups, entry)
     if problem.trace.across:
         make = partial(Populations, make, entry.samples)
-    return _through_sub_steps(entry, make, problem, options)
+    engine = _through_sub_steps(entry, make, problem, options)
+    if options.is_in_chain and entry.has_inner_search and can_stack(problem):
+        return StackedPopulations(engine, problem, options)
+    return engine
 
 
 def engine_at_effect(name: str, problem: Problem, options: EngineOptions, effects: np.ndarray) -> Engine:

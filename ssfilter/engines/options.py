@@ -85,6 +85,9 @@ class EngineOptions:
     #: Whether only each group's last state is wanted, so that an engine may skip the rest, and its checks.
     needs_only_last: bool = False
 
+    #: Whether it will be evaluated thousands of times, mostly without the states, so that setting up pays.
+    is_in_chain: bool = False
+
     #: The squared Newton decrement, g'H⁻¹g, at which a search for the most probable states may stop.
     inner_tolerance: float = 0.0
     #: Whether to add half of that decrement to the log-likelihood: it is what the search had left to gain.

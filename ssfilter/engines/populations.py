@@ -10,6 +10,8 @@ Here `nodes` is the array (centre, scale), and `moments` is the array (mean, sd)
 
 import math
 from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -29,11 +31,14 @@ from ssfilter.tolerances import (
     NOTABLE_EFFECT_ERROR,
 )
 
-_NODES, _CHECKING_NODES = 15, 25
+NODES, _CHECKING_NODES = 15, 25
 # A sampler gets a shorter rule, since its own error is larger than that rule's.
 _SAMPLED_NODES = 7
-_MOST_MOVES = 30
-_MOST_KEPT_ENGINES = 4 * _NODES
+MOST_MOVES = 30
+_MOST_KEPT_ENGINES = 4 * NODES
+
+#: From a count to the nodes and the weights for a standard normal density, without its constant.
+hermite_rule = cache(np.polynomial.hermite_e.hermegauss)
 
 
 class _Population:
@@ -64,7 +69,7 @@ class _Population:
         near: Evaluation | None,
     ) -> tuple[Evaluation, np.ndarray]:
         """The integral by `count` nodes with this centre and scale, and the effect's moments."""
-        standard, weights = np.polynomial.hermite_e.hermegauss(count)
+        standard, weights = hermite_rule(count)
         centre, scale = nodes
         effects = centre + scale * standard
         log_terms = np.log(weights * scale / math.sqrt(2 * math.pi)) + 0.5 * (standard**2 - effects**2)
@@ -88,7 +93,7 @@ class _Population:
         mean = shares @ effects[kept]
         moments = np.array([mean, math.sqrt(shares @ (effects[kept] - mean) ** 2)])
         for k, failure in failures.items():  # harmless only where its neighbours are negligible
-            if _nodes_fit(nodes, moments) and any(
+            if nodes_fit(nodes, moments) and any(
                 abs(j - k) == 1 and share > NEGLIGIBLE_NODE_SHARE
                 for j, share in zip(kept, shares, strict=True)
             ):
@@ -105,15 +110,11 @@ class _Population:
         near: Evaluation | None,
     ) -> Evaluation:
         """The integral, once the nodes have been moved to where they fit."""
-        for _ in range(_MOST_MOVES):
+        for _ in range(MOST_MOVES):
             evaluation, moments = self.integrate(values, nodes, count, gradient, states, near)
-            if _nodes_fit(nodes, moments):
+            if nodes_fit(nodes, moments):
                 return evaluation
-            # The moments are rough until the nodes fit. So the scale shrinks at most threefold, and not at
-            # all while the mean is far from the centre.
-            (centre, scale), (mean, sd) = nodes, moments
-            is_inside = abs(mean - centre) < 0.5 * math.sqrt(count) * scale
-            nodes = np.array([mean, max(sd, scale / 3 if is_inside else scale)])
+            nodes = moved_nodes(nodes, moments, count)
         raise EngineError(f"The effect of {_name(self.problem)} has no single most probable value.")
 
 
@@ -121,10 +122,20 @@ def _name(problem: Problem) -> str:
     return f"{problem.time.names[0]} {problem.time[0][0]}"
 
 
-def _nodes_fit(nodes: np.ndarray, moments: np.ndarray) -> bool:
+def nodes_fit(nodes: np.ndarray, moments: np.ndarray) -> Any:
+    """For one population, or for each column."""
     (centre, scale), (mean, sd) = nodes, moments
     lowest, highest = EFFECT_SCALE_RATIOS
-    return bool(abs(mean - centre) < EFFECT_CENTRE_SHIFT * scale and lowest < sd / scale < highest)
+    return (abs(mean - centre) < EFFECT_CENTRE_SHIFT * scale) & (lowest < sd / scale) & (sd / scale < highest)
+
+
+def moved_nodes(nodes: np.ndarray, moments: np.ndarray, count: int) -> np.ndarray:
+    """Likewise, nodes that fit better."""
+    # The moments are rough until the nodes fit. So the scale shrinks at most threefold, and not at all while
+    # the mean is far from the centre.
+    (centre, scale), (mean, sd) = nodes, moments
+    is_inside = abs(mean - centre) < 0.5 * math.sqrt(count) * scale
+    return np.array([mean, np.maximum(sd, np.where(is_inside, scale / 3, scale))])
 
 
 def _with_effect(states: States, effect: float) -> States:
@@ -180,7 +191,7 @@ class Populations:
             options,
             parts=options.parts * len(self.parts),
             effort=options.effort / _SAMPLED_NODES,
-            search_effort=options.search_effort / _NODES,
+            search_effort=options.search_effort / NODES,
         )
         self.populations = [
             _Population(make, problem.part(rows), replace(per_population, key=(*per_population.key, k)))
@@ -201,7 +212,7 @@ class Populations:
         """A longer rule checks the usual one, unless the engine samples or a gradient is asked for."""
         parts = []
         total_error = 0.0
-        count = _SAMPLED_NODES if self.samples else _NODES
+        count = _SAMPLED_NODES if self.samples else NODES
         for k, (population, rows) in enumerate(zip(self.populations, self.parts, strict=True)):
             nodes = np.array([0.0, 1.0]) if near is None or near.nodes is None else near.nodes[k]
             evaluation = population.evaluate(values, nodes, count, gradient, states, near_part(near, rows))

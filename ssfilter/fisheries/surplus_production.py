@@ -1,7 +1,7 @@
 """Surplus-production models, which need only the catches and an index of biomass."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,15 @@ import pandas as pd
 import ssfilter as sf
 from ssfilter.catalog.arguments import column_list, is_number
 from ssfilter.errors import choices
-from ssfilter.fisheries.data.catch_and_indices import CATCH, PREVIOUS_CATCH, read_catch_and_indices
+from ssfilter.fisheries.data.catch_and_indices import CATCH, PREVIOUS_CATCH, follows, read_catch_and_indices
 
 SCHAEFER, PELLA_TOMLINSON = "schaefer", "pella-tomlinson"
 # However large the catch, the expected biomass stays above this share of the capacity.
 _LEAST_DEPLETION = 0.001
-# The starts: a growth rate, and the lowest depletion that the catches then bring about.
-_GROWTH, _DEPLETION = 0.3, 0.3
+# The starts that are tried, of which the capacities are multiples of the largest catch; and the lowest
+# depletion that they may bring about.
+_GROWTHS, _CAPACITIES, _LEAST_START = np.geomspace(0.08, 1.0, 15), np.geomspace(2, 100, 120), 0.03
+_FIRST_DEPLETION = 0.8
 
 
 def _over(function: Any, x: Any, slope: float) -> Any:
@@ -97,56 +99,81 @@ class SurplusProduction(sf.Model):
         self._catch, self._columns = catch, [own[0] for own in self.survey_columns.values()]
         self._is_always_fished = bool((self.data[CATCH] != 0).all())
         labels = list(self.survey_columns) if len(self._columns) > 1 else None
-        self.growth: Any = sf.Positive(_GROWTH)
+        self.growth: Any = sf.Positive(0.3)
         self.capacity: Any = sf.Positive(1.0)
         self.shape: Any = sf.Positive(2.0) if self.production == PELLA_TOMLINSON else 2.0
-        self.initial_depletion: Any = sf.Positive(0.8) if is_estimated else float(initial_depletion)
+        self.initial_depletion: Any = (
+            sf.Positive(_FIRST_DEPLETION) if is_estimated else float(initial_depletion)
+        )
         self.catchability: Any = sf.Positive(1.0, labels=labels)
         self.process_sd: Any = sf.Positive(0.1)
         self.observation_sd: Any = sf.Positive(0.2, labels=labels)
 
-    def future(self, catches: Sequence[float] | pd.DataFrame) -> pd.DataFrame:
-        """The rows that `ssfilter.forecast` needs for these catches.
+    def forecast_rows(self, future: Any) -> pd.DataFrame:
+        """The rows of a forecast, with each year's catch and that of the year before.
 
         Parameters
         ----------
-        catches : list of float, or DataFrame
+        future : list of float, Series or DataFrame
             The catch of each year after the data; or a table of those years, with a column of the catches.
 
         Returns
         -------
         DataFrame
-            With each year's catch, and that of the year before.
+            As the model reads it.
         """
         last, time = self.data[CATCH].iloc[-1], self.data.index
         if math.isnan(last):
-            raise sf.InputError(f"A forecast needs the catch of {time[-1]}, which the data lack.")
-        if not isinstance(catches, pd.DataFrame):
+            raise sf.InputError(f"The catch of {time[-1]} is needed, and the data lack it.")
+        if isinstance(future, pd.Series) and not future.index.equals(pd.RangeIndex(len(future))):
+            future = future.to_frame(self._catch).rename_axis([time.name])
+        if not isinstance(future, pd.DataFrame):
+            if np.ndim(future) != 1 or not len(future):
+                raise sf.InputError(
+                    "This model needs the future catches, as a list or as a table of years and catches. On "
+                    "the command line, give the table with --future."
+                )
             if len(time) < 2 or not (time.dtype.kind in "iuf" or isinstance(time, pd.PeriodIndex)):
                 raise sf.InputError("Give the future catches as a table, with their times.")
-            later = [time[-1] + k * (time[-1] - time[-2]) for k in range(1, np.size(catches) + 1)]
-            catches = pd.DataFrame({self._catch: np.ravel(catches)}, pd.Index(later, name=time.name))
-        table, _ = read_catch_and_indices(catches, self._catch, None)
+            later = [time[-1] + k * (time[-1] - time[-2]) for k in range(1, len(future) + 1)]
+            future = pd.DataFrame({self._catch: list(future)}, pd.Index(later, name=time.name))
+        table, _ = read_catch_and_indices(future, self._catch, None)
+        if not follows(time, table.index):
+            raise sf.InputError(f"The catches must continue from {time[-1]}, and begin in {table.index[0]}.")
         table[PREVIOUS_CATCH] = table[CATCH].shift(fill_value=last)
         return table
 
-    def _rough_depletion(self, catches: np.ndarray, capacity: float) -> np.ndarray:
-        """By Schaefer's model without noise."""
-        depletion = [self.initial_depletion if isinstance(self.initial_depletion, float) else 0.8]
+    def result_warnings(self, result: Any) -> Iterator[str]:
+        if (is_exhausted := result.derived["depletion"]["low"] < 2 * _LEAST_DEPLETION).any():
+            yield (
+                f"The catches may exhaust the stock by {is_exhausted.idxmax()}. The model then holds it at "
+                f"{_LEAST_DEPLETION:.1%} of its capacity, so those catches are not really taken, and any "
+                "recovery means nothing."
+            )
+
+    def _log_depletions(self, catches: np.ndarray, growth: np.ndarray, capacity: np.ndarray) -> np.ndarray:
+        """By Schaefer's model without noise, by year and pair of values."""
+        first = self.initial_depletion if isinstance(self.initial_depletion, float) else _FIRST_DEPLETION
+        depletions = [np.full(growth.size, first)]
         for catch in catches[1:]:
-            last = min(depletion[-1], 2.0)
-            depletion.append(max(last + _GROWTH * last * (1 - last) - catch / capacity, _LEAST_DEPLETION))
-        return np.array(depletion)
+            last = depletions[-1]
+            depletions.append((last + growth * last * (1 - last) - catch / capacity).clip(_LEAST_DEPLETION))
+        return np.log(depletions)
 
     def starting_values(self, data: pd.DataFrame) -> Mapping[str, Any]:
-        """A capacity that the catches deplete, but do not exhaust; and catchabilities to match."""
-        catches = np.nan_to_num(data[PREVIOUS_CATCH].to_numpy())
-        for capacity in (catches.max() or 1.0) * np.geomspace(2, 200, 60):
-            depletion = self._rough_depletion(catches, capacity)
-            if depletion.min() > _DEPLETION * min(depletion[0], 1.0):
-                break
-        catchability = np.exp(data[self._columns].sub(np.log(capacity * depletion), axis=0).mean()).to_numpy()
-        return {"capacity": capacity, "catchability": catchability.reshape(self.catchability.start.shape)}
+        if not np.array_equal(data[CATCH].iloc[:-1], data[PREVIOUS_CATCH].iloc[1:]):
+            raise sf.InputError("previous_catch must follow catch. For other catches, make a new model")
+        # Least squares on a grid, without process noise.
+        catches, logs = data[PREVIOUS_CATCH].to_numpy(), data[self._columns].to_numpy()[:, :, None]
+        growth, capacity = (x.ravel() for x in np.meshgrid(_GROWTHS, (catches.max() or 1.0) * _CAPACITIES))
+        log_depletions = self._log_depletions(catches, growth, capacity)
+        errors, is_seen = logs - log_depletions[:, None], ~np.isnan(logs)
+        levels = np.nansum(errors, axis=0) / is_seen.sum(axis=0).clip(1)
+        squares = np.nansum((errors - levels) ** 2, axis=(0, 1))
+        # A search cannot leave a stock that is exhausted.
+        best = np.where(log_depletions.min(axis=0) > np.log(_LEAST_START), squares, np.inf).argmin()
+        catchability = (np.exp(levels[:, best]) / capacity[best]).reshape(self.catchability.start.shape)
+        return {"growth": growth[best], "capacity": capacity[best], "catchability": catchability}
 
     def state_guess(self, row: Any) -> Any:
         each = row[self._columns] - np.log(self.catchability * self.capacity)

@@ -57,12 +57,12 @@ def _sampled_objectives(every: Objectives, engine: str) -> SampledObjectives:
     )
 
 
-def _by_iterated_filtering(every: Objectives, objective: Objective) -> np.ndarray:
+def _by_iterated_filtering(every: Objectives) -> np.ndarray:
     """A point near the maximum. The particles move a joint parameter's elements separately."""
     parameters = every.setup.parameters
     separate = parameters.separately(parameters.values)
     start = separate.point()
-    scale = Objective(objective.engine, separate).scale(start)
+    scale = separate.scale(start)
     point = iterate_filter(every.setup.problem, separate, start, scale, every.options.seed or 0)
     if not parameters.joints:
         return point
@@ -88,5 +88,5 @@ def search_by_differences(every: Objectives, engine: str, pilot: Maximum | None,
         with contextlib.suppress(AllParticlesLost):
             objectives.with_particles(objectives.fewest_particles).value(point)
     if point.size:
-        point = _by_iterated_filtering(every, objectives.final)
+        point = _by_iterated_filtering(every)
     return maximise_by_differences(objectives, point, axes, precision)

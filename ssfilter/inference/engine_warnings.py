@@ -89,16 +89,16 @@ def engine_warnings(
 
 
 def posterior_mode_warnings(parameters: ParameterSet) -> list[CodedWarning]:
-    """One for a fit with priors. As a warning, it reaches every result that is built on the fit."""
+    """For a fit with priors. As warnings, they reach every result that is built on the fit."""
     if not parameters.prior:
         return []
     text = (
-        "The model has priors, so its estimates are the posterior mode, and their errors come from the "
+        "The model has priors, so the fit's estimates are the posterior mode, and its errors come from the "
         "posterior's curvature there. AIC and likelihood-ratio tests do not apply."
     )
     if lacking := parameters.prior.lacking:
         text += f" There is no prior for {', '.join(lacking)}."
-    return [CodedWarning(Code.POSTERIOR_MODE, text)]
+    return [CodedWarning(Code.POSTERIOR_MODE, text), *parameters.prior.mode_warnings(parameters.values)]
 
 
 def one_run_warnings(engine: str, options: EngineOptions) -> list[CodedWarning]:

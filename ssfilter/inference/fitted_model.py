@@ -48,7 +48,7 @@ from ssfilter.optimise.dispersed_starts import restart_point
 from ssfilter.optimise.maximum import Maximum
 from ssfilter.optimise.objective import Objective
 from ssfilter.optimise.penalty import Quantity, maximise_near
-from ssfilter.results.coded_warnings import CodedWarning
+from ssfilter.results.coded_warnings import CodedWarning, as_warning
 from ssfilter.results.timing import timed
 
 # The sets of parameters in a forecast.
@@ -234,7 +234,7 @@ class FittedModel:
         varying = (name for name in self.trace.varying if name in derived)
         populations = {name: uncertainty.by_population(derived.pop(name)) for name in varying}
         others = other_maxima(problem, parameters, maximum)
-        return Fit(
+        result = Fit(
             model=model_name(self.model),
             engine=self.engine,
             loglik=self.loglik,
@@ -264,6 +264,9 @@ class FittedModel:
             log_prior=maximum.evaluation.log_prior if parameters.prior else None,
             _fitted=self,
         )
+        if self.converged:
+            result.warnings.extend(map(as_warning, self.model.result_warnings(result)))
+        return result
 
     def result_with(
         self,

@@ -20,7 +20,7 @@ from ssfilter.inference.difference_search import search_by_differences
 from ssfilter.inference.direct_search import checked_afresh, chosen_optimiser, given_start, maximise_directly
 from ssfilter.inference.faults import explained
 from ssfilter.inference.objectives import Objectives
-from ssfilter.inference.pilot import best_mode_maximum
+from ssfilter.inference.pilot import DISPERSED_MODES_WORK, QUICK_SEARCH, best_mode_maximum
 from ssfilter.inference.setup import Setup, only_rounded_parameter
 from ssfilter.optimise.budget import Budget
 from ssfilter.optimise.dispersed_starts import (
@@ -43,8 +43,6 @@ _MOST_STARTS, _FEW_FITS, _MANY_FITS, _LITTLE_WORK = 40, 2.0, 20, 1e8
 # Among many parameters, one at a limit is hardly a sign of other maxima. A fit of more than this work, about
 # a third of a second, then leaves the search for them to a comparison.
 _MUCH_WORK = 5e8
-# Dispersed starts with a search for modes at each: the share of a full search's effort, and the work of all.
-_QUICK_SEARCH, _DISPERSED_MODES_WORK = 0.01, 1.5e9
 
 
 def with_confinement(setup: Setup, maximum: Maximum) -> Maximum:
@@ -211,10 +209,10 @@ class Maximiser:
         if is_linear_gaussian(problem.trace) or self.setup.default_engine != DEFAULT_ENGINE:
             return own
         try:
-            options = replace(self.options, search_effort=_QUICK_SEARCH * self.options.search_effort)
+            options = replace(self.options, search_effort=QUICK_SEARCH * self.options.search_effort)
             quick = Objective(engine_of(BEST_MODE, problem, options), self.setup.parameters, self.budget)
             with progress.task("Searching for modes of the states"):
-                most_work = _DISPERSED_MODES_WORK * self.options.search_effort
+                most_work = DISPERSED_MODES_WORK * self.options.search_effort
                 return best_mode_maximum(self.best_mode, quick, own, self._generator(1), most_work)
         except EngineError:
             return own

@@ -23,6 +23,8 @@ from ssfilter.optimise.objective import Iterate, Objective
 from ssfilter.tolerances import RIVAL_MAXIMUM, SAME_MAXIMUM
 
 _MOST_ROUNDS, _DISPERSED_STARTS, _MOST_RIVALS = 4, 8, 3
+#: Dispersed starts with a search for modes at each: the share of a full search's effort, and the work of all.
+QUICK_SEARCH, DISPERSED_MODES_WORK = 0.01, 1.5e9
 
 
 def _alternate(

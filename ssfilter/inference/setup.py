@@ -262,6 +262,7 @@ def prepare(
     parameters = _with_prior(model, parameters, defaults.values) if to_estimate else parameters
     if parameters.prior:
         optimiser = replace(optimiser, first_phase=_allowed_by_prior(parameters, optimiser.first_phase))
+        warnings += parameters.prior.warnings
         fallback_fix = _allowed_by_prior(parameters, fallback_fix)
     free = int(parameters.free.sum()) if to_estimate else 0
     check_numbers(problem.steps, problem.size * free, f"{problem.size} state(s) and {free} parameters to fit")

@@ -13,7 +13,7 @@ from ssfilter.io.toml import Section
 from ssfilter.model import priors
 from ssfilter.model.base import Model, with_priors
 from ssfilter.model.distributions import Beta, Gamma, LogNormal, Normal, StudentT
-from ssfilter.model.prior_terms import Density, PriorTerm, checked_density
+from ssfilter.model.prior_terms import Density, checked_density
 
 #: The version of a file of priors.
 FORMAT = 1
@@ -101,35 +101,27 @@ def read_prior(text: str) -> Density | None:
     raise InputError(f"{text!r} must have the form {forms}")
 
 
-def _texts(section: Section) -> Mapping[str, Any]:
-    """By parameter or element. A nested table holds a parameter's elements."""
-    texts: dict[str, tuple[str, Any]] = {}
+def prior_texts(section: Section) -> dict[str, str]:
+    """The priors in a table of settings, by parameter or element. A nested table holds elements."""
+    texts: dict[str, str] = {}
     for name in section.values:
-        if isinstance(value := section.take(name), Mapping):
-            texts |= {f"{name}[{label}]": (name, own) for label, own in value.items()}
-        else:
-            texts[name] = name, value
-    return texts
-
-
-def prior_texts(section: Section | None) -> dict[str, str]:
-    """The priors in a table of settings, as text that reads back to them."""
-    texts = {}
-    for name, (_, given) in _texts(section).items() if section else ():
-        texts[name] = (
-            given if isinstance(given, str) else NONE if given is None else str(PriorTerm((0,), given))
+        value = section.take(name)
+        own = (
+            {f"{name}[{key}]": x for key, x in value.items()} if isinstance(value, Mapping) else {name: value}
         )
+        if not all(isinstance(text, str) for text in own.values()):
+            raise section.refuse(name, f'must be text in quotes, such as "normal(0, 1)", and is {value!r}')
+        texts |= own
     return texts
 
 
 def with_section(model: Model, section: Section) -> Any:
     """A copy of the model, with the priors in a table of settings. Errors name their lines."""
-    for name, (key, text) in sorted(_texts(section).items(), key=lambda item: "[" in item[0]):
+    for name, text in sorted(prior_texts(section).items(), key=lambda item: "[" in item[0]):
         try:
-            if not (isinstance(text, str | Density) or text is None):
-                raise InputError(f'it must be text in quotes, such as "normal(0, 1)", and is {text!r}')
-            model = with_priors(model, {name: read_prior(text) if isinstance(text, str) else text})
+            model = with_priors(model, {name: read_prior(text)})
         except InputError as error:
+            key = name if name in section.values else name.partition("[")[0]
             raise section.refuse(key, f"cannot be used: {str(error).removesuffix('.')}") from None
     return model
 
@@ -141,6 +133,9 @@ def with_file(model: Model, file: Path) -> Any:
         top.check_format(FORMAT)
         top.values.pop("format", None)
     has_table = isinstance(top.values.get("priors"), Mapping)
-    model = with_section(model, top.section("priors") if has_table else top)
+    section = top.section("priors") if has_table else top
+    if not section.values:
+        raise InputError(f"{file} has no priors.")
+    model = with_section(model, section)
     top.finish()
     return model

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -26,7 +26,7 @@ class Model:
         x[t] ~ transition(x[t - 1], row[t])
         y[t] ~ observation(x[t], row[t])
 
-    The methods `derived`, `starting_values` and `state_guess` are optional. One model serves every engine.
+    Its other methods, such as `derived` and `starting_values`, are optional. One model serves every engine.
 
     Attributes
     ----------
@@ -192,6 +192,36 @@ class Model:
             NaN or outside the parameter's limits, or if the parameter is fixed.
         """
         return {}
+
+    def forecast_rows(self, future: Any) -> Any:
+        """The rows of a forecast, from what its caller gave. This method is optional, and is not traced.
+
+        Parameters
+        ----------
+        future : object
+            The argument of `forecast`.
+
+        Returns
+        -------
+        int or DataFrame
+            As `forecast` takes it, with any columns that the model builds for itself.
+        """
+        return future
+
+    def result_warnings(self, result: Any) -> Iterable[str]:
+        """What the model has to say of its own results. This method is optional, and is not traced.
+
+        Parameters
+        ----------
+        result : Fit, Posterior or Forecast
+            One that converged. Each has tables of `states` and `derived` quantities, with `low` and `high`.
+
+        Returns
+        -------
+        iterable of str
+            Sentences to add to its warnings.
+        """
+        return ()
 
     def with_priors(self, priors: Mapping[str, GivenPrior]) -> Self:
         """A copy of the model with these priors, as if its parameters had been declared with them.

@@ -25,6 +25,8 @@ class JointParameter(Parameter):
     at_edge = ""
     #: Whether it has inner values. If not, a search moves the elements themselves, and only avoids the rest.
     has_inner = True
+    #: Whether its valid values lie in a bounded region.
+    is_bounded = False
 
     def margin(self, values: np.ndarray) -> float:
         """Above 0 for valid elements, and 0 at the edge."""
@@ -225,7 +227,7 @@ class _LagPolynomial(JointParameter):
         is_fixed = np.ravel(fixed) if np.ndim(fixed) else fixed
         super().__init__(-math.inf, math.inf, coefficients.ravel(), labels, is_fixed)
         self.start = coefficients
-        self.has_inner = coefficients.size == len(coefficients)
+        self.has_inner = self.is_bounded = coefficients.size == len(coefficients)
         self._set_prior(prior)
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:

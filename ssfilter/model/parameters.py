@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssfilter.errors import InputError
-from ssfilter.model.prior_terms import GivenPrior, prior_terms
+from ssfilter.model.prior_terms import GivenPrior, plain_form, prior_terms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,8 +96,7 @@ class Parameter:
 
     def _for_digest(self) -> dict[str, Any]:
         """The attributes that a study's checkpoint hashes."""
-        terms = [[term.elements, str(term)] for term in prior_terms(self, self.prior)]
-        return vars(self) | ({"prior": terms} if terms else {})
+        return vars(self) | ({} if self.prior is None else {"prior": plain_form(self.prior)})
 
     @property
     def is_fixed(self) -> np.ndarray:

@@ -126,3 +126,14 @@ def prior_terms(parameter: Any, given: GivenPrior) -> list[PriorTerm]:
             return _joint_terms(parameter, Dirichlet())
         raise InputError("probabilities that sum to 1 need one prior for them all, such as sf.Dirichlet(1)")
     return terms
+
+
+def plain_form(prior: Any) -> Any:
+    """All that a prior is made of, as classes, lists and numbers."""
+    if isinstance(prior, Density):
+        return [type(prior), plain_form({name: x for name, x in vars(prior).items() if name != "_line"})]
+    if isinstance(prior, Mapping):
+        return {key: plain_form(x) for key, x in prior.items()}
+    if isinstance(prior, np.ndarray):
+        return prior.tolist()
+    return list(map(plain_form, prior)) if isinstance(prior, list | tuple) else prior

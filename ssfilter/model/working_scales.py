@@ -162,6 +162,10 @@ class WorkingScales:
             point[stick[:-1]] = np.log(self.values[stick[:-1]] / later)
         return point[self.free]
 
+    def scale(self, point: np.ndarray) -> np.ndarray:
+        """A typical large change in each coordinate: 1 for a log or a logit, and else the value's size."""
+        return np.where(self.bounded, 1.0, np.maximum(1.0, abs(point)))
+
     def many_natural(self, points: np.ndarray) -> np.ndarray:
         """The natural values at many points: from shape (points, free elements) to (elements, points)."""
         if self.sticks or self.joints:

@@ -72,7 +72,7 @@ def not_started(parameters: ParameterSet, error: EngineError) -> Maximum:
 
 def curvature_warnings(parameters: ParameterSet, curvature: Curvature) -> tuple[CodedWarning, ...]:
     """One for each parameter at a limit, and one for all that are not identified."""
-    warnings = []
+    warnings, maximised = [], "posterior" if parameters.prior else "likelihood"
     sides = parameters.element_limits(curvature.limits)
     for at in np.flatnonzero(sides):
         if sides[at] > 0 and any(at in stick for stick in parameters.sticks):
@@ -80,7 +80,7 @@ def curvature_warnings(parameters: ParameterSet, curvature: Curvature) -> tuple[
         name = parameters.names[at]
         side, limit = ("lower", parameters.low[at]) if sides[at] < 0 else ("upper", parameters.high[at])
         text = (
-            f"{name} is at its {side} limit ({limit:g}): the likelihood does not fall towards it. "
+            f"{name} is at its {side} limit ({limit:g}): the {maximised} does not fall towards it. "
             "It has no standard error, and the other errors take it as fixed."
         )
         joint = parameters.joint_of(int(at))

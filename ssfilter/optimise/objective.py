@@ -78,8 +78,7 @@ class Objective:
         )
 
     def scale(self, point: np.ndarray) -> np.ndarray:
-        """A typical large change in each coordinate: 1 for a log or a logit, and else the value's size."""
-        return np.where(self.parameters.bounded, 1.0, np.maximum(1.0, abs(point)))
+        return self.parameters.scale(point)
 
     def value(self, point: np.ndarray, near: Evaluation | None = None, states: bool = False) -> Evaluation:
         """The log-likelihood without its gradient. The engine makes all its own checks."""

@@ -11,6 +11,7 @@ from ssfilter.inference.fit_result import Fit
 from ssfilter.inference.fitted_model import FittedModel
 from ssfilter.inference.paths import Pools, check_no_feedback
 from ssfilter.model.parameter_set import ParameterSet
+from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.studies.bootstrap_intervals import Bootstrap, run_bootstrap
 from ssfilter.studies.runner import Runner, Task
 
@@ -96,6 +97,14 @@ class _Replicate:
         }
 
 
+def _prior_warnings(fit: Fit) -> list[CodedWarning]:
+    text = (
+        "Every replicate is drawn towards the same priors. So this shows how the mode varies with the data, "
+        "which understates the uncertainty. For that, use posterior."
+    )
+    return [CodedWarning(Code.POSTERIOR_MODE, text)] if fit.priors else []
+
+
 def bootstrap(
     fit: Fit,
     *,
@@ -155,6 +164,6 @@ def bootstrap(
         result,
         kind=kind,
         parameters=result.parameters[~fit.parameters["fixed"]],
-        warnings=result.warnings + fit.warnings,
+        warnings=result.warnings + _prior_warnings(fit) + fit.warnings,
         _evidence={"fit": fit, "seed": seed},
     )

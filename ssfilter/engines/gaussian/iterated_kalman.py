@@ -147,7 +147,7 @@ class IteratedKalmanFilter(PathSearch):
             raise EngineError("The iterated Kalman filter's path does not vary smoothly with the parameters.")
         direction -= one_pass(direction).step
         by_parameters = products(direction)[mixed.by_parameters : mixed.by_parameters + values.size]
-        return sum_steps(by_parameters, self.problem.steps) - partial
+        return sum_steps(by_parameters - partial, self.problem.steps)
 
     @np.errstate(all="ignore")  # a pass that overflows is rejected
     def evaluate(

@@ -21,7 +21,6 @@ from ssfilter.engines.gaussian.path_kernels import (
     bind_path_kernel,
     derivatives_along,
     partial_gradient,
-    sum_steps,
 )
 from ssfilter.engines.gaussian.path_search import GaussianPath, PathSearch
 from ssfilter.engines.options import EngineOptions
@@ -137,19 +136,20 @@ class Laplace(PathSearch):
             )
         return EngineError(f"{failed}: the search for the most probable states did not converge.")
 
-    def _gradient(self, values: np.ndarray, gaussian: GaussianPath) -> np.ndarray:
+    def gradient_by_step(self, values: np.ndarray, gaussian: GaussianPath) -> np.ndarray:
         """The log-likelihood's gradient by the parameters θ, allowing for how the mode moves with them.
 
-        With f = g + log|H| / 2, it is (H⁻¹ ∂f/∂u)' ∂²g/∂u∂θ - ∂f/∂θ.
+        With f = g + log|H| / 2, it is (H⁻¹ ∂f/∂u)' ∂²g/∂u∂θ - ∂f/∂θ. The result has a column for each
+        step, and those of a group add up to its own gradient.
         """
-        columns, mixed = self.problem.columns_at(values), self._mixed
+        columns, mixed, steps = self.problem.columns_at(values), self._mixed, self.problem.steps
         direction = np.empty(gaussian.mode.shape)
         partial = partial_gradient(
             self._adjoint, values, columns, self.positions, gaussian.mode, gaussian.inverse, direction
         )
         solve(gaussian.band, self.layout.mapped, direction)
         out = derivatives_along(mixed.address, mixed.output_size, values, columns, gaussian.mode, direction)
-        return sum_steps(out[mixed.slices["by_parameters"]], self.problem.steps) - partial
+        return out[mixed.slices["by_parameters"], :steps] - partial[:, :steps]
 
     def evaluate(
         self,
@@ -165,7 +165,7 @@ class Laplace(PathSearch):
             loglik += gaussian.shortfall
         return Evaluation(
             loglik,
-            gradient=self._gradient(values, gaussian) if gradient else None,
+            gradient=self.gradient_by_step(values, gaussian).sum(axis=1) if gradient else None,
             mode=gaussian.mode,
             states=self.smoothed(gaussian) if states else None,
             iterations=gaussian.iterations,

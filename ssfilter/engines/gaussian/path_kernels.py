@@ -208,7 +208,7 @@ def partial_gradient(
 ) -> np.ndarray:
     """The partial derivatives of the path's cost plus log|H| / 2, given the band of H⁻¹.
 
-    It returns those by the parameters, and fills `by_path` with those by the path.
+    It returns those by the parameters, with a lane for each step, and fills `by_path` with those by the path.
     """
     steps, size = path.shape
     stride = columns.shape[1]
@@ -233,8 +233,7 @@ def partial_gradient(
         out=out,
     )
     gather(out, kernel.by_previous, kernel.by_state, by_path)
-    by_parameters = out[kernel.by_parameters : kernel.by_parameters + values.size]
-    return sum_steps(by_parameters, steps)
+    return out[kernel.by_parameters : kernel.by_parameters + values.size]
 
 
 @jit

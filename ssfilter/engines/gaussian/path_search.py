@@ -57,6 +57,12 @@ class GaussianPath:
         free = len(self.band) * (self.layout.variables - self.layout.mapped)
         return 0.5 * free * math.log(2 * math.pi) - self.cost - log_determinant(self.band, self.layout.mapped)
 
+    def loglik_by_step(self) -> np.ndarray:
+        """Terms whose sum over a group's steps is that group's `loglik`."""
+        free = np.arange(self.layout.mapped, self.layout.variables)
+        pivots = np.log(self.band[::-1, free, free]).sum(axis=1)
+        return 0.5 * free.size * math.log(2 * math.pi) - self.expansion_by_step("cost")[:, 0] - pivots
+
     @cached_property
     def inverse(self) -> np.ndarray:
         """The covariances within each step and between neighbours, laid out as the band."""

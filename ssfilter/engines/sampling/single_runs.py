@@ -36,7 +36,9 @@ from ssfilter.errors import EngineError
 # The work of a run, however few its particles: in all, and for each step.
 _RUN_WORK, _STEP_WORK = 1e5, 400.0
 # The draws of each population's effect: around its known nodes, and without any.
-_EFFECT_DRAWS, _BLIND_EFFECT_DRAWS, _EFFECT_DF = 5, 24, 8
+_EFFECT_DRAWS, _BLIND_EFFECT_DRAWS, _EFFECT_DF = 3, 24, 8
+# Their errors add up, so there is one more draw for every so many populations.
+_POPULATIONS_PER_DRAW = 20
 
 
 class Run(NamedTuple):
@@ -172,6 +174,7 @@ def _by_populations(
     rng, runs = np.random.default_rng(seed), []
     nodes = near.nodes if near else None
     count, df = _BLIND_EFFECT_DRAWS if nodes is None else _EFFECT_DRAWS, _EFFECT_DF
+    count += len(problem.populations) // _POPULATIONS_PER_DRAW
     constant = math.lgamma(df / 2) - math.lgamma((df + 1) / 2) + 0.5 * math.log(df / 2) - math.log(count)
     modes = (continuous_problem(problem) if near and near.mode is not None else problem).populations
     for k, rows in enumerate(problem.populations):

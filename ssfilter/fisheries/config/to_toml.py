@@ -232,9 +232,8 @@ first_year = {_value(ESTIMATED if settings.estimates_first_year else DIFFUSE)}
         if surveys:
             yield _SURVEYS
         yield from (self._fleet(f"surveys.{_value(fleet.name)}", fleet) for fleet in surveys)
-        yield _PRIORS + _table(
-            "priors", {_value(name): x for name, x in prior_texts(settings.priors).items()}
-        )
+        priors = prior_texts(settings.priors) if settings.priors else {}
+        yield _PRIORS + _table("priors", {_value(name): x for name, x in priors.items()})
 
 
 def to_toml(settings: Settings, folder: Path | None) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 import ssfilter as sf
 from ssfilter.compiler.tracer import trace
-from ssfilter.data.names import match_column, may_name_time, plain
+from ssfilter.data.names import match_column, may_name_time
 from ssfilter.data.table import as_frame, read
 from ssfilter.data.time.column import time_columns
 from ssfilter.errors import InputError, choices
@@ -17,8 +17,11 @@ from ssfilter.results.coded_warnings import Code, CodedWarning
 
 CATCH, PREVIOUS_CATCH = "catch", "previous_catch"
 _OF_AN_INDEX = re.compile("[cl]pue|ind(ex|ice)|survey")
-# A column with such a name is never taken for an index unasked.
-_OF_SOMETHING_ELSE = re.compile("effort|catch(?!.*per)|landing|discard|^(cv|se|sd)|(cv|se|sd)$")
+# A column with such a word in its name is never taken for an index unasked.
+_OF_SOMETHING_ELSE = re.compile(
+    r"\b(effort|catch(es)?(?! per)|landings?|discards?|cv|se|sd|std|stdev|stderr|var|variance|err|error|"
+    r"low|lower|high|upper|lo|hi|lci|uci|lcl|ucl|ci|min|max|log|ln|n|weight)\b"
+)
 
 
 class _Columns(sf.Model):
@@ -47,18 +50,48 @@ def _column(frame: pd.DataFrame, name: Hashable, argument: str) -> Hashable:
 
 def _default_indices(frame: pd.DataFrame, catch: Hashable) -> tuple[list[Hashable], list[CodedWarning]]:
     others = [x for x in frame.columns if x not in (catch, *time_columns(frame)) and not may_name_time(x)]
-    possible = [name for name in others if not _OF_SOMETHING_ELSE.search(plain(name))]
-    chosen: list[Any] = (
-        possible if len(possible) == 1 else [x for x in possible if _OF_AN_INDEX.search(plain(x))]
-    )
+    words = {name: re.sub(r"[\W\d_]+", " ", str(name).lower()) for name in others}
+    possible = [name for name in others if not _OF_SOMETHING_ELSE.search(words[name])]
+    named: list[Any] = [name for name in possible if _OF_AN_INDEX.search(words[name])]
+    chosen: list[Any] = possible if len(possible) == 1 else named
     if not chosen:
         raise InputError(
             "Name the columns of the indices of biomass, such as catch per unit of effort: with indices=, or "
             f"on the command line with --column. {choices('', others)}"
         )
-    left_out = ", ".join(repr(name) for name in others if name not in chosen)
-    text = f"The indices are {', '.join(map(repr, chosen))}. The model does not use {left_out}."
-    return chosen, [CodedWarning(Code.READING_ASSUMED, text)] if left_out else []
+    text = f"The model takes {', '.join(map(repr, chosen))} as proportional to the biomass"
+    if left_out := ", ".join(repr(name) for name in others if name not in chosen):
+        text += f", and does not use {left_out}"
+    text += ". To choose, give indices= or --column."
+    return chosen, [] if len(others) == len(named) == 1 else [CodedWarning(Code.READING_ASSUMED, text)]
+
+
+def _in_years(time: pd.Index) -> np.ndarray:
+    """Times that are text are taken to be a year apart."""
+    times: Any = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
+    if isinstance(times, pd.DatetimeIndex):
+        return np.asarray(times.year + (times.dayofyear - 1) / 365.25)
+    return times.to_numpy(dtype=float) if times.dtype.kind in "iuf" else np.arange(len(times), dtype=float)
+
+
+def follows(past: pd.Index, future: pd.Index) -> bool:
+    """Whether no step lies between them, as far as that can be told."""
+    if len(past) < 2 or future.name is None or past.dtype.kind != future.dtype.kind or past.dtype == object:
+        return True
+    before, last = _in_years(past[-2:])
+    return bool(_in_years(future[:1])[0] - last < 1.5 * (last - before))
+
+
+def _step_warnings(time: pd.Index) -> list[CodedWarning]:
+    """One if the rows are less than a year apart. Rows that are further apart would lose catches."""
+    years = np.diff(_in_years(time[:2])).max(initial=0.0) or 1.0
+    if years > 1.01:
+        raise InputError(
+            f"The table goes from {time[0]} to {time[1]}. Every year needs a row with its catch, even if it "
+            "has no index."
+        )
+    text = "The rows are less than a year apart, so growth, msy and fmsy are by the row, and not by the year."
+    return [CodedWarning(Code.READING_ASSUMED, text)] if years < 0.99 else []
 
 
 def read_catch_and_indices(
@@ -92,5 +125,5 @@ def read_catch_and_indices(
     result = pd.DataFrame(
         {CATCH: catches, PREVIOUS_CATCH: np.append(0.0, catches[:-1]), **logs}, checked.index
     )
-    result.attrs = checked.attrs | {"warnings": [*warnings, *read_warnings]}
+    result.attrs = checked.attrs | {"warnings": [*warnings, *read_warnings, *_step_warnings(checked.index)]}
     return result, columns

@@ -154,10 +154,10 @@ def forecast(
     (2026, {'F = 0': 0.0, 'catch = 5000': 5000.0, 'catch = 6000, 4000': 6000.0})
     """
     arguments = {name: value for name, value in locals().items() if name != "fit"}
+    sentences = ["Each future begins at one draw of the posterior."] if isinstance(fit, Posterior) else []
     fit = fit_to_project(fit, "a forecast")
     stock = FittedStock(fit, "a forecast")
     assumptions, scenarios = plan_forecast(stock, arguments)
-    sentences = []
     if limit is None:
         limit = fit.derived["ssb"]["estimate"].min()
         sentences.append("The limit is the lowest estimated SSB.")

@@ -88,9 +88,10 @@ def _findings(forecast: Forecast, context: ReportContext) -> Iterator[str]:
 
 
 def _tables(forecast: Forecast, context: ReportContext) -> Iterator[Table]:
-    cells = {name: table.apply(interval_cell, axis=1) for name, table in forecast.observations.items()}
-    caption = f"Medians, with {100 * forecast.level:g}% intervals."
-    yield page_table(sections.FORECAST, "Forecast observations", caption, pd.DataFrame(cells))
+    caption = f"Medians from the {forecast.source}, with {100 * forecast.level:g}% intervals."
+    for title, tables in (("observations", forecast.observations), ("derived quantities", forecast.derived)):
+        if cells := {name: table.apply(interval_cell, axis=1) for name, table in tables.items()}:
+            yield page_table(sections.FORECAST, f"Forecast {title}", caption, pd.DataFrame(cells))
 
 
 def _csv_tables(forecast: Forecast, context: ReportContext) -> CsvTables:
