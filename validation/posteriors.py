@@ -1,12 +1,20 @@
 """Posteriors against independent answers. docs/validation.md has the results."""
 
+import argparse
+import itertools
+import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import ssfilter as sf
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from posterior_truths import calibration_p_values, calibration_ranks, integrated, midpoints
 
 #: The median, and the sd of the log.
 ALBACORE_PRIORS = {
@@ -89,9 +97,9 @@ def _volatility(shared: Path, seeds: int) -> None:
         ratios = np.array([x.parameters["sd"] / sd for x in results])
         errors = np.array([x.log_evidence - log_evidence for x in results])
         print(
-            f"By {engine or 'default'}, over {seeds} seeds: means off by {shifts.mean(axis=0).round(2)} sd, at "
-            f"most {abs(shifts).max():.2f}; sd ratios {ratios.min():.2f} to {ratios.max():.2f}; log evidence "
-            f"off by {errors.mean():.3f}, at most {abs(errors).max():.3f}",
+            f"By {engine or 'default'}, over {seeds} seeds: means off by {shifts.mean(axis=0).round(2)} sd, "
+            f"at most {abs(shifts).max():.2f}; sd ratios {ratios.min():.2f} to {ratios.max():.2f}; "
+            f"log evidence off by {errors.mean():.3f}, at most {abs(errors).max():.3f}",
             flush=True,
         )
 

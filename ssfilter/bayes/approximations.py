@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ssfilter import progress
+from ssfilter.bayes.modes import Modes, find_modes
 from ssfilter.bayes.sampler import Sample, Sampler
-from ssfilter.bayes.start import Modes, find_modes
 from ssfilter.bayes.targets import SmoothTarget
 from ssfilter.bayes.weights import Weights
 from ssfilter.engines.registry import InComparison, compared_engines, engine_entry

@@ -32,6 +32,8 @@ _TRAJECTORY_ACCEPTANCE, _WALK_ACCEPTANCE = 0.85, 0.15
 _DIVERGED_ACCEPTANCE = -1.0
 # The share of the jumps that come from the known modes, widened, so that no tail or mode is forgotten.
 _DEFENSIVE_SHARE, _DEFENSIVE_WIDTH = 0.08, 2.0
+# With several modes, this share comes from them as they are.
+_KNOWN_MODES_SHARE = 0.5
 # If jumps are accepted this often, trajectories are needed only now and then; and if this seldom, no jumps.
 _GOOD_JUMPS, _MANY_JUMPS, _RARE_TRAJECTORIES, _USELESS_JUMPS = 0.5, 3, 10, 0.03
 _STARTING_TRIES, _STARTING_WIDTH = 20, 1.5
@@ -195,11 +197,14 @@ class Chains:
                 root = fitted_component(points, np.ones(len(points)), root, 10.0 * len(root))[1]
             elif known := [(x.point, x.gradient) for x in later if x.gradient is not None]:
                 root = nuts.fitted_root(np.array(known)[:, 0], np.array(known)[:, 1], root)
+        proposal = fitted_mixture(points, self.modes)
+        if self.modes.shares.size > 1:  # so short a run may not have met each mode in its true share
+            proposal = proposal.joined(self.modes, _KNOWN_MODES_SHARE)
         defence = self.modes.widened(_DEFENSIVE_WIDTH)
         return replace(
             self.moves,
             root=root,
-            proposal=fitted_mixture(points, self.modes).joined(defence, _DEFENSIVE_SHARE),
+            proposal=proposal.joined(defence, _DEFENSIVE_SHARE),
         )
 
     def warm_up(self, iterations: int, is_last: bool = False) -> Draws:

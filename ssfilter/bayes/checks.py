@@ -12,10 +12,13 @@ from ssfilter import progress, tolerances
 from ssfilter.bayes.estimates import estimates
 from ssfilter.bayes.sampler import Sample, Sampler, WarmChains
 from ssfilter.engines.factory import make_engine
+from ssfilter.engines.options import EngineOptions
+from ssfilter.engines.protocol import Evaluation
 from ssfilter.engines.registry import CORRECTING_ENGINE, DEFAULT_ENGINE, DEFAULT_FILTER, engine_entry
 from ssfilter.engines.sampling.bootstrap import particle_work
 from ssfilter.engines.sampling.single_runs import RunSize
 from ssfilter.errors import EngineError
+from ssfilter.inference.engine_warnings import engine_warnings
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 _REPLICATES, _PARTICLES, _FEWEST_PARTICLES = 8, 1000, 100
@@ -209,3 +212,26 @@ def collapse_warnings(sampler: Sampler, sample: Sample) -> list[CodedWarning]:
         "have too little weight. Give more particles, or a prior that rules it out."
     )
     return [CodedWarning(Code.PARTICLES_COLLAPSED, text)]
+
+
+def fresh_warnings(sampler: Sampler, sample: Sample) -> list[CodedWarning]:
+    """From the checks that the chains' engine skips in a chain, at the mode. Sampled states need none."""
+    problem, name = sampler.problem, sample.chains_engine
+    if not sample.chains.has_gradient or (sample.weights and not problem.trace.across):
+        return []
+    highest = sampler.modes(name).highest
+    values, own = sampler.prior(highest.point)[0], highest.evaluation
+    engine, warnings = make_engine(name, problem, EngineOptions()), []
+    with contextlib.suppress(EngineError):
+        fresh = engine.evaluate(values, near=own if own.nodes is not None else None)
+        warnings += engine_warnings(name, problem, fresh, EngineOptions())
+        if own.nodes is None:
+            return warnings + [x for x in highest.warnings if x.code is Code.SEVERAL_MODES]
+        # From the other side of 0, the nodes come back to an effect that has only one mode.
+        other = engine.evaluate(values, gradient=True, near=Evaluation(math.nan, nodes=own.nodes * [-1, 1]))
+        assert other.nodes is not None
+        moved = int((abs(other.nodes - own.nodes)[:, 0] > 3 * (other.nodes + own.nodes)[:, 1]).sum())
+        if moved and other.loglik > fresh.loglik - tolerances.LISTED_MAXIMUM * moved:
+            text = f"The effects of {moved} population(s) have more than one mode, and only one is sampled."
+            warnings.append(CodedWarning(Code.SAMPLER_UNRELIABLE, text))
+    return warnings

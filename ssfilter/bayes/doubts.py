@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ssfilter import tolerances
+from ssfilter.bayes.modes import MOST_MODES
 from ssfilter.bayes.sampler import Sample
 from ssfilter.engines.sampling.pareto_tail import pareto_shape, tail_length
 from ssfilter.model.parameter_set import ParameterSet
@@ -54,6 +55,12 @@ def _mode_warnings(sample: Sample) -> list[CodedWarning]:
     nearest = modes.log_terms(sample.points.reshape(-1, modes.size)).argmax(axis=0)
     shares = np.sort(np.bincount(nearest) / nearest.size)[::-1]
     shown = [f"{share:.0%}" for share in shares if share > _NOTABLE_SHARE]
+    if modes.shares.size >= MOST_MODES:
+        text = (
+            f"The posterior has over {MOST_MODES - 1} modes, and the chains cannot cover them all. If they "
+            "only swap labels or signs, let the priors tell them apart."
+        )
+        return [CodedWarning(Code.SAMPLER_UNRELIABLE, text)]
     if len(shown) < 2:
         return []
     text = (

@@ -251,7 +251,7 @@ def posterior(
         else list(dict.fromkeys(events))
     )
     with timed() as seconds:
-        setup = prepare(model, data, start, fix, to_estimate=True)
+        setup = prepare(model, data, start, fix, to_estimate=True, needs_gradient=False)
         _check_priors(setup)
         _check_events(setup, listed)
         sampler = Sampler(setup, options, chains, draws)

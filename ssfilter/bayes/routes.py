@@ -7,6 +7,7 @@ from ssfilter import progress
 from ssfilter.bayes.checks import (
     GuideDoubts,
     collapse_warnings,
+    fresh_warnings,
     guide_doubts,
     lost_parameters_doubt,
     missed_states_doubt,
@@ -16,7 +17,6 @@ from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.choice import can_take
 from ssfilter.engines.registry import CORRECTING_ENGINE, DEFAULT_FILTER, engine_entry
 from ssfilter.errors import EngineError, InfiniteLikelihood, ModelFault
-from ssfilter.inference.engine_warnings import diffusion_warnings
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.tolerances import HOPELESS_CHAIN_NOISE, LARGEST_CHAIN_NOISE
 
@@ -42,8 +42,7 @@ def _direct(sampler: Sampler, engine: str) -> Sample:
     text = f"This is the posterior by {engine}, uncorrected. It is exact only for a linear Gaussian model."
     if can_take(CORRECTING_ENGINE, sampler.problem) or can_take(DEFAULT_FILTER, sampler.problem):
         text += " Name no engine for the exact one."
-    sample = _with(sample, Code.APPROXIMATION, text)
-    return replace(sample, warnings=sample.warnings + diffusion_warnings(engine, sampler.problem))
+    return _with(sample, Code.APPROXIMATION, text)
 
 
 def _particle_marginal(sampler: Sampler, engine: str, most_noise: float = HOPELESS_CHAIN_NOISE) -> Sample:
@@ -132,8 +131,15 @@ def _by_sum_or_particles(sampler: Sampler, engine: str) -> Sample:
     return _direct(sampler, engine)
 
 
-def sample_posterior(sampler: Sampler, named: str | None) -> Sample:
+def _by_route(sampler: Sampler, named: str | None) -> Sample:
     problem, engine = sampler.problem, named or sampler.setup.default_engine
+    if not sampler.is_smooth:
+        if named and not (engine_entry(named).samples and not engine_entry(named).guide):
+            raise EngineError(
+                f"A parameter enters only through comparisons or rounding, so {named} has no gradient to "
+                f"follow. Use the engine {DEFAULT_FILTER}."
+            )
+        engine = named or DEFAULT_FILTER
     entry = engine_entry(engine).for_model(problem.trace)
     if entry.samples and not entry.guide:
         return _particle_marginal(sampler, engine)
@@ -150,3 +156,9 @@ def sample_posterior(sampler: Sampler, named: str | None) -> Sample:
     ):
         return _direct(sampler, engine)
     return _corrected(sampler, CORRECTING_ENGINE, is_named=False)
+
+
+def sample_posterior(sampler: Sampler, named: str | None) -> Sample:
+    """By the engine that the user has named, or else in the quickest way that is exact."""
+    sample = _by_route(sampler, named)
+    return replace(sample, warnings=sample.warnings + fresh_warnings(sampler, sample))

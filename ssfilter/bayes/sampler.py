@@ -15,7 +15,8 @@ from ssfilter.bayes.density import PosteriorDensity, WorkingPrior
 from ssfilter.bayes.estimates import Tuned, estimates, measured, tuned
 from ssfilter.bayes.evidence import Integral, integral
 from ssfilter.bayes.mixture import Mixture
-from ssfilter.bayes.start import Modes, by_populations, find_modes
+from ssfilter.bayes.modes import Modes, find_modes
+from ssfilter.bayes.population_search import by_populations
 from ssfilter.bayes.targets import EstimatedTarget, Near, SmoothTarget
 from ssfilter.bayes.tilt import Tilt, fitted_tilt
 from ssfilter.bayes.weights import Weights
@@ -30,7 +31,7 @@ from ssfilter.engines.sub_steps import continuous_problem
 from ssfilter.errors import EngineError
 from ssfilter.inference.confinement import check_confined
 from ssfilter.inference.faults import explained
-from ssfilter.inference.setup import Setup
+from ssfilter.inference.setup import Setup, only_rounded_parameter
 from ssfilter.results.coded_warnings import CodedWarning
 
 DIRECT, CORRECTED, PARTICLE_MARGINAL = "nuts", "corrected-nuts", "particle-marginal"
@@ -94,6 +95,8 @@ class Sampler:
         self.chain_count, self.count = chain_count, count
         self.rng = options.generator(Stream.POSTERIOR)
         self.prior = WorkingPrior(setup.parameters)
+        #: Whether every parameter has a gradient. A change point has none.
+        self.is_smooth = only_rounded_parameter(self.problem.trace, setup.parameters) is None
         self._modes: dict[str, Modes] = {}
         self._in_a_chain = EngineOptions(threads=1, is_in_chain=True)
         #: The options of the engines that search for modes of the states, which share their searches.
@@ -300,8 +303,9 @@ class Sampler:
 
     def particle_start(self, engine: str) -> tuple[Mixture, Tuned]:
         """The first half of `particle_marginal`: where the posterior lies, and the particles needed there."""
-        with contextlib.suppress(EngineError):
-            self.modes(DEFAULT_ENGINE)
+        if self.is_smooth:
+            with contextlib.suppress(EngineError):
+                self.modes(DEFAULT_ENGINE)
         size = RunSize(self.options.particles or _SEARCHING_PARTICLES)
         targets, parameters = self.estimated_targets(engine, DEFAULT_ENGINE, size), self.setup.parameters
         check_confined(engine, self.problem, parameters.values)

@@ -238,11 +238,13 @@ def prepare(
     to_estimate: bool,
     optimiser: OptimiserOptions | None = None,
     traced: Trace | None = None,
+    needs_gradient: bool = True,
 ) -> Setup:
     """Trace the model, read the data and check both against the parameter values.
 
     `to_estimate` is false for a likelihood at given values, which may then lie on their limits. `traced`
-    saves tracing a model again, if it has not changed.
+    saves tracing a model again, if it has not changed. Without `needs_gradient`, a parameter may enter only
+    through comparisons.
     """
     traced, optimiser = traced or trace(model), optimiser or OptimiserOptions()
     table, warnings = read(traced, data)
@@ -270,7 +272,7 @@ def prepare(
     problem = problem.suited_to_values(parameters.values, ~(parameters.estimated & to_estimate))
     # Noise smooths a jump, and particles can see that.
     is_smooth = not (traced.jumps_with("latent") or traced.processes)
-    if to_estimate and is_smooth and (cause := only_rounded_parameter(traced, parameters)):
+    if to_estimate and needs_gradient and is_smooth and (cause := only_rounded_parameter(traced, parameters)):
         raise InputError(cause)
     warnings += start_warnings + _check_diffuse(problem)
     return Setup(

@@ -19,6 +19,10 @@ from posterior_truths import (
 from scipy import special, stats
 
 import ssfilter as sf
+from ssfilter.bayes.sampler import Sampler
+from ssfilter.engines.options import EngineOptions
+from ssfilter.inference.setup import prepare
+from ssfilter.model.base import declared_parameters
 from ssfilter.results.coded_warnings import Code
 
 
@@ -65,7 +69,7 @@ def coin_posterior(**settings):
 )
 def test_binary_data(engine, seed, method):
     _, truth, (mean, sd) = coin()
-    result = coin_posterior(engine=engine, seed=seed)
+    result = coin_posterior(engine=engine, seed=seed, **({"draws": 200} if engine == "grid" else {}))
     check(result, *truth)
     assert (result.method, result.is_exact, result.warnings) == (method, True, [])
     last = result.states["x"].iloc[-1]
@@ -301,6 +305,54 @@ def test_a_particle_chain_finds_a_mode_that_is_far_from_its_start():
     # The likelihood is the same for both signs, so the prior alone divides the posterior.
     size = result.draws["size"].abs().mean()
     assert result.chance("size < 0") == pytest.approx(special.expit(size / 2), abs=0.06)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_every_sign_of_two_factors_is_found(seed):
+    rng = np.random.default_rng(0)
+    factors = np.array([autoregression(rng, 60, 0, persistence, 1) for persistence in (0.8, 0.2)]).T
+    frame = pd.DataFrame(
+        factors @ [[1, 0.7, -0.8, 0.3], [0, 1, 0.6, -1]] + rng.normal(0, 0.4, (60, 4))
+    ).add_prefix("y")
+    model = sf.catalog.DynamicFactor(list(frame), factors=2)
+    priors = {
+        name: sf.LogNormal(-1, 0.3) if own.low == 0 else sf.Normal(0, 1)
+        for name, own in declared_parameters(model).items()
+    }
+    sampler = Sampler(
+        prepare(model.with_priors(priors), frame, None, None, True), EngineOptions(seed=seed), 4, 1000
+    )
+    assert sampler.modes("laplace").mixture.shares == pytest.approx([0.25] * 4, abs=0.01)
+
+
+def test_a_change_point_needs_no_gradient():
+    class Shifted(Mean):
+        change = sf.Between(0, 12, 6.0, prior=sf.Flat())
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x + sf.where(row.time > self.change, 2.5, 0.0), 1.0)}
+
+    y = np.random.default_rng(0).normal(np.repeat([0, 2.5], [4, 8]), 2**0.5)
+    terms = stats.norm.logpdf(y, 2.5 * (np.arange(12) > np.arange(12)[:, None]), 2**0.5).sum(axis=1)
+    log_evidence, _, mean, sd = integrated(np.arange(12)[:, None] + 0.5, terms - np.log(12))
+    result = sf.posterior(Shifted(), pd.DataFrame({"y": y}), fix={"mean": 0.0})
+    check(result, log_evidence, mean, np.sqrt(sd**2 + 1 / 12))
+    with pytest.raises(sf.EngineError, match="no gradient"):
+        sf.posterior(Shifted(), pd.DataFrame({"y": y}), engine="laplace")
+
+
+def test_an_effect_with_two_modes_is_not_trusted():
+    class Sites(Mean):
+        mean = sf.Real(0.0, fixed=True)
+        root = sf.Varying(sf.Real(0.3, fixed=True), "site", sf.Positive(2.0, prior=sf.LogNormal(0.7, 0.2)))
+
+        def observation(self, x, row):
+            return {"y": sf.Normal(x + self.root**2, 0.4)}
+
+    index = pd.MultiIndex.from_product([["a", "b"], range(10)], names=["site", "time"])
+    frame = pd.DataFrame({"y": np.random.default_rng(0).normal(np.repeat([4, 9], 10))}, index)
+    with pytest.warns(UserWarning, match="more than one mode"):
+        assert not sf.posterior(Sites(), frame, draws=100, chains=2).converged
 
 
 class Deaths(sf.Model):

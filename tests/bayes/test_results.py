@@ -120,7 +120,7 @@ def test_an_improper_posterior_does_not_converge():
 
 def test_too_few_particles_are_said():
     frame = pd.DataFrame({"y": np.random.default_rng(0).negative_binomial(2, 0.1, 60)})
-    with pytest.warns(UserWarning, match="not converged"):
+    with pytest.warns(UserWarning, match="cannot be trusted"):
         result = sf.posterior(Autoregression(), frame, engine="particle", particles=2, draws=100, chains=2)
     assert "Give more particles" in " ".join(result.warnings)
 
