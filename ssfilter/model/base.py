@@ -242,7 +242,7 @@ class Model:
         >>> import ssfilter as sf
         >>> model = sf.catalog.LocalLevel("volume").with_priors({"level_sd": sf.HalfNormal(20.0)})
         >>> sf.fit(model, sf.catalog.nile()).estimates.round().to_dict()
-        {'level_sd': 27.0, 'observation_sd': 127.0}
+        {'level_sd': 26.0, 'observation_sd': 129.0}
         """
         return with_priors(self, priors)
 

@@ -171,7 +171,7 @@ def test_no_convergence_is_status_1(run, command):
             "loglik nile --engine particle --resample-below 2",
             "resample_below must be a number above 0, up to 1",
         ),
-        ("fit nile --option form=ricker", "--option applies only to juvenile-mortality"),
+        ("fit nile --option form=ricker", "--option applies only to surplus-production, juv"),
         ("fit demo-stock --model juvenile-mortality --option from=ricker", "Did you mean 'form'"),
         ("fit demo-stock --model juvenile-mortality --option ages=1", "ages takes the first and the last"),
         ("fit counts.csv --model juvenile-mortality", "no column 'age'"),

@@ -76,12 +76,12 @@ def jitter(fit: Fit, *, runs: int = 20, sd: float = 0.5, seed: int = 0) -> Jitte
             tolerance = tolerances.SAME_MAXIMUM + 3 * monte_carlo_se
             gain = ssb_change = math.nan
             if refit.converged:
-                gain = refit.loglik + (refit.log_prior or 0.0) - fitted.maximised
+                gain = refit.loglik - fit.loglik + (refit.log_prior or 0.0) - (fit.log_prior or 0.0)
                 ssb_change = abs(refit.derived["ssb"]["estimate"] / ssb - 1).max()
-                if gain > tolerance and gain > best_gain:
-                    best_gain = gain
+                if gain > max(tolerance, best_gain):
                     # It takes the fit's place, so it must say the same of the data.
                     best = replace(refit, warnings=[*refit.warnings, *fitted.data_warnings])
+                    best_gain = gain
             rows.append((refit.converged, abs(gain) < tolerance, gain, ssb_change))
             advance(run + 1)
     index = pd.RangeIndex(1, runs + 1, name="run")
