@@ -264,6 +264,8 @@ NOTABLE_DIVERGENCES = 0.005
 CORRECTED_MODE_DECREMENT = 1e-3
 #: A correction fails if a smaller share of its weights is effective.
 LEAST_EFFECTIVE_SHARE = 0.1
+#: It fails too if their tail is heavy, and may hold more than this share of their mean.
+LARGEST_UNSEEN_WEIGHT = 0.03
 #: It also fails if the bootstrap filter finds this much more log-likelihood, beyond their errors.
 LARGEST_CORRECTION_ERROR = 0.3
 #: And if the parameters at which the approximation breaks down hold this share of the posterior.

@@ -11,6 +11,7 @@ import numpy as np
 from ssfilter import progress, tolerances
 from ssfilter.bayes.estimates import estimates
 from ssfilter.bayes.sampler import Sample, Sampler, WarmChains
+from ssfilter.bayes.weights import Weights
 from ssfilter.engines.factory import make_engine
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.protocol import Evaluation
@@ -26,6 +27,8 @@ _REPLICATES, _PARTICLES, _FEWEST_PARTICLES = 8, 1000, 100
 _CHECKING_WORK = 3e7
 # A weight below this is low. So many such draws are run again, this often; and this sd shows a collapse.
 _LOW_WEIGHT, _MOST_TRIED, _REPEATS, _COLLAPSED_SD = 0.25, 40, 4, 0.7
+# So many of the largest weights are made again, to see whether they were only lucky.
+_LARGEST_TRIED = 20
 # Doubts of these kinds are about what a filter misses, and not about its noise.
 _OF_MISSED_STATES = (Code.SEVERAL_MODES, Code.CURVED_RIDGE, Code.HEAVY_TAILED_WEIGHTS)
 
@@ -177,6 +180,24 @@ def lost_parameters_doubt(sampler: Sampler, sample: Sample) -> CodedWarning | No
         f"({cause.rstrip('.')})"
     )
     return CodedWarning(Code.INCOMPLETE, text)
+
+
+def is_only_luck(sampler: Sampler, sample: Sample) -> bool:
+    """Whether the weights' heavy tail comes from a few runs of the filter, and not from the parameters there.
+
+    A chain on that filter would then do no better.
+    """
+    weights, tuning, drawn = sample.weights, sample.tuning, sample.drawn
+    assert weights is not None and tuning is not None
+    if not tuning.sd or weights.effective_share < tolerances.LEAST_EFFECTIVE_SHARE:
+        return False
+    largest = np.argsort(weights.relative, axis=None)[-_LARGEST_TRIED:]
+    targets = sampler.estimated_targets(sample.engine, sample.chains_engine, tuning.size)
+    runs = estimates("Checking", targets, drawn.pooled[largest], sampler.rng, sampler.options)
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(weights.relative) + weights.log_mean
+    log_weights.flat[largest] = runs.log_densities - drawn.log_densities.flat[largest]
+    return Weights.of(log_weights).doubt is None
 
 
 def collapse_warnings(sampler: Sampler, sample: Sample) -> list[CodedWarning]:

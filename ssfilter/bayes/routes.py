@@ -9,6 +9,7 @@ from ssfilter.bayes.checks import (
     collapse_warnings,
     fresh_warnings,
     guide_doubts,
+    is_only_luck,
     lost_parameters_doubt,
     missed_states_doubt,
 )
@@ -105,13 +106,16 @@ def _corrected(sampler: Sampler, engine: str, is_named: bool) -> Sample:
     sample = sampler.corrected(warm)
     assert sample.weights is not None
     lost, uneven = lost_parameters_doubt(sampler, sample), sample.weights.doubt
+    if uneven and is_only_luck(sampler, sample):
+        text = f"A few lucky runs of {engine} have large weights, so the states' tails are rough."
+        sample, uneven = _with(sample, Code.MONTE_CARLO_ERROR, f"{text} Give more particles."), None
     later = [doubt for doubt in (lost, uneven) if doubt]
     if later and not doubts:
         other = _fallback(sampler, unguided if lost else [engine, *blind], "; ".join(later))
         if other:
             return other
     if not (doubts or later):
-        sample = replace(sample, warnings=collapse_warnings(sampler, sample))
+        sample = replace(sample, warnings=sample.warnings + collapse_warnings(sampler, sample))
         text = f"In one tail of the posterior the correction is in doubt: {'; '.join(slight)}."
         return _with(sample, slight[0].code, text) if slight else sample
     text = f"The correction by {engine} cannot be trusted, and no other engine could take over: "

@@ -12,7 +12,7 @@ import numpy as np
 from ssfilter import limits, tolerances
 from ssfilter.bayes.chains import Chains, Draws
 from ssfilter.bayes.density import PosteriorDensity, WorkingPrior
-from ssfilter.bayes.estimates import Tuned, estimates, measured, tuned
+from ssfilter.bayes.estimates import Estimates, Tuned, estimates, measured, tuned
 from ssfilter.bayes.evidence import Integral, integral
 from ssfilter.bayes.mixture import Mixture
 from ssfilter.bayes.modes import Modes, find_modes
@@ -28,7 +28,7 @@ from ssfilter.engines.registry import DEFAULT_ENGINE, engine_entry
 from ssfilter.engines.sampling import bootstrap, guided
 from ssfilter.engines.sampling.single_runs import RunSize, single_run
 from ssfilter.engines.sub_steps import continuous_problem
-from ssfilter.errors import EngineError
+from ssfilter.errors import EngineError, TooLarge
 from ssfilter.inference.confinement import check_confined
 from ssfilter.inference.faults import explained
 from ssfilter.inference.setup import Setup, only_rounded_parameter
@@ -43,6 +43,8 @@ _WINDOWS, _WALK_WINDOWS = (15, 30, 45, 45), (50, 100, 150, 100)
 _CORRECTION_SD, _CORRECTION_WORK, _CHAIN_SD, _CHAIN_WORK = 0.35, 3e7, 0.9, 1e8
 # A correction may always take this share of the work that the chains took.
 _CORRECTION_SHARE = 0.25
+# A correction that fails is made once more, with this many times the particles.
+_SECOND_TRY = 3
 # Tuning begins with the particles that have this work, guided or blind; within these limits.
 _FREE_GUIDED_WORK, _FREE_WORK, _FEWEST_PARTICLES, _MOST_FREE_PARTICLES = 1.5e5, 6e5, 16, 1000
 # The particles with which a blind filter searches for the posterior.
@@ -245,6 +247,12 @@ class Sampler:
         size = tuning.size._replace(particles=particles)
         return measured(make, size, warm.recent.pooled, self.options, self.rng)
 
+    def _weighted(self, engine: str, size: RunSize, drawn: Draws) -> tuple[Estimates, Weights]:
+        exact = self.estimated_targets(engine, DEFAULT_ENGINE, size)
+        shape = self._path_shape if self._path_stride == 1 else None
+        runs = estimates(f"Correcting with {engine}", exact, drawn.pooled, self.rng, self.options, shape)
+        return runs, Weights.of(runs.log_densities.reshape(drawn.seeds.shape) - drawn.log_densities)
+
     def corrected(self, warm: WarmChains) -> Sample:
         """By the default approximation, with weights from an exact engine."""
         chains, engine = warm.chains, warm.engine
@@ -252,12 +260,16 @@ class Sampler:
         before = chains.work
         drawn, found, _ = self._drawn(chains)
         tuning = self._enlarged(warm, (chains.work - before) / drawn.seeds.size)
-        exact = self.estimated_targets(engine, DEFAULT_ENGINE, tuning.size)
-        shape = self._path_shape if self._path_stride == 1 else None
-        runs = estimates(f"Correcting with {engine}", exact, drawn.pooled, self.rng, self.options, shape)
-        weights = Weights.of(runs.log_densities.reshape(drawn.seeds.shape) - drawn.log_densities)
+        runs, weights = self._weighted(engine, tuning.size, drawn)
+        if weights.doubt and tuning.sd and not self.options.particles:  # a few lucky runs may be the cause
+            size = tuning.size._replace(particles=_SECOND_TRY * tuning.size.particles)
+            make = partial(self.estimated_targets, engine, DEFAULT_ENGINE)
+            with contextlib.suppress(TooLarge):
+                tuning = measured(make, size, warm.recent.pooled, self.options, self.rng)
+                runs, weights = self._weighted(engine, size, drawn)
         chosen = weights.resampled(self.rng)
         if runs.paths is None:
+            exact = self.estimated_targets(engine, DEFAULT_ENGINE, tuning.size)
             paths = self._paths(exact, drawn.pooled[chosen], runs.seeds[chosen])
         else:
             paths = runs.paths[:, :, chosen.ravel()]

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.engines.sampling.pareto_tail import pareto_shape, tail_length
-from ssfilter.tolerances import LARGEST_PARETO_SHAPE, LEAST_EFFECTIVE_SHARE
+from ssfilter.tolerances import LARGEST_PARETO_SHAPE, LARGEST_UNSEEN_WEIGHT, LEAST_EFFECTIVE_SHARE
 
 #: Errors of means over the chains come from this many stretches of them.
 BATCHES = 20
+# A tail whose Pareto shape is 1 or more has no mean, so it is taken to have this one.
+_HEAVIEST_SHAPE = 0.95
 
 
 class Weights(NamedTuple):
@@ -40,11 +42,19 @@ class Weights(NamedTuple):
         )
 
     @property
+    def unseen_share(self) -> float:
+        """Roughly the share of their mean that their Pareto tail puts at the largest weight or beyond.
+
+        A shape alone says nothing of size: a few lucky runs among very even weights give a high one.
+        """
+        return float(self.relative.max() / self.relative.size / (1 - min(self.pareto_shape, _HEAVIEST_SHAPE)))
+
+    @property
     def doubt(self) -> str | None:
         """A clause, if they cannot be trusted."""
         if self.effective_share < LEAST_EFFECTIVE_SHARE:
             return f"only {self.effective_share:.1%} of the correction's weights are effective"
-        if self.pareto_shape >= LARGEST_PARETO_SHAPE:
+        if self.pareto_shape >= LARGEST_PARETO_SHAPE and self.unseen_share > LARGEST_UNSEEN_WEIGHT:
             return f"the correction's weights are heavy-tailed (Pareto shape {self.pareto_shape:.2f})"
         return None
 

@@ -1,6 +1,7 @@
 """Each way of sampling, against integration over the parameters."""
 
 import itertools
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -19,7 +20,9 @@ from posterior_truths import (
 from scipy import special, stats
 
 import ssfilter as sf
+from ssfilter.bayes.checks import is_only_luck
 from ssfilter.bayes.sampler import Sampler
+from ssfilter.bayes.weights import Weights
 from ssfilter.engines.options import EngineOptions
 from ssfilter.inference.setup import prepare
 from ssfilter.model.base import declared_parameters
@@ -75,6 +78,29 @@ def test_binary_data(engine, seed, method):
     last = result.states["x"].iloc[-1]
     assert abs(last["mean"] - mean) < 4.5 * sd / np.sqrt(last["ess"])
     assert last["sd"] == pytest.approx(sd, rel=0.08)
+
+
+def test_uneven_weights_get_more_particles_before_a_slower_chain(monkeypatch):
+    first = coin_posterior().sampler
+    monkeypatch.setattr("ssfilter.bayes.weights.LEAST_EFFECTIVE_SHARE", first["effective_share"] + 1e-6)
+    second = coin_posterior()
+    check(second, *coin()[1])
+    assert (second.method, second.sampler["particles"]) == ("corrected-nuts", 3 * first["particles"])
+
+
+@pytest.mark.parametrize("is_luck", [True, False])
+def test_a_heavy_tail_of_weights_is_put_down_to_luck_only_if_it_goes_away(is_luck):
+    setup = prepare(
+        Autoregression(True), coin()[0], None, {"mean": 0.0, "persistence": 0.7}, to_estimate=True
+    )
+    sampler = Sampler(setup, EngineOptions(), 4, 1000)
+    sample = sampler.corrected(sampler.warm_chains("guided"))
+    excess = np.log1p(0.1 * np.random.default_rng(0).random((4, 1000)).clip(1e-3) ** -0.95)
+    # Without luck, it is the chains' own density that is too low at those draws.
+    drawn = sample.drawn._replace(log_densities=sample.drawn.log_densities - (0 if is_luck else excess))
+    weights = Weights.of(np.log(sample.weights.relative) + sample.weights.log_mean + excess)
+    assert "heavy-tailed" in weights.doubt
+    assert is_only_luck(sampler, replace(sample, drawn=drawn, weights=weights)) == is_luck
 
 
 def test_an_approximation_is_off_by_what_the_exact_posterior_says():

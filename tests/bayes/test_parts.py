@@ -132,6 +132,15 @@ def test_weights_are_doubted_only_when_they_are_bad():
     assert Weights.of(np.full((4, 1000), -np.inf)).doubt
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_heavy_tail_of_weights_counts_by_its_size(seed):
+    pareto = np.random.default_rng(seed).random((4, 1000)) ** -0.95
+    assert Weights.of(np.log(pareto)).doubt
+    slight = Weights.of(np.log1p(0.001 * pareto.clip(max=4000)))
+    assert slight.pareto_shape > 0.7 or slight.relative.max() < 2.5
+    assert slight.doubt is None
+
+
 @pytest.mark.parametrize(
     ("engine", "size"), [("guided", RunSize(7)), ("guided", RunSize(16, True)), ("particle", RunSize(100))]
 )
