@@ -77,7 +77,7 @@ def pmmh(shared: Path, name: str, engine: str | None) -> None:
 def stock(shared: Path) -> None:
     model, data = cod(shared)
     sf.posterior(model, data, draws=100, threads=1)
-    for seed in range(3):
+    for seed in range(10):
         begun = time.perf_counter()
         result = sf.posterior(model, data, seed=seed, threads=1)
         effective, taken = result.derived["ssb"]["ess"].iloc[-1], time.perf_counter() - begun

@@ -71,25 +71,28 @@ def _albacore(shared: Path, seeds: int) -> None:
         print(pd.DataFrame(rows).max().round(3).to_string(), flush=True)
 
 
-def _volatility_by_integration(
-    model: Any, data: pd.DataFrame, engine: str
-) -> tuple[float, np.ndarray, np.ndarray]:
+def _volatility_by_grid(model: Any, data: pd.DataFrame) -> tuple[float, np.ndarray, np.ndarray]:
     """The midpoint rule, on a box that holds all but a trace of the posterior."""
     axes = midpoints(-2.15, -1.3, 13), midpoints(-0.75, 0.99, 24), midpoints(0.05, 1.15, 20)
     points = np.array(list(itertools.product(*(axis for axis, _ in axes))))
     names = ["mean", "persistence", "volatility_sd"]
-    logliks = [
-        sf.loglik(model, data, engine=engine, parameters=dict(zip(names, point, strict=True))).loglik
-        for point in points
-    ]
+
+    def logliks(points: np.ndarray, engine: str) -> np.ndarray:
+        values = (dict(zip(names, point, strict=True)) for point in points)
+        return np.array([sf.loglik(model, data, engine=engine, parameters=own).loglik for own in values])
+
+    # The grid is slow, and Laplace is close enough to show the points that count for nothing.
+    rough = logliks(points, "laplace")
+    points = points[rough > rough.max() - 15]
     priors = stats.norm.logpdf(points[:, 0], 0, 2) - np.log(2) + stats.halfnorm.logpdf(points[:, 2])
-    log_evidence, _, mean, sd = integrated(points, logliks + priors + sum(width for _, width in axes))
+    terms = logliks(points, "grid") + priors + sum(width for _, width in axes)
+    log_evidence, _, mean, sd = integrated(points, terms)
     return log_evidence, mean, sd
 
 
 def _volatility(shared: Path, seeds: int) -> None:
     model, data = volatility(shared)
-    log_evidence, mean, sd = _volatility_by_integration(model, data, "grid")
+    log_evidence, mean, sd = _volatility_by_grid(model, data)
     print(f"GBP/USD by the grid: means {mean.round(4)}, sds {sd.round(4)}, log evidence {log_evidence:.3f}")
     for engine in (None, "laplace"):
         results = [sf.posterior(model, data, engine=engine, seed=seed) for seed in range(seeds)]
@@ -107,7 +110,10 @@ def _volatility(shared: Path, seeds: int) -> None:
 def _calibration(runs: int) -> None:
     for engine in (None, "particle"):
         p_values = calibration_p_values(calibration_ranks(runs, seed=0, engine=engine))
-        print(f"Calibration by {engine or 'default'}, {runs} runs: p-values {p_values.round(2).to_dict()}")
+        print(
+            f"Calibration by {engine or 'default'}, {runs} runs: p-values {p_values.round(2).to_dict()}",
+            flush=True,
+        )
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from ssfilter.errors import InputError, choices
 from ssfilter.io.toml import Section
 from ssfilter.model import priors
-from ssfilter.model.base import Model, with_priors
+from ssfilter.model.base import Model, declared_parameters, with_priors
 from ssfilter.model.distributions import Beta, Gamma, LogNormal, Normal, StudentT
 from ssfilter.model.prior_terms import Density, checked_density
 
@@ -129,7 +129,7 @@ def with_section(model: Model, section: Section) -> Any:
 def with_file(model: Model, file: Path) -> Any:
     """Likewise from a TOML file, which has them at its top or in a table [priors]."""
     top = Section.read(file)
-    if not isinstance(top.values.get("format"), str):
+    if not (isinstance(top.values.get("format"), str) and "format" in declared_parameters(model)):
         top.check_format(FORMAT)
         top.values.pop("format", None)
     has_table = isinstance(top.values.get("priors"), Mapping)

@@ -168,3 +168,6 @@ def test_a_file_of_priors(tmp_path):
         file.write_text(f"# priors\n{line}\n")
         with pytest.raises(sf.InputError, match=f"line 2.*{message}"):
             with_file(Sites(), file)
+    file.write_text('format = "1"\nlevel_sd = "flat"\n')
+    with pytest.raises(sf.InputError, match="reads format 1"):
+        with_file(Sites(), file)
