@@ -13,7 +13,7 @@ from posteriors import ALBACORE_PRIORS, albacore, cod, volatility
 from timing import peer, require_agreement
 
 import ssfilter as sf
-from ssfilter.bayes.mixing import ranked_mixing
+from ssfilter.bayes.convergence import ranked_mixing
 
 _ROUNDS = 5
 

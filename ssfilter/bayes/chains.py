@@ -1,8 +1,8 @@
 """Markov chains over the parameters: their moves, their warm-up, and how long they run.
 
-An iteration has two kinds of move, each of which keeps the target. A *jump* proposes a point from a mixture
-that was fitted in the warm-up, whatever the chain's own. It is cheap, and crosses between modes. A *local*
-move is a No-U-Turn trajectory, or without gradients a step of a random walk.
+An iteration has two kinds of move, each of which keeps the target. An *independence proposal* is drawn from
+a mixture that was fitted in the warm-up, wherever the chain is. It is cheap, and crosses between modes. A
+*local* move is a No-U-Turn trajectory, or without gradients a step of a random walk.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ssfilter.bayes import nuts
-from ssfilter.bayes.mixing import ranked_mixing
+from ssfilter.bayes.convergence import ranked_mixing
 from ssfilter.bayes.mixture import Mixture, fitted_component, fitted_mixture
 from ssfilter.bayes.nuts import Position, Transition
 from ssfilter.bayes.targets import Target
@@ -30,12 +30,14 @@ Result = TypeVar("Result")
 _TRAJECTORY_ACCEPTANCE, _WALK_ACCEPTANCE = 0.85, 0.15
 # A divergence shortens the step as this acceptance would.
 _DIVERGED_ACCEPTANCE = -1.0
-# The share of the jumps that come from the known modes, widened, so that no tail or mode is forgotten.
+# The share of the proposal that is the known modes, widened, so that no tail or mode is forgotten.
 _DEFENSIVE_SHARE, _DEFENSIVE_WIDTH = 0.08, 2.0
 # With several modes, this share comes from them as they are.
 _KNOWN_MODES_SHARE = 0.5
-# If jumps are accepted this often, trajectories are needed only now and then; and if this seldom, no jumps.
-_GOOD_JUMPS, _MANY_JUMPS, _RARE_TRAJECTORIES, _USELESS_JUMPS = 0.5, 3, 10, 0.03
+# If this share of the independence proposals is accepted, an iteration has so many, and seldom a trajectory.
+_GOOD_ACCEPTANCE, _MANY_PROPOSALS, _RARE_TRAJECTORIES = 0.5, 3, 10
+# Below this share, none are made.
+_USELESS_ACCEPTANCE = 0.03
 _STARTING_TRIES, _STARTING_WIDTH = 20, 1.5
 # An evaluation with less work than this is mostly Python's, on which threads lose more than they gain.
 _LIGHT_WORK = 8e5
@@ -53,8 +55,8 @@ class Moves:
     root: np.ndarray
     step: float
     proposal: Mixture
-    #: How many jumps an iteration has, and in which iterations a local move follows them.
-    jumps: int = 1
+    #: The independence proposals in an iteration; and a local move follows them in one of so many iterations.
+    proposal_count: int = 1
     local_every: int = 1
 
 
@@ -80,8 +82,8 @@ class Draws(NamedTuple):
 class Tally:
     """Counts of the moves since the warm-up's last window began, or since its end."""
 
-    jumps: int = 0
-    accepted_jumps: int = 0
+    proposals: int = 0
+    accepted_proposals: int = 0
     local_moves: int = 0
     divergences: int = 0
 
@@ -122,7 +124,7 @@ class Chain:
         """The position after every `thin` iterations. While it `is_tuning`, the step adapts."""
         kept, tally, step, proposal = [], self.tally, moves.step, moves.proposal
         wanted = _TRAJECTORY_ACCEPTANCE if self.target.has_gradient else _WALK_ACCEPTANCE
-        points = proposal.draw(self.rng, count * thin * moves.jumps)
+        points = proposal.draw(self.rng, count * thin * moves.proposal_count)
         proposals = zip(
             self.target.along(points, self.rng), proposal.log_density(points).tolist(), strict=True
         )
@@ -130,12 +132,12 @@ class Chain:
         for iteration in range(1, count * thin + 1):
             if signals[STOP]:
                 raise CancelledError
-            for _ in range(moves.jumps):
+            for _ in range(moves.proposal_count):
                 own = float(proposal.log_density(self.here.point[None])[0]) if own is None else own
                 there, proposed = next(proposals)
-                tally.jumps += 1
+                tally.proposals += 1
                 if self._accepts(there.log_density - self.here.log_density + own - proposed):
-                    self.here, own, tally.accepted_jumps = there, proposed, tally.accepted_jumps + 1
+                    self.here, own, tally.accepted_proposals = there, proposed, tally.accepted_proposals + 1
             if iteration % moves.local_every == 0:
                 self.here, acceptance, has_diverged = self._local_move(moves.root, step)
                 own, tally.local_moves = None, tally.local_moves + 1
@@ -213,12 +215,14 @@ class Chains:
             chain.tally = Tally()
         window = self._run("Warming up the chains", iterations, 1, is_tuning=True)
         step = math.exp(np.mean([np.log(chain.steps[len(chain.steps) // 2 :]) for chain in self.chains]))
-        moves = replace(self._refitted(window), step=step, jumps=1, local_every=1)
-        acceptance = self.total("accepted_jumps") / self.total("jumps")
-        if acceptance > _GOOD_JUMPS and self.has_gradient:
-            moves = replace(moves, jumps=_MANY_JUMPS, local_every=_RARE_TRAJECTORIES if is_last else 3)
-        elif is_last and acceptance < _USELESS_JUMPS and self.modes.shares.size == 1:
-            moves = replace(moves, jumps=0)
+        moves = replace(self._refitted(window), step=step, proposal_count=1, local_every=1)
+        acceptance = self.total("accepted_proposals") / self.total("proposals")
+        if acceptance > _GOOD_ACCEPTANCE and self.has_gradient:
+            moves = replace(
+                moves, proposal_count=_MANY_PROPOSALS, local_every=_RARE_TRAJECTORIES if is_last else 3
+            )
+        elif is_last and acceptance < _USELESS_ACCEPTANCE and self.modes.shares.size == 1:
+            moves = replace(moves, proposal_count=0)
         self.moves = replace(moves, root=self.moves.root) if is_last else moves
         return Draws.of(window)
 

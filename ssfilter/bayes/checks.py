@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter import progress, tolerances
-from ssfilter.bayes.estimates import estimates
+from ssfilter.bayes.likelihood_estimates import estimates
 from ssfilter.bayes.sampler import Sample, Sampler, WarmChains
 from ssfilter.bayes.weights import Weights
 from ssfilter.engines.factory import make_engine
@@ -235,8 +235,11 @@ def collapse_warnings(sampler: Sampler, sample: Sample) -> list[CodedWarning]:
     return [CodedWarning(Code.PARTICLES_COLLAPSED, text)]
 
 
-def fresh_warnings(sampler: Sampler, sample: Sample) -> list[CodedWarning]:
-    """From the checks that the chains' engine skips in a chain, at the mode. Sampled states need none."""
+def engine_warnings_at_mode(sampler: Sampler, sample: Sample) -> list[CodedWarning]:
+    """The chains' engine skips its own checks to save time, so this makes them once, at the highest mode.
+
+    After a correction they are needed only for a parameter that varies between populations.
+    """
     problem, name = sampler.problem, sample.chains_engine
     if not sample.chains.has_gradient or (sample.weights and not problem.trace.across):
         return []

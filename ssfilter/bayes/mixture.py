@@ -1,4 +1,4 @@
-"""A mixture of Student's t distributions that is fitted to a posterior. Chains propose jumps from it."""
+"""A mixture of Student's t distributions that is fitted to a posterior, for independence proposals."""
 
 import math
 from dataclasses import dataclass

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ssfilter.bayes import doubts, events, tables
+from ssfilter.bayes import events, posterior_warnings, tables
 from ssfilter.bayes.approximations import approximations_table, no_approximations
 from ssfilter.bayes.result import Posterior
 from ssfilter.bayes.routes import sample_posterior
@@ -105,13 +105,15 @@ def _result(sampler: Sampler, sample: Sample, level: float, seconds: dict[str, f
     last = pd.DataFrame({name: own.iloc[-1] for name, own in (derived or states).items()}).T.dropna()
     is_exact = engine_entry(sample.engine).is_exact or is_linear_gaussian(trace)
     log_evidence, log_evidence_se = _evidence(sampler, sample)
-    fitted = FittedModel.at_draws(setup, sample.engine, sampler.options, points[has_path], sample.paths)
+    fitted = FittedModel.of_posterior(setup, sample.engine, sampler.options, points[has_path], sample.paths)
     notes = [
         *confinement_warnings(problem, fitted.values, Evaluation(math.nan, states=fitted.smoothed)),
         *sample.warnings,
-        *doubts.chain_warnings(sample, pd.concat([table, last]) if sample.path_stride == 1 else table),
-        *doubts.tail_warnings(draws),
-        *doubts.evidence_warnings(parameters, sample, log_evidence_se),
+        *posterior_warnings.chain_warnings(
+            sample, pd.concat([table, last]) if sample.path_stride == 1 else table
+        ),
+        *posterior_warnings.tail_warnings(draws),
+        *posterior_warnings.evidence_warnings(parameters, sample, log_evidence_se),
         *paths.warnings,
         *setup.warnings,
         *unused_settings([sample.engine], sampler.options),
@@ -119,8 +121,8 @@ def _result(sampler: Sampler, sample: Sample, level: float, seconds: dict[str, f
     if sample.path_stride > 1:
         text = f"To save memory, only {has_path.sum():,} of the draws have states and derived quantities."
         notes.append(CodedWarning(Code.APPROXIMATION, text))
-    notes.sort(key=lambda note: note.code not in doubts.GRAVE)
-    converged = not any(note.code in doubts.GRAVE for note in notes)
+    notes.sort(key=lambda note: note.code not in posterior_warnings.GRAVE)
+    converged = not any(note.code in posterior_warnings.GRAVE for note in notes)
     return Posterior(
         model=model_name(setup.model),
         engine=sample.engine,
@@ -159,7 +161,7 @@ def _result(sampler: Sampler, sample: Sample, level: float, seconds: dict[str, f
         warnings=notes,
         seconds=seconds,
         _paths=replace(paths, warnings=notes),
-        _fit=fitted.result_with(table, states, derived, notes, converged),
+        _fit=fitted.result_at_medians(table, states, derived, notes, converged),
         _evidence={
             tables.HISTOGRAMS: tables.prior_histograms(parameters, draws),
             "seed": sampler.options.seed,

@@ -7,7 +7,7 @@ from ssfilter import progress
 from ssfilter.bayes.checks import (
     GuideDoubts,
     collapse_warnings,
-    fresh_warnings,
+    engine_warnings_at_mode,
     guide_doubts,
     is_only_luck,
     lost_parameters_doubt,
@@ -165,4 +165,4 @@ def _by_route(sampler: Sampler, named: str | None) -> Sample:
 def sample_posterior(sampler: Sampler, named: str | None) -> Sample:
     """By the engine that the user has named, or else in the quickest way that is exact."""
     sample = _by_route(sampler, named)
-    return replace(sample, warnings=sample.warnings + fresh_warnings(sampler, sample))
+    return replace(sample, warnings=sample.warnings + engine_warnings_at_mode(sampler, sample))

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter import limits, tolerances
+from ssfilter.bayes.adaptive_importance import modes_by_importance_sampling
 from ssfilter.bayes.chains import Chains, Draws
 from ssfilter.bayes.density import PosteriorDensity, WorkingPrior
-from ssfilter.bayes.estimates import Estimates, Tuned, estimates, measured, tuned
 from ssfilter.bayes.evidence import Integral, integral
+from ssfilter.bayes.likelihood_estimates import Estimates, Tuned, estimates, measured, tuned
 from ssfilter.bayes.mixture import Mixture
 from ssfilter.bayes.modes import Modes, find_modes
-from ssfilter.bayes.population_search import by_populations
 from ssfilter.bayes.targets import EstimatedTarget, Near, SmoothTarget
 from ssfilter.bayes.tilt import Tilt, fitted_tilt
 from ssfilter.bayes.weights import Weights
@@ -326,7 +326,7 @@ class Sampler:
             with explained(self.problem, parameters.values, self.setup.warnings):
                 targets[0].run(parameters.values, targets[0].near(point), 0, 0)  # a fault here is the model's
             hint = self.approximate_modes.mixture if self.approximate_modes else None
-            start = by_populations(targets, hint, self.options, self.rng)
+            start = modes_by_importance_sampling(targets, hint, self.options, self.rng)
         return start, self.tuned(engine, start.draw(self.rng, 12), _CHAIN_SD, _CHAIN_WORK)
 
     def particle_marginal(self, engine: str, start: Mixture, tuning: Tuned) -> Sample:

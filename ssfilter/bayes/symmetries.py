@@ -1,4 +1,4 @@
-"""Values that a model may be unable to tell from given ones: with signs turned, or with labels swapped.
+"""Label switching and sign flips: other values of the parameters that a model may fit equally well.
 
 A factor fits as well upside down, and regimes fit as well in any order. Random starts find only some of
 those modes, and each that is missed biases the evidence.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssfilter.bayes.mixing import Mixing, plain_mixing, ranked_mixing
+from ssfilter.bayes.convergence import Mixing, plain_mixing, ranked_mixing
 from ssfilter.compiler.log_prior import quantiles
 from ssfilter.model.parameter_set import ParameterSet
 

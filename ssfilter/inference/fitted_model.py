@@ -100,10 +100,10 @@ class FittedModel:
             return cls(maximiser.setup, engine, maximiser.options, maximiser.try_maximum(engine), seconds)
 
     @classmethod
-    def at_draws(
+    def of_posterior(
         cls, setup: Setup, engine: str, options: EngineOptions, points: np.ndarray, paths: np.ndarray
     ) -> FittedModel:
-        """One that stands for a posterior in forecasts, from its points and their paths."""
+        """From a posterior's draws of the parameters and the states, at which its forecasts then begin."""
         maximum, draws = centre_of_draws(setup.problem, points, paths)
         return cls(setup, engine, options, maximum, _draws=draws)
 
@@ -268,7 +268,7 @@ class FittedModel:
             result.warnings.extend(map(as_warning, self.model.result_warnings(result)))
         return result
 
-    def result_with(
+    def result_at_medians(
         self,
         parameters: pd.DataFrame,
         states: dict[str, pd.DataFrame],
@@ -276,7 +276,7 @@ class FittedModel:
         warnings: list[CodedWarning],
         converged: bool,
     ) -> Fit:
-        """For one `at_draws`: a fit whose estimates are the medians in these tables of its posterior."""
+        """After `of_posterior`: the `Fit` that a forecast takes, with these tables' medians as estimates."""
         table = uncertainty.parameter_table(self.parameters, self._maximum)
         table.update(as_estimates(parameters))
         return Fit(

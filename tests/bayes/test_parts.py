@@ -9,8 +9,8 @@ from support import differences
 
 import ssfilter as sf
 from ssfilter.bayes import nuts
+from ssfilter.bayes.convergence import plain_mixing, ranked_mixing
 from ssfilter.bayes.density import LogJacobian
-from ssfilter.bayes.mixing import plain_mixing, ranked_mixing
 from ssfilter.bayes.mixture import Mixture, fitted_mixture
 from ssfilter.bayes.tilt import fitted_tilt
 from ssfilter.bayes.weights import Weights
@@ -132,13 +132,11 @@ def test_weights_are_doubted_only_when_they_are_bad():
     assert Weights.of(np.full((4, 1000), -np.inf)).doubt
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_a_heavy_tail_of_weights_counts_by_its_size(seed):
-    pareto = np.random.default_rng(seed).random((4, 1000)) ** -0.95
-    assert Weights.of(np.log(pareto)).doubt
-    slight = Weights.of(np.log1p(0.001 * pareto.clip(max=4000)))
-    assert slight.pareto_shape > 0.7 or slight.relative.max() < 2.5
-    assert slight.doubt is None
+def test_a_heavy_tail_of_weights_counts_by_its_size():
+    pareto = ((np.arange(4000) + 0.5) / 4000).reshape(4, 1000) ** -0.9
+    large, slight = (Weights.of(np.log1p(scale * pareto)) for scale in (0.03, 0.003))
+    assert min(large.pareto_shape, slight.pareto_shape) > 0.8
+    assert "heavy-tailed" in large.doubt and slight.doubt is None
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ssfilter.bayes.estimates import estimates
+from ssfilter.bayes.likelihood_estimates import estimates
 from ssfilter.bayes.mixture import Mixture, fitted_component
 from ssfilter.bayes.modes import (
     MIRROR_DEPTH,
@@ -19,10 +19,10 @@ from ssfilter.bayes.targets import EstimatedTarget
 from ssfilter.engines.options import EngineOptions
 from ssfilter.errors import EngineError
 
-# A population of points: its least size, its most rounds, and the share of it that must stay effective.
-_POPULATION, _MOST_ROUNDS, _EFFECTIVE_SHARE = 200, 60, 0.15
-# Besides the one at the start, this many begin elsewhere.
-_FURTHER_POPULATIONS = 3
+# A search's least points in a round, its most rounds, and the share of the points that must stay effective.
+_LEAST_POINTS, _MOST_ROUNDS, _EFFECTIVE_SHARE = 200, 60, 0.15
+# Besides the search from the starting values, this many begin elsewhere.
+_FURTHER_SEARCHES = 3
 _SEARCHING = "Searching for the posterior"
 
 
@@ -37,7 +37,7 @@ def _tempered(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return weights * weights.sum() / (weights @ weights), float(power)
 
 
-def _by_population(
+def _adapted_proposal(
     targets: Sequence[EstimatedTarget],
     start: Mixture,
     known: Mixture | None,
@@ -49,7 +49,7 @@ def _by_population(
     This is adaptive importance sampling with tempered weights. It needs no gradient, learns every scale, and
     is not held up by a lucky estimate as a chain would be.
     """
-    count, proposal, settled = max(_POPULATION, 30 * start.size), start, 0
+    count, proposal, settled = max(_LEAST_POINTS, 30 * start.size), start, 0
     for _ in range(_MOST_ROUNDS):
         points = proposal.draw(rng, count)
         found = estimates(_SEARCHING, targets, points, rng, options).log_densities
@@ -66,7 +66,7 @@ def _by_population(
     return proposal, float(np.logaddexp.reduce(log_weights) - math.log(count))
 
 
-def by_populations(
+def modes_by_importance_sampling(
     targets: Sequence[EstimatedTarget], hint: Mixture | None, options: EngineOptions, rng: np.random.Generator
 ) -> Mixture:
     """A component for each mode that is found: from the start, and from a few good points far from it.
@@ -76,19 +76,19 @@ def by_populations(
     parameters = targets[0].prior.parameters
     scale = parameters.scale(parameters.point())
     start = Mixture.single(parameters.point(), np.diag(0.5 * scale))
-    first = _by_population(
+    first = _adapted_proposal(
         targets, start.joined(hint.widened(2.0), 0.4) if hint else start, None, options, rng
     )
     found = [first] if first else []
-    points = dispersed_or_prior_points(parameters, max(_POPULATION, 30 * scale.size), rng)
+    points = dispersed_or_prior_points(parameters, max(_LEAST_POINTS, 30 * scale.size), rng)
     heights = estimates(_SEARCHING, targets, points, rng, options).log_densities
     good = points[np.argsort(-heights)[: min(len(points) // 10, int(np.isfinite(heights).sum()))]]
     tried = [parameters.point(), *(mode.centres[0] for mode, _ in found)]
-    for _ in range(min(_FURTHER_POPULATIONS, len(good))):
+    for _ in range(min(_FURTHER_SEARCHES, len(good))):
         distances = np.linalg.norm((good[:, None] - np.array(tried)) / scale, axis=2).min(axis=1)
         tried.append(good[distances.argmax()])
         start = Mixture.single(tried[-1], np.diag(0.2 * scale))
-        if other := _by_population(targets, start, weighted_modes(found) if found else None, options, rng):
+        if other := _adapted_proposal(targets, start, weighted_modes(found) if found else None, options, rng):
             found.append(other)
             tried.append(other[0].centres[0])
     if not found:
@@ -100,5 +100,5 @@ def by_populations(
         for point in points[1:][heights[1:] > heights[0] - MIRROR_DEPTH]:
             if len(found) < MOST_MODES and not is_within(known := weighted_modes(found), point):
                 start = Mixture.single(point, np.diag(np.linalg.norm(mode.roots[0], axis=1)))
-                found += filter(None, [_by_population(targets, start, known, options, rng)])
+                found += filter(None, [_adapted_proposal(targets, start, known, options, rng)])
     return weighted_modes(found)
