@@ -10,7 +10,14 @@ import typer
 import ssfilter as sf
 from ssfilter.cli import flag_values, options
 from ssfilter.cli.options import option
-from ssfilter.cli.running import check_out_folder, command_context, exit_unless, print_message, show_result
+from ssfilter.cli.running import (
+    check_out_folder,
+    command_context,
+    exit_unless,
+    print_message,
+    show_result,
+    using_second_core,
+)
 
 app = typer.Typer()
 
@@ -102,8 +109,10 @@ def compare(
 
     Example: ssfilter compare counts.csv --model ricker-poisson
     """
+    arguments = locals()
     function = sf.compare if others is None else partial(_compare_with, others)
-    result = _run(function, locals())
+    with using_second_core(threads):
+        result = _run(function, arguments)
     exit_unless(not result._failed(), "No engine converged.")
 
 

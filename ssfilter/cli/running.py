@@ -30,6 +30,14 @@ def command_context() -> Iterator[None]:
         raise typer.Exit(2) from None
 
 
+def using_second_core(threads: int | None) -> contextlib.AbstractContextManager[None]:
+    """A context in which the engines compile on two cores, if the machine and `--threads` allow that."""
+    from ssfilter.engines.compile_ahead import compiling_ahead
+    from ssfilter.engines.options import EngineOptions
+
+    return compiling_ahead() if threads != 1 and EngineOptions().workers > 1 else contextlib.nullcontext()
+
+
 def print_output(text: str) -> None:
     """Print to standard output, which may be a closed pipe or a full disk."""
     try:

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numba
-
 from ssfilter.engines.numba_cache import enable_cache
+from ssfilter.engines.numba_pipeline import entry_with_subroutine
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,7 +16,7 @@ def jit(function: Function, **more: bool) -> Function:
     infinity keep their meaning, and a division by zero gives one of them as in NumPy.
     """
     options = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled = numba.njit(nogil=True, **options, **more)(function)
+    compiled = entry_with_subroutine(function, **options, **more)
     enable_cache(compiled)
     return compiled
 

@@ -1,5 +1,6 @@
 """The disk cache of Numba's machine code, and the private parts of Numba that it relies on."""
 
+import gc
 import importlib.metadata
 import inspect
 import sys
@@ -20,8 +21,8 @@ from ssfilter.engines.gaussian import banded, newton
 from ssfilter.engines.native import jit, jit_without_allocation
 
 REVIEW = (
-    "ssfilter/engines/numba_cache.py relies on Numba's private interface. Read numba/core/caching.py, adapt "
-    "that file until these tests pass, and only then raise the bound on Numba in pyproject.toml."
+    "numba_cache.py and numba_pipeline.py rely on Numba's private interface. Read caching.py and codegen.py "
+    "in numba/core, adapt them until these tests pass, and only then raise the bound in pyproject.toml."
 )
 FACTOR = 2.0
 
@@ -75,6 +76,24 @@ def test_the_private_option_for_reference_counts_still_works():
     compiled.compile((numba.float64[::1],))
     (result,) = compiled.overloads.values()
     assert not result.target_context.enable_nrt, REVIEW
+
+
+def test_a_subroutine_is_compiled_once_whatever_constants_it_is_passed_and_only_inside_its_entry():
+    @jit
+    def shifted(x, by):
+        if by > 10:
+            raise ValueError("too far")
+        return x + by
+
+    inner = {"shifted": shifted}
+    exec("def twice(x, by):\n    return shifted(x, 1) + shifted(x, 2) + shifted(x, by)", inner)
+    twice = jit(inner["twice"])
+    assert twice(np.ones(2), 3).tolist() == [9, 9]
+    assert len(shifted.subroutine.overloads) == 1 and not shifted.overloads, REVIEW
+    with pytest.raises(ValueError, match="too far"):
+        twice(np.ones(2), 11)
+    assert shifted(np.ones(1), 1).tolist() == [2]
+    assert gc.isenabled()
 
 
 def test_compiled_code_is_saved_and_loaded():
