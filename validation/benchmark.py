@@ -15,6 +15,7 @@ import filter_speed
 import fit_speed
 import posterior_speed
 import series_speed
+import size_speed
 from timing import Missing
 
 #: All else runs on one core, and so do the peers.
@@ -26,8 +27,8 @@ def main() -> None:
     parser.add_argument(
         "parts",
         nargs="*",
-        help="bootstrap, threads, precision, kalman, cod, series, discrete, online, components, nuts, pmmh, "
-        "stock-posterior, commands",
+        help="bootstrap, threads, precision, kalman, cod, series, sparse, groups, compiling, discrete, online, "
+        "components, nuts, pmmh, stock-posterior, commands",
     )
     parser.add_argument("--shared", type=Path, default=Path("../shared"), help="the reference data")
     options, cores = parser.parse_args(), os.sched_getaffinity(0)
@@ -46,6 +47,9 @@ def main() -> None:
             filter_speed.kalman,
         ],
         "cod": [partial(fit_speed.cod, shared, framework) for framework in ("CppAD", "TMBad")],
+        "sparse": [size_speed.sparse],
+        "groups": [size_speed.groups],
+        "compiling": [size_speed.compiling],
         "series": [partial(fit_speed.series, shared)],
         "discrete": [
             partial(discrete_speed.flu_filter, shared),

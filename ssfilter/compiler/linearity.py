@@ -1,12 +1,14 @@
-"""What a trace's formulas show of its shape: whether the model is linear Gaussian, and has light tails."""
+"""What a trace's formulas show of its shape: whether the model is linear Gaussian, sparse or light-tailed."""
 
+import operator
+from functools import reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ssfilter.compiler.continuous_form import continuous_form
 from ssfilter.compiler.degree import is_linear_normal
-from ssfilter.compiler.tape import Tape
+from ssfilter.compiler.tape import Tape, operands
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.views import view
 from ssfilter.errors import EngineError
@@ -77,6 +79,28 @@ def has_free_loadings(trace: Trace, is_free: np.ndarray) -> bool:
     states = [x for x in calculus.nodes(means) if x.op == "input" and x.args[0] == "state"]
     loadings = tape.record([calculus.derivative(means, element) for element in states])
     return bool(is_free[tape.inputs_read(loadings.flat, "parameter")].any())
+
+
+def coupled_pairs(trace: Trace) -> int:
+    """An upper bound on the entries in the Hessian of a step's log density, by two steps' states."""
+    instructions, reads = trace.base.tape.instructions, []
+    for op, *args in instructions:  # each of `reads` has a bit for each element that is read
+        if op == "input" and args[0] in ("previous", "state"):
+            reads.append(1 << (args[1] + trace.size * (args[0] == "state")))
+        else:
+            reads.append(reduce(operator.or_, (reads[at] for at in operands((op, *args))), 0))
+    terms, sums, met = set[int](), [trace.base.outputs["density"].item()], set[int]()
+    while sums:
+        op, *args = instructions[at := sums.pop()]
+        varying = {x for x in operands((op, *args)) if reads[x]}
+        is_scaled = op in ("multiply", "divide") and not reads[args[1]]
+        is_scaled |= op in ("multiply", "where") and not reads[args[0]]
+        if is_scaled or op in ("add", "subtract", "negative"):
+            sums += varying - met
+            met |= varying
+        else:
+            terms.add(reads[at])
+    return sum(term.bit_count() ** 2 for term in terms)
 
 
 def _is_light_tailed(distribution: Distribution) -> bool:

@@ -62,7 +62,10 @@ def _entry_or_stand_in(name: str, problem: Problem) -> EngineEntry:
     is_worth_it = len(problem.groups) == 1 or problem.size > _SMALL_STATE
     is_worth_it |= bool(problem.trace.without_density)
     if entry.stand_in_if_linear and is_worth_it and is_linear_gaussian(problem.trace):
-        return engine_entry(entry.stand_in_if_linear)
+        from ssfilter.engines.gaussian.sparse_laplace import sparse_analysis
+
+        # A filter's covariance is dense, however sparse the model.
+        return entry if sparse_analysis(problem) else engine_entry(entry.stand_in_if_linear)
     return entry
 
 

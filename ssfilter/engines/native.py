@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numba
+
 from ssfilter.engines.numba_cache import enable_cache
 from ssfilter.engines.numba_pipeline import entry_with_subroutine
 
@@ -24,6 +26,11 @@ def jit(function: Function, **more: bool) -> Function:
 def jit_without_allocation(function: Function) -> Function:
     """As `jit`, for an inner function that makes no array. It skips reference counts, which are atomic."""
     return jit(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """Numba copies it into its callers. Only so can one that skips reference counts be handed a view."""
+    return numba.njit(inline="always")(function)
 
 
 def array_structures(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:

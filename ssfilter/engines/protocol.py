@@ -84,6 +84,11 @@ class States:
     #: Whether it has only the means, to save time in a search, though the engine can give the rest.
     is_partial: bool = False
 
+    @classmethod
+    def partial(cls, mean: np.ndarray, cov: np.ndarray | float = np.nan) -> "States":
+        """With these means, by step and element, and one covariance that stands in every row."""
+        return cls(mean, np.broadcast_to(cov, (*mean.shape, mean.shape[1])), is_partial=True)
+
     def at_last_row(self, problem: Problem, group: int) -> "States":
         """Those of one step, which is this group's last."""
         rows = [problem.groups[group].stop - 1]

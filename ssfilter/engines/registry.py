@@ -189,7 +189,7 @@ ENGINES: dict[str, EngineEntry] = {
         stepper="ssfilter.engines.online.kalman:KalmanStepper",
     ),
     "laplace": EngineEntry(
-        factory="ssfilter.engines.gaussian.laplace:Laplace",
+        factory="ssfilter.engines.gaussian.sparse_laplace:quickest_laplace",
         title="The Laplace approximation",
         takes_exact_observations=True,
         colour="#0072B2",

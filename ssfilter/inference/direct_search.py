@@ -23,6 +23,16 @@ from ssfilter.optimise.phases import maximise_in_phases
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
 
+def _with_whole_states(objective: Objective, maximum: Maximum) -> Maximum:
+    """If its states are partial, with the whole ones at the same mode."""
+    evaluation = maximum.evaluation
+    if evaluation.states and evaluation.states.is_partial and evaluation.mode is not None:
+        with contextlib.suppress(EngineError), objective.budget.overdrawn():
+            states = objective.value(maximum.point, evaluation, states=True).states
+            evaluation = replace(evaluation, states=states)
+    return replace(maximum, iterate=replace(maximum.iterate, evaluation=evaluation))
+
+
 def checked_afresh(objective: Objective, maximum: Maximum, may_restart: bool = True) -> Maximum:
     """Evaluate the end of a search again, from the first guess of the states.
 
@@ -34,7 +44,7 @@ def checked_afresh(objective: Objective, maximum: Maximum, may_restart: bool = T
         with objective.budget.overdrawn():
             fresh = objective.value(maximum.point, states=bool(states and states.is_partial))
     except EngineError:
-        return maximum
+        return _with_whole_states(objective, maximum)
     if abs(fresh.loglik - maximum.loglik) < tolerances.SAME_MAXIMUM:
         checked = replace(
             maximum.evaluation,
@@ -53,7 +63,7 @@ def checked_afresh(objective: Objective, maximum: Maximum, may_restart: bool = T
         "The states have more than one mode, and this fit sees only one. From the first guess of "
         f"the states, the same parameters give a log-likelihood of {fresh.loglik:.2f}."
     )
-    return maximum.with_warning(CodedWarning(Code.SEVERAL_MODES, text))
+    return _with_whole_states(objective, maximum).with_warning(CodedWarning(Code.SEVERAL_MODES, text))
 
 
 def given_start(setup: Setup, objective: Objective) -> Iterate:

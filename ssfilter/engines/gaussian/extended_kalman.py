@@ -233,19 +233,16 @@ class ExtendedKalmanFilter:
             states = states.with_deviations(deviations, self.problem)
         return states
 
-    def _partial_states(self, mean: np.ndarray, cov: np.ndarray | float) -> States:
-        steps, n = self.problem.steps, self.problem.size
-        return States(np.broadcast_to(mean, (steps, n)), np.broadcast_to(cov, (steps, n, n)), is_partial=True)
-
     def _smoothed_means(self, done: ForwardPass) -> States:
         assert done.shift
         changes = smoothed_changes(self.problem.seen, self.layout, done.history, done.shift.coefficients)
-        return self._partial_states(self._predicted_means(done.history) + changes, math.nan)
+        return States.partial(self._predicted_means(done.history) + changes)
 
     def _last_state(self, done: ForwardPass) -> States:
         """It stands in every row. The last smoothed state is the filtered one."""
         assert done.shift
-        return self._partial_states(*filtered_moments(done.running, done.shift))
+        mean, cov = filtered_moments(done.running, done.shift)
+        return States.partial(np.broadcast_to(mean, self.problem.guess.shape), cov)
 
     def _paths(self, done: ForwardPass) -> SmoothedPaths:
         assert done.shift

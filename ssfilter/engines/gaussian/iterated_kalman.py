@@ -124,7 +124,7 @@ class IteratedKalmanFilter(PathSearch):
         columns, mixed = self.problem.columns_at(values), self._mixed
         by_path = np.empty(gaussian.mode.shape)
         partial = partial_gradient(
-            self._adjoint, values, columns, self.positions, gaussian.mode, gaussian.inverse, by_path
+            self._adjoint, values, columns, gaussian.mode, self.inverse_entries(gaussian), by_path
         )
         weights = self._weights(gaussian.band)
         # A linear problem needs no safeguard, so its merit just falls at every pass.

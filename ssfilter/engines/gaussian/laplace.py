@@ -7,7 +7,9 @@ u the minimum of g, and H its Hessian there,
 """
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -28,6 +30,17 @@ from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation
 from ssfilter.errors import EngineError
 from ssfilter.tolerances import SAME_MODE
+
+
+class _Descent(Protocol):
+    @property
+    def loglik(self) -> float: ...
+
+    @property
+    def is_convex(self) -> bool: ...
+
+
+Found = TypeVar("Found", bound=_Descent)
 
 
 class Laplace(PathSearch):
@@ -69,7 +82,7 @@ class Laplace(PathSearch):
     def _descend(self, values: np.ndarray, mode: np.ndarray) -> GaussianPath | newton.Outcome:
         """The Gaussian at the mode to which this start is moved, or else how the search failed."""
         band, expansion = self.new_arrays()
-        outcome = newton.find_mode(self.search_at(values), values, mode, band, expansion, mode[:0])
+        outcome = newton.find_mode(self.search_at(values), values, mode, band, None, expansion, mode[:0])
         if outcome.status != newton.CONVERGED:
             return outcome
         return GaussianPath(
@@ -85,15 +98,24 @@ class Laplace(PathSearch):
         )
 
     def approximate(self, values: np.ndarray, near: Evaluation | None = None) -> GaussianPath:
-        """The Gaussian at the first mode that a search finds. Raises `EngineError` if none finds one.
+        """The Gaussian at the mode. Raises `EngineError` if there is none."""
+        return self._best_descent(values, near, self._descend)
+
+    def _best_descent(
+        self,
+        values: np.ndarray,
+        near: Evaluation | None,
+        descend: Callable[[np.ndarray, np.ndarray], Found | newton.Outcome],
+    ) -> Found:
+        """The first mode that a search finds.
 
         If that search began without an earlier mode and met a cost that is not convex, there may be better
         modes. The one beside a filtered path is then taken, if it is better.
         """
         failures, found = [], None
         for start in self.starts(values, near):
-            end = self._descend(values, start)
-            if isinstance(end, GaussianPath):
+            end = descend(values, start)
+            if not isinstance(end, newton.Outcome):
                 found = end
                 break
             failures.append((end.status, end.singular_at))
@@ -102,9 +124,9 @@ class Laplace(PathSearch):
         is_convex = found is not None and found.is_convex and not self.problem.trace.has_own_innovations
         if is_fresh and (found is None or (not is_convex and self.needs_filtered_start)):
             filtered = self.filtered_start(values)
-            other = None if filtered is None else self._descend(values, filtered)
-            if isinstance(other, GaussianPath) and (not found or other.loglik > found.loglik + SAME_MODE):
-                found = other
+            if filtered is not None and not isinstance(other := descend(values, filtered), newton.Outcome):
+                is_better = found is None or other.loglik > found.loglik + SAME_MODE
+                found = other if is_better else found
         if found is None:
             raise self._failure(*max(failures))
         return found
@@ -136,20 +158,25 @@ class Laplace(PathSearch):
             )
         return EngineError(f"{failed}: the search for the most probable states did not converge.")
 
+    def _gradient_by_step(
+        self, values: np.ndarray, mode: np.ndarray, inverse: np.ndarray, solve: Callable[[np.ndarray], None]
+    ) -> np.ndarray:
+        """Given the `inverse_entries`, and a function that multiplies a path by H⁻¹ in place."""
+        columns, mixed, steps = self.problem.columns_at(values), self._mixed, self.problem.steps
+        direction = np.empty(mode.shape)
+        by_parameters = partial_gradient(self._adjoint, values, columns, mode, inverse, direction)
+        solve(direction)
+        out = derivatives_along(mixed.address, mixed.output_size, values, columns, mode, direction)
+        return out[mixed.slices["by_parameters"], :steps] - by_parameters[:, :steps]
+
     def gradient_by_step(self, values: np.ndarray, gaussian: GaussianPath) -> np.ndarray:
         """The log-likelihood's gradient by the parameters θ, allowing for how the mode moves with them.
 
         With f = g + log|H| / 2, it is (H⁻¹ ∂f/∂u)' ∂²g/∂u∂θ - ∂f/∂θ. The result has a column for each
         step, and those of a group add up to its own gradient.
         """
-        columns, mixed, steps = self.problem.columns_at(values), self._mixed, self.problem.steps
-        direction = np.empty(gaussian.mode.shape)
-        partial = partial_gradient(
-            self._adjoint, values, columns, self.positions, gaussian.mode, gaussian.inverse, direction
-        )
-        solve(gaussian.band, self.layout.mapped, direction)
-        out = derivatives_along(mixed.address, mixed.output_size, values, columns, gaussian.mode, direction)
-        return out[mixed.slices["by_parameters"], :steps] - partial[:, :steps]
+        by_band = partial(solve, gaussian.band, self.layout.mapped)
+        return self._gradient_by_step(values, gaussian.mode, self.inverse_entries(gaussian), by_band)
 
     def evaluate(
         self,

@@ -1,4 +1,4 @@
-"""The most probable path, by Newton's method on the banded Hessian.
+"""The most probable path, by Newton's method on the banded or the sparse Hessian.
 
 The path's cost is its negative joint log density. Each step H⁻¹g is halved until the cost falls. Where the
 Hessian H is not positive definite it is damped, as by Levenberg and Marquardt. The search is judged by the
@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.compiler.definitions.laplace import mapped_values
+from ssfilter.engines.gaussian import sparse_cholesky
 from ssfilter.engines.gaussian.banded import factor, log_determinant, solve
 from ssfilter.engines.gaussian.path_kernels import BandPositions, ExpansionKernel, assemble, expand, gather
+from ssfilter.engines.gaussian.sparse_cholesky import SparseHessian
 from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
 from ssfilter.engines.native import jit
@@ -144,17 +146,41 @@ def cost_midway(
 
 
 @jit
+def _factor_hessian(
+    entries: np.ndarray,
+    at: BandPositions,
+    band: np.ndarray | None,
+    sparse: SparseHessian | None,
+    damping: float,
+) -> int:
+    """Returns -1, or the step at which the Hessian is found not to be positive definite."""
+    step = -1
+    if band is not None:
+        assemble(entries, at, band, damping)
+        block = factor(band, at.mapped)
+        step = -1 if block < 0 else len(band) - 1 - block
+    if sparse is not None:
+        sparse_cholesky.assemble(entries, sparse, damping)
+        size = sparse.nodes.diagonal.size // sparse.positions.shape[1]
+        step = sparse_cholesky.factor(sparse.nodes, sparse.panels) // size  # -1 stays so
+    return step
+
+
+@jit
 def find_mode(
     search: Search,
     values: np.ndarray,
     mode: np.ndarray,
-    band: np.ndarray,
+    band: np.ndarray | None,
+    sparse: SparseHessian | None,
     expansion: np.ndarray,
     approach: np.ndarray,
 ) -> Outcome:
     """Move the path `mode` to the minimum of the cost.
 
-    On success, `band` holds the factor of the Hessian there, and `expansion` the kernel's output there.
+    One of `band` and `sparse` is None, and Numba compiles only the branches for the other. On success that
+    holds the factor of the Hessian at the minimum, and `expansion` the kernel's output there.
+
     The start's mapped elements need not have their true values. The first step is taken from the start as
     it is, and every later path has true ones.
 
@@ -171,11 +197,11 @@ def find_mode(
     is_convex = True
     for iteration in range(search.most_iterations):
         for _ in range(_MOST_HALVINGS if iteration else 1):
-            operations = check_interrupt(operations + 10 * (expansion.size + band.size))
+            operations = check_interrupt(operations + 100 * expansion.size)
             for t in range(steps):
                 for i in range(size):
                     trial[t, i] = mode[t, i] - length * step[t, i]
-            if k > 0 and iteration > 0:
+            if band is not None and k > 0 and iteration > 0:
                 _apply_maps(search.mapped_values, values, search.rows, band, k, trial)
             _expand(search, values, trial, lanes, expansion)
             trial_cost = 0.0
@@ -205,15 +231,17 @@ def find_mode(
 
         damping = damping / 10 if damping > _SLIGHT_DAMPING else 0.0
         while True:
-            assemble(expansion[kernel.hessian :], at, band, damping)
-            failed_block = factor(band, k)
-            if failed_block < 0:
+            failed_at = _factor_hessian(expansion[kernel.hessian :], at, band, sparse, damping)
+            if failed_at < 0:
                 break
-            singular_at, is_convex = steps - 1 - failed_block, False
+            singular_at, is_convex = failed_at, False
             damping = max(10 * damping, _FIRST_DAMPING)
             if damping > _MOST_DAMPING:
                 return Outcome(SINGULAR, iteration + 1, singular_at, cost, decrement, is_convex)
-        solve(band, k, step)
+        if band is not None:
+            solve(band, k, step)
+        if sparse is not None:
+            sparse_cholesky.solve(sparse.nodes, sparse.panels, step.reshape(-1))
         length = 1.0
 
         before = decrement
@@ -236,7 +264,11 @@ def find_mode(
                 return Outcome(SINGULAR, iteration + 1, singular_at, cost, decrement, is_convex)
             for t in range(steps):
                 for i in range(k, size - k):
-                    step[t, i] = 0.1 * math.sin(1.0 + t * size + i) / band[steps - 1 - t, i, i]
+                    step[t, i] = 0.1 * math.sin(1.0 + t * size + i)
+                    if band is not None:
+                        step[t, i] /= band[steps - 1 - t, i, i]
+                    if sparse is not None:
+                        step[t, i] /= sparse.panels[sparse.nodes.diagonal[t * size + i]]
     return Outcome(UNFINISHED, search.most_iterations, 0, cost, decrement, is_convex)
 
 
@@ -255,7 +287,7 @@ def fill_costs(
     """
     iterations = 0
     for i in range(costs.size):
-        outcome = find_mode(search, values[i], starts[i], band, expansion, starts[i, :0])
+        outcome = find_mode(search, values[i], starts[i], band, None, expansion, starts[i, :0])
         iterations += outcome.iterations
         costs[i] = math.nan
         if outcome.status == CONVERGED:

@@ -197,30 +197,35 @@ def assemble(entries: np.ndarray, at: BandPositions, band: np.ndarray, damping: 
 
 
 @jit
+def inverse_entries(at: BandPositions, inverse: np.ndarray, stride: int) -> np.ndarray:
+    """From the band of H⁻¹, what pairs with each of the kernel's Hessian entries. Lanes are steps."""
+    steps, entries = len(inverse), np.zeros((at.row.size, stride))
+    for e in range(at.row.size):
+        last = steps - 1 + at.lag[e]
+        row, column = at.inverse_row[e], at.column[e]
+        for t in range(at.first[e], steps):
+            entries[e, t] = inverse[last - t, row, column]
+    return entries
+
+
+@jit
 def partial_gradient(
     kernel: GradientKernel,
     values: np.ndarray,
     columns: np.ndarray,
-    at: BandPositions,
     path: np.ndarray,
-    inverse: np.ndarray,
+    entries: np.ndarray,
     by_path: np.ndarray,
 ) -> np.ndarray:
-    """The partial derivatives of the path's cost plus log|H| / 2, given the band of H⁻¹.
+    """The partial derivatives of the path's cost plus log|H| / 2, given the `inverse_entries`.
 
     It returns those by the parameters, with a lane for each step, and fills `by_path` with those by the path.
     """
     steps, size = path.shape
     stride = columns.shape[1]
     lanes = np.zeros((size, stride))
-    entries = np.zeros((at.row.size, stride))
     out = np.zeros((kernel.output_size, stride))
     to_lanes(path, lanes)
-    for e in range(at.row.size):
-        last = steps - 1 + at.lag[e]
-        row, column = at.inverse_row[e], at.column[e]
-        for t in range(at.first[e], steps):
-            entries[e, t] = inverse[last - t, row, column]
     _call_adjoint(
         kernel.address,
         steps,

@@ -18,6 +18,7 @@ from ssfilter.engines.gaussian.path_kernels import (
     band_positions,
     bind_path_kernel,
     expansion_kernel,
+    inverse_entries,
 )
 from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.paths import run_forward
@@ -221,6 +222,12 @@ class PathSearch:
     def evaluation_work(self, gaussian: GaussianPath, gradient: bool) -> float:
         return _CALL_WORK + (gaussian.iterations + 4 * gradient) * self.iteration_work
 
+    def inverse_entries(self, gaussian: GaussianPath) -> np.ndarray:
+        return inverse_entries(self.positions, gaussian.inverse, self.problem.columns.shape[1])
+
+    def new_expansion(self) -> np.ndarray:
+        return np.empty((self.bound.output_size, self.problem.columns.shape[1]))
+
     def new_arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """Empty arrays for the band and for the expansion kernel's output."""
-        return np.empty(self.band_shape), np.empty((self.bound.output_size, self.problem.columns.shape[1]))
+        return np.empty(self.band_shape), self.new_expansion()

@@ -64,7 +64,7 @@ def _descend(
         if inverse_maps.size:
             _fit_latents(search, values, inverse_maps, ends.paths[start], expansion)
         path, approach = ends.paths[start], ends.approaches[start]
-        outcome = newton.find_mode(search, values, path, band, expansion, approach)
+        outcome = newton.find_mode(search, values, path, band, None, expansion, approach)
         ends.is_mode[start] = outcome.status == newton.CONVERGED
         ends.costs[start], ends.iterations[start] = outcome.cost, outcome.iterations
         if ends.is_mode[start]:
