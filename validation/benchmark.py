@@ -27,8 +27,8 @@ def main() -> None:
     parser.add_argument(
         "parts",
         nargs="*",
-        help="bootstrap, threads, precision, kalman, cod, series, sparse, groups, compiling, discrete, online, "
-        "components, nuts, pmmh, stock-posterior, commands",
+        help="bootstrap, threads, precision, kalman, cod, series, sparse, groups, compiling, discrete, "
+        "online, components, nuts, pmmh, stock-posterior, commands",
     )
     parser.add_argument("--shared", type=Path, default=Path("../shared"), help="the reference data")
     options, cores = parser.parse_args(), os.sched_getaffinity(0)

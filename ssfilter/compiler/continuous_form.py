@@ -84,7 +84,7 @@ def _check_has_form(trace: Trace) -> None:
     if any(isinstance(source, Categorical) for process in trace.processes for source in process.sources):
         raise InputError("a category has no mean or variance")
     first, later = trace.processes
-    observed = [x.log_densities() for x in trace.observations]
+    observed = [x.log_densities for x in trace.observations]
     everything = np.hstack([first.arithmetic, later.arithmetic, *observed])
     for index in calculus.indices(everything):
         elements = calculus.inputs_read(index, "state") | calculus.inputs_read(index, "previous")

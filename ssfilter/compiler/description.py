@@ -78,12 +78,18 @@ class Definition(NamedTuple):
         return output.entries if isinstance(output, SparseMatrix) else output
 
 
+class WrittenCode(NamedTuple):
+    """In place of a `Definition`: a kernel in LLVM's own language. Nothing checks its sizes."""
+
+    code: str
+
+
 @dataclass(frozen=True, eq=False)
 class KernelDescription:
     """All that is known of a kernel before there is a model. `describe_kernel` explains the fields."""
 
     name: str
-    define: Callable[..., Definition]
+    define: Callable[..., Any]
     inputs: tuple[Input, ...]
     outputs: tuple[Output, ...]
     expressions: type | None
@@ -130,7 +136,7 @@ def describe_kernel(
     expressions: type | None = None,
     view: ViewName = "base",
     is_hot: bool = True,
-) -> Callable[[Callable[..., Definition]], KernelDescription]:
+) -> Callable[[Callable[..., Any]], KernelDescription]:
     """A decorator that turns a function that returns a `Definition` into a description of the same name.
 
     Parameters
@@ -146,7 +152,7 @@ def describe_kernel(
         Whether it runs many times for each likelihood. If not, optimising it may cost more than it saves.
     """
 
-    def describe(define: Callable[..., Definition]) -> KernelDescription:
+    def describe(define: Callable[..., Any]) -> KernelDescription:
         return KernelDescription(
             define.__name__, define, tuple(inputs), tuple(outputs), expressions, view, is_hot
         )

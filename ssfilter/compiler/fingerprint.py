@@ -9,7 +9,7 @@ import dis
 import numbers
 from collections.abc import Hashable, Iterator
 from functools import lru_cache
-from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,24 @@ _IMPURE_NAMES = frozenset(
     ]
 )
 # Beyond this many values, or numbers in one array, looking takes longer than tracing a small model.
-_MOST_VALUES, _MOST_NUMBERS = 2000, 100_000
+_MOST_VALUES, _MOST_NUMBERS = 5000, 100_000
 
 
 class _Unknown(Exception):
     pass
+
+
+class _Identity:
+    """Equal only to another that holds the very same object."""
+
+    def __init__(self, held: Any) -> None:
+        self.held = held
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.held is self.held
+
+    def __hash__(self) -> int:
+        return id(self.held)
 
 
 def is_library(name: str | None) -> bool:
@@ -60,6 +73,7 @@ def _names_read(code: CodeType) -> tuple[str, ...] | None:
 class _Reader:
     def __init__(self) -> None:
         self._count, self._entered = 0, set[Any]()
+        self._trusts_methods = False
 
     def attributes(self, owner: Any) -> Hashable:
         # A parameter's prior is no part of the trace.
@@ -97,6 +111,8 @@ class _Reader:
             or (isinstance(value, numbers.Real | np.bool_) and is_library(kind.__module__))
         ):
             return kind, repr(value)
+        if kind is _Identity:
+            return value
         if kind in (tuple, list):
             return kind, tuple(map(self.read, value))
         if kind is dict:
@@ -127,14 +143,28 @@ class _Reader:
         self._entered.add(value)
         return self._function(value) if kind is FunctionType else self._class(value)
 
+    def model(self, model: Model) -> Hashable:
+        """A ready-made model may hold data whose contents its formulas never read. A user's code could."""
+        unread = getattr(type(model), "_read_only_when_made", ())
+        if not (unread and is_library(type(model).__module__)):
+            return self.read(model)
+        own = {name: _Identity(x) if name in unread else x for name, x in vars(model).items()}
+        self._trusts_methods = True
+        read = self.read(type(model)), self.attributes(SimpleNamespace(**own))
+        if FunctionType in map(type, self._entered):
+            raise _Unknown
+        return read
+
     def _library_function(self, function: Any) -> Hashable:
-        if not _IMPURE_NAMES.isdisjoint([function.__name__, *function.__module__.split(".")]):
+        if not self._trusts_methods and not _IMPURE_NAMES.isdisjoint(
+            [function.__name__, *function.__module__.split(".")]
+        ):
             raise _Unknown
         return function
 
 
 def fingerprint(model: Model) -> Hashable | None:
     try:
-        return _Reader().read(model)
+        return _Reader().model(model)
     except (_Unknown, RecursionError, ValueError):  # the last: an enclosing variable has no value yet
         return None

@@ -20,7 +20,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from ssfilter import progress, tolerances
 from ssfilter.compiler import cache
-from ssfilter.compiler.description import KernelDescription, KernelMismatch, SparseMatrix
+from ssfilter.compiler.description import KernelDescription, KernelMismatch, SparseMatrix, WrittenCode
 from ssfilter.compiler.trace import SECOND_ROW, Trace
 from ssfilter.compiler.views import ViewName, view
 from ssfilter.model.traced import STEPPED
@@ -194,23 +194,30 @@ def _model_expressions(kind: type, trace: Trace, view_name: ViewName) -> Any:
     return kind(trace, view(trace, view_name))
 
 
+def _object_code(code: str, processor: _Processor, should_optimise: bool) -> bytes:
+    module = llvm.parse_assembly(code)
+    module.triple = llvm.get_process_triple()
+    module.verify()
+    return _target_machine(processor, should_optimise).emit_object(module)
+
+
 def _compile(
     description: KernelDescription, trace: Trace | None, processor: _Processor
 ) -> tuple[dict[str, Any], bytes]:
     """The header from which `Kernel` learns its sizes and patterns, and the object code."""
-    from ssfilter.compiler.emit import emit  # CasADi loads only when something must be compiled
-
     if description.expressions is None:
         definition = description.define()
     else:
         definition = description.define(_model_expressions(description.expressions, trace, description.view))
+    if isinstance(definition, WrittenCode):
+        header = {"inputs": {}, "outputs": {}, "patterns": {}, "cost": 0.0}
+        return header, _object_code(definition.code, processor, should_optimise=True)
+    from ssfilter.compiler.emit import emit  # CasADi loads only when something must be compiled
+
     description.check(definition, trace)
     code, cost, should_optimise = emit(
         description, definition, width=8 if "+avx512f" in processor.features else 4
     )
-    module = llvm.parse_assembly(code)
-    module.triple = llvm.get_process_triple()
-    module.verify()
     header = {
         "inputs": {one.name: definition.inputs[one.name].numel() for one in description.inputs},
         "outputs": {one.name: definition.output_column(one.name).numel() for one in description.outputs},
@@ -221,7 +228,7 @@ def _compile(
         },
         "cost": cost,
     }
-    return header, _target_machine(processor, should_optimise).emit_object(module)
+    return header, _object_code(code, processor, should_optimise)
 
 
 def _load(description: KernelDescription, trace: Trace | None) -> Kernel:

@@ -33,6 +33,7 @@ class Tape:
         self._recorded: dict[int, int] = {}
         # Holding the expressions keeps the ids of their nodes from being reused.
         self._roots: list[Traced] = []
+        self._reached: dict[frozenset[int], list[int]] = {}
         #: The `_order` of each set of roots that `evaluate` has had.
         self._orders: dict[bytes, dict[int, list[int]]] = {}
 
@@ -58,38 +59,44 @@ class Tape:
     def _record(self, root: Any) -> int:
         if type(root) is not Traced:
             return self._intern(("constant", repr(root)))
-        positions, stack = self._recorded, [root]
+        recorded, stack, intern = self._recorded, [root], self._intern
+        if (position := recorded.get(id(root))) is not None:
+            return position
         self._roots.append(root)
         while stack:  # a loop, because a long sum is deeper than Python's stack
             node = stack[-1]
-            if node.op == "fault":
-                positions[id(node)] = self._intern(("constant", "nan"))
-            elif id(node) not in positions:
-                instruction: list[Any] = [node.op]
-                depth = len(stack)
+            op = node.op
+            if op == "input":
+                position = intern((op, *node.args))
+            elif op == "fault":
+                position = intern(("constant", "nan"))
+            else:
+                instruction: list[Any] = [op]
                 for arg in node.args:
-                    if type(arg) is Traced:
-                        if (position := positions.get(id(arg))) is None:
-                            stack.append(arg)
-                        instruction.append(position)
+                    if type(arg) is not Traced:
+                        instruction.append(intern(("constant", repr(arg))))
+                    elif (position := recorded.get(id(arg))) is None:
+                        stack.append(arg)
                     else:
-                        instruction.append(self._record(arg) if node.op != "input" else arg)
-                if len(stack) > depth:
+                        instruction.append(position)
+                if len(instruction) <= len(node.args):
                     continue
-                positions[id(node)] = self._intern(tuple(instruction))
-            stack.pop()
-        return positions[id(root)]
+                position = intern(tuple(instruction))
+            recorded[id(stack.pop())] = position
+        return recorded[id(root)]
 
     def reachable(self, roots: Iterable[int]) -> list[int]:
         """The positions of the roots and of all that they depend on, in rising order."""
-        reached = {int(root) for root in roots}
-        stack = list(reached)
-        while stack:
-            for operand in operands(self.instructions[stack.pop()]):
-                if operand not in reached:
-                    reached.add(operand)
-                    stack.append(operand)
-        return sorted(reached)
+        key = frozenset(map(int, roots))
+        if key not in self._reached:
+            reached, stack = set(key), list(key)
+            while stack:
+                for operand in operands(self.instructions[stack.pop()]):
+                    if operand not in reached:
+                        reached.add(operand)
+                        stack.append(operand)
+            self._reached[key] = sorted(reached)
+        return self._reached[key].copy()
 
     def inputs_read(self, roots: Iterable[int], kind: str) -> list[int]:
         """The positions of the inputs of this kind that the roots depend on."""

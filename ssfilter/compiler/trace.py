@@ -71,6 +71,7 @@ class Observation:
     def is_exact(self) -> bool:
         return isinstance(self.distribution, Exact)
 
+    @cached_property
     def log_densities(self) -> Any:
         """A term for each column. Their sum is the log density of the values that are present."""
         if self.is_exact:  # as a probability, which it is only for a discrete state
@@ -116,7 +117,7 @@ def path_form(layout: Layout, stages: tuple[Stage, Stage], observations: list[Ob
         own or Conditioned(stage.state, stage.log_density() + unsolved)
         for own, stage in zip(solved, stages, strict=True)
     )
-    terms = (sum(one.log_densities().tolist()) for one in observations if not one.is_exact)
+    terms = (sum(one.log_densities.tolist()) for one in observations if not one.is_exact)
     outputs = {
         "density": sum(terms, where(FIRST, first.log_density, later.log_density)),
         "mapped": where(FIRST, first.state, later.state)[layout.order[: layout.mapped]],
@@ -194,7 +195,7 @@ class Trace:
         """The number of elements in the state."""
         return len(self.state_names)
 
-    @property
+    @cached_property
     def observed(self) -> list[Hashable]:
         """The names of the observed columns, in the order in which the model gives them."""
         return [column for part in self.observations for column in part.columns]
@@ -232,7 +233,7 @@ class Trace:
         """Whether a count or a category is drawn for the state."""
         return any(process.has_counts for process in self.processes or ())
 
-    @property
+    @cached_property
     def diffuse(self) -> np.ndarray:
         """Whether each element of the first state is diffuse."""
         return np.array(
@@ -257,7 +258,7 @@ class Trace:
             for at in tape.reachable(self.base.outputs["guess"])
         )
 
-    @property
+    @cached_property
     def noises(self) -> int:
         """How many standard normal numbers a step draws its state with. A simulator needs one, as a seed."""
         if self.processes:
@@ -283,7 +284,7 @@ class Trace:
     def observation_log_density(self) -> Any:
         """The log density of a row's observations given the state, apart from those `without_density`."""
         kept = (one for one in self.observations if one not in self.without_density)
-        return sum((term for observed in kept for term in observed.log_densities().tolist()), 0.0)
+        return sum((term for observed in kept for term in observed.log_densities.tolist()), 0.0)
 
     def positive(self, first: bool) -> np.ndarray:
         """Which elements can only be positive, at the first row or after it."""

@@ -415,7 +415,7 @@ class _Tracer:
     def _record_observations(self, observations: list[Observation]) -> None:
         with explained(self.model.observation):
             for one in observations:
-                total = 0.0 if one.is_exact else sum(one.log_densities().tolist())
+                total = 0.0 if one.is_exact else sum(one.log_densities.tolist())
                 has_own_innovation(one.distribution)  # this checks the method
                 self._record_part("observation", one.distribution, total, one)
 
@@ -436,7 +436,7 @@ class _Tracer:
     def _drawn_form(self, processes: tuple[Process, Process], observations: list[Observation]) -> PathForm:
         """What stands in its place for a model that has processes; see `Trace`."""
         self._record_observations(observations)
-        density = sum((sum(one.log_densities().tolist()) for one in observations), 0.0)
+        density = sum((sum(one.log_densities.tolist()) for one in observations), 0.0)
         outputs = {"density": density, "mapped": [], "latent_guess": [], "drawn": _drawn(*processes)}
         stage = Stage([], inputs("state", self.size), [])
         return PathForm(Layout(np.arange(self.size), 0, 0, ()), (stage, stage), outputs, has_density=True)

@@ -20,7 +20,8 @@ def looks_like_code(value: float) -> bool:
 
 def columns_with_codes(rows: np.ndarray) -> list[int]:
     """The columns whose least or greatest value looks like a code. It is quick, however many there are."""
-    ends = np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)])
+    columns = np.ascontiguousarray(rows.T)  # NumPy is slow to reduce across short rows
+    ends = np.array([np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)])
     may_be_code = (ends <= -9) | (ends == -1) | (ends >= 99)
     return sorted({int(at) for end, at in np.argwhere(may_be_code) if looks_like_code(ends[end, at])})
 

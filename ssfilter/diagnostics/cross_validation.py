@@ -61,7 +61,7 @@ def _units(problem: Problem, hold_out: str) -> np.ndarray:
     """For each row and observed column, a number from 0 that those held out together share; -1 if missing."""
     if hold_out not in _KINDS:
         raise InputError(f"hold_out cannot be {hold_out!r}. {choices(str(hold_out), _KINDS)}")
-    if hold_out == "groups" and len(problem.groups) == 1:
+    if hold_out == "groups" and problem.group_count == 1:
         raise InputError("The data are one series, so there are no groups to hold out.")
     seen = problem.seen
     if hold_out == "observations":

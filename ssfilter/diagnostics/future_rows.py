@@ -174,7 +174,7 @@ def future_rows(problem: Problem, timeline: Timeline, future: pd.DataFrame | int
     time = table.timeline.time
     is_known, is_past = time.isin(problem.time), np.zeros(len(time), dtype=bool)
     starts = np.flatnonzero(table.is_first)
-    if len(starts) != len(problem.groups):
+    if len(starts) != problem.group_count:
         raise InputError(
             f"The future has a {time.names[-2]} that the fit does not. To draw new ones, use sf.simulate."
         )

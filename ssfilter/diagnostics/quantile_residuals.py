@@ -4,6 +4,7 @@ That is Φ⁻¹(F(y)), where F is the observation's distribution function averag
 an angle, F counts from the direction opposite to the predicted one.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def _expressions(observation: Observation) -> dict[str, Any]:
     """Given the state: each column's P(Y < y), P(Y <= y) and log density; and a normal one's innovation."""
     distribution, value, seen = observation.distribution, observation.value, observation.seen
     with uncompiled(), np.errstate(all="ignore"):
-        expressions = {"density": observation.log_densities()}
+        expressions = {"density": replace(observation).log_densities}  # a copy traces it anew, uncompiled
         if observation.is_exact:
             residual = value - distribution.result
             bounds = {"lower": residual > 0, "upper": residual >= 0}

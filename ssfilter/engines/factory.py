@@ -24,7 +24,7 @@ _SMALL_STATE = 8
 
 
 def _for_groups(entry: EngineEntry, problem: Problem, options: EngineOptions) -> Engine:
-    return entry.make(problem, options) if len(problem.groups) == 1 else Panel(entry, problem, options)
+    return entry.make(problem, options) if problem.group_count == 1 else Panel(entry, problem, options)
 
 
 def check_takes_observations(entry: EngineEntry, trace: Trace) -> None:
@@ -59,7 +59,7 @@ def _through_sub_steps(entry: EngineEntry, make: Factory, problem: Problem, opti
 def _entry_or_stand_in(name: str, problem: Problem) -> EngineEntry:
     entry = engine_entry(name)
     # Many short series of a small state are quicker all at once, which a stand-in may not manage.
-    is_worth_it = len(problem.groups) == 1 or problem.size > _SMALL_STATE
+    is_worth_it = problem.group_count == 1 or problem.size > _SMALL_STATE
     is_worth_it |= bool(problem.trace.without_density)
     if entry.stand_in_if_linear and is_worth_it and is_linear_gaussian(problem.trace):
         from ssfilter.engines.gaussian.sparse_laplace import sparse_analysis

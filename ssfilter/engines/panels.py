@@ -20,20 +20,19 @@ from ssfilter.results.coded_warnings import Code, CodedWarning, prefixed
 from ssfilter.tolerances import LARGEST_SE
 
 # How many rows an engine that can take several groups at once is given. It must not depend on the threads.
-_STACKED_ROWS = 1000
+_STACKED_ROWS = 2000
 # A part with no more state values than this is mostly Python's work, on which threads gain nothing.
 _LIGHT_PART = 100
 _MOST_WARNINGS = 3
 
 
-def _stacked(groups: list[slice]) -> list[slice]:
+def _stacked(problem: Problem) -> list[slice]:
     """Consecutive groups, joined into runs of at least `_STACKED_ROWS` rows, apart from the last."""
-    stacks = groups[:1]
-    for group in groups[1:]:
-        if stacks[-1].stop - stacks[-1].start < _STACKED_ROWS:
-            stacks[-1] = slice(stacks[-1].start, group.stop)
-        else:
-            stacks.append(group)
+    ends, stacks, start = np.append(np.flatnonzero(problem.is_first), problem.steps), [], 0
+    while start < problem.steps:
+        stop = int(ends[min(int(np.searchsorted(ends, start + _STACKED_ROWS)), ends.size - 1)])
+        stacks.append(slice(start, stop))
+        start = stop
     return stacks
 
 
@@ -169,7 +168,7 @@ class Panel:
     def __init__(self, entry: EngineEntry, problem: Problem, options: EngineOptions) -> None:
         self.problem = problem
         stacks = entry.stacks_groups or not (entry.samples or problem.trace.diffuse.any())
-        self.parts = _stacked(problem.groups) if stacks else problem.groups
+        self.parts = _stacked(problem) if stacks else problem.groups
         workers, make = options.workers, entry.make
         options = replace(options, parts=options.parts * len(self.parts))
         if len(self.parts) >= 2 * workers:  # the threads then share out the parts, and not each part's work
@@ -186,7 +185,7 @@ class Panel:
         """The error with its group's name in front, unless it names its row, or the group is not known."""
         if isinstance(error, ModelFault | TooLarge):
             return error
-        if isinstance(error, LocatedError) or len(self.parts) < len(self.problem.groups):
+        if isinstance(error, LocatedError) or len(self.parts) < self.problem.group_count:
             return type(error)(str(error)) if isinstance(error, AllParticlesLost) else EngineError(str(error))
         return EngineError(f"In {group_name(self.problem, rows.start)}: {error}")
 

@@ -125,6 +125,10 @@ class Problem:
         return self._runs(self.is_first)
 
     @cached_property
+    def group_count(self) -> int:
+        return int(np.count_nonzero(self.rows[:, FIRST_ROW_COLUMN]))
+
+    @cached_property
     def populations(self) -> list[slice]:
         """The rows of each population: those that share the first level of their labels."""
         codes = pd.factorize(self.time.get_level_values(0))[0]
@@ -223,5 +227,5 @@ class Problem:
         """The inputs with which to evaluate the model's expressions at every step of a path of the states."""
         columns = self.rows_at(values).T
         given = {"parameter": values, "column": columns, "observed": columns, "state": path.T}
-        given["previous"] = np.roll(path, 1, axis=0).T
+        given["previous"] = np.concatenate([path[-1:], path[:-1]]).T
         return given | {"latent": self.trace.base.evaluate("latent_guess", given, self.steps)}

@@ -167,6 +167,7 @@ ENGINES: dict[str, EngineEntry] = {
         is_exact_if_linear=True,
         runs_forward=True,
         stepper="ssfilter.engines.online.kalman:KalmanStepper",
+        stacks_groups=True,
         in_comparison=InComparison.ALWAYS,
     ),
     "iekf": EngineEntry(
@@ -187,6 +188,7 @@ ENGINES: dict[str, EngineEntry] = {
         is_exact_if_linear=True,
         runs_forward=True,
         stepper="ssfilter.engines.online.kalman:KalmanStepper",
+        stacks_groups=True,
     ),
     "laplace": EngineEntry(
         factory="ssfilter.engines.gaussian.sparse_laplace:quickest_laplace",

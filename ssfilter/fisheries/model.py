@@ -74,6 +74,8 @@ class StockModel(sf.Model):
     """
 
     name = "stock"
+    # See `compiler.fingerprint`.
+    _read_only_when_made = ("stock", "data", "survey_columns", "_config", "_settings", "_parts")
 
     def __init__(self, stock: Stock, config: Config = None) -> None:
         check_stock(stock, "StockModel")

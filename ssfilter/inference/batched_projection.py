@@ -47,7 +47,7 @@ class BatchedProjection(Projection):
         )
         self._batch_values = np.ascontiguousarray(parameters.many_natural(maximum.point + draws.deviations).T)
         #: By batch and group, the effect of the group's population.
-        self._effects = np.zeros((len(self._batches), len(problem.groups)))
+        self._effects = np.zeros((len(self._batches), problem.group_count))
         starts = np.array([group.start for group in problem.groups])
         for rows in problem.populations if self.trace.across else ():
             noise, t = rng.permutation(balanced_normal(rng, len(self._batches), 1))[:, 0], rows.start

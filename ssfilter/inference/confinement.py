@@ -164,7 +164,7 @@ def _describe(problem: Problem, plateau: _Plateau) -> str:
     side = "rises" if plateau.direction.sum() > 0 else "falls"
     how = "do not depend on it" if plateau.is_flat else f"stay likely however far it {side}"
     place = (
-        f" in {group_name(problem, problem.groups[plateau.group].start)}" if len(problem.groups) > 1 else ""
+        f" in {group_name(problem, problem.groups[plateau.group].start)}" if problem.group_count > 1 else ""
     )
     if plateau.is_periodic:
         return (

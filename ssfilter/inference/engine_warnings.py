@@ -47,7 +47,7 @@ def _monte_carlo_warnings(title: str, error: MonteCarloError, options: EngineOpt
 def _exceeds_any_probability(problem: Problem, loglik: float) -> bool:
     """Whether the data are all counts, yet the likelihood is above 1 by more than a flat prior explains."""
     trace = problem.trace
-    allowed = _GAIN_FROM_FLAT_PRIOR * trace.diffuse.sum() * len(problem.groups) if loglik > 0 else 0.0
+    allowed = _GAIN_FROM_FLAT_PRIOR * trace.diffuse.sum() * problem.group_count if loglik > 0 else 0.0
     return loglik > allowed + 1e-6 and all(one.distribution.support == "count" for one in trace.observations)
 
 

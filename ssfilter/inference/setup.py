@@ -16,6 +16,7 @@ from ssfilter.compiler.log_prior import LogPrior
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.tracer import trace
 from ssfilter.data.certain_counts import without_certain_counts
+from ssfilter.data.last_table import read_or_reuse
 from ssfilter.data.table import Table, read
 from ssfilter.data.timeline import Timeline
 from ssfilter.engines.choice import default_engine
@@ -109,6 +110,14 @@ def default_parameters(model: Model, table: Table) -> ParameterSet:
     return replace(declared, values=np.where(usable, values, declared.values))
 
 
+def _needs_no_starts(traced: Trace, given: Start) -> bool:
+    """Whether every parameter is given by its name, and the guess of the states reads none."""
+    if not isinstance(given, Mapping) or not all(name in given for name in traced.parameters.declared):
+        return False
+    outputs = traced.base.outputs
+    return not traced.base.tape.inputs_read([*outputs["path_guess"], *outputs["spread"]], "parameter")
+
+
 def first_guess(table: Table | Problem, values: np.ndarray, name: str = "guess") -> np.ndarray:
     """What `Model.initial` gives for the state if each row in turn were the first, by row and element.
 
@@ -126,12 +135,12 @@ def _interpolate(series: np.ndarray) -> None:
         series[:] = np.interp(np.arange(series.size), np.flatnonzero(known), series[known])
 
 
-def _fill_gaps(paths: np.ndarray, groups: list[slice], default: float) -> None:
+def _fill_gaps(paths: np.ndarray, problem: Problem, default: float) -> None:
     """Fill each column in place: from its own group, or else from the groups beside, or else by default."""
     for series in paths.T:
         if np.isfinite(series).all():
             continue
-        for group in groups:
+        for group in problem.groups:
             _interpolate(series[group])
         _interpolate(series)
         series[~np.isfinite(series)] = default
@@ -142,8 +151,8 @@ def guessed_problem(traced: Trace, labels: pd.Index, rows: np.ndarray, values: n
     problem = Problem(traced, labels, rows, *np.empty((2, len(rows), traced.size)))
     problem.guess[:] = first_guess(problem, values, "path_guess")
     problem.spread[:] = abs(first_guess(problem, values, "spread"))
-    _fill_gaps(problem.guess, problem.groups, 0.0)
-    _fill_gaps(problem.spread, problem.groups, _DEFAULT_SPREAD)
+    _fill_gaps(problem.guess, problem, 0.0)
+    _fill_gaps(problem.spread, problem, _DEFAULT_SPREAD)
     return problem.suited_to_times()
 
 
@@ -174,14 +183,14 @@ def _check_diffuse(problem: Problem) -> list[CodedWarning]:
     if not problem.trace.diffuse.any():
         return []
     is_observed = np.asarray(problem.seen.any(axis=1))
-    starts = [group.start for group in problem.groups]
+    starts = np.flatnonzero(problem.is_first)
     counts = np.add.reduceat(is_observed, starts, dtype=int)
     if not counts.all():
-        name = group_name(problem, starts[int(counts.argmin())])
+        name = group_name(problem, int(starts[counts.argmin()]))
         raise InputError(
             f"There are no observations in {name}, so its diffuse first state has no likelihood. Drop it."
         )
-    late = [start for start in starts if not is_observed[start]]
+    late = starts[~is_observed[starts]].tolist()
     if not late:
         return []
     if len(starts) > 1:
@@ -196,7 +205,8 @@ def _check_diffuse(problem: Problem) -> list[CodedWarning]:
 
 
 def _usable_fallback_fix(model: Model, parameters: ParameterSet, fix: Values) -> dict[str, Any]:
-    offered = model.fallback_fix or {}
+    if not (offered := model.fallback_fix):
+        return {}
     try:
         parameters.updated(offered, fix=True).check(to_estimate=False)
     except InputError as error:
@@ -247,9 +257,10 @@ def prepare(
     through comparisons.
     """
     traced, optimiser = traced or trace(model), optimiser or OptimiserOptions()
-    table, warnings = read(traced, data)
+    table, warnings = (read if to_estimate else read_or_reuse)(traced, data)
     all_rows, table = table.rows, replace(table, rows=without_certain_counts(traced, table.rows))
-    defaults = default_parameters(model, table)
+    needs_starts = to_estimate or not _needs_no_starts(traced, start)
+    defaults = default_parameters(model, table) if needs_starts else traced.parameters
     # The guess ignores the caller's values, so that one model and table have one likelihood surface.
     problem = problem_for(table, defaults.values)
     if not problem.seen.any():
@@ -259,7 +270,8 @@ def prepare(
     parameters.check(to_estimate)
     if optimiser.first_phase is None:
         optimiser = replace(optimiser, first_phase=model.first_phase)
-    parameters.updated(optimiser.first_phase, fix=True).check(to_estimate)
+    if optimiser.first_phase is not None:
+        parameters.updated(optimiser.first_phase, fix=True).check(to_estimate)
     fallback_fix = _usable_fallback_fix(model, parameters, fix)
     parameters = _with_prior(model, parameters, defaults.values) if to_estimate else parameters
     if parameters.prior:

@@ -38,6 +38,8 @@ STEPPED = (*JUMPS, "seam", "equal", "not_equal", "isnan", "logical_and", "logica
 _CONDITIONS = frozenset(STEPPED) - {"floor", "ceil", "sign"}
 # For each of these operations, the second operand that leaves the first unchanged.
 _IDENTITY = {"add": 0.0, "subtract": 0.0, "multiply": 1.0, "divide": 1.0, "power": 1.0}
+# These are recorded as they are, unless an operand is a constant.
+_NEVER_SIMPLIFIED = frozenset([*SMOOTH, *STEPPED]) - {"log", "divide"}
 # A whole power up to this one is written as a product.
 _LARGEST_EXPANDED_POWER = 16
 
@@ -140,12 +142,18 @@ class TracedArray(np.ndarray):
         return np.ndarray.__getitem__(self, key)
 
 
+_SCALARS = frozenset([Traced, float])
+
+
 def apply(op: str, *args: Any) -> Any:
     """Record one primitive operation on scalars, with simplification.
 
     An operation on constants alone is done at once and gives a float. Identities such as x + 0 = x,
     0 x = 0 and log(exp(x)) = x are applied.
     """
+    first, last = args[0], args[-1]
+    if type(first) is Traced and type(last) is Traced and op in _NEVER_SIMPLIFIED:
+        return Traced(op, args)
     args = tuple([a if type(a) is Traced else float(a) for a in args])
     first, last = args[0], args[-1]
     if op == "where":
@@ -284,10 +292,9 @@ def _operator(name: str, reflected: bool = False) -> Callable[[Traced, Any], Any
     rule = RULES[name]
 
     def method(self: Traced, other: Any) -> Any:
-        operands = (other, self) if reflected else (self, other)
-        if isinstance(other, Traced | float | numbers.Real):
-            return rule(*operands)
-        return elementwise(name, *operands)
+        if type(other) is Traced or type(other) is float or isinstance(other, numbers.Real | Traced):
+            return rule(other, self) if reflected else rule(self, other)
+        return elementwise(name, other, self) if reflected else elementwise(name, self, other)
 
     return method
 
@@ -328,14 +335,14 @@ def _unwrapped(value: Any) -> Any:
     """The same values in ordinary object arrays, on which NumPy does not dispatch to this module again."""
     if type(value) is Traced:
         return np.array(value, dtype=object)
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return type(value)(_unwrapped(item) for item in value)
     return value.view(np.ndarray) if isinstance(value, TracedArray) else value
 
 
 def _wrapped(value: Any) -> Any:
     """Undo `_unwrapped` on what NumPy returns."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return type(value)(_wrapped(item) for item in value)
     if isinstance(value, np.ndarray) and value.dtype == object:
         return value.view(TracedArray) if value.ndim else value.item()
@@ -348,7 +355,9 @@ def as_array(values: Any) -> TracedArray:
         raise InputError(f"an array has {values.size:,} elements, and the limit is {MODEL_ARRAY:,}")
     array = np.array(values, dtype=object)
     flat = array.reshape(-1)
-    for position, item in enumerate(flat.tolist()):
+    if _SCALARS.issuperset(map(type, items := flat.tolist())):
+        return array.view(TracedArray)
+    for position, item in enumerate(items):
         if type(item) is Traced or type(item) is float:
             continue
         if isinstance(item, np.ndarray) and item.ndim == 0:
@@ -441,7 +450,7 @@ def elementwise(name: str, *operands: Any) -> Any:
     `name` is a key of `RULES`. Inside `uncompiled`, it may also be a path within SciPy, such as
     "special.gammainc".
     """
-    if name in RULES and all(type(operand) in (Traced, float) for operand in operands):
+    if name in RULES and _SCALARS.issuperset(map(type, operands)):
         return RULES[name](*operands)
     if _compares_text(name, operands):
         sides = (np.array(operand, dtype=object) for operand in operands)
@@ -482,7 +491,7 @@ def _run_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: d
         result = elementwise(f"special.{name}", *inputs)
     elif name not in RULES:
         raise InputError(f"the function {name} is not one that a model can use")
-    elif method == "__call__" and all(type(operand) in (Traced, float) for operand in inputs):
+    elif method == "__call__" and _SCALARS.issuperset(map(type, inputs)):
         result = RULES[name](*inputs)
     elif method == "__call__" and _compares_text(name, inputs):
         result = elementwise(name, *inputs)

@@ -32,7 +32,7 @@ def _clock(fitted: FittedModel, time_step: Any) -> Clock:
 
 def after_fit(fitted: FittedModel, recursion: Recursion, time_step: Any) -> Progress:
     problem = replace(fitted.problem, trace=recursion.trace)
-    if len(problem.groups) > 1 or problem.time.nlevels > 1:
+    if problem.group_count > 1 or problem.time.nlevels > 1:
         raise InputError(
             "A filter follows one series, and this fit is of a panel. For a filter with its estimates, use "
             "sf.Filter(model, parameters=fit)."

@@ -20,7 +20,7 @@ def collapse_step(problem: Problem) -> int | None:
     shifts = int(problem.trace.diffuse.sum())
     step = max(2 * shifts, problem.steps // 20)
     saved = (problem.steps - step) * problem.size * shifts
-    return step if len(problem.groups) == 1 and saved >= _WORTH_A_COLLAPSE else None
+    return step if problem.group_count == 1 and saved >= _WORTH_A_COLLAPSE else None
 
 
 def _by_shift(running: Running, shift: DiffuseShift) -> np.ndarray:

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssfilter.engines.native import jit
+from ssfilter.engines.native import jit_without_allocation
 from ssfilter.errors import UndeterminedState
 from ssfilter.tolerances import SMALLEST_DIFFUSE_EIGENVALUE
 
 
 class DiffuseShift(NamedTuple):
-    """The distribution of δ given the observations, and what integrating it out leaves."""
+    """The distribution of δ given the observations, and what integrating it out leaves.
+
+    If several groups have a δ each, the arrays have a first axis for the row.
+    """
 
     #: (1, E[δ]). The product of one of the filter's means, which is a matrix, with this is the state's mean.
     coefficients: np.ndarray
@@ -24,15 +27,31 @@ class DiffuseShift(NamedTuple):
         if not self.cov.size:
             return mean[..., 0], cov
         by_shift = mean[..., 1:]
-        return mean @ self.coefficients, cov + by_shift @ self.cov @ by_shift.swapaxes(-1, -2)
+        average = (mean @ self.coefficients[..., None])[..., 0]
+        return average, cov + by_shift @ self.cov @ by_shift.swapaxes(-1, -2)
+
+    def by_row(self, rows: slice = slice(None)) -> "DiffuseShift":
+        """With a first axis for these rows. Its length is 1 if there is only one δ."""
+        if self.coefficients.ndim == 1:
+            return DiffuseShift(self.coefficients[None], self.cov[None], self.partial_loglik)
+        return DiffuseShift(self.coefficients[rows], self.cov[rows], self.partial_loglik)
 
 
-@jit
-def _integrate(squares: np.ndarray, coefficients: np.ndarray, cov: np.ndarray) -> float:
-    """Fill the first two fields of a `DiffuseShift` and return the third, or NaN if δ is not determined."""
+@jit_without_allocation
+def integrate_shift(
+    squares: np.ndarray, coefficients: np.ndarray, cov: np.ndarray, work: np.ndarray
+) -> float:
+    """Fill the first two fields of a `DiffuseShift` and return the third, or NaN if δ is not determined.
+
+    `work` is three arrays of the shape of `cov`.
+    """
     size = cov.shape[0]
     # `root` becomes the Cholesky factor of the information about δ, and `inverse` the inverse of that.
-    root, inverse, whitened = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    root, inverse, whitened = work[0], work[1], work[2, 0]
+    for i in range(size):
+        coefficients[i + 1] = 0.0
+        for j in range(size):
+            cov[i, j] = inverse[i, j] = 0.0
     loglik = 0.5 * (size * math.log(2 * math.pi) - squares[0, 0])
     for i in range(size):
         for j in range(i + 1):
@@ -63,8 +82,8 @@ def determined_shift(squares: np.ndarray, terms: int) -> DiffuseShift | None:
     """None if the data do not determine δ."""
     if terms == 1:
         return DiffuseShift(np.ones(1), np.zeros((0, 0)), -0.5 * squares.item(0))
-    coefficients, cov = np.zeros(terms), np.zeros((terms - 1, terms - 1))
-    partial_loglik = _integrate(squares, coefficients, cov)
+    coefficients, cov = np.empty(terms), np.empty((terms - 1, terms - 1))
+    partial_loglik = integrate_shift(squares, coefficients, cov, np.empty((3, *cov.shape)))
     return None if math.isnan(partial_loglik) else DiffuseShift(coefficients, cov, partial_loglik)
 
 

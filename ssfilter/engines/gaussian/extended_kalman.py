@@ -19,7 +19,7 @@ import numpy as np
 from ssfilter.compiler.definitions.kalman import linearisation
 from ssfilter.compiler.linearity import is_linear_gaussian
 from ssfilter.engines.forward import FilterStep, GaussianMoments
-from ssfilter.engines.gaussian import kalman_filter
+from ssfilter.engines.gaussian import kalman_filter, kalman_groups
 from ssfilter.engines.gaussian.collapsed_shift import (
     collapse_step,
     collapsed,
@@ -43,22 +43,22 @@ from ssfilter.engines.gaussian.kalman_arrays import (
 )
 from ssfilter.engines.gaussian.kalman_gradient import AdjointKernel, bind_adjoint, loglik_gradient
 from ssfilter.engines.gaussian.kalman_paths import SmoothedPaths
-from ssfilter.engines.gaussian.kalman_scalar import forward_scalar
+from ssfilter.engines.gaussian.kalman_scalar import forward_scalar, scalar_gradient
 from ssfilter.engines.gaussian.kalman_smoother import smooth, smoothed_changes
 from ssfilter.engines.gaussian.unscented_transform import UnscentedTransform
 from ssfilter.engines.gaussian.wide_prior import FirstState
 from ssfilter.engines.options import EngineOptions, Stream
-from ssfilter.engines.panels import product
+from ssfilter.engines.panels import group_name, product
 from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning
 from ssfilter.tolerances import FAR_DIFFUSE_GUESS, TOO_WIDE_PRIOR, WIDE_PRIOR
 
-_MOST_GUESSES = 3
 _CALL_WORK = 5e4
 # The smoother takes its products in blocks of about this many numbers, which stay in the cache.
 _BLOCK_NUMBERS = 30_000
+_NOT_FOUND = "The Kalman filter cannot find the diffuse first state from its guess."
 _NOTHING = np.zeros((0, 0))
 
 
@@ -112,14 +112,20 @@ class ExtendedKalmanFilter:
         self._first = FirstState.plain(problem.guess[0], problem.trace.diffuse)
         self.is_linear = is_linear_gaussian(problem.trace)
         # One number loses no digits in an update, but may in the smoother while it has not been observed.
-        self._is_scalar = problem.size == 1 and bool(problem.seen[problem.is_first].any(axis=1).all())
+        is_seen_at_once = bool(problem.seen[problem.is_first].any(axis=1).all())
+        self._is_scalar = problem.size == 1 and is_seen_at_once and self.unscented is None
+        #: If each of several groups has its own diffuse shift.
+        self._groups = None
+        if problem.group_count > 1 and problem.trace.diffuse.any():
+            starts = np.append(np.flatnonzero(problem.is_first), problem.steps)
+            self._groups = kalman_groups.Groups(starts, problem.guess, self._is_scalar)
         entries, observed = (
             problem.size * (problem.size + len(self._first.shift_means)),
             problem.seen.shape[1],
         )
         self._work = _CALL_WORK + problem.steps * (50 + 0.4 * entries) * (1 + 0.5 * observed)
-        self._collapse_step = collapse_step(problem) if self.is_linear else None
-        self._needs_only_last = options.needs_only_last and len(problem.groups) == 1 and not self._is_scalar
+        self._collapse_step = collapse_step(problem) if self.is_linear and not self._is_scalar else None
+        self._needs_only_last = options.needs_only_last and problem.group_count == 1 and not self._is_scalar
 
     def _bind_kernels(self) -> LinearLayout:
         """Set `kernel` or `unscented`, and return the layout of the linear models that it makes."""
@@ -157,7 +163,7 @@ class ExtendedKalmanFilter:
         if linear_models is not None:
             history = history._replace(linearisation=linear_models)
             failed_at = kalman_filter.forward(0, None, inputs, at, history, running)
-        elif self._is_scalar and self.kernel:
+        elif self._is_scalar:
             failed_at = forward_scalar(self.kernel, inputs, at, history, running)
         else:
             failed_at = kalman_filter.forward(self.kernel, self.unscented, inputs, at, history, running)
@@ -170,6 +176,35 @@ class ExtendedKalmanFilter:
         ratio = max(widening(running.variance_range), 1e20) if running.variance_range[:, 0].any() else 0.0
         return ForwardPass(first, inputs, history, running, failed_at, None, ratio)
 
+    def _pass_of_groups(self, values: np.ndarray, kept: Kept, groups: kalman_groups.Groups) -> ForwardPass:
+        """Each group's guess is `settled` already. Raises `EngineError` unless the pass has a likelihood."""
+        problem, first, at = self.problem, self._first, self.layout
+        history = History.empty(at, problem.size, len(first.shift_means), problem.steps, kept is Kept.MOMENTS)
+        inputs = FilterInputs(values, problem.rows_at(values), problem.seen, first.shift_means, first.cov)
+        running = first.running(problem.seen.shape[1])
+        ending, row, shift = kalman_groups.forward_groups(
+            self.kernel, self.unscented, inputs, at, history, running, groups
+        )
+        if ending == kalman_groups.FINISHED:
+            return ForwardPass(first, inputs, history, running, -1, shift, widening(running.variance_range))
+        if ending == kalman_groups.BROKE_DOWN:
+            if running.variance_range[:, 0].any():  # a split prior may mend it; see `pass_from`
+                return ForwardPass(first, inputs, history, running, row, None, math.inf)
+            raise self.breakdown(problem.place(row))
+        cause = undetermined_error() if ending == kalman_groups.UNDETERMINED else _NOT_FOUND
+        raise LocatedError(f"In {group_name(problem, row)}: {cause}")
+
+    def _group_by_group(self, values: np.ndarray, gradient: bool, states: bool) -> Evaluation:
+        each = []
+        for engine in self._for_each_group:
+            try:
+                each.append(engine.evaluate(values, gradient=gradient, states=states))
+            except LocatedError:
+                raise
+            except EngineError as error:
+                raise LocatedError(f"In {group_name(engine.problem, 0)}: {error}") from None
+        return product(each, [""] * len(each))
+
     def breakdown(self, place: str) -> LocatedError:
         message = (
             f"The Kalman filter broke down at {place}: "
@@ -181,17 +216,17 @@ class ExtendedKalmanFilter:
 
     def _recentred(self, done: ForwardPass, kept: Kept) -> ForwardPass:
         """This pass, or another from a guess of the first state that is near enough to what the data say."""
-        for _ in range(_MOST_GUESSES):
+        for _ in range(kalman_groups.MOST_GUESSES):
             if done.failed_at >= 0:
                 raise self.breakdown(self.problem.place(done.failed_at))
             if done.shift is None or done.has_near_guess():
                 return done
             done = self.pass_from(done.inputs.values, kept, done.first.moved(done.shift.coefficients[1:]))
-        raise EngineError("The Kalman filter cannot find the diffuse first state from its guess.")
+        raise EngineError(_NOT_FOUND)
 
     def settled(self, done: ForwardPass, kept: Kept) -> ForwardPass:
         """From a first pass, the one to use. For a linear model, it has a wide prior split."""
-        if self.is_linear and done.widening > WIDE_PRIOR and len(self.problem.groups) == 1:
+        if self.is_linear and done.widening > WIDE_PRIOR and self.problem.group_count == 1:
             with contextlib.suppress(EngineError):
                 split = self._recentred(self.pass_from(done.inputs.values, kept, done.split()), kept)
                 if split.shift or not (done.shift or done.failed_at >= 0):
@@ -210,7 +245,7 @@ class ExtendedKalmanFilter:
             rows = slice(start, start + length)
             filtered = history.cov[rows]
             gained = filtered @ later[rows]
-            change, cov[rows] = done.shift.averaged(
+            change, cov[rows] = done.shift.by_row(rows).averaged(
                 history.mean[rows] + gained[:, :, n:], filtered - gained[:, :, :n] @ filtered
             )
             mean[rows] += change
@@ -235,7 +270,9 @@ class ExtendedKalmanFilter:
 
     def _smoothed_means(self, done: ForwardPass) -> States:
         assert done.shift
-        changes = smoothed_changes(self.problem.seen, self.layout, done.history, done.shift.coefficients)
+        changes = smoothed_changes(
+            self.problem.seen, self.layout, done.history, done.shift.by_row().coefficients
+        )
         return States.partial(self._predicted_means(done.history) + changes)
 
     def _last_state(self, done: ForwardPass) -> States:
@@ -290,6 +327,14 @@ class ExtendedKalmanFilter:
             yield FilterStep(total - loglik_so_far, predicted, state_without(t, seen[:0], shift))
             loglik_so_far = total
 
+    def _gradient(self, done: ForwardPass) -> np.ndarray:
+        assert done.shift
+        coefficients, cov, _ = done.shift.by_row()
+        arguments = self._adjoint, done.inputs, self.layout, done.history, coefficients, cov
+        if self._is_scalar:
+            return scalar_gradient(*arguments)
+        return loglik_gradient(*arguments, self.problem.trace.diffuse & bool(done.first.cov.size), _NOTHING)
+
     def _collapsed_evaluation(self, values: np.ndarray, kept: Kept) -> Evaluation | None:
         """The log-likelihood and its gradient, by `collapsed_shift`. None if that does not suit the model."""
         problem, step, n = self.problem, self._collapse_step, self.problem.size
@@ -307,10 +352,12 @@ class ExtendedKalmanFilter:
             return None
         sums = early.running.log_variances.item() + running.log_variances.item() + running.squares.item(0)
         d_ends, unchanged, at = np.zeros((n, n + 1)), np.zeros(n, dtype=bool), self.layout
-        score = loglik_gradient(self._adjoint, inputs, at, history, np.ones(1), _NOTHING, unchanged, d_ends)
+        no_shift = np.ones((1, 1)), np.zeros((1, 0, 0))
+        score = loglik_gradient(self._adjoint, inputs, at, history, *no_shift, unchanged, d_ends)
         d_ends, shift = through_collapse(early.running, early.shift, d_ends)
+        coefficients, cov, _ = shift.by_row()
         score += loglik_gradient(
-            self._adjoint, early.inputs, at, early.history, shift.coefficients, shift.cov, unchanged, d_ends
+            self._adjoint, early.inputs, at, early.history, coefficients, cov, unchanged, d_ends
         )
         loglik = early.shift.partial_loglik - 0.5 * sums
         return Evaluation(loglik, score, work=3 * self._work) if math.isfinite(loglik) else None
@@ -336,33 +383,23 @@ class ExtendedKalmanFilter:
             )
             if evaluation := self._collapsed_evaluation(values, kept):
                 return evaluation
-        done = self.pass_from(values, kept)
-        if done.widening > WIDE_PRIOR and (states or self.is_linear) and len(self.problem.groups) > 1:
-            # Only one group's prior can be split in a pass.
-            each = [one.evaluate(values, gradient=gradient, states=states) for one in self._for_each_group]
-            return product(each, [""] * len(each))
-        done = self.settled(done, kept)
+        if self._groups and states and self.problem.path_count:
+            return self._group_by_group(values, gradient, states)
+        done = (
+            self._pass_of_groups(values, kept, self._groups) if self._groups else self.pass_from(values, kept)
+        )
+        if done.widening > WIDE_PRIOR and (states or self.is_linear) and self.problem.group_count > 1:
+            return self._group_by_group(values, gradient, states)  # a pass can split only one group's prior
+        if done.failed_at >= 0 or not self._groups:
+            done = self.settled(done, kept)
         if (shift := done.shift) is None:
             raise undetermined_error()
         loglik = shift.partial_loglik - 0.5 * done.running.log_variances.item()
         if not math.isfinite(loglik):
             raise EngineError("The Kalman filter's likelihood is too small to represent.")
-        score = None
-        if gradient:
-            is_narrowed = self.problem.trace.diffuse & bool(done.first.cov.size)
-            score = loglik_gradient(
-                self._adjoint,
-                done.inputs,
-                self.layout,
-                done.history,
-                shift.coefficients,
-                shift.cov,
-                is_narrowed,
-                _NOTHING,
-            )
         return Evaluation(
             loglik,
-            score,
+            self._gradient(done) if gradient else None,
             states=smoothed(done) if states else None,
             warnings=rounding_warnings(done.widening),
             work=self._work * (1 + 2 * gradient + 2 * states),

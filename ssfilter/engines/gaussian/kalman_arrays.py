@@ -90,9 +90,16 @@ def _layout(
     )
 
 
+# By the kernel's address, which lasts as long as the process.
+_kernel_layouts: dict[int, LinearLayout] = {}
+
+
 def kernel_layout(kernel: BoundKernel, n: int, observed: int) -> LinearLayout:
     """The layout of the kernel `linearisation`, for this many observed columns."""
-    return _layout(kernel.output_size, kernel.offsets, kernel.patterns, n, observed)
+    if kernel.address not in _kernel_layouts:
+        layout = _layout(kernel.output_size, kernel.offsets, kernel.patterns, n, observed)
+        _kernel_layouts[kernel.address] = layout
+    return _kernel_layouts[kernel.address]
 
 
 def dense_layout(n: int, observed: int) -> LinearLayout:

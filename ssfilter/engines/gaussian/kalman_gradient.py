@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssfilter.compiler.definitions.kalman import linearisation_adjoint
+from ssfilter.compiler.trace import FIRST_ROW_COLUMN
 from ssfilter.engines.gaussian.kalman_arrays import (
     TIDYING_INTERVAL,
     FilterInputs,
@@ -25,7 +26,7 @@ from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.simd import add_multiple, dot, set_multiple, subtract_rows, transpose
 
-_call_adjoint = kernel_caller(linearisation_adjoint)
+call_adjoint = kernel_caller(linearisation_adjoint)
 
 
 class AdjointKernel(NamedTuple):
@@ -64,6 +65,8 @@ class _Scratch(NamedTuple):
     product: np.ndarray
     d_out: np.ndarray
     d_inputs: np.ndarray
+    #: E[(1, δ)(1, δ)'], padded.
+    shift_moments: np.ndarray
 
 
 @jit_without_allocation
@@ -90,18 +93,25 @@ def _backward(
     inputs: FilterInputs,
     at: LinearLayout,
     history: History,
-    shift_moments: np.ndarray,
+    coefficients: np.ndarray,
+    shift_cov: np.ndarray,
     is_narrowed: np.ndarray,
     scratch: _Scratch,
     gradient: np.ndarray,
 ) -> None:
     values, rows, seen, _, _ = inputs
-    moments, d_moments, work, square, observed, d_observed, product, d_out, d_inputs = scratch
+    moments, d_moments, work, square, observed, d_observed, product, d_out, d_inputs, shift_moments = scratch
     n, terms, height = history.cross.shape[2], history.innovation.shape[2], moments.shape[0]
     columns, operations = at.design_columns, 0.0
     for t in range(rows.shape[0] - 1, -1, -1):
         operations = check_interrupt(operations + step_operations(n, seen))
         out = history.linearisation[t]
+        if t == len(rows) - 1 or len(coefficients) > 1:
+            own = min(t, len(coefficients) - 1)
+            for c in range(terms):
+                for b in range(terms):
+                    cov = shift_cov[own, c - 1, b - 1] if b * c else 0.0
+                    shift_moments[c, b] = coefficients[own, c] * coefficients[own, b] + cov
         if kernel.design_varies:
             pad(history.moments[t], moments)
         clear(d_out)
@@ -151,7 +161,7 @@ def _backward(
             _by_transition(out, at, history.moments[t - 1], d_moments, scratch)
         transform(out[at.transition :], at.backward_plan, d_moments, square, work)
         d_moments, work = work, d_moments
-        _call_adjoint(
+        call_adjoint(
             kernel.address,
             1,
             1,
@@ -163,6 +173,8 @@ def _backward(
         )
         for k in range(values.size):
             gradient[k] += d_inputs[kernel.by_parameters + k]
+        for i in range(n if rows[t, FIRST_ROW_COLUMN] else 0):  # that row read a guess, and no earlier state
+            d_inputs[kernel.by_previous + i] = 0.0
 
 
 @jit
@@ -179,7 +191,7 @@ def loglik_gradient(
     """The gradient by the parameters, from the chain rule backwards through `kalman_filter.forward`.
 
     The history must hold every step. `d_x` is the log-likelihood's derivative by that function's x. The
-    `coefficients` and `shift_cov` of a `DiffuseShift` give E[(1, δ)(1, δ)'], which is -2 times `d_squares`.
+    `coefficients` and `shift_cov` of `DiffuseShift.by_row` give E[(1, δ)(1, δ)'], which is -2 `d_squares`.
 
     `is_narrowed` marks the diffuse elements whose first variance the pass has replaced. The derivative by
     that is 0, and its rounding error would be multiplied by the model's own, far wider variance.
@@ -187,15 +199,9 @@ def loglik_gradient(
     Unless it is empty, `d_ends` has the derivatives of any later rows by the last moments, laid out as in
     `History`. It is left with those by the moments before the first row.
     """
-    n, terms = history.cross.shape[2], coefficients.size
+    n, terms = history.cross.shape[2], coefficients.shape[1]
     moments = new_moments(n, terms)
     height, width = moments.shape
-    shift_moments = np.zeros((terms, width - height))
-    for c in range(terms):
-        for b in range(terms):
-            shift_moments[c, b] = coefficients[c] * coefficients[b] + (
-                shift_cov[c - 1, b - 1] if b * c else 0
-            )
     scratch = _Scratch(
         moments,
         np.zeros((height, width)),
@@ -206,13 +212,14 @@ def loglik_gradient(
         np.zeros(width),
         np.zeros(at.size),
         np.zeros(kernel.output_size),
+        np.zeros((terms, width - height)),
     )
     gradient = np.zeros(inputs.values.size)
     if d_ends.size:
         pad(d_ends, scratch.d_moments)
     for i in range(len(d_ends)):
         scratch.d_inputs[kernel.by_previous + i] = d_ends[i, n]
-    _backward(kernel, inputs, at, history, shift_moments, is_narrowed, scratch, gradient)
+    _backward(kernel, inputs, at, history, coefficients, shift_cov, is_narrowed, scratch, gradient)
     if d_ends.size:  # the two arrays have taken turns
         unpad(scratch.work if len(inputs.rows) % 2 else scratch.d_moments, d_ends)
     for i in range(len(d_ends)):

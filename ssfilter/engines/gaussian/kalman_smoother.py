@@ -63,14 +63,14 @@ def smooth(seen: np.ndarray, at: LinearLayout, history: History) -> np.ndarray:
 def smoothed_changes(
     seen: np.ndarray, at: LinearLayout, history: History, coefficients: np.ndarray
 ) -> np.ndarray:
-    """Only the smoothed means less the predicted ones, at the δ of a `DiffuseShift`. That needs no N."""
-    steps, n, terms = seen.shape[0], history.cross.shape[2], coefficients.size
+    """Only the smoothed means less the predicted ones, at the δ of `DiffuseShift.by_row`. That needs no N."""
+    steps, n, terms = seen.shape[0], history.cross.shape[2], coefficients.shape[1]
     changes, score, earlier, operations = np.empty((steps, n)), np.zeros(n + terms), np.zeros(n), 0.0
-    for c in range(terms):  # so a row of the moments, times this, is the filtered mean plus P r
-        score[n + c] = coefficients[c]
     for t in range(steps - 1, -1, -1):
         operations = check_interrupt(operations + n * (n + terms))
         out = history.linearisation[t]
+        for c in range(terms):  # so a row of the moments, times this, is the filtered mean plus P r
+            score[n + c] = coefficients[min(t, len(coefficients) - 1), c]
         for i in range(n):
             total = 0.0
             for j in range(n + terms):
@@ -81,7 +81,7 @@ def smoothed_changes(
                 continue
             total = 0.0
             for c in range(terms):
-                total += history.innovation[t, m, c] * coefficients[c]
+                total += history.innovation[t, m, c] * score[n + c]
             for i in range(n):
                 total -= history.cross[t, m, i] * score[i]
             for k in range(at.design_starts[m], at.design_starts[m + 1]):

@@ -16,7 +16,6 @@ import numpy as np
 from ssfilter.compiler.definitions import laplace as kernels
 from ssfilter.compiler.kernels import BoundKernel
 from ssfilter.engines.gaussian import newton
-from ssfilter.engines.gaussian.banded import solve
 from ssfilter.engines.gaussian.path_kernels import (
     GradientKernel,
     bind_gradient,
@@ -25,6 +24,7 @@ from ssfilter.engines.gaussian.path_kernels import (
     partial_gradient,
 )
 from ssfilter.engines.gaussian.path_search import GaussianPath, PathSearch
+from ssfilter.engines.gaussian.small_band import band_kernels, solve
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation
@@ -56,6 +56,7 @@ class Laplace(PathSearch):
             problem.rows,
             problem.columns,
             self.positions,
+            band_kernels(self.layout),
             tolerance=options.inner_tolerance,
             most_iterations=newton.MOST_ITERATIONS,
             observation_weight=1.0,
@@ -175,7 +176,7 @@ class Laplace(PathSearch):
         With f = g + log|H| / 2, it is (H⁻¹ ∂f/∂u)' ∂²g/∂u∂θ - ∂f/∂θ. The result has a column for each
         step, and those of a group add up to its own gradient.
         """
-        by_band = partial(solve, gaussian.band, self.layout.mapped)
+        by_band = partial(solve, self._search.band_kernels, gaussian.band, self.layout.mapped)
         return self._gradient_by_step(values, gaussian.mode, self.inverse_entries(gaussian), by_band)
 
     def evaluate(

@@ -12,8 +12,9 @@ import numpy as np
 
 from ssfilter.compiler.definitions.laplace import mapped_values
 from ssfilter.engines.gaussian import sparse_cholesky
-from ssfilter.engines.gaussian.banded import factor, log_determinant, solve
+from ssfilter.engines.gaussian.banded import log_determinant
 from ssfilter.engines.gaussian.path_kernels import BandPositions, ExpansionKernel, assemble, expand, gather
+from ssfilter.engines.gaussian.small_band import BandKernels, factor, solve
 from ssfilter.engines.gaussian.sparse_cholesky import SparseHessian
 from ssfilter.engines.interrupts import check_interrupt
 from ssfilter.engines.kernel_calls import kernel_caller
@@ -52,6 +53,7 @@ class Search(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     positions: BandPositions
+    band_kernels: BandKernels
     #: A decrement at which the search may stop early.
     tolerance: float
     most_iterations: int
@@ -147,8 +149,8 @@ def cost_midway(
 
 @jit
 def _factor_hessian(
+    search: Search,
     entries: np.ndarray,
-    at: BandPositions,
     band: np.ndarray | None,
     sparse: SparseHessian | None,
     damping: float,
@@ -156,8 +158,8 @@ def _factor_hessian(
     """Returns -1, or the step at which the Hessian is found not to be positive definite."""
     step = -1
     if band is not None:
-        assemble(entries, at, band, damping)
-        block = factor(band, at.mapped)
+        assemble(entries, search.positions, band, damping)
+        block = factor(search.band_kernels, band, search.positions.mapped)
         step = -1 if block < 0 else len(band) - 1 - block
     if sparse is not None:
         sparse_cholesky.assemble(entries, sparse, damping)
@@ -231,7 +233,7 @@ def find_mode(
 
         damping = damping / 10 if damping > _SLIGHT_DAMPING else 0.0
         while True:
-            failed_at = _factor_hessian(expansion[kernel.hessian :], at, band, sparse, damping)
+            failed_at = _factor_hessian(search, expansion[kernel.hessian :], band, sparse, damping)
             if failed_at < 0:
                 break
             singular_at, is_convex = failed_at, False
@@ -239,7 +241,7 @@ def find_mode(
             if damping > _MOST_DAMPING:
                 return Outcome(SINGULAR, iteration + 1, singular_at, cost, decrement, is_convex)
         if band is not None:
-            solve(band, k, step)
+            solve(search.band_kernels, band, k, step)
         if sparse is not None:
             sparse_cholesky.solve(sparse.nodes, sparse.panels, step.reshape(-1))
         length = 1.0

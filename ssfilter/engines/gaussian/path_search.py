@@ -11,7 +11,7 @@ import numpy as np
 from ssfilter.compiler.description import KernelDescription
 from ssfilter.compiler.latent import Layout
 from ssfilter.compiler.linearity import is_linear_gaussian
-from ssfilter.engines.gaussian.banded import band_shape, invert, log_determinant, solve
+from ssfilter.engines.gaussian.banded import band_shape, log_determinant, solve
 from ssfilter.engines.gaussian.extended_kalman import ExtendedKalmanFilter
 from ssfilter.engines.gaussian.path_kernels import (
     EXPANSION_PARTS,
@@ -20,6 +20,7 @@ from ssfilter.engines.gaussian.path_kernels import (
     expansion_kernel,
     inverse_entries,
 )
+from ssfilter.engines.gaussian.small_band import band_kernels, invert
 from ssfilter.engines.options import EngineOptions, Stream
 from ssfilter.engines.paths import run_forward
 from ssfilter.engines.problem import Problem
@@ -68,7 +69,7 @@ class GaussianPath:
     def inverse(self) -> np.ndarray:
         """The covariances within each step and between neighbours, laid out as the band."""
         inverse = np.empty_like(self.band)
-        invert(self.band, self.layout.mapped, inverse)
+        invert(band_kernels(self.layout), self.band, self.layout.mapped, inverse)
         return inverse
 
     @cached_property
@@ -195,14 +196,12 @@ class PathSearch:
 
         It meets the data one row at a time, so it keeps up with a chaotic model that any guess soon leaves.
         """
-        problem = self.problem
-        parts = problem.groups if problem.trace.diffuse.any() else [slice(0, problem.steps)]
         try:
-            filters = (ExtendedKalmanFilter(problem.part(rows), EngineOptions()) for rows in parts)
-            states = [one.evaluate(values, states=True).states for one in filters]
+            states = ExtendedKalmanFilter(self.problem, EngineOptions()).evaluate(values, states=True).states
         except EngineError:
             return None
-        return self.path_from_states(values, np.vstack([one.mean for one in states if one]))
+        assert states
+        return self.path_from_states(values, states.mean)
 
     def approximate(self, values: np.ndarray, near: Evaluation | None) -> GaussianPath:
         raise NotImplementedError

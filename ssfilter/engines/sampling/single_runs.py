@@ -203,7 +203,7 @@ def _at_known_effects(name: str, options: EngineOptions, size: RunSize, problem:
     kind = pkgutil.resolve_name(entry.single_run)
     if needs_continuous_form(entry, problem.trace):
         return partial(_by_sub_steps, kind(continuous_problem(problem), options, size), problem)
-    if len(problem.groups) == 1 or entry.guide:
+    if problem.group_count == 1 or entry.guide:
         return kind(problem, options, size)
     return partial(_by_groups, [(rows, kind(problem.part(rows), options, size)) for rows in problem.groups])
 

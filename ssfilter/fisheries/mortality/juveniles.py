@@ -106,6 +106,9 @@ class JuvenileMortality(sf.Model):
     name = "juvenile-mortality"
 
     # A checkpoint of a user's subclass hashes the names of all the attributes, private ones too.
+    # See `compiler.fingerprint`.
+    _read_only_when_made = ("data",)
+
     def __init__(
         self,
         data: pd.DataFrame | Stock,
