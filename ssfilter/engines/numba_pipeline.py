@@ -12,6 +12,8 @@ That saves over a third of the time. tests/engines/test_numba_cache.py fails if 
 
 import gc
 from collections.abc import Callable
+from functools import cached_property
+from itertools import chain
 from types import SimpleNamespace
 from typing import Any
 
@@ -29,11 +31,33 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
 
-class _SubroutineLibrary(_Library):
-    """Holds one function's LLVM code, and a list of the libraries that it needs."""
+class _OwnCode(_Library):
+    """One function's LLVM code, without that of the functions that it calls."""
 
     def finalize(self) -> None:
         self._finalized = True
+
+
+class _SubroutineLibrary(_OwnCode):
+    @cached_property
+    def own_code(self) -> _OwnCode:
+        own = _OwnCode(self._codegen, self.name)
+        own._final_module = self._final_module
+        return own
+
+    def needed(self) -> list[Any]:
+        """Its own code and all that it calls, each once."""
+        called = dict.fromkeys(self._linking_libraries)
+        each = (x.needed() if isinstance(x, _SubroutineLibrary) else [x] for x in called)
+        return list(dict.fromkeys([self.own_code, *chain.from_iterable(each)]))
+
+    def _get_module_for_linking(self) -> Any:
+        """For a caller that was compiled by plain `numba.njit`."""
+        first, *others = (library._get_module_for_linking() for library in self.needed())
+        module = first.clone()
+        for other in others:
+            module.link_in(other, preserve=True)
+        return module
 
     def get_pointer_to_function(self, name: str) -> int:
         self.finalize()
@@ -47,12 +71,8 @@ class _SubroutineLibrary(_Library):
 
 class _EntryLibrary(_Library):
     def add_linking_library(self, library: Any) -> None:
-        if library in self._linking_libraries:
-            return
-        super().add_linking_library(library)
-        if isinstance(library, _SubroutineLibrary):
-            for needed in library._linking_libraries:
-                self.add_linking_library(needed)
+        for needed in library.needed() if isinstance(library, _SubroutineLibrary) else [library]:
+            super().add_linking_library(needed)
 
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)

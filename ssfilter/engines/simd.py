@@ -1,5 +1,6 @@
 """Short loops that are written in vector instructions by hand, for use inside Numba functions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -10,6 +11,7 @@ from ssfilter.engines.native import array_structures
 
 #: The vectors and rows that these functions take are contiguous, and their lengths are multiples of this.
 VECTOR = 4
+LOADED_AT_ONCE = 16
 # Each sum waits for its last term, so several vectors are summed side by side.
 _AT_ONCE = 4
 _VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), VECTOR), ir.IntType(64)
@@ -156,15 +158,37 @@ def subtract_rows(typing: Any, target: Any, weights: Any, rows: Any) -> Any:
 
 
 @intrinsic
-def write_eight(typing: Any, target: Any, start: Any, value: Any) -> Any:
-    """target[start : start + 8] = value, in one instruction, for contiguous 32-bit integers."""
+def load_numbers(typing: Any, source: Any, start: Any) -> Any:
+    """source[start : start + LOADED_AT_ONCE] as a tuple."""
+    assert source.is_c_contig
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (array,) = array_structures(context, builder, signature.args[:1], args[:1])
+        kind = context.get_value_type(signature.return_type).as_pointer()
+        return builder.load(builder.bitcast(builder.gep(array.data, [args[1]]), kind), align=8)
+
+    return types.UniTuple(types.float64, LOADED_AT_ONCE)(source, types.int64), generate
+
+
+@intrinsic
+def running_maximum(typing: Any, target: Any) -> Any:
+    """np.maximum.accumulate in place, for unsigned 32-bit integers. It runs on to a multiple of eight."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        (array,) = array_structures(context, builder, signature.args[:1], args[:1])
-        int32 = ir.IntType(32)
-        vector = ir.VectorType(int32, 8)
-        broadcast = builder.insert_element(vector(None), builder.trunc(args[2], int32), int32(0))
-        address = builder.bitcast(builder.gep(array.data, [args[1]]), vector.as_pointer())
-        builder.store(builder.shuffle_vector(broadcast, broadcast, vector(None)), address, align=4)
+        (array,) = array_structures(context, builder, signature.args, args)
+        vector = ir.VectorType(ir.IntType(32), 8)
 
-    return types.void(target, types.int64, types.int64), generate
+        def larger(first: Any, second: Any, lanes: Sequence[int]) -> Any:
+            second = builder.shuffle_vector(second, second, ir.Constant(vector, list(lanes)))
+            return builder.select(builder.icmp_unsigned(">", first, second), first, second)
+
+        so_far = cgutils.alloca_once_value(builder, vector(None))
+        with cgutils.for_range_slice(builder, _INDEX(0), array.nitems, _INDEX(8)) as (at, _):
+            address = builder.bitcast(builder.gep(array.data, [at]), vector.as_pointer())
+            own, earlier = builder.load(address, align=4), builder.load(so_far)
+            for lanes in ((0, 0, 2, 2, 4, 4, 6, 6), (0, 1, 1, 1, 4, 5, 5, 5), (0, 1, 2, 3, 3, 3, 3, 3)):
+                own = larger(own, own, lanes)
+            builder.store(larger(own, earlier, range(8)), address, align=4)
+            builder.store(larger(earlier, own, [7] * 8), so_far)
+
+    return types.void(target), generate

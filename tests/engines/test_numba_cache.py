@@ -96,6 +96,13 @@ def test_a_subroutine_is_compiled_once_whatever_constants_it_is_passed_and_only_
     assert gc.isenabled()
 
 
+def test_plain_numba_can_call_a_function_that_calls_others():
+    band = np.zeros(banded.band_shape(3, 2, 0))
+    band[:, [0, 1], [0, 1]] = 4.0
+    assert numba.njit(lambda band: banded.factor(band, 0))(band) == -1
+    assert (band[:, [0, 1], [0, 1]] == 2).all()
+
+
 def test_compiled_code_is_saved_and_loaded():
     """Loading hides every error, so a change in Numba would otherwise show only as slowness."""
     jit(scaled)(1.0)

@@ -112,9 +112,11 @@ def normals_from(start: np.uint64, target: np.ndarray) -> np.uint64:
     """
     unused = start + _U(target.size)
     z = start * GOLDEN_GAMMA
-    for i in range(target.size):
-        x, layer = _candidate(splitmix(z))
+    for i in range(target.size):  # the bits go first, in a loop that is plain enough for vector instructions
+        target[i] = np.uint64(splitmix(z)).view(np.float64)
         z += GOLDEN_GAMMA
+    for i in range(target.size):
+        x, layer = _candidate(np.float64(target[i]).view(np.uint64))
         if abs(x) >= EDGES[layer + _U(1)]:
             x, unused = _rejection_sample(x, layer, unused)
         target[i] = x

@@ -17,7 +17,7 @@ import numpy as np
 from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.engines.options import RESAMPLING
 from ssfilter.engines.sampling.random_numbers import fill_uniform
-from ssfilter.engines.simd import write_eight
+from ssfilter.engines.simd import LOADED_AT_ONCE, load_numbers, running_maximum
 
 #: In compiled code a scheme is its position in `options.RESAMPLING`.
 SYSTEMATIC, STRATIFIED, RESIDUAL = map(RESAMPLING.index, ("systematic", "stratified", "residual"))
@@ -29,26 +29,26 @@ _FRACTION_BITS = 34
 def place_copies(weights: np.ndarray, scale: float, offset: float, ancestors: np.ndarray, count: int) -> None:
     """Fill `count` ancestors by systematic resampling, in which a weight of 1 earns `scale` copies.
 
-    To avoid branches each particle writes eight copies, and the next one overwrites those that are too many.
-    So `ancestors` needs room for 16 more entries.
+    To avoid branches, each particle marks the place of its first copy. The next one overwrites the mark of a
+    particle that has none, and a running maximum then fills the gaps. `ancestors` needs room for 16 more.
     """
     last = weights.size - 1
     while weights[last] == 0:  # so that rounding never copies a final particle that has no weight
         last -= 1
     cumulative = np.int64(offset * 2.0**_FRACTION_BITS)
     scale = scale * 2.0**_FRACTION_BITS
-    filled = np.int64(0)
-    for i in range(last):
-        write_eight(ancestors, filled, i)
+    beyond = np.uint64(count)
+    for j in range(count):
+        ancestors[j] = 0
+    # A load waits until the earlier stores know their places, so several weights are loaded at once.
+    for start in range(0, last - LOADED_AT_ONCE + 1, LOADED_AT_ONCE):
+        for k, weight in enumerate(load_numbers(weights, start)):
+            ancestors[min(np.uint64(cumulative >> _FRACTION_BITS), beyond)] = start + k
+            cumulative += np.int64(weight * scale + 0.5)
+    for i in range(last - last % LOADED_AT_ONCE, last + 1):
+        ancestors[min(np.uint64(cumulative >> _FRACTION_BITS), beyond)] = i
         cumulative += np.int64(weights[i] * scale + 0.5)
-        end = cumulative >> _FRACTION_BITS
-        if end - filled > 8:
-            end = np.minimum(end, count)
-            for j in range(filled + 8, end, 8):
-                write_eight(ancestors, j, i)
-        filled = end
-    for j in range(filled, count):
-        ancestors[j] = last
+    running_maximum(ancestors[:count])
 
 
 @jit_without_allocation
