@@ -104,7 +104,7 @@ def _compile_for_fit(kind: str, size: int) -> None:
 
 def compiling() -> None:
     """Each in a new process without kernels. The engines are compiled already."""
-    for kind, sizes in (("ring", (25, 50, 100, 200, 500)), ("stock", (6, 12, 25, 50))):
+    for kind, sizes in (("ring", (25, 50, 100, 200, 500)), ("stock", (6, 12, 25, 35))):
         for size in sizes:
             runs = []
             for _ in range(3):

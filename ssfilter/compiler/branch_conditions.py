@@ -36,12 +36,9 @@ def either(first: Need, second: Need) -> Need:
     terms = first | second
     if len(terms) > _MOST_ALTERNATIVES:
         return frozenset([frozenset.intersection(*terms)])
-    # Only a shorter alternative can make another redundant, and most are equally long.
-    longest = max(map(len, terms))
-    shorter = [term for term in terms if len(term) < longest]
-    if not shorter:
-        return terms
-    return frozenset(term for term in terms if not any(other < term for other in shorter))
+    # Neither has a redundant alternative of its own, and `first` usually has only one.
+    added = first - second
+    return terms - {max(new, old) for new in added for old in second if new < old or old < new}
 
 
 def operand_needs(instruction: Instruction, need: Need) -> Iterator[tuple[int, Need]]:

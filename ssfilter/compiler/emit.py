@@ -20,6 +20,8 @@ from ssfilter.compiler.symbolic import UNIT
 _SHORT_BODY, _SHORT_BODY_LANES = 200, 16
 # LLVM's time grows with the square of a function's length, and from about here on it is minutes.
 _LONGEST_WHOLE = 30_000
+# A kernel that is not hot is split sooner, since it could not repay the time that optimising it takes.
+_LONGEST_WHOLE_IF_COLD = 8000
 # A kernel that is not hot, and whose number of lines is in this range, is left unoptimised. It then compiles
 # in a third of the time, and takes half as long again to run. Shorter code is quick to optimise; and longer
 # code must be, or be split, since unoptimised it takes up to 64 bytes of stack for each line.
@@ -39,7 +41,7 @@ def emit(description: KernelDescription, definition: Definition, width: int) -> 
     output = ca.vertcat(*(definition.output_column(one.name) for one in description.outputs))
     is_per_lane = [one.is_per_lane for one in description.inputs]
     function = ca.Function("kernel", [*inputs, UNIT], [ca.densify(output)])
-    if function.n_instructions() > _LONGEST_WHOLE:
+    if function.n_instructions() > (_LONGEST_WHOLE if description.is_hot else _LONGEST_WHOLE_IF_COLD):
         # Looking for common subexpressions would take a third as long again, and remove about a twentieth.
         split = SplitEmitter(function, is_per_lane, width)
         return Emitted(split.module(), split.cost, should_optimise=False)

@@ -85,3 +85,20 @@ def test_a_changed_declaration_is_noticed():
     trace(model)
     model.mean.start[1] = 7.0
     assert trace(model).parameters.values[5] == 7
+
+
+def test_a_stock_model_keeps_its_trace_until_it_changes(monkeypatch):
+    stock = sf.fisheries.demo_stock()
+    model = sf.fisheries.StockModel(stock)
+    first = trace(model)
+    assert trace(model) is first
+    assert trace(sf.fisheries.StockModel(stock, "none")) is not first
+    model.recruit_sd = sf.Positive(0.123)
+    assert 0.123 in trace(model).parameters.values
+    extra = {"more": 1.0}
+    monkeypatch.setattr(
+        type(model), "derived", lambda self, x, row: {"own": x[0] * extra["more"] * self.data.size}
+    )
+    before = trace(model).base.digest
+    model.data["another"] = 0.0
+    assert trace(model).base.digest != before

@@ -9,14 +9,16 @@ import numpy as np
 
 from ssfilter.compiler.definitions.laplace import expansion
 from ssfilter.compiler.kernels import Kernel
-from ssfilter.compiler.linearity import coupled_pairs
+from ssfilter.compiler.linearity import coupled_pairs, is_linear_gaussian
 from ssfilter.engines.gaussian import newton, sparse_cholesky
 from ssfilter.engines.gaussian.elimination_tree import Elimination, Supernodes
+from ssfilter.engines.gaussian.extended_kalman import ExtendedKalmanFilter
 from ssfilter.engines.gaussian.laplace import Laplace
 from ssfilter.engines.gaussian.sparse_cholesky import SparseHessian
 from ssfilter.engines.options import EngineOptions
 from ssfilter.engines.problem import Problem
 from ssfilter.engines.protocol import Evaluation, States
+from ssfilter.errors import EngineError
 
 # The band is quicker for fewer states than this, or if more than this share of their pairs are coupled.
 _FEWEST_STATES, _MOST_COUPLED = 64, 0.1
@@ -108,6 +110,18 @@ class SparseLaplace(Laplace):
         gradient: bool = False,
         states: bool = False,
         near: Evaluation | None = None,
+    ) -> Evaluation:
+        try:
+            return self._evaluate(values, gradient, states, near)
+        except EngineError:
+            if not is_linear_gaussian(self.problem.trace):
+                raise
+        # A noise that is all but zero spoils the Hessian, and not the Kalman filter, which is then exact too.
+        kalman = ExtendedKalmanFilter(self.problem, self.options)
+        return kalman.evaluate(values, gradient=gradient, states=states)
+
+    def _evaluate(
+        self, values: np.ndarray, gradient: bool, states: bool, near: Evaluation | None
     ) -> Evaluation:
         found = self._best_descent(values, near, self._descend_sparsely)
         evaluation = Evaluation(
