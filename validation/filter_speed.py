@@ -1,5 +1,6 @@
 """The filters against their peers. benchmark.py runs these."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable
@@ -24,6 +25,15 @@ THETA = {
     "observation_sd": 0.2030177,
 }
 FIRST = {"first_mean": 3.0, "first_sd": 0.3}
+#: The `particles` package's: each class of filter, and whether it is sequential quasi-Monte Carlo (SQMC).
+PEERS_FILTERS = {
+    "bootstrap filter": ("Bootstrap", False),
+    "guided filter": ("GuidedPF", False),
+    "fully adapted auxiliary filter": ("AuxiliaryPF", False),
+    "SQMC": ("Bootstrap", True),
+    "guided SQMC": ("GuidedPF", True),
+    "fully adapted SQMC": ("AuxiliaryPF", True),
+}
 
 
 class ThetaLogistic(sf.catalog.ThetaLogistic):
@@ -63,25 +73,49 @@ def threads(shared: Path, particles: int, replicates: int) -> None:
     report(f"{replicates} run(s) of {particles:,} particles on two threads, against one", pairs)
 
 
-def time_to_precision(shared: Path) -> None:
-    """Ours is a whole call that reaches 0.05. The peer's is its time for a run, scaled by its variance."""
-    frame, model = pd.read_csv(shared / "series/theta-logistic.csv"), ThetaLogistic("log_abundance")
+def _quickest_size(job: dict[str, Any], exact: float) -> tuple[int, float]:
+    """The peer's particles for an error of 0.05, and how many such runs it must average."""
+    # SQMC's error falls faster than one over the root of the particles, so it is not extrapolated.
+    for count in (64, 128, 256, 512, 1024, 2048) if job["qmc"] else (10_000,):
+        with peer("particles", job | {"particles": count, "replicates": 10}) as run:
+            errors = np.concatenate([run(seed)[1] for seed in range(ROUNDS)]) - exact
+        if (runs := float(np.mean(errors**2)) / 0.05**2) <= 1:
+            break
+    require_agreement(
+        "the log-likelihood", errors.mean(), 0, 4 * errors.std() / math.sqrt(errors.size) + 0.01
+    )
+    return count, max(runs, 1.0)
 
-    def ours(seed: int = 0) -> float:
-        size = {"particles": 200, "replicates": 2, "threads": 1}
+
+def time_to_precision(shared: Path) -> None:
+    """Ours is timed as a whole call, and without the search for other modes, which the peer does not make."""
+    frame, model = pd.read_csv(shared / "series/theta-logistic.csv"), ThetaLogistic("log_abundance")
+    size = {"particles": 200, "replicates": 2, "threads": 1}
+
+    def whole(seed: int = 0) -> float:
         return sf.loglik(model, frame, engine="guided", parameters=THETA, seed=seed, **size).loglik
 
     exact = sf.loglik(model, frame, engine="grid", parameters=THETA).loglik
-    error = math.sqrt(statistics.fmean((ours(seed) - exact) ** 2 for seed in range(100)))
+    error = math.sqrt(statistics.fmean((whole(seed) - exact) ** 2 for seed in range(100)))
     require_agreement("our error over 100 seeds", error, 0, 0.05)
-    job = {"point": THETA | FIRST, "data": frame["log_abundance"].tolist(), "resample_below": 0.5}
-    with peer("particles", job | {"particles": 10_000, "replicates": 10}) as run:
-        rounds = [(*run(seed), seconds(ours, 9)) for seed in range(ROUNDS)]
-    theirs = np.concatenate([logliks for _, logliks, _ in rounds])
-    require_agreement("the log-likelihood", exact, theirs.mean(), 4 * theirs.std() / math.sqrt(theirs.size))
-    runs = theirs.var(ddof=1) / 0.05**2
-    pairs = [(own, taken / 10 * runs) for taken, _, own in rounds]
-    report(f"Time to an error of 0.05, theta-logistic: guided (error {error:.3f}) against particles", pairs)
+    setup = prepare(model, frame, THETA, None, to_estimate=False)
+    engine, steps = make_engine("guided", setup.problem, EngineOptions(**size)), itertools.count()
+
+    def later() -> None:  # at new values each time, as in a search
+        engine.evaluate(setup.parameters.values * (1 + 1e-4 * next(steps)))
+
+    later()
+    print(f"Time to an error of 0.05, theta-logistic. That of our guided filter is {error:.3f}.")
+    for title, (kind, is_qmc) in PEERS_FILTERS.items():
+        job = {"point": THETA | FIRST, "data": frame["log_abundance"].tolist(), "resample_below": 0.5}
+        count, runs = _quickest_size(job := job | {"filter": kind, "qmc": is_qmc}, exact)
+        with peer("particles", job | {"particles": count, "replicates": 3}) as run:
+            rounds = [
+                (run(seed)[0] / 3 * runs, seconds(whole, 3), seconds(later, 9)) for seed in range(ROUNDS)
+            ]
+        pairs = [(own, taken) for taken, own, _ in rounds]
+        report(f"  A whole call, against particles' {title} ({runs:.1f} runs of {count:,})", pairs)
+        report("    a later likelihood", [(own, taken) for taken, _, own in rounds])
 
 
 def _kalman(

@@ -72,10 +72,19 @@ def _process(*words: object, **variables: str) -> tuple[float, str, float]:
     return tuple(json.loads(subprocess.check_output(command, env=os.environ | variables)))
 
 
-def _fit_afresh(model: sf.Model, data: pd.DataFrame) -> None:
-    """A fit that records the model again, as TMB's does."""
-    recent_traces.clear()
-    sf.fit(model, data)
+def _fit_times(model: sf.Model, data: pd.DataFrame, repeats: int) -> tuple[float, float]:
+    """The seconds for a fit that records the model again, as TMB's does; and for one that need not."""
+
+    def afresh() -> None:
+        recent_traces.clear()
+        sf.fit(model, data)
+
+    return seconds(afresh, repeats), seconds(lambda: sf.fit(model, data), repeats)
+
+
+def _report_fits(title: str, rounds: list[tuple[float, float, float]]) -> None:
+    report(title, [(afresh, taken) for afresh, _, taken in rounds])
+    report("  a second fit of the model", [(again, taken) for _, again, taken in rounds])
 
 
 def cod(shared: Path, framework: str) -> None:
@@ -91,11 +100,11 @@ def cod(shared: Path, framework: str) -> None:
             peer = fit_with_tmb(folder, "stock.cpp", "stock.R", job)
             require_agreement("the log-likelihood", fit.loglik, peer["loglik"], 1e-4)
             require_agreement("the errors of log SSB", ssb["se"] / ssb["estimate"], peer["log_ssb_se"], 1e-4)
-            pairs.append((seconds(lambda: _fit_afresh(model, model.data), 5), peer["seconds"]))
+            pairs.append((*_fit_times(model, model.data, 5), peer["seconds"]))
             if is_new:
                 own = json.loads(_process("fit", files, "--json", SSFILTER_CACHE_DIR=folder)[1])
                 firsts.append((sum(own["seconds"].values()), peer["compiling"] + peer["seconds"]))
-    report(f"Cod fit with standard errors, against TMB ({framework})", pairs)
+    _report_fits(f"Cod fit with standard errors, against TMB ({framework})", pairs)
     report(f"From the cod model's source to its first fit, against TMB ({framework})", firsts)
 
 
@@ -123,28 +132,33 @@ def series(shared: Path) -> None:
                 peer = fit_with_tmb(folder, "series.cpp", "series.R", job)
                 require_agreement("the log-likelihood", fit.loglik, peer["loglik"], 1e-4)
                 require_agreement("the states' errors", errors / peer["state_se"], 1, 1e-2)
-                pairs.append((seconds(lambda case=case: _fit_afresh(*case), 9), peer["seconds"]))
-            report(f"{name} fit with standard errors, against TMB", pairs)
+                pairs.append((*_fit_times(*case, 9), peer["seconds"]))
+            _report_fits(f"{name} fit with standard errors, against TMB", pairs)
 
 
 def commands(shared: Path) -> None:
     files = shared / "stocks/north-sea-cod"
     with tempfile.TemporaryDirectory() as folder:
-        for title, kernels in (
-            ("first ever", "first"),
-            ("a new model", "second"),
-            ("all compiled", "second"),
-        ):
-            caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "SSFILTER_CACHE_DIR": f"{folder}/{kernels}"}
-            taken, _, megabytes = _process("compare", files, **caches)
-            print(f"ssfilter compare on cod, {title}: {taken:.1f} s, {megabytes:.0f} MB", flush=True)
+        for turn in range(3):
+            home = tempfile.mkdtemp(dir=folder)
+            empty = {
+                "HOME": home,
+                "XDG_CACHE_HOME": home,
+                "NUMBA_CACHE_DIR": home,
+                "SSFILTER_CACHE_DIR": home,
+            }
+            taken, _, megabytes = _process("compare", "demo-stock", "--out", f"{folder}/first{turn}", **empty)
+            print(
+                f"The README's command, with nothing compiled: {taken:.1f} s, {megabytes:.0f} MB", flush=True
+            )
         for title, words in {
             "--help": ["--help"],
+            "compare demo-stock --out": ["compare", "demo-stock", "--out", f"{folder}/demo"],
             "fit on cod": ["fit", files],
             "compare on cod, with --out": ["compare", files, "--out", f"{folder}/out"],
             "report, of that": ["report", f"{folder}/out"],
         }.items():
-            runs = sorted(_process(*words, **caches)[0] for _ in range(3 if "--out" in words else 5))
+            runs = sorted(_process(*words, **empty)[0] for _ in range(3 if "--out" in words else 5))
             print(
                 f"ssfilter {title}: {runs[len(runs) // 2]:.2f} s ({runs[0]:.2f} to {runs[-1]:.2f})",
                 flush=True,

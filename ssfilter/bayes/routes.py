@@ -23,7 +23,8 @@ from ssfilter.tolerances import HOPELESS_CHAIN_NOISE, LARGEST_CHAIN_NOISE
 
 # An exact sum with more work than this is compared with a particle filter, whose chains need about this
 # many times the evaluations.
-_QUICK_SUM, _PARTICLE_CHAIN_FACTOR = 1e7, 3
+_QUICK_SUM, _PARTICLE_CHAIN_FACTOR = 3e6, 3
+_TRIED_SUMS = 32
 
 
 def _with(sample: Sample, code: Code, text: str) -> Sample:
@@ -124,9 +125,20 @@ def _corrected(sampler: Sampler, engine: str, is_named: bool) -> Sample:
     return _with(sample, Code.SAMPLER_UNRELIABLE, f"{text}{'; '.join([*doubts, *later])}.")
 
 
+def _work_of_sum(sampler: Sampler, engine: str) -> float:
+    """Its mean around the posterior's modes, where there may be far more states to list than at the start."""
+    exact, parameters = sampler.density(engine).engine, sampler.setup.parameters
+    works = [exact.evaluate(parameters.values, gradient=True).work]
+    if works[0] <= _QUICK_SUM:
+        for point in sampler.modes(engine).mixture.draw(sampler.rng, _TRIED_SUMS):
+            with contextlib.suppress(EngineError):
+                works.append(exact.evaluate(parameters.natural(point)[0], gradient=True).work)
+    return sum(works) / len(works)
+
+
 def _by_sum_or_particles(sampler: Sampler, engine: str) -> Sample:
     """For discrete states that an exact engine can list."""
-    work = sampler.density(engine).engine.evaluate(sampler.setup.parameters.values, gradient=True).work
+    work = _work_of_sum(sampler, engine)
     if work > _QUICK_SUM:
         with contextlib.suppress(EngineError):
             start, tuning = sampler.particle_start(DEFAULT_FILTER)

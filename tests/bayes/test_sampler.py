@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from posterior_cases import check, coin, coin_posterior
 from posterior_truths import (
     Autoregression,
 )
 
+import ssfilter as sf
 from ssfilter.bayes.checks import is_only_luck
 from ssfilter.bayes.sampler import Sampler
 from ssfilter.bayes.weights import Weights
@@ -54,3 +56,13 @@ def test_only_some_draws_get_paths_when_they_are_long(monkeypatch):
     assert thinned.draws.equals(whole.draws) and "only 200 of the draws" in " ".join(thinned.warnings)
     assert thinned.paths.parameters["sd"].tolist() == whole.draws["sd"].iloc[3::4].tolist()
     assert thinned.chance("x[0] > 0 and sd > 0") == pytest.approx(whole.chance("x[0] > 0"), abs=0.12)
+
+
+@pytest.mark.slow
+def test_a_sum_that_is_quick_only_at_the_start_gives_way_to_particles():
+    counts = pd.DataFrame(np.random.default_rng(0).binomial(12, 0.5, (15, 2)), columns=["a", "b"])
+    # With a low detection, these allow hundreds of animals.
+    priors = dict.fromkeys(["initial_abundance", "recruitment"], sf.HalfNormal(56))
+    priors |= dict.fromkeys(["survival", "detection"], sf.Uniform(0, 1))
+    found = sf.posterior(sf.catalog.NMixture(["a", "b"]).with_priors(priors), counts)
+    assert found.converged and found.method == "particle-marginal"

@@ -1,4 +1,4 @@
-"""The bootstrap filter and the PMMH of the `particles` package."""
+"""The filters and the PMMH of the `particles` package."""
 
 from collections import OrderedDict
 
@@ -18,6 +18,22 @@ class ThetaLogistic(state_space_models.StateSpaceModel):
 
     def PY(self, t, xp, x):
         return distributions.Normal(x, self.observation_sd)
+
+    def _given(self, y, before):
+        """The best proposal that looks at one observation: the state's distribution given that too."""
+        gain = before.scale**2 / (before.scale**2 + self.observation_sd**2)
+        return distributions.Normal(before.loc + gain * (y - before.loc), np.sqrt(gain) * self.observation_sd)
+
+    def proposal0(self, data):
+        return self._given(data[0], self.PX0())
+
+    def proposal(self, t, xp, data):
+        return self._given(data[t], self.PX(t, xp))
+
+    def logeta(self, t, x, data):
+        """The exact density of the next observation, which makes the auxiliary filter fully adapted."""
+        sd = np.hypot(self.process_sd, self.observation_sd)
+        return distributions.Normal(self.PX(t + 1, x).loc, sd).logpdf(data[t + 1])
 
 
 class Schaefer(state_space_models.StateSpaceModel):
@@ -81,7 +97,9 @@ def prepare(job):
         model = ThetaLogistic(**at)
     else:
         model = state_space_models.StochVol(mu=at["mean"], rho=at["persistence"], sigma=at["volatility_sd"])
-    problem = state_space_models.Bootstrap(ssm=model, data=np.array(job["data"]))
+    problem = getattr(state_space_models, job.get("filter", "Bootstrap"))(
+        ssm=model, data=np.array(job["data"])
+    )
 
     def run(seed):
         np.random.seed(seed)
@@ -91,6 +109,7 @@ def prepare(job):
                 N=job["particles"],
                 resampling="systematic",
                 ESSrmin=job["resample_below"],
+                qmc=job.get("qmc", False),
                 collect="off",
             )
             smc.run()
