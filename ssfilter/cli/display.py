@@ -20,7 +20,7 @@ from rich.progress import (
 from ssfilter import progress
 from ssfilter.results.text import printable
 
-_COMPILING = "Compiling the engines. This happens once after installing, and takes about half a minute."
+_COMPILING = "Compiling the engines. This happens once after installing, and can take half a minute."
 # Without a terminal: how long a task runs before it is announced, and the time between its progress lines.
 _SECONDS_BEFORE_LINE = 2.0
 _SECONDS_BETWEEN_LINES = 10.0

@@ -45,8 +45,6 @@ class Candidate(NamedTuple):
     support: Support
     #: A clause on why it cannot referee. None if it can.
     objection: str | None
-    #: Whether another engine has shown it to be wrong.
-    is_refuted: bool = False
 
 
 def _own_error(evaluation: Evaluation, is_sum: bool) -> Check:
@@ -170,8 +168,7 @@ class RefereeChecks:
             modes_notable=modes.notable if modes else None,
             could_miss=self._could_miss(modes, checks, missed),
         )
-        cause = refutation(self.own, self.row)
-        return Candidate(support, cause or objection, is_refuted=cause is not None)
+        return Candidate(support, refutation(self.own, self.row) or objection)
 
     def _closed_form(self) -> Candidate:
         detail = "The model's formulas are linear and Gaussian, so the Kalman filter is exact."

@@ -51,7 +51,7 @@ class Grader:
         if self.work.accuracy(name) is not Accuracy.CLOSED_FORM and (
             cause := refutation(evaluation, self.work.cross[at])
         ):
-            return candidate._replace(objection=cause, is_refuted=True)  # perhaps by an engine added since
+            return candidate._replace(objection=cause)  # perhaps by an engine added since
         return candidate
 
     def _ranked(self) -> list[str]:

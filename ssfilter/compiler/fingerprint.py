@@ -30,6 +30,9 @@ _IMPURE_NAMES = frozenset(
 _MOST_VALUES, _MOST_NUMBERS = 5000, 100_000
 
 
+_PLAIN = frozenset([type(None), str, range, float, int, bool])
+
+
 class _Unknown(Exception):
     pass
 
@@ -70,6 +73,14 @@ def _names_read(code: CodeType) -> tuple[str, ...] | None:
     return None if imports or not _IMPURE_NAMES.isdisjoint(names_in(code)) else names_in(code)
 
 
+@lru_cache(maxsize=512)
+def _is_library_function(function: FunctionType) -> bool:
+    """Its own globals say whose it is, since a wrapper may have taken another's name."""
+    return (
+        is_library(function.__globals__.get("__name__")) and "<locals>" not in function.__code__.co_qualname
+    )
+
+
 class _Reader:
     def __init__(self) -> None:
         self._count, self._entered = 0, set[Any]()
@@ -105,12 +116,10 @@ class _Reader:
         kind = type(value)
         if self._count > _MOST_VALUES:
             raise _Unknown
-        if (
-            value is None
-            or kind in (str, range)
-            or (isinstance(value, numbers.Real | np.bool_) and is_library(kind.__module__))
-        ):
+        if kind in _PLAIN:
             return kind, repr(value)
+        if kind is FunctionType and _is_library_function(value):
+            return self._library_function(value)
         if kind is _Identity:
             return value
         if kind in (tuple, list):
@@ -121,19 +130,14 @@ class _Reader:
             return value.dtype, value.shape, value.tobytes()
         if isinstance(value, Model | Parameter):
             return self.read(kind), self.attributes(value)
+        if isinstance(value, numbers.Real | np.bool_) and is_library(kind.__module__):
+            return kind, repr(value)
         if kind in (staticmethod, classmethod, property):
             return kind, self.read(value.fget if kind is property else value.__func__)
         if kind is np.ufunc and "O" not in value.types[0]:  # and so no wrapper of a Python function
             return value
         if kind is ModuleType and is_library(value.__name__):
             return value
-        # A function's own globals say whose it is, since a wrapper may have taken another's name.
-        if (
-            kind is FunctionType
-            and is_library(value.__globals__.get("__name__"))
-            and "<locals>" not in value.__code__.co_qualname
-        ):
-            return self._library_function(value)
         if kind in (BuiltinFunctionType, type(np.sum)) and is_library(value.__module__):
             return self._library_function(value)
         if kind not in (FunctionType, type):

@@ -133,11 +133,12 @@ def singular_form(
         len(trace.initial),
         len(trace.initial) + len(trace.transition),
     )
-    roots = np.hstack(list(view.outputs.values()))
-    distinct, places = np.unique(roots, return_inverse=True)
+    roots = np.concatenate(list(view.outputs.values()))
+    distinct = np.array(sorted(set(roots.tolist())), dtype=np.int64)
     is_zero = view.tape.evaluate(distinct, given, is_first.size) == 0
     if not is_zero.any():
         return trace
+    places = np.searchsorted(distinct, roots)
     singular = []
     for k, own in enumerate(split(is_zero[places], [x.size for x in view.outputs.values()])):
         if k < states:

@@ -42,7 +42,7 @@ class Filtered:
         For each element of the state, its mean, sd and quantiles at each time, given the data up to then.
         They are NaN while it is diffuse.
     warnings : list of str
-        Everything that limits the result, such as rows where the particles collapsed.
+        Everything that limits the result, such as rows where fewer than 50 particles were effective.
     probabilities : dict of str to DataFrame
         For each element that is a category, its probabilities by time and value, given the data up to then.
     """

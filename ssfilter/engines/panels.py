@@ -28,7 +28,7 @@ _MOST_WARNINGS = 3
 
 def _stacked(problem: Problem) -> list[slice]:
     """Consecutive groups, joined into runs of at least `_STACKED_ROWS` rows, apart from the last."""
-    ends, stacks, start = np.append(np.flatnonzero(problem.is_first), problem.steps), [], 0
+    ends, stacks, start = np.append(problem.first_rows, problem.steps), [], 0
     while start < problem.steps:
         stop = int(ends[min(int(np.searchsorted(ends, start + _STACKED_ROWS)), ends.size - 1)])
         stacks.append(slice(start, stop))

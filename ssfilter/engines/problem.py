@@ -125,8 +125,13 @@ class Problem:
         return self._runs(self.is_first)
 
     @cached_property
+    def first_rows(self) -> np.ndarray:
+        """The position of each group's first row."""
+        return np.flatnonzero(self.is_first)
+
+    @property
     def group_count(self) -> int:
-        return int(np.count_nonzero(self.rows[:, FIRST_ROW_COLUMN]))
+        return self.first_rows.size
 
     @cached_property
     def populations(self) -> list[slice]:

@@ -42,7 +42,8 @@ class SurplusProduction(sf.Model):
     log-likelihood is a density of the log indices.
 
     The derived quantities are "biomass", "depletion", "b_over_bmsy", "f_over_fmsy", "msy", "bmsy" and "fmsy".
-    F is the year's catch over its first biomass. The reference points are those without noise.
+    F is the year's catch over its first biomass. The reference points are those without noise: fmsy is
+    growth / shape, bmsy is capacity shape^(1 / (1 - shape)), and msy is their product.
 
     Parameters
     ----------
@@ -54,7 +55,8 @@ class SurplusProduction(sf.Model):
         The column of the catches.
     indices : str or list of str, optional
         The columns of the indices. By default it is the only other column, or else those whose names have
-        "cpue", "index" or "survey". With several, each has its own catchability and observation_sd.
+        "cpue", "index" or "survey", and no word such as "cv" or "lower". With several, each has its own
+        catchability and observation_sd.
     initial_depletion : float or "estimated", default 1.0
         The median of the first year's P. By default the stock begins unfished.
 

@@ -38,7 +38,7 @@ class _Runs:
     def __init__(self, problem: Problem, values: np.ndarray, path: np.ndarray) -> None:
         self.problem, self.values, self.path = problem, values, path
         self.draws = view(problem.trace, "draws")
-        self.firsts = np.flatnonzero(problem.is_first)
+        self.firsts = problem.first_rows
         self.lengths = np.diff(self.firsts, append=problem.steps)
         diffuse = problem.trace.diffuse
         self.centres = path[self.firsts][:, diffuse]

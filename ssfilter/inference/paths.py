@@ -85,7 +85,7 @@ def draw_states(
     later = np.flatnonzero(~problem.is_first)
     for k, pool in enumerate(pools):
         noise[later, k] = rng.choice(pool, later.size)
-    noise[np.ix_(np.flatnonzero(problem.is_first), traced.diffuse_noises)] = diffuse_values
+    noise[np.ix_(problem.first_rows, traced.diffuse_noises)] = diffuse_values
     if traced.across:
         problem = replace(problem, rows=problem.rows.copy())
         for population in problem.populations:

@@ -15,9 +15,7 @@ from ssfilter.compiler.branch_conditions import carries_derivative, find_needs
 from ssfilter.compiler.log_prior import LogPrior
 from ssfilter.compiler.trace import Trace
 from ssfilter.compiler.tracer import trace
-from ssfilter.data.certain_counts import without_certain_counts
-from ssfilter.data.last_table import read_or_reuse
-from ssfilter.data.table import Table, read
+from ssfilter.data.table import Table
 from ssfilter.data.timeline import Timeline
 from ssfilter.engines.choice import default_engine
 from ssfilter.engines.factory import make_engine
@@ -27,6 +25,7 @@ from ssfilter.engines.problem import Problem
 from ssfilter.engines.registry import DEFAULT_FILTER
 from ssfilter.errors import EngineError, InputError
 from ssfilter.inference.faults import check_arguments
+from ssfilter.inference.last_data import read_data
 from ssfilter.inference.starts import Start, with_start
 from ssfilter.limits import check_numbers
 from ssfilter.model.base import Model, declared_parameters
@@ -183,7 +182,7 @@ def _check_diffuse(problem: Problem) -> list[CodedWarning]:
     if not problem.trace.diffuse.any():
         return []
     is_observed = np.asarray(problem.seen.any(axis=1))
-    starts = np.flatnonzero(problem.is_first)
+    starts = problem.first_rows
     counts = np.add.reduceat(is_observed, starts, dtype=int)
     if not counts.all():
         name = group_name(problem, int(starts[counts.argmin()]))
@@ -257,12 +256,14 @@ def prepare(
     through comparisons.
     """
     traced, optimiser = traced or trace(model), optimiser or OptimiserOptions()
-    table, warnings = (read if to_estimate else read_or_reuse)(traced, data)
-    all_rows, table = table.rows, replace(table, rows=without_certain_counts(traced, table.rows))
+    read = read_data(traced, data, may_reuse=not to_estimate)
+    table, warnings = read.table, list(read.warnings)
     needs_starts = to_estimate or not _needs_no_starts(traced, start)
     defaults = default_parameters(model, table) if needs_starts else traced.parameters
     # The guess ignores the caller's values, so that one model and table have one likelihood surface.
-    problem = problem_for(table, defaults.values)
+    if (kept := read.problem) is None or kept[0] != defaults.values.tobytes():
+        read.problem = kept = defaults.values.tobytes(), problem_for(table, defaults.values)
+    problem = kept[1]
     if not problem.seen.any():
         raise InputError(f"The data have no observations: every value of {traced.observed[0]!r} is missing.")
     parameters, start_warnings = with_start(defaults, start, to_estimate)
@@ -289,16 +290,14 @@ def prepare(
     warnings += start_warnings + _check_diffuse(problem)
     return Setup(
         copy.copy(model),
-        table.source.copy(),
+        table.source,
         table.timeline,
         problem,
         parameters,
         tuple(warnings),
         optimiser,
         defaults.values,
-        certain_counts=0
-        if table.rows is all_rows
-        else int(np.isnan(table.rows).sum() - np.isnan(all_rows).sum()),
+        certain_counts=read.certain_counts,
         fallback_fix=fallback_fix,
     )
 

@@ -8,20 +8,22 @@ from simulated_stocks import TRAWL_CATCHABILITY, TRUTH, simulated_stock
 import ssfilter as sf
 from ssfilter.fisheries import StockModel, Survey
 
-# From validation/fleets.py, by TMB 1.9.2.
-TMB_MAXIMA = [
-    (0, "ricker", 88.266544),
-    (1, "beverton-holt", 87.452518),
-    (2, "ricker", 87.374935),
-    (3, "beverton-holt", 86.902361),
+# From validation/fleets.py, by TMB 1.9.2: the maximum, and the last log SSB with its standard error.
+TMB_FITS = [
+    (0, "ricker", 88.266544, 8.450251, 0.049090),
+    (1, "beverton-holt", 87.452518, 8.845123, 0.049435),
+    (2, "ricker", 87.374935, 8.432211, 0.049462),
+    (3, "beverton-holt", 86.902361, 8.870470, 0.049497),
 ]
 
 
-@pytest.mark.parametrize(("first_age", "recruitment", "loglik"), TMB_MAXIMA)
-def test_the_maximum_is_tmbs(first_age, recruitment, loglik):
+@pytest.mark.parametrize(("first_age", "recruitment", "loglik", "log_ssb", "log_ssb_se"), TMB_FITS)
+def test_the_fit_is_tmbs(first_age, recruitment, loglik, log_ssb, log_ssb_se):
     model = StockModel(*simulated_stock(0, first_age, recruitment))
     fit = sf.fit(model, model.data)
     assert fit.converged and fit.loglik == pytest.approx(loglik, abs=1e-5)
+    last = fit.derived["ssb"].iloc[-1]
+    assert [np.log(last.estimate), last.se / last.estimate] == pytest.approx([log_ssb, log_ssb_se], abs=1e-5)
 
 
 def test_simulations_recover_effort_and_lagged_recruitment():

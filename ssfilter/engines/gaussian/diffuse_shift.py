@@ -46,6 +46,12 @@ def integrate_shift(
     `work` is three arrays of the shape of `cov`.
     """
     size = cov.shape[0]
+    if size == 1:  # the same in closed form, for a panel of thousands of groups
+        information, score = squares[1, 1], squares[1, 0]
+        cov[0, 0] = variance = 1 / information
+        coefficients[0], coefficients[1] = 1.0, -score * variance
+        loglik = 0.5 * (math.log(2 * math.pi * variance) + score * (score * variance) - squares[0, 0])
+        return loglik if 0 < variance < math.inf else math.nan
     # `root` becomes the Cholesky factor of the information about δ, and `inverse` the inverse of that.
     root, inverse, whitened = work[0], work[1], work[2, 0]
     for i in range(size):

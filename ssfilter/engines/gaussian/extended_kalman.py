@@ -8,28 +8,24 @@ the log-likelihood is -Σ (log(2π s) + e²/s) / 2. With a diffuse first state e
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from enum import IntEnum, auto
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ssfilter.compiler.definitions.kalman import linearisation
 from ssfilter.compiler.linearity import is_linear_gaussian
-from ssfilter.engines.forward import FilterStep, GaussianMoments
+from ssfilter.engines.forward import FilterStep
 from ssfilter.engines.gaussian import kalman_filter, kalman_groups
 from ssfilter.engines.gaussian.collapsed_shift import (
     collapse_step,
     collapsed,
-    filtered_moments,
     through_collapse,
 )
 from ssfilter.engines.gaussian.diffuse_shift import (
-    DiffuseShift,
     determined_shift,
-    known_part,
     undetermined_error,
 )
 from ssfilter.engines.gaussian.kalman_arrays import (
@@ -37,14 +33,12 @@ from ssfilter.engines.gaussian.kalman_arrays import (
     FilterInputs,
     History,
     LinearLayout,
-    Running,
     kernel_layout,
     widening,
 )
 from ssfilter.engines.gaussian.kalman_gradient import AdjointKernel, bind_adjoint, loglik_gradient
-from ssfilter.engines.gaussian.kalman_paths import SmoothedPaths
+from ssfilter.engines.gaussian.kalman_pass import ForwardPass
 from ssfilter.engines.gaussian.kalman_scalar import forward_scalar, scalar_gradient
-from ssfilter.engines.gaussian.kalman_smoother import smooth, smoothed_changes
 from ssfilter.engines.gaussian.unscented_transform import UnscentedTransform
 from ssfilter.engines.gaussian.wide_prior import FirstState
 from ssfilter.engines.options import EngineOptions, Stream
@@ -53,11 +47,9 @@ from ssfilter.engines.problem import LocatedError, Problem
 from ssfilter.engines.protocol import Evaluation, States
 from ssfilter.errors import EngineError
 from ssfilter.results.coded_warnings import Code, CodedWarning
-from ssfilter.tolerances import FAR_DIFFUSE_GUESS, TOO_WIDE_PRIOR, WIDE_PRIOR
+from ssfilter.tolerances import TOO_WIDE_PRIOR, WIDE_PRIOR
 
 _CALL_WORK = 5e4
-# The smoother takes its products in blocks of about this many numbers, which stay in the cache.
-_BLOCK_NUMBERS = 30_000
 _NOT_FOUND = "The Kalman filter cannot find the diffuse first state from its guess."
 _NOTHING = np.zeros((0, 0))
 
@@ -81,27 +73,6 @@ def rounding_warnings(ratio: float) -> tuple[CodedWarning, ...]:
     return (CodedWarning(Code.DIGITS_LOST, text),)
 
 
-class ForwardPass(NamedTuple):
-    first: FirstState
-    inputs: FilterInputs
-    history: History
-    #: After the last row.
-    running: Running
-    #: The step at which it broke down, or -1.
-    failed_at: int
-    #: None if it broke down, or if the data do not determine δ.
-    shift: DiffuseShift | None
-    widening: float
-
-    def has_near_guess(self) -> bool:
-        assert self.shift
-        shift = self.shift.coefficients[1:]
-        return not shift.size or -self.running.squares[0, 1 : 1 + shift.size] @ shift < FAR_DIFFUSE_GUESS
-
-    def split(self) -> FirstState:
-        return self.first.split(self.history.first_cov, 1 / self.widening)
-
-
 class ExtendedKalmanFilter:
     has_gradient = True
 
@@ -112,12 +83,12 @@ class ExtendedKalmanFilter:
         self._first = FirstState.plain(problem.guess[0], problem.trace.diffuse)
         self.is_linear = is_linear_gaussian(problem.trace)
         # One number loses no digits in an update, but may in the smoother while it has not been observed.
-        is_seen_at_once = bool(problem.seen[problem.is_first].any(axis=1).all())
+        is_seen_at_once = bool(problem.seen[problem.first_rows].any(axis=1).all())
         self._is_scalar = problem.size == 1 and is_seen_at_once and self.unscented is None
         #: If each of several groups has its own diffuse shift.
         self._groups = None
         if problem.group_count > 1 and problem.trace.diffuse.any():
-            starts = np.append(np.flatnonzero(problem.is_first), problem.steps)
+            starts = np.append(problem.first_rows, problem.steps)
             self._groups = kalman_groups.Groups(starts, problem.guess, self._is_scalar)
         entries, observed = (
             problem.size * (problem.size + len(self._first.shift_means)),
@@ -170,11 +141,11 @@ class ExtendedKalmanFilter:
         if failed_at < 0:
             shift = determined_shift(running.squares, terms)
             return ForwardPass(
-                first, inputs, history, running, failed_at, shift, widening(running.variance_range)
+                first, inputs, at, history, running, failed_at, shift, widening(running.variance_range)
             )
         # Rounding can make a variance negative before any narrow one has been seen.
         ratio = max(widening(running.variance_range), 1e20) if running.variance_range[:, 0].any() else 0.0
-        return ForwardPass(first, inputs, history, running, failed_at, None, ratio)
+        return ForwardPass(first, inputs, at, history, running, failed_at, None, ratio)
 
     def _pass_of_groups(self, values: np.ndarray, kept: Kept, groups: kalman_groups.Groups) -> ForwardPass:
         """Each group's guess is `settled` already. Raises `EngineError` unless the pass has a likelihood."""
@@ -186,10 +157,12 @@ class ExtendedKalmanFilter:
             self.kernel, self.unscented, inputs, at, history, running, groups
         )
         if ending == kalman_groups.FINISHED:
-            return ForwardPass(first, inputs, history, running, -1, shift, widening(running.variance_range))
+            return ForwardPass(
+                first, inputs, at, history, running, -1, shift, widening(running.variance_range)
+            )
         if ending == kalman_groups.BROKE_DOWN:
             if running.variance_range[:, 0].any():  # a split prior may mend it; see `pass_from`
-                return ForwardPass(first, inputs, history, running, row, None, math.inf)
+                return ForwardPass(first, inputs, at, history, running, row, None, math.inf)
             raise self.breakdown(problem.place(row))
         cause = undetermined_error() if ending == kalman_groups.UNDETERMINED else _NOT_FOUND
         raise LocatedError(f"In {group_name(problem, row)}: {cause}")
@@ -233,24 +206,6 @@ class ExtendedKalmanFilter:
                     return split
         return self._recentred(done, kept)
 
-    def _predicted_means(self, history: History) -> np.ndarray:
-        return history.linearisation[:, self.layout.mean : self.layout.mean + self.problem.size]
-
-    def _smoothed(self, done: ForwardPass) -> States:
-        assert done.shift
-        history, n = done.history, self.problem.size
-        later, mean = smooth(self.problem.seen, self.layout, history), self._predicted_means(history).copy()
-        cov, length = np.empty(history.cov.shape), 1 + _BLOCK_NUMBERS // later[0].size
-        for start in range(0, len(cov), length):
-            rows = slice(start, start + length)
-            filtered = history.cov[rows]
-            gained = filtered @ later[rows]
-            change, cov[rows] = done.shift.by_row(rows).averaged(
-                history.mean[rows] + gained[:, :, n:], filtered - gained[:, :, :n] @ filtered
-            )
-            mean[rows] += change
-        return States(mean, cov)
-
     def _for_covariances(self, done: ForwardPass) -> ForwardPass:
         """A nonlinear model keeps its wide prior, on which its linear models depend, until they are known."""
         if done.widening > WIDE_PRIOR and not done.first.centre.size:
@@ -260,35 +215,18 @@ class ExtendedKalmanFilter:
         return done
 
     def _states(self, done: ForwardPass) -> States:
-        states, again = self._smoothed(done), self._for_covariances(done)
+        states, again = done.smoothed(), self._for_covariances(done)
         if again is not done:
-            states = States(states.mean, self._smoothed(again).cov)
+            states = States(states.mean, again.smoothed().cov)
         if count := self.problem.path_count:
-            deviations = self._paths(again).draws(self.options.generator(Stream.PATHS), count)
+            deviations = again.paths().draws(self.options.generator(Stream.PATHS), count)
             states = states.with_deviations(deviations, self.problem)
         return states
-
-    def _smoothed_means(self, done: ForwardPass) -> States:
-        assert done.shift
-        changes = smoothed_changes(
-            self.problem.seen, self.layout, done.history, done.shift.by_row().coefficients
-        )
-        return States.partial(self._predicted_means(done.history) + changes)
-
-    def _last_state(self, done: ForwardPass) -> States:
-        """It stands in every row. The last smoothed state is the filtered one."""
-        assert done.shift
-        mean, cov = filtered_moments(done.running, done.shift)
-        return States.partial(np.broadcast_to(mean, self.problem.guess.shape), cov)
-
-    def _paths(self, done: ForwardPass) -> SmoothedPaths:
-        assert done.shift
-        return SmoothedPaths(done.inputs, self.layout, done.history, done.shift)
 
     def covariance(
         self, values: np.ndarray, near: Evaluation | None, steps: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        return self._paths(self._for_covariances(self._determined(values))).covariance(steps, weights)
+        return self._for_covariances(self._determined(values)).paths().covariance(steps, weights)
 
     def _determined(self, values: np.ndarray) -> ForwardPass:
         done = self.settled(self.pass_from(values, Kept.MOMENTS), Kept.MOMENTS)
@@ -297,35 +235,7 @@ class ExtendedKalmanFilter:
         return done
 
     def forward(self, values: np.ndarray) -> Iterator[FilterStep]:
-        """Until δ is determined, rows have the log-likelihood 0. The row that determines it gets theirs."""
-        done = self._determined(values)
-        history, terms = done.history, len(done.first.shift_means)
-        predicted_means, usual = self._predicted_means(history), done.running.squares.diagonal()[1:terms]
-        so_far, loglik_so_far = done.first.running(self.problem.seen.shape[1]), 0.0
-
-        def state_without(t: int, later: np.ndarray, shift: DiffuseShift | None) -> GaussianMoments | None:
-            """The state at step t before its `later` observations, if δ has this distribution."""
-            if shift is None:
-                return None
-            gains = history.cross[t, later].T / history.variance[t, later]
-            mean, cov = shift.averaged(
-                history.mean[t] - gains @ history.innovation[t, later],
-                history.cov[t] + gains @ history.cross[t, later],
-            )
-            return GaussianMoments(predicted_means[t] + mean, cov)
-
-        for t, seen in enumerate(map(np.flatnonzero, self.problem.seen)):
-            predicted = []
-            for k, m in enumerate(seen):
-                innovation, variance = history.innovation[t, m], history.variance[t, m]
-                needed = innovation[1:] / math.sqrt(variance)
-                predicted.append(state_without(t, seen[k:], known_part(so_far.squares, usual, needed)))
-                so_far.squares[:terms, :terms] += np.outer(innovation, innovation) / variance
-                so_far.log_variances[0] += math.log(2 * math.pi * variance)
-            shift = determined_shift(so_far.squares, terms)
-            total = shift.partial_loglik - 0.5 * so_far.log_variances.item() if shift else loglik_so_far
-            yield FilterStep(total - loglik_so_far, predicted, state_without(t, seen[:0], shift))
-            loglik_so_far = total
+        yield from self._determined(values).steps()
 
     def _gradient(self, done: ForwardPass) -> np.ndarray:
         assert done.shift
@@ -372,9 +282,9 @@ class ExtendedKalmanFilter:
         near: Evaluation | None = None,
     ) -> Evaluation:
         gradient, kept = gradient and self.has_gradient, Kept.MOMENTS if states else Kept.LAST_STEP
-        smoothed = self._smoothed_means if gradient else self._states
+        smoothed: Callable[[ForwardPass], States] = ForwardPass.smoothed_means if gradient else self._states
         if self._needs_only_last and not gradient:
-            kept, smoothed = Kept.LAST_STEP, self._last_state
+            kept, smoothed = Kept.LAST_STEP, ForwardPass.last_state
         if gradient and not states:
             kept = (
                 Kept.MOMENTS

@@ -14,7 +14,7 @@ from ssfilter.engines.gaussian.kalman_arrays import (
     unpad,
 )
 from ssfilter.engines.interrupts import check_interrupt
-from ssfilter.engines.native import jit
+from ssfilter.engines.native import jit, jit_without_allocation
 from ssfilter.engines.simd import add_multiple, dot, subtract_rows
 
 
@@ -59,13 +59,18 @@ def smooth(seen: np.ndarray, at: LinearLayout, history: History) -> np.ndarray:
     return result
 
 
-@jit
-def smoothed_changes(
-    seen: np.ndarray, at: LinearLayout, history: History, coefficients: np.ndarray
-) -> np.ndarray:
-    """Only the smoothed means less the predicted ones, at the δ of `DiffuseShift.by_row`. That needs no N."""
+@jit_without_allocation
+def _fill_changes(
+    seen: np.ndarray,
+    at: LinearLayout,
+    history: History,
+    coefficients: np.ndarray,
+    changes: np.ndarray,
+    score: np.ndarray,
+    earlier: np.ndarray,
+) -> None:
     steps, n, terms = seen.shape[0], history.cross.shape[2], coefficients.shape[1]
-    changes, score, earlier, operations = np.empty((steps, n)), np.zeros(n + terms), np.zeros(n), 0.0
+    operations = 0.0
     for t in range(steps - 1, -1, -1):
         operations = check_interrupt(operations + n * (n + terms))
         out = history.linearisation[t]
@@ -92,4 +97,13 @@ def smoothed_changes(
             )
         for i in range(n):
             score[i] = earlier[i]
+
+
+def smoothed_changes(
+    seen: np.ndarray, at: LinearLayout, history: History, coefficients: np.ndarray
+) -> np.ndarray:
+    """Only the smoothed means less the predicted ones, at the δ of `DiffuseShift.by_row`. That needs no N."""
+    changes = np.empty(history.previous.shape)
+    n = history.previous.shape[1]
+    _fill_changes(seen, at, history, coefficients, changes, np.zeros(n + coefficients.shape[1]), np.zeros(n))
     return changes

@@ -175,7 +175,7 @@ class PathSearch:
             return
         problem, trace = self.problem, self.problem.trace
         yield self.path_from_states(values, problem.guess)
-        firsts = np.flatnonzero(problem.is_first)
+        firsts = problem.first_rows
         for constant in _CONSTANT_NOISES if self.layout.latents else (0.0,):
             noise = np.full((problem.steps, trace.noises), constant)
             noise[np.ix_(firsts, trace.diffuse_noises)] = problem.guess[firsts][:, trace.diffuse]

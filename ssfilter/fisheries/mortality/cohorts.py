@@ -34,6 +34,10 @@ class CohortMortality(sf.Model):
     N(m, s) has sd s. Each cohort's `initial_numbers` is a parameter. Without any catches the scale is
     arbitrary, so fix one catchability. Fit the model to its own table: `sf.fit(model, model.data)`.
 
+    The states are `log_numbers`, and `last_years_deviation`, which is ε. They outnumber the noises, so the
+    Laplace approximation is taken over ε. The numbers must stay above the catches, so they start from the
+    catches traced backwards.
+
     Parameters
     ----------
     data : Stock or DataFrame

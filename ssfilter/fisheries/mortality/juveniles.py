@@ -81,17 +81,21 @@ class JuvenileMortality(sf.Model):
     initial : str, optional
         A column, such as egg production, that is the abundance at the first age, without error.
     covariates : list of str, optional
-        Columns, each with an `effect`. The value at an age acts on the step to that age.
+        Columns, each with an `effect`. The value at an age acts on the step to that age. One that is
+        constant within each cohort also fills the ages that have no row.
     delay : int, optional
-        Adds the covariate `earlier_cohort`: the mean log index of the cohort this many years before.
+        Adds the covariate `earlier_cohort`: the mean log index of the cohort this many years before, less
+        each survey's mean at that age. Cohorts without one are left out.
     by_age : list of str, optional
         Which of "mortality", "density", "effect", "process_sd", "log_catchability" and "observation_sd"
-        differ by age. By default none do, or for a stock, mortality and catchability.
+        differ by age. By default none do, or for a stock, mortality and catchability. A step's values are
+        labelled by the age that it leaves, and a forecast past the last age keeps the last.
     errors : {"normal", "student-t", "poisson", "negative-binomial"}, default "normal"
-        The first two are of log indices, and the last two of counts.
+        The first two are of log indices, and the likelihood is then that of the logs. The last two are of
+        counts. Student's t adds the parameter `observation_df`, and the negative binomial `dispersion`.
     correlated : bool, default False
         Whether a cohort's errors in one survey are correlated across ages, by `error_correlation`. Counts get
-        a shared log-normal effect, whose sd is `observation_sd`.
+        a shared log-normal effect, whose sd is `observation_sd`. There is then more than one state.
     varying : str, optional
         A parameter, such as "density", that differs at random between populations.
 

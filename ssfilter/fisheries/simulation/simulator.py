@@ -36,18 +36,26 @@ def simulate_stock(preset: str = "fixed-selection", *, seed: int = 0, **options:
         One seed gives the same recruitment deviations and errors, whatever the preset.
     **options
         Changes to the preset. A *course* is one number, or several that are spread evenly over the years.
+        The values in brackets are those of the first preset.
 
-        - `years` and `first_year`: 40, from 1985.
-        - `weight`, `maturity` and `natural_mortality`, by age from 1. `weight` sets the number of ages.
-        - `recruitment`: "beverton-holt", "ricker", "constant", "random-walk", or a course of multiples of
-          `recruits`, the unfished median. `steepness` shapes the first two.
-        - `recruit_sd` and `survival_sd`, of the log-normal process noise; and `first_numbers`, by age.
-        - `f`, the course of F where selection is 1; and `f_sd` and `f_correlation`, of a random walk in it.
-        - `selection` and `final_selection`, by age in the first year and the last.
-        - `unreported`, the course of the share of the catch that is not reported.
-        - `catchability_drift`, the surveys' yearly change in log catchability.
-        - `catch_sd` and `survey_sd`, of the log-normal errors. Their `noise` is "independent", "shared"
-          within a year, or "autocorrelated", with `noise_correlation`.
+        - `years` (40) and `first_year` (1985).
+        - `weight`, `maturity` and `natural_mortality`, by age from 1 (six ages of a cod-like fish). `weight`
+          sets the number of ages.
+        - `recruitment` ("beverton-holt"): or "ricker", "constant", "random-walk", or a course of multiples.
+        - `recruits` (200,000), their median without fishing; and `steepness` (0.75), the share of that at a
+          fifth of the unfished SSB.
+        - `recruit_sd` (0.5) and `survival_sd` (0), of the log-normal process noise.
+        - `first_numbers`, by age (the equilibrium at the first F).
+        - `f` (0.15, 0.4, 0.7, 0.6, 0.3), the course of F where selection is 1.
+        - `f_sd` (0), of a random walk around that course; and `f_correlation` (0.8), of neighbouring ages'
+          steps in it.
+        - `selection` (full from age 4) and `final_selection` (the same), by age in the first year and the
+          last.
+        - `unreported` (0), the course of the share of the catch that is not reported.
+        - `catchability_drift` (0), the surveys' yearly change in log catchability.
+        - `catch_sd` (0.15) and `survey_sd` (0.25 and 0.3), of the log-normal errors.
+        - `noise` ("independent"): or "shared" by a fleet's ages within a year, or "autocorrelated" over
+          years; with `noise_correlation` (0.5).
 
     Returns
     -------
