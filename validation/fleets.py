@@ -66,7 +66,8 @@ def tmb() -> None:
                 f"First age {lag}, {recruitment}: {fit.loglik:.6f} against TMB's {peer['loglik']:.6f}; "
                 f"log SSB off by {abs(np.log(ssb.estimate) - peer['log_ssb']).max():.0e}, "
                 f"and its error by {abs(ssb.se / ssb.estimate - peer['log_ssb_se']).max():.0e}. "
-                f"TMB's last log SSB is {peer['log_ssb'][-1]:.6f}, with the error {peer['log_ssb_se'][-1]:.6f}",
+                f"TMB's last log SSB is {peer['log_ssb'][-1]:.6f}, "
+                f"with the error {peer['log_ssb_se'][-1]:.6f}",
                 flush=True,
             )
 

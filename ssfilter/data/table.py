@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -146,7 +147,15 @@ def _as_floats(table: Table, name: Hashable, values: pd.Series) -> np.ndarray:
         value = values.iloc[step]
         cause = f"{value!r} is not a number"
         if isinstance(value, str) and name not in table.trace.observed and numbers.isna().all():
-            cause += f". A model can compare text, as in row[{name!r}] == {value!r}"
+            cause += (
+                f". A model can compare text, as in row[{name!r}] == {value!r}. For a ready-made model, "
+                "write the column as numbers, such as 1 and 0"
+            )
+        elif isinstance(value, str) and not any(map(str.isdigit, value)):
+            cause += (
+                f". If it stands for a missing value, give --missing {shlex.quote(value)} "
+                f"(in Python, read_table(missing={value!r}))"
+            )
         if isinstance(value, pd.Timestamp | pd.Period | pd.Timedelta):
             cause += (
                 ". Add a column of numbers, such as the days since the first, and have the model read that; "

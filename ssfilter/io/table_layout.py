@@ -126,6 +126,26 @@ def is_matrix_header(row: Row, cells_below: list[str]) -> bool:
     )
 
 
+def notes_below(body: list[Row], missing_codes: list[str]) -> list[Row]:
+    """The last rows, if they are notes such as the table's source.
+
+    A note is several words with nothing beside them, under a column that otherwise holds no text.
+    """
+
+    def is_note(cells: list[str]) -> bool:
+        text = cells[0]
+        return filled_width(cells) == 1 and " " in text and not _is_data(text) and text not in missing_codes
+
+    start = len(body)
+    while start and is_note(body[start - 1].cells):
+        start -= 1
+    # In a table of one column, a note cannot be told from a value that was mistyped.
+    if start in (0, len(body)) or all(filled_width(row.cells) == 1 for row in body[:start]):
+        return []
+    above = {row.cells[0] for row in body[:start]} - {"", *missing_codes}
+    return body[start:] if all(map(_is_data, above)) else []
+
+
 def _find_header(lines: list[Line], separator: str | None) -> int | None:
     """The position of the header if the table has this separator, or None if no line can be one.
 

@@ -17,7 +17,7 @@ from ssfilter.errors import InputError, choices
 from ssfilter.io.column_names import column_cells, made_up_names, names_in_header
 from ssfilter.io.numbers import Notation
 from ssfilter.io.table_columns import ColumnReader, Values
-from ssfilter.io.table_layout import Layout, Row, filled_width, find_layout, join_quoted_lines
+from ssfilter.io.table_layout import Layout, Row, filled_width, find_layout, join_quoted_lines, notes_below
 from ssfilter.io.text import read_lines
 from ssfilter.io.workbooks import is_workbook, read_sheets
 from ssfilter.results.coded_warnings import Code, CodedWarning
@@ -78,8 +78,8 @@ def read_table(
     These are all recognised without being declared:
 
     - Encodings: UTF-8, UTF-16, UTF-32 and Windows-1252, with any line ending.
-    - Separators: comma, semicolon, tab, bar or spaces. Titles, `#` comments and empty rows are skipped,
-      except that in a table of one column an empty row is a missing value.
+    - Separators: comma, semicolon, tab, bar or spaces. Titles, notes below the table, `#` comments and
+      empty rows are skipped, except that in a table of one column an empty row is a missing value.
     - Numbers: decimal points or commas, and thousands separators. A value such as `1,234` counts as a
       number only if others in the file show which it is. `1.234` is a decimal unless they show otherwise.
     - Missing values: an empty cell, `NA`, `N/A`, `NaN`, `NULL`, `#N/A`, `.`, `-` and the like.
@@ -150,7 +150,9 @@ def _read_workbook(path: Path, wanted: str | None, options: _Options) -> pd.Data
     return frame
 
 
-def _names_and_body(layout: Layout, file: str) -> tuple[list[str], list[Row], list[CodedWarning]]:
+def _names_and_body(
+    layout: Layout, file: str, missing_codes: list[str]
+) -> tuple[list[str], list[Row], list[CodedWarning]]:
     """The names of the columns, the rows that count, and the warnings about those."""
     warnings: list[CodedWarning] = []
 
@@ -160,6 +162,14 @@ def _names_and_body(layout: Layout, file: str) -> tuple[list[str], list[Row], li
     if layout.title:
         warn(Code.READING_ASSUMED, f"{len(layout.title)} line(s) above the header were taken as a title.")
     body = [row for row in layout.rows if filled_width(row.cells)]
+    if notes := notes_below(body, missing_codes):
+        body = body[: -len(notes)]
+        first = notes[0]
+        warn(
+            Code.READING_ASSUMED,
+            f"{len(notes)} line(s) below the table were taken as notes, from line {first.line.number}: "
+            f"{first.cells[0]!r}.",
+        )
     if layout.header:
         names = names_in_header(layout.header, body)
     else:
@@ -203,7 +213,7 @@ def _notation(columns: dict[str, list[str]], times: list[str], codes: list[str])
 def _as_frame(layout: Layout, options: _Options) -> pd.DataFrame:
     """The table as a frame, with its origin, its warnings and its settings of time in `attrs`."""
     file, settings = str((layout.header or layout.rows[0]).line.file), options.settings
-    names, body, warnings = _names_and_body(layout, file)
+    names, body, warnings = _names_and_body(layout, file, options.missing_codes)
     columns = {name: column_cells(body, position) for position, name in enumerate(names) if name}
     labels = _named_columns(options.labels, list(columns), "the labels", file)
     # The first of these is the likeliest to be the time.

@@ -29,6 +29,7 @@ from ssfilter.online.estimate import FilterEstimate
 from ssfilter.online.from_fit import after_fit
 from ssfilter.online.next_row import Progress, next_row
 from ssfilter.online.recursion import Recursion, shared_recursion
+from ssfilter.online.rows import time_advice
 from ssfilter.results import text
 from ssfilter.results.coded_warnings import Code, CodedWarning
 
@@ -146,10 +147,10 @@ class Filter:
             raise InputError(f"Give a row's values by name, as keywords or in a dict, and not as {row!r}.")
         reader, notes = self._recursion.reader, []
         read: dict[Any, Any] = {name: value for name, value in row.items() if reader.is_read(name)}
-        if others := ", ".join(repr(name) for name in row.keys() if name not in read):  # noqa: SIM118
-            notes.append(
-                CodedWarning(Code.DATA_DROPPED, f"The model reads no column {others}, which is ignored.")
-            )
+        if others := [name for name in row.keys() if name not in read]:  # noqa: SIM118
+            note = f"The model reads no column {', '.join(map(repr, others))}, which is ignored."
+            advice = "" if reader.has_time(read | columns) else time_advice(others)
+            notes.append(CodedWarning(Code.DATA_DROPPED, note + advice))
         read |= columns
         if label is not None and not reader.has_time(read):
             if is_date(label):

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import math
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 from ssfilter.compiler.definitions.row_checks import conditions_met
 from ssfilter.compiler.trace import ELAPSED, FIRST_ROW_COLUMN, SECOND_ROW, Trace, is_our_column
 from ssfilter.data.labels import LOGICAL_VALUES, MISSING_MARKS, label_number
-from ssfilter.data.names import TIME_NAMES, plain
+from ssfilter.data.names import TIME_NAMES, may_name_time, plain
 from ssfilter.data.table import Table, check_observations, degrees_warnings, missing_covariate
 from ssfilter.data.timeline import Timeline
 from ssfilter.engines.problem import Problem
@@ -30,6 +30,12 @@ _ONE_LANE = ctypes.c_int64(1)
 def these_rows(count: int) -> pd.Index:
     """Labels by which messages say "this row". The filter puts the time before the message."""
     return pd.Index(["row"] * count, name="this", dtype=object)
+
+
+def time_advice(unread: Iterable[Hashable]) -> str:
+    """A sentence to add to a message, if one of the columns that a model does not read may be the time."""
+    name = next(filter(may_name_time, unread), None)
+    return "" if name is None else f" If {name!r} is the row's time, give it as time=."
 
 
 def _as_number(name: Hashable, value: Any) -> float:
@@ -113,7 +119,9 @@ class RowReader:
                         time, rank = as_time(value), own
                 elif column is None:
                     known = choices(str(name), dict.fromkeys(["time", *self.positions]))
-                    raise InputError(f"The model reads no column {name!r}. {known}")
+                    raise InputError(
+                        f"The model reads no column {name!r}.{time_advice([name]) or ' ' + known}"
+                    )
                 if column in self.trace.labels:
                     is_missing = pd.isna(value) is True
                     row[self.positions[column]] = (

@@ -120,6 +120,8 @@ def changed(column, row, value):
         (changed("push", 3, np.nan), r"'push' at year 1983: the value is missing.*row\.push"),
         (changed("effort", 2, np.inf), "'effort' at year 1982: the value is infinite"),
         (changed("y", 5, "1.2x"), "'y' at year 1985: '1.2x' is not a number"),
+        (changed("y", 5, "n.d."), "'n.d.' is not a number. If it stands for a missing value, give --missing"),
+        (changed("push", slice(None), "yes"), "For a ready-made model, write the column as numbers"),
         (changed("y", 5, -np.inf), "'y' at year 1985: -inf is not a finite number"),
         (changed("year", 5, 1984), "row 5: year 1984 appears twice"),
         (changed("year", 5, "198S"), "row 5: year is '198S', which is not a number"),

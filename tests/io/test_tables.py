@@ -188,3 +188,25 @@ def test_rs_row_numbers_are_not_the_time_beside_months(tmp_path):
     assert "skip 1 step" in sf.loglik(sf.catalog.LocalLevel(), frame).warnings[0]
     frame = read(tmp_path, '"","Jahr","y"\n"1",2001,5\n"2",2002,6\n"3",2004,8\n')
     assert "'Jahr' looks like time" in sf.loglik(sf.catalog.LocalLevel(), frame).warnings[0]
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("notes", ["Source: the weir\n", "\nQuelle: Amt 3,\n* 2003 is provisional,\n"])
+def test_notes_below_a_table_are_left_out_and_said(tmp_path, separator, notes):
+    frame = read(tmp_path, (CLEAN + notes).replace(",", separator))
+    np.testing.assert_array_equal(frame, [[2001, 1.5], [2002, np.nan], [2003, -1200.25]])
+    (warning,) = frame.attrs["warnings"]
+    assert "below the table were taken as notes" in warning
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "site,y\nnorth bank,1\nsouth bank,2\neast bank,\n",
+        "month,y\nJan 2001,1\nFeb 2001,2\nMar 2001,\n",
+        "year,y\n2001,1\n2002,2\nall years,3\n",
+        "y\n1\n2\nnot taken\n",
+    ],
+)
+def test_a_last_row_that_may_be_data_is_no_note(tmp_path, content):
+    assert len(read(tmp_path, content)) == 3

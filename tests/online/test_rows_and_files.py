@@ -48,6 +48,7 @@ def started(model, data, engine=None, **options):
     ("row", "message"),
     [
         (GOOD | {"cuont": 3}, "no column 'cuont'. Did you mean 'count'"),
+        (GOOD | {"Timestamp": 3}, "If 'Timestamp' is the row's time, give it as time="),
         (GOOD | {"count": 2.5}, "At time 3: Column 'count' at this row: 2.5 is not a count"),
         (GOOD | {"count": "many"}, "'many', which is not a number"),
         (GOOD | {"count": [1, 2]}, "not a number"),
