@@ -19,12 +19,13 @@ import ssfilter as sf
 from ssfilter.results.coded_warnings import Code
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "seed", "method"),
     [
         *((None, seed, "corrected-nuts") for seed in range(3)),
         ("particle", 0, "particle-marginal"),
-        pytest.param("grid", 0, "corrected-nuts", marks=pytest.mark.slow),
+        ("grid", 0, "corrected-nuts"),
     ],
 )
 def test_binary_data(engine, seed, method):
@@ -37,6 +38,7 @@ def test_binary_data(engine, seed, method):
     assert last["sd"] == pytest.approx(sd, rel=0.08)
 
 
+@pytest.mark.slow
 def test_an_approximation_is_off_by_what_the_exact_posterior_says():
     exact, rough = coin_posterior(), coin_posterior(engine="laplace")
     shift = (rough.parameters["mean"] - exact.parameters["mean"]) / exact.parameters["sd"]
@@ -81,6 +83,7 @@ def test_a_forecast_pairs_each_draw_with_its_own_state():
     assert sf.forecast(result, 1).observations["y"]["se"].iloc[0] == pytest.approx(0.03**0.5, rel=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parameter", "peer"),
     [
@@ -100,6 +103,7 @@ def test_a_joint_parameter_without_data_keeps_its_prior(parameter, peer):
     assert abs(result.log_evidence - stats.norm.logpdf(0.5, 0, 2**0.5)) < 4.5 * result.log_evidence_se < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", [None, "particle"])
 def test_a_hidden_markov_chain(engine):
     rng = np.random.default_rng(2)
@@ -115,6 +119,7 @@ def test_a_hidden_markov_chain(engine):
     assert result.chance("x == 1") == pytest.approx(weights @ [x[1][1] for x in each], abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_change_point_needs_no_gradient():
     class Shifted(Mean):
         change = sf.Between(0, 12, 6.0, prior=sf.Flat())
@@ -149,6 +154,7 @@ class Deaths(sf.Model):
         return {"y": sf.Poisson(0.7 * x + 0.1)}
 
 
+@pytest.mark.slow
 def test_a_simulator():
     y, counts = np.array([30, 22, 20, 12, 13, 7, 8, 3]), np.arange(41)
     rates, width = midpoints(0, 0.8, 80)
@@ -166,7 +172,8 @@ def test_a_simulator():
     assert ahead == pytest.approx((result.last_draws["x"] * np.exp(-result.draws["rate"])).mean(), rel=0.02)
 
 
-@pytest.mark.parametrize("engine", [None, pytest.param("particle", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", [None, "particle"])
 def test_a_parameter_that_varies_between_populations(engine):
     class Sites(Mean):
         mean = sf.Varying(
@@ -189,6 +196,7 @@ def test_a_parameter_that_varies_between_populations(engine):
     assert np.allclose(result.populations["mean"]["mean"], shrunken, atol=0.16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", [None, "particle"])
 def test_albacore(shared, engine):
     """The reference is by importance sampling with an independent particle filter."""

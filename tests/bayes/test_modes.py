@@ -58,6 +58,7 @@ class Mirror(sf.Model):
         return {"y": sf.Normal(x**2, 1.0)}
 
 
+@pytest.mark.slow
 def test_several_modes_of_the_states_bring_in_the_bootstrap_filter():
     rng, grid = np.random.default_rng(1), np.linspace(-7, 7, 561)
     y = autoregression(rng, 12, 0.6, 0.5, 1.5) ** 2 + rng.normal(size=12)
@@ -97,6 +98,7 @@ class LateSign(sf.Model):
         return {"square": sf.Normal(x**2, 0.3), "plain": sf.Normal(x, 1.0)}
 
 
+@pytest.mark.slow
 def test_the_states_are_sampled_in_their_best_mode():
     rng, grid = np.random.default_rng(0), np.linspace(-4.5, 4.5, 601)
     path = -3 + rng.normal(0, 0.1, 24).cumsum()
@@ -129,6 +131,7 @@ def test_a_priors_distant_mode_is_found_and_a_heavy_tail_is_said():
     assert "wild has so heavy a tail" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_a_particle_chain_finds_a_mode_that_is_far_from_its_start():
     class Signed(Weather):
         moves = sf.TransitionMatrix([[0.8, 0.2], [0.2, 0.8]], fixed=True)
@@ -144,6 +147,7 @@ def test_a_particle_chain_finds_a_mode_that_is_far_from_its_start():
     assert result.chance("size < 0") == pytest.approx(special.expit(size / 2), abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_every_sign_of_two_factors_is_found(seed):
     rng = np.random.default_rng(0)
@@ -162,6 +166,7 @@ def test_every_sign_of_two_factors_is_found(seed):
     assert sampler.modes("laplace").mixture.shares == pytest.approx([0.25] * 4, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_effect_with_two_modes_is_not_trusted():
     class Sites(Mean):
         mean = sf.Real(0.0, fixed=True)

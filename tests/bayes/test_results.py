@@ -107,6 +107,7 @@ def test_an_improper_prior_gives_no_evidence():
     assert result.log_evidence is None and Code.IMPROPER_PRIOR in {x.code for x in result.warnings}
 
 
+@pytest.mark.slow
 def test_an_improper_posterior_does_not_converge():
     class Unused(Autoregression):
         spare = sf.Real(0.0, prior=sf.Flat())

@@ -18,6 +18,7 @@ from ssfilter.engines.options import EngineOptions
 from ssfilter.inference.setup import prepare
 
 
+@pytest.mark.slow
 def test_uneven_weights_get_more_particles_before_a_slower_chain(monkeypatch):
     first = coin_posterior().sampler
     monkeypatch.setattr("ssfilter.bayes.weights.LEAST_EFFECTIVE_SHARE", first["effective_share"] + 1e-6)
@@ -41,6 +42,7 @@ def test_a_heavy_tail_of_weights_is_put_down_to_luck_only_if_it_goes_away(is_luc
     assert is_only_luck(sampler, replace(sample, drawn=drawn, weights=weights)) == is_luck
 
 
+@pytest.mark.slow
 def test_the_threads_change_nothing():
     one, two = (
         coin_posterior(engine="particle", particles=600, draws=100, chains=2, threads=k) for k in (1, 2)

@@ -84,6 +84,7 @@ def test_a_profile_of_a_singular_covariance():
     assert optimize.minimize(fall, [np.log(1.2 * end), 0.7, 0.25, 0.48]).fun == pytest.approx(1.92, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_profile_does_not_jump_to_another_maximum():
     co2 = sm.datasets.co2.load_pandas().data.resample("MS").mean()
     model = Structural("co2", seasonal=12, cycle=True)

@@ -83,6 +83,7 @@ def data_and_residuals(name, seed):
     return move, frame, residuals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(
     ("engine", "normal"),
@@ -103,6 +104,7 @@ def test_an_observation_has_a_residual_unless_its_variance_is_infinite(name, eng
         assert len(said) == is_late and all("are the first to depend on" in x for x in said)
 
 
+@pytest.mark.slow
 def test_the_grid_predicts_the_second_column_of_the_first_row():
     class Gauges(sf.Model):
         scale = sf.Positive(1.0)

@@ -14,6 +14,7 @@ import ssfilter as sf
 from ssfilter.cli.main import app
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["grid", "particle"])
 def test_a_forecast_of_regimes_gives_their_probabilities(engine):
     model = Chain(4, 1)
@@ -42,6 +43,7 @@ def test_a_forecast_keeps_the_link_between_abundance_and_detection():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["grid", "particle"])
 @pytest.mark.parametrize("model", [BirthDeath(), Regimes()])
 def test_residuals_of_the_true_model_are_standard_normal(model, engine):
@@ -68,6 +70,7 @@ class Composition(sf.Model):
         }
 
 
+@pytest.mark.slow
 def test_compositions_and_extra_zeros_in_every_kind_of_engine():
     data = sf.simulate(Composition(), 400, seed=0).data
     data.iloc[::3, 0] = np.nan
@@ -117,12 +120,14 @@ def test_a_parameter_that_varies_between_populations():
 FIXED = {"initial_abundance": 10, "survival": 0.6, "recruitment": 4}
 
 
+@pytest.mark.slow
 def test_a_study_of_an_open_population_covers_the_truth():
     result = sf.study(sf.catalog.NMixture(["a", "b", "c"]), data=sites(20, 4), replicates=25, jobs=1)
     cells = result.cells.set_index("quantity")
     assert set(cells["method"]) == {"grid"} and cells["coverage"].min() >= 0.8
 
 
+@pytest.mark.slow
 def test_the_bootstrap_influence_and_cross_validation_of_regimes():
     model = sf.catalog.MarkovSwitching()
     fit = sf.fit(model, sf.simulate(model, 400, parameters={"mean": [0, 2]}, seed=0).data)

@@ -49,6 +49,7 @@ def test_a_poorly_known_sd_is_not_drawn_where_the_data_rule_it_out(model, y, set
     assert any(one.code is Code.APPROXIMATION and "far from normal" in one for one in found.warnings)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_future_of_short_series():
     truth, model, covered = {"level_sd": 0.5, "slope_sd": 0.05, "observation_sd": 0.5}, Structural(), []
     for seed in range(40):

@@ -52,6 +52,7 @@ def test_a_linear_model(engine, diffuse, seed):
     assert not result.warnings and not paths.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("engine", ["laplace", "grid", "guided", "particle", "bridge", "annealed"])
 def test_every_engine_draws_whole_paths(engine, seed):
@@ -153,6 +154,7 @@ def test_counts_stay_whole_when_the_parameters_are_drawn():
     assert len(paths.parameters) == 510 and "share 25 draws" in paths.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_parameter_that_varies_between_populations():
     class Drifting(Walk):
         drift = sf.Varying(sf.Real(0.0), across="site")

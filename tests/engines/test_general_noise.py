@@ -229,6 +229,7 @@ def test_observation_noise_must_be_invertible(distribution, message):
         sf.loglik(model, walk_data())
 
 
+@pytest.mark.slow
 def test_a_model_with_only_a_simulator_is_fitted_by_particles():
     class ByMixture(Jumping):
         def transition(self, x, row):

@@ -226,6 +226,7 @@ def test_a_gaussian_engine_takes_counts_by_their_moments_and_says_so(engine):
     assert sf.loglik(Branching(scale), data, engine="particle").loglik == pytest.approx(truth, abs=0.2)
 
 
+@pytest.mark.slow
 def test_compare_tells_large_counts_from_small_ones():
     class Counted(Branching):
         def observation(self, x, row):

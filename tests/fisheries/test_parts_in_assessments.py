@@ -99,6 +99,7 @@ def test_components_are_left_out_together(simulation, fit):
     assert found.fits["north + bank + south"].loglik == pytest.approx(without.loglik, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_report_shows_each_part_and_survives_saving(fit, tmp_path):
     fit.save(tmp_path / "fit")
     sf.load(tmp_path / "fit").report(tmp_path / "again.html")

@@ -253,6 +253,7 @@ def test_a_filter_that_does_not_suit_the_fit_says_so():
     assert not sf.Filter(fit, "grid").warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("engine", "rows"), [("ekf", 5000), ("particle", 1000), ("grid", 300)])
 def test_memory_does_not_grow(engine, rows):
     tracker = sf.Filter(Walk(), engine, **{"particles": 1000} if engine == "particle" else {})

@@ -40,6 +40,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=program)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nile", "assessment", "advice", "points", "study", "awkward"])
 def test_a_report_is_whole_and_asks_for_nothing(name, browser, request, tmp_path):
     address = request.getfixturevalue(name).report(tmp_path / "report.html").as_uri()

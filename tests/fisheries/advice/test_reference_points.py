@@ -122,7 +122,8 @@ def test_each_curve_is_fitted_by_least_squares(form, seed):
     assert has_no_plateau(fit_curve(form, proportional, np.nan), ssb) and not has_no_plateau(ours, ssb)
 
 
-@pytest.mark.parametrize("first_age", [0, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("first_age", [0, 2])
 def test_a_separate_closed_loop_has_the_same_risks_and_yields(first_age):
     stock, fit = simulated_fit(first_age, "beverton-holt")
     blim = 0.6 * fit.derived["ssb"].estimate.median()
