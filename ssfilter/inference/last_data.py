@@ -1,4 +1,4 @@
-"""Reading the data for `prepare`. The last are kept, for a caller who asks for many likelihoods of them."""
+"""Reading the data for `prepare`, with a cache: repeated likelihoods of the same data read them once."""
 
 from dataclasses import dataclass, replace
 from typing import Any

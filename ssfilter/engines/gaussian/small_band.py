@@ -1,4 +1,4 @@
-"""The factor, the solution and the inverse of `banded`, by `compiler.unrolled_band` where that is quicker."""
+"""The banded Cholesky factor, its solve and its inverse, with the loops unrolled where that is quicker."""
 
 from functools import cache
 from typing import NamedTuple
